@@ -1,0 +1,118 @@
+"""Small helpers for code that runs on NumPy and JAX arrays alike.
+
+Work that costs O(n) or O(B) is written against `xp`. Data on the host then use NumPy, which
+compiles nothing for a new n, while tracers and data on an accelerator use `jax.numpy`.
+"""
+
+import dataclasses
+import math
+from typing import Any, TypeAlias, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+Array: TypeAlias = Any  # a NumPy array, a JAX array or a tracer
+Tree: TypeAlias = Any
+T = TypeVar("T")
+
+
+def static(**options: Any) -> Any:
+    """A field of a `pytree` class that is part of the compiled program."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
+def pytree(cls: type[T]) -> type[T]:
+    """Make a frozen dataclass that can be an argument of a jitted function."""
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+
+
+def namespace(*arrays: Any) -> Any:
+    return jnp if any(isinstance(a, jax.Array) for a in arrays) else np
+
+
+def is_tracer(value: Any) -> bool:
+    return isinstance(value, jax.core.Tracer)
+
+
+def widest_float() -> np.dtype[Any]:
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def widest_int() -> np.dtype[Any]:
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.int64))
+
+
+def is_float(array: Any) -> bool:
+    return bool(jnp.issubdtype(array.dtype, jnp.floating))
+
+
+def widen(array: Array) -> Array:
+    """The array in the widest float type in force."""
+    return array if array.dtype == widest_float() else array.astype(widest_float())
+
+
+def as_matrix(array: Array) -> Array:
+    return array.reshape(array.shape[0], math.prod(array.shape[1:]))
+
+
+def join(blocks: list[Array], axis: int = 0) -> Array:
+    return blocks[0] if len(blocks) == 1 else namespace(*blocks).concatenate(blocks, axis=axis)
+
+
+def pad_rows(array: Array, rows: int) -> Array:
+    """Lengthen axis 0 with copies of the first row, which is valid input wherever the rest is."""
+    missing = rows - len(array)
+    if not missing:
+        return array
+    xp = namespace(array)
+    return xp.concatenate([array, xp.broadcast_to(array[:1], (missing, *array.shape[1:]))])
+
+
+def take_rows(array: Array, rows: Array) -> Array:
+    """Gather rows known to be in range, without the checks that would stop XLA from fusing."""
+    return jnp.asarray(array).at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def segment_sum(values: Array, segments: Array, count: int) -> Array:
+    """Sum the rows of a matrix by label, in a fixed order on every device."""
+    if namespace(values, segments) is np:
+        return np.stack([np.bincount(segments, column, count) for column in values.T], axis=1)
+    if jax.default_backend() == "cpu":
+        return jax.ops.segment_sum(values, segments, count)
+    return _scanned_segment_sum(values, segments, count)
+
+
+def _scanned_segment_sum(values: Array, segments: Array, count: int) -> Array:
+    # A float scatter-add is not deterministic on a GPU; a segmented scan is.
+    def add(left: Any, right: Any) -> Any:
+        return right[0], right[1] + jnp.where((left[0] == right[0])[:, None], left[1], 0)
+
+    order = jnp.argsort(segments)
+    labels = jnp.asarray(segments)[order]
+    _, running = jax.lax.associative_scan(add, (labels, jnp.asarray(values)[order]))
+    last = jnp.searchsorted(labels, jnp.arange(count), side="right") - 1
+    return jnp.where((labels[last] == jnp.arange(count))[:, None], running[last], 0)
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """A matrix product that is never TF32."""
+    return a @ b if namespace(a, b) is np else jnp.matmul(a, b, precision="highest")
+
+
+def safe_ceil(x: Array) -> Array:
+    """The ceiling, treating a product such as 100 × 0.07 as the whole number that it stands for."""
+    xp = namespace(x)
+    x = xp.asarray(x)
+    # 1 − level loses digits, so a small tail is much less exact than one rounding.
+    slack = 2e-13 if x.dtype == np.float64 else 2.5e-7
+    return xp.ceil(x - xp.minimum(slack * xp.abs(x), 1e-2))
+
+
+def floor_power_of_two(value: float) -> int:
+    return 1 << max(int(value).bit_length() - 1, 0)
+
+
+def ceil_power_of_two(value: float) -> int:
+    return 1 << max(math.ceil(value) - 1, 0).bit_length()

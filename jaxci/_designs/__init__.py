@@ -1,0 +1,1 @@
+"""Which rows are independent, and how they are resampled."""

@@ -1,0 +1,78 @@
+"""Reads a scheme's labels, which go with the rows of the data."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxci._arrays import Array, is_tracer
+from jaxci._runtime.columns import is_missing, library_of
+from jaxci._runtime.data import Data, pandas_index
+
+
+class RowLabels:
+    """One value for each row, copied so that a scheme cannot change after it is made."""
+
+    def __init__(self, values: Any, name: str) -> None:
+        if is_tracer(values):
+            raise TypeError(
+                f"{name} decide the shapes of the computation, so they cannot be traced. "
+                "Close over a NumPy array in place of passing them through jit."
+            )
+        self.name, self.index = name, pandas_index(values)
+        if library_of(values) in ("pandas", "polars"):
+            values = values.to_numpy()
+        elif np.ma.is_masked(values):
+            values = np.where(values.mask, None, values.data.astype(object))
+        elif not hasattr(values, "__array__") and np.iterable(values):
+            values = _from_python(list(values))
+        self.values = np.array(values)
+        if self.values.ndim != 1:
+            raise ValueError(
+                f"{name} must be one value for each row, such as a column of the data frame, "
+                f"not an array of shape {self.values.shape}."
+            )
+
+    def for_rows(self, data: Data, sample: int) -> Array:
+        kept = data.kept[sample] if data.kept else None
+        rows = data.sizes[sample] if kept is None else len(kept)
+        if len(self.values) != rows:
+            raise ValueError(f"{self.name}: {len(self.values)} values for {rows} rows of data.")
+        both_indexed = sample == 0 and self.index is not None and data.index is not None
+        if both_indexed and not self.index.equals(data.index):
+            raise ValueError(
+                f"{self.name} have a different pandas index from the data. Align them, or pass "
+                ".to_numpy() to match by position."
+            )
+        values = self.values if kept is None else self.values[kept]
+        missing = map(is_missing, values) if values.dtype == object else values != values
+        if len(found := np.flatnonzero(list(missing) if values.dtype == object else missing)):
+            row = found[0] if kept is None else np.flatnonzero(kept)[found[0]]
+            raise ValueError(
+                f"{self.name} have a missing value, first at row {row}. Drop such rows, or give "
+                "them a value of their own."
+            )
+        return values
+
+    def codes(self, data: Data, sample: int) -> Array:
+        """0, 1, … in order of first appearance, so that a label's type and spelling do not matter."""
+        values = self.for_rows(data, sample)
+        if values.dtype == object:
+            seen: dict[Any, int] = {}
+            return np.array([seen.setdefault(value, len(seen)) for value in values.tolist()])
+        if values.dtype.kind in "iu" and values.min() >= 0 and values.max() < 4 * len(values):
+            inverse = values.astype(np.intp, copy=False)  # small integers need no sort
+        else:
+            inverse = np.unique(values, return_inverse=True)[1]
+        first = np.full(inverse.max() + 1, len(values))
+        np.minimum.at(first, inverse, np.arange(len(values)))
+        present = np.flatnonzero(first < len(values))
+        number = np.empty(len(first), np.intp)
+        number[present[np.argsort(first[present])]] = np.arange(len(present))
+        return number[inverse]
+
+
+def _from_python(values: list[Any]) -> Any:
+    # NumPy would turn [1, "1"] into equal strings, and tuples into a matrix.
+    if all(type(value) is type(values[0]) and np.isscalar(value) for value in values):
+        return values
+    return np.fromiter(values, object, len(values))

@@ -1,0 +1,102 @@
+"""How the rows of one sample form independent units."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jaxci._arrays import Array, namespace, pytree, segment_sum, static
+
+
+@pytree
+class Units:
+    """Rows or clusters, numbered so that each stratum is a run of units."""
+
+    rows: int = static()
+    count: int = static()
+    of_row: Array | None = None  # each row's unit, unless it is the row's own number
+    stratum: Array | None = None  # each unit's stratum, if there are several
+    n_strata: int = static(default=1)
+    frequencies: Array | None = None  # how many observations each row stands for
+    clustered: bool = static(default=False)
+
+    @staticmethod
+    def each_row(rows: int) -> "Units":
+        return Units(rows, rows)
+
+    @staticmethod
+    def sections(rows: int, count: int) -> "Units":
+        """Contiguous sections. The first `rows % count` have one more row."""
+        sizes = rows // count + (np.arange(count) < rows % count)
+        return Units(rows, count, np.repeat(np.arange(count), sizes), clustered=True)
+
+    @property
+    def are_rows(self) -> bool:
+        """Whether these are the ordinary independent, equally weighted rows."""
+        return self.of_row is None and self.frequencies is None and self.stratum is None
+
+    @property
+    def observations(self) -> int:
+        return self.rows if self.frequencies is None else int(self.frequencies.sum())
+
+    def row_counts(self) -> Array:
+        return np.ones(self.rows) if self.frequencies is None else self.frequencies
+
+    def unit_of_each_row(self) -> Array:
+        return np.arange(self.rows) if self.of_row is None else self.of_row
+
+    def rows_in_unit(self) -> Array:
+        return np.bincount(self.unit_of_each_row(), minlength=self.count)
+
+    def stratum_sizes(self) -> Array:
+        return np.array([self.count]) if self.stratum is None else np.bincount(self.stratum)
+
+    def total(self, values: Array) -> Array:
+        """Sum the rows of a matrix within each unit."""
+        return values if self.of_row is None else segment_sum(values, self.of_row, self.count)
+
+    def to_rows(self, values: Array) -> Array:
+        """Give each row its unit's entry, along the last axis."""
+        return values if self.of_row is None else values[..., self.of_row]
+
+    def stratum_total(self, values: Array, counts: Array | None = None) -> Array:
+        """For each unit, the sum over its stratum, each unit counted `counts` times.
+
+        With one stratum the result has one row, which broadcasts.
+        """
+        counts = self.frequencies if counts is None else counts
+        if counts is not None:
+            values = namespace(values, counts).where(counts[:, None] != 0, values * counts[:, None], 0)
+        if self.stratum is None:
+            return values.sum(axis=0, keepdims=True)
+        return segment_sum(values, self.stratum, self.n_strata)[self.stratum]
+
+    def peers(self, counts: Array | None = None) -> Array:
+        """For each unit, the number of units in its stratum, as a column."""
+        if counts is None and self.stratum is None and self.frequencies is None:
+            return np.full((1, 1), float(self.count))
+        return self.stratum_total(np.ones((self.count, 1)), counts)
+
+    def centred(self, values: Array, counts: Array | None = None) -> Array:
+        """Each unit's value less the mean of its stratum."""
+        return values - self.stratum_total(values, counts) / self.peers(counts)
+
+    def sum(self, values: Array) -> Array:
+        """Sum over units, each as often as its frequency says."""
+        weighted = values if self.frequencies is None else values * self.frequencies[:, None]
+        return weighted.sum(axis=0)
+
+    def in_random_groups(self, most: int) -> "Units":
+        """About `most` random groups of units, within strata if those are few."""
+        if self.count <= most or self.frequencies is not None:
+            return self
+        units = self if self.n_strata <= most // 4 else replace(self, stratum=None, n_strata=1)
+        sizes = units.stratum_sizes()
+        groups = np.minimum(np.maximum(sizes * most // self.count, 2), sizes)
+        shuffle = np.random.default_rng(0).permutation
+        firsts = np.cumsum(groups) - groups
+        group = np.concatenate(
+            [first + shuffle(n) % g for first, n, g in zip(firsts, sizes, groups, strict=True)]
+        )
+        stratum = None if units.stratum is None else np.repeat(np.arange(len(groups)), groups)
+        of_row = group[self.unit_of_each_row()]
+        return Units(self.rows, int(groups.sum()), of_row, stratum, units.n_strata, clustered=True)

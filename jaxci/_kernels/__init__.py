@@ -1,0 +1,1 @@
+"""Pure array code: no checks, warnings or I/O."""

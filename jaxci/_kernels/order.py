@@ -1,0 +1,77 @@
+"""Order statistics: of a resample that is never drawn, and of the replicates."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxci._arrays import Array, namespace, pytree, widen
+from jaxci._kernels.samplers import gamma
+from jaxci._kernels.words import streams, word
+
+
+@pytree
+class ResampledRanks:
+    """Where, in the sorted data, chosen order statistics of each resample lie.
+
+    The k-th smallest of n uniforms is a ratio of gamma sums, and the resample's k-th smallest is
+    the sorted data at ⌈nU⌉. The gaps between the ranks give their joint law.
+    """
+
+    seed: Array
+    gaps: Array  # between 0, the ranks in ascending order, and n + 1
+
+    def __call__(self, ids: Array) -> Array:
+        gaps = widen(self.gaps)
+        states = word(streams(self.seed, 0, ids)[:, None], jnp.arange(len(gaps)))
+        sums = jnp.cumsum(gamma(states, gaps), axis=1)
+        n = self.gaps.sum() - 1
+        return jnp.minimum((n * (sums[:, :-1] / sums[:, -1:])).astype(n.dtype), n - 1)
+
+
+def select(values: Array, ranks: Array) -> Array:
+    """For each column of `values`, its order statistics at that column of `ranks` (from 1).
+
+    NaN ranks last.
+    """
+    if namespace(values, ranks) is np:
+        return _select_on_host(values, ranks - 1)
+    if jax.default_backend() != "cpu":
+        return jnp.take_along_axis(jnp.sort(values, axis=0), ranks - 1, axis=0)
+    by_rank = jax.vmap(_select_by_bisection, in_axes=(None, 0))
+    return jax.vmap(by_rank, in_axes=1, out_axes=1)(values, ranks)
+
+
+def _select_on_host(values: Array, index: Array) -> Array:
+    if len(values) < 2**15:
+        return np.take_along_axis(np.sort(values.T, axis=1), index.T, axis=1).T
+    chosen = np.empty(index.shape, values.dtype)
+    for column in range(values.shape[1]):
+        rest, skipped = values[:, column].copy(), 0
+        # One rank at a time: NumPy's vectorised selection takes no list of ranks.
+        for row in np.argsort(index[:, column]):
+            rest[skipped:].partition(index[row, column] - skipped)
+            skipped = index[row, column]
+            chosen[row, column] = rest[skipped]
+    return chosen
+
+
+def _select_by_bisection(values: Array, rank: Array) -> Array:
+    """Counting below a moving threshold is several times faster than XLA's CPU sort."""
+    integer = np.dtype(f"int{8 * values.dtype.itemsize}")
+    largest = np.iinfo(integer).max
+    bits = lax.bitcast_convert_type(lax.stop_gradient(values), integer)
+    keys = jnp.where(jnp.isnan(values), largest, jnp.where(bits < 0, bits ^ largest, bits))
+
+    def halve(bounds: Any) -> Any:
+        low, high = bounds
+        middle = (low >> 1) + (high >> 1) + (low & high & 1)
+        below = (keys <= middle).sum(dtype=np.int32)
+        return jnp.where(below > rank, low, middle + (below < rank)), jnp.where(
+            below < rank, high, middle
+        )
+
+    _, threshold = lax.while_loop(lambda b: b[0] < b[1], halve, (keys.min(), keys.max()))
+    return values[jnp.argmax(jnp.where(keys <= threshold, keys, -largest - 1))]

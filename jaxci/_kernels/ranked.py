@@ -1,0 +1,171 @@
+"""Statistics of one sorted column: their values, leave-one-out values and influence."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+
+from jaxci._arrays import Array, namespace, safe_ceil, widen
+
+
+class Ranked:
+    """Sorted values, each there `counts` times (once, if None). Ranks start at 1."""
+
+    def __init__(self, values: Array, counts: Array | None = None) -> None:
+        self.values, self._counts = values, counts
+        self.xp: Any = namespace(values, counts)
+        self.size = len(values) if counts is None else self.xp.round(counts.sum())
+
+    @property
+    def counts(self) -> Array:
+        return 1 if self._counts is None else self._counts
+
+    @cached_property
+    def upto(self) -> Array:
+        """The rank of each value's last copy."""
+        if self._counts is None:
+            return self.xp.arange(1.0, len(self.values) + 1)
+        return self.xp.cumsum(self._counts)
+
+    def kth(self, rank: Array) -> Array:
+        xp = self.xp
+        rank = xp.clip(rank, 1, self.size)
+        index = rank - 1 if self._counts is None else xp.searchsorted(self.upto, rank - 0.5)
+        return widen(self.values[xp.clip(xp.asarray(index).astype(int), 0, len(self.values) - 1)])
+
+    def total(self, weights: Array, terms: Array) -> Array:
+        """A weighted sum in which a value of no weight may be infinite."""
+        return self.xp.where(weights > 0, weights * terms, 0).sum(axis=-1)
+
+    def between(self, low: Array, high: Array) -> Array:
+        """How many of each value's copies have a rank above `low` and at most `high`."""
+        clip = self.xp.clip
+        return clip(self.upto, low, high) - clip(self.upto - self.counts, low, high)
+
+    def is_void(self) -> Array:
+        if self._counts is None:
+            return self.xp.isnan(self.values[-1])
+        return (self.xp.isnan(self.values) & (self._counts > 0)).any() | (self.size == 0)
+
+
+class Rule:
+    """Gives a vector for a column; per-row methods give a row of that length for each value."""
+
+    def value(self, column: Ranked) -> Array:
+        raise NotImplementedError
+
+    def without_each(self, column: Ranked) -> Array:
+        raise NotImplementedError
+
+    def influence(self, column: Ranked) -> Array:
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class Quantiles(Rule):
+    p: tuple[float, ...]
+    linear: bool
+    spread: bool = False  # give the second quantile less the first
+
+    def ranks(self, size: Array) -> tuple[Array, Array]:
+        """All lower neighbours' ranks, then all upper ones'; and the upper ones' shares."""
+        xp, p = namespace(size), np.array(self.p)
+        if self.linear:
+            position = (size - 1) * p
+            low, share = xp.floor(position) + 1, position - xp.floor(position)
+        else:
+            low, share = safe_ceil(size * p), 0 * p
+        return xp.clip(xp.concatenate([low, low + (share > 0)]), 1, size), share
+
+    def interpolate(self, neighbours: Array, share: Array) -> Array:
+        low, high = neighbours[..., : len(self.p)], neighbours[..., len(self.p) :]
+        mixed = low * (1 - share) + high * share
+        return self._contrast(namespace(mixed).where(low == high, low, mixed))
+
+    def _contrast(self, quantiles: Array) -> Array:
+        return quantiles[..., 1:] - quantiles[..., :1] if self.spread else quantiles
+
+    def value(self, column: Ranked) -> Array:
+        ranks, share = self.ranks(column.size)
+        return self.interpolate(column.kth(ranks), share)
+
+    def without(self, column: Ranked, removed: Array) -> Array:
+        ranks, share = self.ranks(column.size - 1)
+        kept = column.xp.where(ranks < removed[:, None], column.kth(ranks), column.kth(ranks + 1))
+        return self.interpolate(kept, share)
+
+    def without_each(self, column: Ranked) -> Array:
+        return self.without(column, column.upto)
+
+    def influence(self, column: Ranked) -> Array:
+        xp, n, p = column.xp, column.size, np.array(self.p)
+        # 1/f by a difference quotient, with the bandwidth of Hall and Sheather (1988).
+        z = ndtri(np.clip(p, 1e-12, 1 - 1e-12))
+        width = (1.96**2 * 1.5 * np.exp(-(z**2)) / (2 * np.pi) / (2 * z**2 + 1) / n) ** (1 / 3)
+        middle, reach = xp.clip(safe_ceil(n * p), 1, n), xp.maximum(xp.round(n * width), 1)
+        low, high = xp.maximum(middle - reach, 1), xp.minimum(middle + reach, n)
+        sparsity = (column.kth(high) - column.kth(low)) * n / (high - low)
+        counts = xp.where(column.counts > 0, column.counts, 1)
+        first = (column.upto - column.counts)[:, None]
+        below = xp.clip((n * p - first) / xp.reshape(counts, (-1, 1)), 0, 1)
+        return self._contrast((p - below) * sparsity)
+
+
+@dataclass(frozen=True)
+class TrimmedMean(Rule):
+    fraction: float
+
+    def _cut(self, size: Array) -> Array:
+        return namespace(size).floor(self.fraction * size)
+
+    def value(self, column: Ranked) -> Array:
+        cut, n = self._cut(column.size), column.size
+        return (column.total(column.between(cut, n - cut), column.values) / (n - 2 * cut))[None]
+
+    def without_each(self, column: Ranked) -> Array:
+        cut, n, level = self._cut(column.size - 1), column.size, self.value(column)
+        total = column.total(column.between(cut, n - cut), column.values - level)
+        lost = column.xp.clip(column.values, column.kth(cut + 1), column.kth(n - cut)) - level
+        return (level + (total - lost) / (n - 1 - 2 * cut))[:, None]
+
+    def influence(self, column: Ranked) -> Array:
+        cut, n = self._cut(column.size), column.size
+        winsorised = column.xp.clip(column.values, column.kth(cut + 1), column.kth(n - cut))
+        centred = winsorised - column.total(column.counts, winsorised) / n
+        return (centred * n / (n - 2 * cut))[:, None]
+
+
+@dataclass(frozen=True)
+class TailMean(Rule):
+    p: tuple[float, ...]
+    upper: bool
+
+    def _rank(self, size: Array) -> Array:
+        return namespace(size).maximum(safe_ceil(size * np.array(self.p)), 1)
+
+    def _tail(self, column: Ranked, rank: Array) -> tuple[Array, Array, Array, Array]:
+        """The quantiles, each value's excess over them in the tail, its total, and the count."""
+        edge = column.kth(rank)[:, None]
+        inside = column.values >= edge if self.upper else column.values <= edge
+        excess = column.xp.where(inside, column.values - edge, 0)
+        held = inside * column.counts
+        return edge[:, 0], excess.T, column.total(held, excess), held.sum(axis=1)
+
+    def value(self, column: Ranked) -> Array:
+        edge, _, total, count = self._tail(column, self._rank(column.size))
+        return edge + total / count
+
+    def without_each(self, column: Ranked) -> Array:
+        rank, values = self._rank(column.size - 1), column.values[:, None]
+
+        def with_edge_at(rank: Array) -> Array:
+            edge, excess, total, count = self._tail(column, rank)
+            return edge + (total - excess) / (count - (values >= edge if self.upper else values <= edge))
+
+        return column.xp.where(rank < column.upto[:, None], with_edge_at(rank), with_edge_at(rank + 1))
+
+    def influence(self, column: Ranked) -> Array:
+        _, excess, total, count = self._tail(column, self._rank(column.size))
+        return (excess * column.size - total) / count

@@ -1,0 +1,174 @@
+"""Drawing units with replacement, within strata that are contiguous runs of units."""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxci._arrays import (
+    Array,
+    ceil_power_of_two,
+    pad_rows,
+    pytree,
+    static,
+    take_rows,
+    widen,
+)
+from jaxci._kernels.draws import CountedSums, Draw, Summer
+from jaxci._kernels.samplers import binomial
+from jaxci._kernels.words import (
+    Word,
+    halves,
+    index_from_half,
+    index_from_word,
+    lane_count,
+    word,
+)
+
+TILE = 16_384  # rows that stay in the L2 cache, and few enough for a 32-bit draw
+MOST_GATHERED_COLUMNS = 8
+
+
+@pytree
+class Rows(Draw):
+    """The ordinary bootstrap. Position j draws from the stratum that holds unit j.
+
+    In a stratum of m ≤ TILE units that starts at unit s, words s, s + 1, … give two draws each:
+    their low halves fill the first ⌈m/2⌉ positions and their high halves the rest.
+    """
+
+    n: int = static()
+    strata: Array | None = None  # their sizes
+    large: bool = static(default=False)  # some stratum exceeds TILE
+    has_indices: ClassVar[bool] = True
+
+    @staticmethod
+    def of(sizes: Array) -> "Rows":
+        return Rows(int(sizes.sum()), sizes if len(sizes) > 1 else None, bool(sizes.max() > TILE))
+
+    def indices(self, states: Word) -> Array:
+        states = states[:, None]
+        if self.strata is None and not self.large:
+            low, high = halves(word(states, jnp.arange((self.n + 1) // 2, dtype=np.int32)))
+            drawn = index_from_half(low, self.n), index_from_half(high[:, : self.n // 2], self.n)
+            return jnp.concatenate(drawn, axis=1)
+        position = jnp.arange(self.n, dtype=np.int32)
+        start, size = self._stratum_of_each_position()
+        if self.large:
+            return start + index_from_word(word(states, position), size)
+        second = position - start >= (size + 1) // 2
+        low, high = halves(word(states, position - second * ((size + 1) // 2)))
+        return start + index_from_half(jnp.where(second, high, low), size)
+
+    def _stratum_of_each_position(self) -> tuple[Array, Array]:
+        if self.strata is None:
+            return 0, self.n
+        sizes = jnp.asarray(self.strata, np.int32)
+        stratum = jnp.repeat(jnp.arange(len(sizes)), sizes, total_repeat_length=self.n)
+        return (jnp.cumsum(sizes, dtype=np.int32) - sizes)[stratum], sizes[stratum]
+
+    def summer(self, table: Array, form: str) -> Summer:
+        if table.shape[1] > MOST_GATHERED_COLUMNS:
+            return CountedSums(self, table, self.n)
+        if form == "traced" or (form == "wide" and not self.large):
+            return GatheredSums(self, table, table.size)
+        sizes = np.array([self.n]) if self.strata is None else self.strata
+        return TiledSums.of(table, sizes, wide=form == "wide")
+
+
+@pytree
+class GatheredSums:
+    """The wide form: one gather of every draw, which an accelerator fuses with its sum."""
+
+    draw: Draw
+    table: Array
+    cost: int = static()
+    lanes: int | None = static(default=None)
+
+    def __call__(self, states: Word) -> Array:
+        drawn = self.draw.indices(states)
+        return jnp.stack([take_rows(column, drawn).sum(axis=1) for column in self.table.T], axis=1)
+
+
+@pytree
+class TiledSums:
+    """A loop over draws with the resamples as vector lanes. It stores no resample.
+
+    A stratum larger than TILE is cut into tiles, and its draws are shared among them by
+    conditional binomials. That is the same multinomial law, and each gather hits the cache.
+    The sizes are values, not shapes, so one compiled loop serves many n.
+    """
+
+    table: Array
+    tiles: Array  # rows of (first unit, units, units from here to the stratum's end, is first)
+    split: bool = static()
+    width: int = static()  # words of each stream in one step
+    wide: bool = static()
+    cost: int = static()
+    lanes: int | None = static()
+
+    @staticmethod
+    def of(table: Array, strata: Array, wide: bool) -> "TiledSums":
+        n = len(table)
+        split = bool(strata.max() > TILE)
+        pieces = -(-strata // TILE)
+        offset = TILE * (np.arange(pieces.sum()) - np.repeat(np.cumsum(pieces) - pieces, pieces))
+        first = np.repeat(np.cumsum(strata) - strata, pieces) + offset
+        rest = np.repeat(strata, pieces) - offset
+        tiles = np.stack([first, np.minimum(rest, TILE), rest, offset == 0], axis=1)
+        if n <= 2**20:
+            table = pad_rows(table, 1024 if n <= 1024 else max(TILE, ceil_power_of_two(n)))
+        # Fewer, wider streams keep a chunk short at large n, so that Ctrl-C is heard.
+        width = 1 if not split else 16 if n <= 2**24 else 128
+        lanes = 512 // width
+        if wide:
+            width, lanes = TILE // 2 + 512, 2**16 if n <= 2**20 else 2**10
+        return TiledSums(table, tiles.astype(np.int32), split, width, wide, table.size, lanes)
+
+    def __call__(self, states: Word) -> Array:
+        lanes = lane_count(states)
+        total = jnp.zeros((lanes, self.table.shape[1]))
+
+        def add_tile(carry: Any, tile: Array) -> tuple[Any, None]:
+            total, left = carry
+            first, size, rest, is_first = tile
+            if not self.split:
+                return (total + self._sum(states, first, first, size, size), left), None
+            of_tile = word(states, first)
+            left = jnp.where(is_first, rest, left)
+            draws = binomial(word(of_tile, 0), left, size.astype(left.dtype) / rest)
+            sums = self._sum(word(of_tile, 1), 0, first, size, draws.astype(np.int32))
+            return (total + sums, left - draws), None
+
+        return lax.scan(add_tile, (total, jnp.zeros(lanes)), self.tiles)[0][0]
+
+    def _sum(self, states: Word, skip: Array, first: Array, size: Array, draws: Array) -> Array:
+        """Sum `draws` rows from one tile, using the streams from word `skip` on."""
+        lanes, columns = lane_count(states), self.table.shape[1]
+        offset = jnp.repeat(jnp.arange(self.width, dtype=np.int32), lanes)
+        states = jax.tree.map(lambda part: jnp.tile(part, self.width), states)
+        if self.split:
+            draws = jnp.tile(draws, self.width)
+
+        def fold(sums: Array) -> Array:
+            return sums.reshape(self.width, lanes, columns).sum(axis=0)
+
+        def step(index: Array, sums: Array) -> Array:
+            position = index * self.width + offset if self.split else index
+            values = [
+                jnp.where(
+                    (2 * position + which < draws)[..., None],
+                    take_rows(self.table, first + index_from_half(half, size)),
+                    0,
+                )
+                for which, half in enumerate(halves(word(states, skip + position)))
+            ]
+            both = values[0] + values[1]
+            return sums + (fold(both) if self.wide else both)
+
+        steps = -(-((jnp.max(draws) + 1) // 2) // self.width)
+        empty = jnp.zeros((lanes * (1 if self.wide else self.width), columns), self.table.dtype)
+        sums = widen(lax.fori_loop(np.int32(0), steps, step, empty))
+        return sums if self.wide else fold(sums)

@@ -1,0 +1,121 @@
+"""SplitMix64 (Steele, Lea and Flood 2014) as counter-based array arithmetic.
+
+Word j of a stream is `mix(state + γ·(j + 1))`, so any word can be computed on its own and XLA
+fuses the generator with the gather that uses it. Each replicate has its own stream, whose state
+is a word of the seed's stream. Without 64-bit types the same bits come from 32-bit limbs.
+"""
+
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxci._arrays import Array, pytree, widest_int
+
+Word: TypeAlias = Any  # a uint64 array, or Limbs
+GAMMA = 0x9E3779B97F4A7C15
+
+
+@pytree
+class Limbs:
+    """An array of 64-bit words with just the operations that the generator needs."""
+
+    high: Array
+    low: Array
+
+    def __add__(self, other: "Limbs") -> "Limbs":
+        low = self.low + other.low
+        return Limbs(self.high + other.high + (low < self.low).astype(np.uint32), low)
+
+    def __mul__(self, other: "Limbs") -> "Limbs":
+        high = _multiply_high(self.low, other.low) + self.high * other.low + self.low * other.high
+        return Limbs(high, self.low * other.low)
+
+    def __xor__(self, other: "Limbs") -> "Limbs":
+        return Limbs(self.high ^ other.high, self.low ^ other.low)
+
+    def __rshift__(self, bits: int) -> "Limbs":
+        return Limbs(self.high >> bits, (self.low >> bits) | (self.high << (32 - bits)))
+
+    def __getitem__(self, index: Any) -> "Limbs":
+        return Limbs(self.high[index], self.low[index])
+
+
+def _native() -> bool:
+    return widest_int() == np.int64
+
+
+def _multiply_high(a: Array, b: Array) -> Array:
+    return lax.mulhi(*jnp.broadcast_arrays(a, b))
+
+
+def _constant(value: int) -> Word:
+    if _native():
+        return np.uint64(value)
+    return Limbs(jnp.uint32(np.uint32(value >> 32)), jnp.uint32(np.uint32(value & 0xFFFFFFFF)))
+
+
+def _from_count(count: Array) -> Word:
+    if _native():
+        return jnp.asarray(count).astype(np.uint64)
+    low = jnp.asarray(count).astype(np.uint32)
+    return Limbs(jnp.zeros_like(low), low)
+
+
+def _mix(z: Word) -> Word:
+    z = (z ^ (z >> 30)) * _constant(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> 27)) * _constant(0x94D049BB133111EB)
+    return z ^ (z >> 31)
+
+
+def word(state: Word, position: Array) -> Word:
+    """The word at a position of a stream. It also serves as the state of a child stream."""
+    return _mix(state + _from_count(position + 1) * _constant(GAMMA))
+
+
+def streams(seed: Array, sample: int, replicates: Array) -> Word:
+    """The state of each replicate's stream, from a seed of two uint32s."""
+    if _native():
+        state = (seed[0].astype(np.uint64) << 32) | seed[1].astype(np.uint64)
+    else:
+        state = Limbs(seed[0], seed[1])
+    # Mixing first keeps seeds that differ by a multiple of γ from sharing streams.
+    return word(word(_mix(state), sample), replicates)
+
+
+def lane_count(states: Word) -> int:
+    return int(jax.tree.leaves(states)[0].shape[0])
+
+
+def halves(words: Word) -> tuple[Array, Array]:
+    """The low and the high 32 bits."""
+    if isinstance(words, Limbs):
+        return words.low, words.high
+    return words & np.uint64(0xFFFFFFFF), words >> 32
+
+
+def index_from_half(half: Array, size: Array) -> Array:
+    """⌊half · size / 2³²⌋. Probabilities are off by a factor of at most 1 ± size / 2³²."""
+    size = jnp.asarray(size).astype(half.dtype)
+    scaled = (half * size) >> 32 if half.dtype == np.uint64 else _multiply_high(half, size)
+    return scaled.astype(np.int32)
+
+
+def index_from_word(words: Word, size: Array) -> Array:
+    """⌊word · size / 2⁶⁴⌋, for a size below 2³¹."""
+    low, high = halves(words)
+    size = jnp.asarray(size).astype(low.dtype)
+    if low.dtype == np.uint64:
+        return ((high * size + ((low * size) >> 32)) >> 32).astype(np.int32)
+    product = Limbs(_multiply_high(high, size), high * size)
+    carried = _multiply_high(low, size)
+    return (product + Limbs(jnp.zeros_like(carried), carried)).high.astype(np.int32)
+
+
+def uniform(words: Word) -> Array:
+    """A float strictly between 0 and 1, in the widest type in force."""
+    if isinstance(words, Limbs):
+        return ((words.high >> 9).astype(np.float32) + 0.5) * 2.0**-23
+    return ((words >> 12).astype(np.int64).astype(np.float64) + 0.5) * 2.0**-52

@@ -1,0 +1,1 @@
+"""Result types, status flags, tables and plots."""

@@ -1,0 +1,80 @@
+"""The structure of a statistic's value. Inside the package, a value is one flat vector."""
+
+import math
+from collections import OrderedDict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxci._arrays import Array, Tree, join, namespace, widest_float
+from jaxci._runtime.columns import library_of
+
+
+class BadOutput(TypeError):
+    """A statistic ran, but what it returned is not an estimate."""
+
+
+@dataclass(frozen=True)
+class Output:
+    tree: Any
+    shapes: tuple[tuple[int, ...], ...]
+
+    @staticmethod
+    def of_shape(shape: Sequence[int]) -> "Output":
+        return Output(jax.tree.structure(0), (tuple(shape),))
+
+    @staticmethod
+    def of(value: Tree) -> "Output":
+        leaves, tree = jax.tree.flatten(value)
+        return Output(tree, tuple(np.shape(leaf) for leaf in leaves))
+
+    @cached_property
+    def size(self) -> int:
+        return sum(map(math.prod, self.shapes))
+
+    def unflatten(self, flat: Array) -> Tree:
+        """Split the last axis into the structure. Other axes stay in front."""
+        leaves, start = [], 0
+        for shape in self.shapes:
+            stop = start + math.prod(shape)
+            leaves.append(flat[..., start:stop].reshape((*flat.shape[:-1], *shape))[()])
+            start = stop
+        return jax.tree.unflatten(self.tree, leaves)
+
+    def flatten(self, value: Tree) -> Array:
+        """The inverse of `unflatten`."""
+        parts = []
+        for leaf, shape in zip(self.tree.flatten_up_to(value), self.shapes, strict=True):
+            leaf = namespace(leaf).asarray(leaf)
+            parts.append(leaf.reshape((*leaf.shape[: leaf.ndim - len(shape)], math.prod(shape))))
+        return join(parts, axis=-1)
+
+    def labels(self) -> list[str]:
+        numbered = jax.tree.unflatten(self.tree, range(len(self.shapes)))
+        labels = []
+        for (path, _), shape in zip(jax.tree.leaves_with_path(numbered), self.shapes, strict=True):
+            name = jax.tree_util.keystr(path, simple=True, separator=".")
+            for index in np.ndindex(shape):
+                labels.append(f"{name}[{', '.join(map(str, index))}]" if index else name)
+        return labels
+
+
+def flatten_value(value: Tree) -> tuple[Array, Output]:
+    """Check what a statistic returned, and give it as floats in one vector."""
+    if library_of(value) == "pandas" and value.ndim == 1 and value.index.is_unique:
+        value = OrderedDict(value.items())
+    leaves, tree = jax.tree.flatten(value)
+    arrays = [leaf if isinstance(leaf, jax.Array) else np.asarray(leaf) for leaf in leaves]
+    for leaf, array in zip(leaves, arrays, strict=True):
+        if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
+            found = "complex numbers" if array.dtype.kind == "c" else f"a {type(leaf).__name__}"
+            raise BadOutput(f"The statistic must return real numbers, but it returned {found}.")
+    output = Output(tree, tuple(array.shape for array in arrays))
+    if output.size == 0:
+        raise BadOutput(f"The statistic returned no value ({value!r}): is a `return` missing?")
+    return join([array.astype(widest_float()).ravel() for array in arrays]), output

@@ -1,0 +1,132 @@
+"""Status flags, and the one warning that reports them."""
+
+import enum
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from types import FrameType
+
+import numpy as np
+
+from jaxci._arrays import Array, namespace
+
+
+class IntervalWarning(UserWarning):
+    """An interval may be unreliable. The message names the cause and the remedy.
+
+    >>> import warnings
+    >>> with warnings.catch_warnings(action="ignore", category=jaxci.IntervalWarning):
+    ...     result = jaxci.bootstrap(np.mean, [3.0] * 8, rng=0)
+    """
+
+
+class Status(enum.IntFlag):
+    """What went wrong with an output, if anything. Flags combine with `|`.
+
+    >>> result = jaxci.bootstrap(np.mean, [3.0] * 8, rng=0)
+    >>> bool(result.status & jaxci.Status.DEGENERATE)
+    True
+    """
+
+    # Pickled results hold these values, so they never change.
+    OK = 0
+    DEGENERATE = 1 << 0
+    NAN_INPUT = 1 << 1
+    NONFINITE = 1 << 2
+    FAILED_REPLICATES = 1 << 3
+    INFINITE_REPLICATES = 1 << 4
+    ACCELERATION_UNDEFINED = 1 << 5
+    INFINITE_BIAS_CORRECTION = 1 << 6
+    BCA_BREAKDOWN = 1 << 7
+    TOO_FEW_RESAMPLES = 1 << 8
+    ZERO_GRADIENT = 1 << 9
+    NONFINITE_GRADIENT = 1 << 10
+    NO_CONVERGENCE = 1 << 11
+    SINGULAR = 1 << 12
+    NOT_SMOOTH = 1 << 13
+    GROWS_WITH_N = 1 << 14
+    SMALL_STRATA = 1 << 15
+    FEW_CLUSTERS = 1 << 16
+    SAMPLE_TOO_SMALL = 1 << 17
+    SKEWED = 1 << 18
+    MAX_SAMPLES = 1 << 19
+    LEVEL_CAP = 1 << 20
+    BOUNDS_CROSSED = 1 << 21
+    LOW_EFFECTIVE_SIZE = 1 << 22
+
+
+_ADVICE = {
+    Status.DEGENERATE: "the interval is degenerate: the statistic does not vary, so it has no "
+    "width. Check for constant data, or collect more",
+    Status.NAN_INPUT: "the data hold NaN. Drop those rows first",
+    Status.NONFINITE: "the estimate or its standard error is NaN or infinite. Check the data for "
+    "NaN and infinities, and the statistic for a division by zero",
+    Status.FAILED_REPLICATES: "the statistic failed (gave NaN) on some resamples, which were left "
+    "out. If a rare class is missing from them, resample within schemes.Strata(labels)",
+    Status.INFINITE_REPLICATES: "some replicates or pivots are infinite; they keep their rank. If "
+    "a denominator can vanish in a resample, use schemes.Strata(labels) or more data",
+    Status.ACCELERATION_UNDEFINED: "the acceleration is undefined, as the leave-one-out values are "
+    'all equal or not finite, so 0 was used. method="bc" or "percentile" needs none',
+    Status.INFINITE_BIAS_CORRECTION: "the bias correction is infinite, as all replicates lie on "
+    'one side of the estimate. Look at the replicates, or use method="percentile"',
+    Status.BCA_BREAKDOWN: "the acceleration is too large for this level, so the correction breaks "
+    'down. Lower the level, or use method="percentile"',
+    Status.TOO_FEW_RESAMPLES: "there are too few resamples for this tail: an end of the interval "
+    "is the most extreme replicate. Raise n_resamples",
+    Status.ZERO_GRADIENT: "zero gradient: the first-order error vanishes, so the interval is too "
+    "narrow. Make an interval for the inner quantity and transform it",
+    Status.NONFINITE_GRADIENT: "the gradient is not finite, so there is no linear approximation. "
+    "Use bootstrap",
+    Status.NO_CONVERGENCE: "the solver did not converge: there may be no root or minimum. Try "
+    "another starting point",
+    Status.SINGULAR: "the derivative of the equations is zero or singular, so the parameters are "
+    "not identified. Drop redundant ones, or smooth the equations (for a quantile, use "
+    "stats.quantile)",
+    Status.NOT_SMOOTH: "the statistic is not smooth, like a quantile or a maximum, and the "
+    "leave-one-out jackknife is then inconsistent. Pass sections=10",
+    Status.GROWS_WITH_N: "the statistic grows with n, like a sum. Use a mean, and scale the result",
+    Status.SMALL_STRATA: "some strata are small, which understates their variance (a stratum of "
+    "one unit shows none). Merge similar strata",
+    Status.FEW_CLUSTERS: "there are few clusters (under 30), so the interval is likely too narrow. "
+    "The jackknife, with its t interval, copes best",
+    Status.SAMPLE_TOO_SMALL: "the sample is too small to bound this quantile at this level. "
+    "Collect more data, or lower the level",
+    Status.SKEWED: "the skewness is too large for this n to trust a normal interval. Use more "
+    'draws, or bootstrap with method="studentized"',
+    Status.MAX_SAMPLES: "max_samples was reached before the error was met. Raise it, or, if the "
+    "true value may be 0, give abs_error",
+    Status.LEVEL_CAP: "some replications reached max_level, which leaves a small bias. Raise it",
+    Status.BOUNDS_CROSSED: "the lower and upper estimators crossed. Raise n_replications, or use "
+    'upper="independent"',
+    Status.LOW_EFFECTIVE_SIZE: "the effective sample size has collapsed, so a few draws carry the "
+    "weight. Use a wider proposal, or more samples",
+}
+
+
+def flag(condition: Array, status: Status) -> Array:
+    xp = namespace(condition)
+    return xp.where(condition, np.int32(status), np.int32(0))
+
+
+def report(status: Array, labels: Sequence[str], details: dict[Status, str]) -> None:
+    """Give one warning for all the flags that are set."""
+    lines = []
+    for cause, advice in _ADVICE.items():
+        hit = np.flatnonzero(status & cause.value)
+        if len(hit):
+            names = ", ".join(labels[i] for i in hit[:3])
+            more = f" and {len(hit) - 3:,} more" if len(hit) > 3 else ""
+            where = f" for output {names}{more}" if len(status) > 1 else ""
+            detail = f" ({details[cause]})" if cause in details else ""
+            lines.append(f"{cause.name}{where}{detail}: {advice}.")
+    warn("\n".join(lines))
+
+
+def warn(message: str) -> None:
+    """Warn at the caller's line, however deep inside the package we are."""
+    package, level = str(Path(__file__).parents[1]), 1
+    frame: FrameType | None = sys._getframe()
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, IntervalWarning, stacklevel=level)

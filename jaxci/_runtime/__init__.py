@@ -1,0 +1,1 @@
+"""Input, precision, chunks, devices and progress."""

@@ -1,0 +1,123 @@
+"""Turns one column, as people have it, into an array.
+
+pandas, Polars and Arrow are recognised by what they can do, so none of them is imported.
+"""
+
+import decimal
+import numbers
+from collections.abc import Iterator, Mapping, Set
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxci._arrays import Array, is_tracer, widest_float
+from jaxci._runtime import context
+
+
+def library_of(value: Any) -> str:
+    """The package that defines the value's type, or one of its bases."""
+    names = {cls.__module__.partition(".")[0] for cls in type(value).__mro__}
+    return next(iter(names & {"pandas", "polars", "pyarrow"}), "")
+
+
+def split_table(item: Any, name: str) -> dict[Any, Any] | None:
+    """The columns of a dict, data frame or record array; None for anything else."""
+    if isinstance(item, Mapping):
+        return dict(item)
+    if library_of(item) == "polars" and hasattr(item, "collect"):
+        raise TypeError(f"{name} is a lazy frame: call .collect() first.")
+    if isinstance(item, np.ndarray) and item.dtype.names:
+        keys = list(item.dtype.names)
+    elif library_of(item) == "pyarrow" and hasattr(item, "column_names"):
+        keys = list(item.column_names)
+    elif library_of(item) and hasattr(type(item), "columns"):
+        keys = list(item.columns)
+    else:
+        return None
+    if len(set(keys)) < len(keys):
+        twice = next(key for key in keys if keys.count(key) > 1)
+        raise ValueError(f"{name} has two columns named {twice!r}: rename one.")
+    return {key: item[key] for key in keys}
+
+
+def to_array(column: Any, name: str) -> Array:
+    """An array with NaN for whatever is missing among numbers. Text and dates stay as they are."""
+    if isinstance(column, jax.Array):
+        stays = is_tracer(column) or context.on_accelerator()
+        return column if stays else np.asarray(column)
+    if isinstance(column, Set | Mapping):
+        raise TypeError(f"{name} is a {type(column).__name__}, which has no rows: pass a list.")
+    if isinstance(column, np.ma.MaskedArray):
+        values = column.data.astype(object if why_not_numbers(column.data) else column.dtype)
+        if np.ma.is_masked(column):
+            values = np.where(column.mask, None if values.dtype == object else np.nan, values)
+        return _plain(values)
+    if library_of(column) == "pyarrow":
+        return _plain(column.to_numpy(zero_copy_only=False))
+    if library_of(column):
+        return _plain(column.to_numpy())
+    if isinstance(column, Iterator) or type(column).__name__ == "dict_values":
+        column = list(column)
+    if isinstance(column, list | tuple) and context.is_traced():
+        if any(map(is_tracer, jax.tree.leaves(column))):
+            return jnp.asarray(column)
+    try:
+        return _plain(np.asarray(column))
+    except ValueError as error:
+        raise ValueError(
+            f"The rows of {name} differ in length. Pass samples of different lengths as separate "
+            "arguments, with paired=False."
+        ) from error
+
+
+def _plain(array: Array) -> Array:
+    if array.dtype == object:
+        return _from_objects(array)
+    return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
+
+
+def is_missing(value: Any) -> bool:
+    if value is None or value is np.ma.masked or type(value).__name__ in ("NAType", "NaTType"):
+        return True
+    return isinstance(value, float | np.floating | decimal.Decimal) and bool(value != value)
+
+
+def _from_objects(array: Array) -> Array:
+    number = (numbers.Real, decimal.Decimal, np.bool_)
+    values = array.ravel().tolist()
+    if not all(isinstance(value, number) or is_missing(value) for value in values):
+        return array
+    if values and all(type(value) in (int, bool) and abs(value) < 2**63 for value in values):
+        return np.array(values).reshape(array.shape)
+    return np.array([np.nan if is_missing(v) else float(v) for v in values]).reshape(array.shape)
+
+
+def why_not_numbers(array: Array) -> str | None:
+    """What a column holds in place of real numbers, and the fix."""
+    kind = array.dtype.kind
+    if kind in "biuf" or (kind == "V" and jnp.issubdtype(array.dtype, jnp.number)):
+        return None
+    example = next((v for v in array.ravel()[:1000] if not is_missing(v)), None)
+    if kind == "O":
+        example = next(
+            (v for v in array.flat if not (isinstance(v, numbers.Real) or is_missing(v))), example
+        )
+    if kind == "c" or isinstance(example, complex):
+        return "holds complex numbers: pass the real and imaginary parts as separate columns"
+    if kind in "mM" or hasattr(example, "isoformat") or hasattr(example, "total_seconds"):
+        return "holds dates or durations: convert them to numbers in the unit you want, such as days"
+    if isinstance(example, str | bytes):
+        return (
+            f"holds text, such as {str(example)!r}: convert numbers stored as text with "
+            ".astype(float), or leave it out"
+        )
+    return f"holds {type(example).__name__} objects: convert them to numbers"
+
+
+def as_float(array: Array) -> Array:
+    """float32 for floats of that size or less; otherwise the widest float in force."""
+    narrow = jnp.issubdtype(array.dtype, jnp.floating) and array.dtype.itemsize <= 4
+    dtype = np.dtype(np.float32) if narrow else widest_float()
+    return array if array.dtype == dtype else array.astype(dtype)

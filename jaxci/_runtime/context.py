@@ -1,0 +1,73 @@
+"""Where a call runs: under the caller's transformation or not, and on which kind of device."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+from jaxci._arrays import Array, Tree
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+def is_traced() -> bool:
+    """Whether we are under `jit`, `vmap` or `grad`, even if our arguments are plain arrays."""
+    with core.take_current_trace() as trace:
+        return type(trace).__name__ != "EvalTrace"
+
+
+def default_device() -> Any:
+    chosen = jax.config.jax_default_device
+    if chosen is None or isinstance(chosen, str):
+        return jax.local_devices(backend=chosen)[0]
+    return chosen
+
+
+def on_accelerator() -> bool:
+    return bool(default_device().platform != "cpu")
+
+
+@contextlib.contextmanager
+def settings() -> Iterator[None]:
+    """The settings of a call. All are local to the thread, so global state never changes."""
+    with (
+        contextlib.nullcontext() if is_traced() else jax.enable_x64(True),
+        jax.default_matmul_precision("highest"),  # a GPU would use TF32
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        np.errstate(all="ignore"),  # numerical trouble is reported by status flags
+    ):
+        yield
+
+
+def entry_point(function: Callable[P, R]) -> Callable[P, R]:
+    """Run a public function under `settings`."""
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> R:
+        with settings():
+            return function(*args, **kwargs)
+
+    return call
+
+
+def fetch(array: Array) -> Array:
+    """A NumPy array in an ordinary call, and a JAX array under a transformation."""
+    return jnp.asarray(array) if is_traced() else np.asarray(array)
+
+
+def settle(array: Array) -> Array:
+    """Like `fetch`, but what is on an accelerator stays there."""
+    return array if on_accelerator() and not is_traced() else fetch(array)
+
+
+@jax.jit
+def compiled(function: Callable[..., Tree], *args: Tree) -> Tree:
+    """Call a pytree function. Compiled code is cached by its structure, not its identity."""
+    return function(*args)

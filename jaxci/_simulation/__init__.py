@@ -1,0 +1,1 @@
+"""Interval methods on a simulator."""

@@ -1,0 +1,1 @@
+"""The forms of a statistic, and what each can do."""

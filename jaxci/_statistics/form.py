@@ -1,0 +1,88 @@
+"""A form is one way to compute a statistic on given data. Methods ask it for what they need."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from jaxci._arrays import Array, Tree, namespace
+from jaxci._designs.design import Design
+from jaxci._designs.units import Units
+from jaxci._results.output import Output
+from jaxci._runtime.data import Data
+from jaxci._runtime.runner import Runner
+
+MOST_JACKKNIFE_GROUPS = 1000
+
+
+class Form:
+    """Values are flat vectors of `output.size` floats."""
+
+    kernels: tuple[str, ...] = ()  # those that can resample under the design, fastest first
+    last_resort = False  # a later form resamples faster, if it can at all
+    obstacle: str | None = None  # why there are no influence values; completes "the statistic …"
+    linear_time_acceleration = False
+    ddof = 1  # of the variance of influence values
+    status: Array = 0  # flags on the estimate itself
+
+    def __init__(self, data: Data, design: Design, output: Output) -> None:
+        self.data, self.design, self.output = data, design, output
+
+    @cached_property
+    def estimate(self) -> Array:
+        return self.repeated(1)
+
+    def repeated(self, times: int) -> Array:
+        """The value when every row is there `times` times."""
+        raise NotImplementedError
+
+    def replicates(self, kernel: str, seed: Array, count: int, runner: Runner) -> Array:
+        raise NotImplementedError
+
+    def leave_out(self, sample: int, units: Units, runner: Runner) -> Array:
+        """The change in the value when each unit is left out."""
+        raise NotImplementedError
+
+    def influence(self) -> Sequence[Array]:
+        """For each sample, the influence value of each row."""
+        raise NotImplementedError
+
+    def studentized(self, seed: Array, count: int, runner: Runner) -> tuple[Array, Array]:
+        """Replicates, and the delta method's standard error of each."""
+        raise NotImplementedError
+
+    def gradient(self) -> Tree:
+        """The derivative by each mean, if the user named the means."""
+        return None
+
+    def is_flat(self) -> Array:
+        """Which outputs have a zero gradient, among those whose standard error is zero."""
+        return True
+
+    def is_rough(self, changes: Array) -> Array:
+        """For which outputs the leave-one-out jackknife is inconsistent."""
+        return False
+
+    def reweights_strata(self, units: Units) -> bool:
+        """Whether `leave_out` lets the rest of a stratum stand in for the missing unit."""
+        return False
+
+    def jackknife_scores(self, budget: int, runner: Runner) -> list[tuple[Array, Array | None]]:
+        """For each sample, the L of the acceleration, and how many units share each value."""
+        scores = []
+        for sample, units in enumerate(self.design.units):
+            if units.count > budget and not self.has_closed_form(units):
+                units = units.in_random_groups(min(max(budget, 200), MOST_JACKKNIFE_GROUPS))
+            changes, peers = self.leave_out(sample, units, runner), units.peers()
+            values = units.centred(changes) * ((1 - peers) / peers)
+            if not self.has_closed_form(units):
+                # Values that agree but for rounding have no skewness to speak of.
+                xp = namespace(values, self.estimate)
+                noise = 4 * np.finfo(values.dtype).eps * xp.abs(self.estimate)
+                values = xp.where(xp.abs(values).max(axis=0) <= noise, 0, values)
+            scores.append((values, units.frequencies))
+        return scores
+
+    def has_closed_form(self, units: Units) -> bool:
+        """Whether `leave_out` costs O(n) in all."""
+        return False

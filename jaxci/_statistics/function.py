@@ -1,0 +1,168 @@
+"""Finds the forms of a plain function."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from jaxci._arrays import Array, Tree, ceil_power_of_two, is_float, join
+from jaxci._designs.design import Design
+from jaxci._results.output import BadOutput, Output
+from jaxci._runtime import context
+from jaxci._runtime.data import Data
+from jaxci._statistics.base import Statistic
+from jaxci._statistics.form import Form
+from jaxci._statistics.gather import GatherForm
+from jaxci._statistics.host import HostForm, on_host
+from jaxci._statistics.means import MeansForm
+from jaxci._statistics.plain import RoundedClosure, require_full_precision, trace_on
+from jaxci._statistics.weighted import OfWeights, WeightedForm
+from jaxci._tracing.program import Program
+from jaxci._tracing.rewrite import OneValuePerRow, Rewrite, RowTerms, rewrite
+from jaxci._tracing.rows import NoRewrite, Trace
+
+T = TypeVar("T")
+UNTRACEABLE = "cannot be traced by JAX (write it with jax.numpy, without Python `if` on values)"
+_TRACER_ERRORS = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+    jax.errors.NonConcreteBooleanIndexError,
+)
+
+
+def with_either_dtype(attempt: Callable[[Data], T], data: Data) -> T:
+    """Try with all numbers as floats, which cannot overflow; then with integers and booleans."""
+    try:
+        return attempt(data)
+    except (BadOutput, RoundedClosure):
+        raise
+    except Exception:
+        if all(place.kind not in "biu" for place in data.places):
+            raise
+    return attempt(data.with_integers())
+
+
+def host_only(function: Callable[..., Any], data: Data, design: Design, error: Exception) -> Form:
+    """The host form of a function whose trace raised `error`. A bug shows itself here."""
+    if isinstance(error, RoundedClosure):
+        raise error
+    if context.is_traced():
+        if not isinstance(error, _TRACER_ERRORS):
+            raise error
+        raise TypeError(
+            f"The statistic {UNTRACEABLE}, so it must run on the host, which is impossible under "
+            "jit, vmap or grad. Rewrite it, or make this call outside the transformation."
+        ) from error
+    try:
+        return with_either_dtype(lambda d: HostForm(function, d, design, UNTRACEABLE), data)
+    except Exception as own:
+        asked_for = error.args[:1] if isinstance(error, KeyError) else ()
+        for place, message in data.non_numeric().items():
+            if not place.in_table or (place.key,) == asked_for:
+                raise TypeError(f"The statistic failed, and {message}") from own
+            own.add_note(f"If the statistic uses it: {message}")
+        if isinstance(own, TypeError) and "axis" in str(own) and "missing" in str(own):
+            own.add_note("A statistic gets one argument for each item of data, and no axis.")
+        raise
+
+
+def plain_forms(function: Callable[..., Any], data: Data, design: Design) -> Iterator[Form]:
+    """The gather and host forms of a formula that is known to trace."""
+    obstacle = "is being treated as a plain function"
+    if all(units.frequencies is None for units in design.units):
+        yield GatherForm(function, data, design, trace_on(function, data), obstacle)
+    if not context.is_traced():
+        yield on_host(function, data, design, obstacle)
+
+
+class Function(Statistic):
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = function
+
+    def _plain(self, *items: Any) -> Tree:
+        return self._function(*items)
+
+    def _forms(self, data: Data, design: Design) -> Iterator[Form]:
+        function, failure = self._function, None
+        try:
+            numeric, traced = with_either_dtype(lambda d: (d, trace_on(function, d)), data.numeric_part())
+        except Exception as error:
+            failure = error
+        if failure is not None:  # outside the handler, so that a bug's traceback is its own
+            yield host_only(function, data, design, failure)
+            return
+        require_full_precision(function, traced[0])
+        obstacle = "is being treated as a plain function"
+        try:
+            yield from self._rewritten(numeric, design, *traced)
+        except NoRewrite as reason:
+            obstacle = str(reason)
+        if all(units.frequencies is None for units in design.units):
+            yield GatherForm(function, numeric, design, traced, obstacle)
+        if not context.is_traced():
+            yield on_host(function, numeric, design, obstacle)
+
+    def _rewritten(self, data: Data, design: Design, program: Program, output: Output) -> list[Form]:
+        wide = data.widened()
+
+        def trace_at(sizes: tuple[int, ...]) -> Program:
+            return trace_on(self._function, wide, sizes)[0]
+
+        if any(a is not b for a, b in zip(wide.columns, data.columns, strict=True)):
+            try:
+                program = trace_at(data.sizes)
+            except Exception as error:
+                raise NoRewrite("works in float32 only") from error
+        widest = max(int(np.prod(column.shape[1:])) for column in data.columns)
+        probe_size = ceil_power_of_two(max(4 * min(widest, 256), 64)) - 3
+        try:
+            found = rewrite(trace_at, Trace(program, data.sizes), probe_size)
+        except OneValuePerRow:
+            raise ValueError(
+                "The statistic returns one value for each row, not an estimate. For a function of "
+                "the means, write jaxci.of_means(g); for a mean of row values, add .mean()."
+            ) from None
+
+        evaluator = OfWeights(found.weighted, wide.columns)
+        weighted = WeightedForm.of(evaluator, data, design, output, program.code.cost, found.step)
+        weighted.last_resort = design.has_rows
+        forms: list[Form] = [weighted]
+        if found.means is not None:
+            terms, combine = found.means
+            if all(any(total.sample == s for total in terms.sums) for s in range(terms.samples)):
+                means = MeansForm(data, design, output, lambda c: _features(terms, c), combine)
+                means.obstacle = weighted.obstacle
+                if context.is_traced() or all(np.isfinite(mean).all() for mean in means.means):
+                    forms = [means]
+        if not context.is_traced():
+            _check(forms[0], found, wide)
+        return forms
+
+
+def _features(terms: RowTerms, columns: Sequence[Array]) -> list[list[Array]]:
+    if terms.is_selection and all(map(is_float, columns)):
+        return terms(columns)
+    return jax.tree.map(context.settle, context.compiled(terms, columns))  # type: ignore[no-any-return]
+
+
+def _check(form: Form, found: Rewrite, data: Data) -> None:
+    """Compare a rewrite with the function itself on two small resamples."""
+    generator, sizes = np.random.default_rng(0), found.probe.sizes
+    for _ in range(2):
+        rows = [generator.integers(n, size=m) for n, m in zip(data.sizes, sizes, strict=True)]
+        expected = np.asarray(context.compiled(found.probe.program, *data.take(rows).columns)[0])
+        if isinstance(form, MeansForm):
+            means = tuple(
+                join([block[chosen].mean(axis=0) for block in blocks])
+                for blocks, chosen in zip(form.blocks, rows, strict=True)
+            )
+            actual = context.compiled(form.combine, means, tuple(np.asarray(float(m)) for m in sizes))
+        else:
+            assert isinstance(form, WeightedForm)
+            pairs = zip(rows, data.sizes, strict=True)
+            actual = form.at([np.bincount(chosen, minlength=n) * 1.0 for chosen, n in pairs])
+        scale = np.nan_to_num(np.abs(expected), posinf=0).max()
+        if not np.allclose(actual, expected, rtol=1e-6, atol=1e-10 * scale, equal_nan=True):
+            raise NoRewrite("gives different values when rewritten with weights")

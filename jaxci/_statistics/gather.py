@@ -1,0 +1,177 @@
+"""The form that any JAX function has."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxci._arrays import Array, join, namespace, pytree, static, take_rows
+from jaxci._designs.design import Design, Resamples
+from jaxci._designs.units import Units
+from jaxci._kernels.words import halves, streams
+from jaxci._results.output import BadOutput, Output, flatten_value
+from jaxci._runtime import context
+from jaxci._runtime.data import Data, prepare
+from jaxci._runtime.runner import Job, Runner
+from jaxci._statistics.form import Form
+from jaxci._tracing.closures import find_rounded_array
+from jaxci._tracing.host_sort import SortingOnHost, has_long_sort
+from jaxci._tracing.program import Program, trace
+from jaxci._statistics.plain import NeedsEveryRow, few_values_from_many, replicate_keys, require_full_precision, sample_from_model, trace_on
+from jaxci._statistics.host import on_host
+
+_MOST_COMPILED_SIZES = 8
+_ORDER_OPERATIONS = {"sort", "top_k", "reduce_max", "reduce_min", "argmax", "argmin"}
+
+
+@pytree
+class Gathered:
+    """The columns of each item: a resample, or the data with a unit left out."""
+
+    choose: Callable[[Array], Sequence[Array | None]]  # rows of each sample; None for all
+    columns: tuple[Array, ...]
+    samples: tuple[int, ...] = static()
+
+    def __call__(self, ids: Array) -> list[Array]:
+        rows = self.choose(ids)
+        return [
+            jnp.broadcast_to(column, (len(ids), *column.shape))
+            if rows[sample] is None
+            else take_rows(column, rows[sample])
+            for column, sample in zip(self.columns, self.samples, strict=True)
+        ]
+
+
+@pytree
+class Simulated:
+    """The columns of data sets drawn from a model."""
+
+    sampler: Program
+    seed: Array
+    columns: tuple[Array, ...]
+
+    def __call__(self, ids: Array) -> list[Array]:
+        return jax.vmap(lambda key: self.sampler(key, *self.columns))(replicate_keys(self.seed, ids))
+
+
+@pytree
+class Applied:
+    program: Program
+    source: Callable[[Array], list[Array]]
+
+    def __call__(self, ids: Array) -> Array:
+        return jax.vmap(self.program)(*self.source(ids))[0]
+
+
+@pytree
+class RowsWithout:
+    """The rows that remain, in order, without each of some units of one size."""
+
+    marks: Array  # each unit's first row if units are runs of rows, else its number
+    of_row: Array | None
+    rows: int = static()
+    size: int = static()
+    sample: int = static()
+    samples: int = static()
+
+    def __call__(self, ids: Array) -> list[Array | None]:
+        marks = jnp.asarray(self.marks)[jnp.minimum(ids, len(self.marks) - 1), None]
+        position = jnp.arange(self.rows - self.size, dtype=np.int32)
+        if self.of_row is None:
+            rows = jnp.where(position >= marks, position + self.size, position)
+        else:
+            rows = jax.vmap(lambda kept: jnp.flatnonzero(kept, size=len(position)))(self.of_row != marks)
+        return [rows if sample == self.sample else None for sample in range(self.samples)]
+
+
+class GatherForm(Form):
+    """`vmap` of the traced function over rows gathered by index."""
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        data: Data,
+        design: Design,
+        traced: tuple[Program, Output],
+        obstacle: str,
+    ) -> None:
+        super().__init__(data, design, traced[1])
+        self.function, self.program, self.obstacle = function, traced[0], obstacle
+        self.sampler = self._trace_sampler() if design.sampler else None
+        if design.has_rows and (design.sampler is None or self.sampler is not None):
+            self.kernels = ("gather",)
+
+    def _trace_sampler(self) -> Program | None:
+        def draw(key: Array, *columns: Array) -> Sequence[Array]:
+            return sample_from_model(self.design, self.data.with_columns(columns), key).columns
+
+        try:
+            program = trace(draw, jax.random.key(0, impl="threefry2x32"), *self.data.columns)
+        except Exception as error:
+            if context.is_traced() or isinstance(error, BadOutput):
+                raise
+            return None  # the host runs it, and shows its error if it has a bug
+        require_full_precision(self.design.sampler, program)
+        return program
+
+    def _sorts_on_host(self, program: Program, runner: Runner) -> bool:
+        elsewhere = context.is_traced() or context.on_accelerator() or runner.devices is not None
+        return not elsewhere and has_long_sort(program)
+
+    def _job(self, program: Program, source: Any, runner: Runner, extra_cost: int = 0) -> Job:
+        cost = program.code.cost + extra_cost
+        if self._sorts_on_host(program, runner):
+            return Job(source, 2 * cost, finish=SortingOnHost(program))
+        return Job(Applied(program, source), cost, repeat=self.output.size <= 16)
+
+    def _retraced(self, data: Data, sizes: Sequence[int]) -> Program:
+        try:
+            program, output = trace_on(self.function, data, sizes)
+        except Exception as error:
+            raise NeedsEveryRow from error
+        if output != self.output:
+            raise NeedsEveryRow
+        return program
+
+    def repeated(self, times: int) -> Array:
+        data = self.data.with_columns([join([column] * times) for column in self.data.columns])
+        program = self.program if times == 1 else self._retraced(data, data.sizes)
+        if self._sorts_on_host(program, Runner()):
+            return np.asarray(SortingOnHost(program)([column[None] for column in data.columns]))[0]
+        return context.fetch(context.compiled(program, *data.columns)[0])
+
+    def replicates(self, kernel: str, seed: Array, count: int, runner: Runner) -> Array:
+        if self.sampler is not None:
+            model = Simulated(self.sampler, seed, self.data.columns)
+            return runner.run(self._job(self.program, model, runner, self.sampler.code.cost), count)
+        choose = jax.tree_util.Partial(Resamples.rows, self.design.resamples(seed))
+        source = Gathered(choose, self.data.columns, self.data.samples)
+        return runner.run(self._job(self.program, source, runner), count)
+
+    def leave_out(self, sample: int, units: Units, runner: Runner) -> Array:
+        data, size_of = self.data.widened(), units.rows_in_unit()
+        sizes = np.unique(size_of).tolist()
+        if len(sizes) > _MOST_COMPILED_SIZES and not context.is_traced():
+            return on_host(self.function, data, self.design, "").leave_out(sample, units, runner)
+        of_row = units.unit_of_each_row()
+        are_runs = np.count_nonzero(np.diff(of_row)) == units.count - 1
+        marks = np.unique(of_row, return_index=True)[1] if are_runs else np.arange(units.count)
+        parts = []
+        for size in sizes:
+            remaining = [n - size * (s == sample) for s, n in enumerate(data.sizes)]
+            chosen = marks[size_of == size]
+            choose = RowsWithout(
+                chosen, None if are_runs else of_row, units.rows, size, sample, len(data.sizes)
+            )
+            source = Gathered(choose, data.columns, data.samples)
+            job = self._job(self._retraced(data, remaining), source, runner)
+            parts.append(runner.run(job, len(chosen), "leave-out sets"))
+        return join(parts)[np.argsort(np.argsort(size_of, kind="stable"))] - self.estimate
+
+    def is_rough(self, changes: Array) -> Array:
+        ranks = any(op.name in _ORDER_OPERATIONS for op in self.program.code.ops)
+        return ranks and few_values_from_many(changes, self.data)
+
+

@@ -1,0 +1,137 @@
+"""The form that any Python function has."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxci._arrays import Array, join, namespace, pytree, static, take_rows
+from jaxci._designs.design import Design, Resamples
+from jaxci._designs.units import Units
+from jaxci._kernels.words import halves, streams
+from jaxci._results.output import BadOutput, Output, flatten_value
+from jaxci._runtime import context
+from jaxci._runtime.data import Data, prepare
+from jaxci._runtime.runner import Job, Runner
+from jaxci._statistics.form import Form
+from jaxci._tracing.closures import find_rounded_array
+from jaxci._tracing.host_sort import SortingOnHost, has_long_sort
+from jaxci._tracing.program import Program, trace
+from jaxci._statistics.plain import NeedsEveryRow, few_values_from_many, replicate_keys, require_full_precision, sample_from_model, trace_on
+
+
+class HostForm(Form):
+    """Calls the function on NumPy copies of each resample, one at a time."""
+
+    def __init__(self, function: Callable[..., Any], data: Data, design: Design, obstacle: str) -> None:
+        self.function, self.obstacle = function, obstacle
+        self.data = data.with_columns([np.asarray(column) for column in data.columns])
+        self.design = design
+        self.estimate, output = self._call(self.data, self._all_rows(1))
+        super().__init__(self.data, design, output)
+        self.kernels = ("host",) if design.whole_counts else ()
+
+    def _all_rows(self, times: int) -> list[Array]:
+        return [
+            np.tile(np.repeat(np.arange(units.rows), units.row_counts().astype(int)), times)
+            for units in self.design.units
+        ]
+
+    def _call(self, data: Data, rows: Sequence[Array]) -> tuple[Array, Output]:
+        pairs = zip(data.columns, data.samples, strict=True)
+        value = self.function(*data.items([c.take(rows[s], axis=0) for c, s in pairs]))
+        flat, output = flatten_value(value)
+        return np.asarray(flat), output
+
+    def _value(self, data: Data, rows: Sequence[Array]) -> Array:
+        flat, output = self._call(data, rows)
+        if output != self.output:
+            raise BadOutput(
+                f"The statistic returned shapes {self.output.shapes} on the data but "
+                f"{output.shapes} on a resample. Its shape must not depend on the rows drawn."
+            )
+        return flat
+
+    def repeated(self, times: int) -> Array:
+        try:
+            return self._value(self.data, self._all_rows(times))
+        except Exception as error:
+            raise NeedsEveryRow from error
+
+    def replicates(self, kernel: str, seed: Array, count: int, runner: Runner) -> Array:
+        def on_rows(rows: Sequence[Array]) -> Array:
+            return np.stack([self._on_resample(self.data, each) for each in zip(*rows, strict=True)])
+
+        def on_counts(counts: Sequence[Array]) -> Array:
+            every = [np.arange(n) for n in self.data.sizes]
+            resamples = (
+                [np.repeat(rows, c.astype(int)) for rows, c in zip(every, each, strict=True)]
+                for each in zip(*counts, strict=True)
+            )
+            return np.stack([self._on_resample(self.data, rows) for rows in resamples])
+
+        resamples, cost = self.design.resamples(seed), sum(self.data.sizes)
+        if self.design.sampler is not None:
+            job = Job(jax.tree_util.Partial(_key_bits, seed), cost, 32, self._on_keys, serial=True)
+        elif self.design.has_rows:
+            job = Job(jax.tree_util.Partial(Resamples.rows, resamples), cost, None, on_rows, serial=True)
+        else:
+            task = jax.tree_util.Partial(Resamples.row_counts, resamples)
+            job = Job(task, cost, None, on_counts, serial=True)
+        return runner.run(job, count)
+
+    def _on_keys(self, bits: Array) -> Array:
+        values = []
+        for key in jax.random.wrap_key_data(bits, impl="threefry2x32"):
+            copy = self.data.with_columns([column.copy() for column in self.data.columns])
+            drawn = sample_from_model(self.design, copy, key)
+            drawn = drawn.with_columns([np.asarray(column) for column in drawn.columns])
+            values.append(self._on_resample(drawn, [np.arange(n) for n in drawn.sizes]))
+        return np.stack(values)
+
+    def _on_resample(self, data: Data, rows: Sequence[Array]) -> Array:
+        if not all(map(len, rows)):
+            return np.full(self.output.size, np.nan)
+        try:
+            return self._value(data, rows)
+        except Exception as error:
+            error.add_note(
+                "The statistic ran on the data, and raised this on a resample. Return NaN to have "
+                "such resamples counted and left out, or keep rare classes with schemes.Strata."
+            )
+            raise
+
+    def leave_out(self, sample: int, units: Units, runner: Runner) -> Array:
+        numeric = not self.data.non_numeric()
+        data, rows = self.data.widened() if numeric else self.data, self._all_rows(1)
+        every, unit_of = rows[sample], units.unit_of_each_row()[rows[sample]]
+        values = np.empty((units.count, self.output.size))
+        for unit in range(units.count):
+            gone = np.flatnonzero(unit_of == unit)
+            rows[sample] = np.delete(every, gone if units.frequencies is None else gone[:1])
+            try:
+                values[unit] = self._value(data, rows)
+            except Exception as error:
+                raise NeedsEveryRow from error
+        return values - self.estimate
+
+    def is_rough(self, changes: Array) -> Array:
+        return few_values_from_many(changes, self.data)
+
+
+def _key_bits(seed: Array, ids: Array) -> Array:
+    return jax.random.key_data(replicate_keys(seed, ids))
+
+
+def on_host(function: Callable[..., Any], data: Data, design: Design, obstacle: str) -> HostForm:
+    """The host form of a function that is known to trace, and so may need JAX arrays."""
+    try:
+        return HostForm(function, data, design, obstacle)
+    except AttributeError:
+
+        def on_jax_arrays(*items: Any) -> Any:
+            return function(*jax.tree.map(jnp.asarray, items))
+
+        return HostForm(on_jax_arrays, data, design, obstacle)

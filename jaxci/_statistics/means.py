@@ -1,0 +1,285 @@
+"""The form of a function of means."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property, partial
+from typing import Any, TypeAlias
+
+import jax
+import numpy as np
+from jax.tree_util import Partial
+
+from jaxci._arrays import (
+    Array,
+    Tree,
+    ceil_power_of_two,
+    floor_power_of_two,
+    join,
+    matmul,
+    namespace,
+    pad_rows,
+    pytree,
+)
+from jaxci._designs.design import Design
+from jaxci._designs.units import Units
+from jaxci._kernels.means import AroundMeans, Combine, FromSums, ResampledSums, StudentizedFromSums
+from jaxci._kernels.rows import Rows
+from jaxci._results.output import Output
+from jaxci._runtime import context
+from jaxci._runtime.data import Data
+from jaxci._runtime.runner import Job, Runner
+from jaxci._statistics.weighted import Arrays, Evaluator, WeightedForm
+
+# From the columns to, for each sample, matrices whose column means g takes.
+Features: TypeAlias = Callable[[Arrays], list[list[Array]]]
+_CHUNK = 2**16  # values that stay in the cache
+_MOST_JACOBIAN_ENTRIES = 2**22
+
+
+def typical_value(block: Array) -> Array:
+    """For each column, one of its values near its mean. Integers less this stay exact."""
+    xp = namespace(block)
+    some = block[:: max(len(block) // 512, 1)]
+    some = xp.where(xp.isfinite(some), some, 0)
+    nearest = xp.argmin(xp.abs(some - some.mean(axis=0)), axis=0)
+    value = xp.take_along_axis(some, nearest[None], axis=0)[0]
+    return value if xp is np else jax.lax.stop_gradient(value)
+
+
+def _centre(block: Array, units: int) -> Array:
+    """What to subtract before summing. A resample of zeros must still sum to exactly zero."""
+    xp, value = namespace(block), typical_value(block)
+    if units > 64:
+        return xp.where((block[:: max(len(block) // 512, 1)] == 0).mean(axis=0) < 0.5, value, 0)
+    return xp.where((xp.abs(block - value) <= xp.abs(value) / 2).all(axis=0), value, 0)
+
+
+def _slices(block: Array) -> Iterator[slice]:
+    step = max(_CHUNK // block.shape[1], 1) if namespace(block) is np else len(block)
+    return (slice(start, start + step) for start in range(0, len(block), step))
+
+
+def map_rows(function: Any, *arrays: Array) -> Array:
+    """A compiled row-wise function on any number of rows, padded so that few shapes compile."""
+    if namespace(*arrays) is not np or context.is_traced():
+        return context.settle(context.compiled(function, *arrays))
+    rows, out = len(arrays[0]), None
+    most = floor_power_of_two(2 * _CHUNK / arrays[0][0].size)
+    step = min(1024 if rows <= 1024 else max(ceil_power_of_two(rows), 2**14), most)
+    for start in range(0, rows, step):
+        chunk = [pad_rows(array[start : start + step], step) for array in arrays]
+        values = np.asarray(context.compiled(function, *chunk))
+        out = np.empty((rows, *values.shape[1:])) if out is None else out
+        out[start : start + step] = values[: rows - start]
+    return out
+
+
+@pytree
+class _MeansOfWeights(Evaluator):
+    combine: Combine
+    tables: tuple[Array, ...]
+    centres: tuple[Array, ...]
+
+    def value(self, weights: Arrays, sizes: Arrays) -> Array:
+        parts = zip(self.centres, weights, self.tables, strict=True)
+        return self.combine([centre + matmul(w, table) for centre, w, table in parts], sizes)
+
+    def with_influence(self, counts: Arrays) -> tuple[Array, Arrays]:
+        sizes = tuple(c.sum() for c in counts)
+        offsets = [matmul(c, t) / n for c, t, n in zip(counts, self.tables, sizes, strict=True)]
+        means = tuple(c + offset for c, offset in zip(self.centres, offsets, strict=True))
+        return self.combine(means, sizes), [
+            AroundMeans(self.combine, means, sizes, sample).slopes(table - offsets[sample])
+            for sample, table in enumerate(self.tables)
+        ]
+
+
+@jax.jit
+def jacobians(combine: Combine, means: Arrays, sizes: Arrays) -> Arrays:
+    """For each sample, the matrix of derivatives of each output by each mean."""
+    few_means = sum(map(len, means)) <= 64
+    return (jax.jacfwd if few_means else jax.jacrev)(combine)(list(means), sizes)  # type: ignore[no-any-return]
+
+
+class MeansForm(WeightedForm):
+    linear_time_acceleration = True
+
+    def __init__(
+        self,
+        data: Data,
+        design: Design,
+        output: Output,
+        features: Features,
+        combine: Combine,
+        arguments: Sequence[Output] | None = None,  # of g, if the user wrote it
+    ) -> None:
+        self.features, self.combine, self.arguments = features, combine, arguments
+        self.blocks = features(data.widened().columns)
+        values = sum(block.size for blocks in self.blocks for block in blocks)
+        super().__init__(data, design, output, values)
+        self.kernels = () if design.sampler else ("means", "weights")
+        self._block_centres = [
+            [_centre(block, units.count) for block in blocks]
+            for blocks, units in zip(self.blocks, design.units, strict=True)
+        ]
+        self.centres = tuple(map(join, self._block_centres))
+        self.offsets = tuple(self._mean_offset(sample) for sample in range(len(self.blocks)))
+        self.means = tuple(c + o for c, o in zip(self.centres, self.offsets, strict=True))
+
+    def _mean_offset(self, sample: int) -> Array:
+        units = self.design.units[sample]
+        if units.frequencies is not None:
+            return units.stratum_total(self.tables[sample])[0] / units.observations
+        pairs = zip(self.blocks[sample], self._block_centres[sample], strict=True)
+        sums = [sum((block[rows] - c).sum(axis=0) for rows in _slices(block)) for block, c in pairs]
+        return join(sums) / units.rows
+
+    @cached_property
+    def tables(self) -> tuple[Array, ...]:
+        """Each sample's centred features, side by side."""
+        return tuple(
+            join([block - c for block, c in zip(blocks, centres, strict=True)], axis=1)
+            for blocks, centres in zip(self.blocks, self._block_centres, strict=True)
+        )
+
+    @cached_property
+    def evaluator(self) -> Evaluator:  # type: ignore[override]
+        return _MeansOfWeights(self.combine, self.tables, self.centres)
+
+    @property
+    def influence_cost(self) -> int:
+        return self.cost + sum(self.data.sizes) * self.output.size
+
+    def repeated(self, times: int) -> Array:
+        sizes = tuple(np.asarray(times * n, n.dtype) for n in self.sizes)
+        return context.fetch(context.compiled(self.combine, self.means, sizes))
+
+    def _unit_tables(self) -> tuple[list[Array], FromSums]:
+        """What each unit adds to the sums, with its number of rows where the total varies."""
+        tables, sizes = [], []
+        for table, units, draw, size in zip(
+            self.tables, self.design.units, self.design.draws, self.sizes, strict=True
+        ):
+            varies = units.clustered or not draw.fixed_total
+            table = units.total(table)
+            if varies:
+                table = join([table, units.rows_in_unit()[:, None].astype(table.dtype)], axis=1)
+            tables.append(table)
+            sizes.append(None if varies else size)
+        return tables, FromSums(self.combine, self.centres, tuple(sizes))
+
+    def _run_sums(
+        self, tables: list[Array], finish: Any, seed: Array, count: int, runner: Runner
+    ) -> Array:
+        form = "traced" if context.is_traced() else "wide" if context.on_accelerator() else "lanes"
+        summers = tuple(
+            draw.summer(table, form) for draw, table in zip(self.design.draws, tables, strict=True)
+        )
+        tuned = [summer.lanes for summer in summers if summer.lanes is not None]
+        narrow = max(self.output.size, *(table.shape[1] for table in tables)) <= 32
+        job = Job(
+            ResampledSums(seed, summers),
+            cost=sum(summer.cost for summer in summers) + self.output.size,
+            lanes=min(tuned) if len(tuned) == len(summers) and self.output.size <= 4096 else None,
+            finish=partial(context.compiled, finish),
+            repeat=narrow,
+        )
+        return runner.run(job, count)
+
+    def replicates(self, kernel: str, seed: Array, count: int, runner: Runner) -> Array:
+        if kernel == "weights":
+            return super().replicates(kernel, seed, count, runner)
+        tables, finish = self._unit_tables()
+        tables = [table.astype(self.data.dtype, copy=False) for table in tables]
+        return self._run_sums(tables, finish, seed, count, runner)
+
+    def studentized(self, seed: Array, count: int, runner: Runner) -> tuple[Array, Array]:
+        tables, finish = self._unit_tables()
+        widths = tuple(table.shape[1] for table in tables)
+        unstratified = all(isinstance(d, Rows) and d.strata is None for d in self.design.draws)
+        small = max(widths) <= (12 if max(map(len, tables)) <= 2**15 else 3)
+        if not (unstratified and small and tables[0].dtype == np.float64):
+            return super().studentized(seed, count, runner)
+        for sample, table in enumerate(tables):
+            left, right = np.triu_indices(table.shape[1])
+            tables[sample] = join([table, table[:, left] * table[:, right]], axis=1)
+        units = tuple(np.float64(units.count) for units in self.design.units)
+        both = self._run_sums(tables, StudentizedFromSums(finish, units, widths), seed, count, runner)
+        return both[:, 0], both[:, 1]
+
+    def has_closed_form(self, units: Units) -> bool:
+        return True
+
+    def _around(self, sample: int) -> AroundMeans:
+        return AroundMeans(self.combine, self.means, self.sizes, sample)
+
+    def leave_out(self, sample: int, units: Units, runner: Runner) -> Array:
+        totals = units.total(self.tables[sample] - self.offsets[sample])
+        xp, dtype = namespace(totals), totals.dtype
+        removed = units.rows_in_unit() if units.clustered else np.broadcast_to(1.0, units.count)
+        removed = xp.asarray(removed, dtype)
+        if units.frequencies is not None:
+            totals = xp.where(units.frequencies[:, None] > 0, totals, 0)
+        if units.stratum is not None:
+            gain = units.peers() / xp.maximum(units.peers() - 1, 1)
+            totals = units.centred(totals) * gain
+            removed = (units.centred(removed[:, None]) * gain)[:, 0]
+        return map_rows(Partial(AroundMeans.changes, self._around(sample)), totals, removed)
+
+    def curvature(self, sample: int, runner: Runner) -> Array:
+        shifts = self.tables[sample] - self.offsets[sample]
+        return map_rows(Partial(AroundMeans.curvatures, self._around(sample)), shifts)
+
+    @cached_property
+    def _jacobians(self) -> Arrays | None:
+        if self.output.size * sum(map(len, self.means)) > _MOST_JACOBIAN_ENTRIES:
+            return None
+        # A mean that is zero but for rounding must not hide a zero gradient.
+        means = []
+        for mean, blocks in zip(self.means, self.blocks, strict=True):
+            xp = namespace(mean)
+            scale = join([xp.abs(b[:: max(len(b) // 512, 1)]).mean(axis=0) for b in blocks])
+            means.append(xp.where(xp.abs(mean) < 2 * np.finfo(mean.dtype).eps * scale, 0, mean))
+        return [context.settle(slopes) for slopes in jacobians(self.combine, means, self.sizes)]
+
+    def influence(self) -> Arrays:
+        return [self._influence(sample) for sample in range(len(self.blocks))]
+
+    def _influence(self, sample: int) -> Array:
+        blocks, mean = self.blocks[sample], self.means[sample]
+        if self._jacobians is None or len(mean) > 64:
+            shifts = self.tables[sample] - self.offsets[sample]
+            return map_rows(Partial(AroundMeans.slopes, self._around(sample)), shifts)
+        slopes = self._jacobians[sample].T
+        if namespace(*blocks, slopes) is not np or len(blocks[0]) <= _CHUNK:
+            return matmul(self.tables[sample] - self.offsets[sample], slopes)
+        # Cache-sized pieces, and no table: this is all the work of the delta method.
+        out = np.zeros((len(blocks[0]), self.output.size))
+        edges = np.cumsum([0, *(block.shape[1] for block in blocks)])
+        for rows in _slices(out):
+            for block, first, last in zip(blocks, edges, edges[1:], strict=False):
+                product = np.multiply if last - first == 1 else np.matmul
+                out[rows] += product(block[rows] - mean[first:last], slopes[first:last])
+        return out
+
+    def is_flat(self) -> Array:
+        if self._jacobians is None:
+            return False
+        return (join(list(self._jacobians), axis=1) == 0).all(axis=1)
+
+    def gradient(self) -> Tree:
+        if self.arguments is None or self._jacobians is None:
+            return None
+        return by_argument(context.fetch(join(list(self._jacobians), axis=1)), self.arguments, self.output)
+
+
+def by_argument(jacobian: Array, arguments: Sequence[Output], output: Output) -> Tree:
+    """One entry for each argument of g: its structure, with the outputs as leading axes."""
+    one_array = len(output.shapes) == 1
+    jacobian = jacobian.reshape(*output.shapes[0], -1) if one_array else jacobian
+    edges = np.cumsum([0, *(argument.size for argument in arguments)])
+    entries = tuple(
+        argument.unflatten(jacobian[..., first:last])
+        for argument, first, last in zip(arguments, edges, edges[1:], strict=False)
+    )
+    alike = len(set(arguments)) == 1 and arguments[0].tree == jax.tree.structure(0)
+    return namespace(jacobian).stack(entries) if alike else entries

@@ -1,0 +1,93 @@
+"""Running a plain function on data: what the gather and host forms share."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxci._arrays import Array, join, namespace, pytree, static, take_rows
+from jaxci._designs.design import Design, Resamples
+from jaxci._designs.units import Units
+from jaxci._kernels.words import halves, streams
+from jaxci._results.output import BadOutput, Output, flatten_value
+from jaxci._runtime import context
+from jaxci._runtime.data import Data, prepare
+from jaxci._runtime.runner import Job, Runner
+from jaxci._statistics.form import Form
+from jaxci._tracing.closures import find_rounded_array
+from jaxci._tracing.host_sort import SortingOnHost, has_long_sort
+from jaxci._tracing.program import Program, trace
+
+class NeedsEveryRow(ValueError):
+    """The statistic ran on the data, but not with rows left out or added."""
+
+    def __init__(self) -> None:
+        super().__init__(
+            "The statistic fails, or changes shape, when the number of rows changes. If it closes "
+            "over an array with one entry for each row, pass that array as data."
+        )
+
+
+def trace_on(
+    function: Callable[..., Any], data: Data, sizes: Sequence[int] | None = None
+) -> tuple[Program, Output]:
+    """The program from the columns, at these sample sizes, to the flat value."""
+    outputs = []
+
+    def flat(*columns: Array) -> list[Array]:
+        value, output = flatten_value(function(*data.items(columns)))
+        outputs.append(output)
+        return [value]
+
+    specs = [
+        jax.ShapeDtypeStruct(((sizes or data.sizes)[sample], *column.shape[1:]), column.dtype)
+        for column, sample in zip(data.columns, data.samples, strict=True)
+    ]
+    return trace(flat, *specs), outputs[0]
+
+
+class RoundedClosure(ValueError):
+    pass
+
+
+def require_full_precision(function: Any, program: Program) -> None:
+    if (name := find_rounded_array(function, program)) is not None:
+        raise RoundedClosure(
+            f"The function closes over a float64 array, `{name}`, that JAX now hands out rounded "
+            "to float32, because a 32-bit jit of yours saw it first. Close over a fresh copy "
+            f"({name or 'a'} = {name or 'a'}.copy()), or over one that is float32 on purpose."
+        )
+
+
+def replicate_keys(seed: Array, ids: Array) -> Array:
+    bits = jnp.stack(halves(streams(seed, 0, ids)), axis=1).astype(np.uint32)
+    return jax.random.wrap_key_data(bits, impl="threefry2x32")
+
+
+def sample_from_model(design: Design, data: Data, key: Array) -> Data:
+    assert design.sampler is not None
+    items = data.items()
+    drawn = design.sampler(key, *items)
+    drawn = drawn if isinstance(drawn, tuple) or (isinstance(drawn, list) and len(items) > 1) else (drawn,)
+    new = prepare(drawn, paired=len(data.sizes) == 1, nan_policy="propagate")
+    by_place = {place[:2]: column for place, column in zip(new.places, new.columns, strict=True)}
+    wanted = {place[:2]: column for place, column in zip(data.places, data.columns, strict=True)}
+    if {p: c.shape for p, c in by_place.items()} != {p: c.shape for p, c in wanted.items()}:
+        raise BadOutput(
+            f"The sampler must return data like those it is given, with shapes "
+            f"{[c.shape for c in data.columns]}, but it gave {[c.shape for c in new.columns]}."
+        )
+    return data.with_columns([by_place[place].astype(c.dtype) for place, c in wanted.items()])
+
+
+def few_values_from_many(changes: Array, data: Data) -> Array:
+    """A quantile or maximum has two or three leave-one-out values, however varied the data."""
+    xp = namespace(changes, *data.columns)
+    distinct = (xp.diff(xp.sort(changes, axis=0), axis=0) != 0).sum(axis=0) + 1
+    numbers = [column for column in data.columns if column.dtype.kind == "f"]
+    varied = [(xp.diff(xp.sort(column.ravel()[:1000])) != 0).sum() >= 5 for column in numbers]
+    return (distinct <= 3) & xp.asarray(varied).any()
+
+

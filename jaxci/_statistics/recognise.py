@@ -1,0 +1,69 @@
+"""Turns whatever was passed as the statistic into a Statistic."""
+
+import inspect
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxci._designs.design import Design
+from jaxci._kernels.ranked import Quantiles
+from jaxci._runtime.data import Data
+from jaxci._statistics import moments
+from jaxci._statistics.base import Statistic
+from jaxci._statistics.form import Form
+from jaxci._statistics.function import Function
+from jaxci._statistics.moments import MomentStatistic
+from jaxci._statistics.order import OrderStatistic
+
+
+class _NumPyReduction(Statistic):
+    """A built-in on a vector. On a matrix it keeps NumPy's meaning, and reduces every axis."""
+
+    def __init__(self, builtin: Statistic, function: Callable[..., Any]) -> None:
+        self._builtin, self._function = builtin, function
+
+    def _forms(self, data: Data, design: Design) -> Iterator[Form]:
+        data.require_numbers()
+        if data.places[0].in_table:
+            name = self._function.__name__
+            raise TypeError(
+                f"{name} of NumPy cannot take a table. Use stats.{name} for an interval on each "
+                "column, or pass one column."
+            )
+        matrix = len(data.columns) == 1 and data.columns[0].ndim > 1
+        return (Function(self._function) if matrix else self._builtin)._forms(data, design)
+
+
+_BUILTINS = {
+    "mean": MomentStatistic("mean", moments.MEAN),
+    "var": MomentStatistic("var", moments.variance_recipe(0, root=False)),
+    "std": MomentStatistic("std", moments.variance_recipe(0, root=True)),
+    "median": OrderStatistic("median", Quantiles((0.5,), linear=True)),
+}
+_KNOWN = {
+    id(getattr(module, name)): _NumPyReduction(builtin, getattr(jnp, name))
+    for name, builtin in _BUILTINS.items()
+    for module in (np, jnp)
+}
+
+
+def as_statistic(statistic: Any, items: Sequence[Any], method: str) -> Statistic:
+    if not callable(statistic):
+        swapped = any(map(callable, items))
+        raise TypeError(
+            f"The statistic comes first, then the data as separate arguments: "
+            f"jaxci.{method}(np.mean, x) or jaxci.{method}(statistic, x, y). "
+            + (
+                "These arguments are in SciPy's order."
+                if swapped
+                else f"The first argument here is a {type(statistic).__name__}."
+            )
+        )
+    if inspect.isfunction(statistic) and statistic.__module__ == "jaxci.stats":
+        name = statistic.__name__
+        raise TypeError(f"stats.{name} makes a statistic: call it first, as in stats.{name}(0.1).")
+    if isinstance(statistic, Statistic):
+        return statistic
+    return _KNOWN.get(id(statistic)) or Function(statistic)

@@ -1,0 +1,137 @@
+"""Statistics defined by an equation: `root` and `argmin`."""
+
+import numbers
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxci._arrays import Array, Tree, pytree
+from jaxci._designs.design import Design
+from jaxci._kernels import solve
+from jaxci._results.output import BadOutput, Output, flatten_value
+from jaxci._results.status import Status, flag
+from jaxci._runtime import context, options
+from jaxci._runtime.data import Data, prepare
+from jaxci._statistics.base import Statistic
+from jaxci._statistics.declared import require_one_sample
+from jaxci._statistics.form import Form
+from jaxci._statistics.function import plain_forms, with_either_dtype
+from jaxci._statistics.plain import require_full_precision
+from jaxci._statistics.weighted import Arrays, Evaluator, WeightedForm
+from jaxci._tracing.program import Program, trace
+from jaxci._tracing.steps import find_step
+
+
+@pytree
+class _Solution(Evaluator):
+    equations: solve.Equations
+    frame: solve.Frame  # at the solution on all the data, where each resample starts
+    jumps: Array
+
+    def value(self, weights: Arrays, sizes: Arrays) -> Array:
+        return solve.solve(self.equations, self.frame, weights[0])
+
+    def with_influence(self, counts: Arrays) -> tuple[Array, Arrays]:
+        theta = self.at(counts)
+        slope = self.equations.slope(theta, counts[0] / counts[0].sum())
+        influence = -self.equations.psi(theta) @ jnp.linalg.inv(slope).T
+        return theta, [jnp.where(self.jumps, jnp.nan, influence)]
+
+
+class Solved(Statistic):
+    def __init__(self, function: Callable[..., Any], init: Tree, minimise: bool) -> None:
+        self._name = "argmin" if minimise else "root"
+        options.function("loss" if minimise else "psi", function, "of theta and one row")
+        if isinstance(init, list) and all(isinstance(x, numbers.Real) for x in init):
+            init = np.array(init, float)
+        if not all(np.issubdtype(np.result_type(x), np.number) for x in jax.tree.leaves(init) or [""]):
+            raise TypeError(f"init must be a number, an array or a pytree of them, not {init!r}.")
+        self._function, self._init, self._minimise = function, init, minimise
+
+    def __repr__(self) -> str:
+        return f"{self._name}({getattr(self._function, '__name__', 'function')})"
+
+    def _plain(self, *items: Any) -> Tree:
+        data = prepare(items, nan_policy="propagate", least=1)
+        form = next(self._forms(data, Design.of(data)))
+        return form.output.unflatten(form.estimate)
+
+    def _trace_row(self, data: Data, start: Array, output: Output) -> Program:
+        def flat(theta: Array, *row: Array) -> list[Array]:
+            value, _ = flatten_value(self._function(output.unflatten(theta), *data.items(row)))
+            if len(value) != (1 if self._minimise else output.size):
+                wanted = "one loss" if self._minimise else f"{output.size}, as many as theta has"
+                raise BadOutput(
+                    f"The function given to {self._name} gets one row and returned {len(value)} "
+                    f"values; it must return {wanted}."
+                )
+            return [value]
+
+        row = [jax.ShapeDtypeStruct(column.shape[1:], column.dtype) for column in data.columns]
+        program = trace(flat, start, *row)
+        require_full_precision(self._function, program)
+        return program
+
+    def _forms(self, data: Data, design: Design) -> Iterator[Form]:
+        require_one_sample(data, self._name)
+        start, output = flatten_value(self._init)
+        data, program = with_either_dtype(
+            lambda d: (d, self._trace_row(d, start, output)), data.numeric_part().widened()
+        )
+        equations = solve.Equations(program, data.columns, self._minimise)
+        counts = design.units[0].row_counts().astype(start.dtype)
+        weights = counts / counts.sum()
+        fixed = jax.tree.map(lax.stop_gradient, equations) if context.is_traced() else equations
+        frame, status = _solve_in_full(fixed, start, weights)
+
+        step = find_step(program.code, [0], lambda slot: True)
+        jumps = solve.has_jump(fixed, frame, weights) if step else np.False_
+        cost = data.sizes[0] * (program.code.cost + output.size**2)
+        step = step if not context.is_traced() and jumps else None
+        form = WeightedForm.of(_Solution(equations, frame, jumps), data, design, output, cost, step)
+        form.ddof, form.status = 0, status
+        if not context.is_traced():
+            form.estimate = np.asarray(frame.start)
+        yield form
+        yield from plain_forms(self._plain, data, design)
+
+
+def _solve_in_full(
+    equations: solve.Equations, start: Array, weights: Array
+) -> tuple[solve.Frame, Array]:
+    theta = start
+    for _ in range(2):  # the second pass has the solution's own scale for its tolerance
+        theta = solve.search(equations, solve.frame_at(equations, theta, weights), weights)
+    failed = ~jnp.isfinite(theta).all()
+    singular = jnp.where(
+        failed,
+        solve.is_singular(equations.slope(start, weights)),
+        solve.is_degenerate(equations, theta, weights),
+    )
+    status = flag(failed, Status.NO_CONVERGENCE) | flag(singular, Status.SINGULAR)
+    frame = solve.frame_at(equations, jnp.where(singular, jnp.nan, theta), weights)
+    return frame, context.fetch(status)
+
+
+def root(psi: Callable[..., Any], init: Tree) -> Statistic:
+    """The θ at which the mean of `psi(theta, *row)` is 0. θ is a scalar, a vector or a pytree.
+
+    >>> rate = jaxci.root(lambda rate, x: 1 / rate - x, init=1.0)
+    >>> print(f"{rate([1, 2, 3, 10]):.3f}")
+    0.250
+    """
+    return Solved(psi, init, minimise=False)
+
+
+def argmin(loss: Callable[..., Any], init: Tree) -> Statistic:
+    """The θ that minimises the mean of `loss(theta, *row)`, which must be twice differentiable.
+
+    >>> slope = jaxci.argmin(lambda b, x, y: (y - b * x) ** 2, init=0.0)
+    >>> print(f"{slope([1, 2, 3], [2, 4, 7]):.3f}")
+    2.214
+    """
+    return Solved(loss, init, minimise=True)

@@ -1,0 +1,226 @@
+"""The form of a statistic that is a function of weights on the rows."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxci._arrays import Array, namespace, pytree, static, widen, widest_float
+from jaxci._designs.design import Design, Resamples
+from jaxci._designs.units import Units
+from jaxci._results.output import Output
+from jaxci._runtime import context
+from jaxci._runtime.data import Data
+from jaxci._runtime.runner import Job, Runner
+from jaxci._statistics.form import MOST_JACKKNIFE_GROUPS, Form
+
+Arrays = Sequence[Array]
+
+
+class Evaluator:
+    """T(w), as a pytree. Arguments have one entry for each independent sample."""
+
+    def value(self, weights: Arrays, sizes: Arrays) -> Array:
+        """`weights` sum to 1. `sizes` are the numbers of observations, for n − 1 and the like."""
+        raise NotImplementedError
+
+    def at(self, counts: Arrays) -> Array:
+        return self.normalised(counts, [c.sum() for c in counts])
+
+    def normalised(self, weights: Arrays, sizes: Arrays) -> Array:
+        return self.value([w / w.sum() for w in weights], sizes)
+
+    def with_influence(self, counts: Arrays) -> tuple[Array, Arrays]:
+        sizes = [c.sum() for c in counts]
+        weights = [c / n for c, n in zip(counts, sizes, strict=True)]
+        value, pull_back = jax.vjp(lambda w: self.normalised(w, sizes), weights)
+        return value, [rows.T for rows in jax.vmap(pull_back)(jnp.eye(len(value)))[0]]
+
+
+@pytree
+class OfWeights(Evaluator):
+    function: Callable[[Arrays, Arrays, Arrays], Array]  # of weights, sizes and columns
+    columns: tuple[Array, ...]
+
+    def value(self, weights: Arrays, sizes: Arrays) -> Array:
+        return self.function(weights, sizes, self.columns)
+
+
+def unit_scores(influence: Array, units: Units, ddof: int, counts: Array | None = None) -> Array:
+    """A matrix S whose SᵀS is this sample's share of the delta method's covariance.
+
+    `counts` says how often a resample holds each unit.
+    """
+    xp = namespace(influence, counts)
+    held = units.frequencies if counts is None else counts
+    size = units.rows if held is None else units.to_rows(held).sum()
+    peers = units.peers(counts)
+    # A root divides by n. In a few clusters or small strata that would be a real understatement.
+    lost = 1 if units.clustered or units.n_strata > 1 else ddof
+    scale = xp.sqrt(peers / xp.maximum(peers - lost, 1)) / size
+    scores = units.centred(units.total(influence), counts) * scale
+    if held is None:
+        return scores
+    return xp.where(held[:, None] > 0, scores * xp.sqrt(held)[:, None], 0)
+
+
+@pytree
+class _Replicates:
+    evaluator: Evaluator
+    resamples: Resamples
+
+    def __call__(self, ids: Array) -> Array:
+        return jax.vmap(self.evaluator.at)(self.resamples.row_counts(ids))
+
+
+@pytree
+class _Studentized:
+    evaluator: Evaluator
+    resamples: Resamples
+    ddof: int = static()
+
+    def __call__(self, ids: Array) -> Array:
+        def one(counts: Arrays) -> Array:
+            units = self.resamples.units
+            value, influence = self.evaluator.with_influence(list(map(Units.to_rows, units, counts)))
+            variance = sum(
+                (unit_scores(rows, u, self.ddof, c) ** 2).sum(axis=0)
+                for rows, u, c in zip(influence, units, counts, strict=True)
+            )
+            return jnp.stack([value, jnp.sqrt(variance)])
+
+        return jax.vmap(one)(self.resamples.unit_counts(ids))
+
+
+@pytree
+class _LeftOut:
+    evaluator: Evaluator
+    counts: tuple[Array, ...]
+    units: Units
+    sample: int = static()
+
+    def __call__(self, ids: Array) -> Array:
+        units = self.units
+
+        def one(unit: Array) -> Array:
+            held = jnp.ones(units.count) if units.frequencies is None else units.frequencies
+            kept = jnp.maximum(held - (jnp.arange(units.count) == unit), 0)
+            if units.stratum is not None:
+                left = units.peers(kept)[:, 0]
+                kept = jnp.where(left > 0, kept * units.peers()[:, 0] / left, held)
+            counts = list(self.counts)
+            counts[self.sample] = units.to_rows(kept)
+            return self.evaluator.at(counts)
+
+        return jax.vmap(one)(ids)
+
+
+def second_derivative(function: Callable[[Array], Array]) -> Array:
+    """Of a function of one number, at 0."""
+    zero, one = jnp.zeros(()), jnp.ones(())
+    return jax.jvp(lambda t: jax.jvp(function, (t,), (one,))[1], (zero,), (one,))[1]
+
+
+@pytree
+class _RowCurvature:
+    evaluator: Evaluator
+    weights: tuple[Array, ...]
+    sizes: tuple[Array, ...]
+    sample: int = static()
+
+    def __call__(self, ids: Array) -> Array:
+        def towards(row: Array, step: Array) -> Array:
+            weights = list(self.weights)
+            old = weights[self.sample]
+            weights[self.sample] = old + step * ((jnp.arange(len(old)) == row) - old)
+            return self.evaluator.value(weights, self.sizes)
+
+        return jax.vmap(lambda row: second_derivative(lambda step: towards(row, step)))(ids)
+
+
+class WeightedForm(Form):
+    evaluator: Evaluator
+    twice_differentiable = True
+
+    def __init__(self, data: Data, design: Design, output: Output, cost: int) -> None:
+        super().__init__(data, design, output)
+        self.cost = cost
+        self.kernels = () if design.sampler else ("weights",)
+
+    @staticmethod
+    def of(
+        evaluator: Evaluator, data: Data, design: Design, output: Output, cost: int, step: str | None
+    ) -> "WeightedForm":
+        form = WeightedForm(data, design, output, cost)
+        form.evaluator, form.linear_time_acceleration = evaluator, step is None
+        if step is not None:
+            form.obstacle = (
+                f"compares or rounds an estimated value (`{step}`): the threshold is estimated, "
+                "and autodiff sees no slope in it"
+            )
+        return form
+
+    @cached_property
+    def counts(self) -> tuple[Array, ...]:
+        return tuple(widen(units.row_counts()) for units in self.design.units)
+
+    @cached_property
+    def sizes(self) -> tuple[Array, ...]:
+        return tuple(np.asarray(units.observations, widest_float()) for units in self.design.units)
+
+    def repeated(self, times: int) -> Array:
+        return self.at([times * counts for counts in self.counts])
+
+    def at(self, counts: Arrays) -> Array:
+        return context.fetch(_at(self.evaluator, counts))
+
+    def replicates(self, kernel: str, seed: Array, count: int, runner: Runner) -> Array:
+        task = _Replicates(self.evaluator, self.design.resamples(seed))
+        return runner.run(Job(task, self.cost), count)
+
+    def studentized(self, seed: Array, count: int, runner: Runner) -> tuple[Array, Array]:
+        task = _Studentized(self.evaluator, self.design.resamples(seed), self.ddof)
+        both = runner.run(Job(task, self.influence_cost), count)
+        return both[:, 0], both[:, 1]
+
+    @property
+    def influence_cost(self) -> int:
+        return self.cost * (1 + self.output.size)
+
+    def leave_out(self, sample: int, units: Units, runner: Runner) -> Array:
+        task = _LeftOut(self.evaluator, self.counts, units, sample)
+        return runner.run(Job(task, self.cost), units.count, "leave-out sets") - self.estimate
+
+    def reweights_strata(self, units: Units) -> bool:
+        return True
+
+    def influence(self) -> Arrays:
+        return [context.settle(rows) for rows in _influence(self.evaluator, self.counts)]
+
+    def curvature(self, sample: int, runner: Runner) -> Array:
+        """The second derivative of T towards each row."""
+        weights = tuple(counts / n for counts, n in zip(self.counts, self.sizes, strict=True))
+        task = _RowCurvature(self.evaluator, weights, self.sizes, sample)
+        return runner.run(Job(task, 4 * self.cost), self.data.sizes[sample])
+
+    def jackknife_scores(self, budget: int, runner: Runner) -> list[tuple[Array, Array | None]]:
+        small = min(budget, MOST_JACKKNIFE_GROUPS)
+        affordable = (u.count <= small or self.has_closed_form(u) for u in self.design.units)
+        if self.obstacle or all(affordable):
+            return super().jackknife_scores(budget, runner)
+        return [
+            (units.centred(units.total(rows)) / units.observations, units.frequencies)
+            for rows, units in zip(self.influence(), self.design.units, strict=True)
+        ]
+
+
+@jax.jit
+def _at(evaluator: Evaluator, counts: Arrays) -> Array:
+    return evaluator.at(counts)
+
+
+@jax.jit
+def _influence(evaluator: Evaluator, counts: Arrays) -> Arrays:
+    return evaluator.with_influence(counts)[1]

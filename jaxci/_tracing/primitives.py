@@ -1,0 +1,53 @@
+"""The primitives whose meaning is known. Nothing else is ever rewritten."""
+
+
+def _names(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
+COMPARISONS = _names("eq ne lt le gt ge eq_to lt_to le_to")
+ROUNDINGS = _names("floor ceil round rem")
+ELEMENTWISE = (
+    COMPARISONS
+    | ROUNDINGS
+    | _names(
+        """abs acos acosh add add_any and asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt
+        clamp convert_element_type copy copy_p cos cosh digamma div erf erf_inv erfc exp exp2 expm1
+        igamma igammac integer_pow is_finite lgamma log log1p log2 logistic max min mul neg not
+        one_minus_square or polygamma pow real regularized_incomplete_beta rsqrt select_n sign sin
+        sinh sqrt square stop_gradient sub tan tanh xor"""
+    )
+)
+# These move values about. If the row axis comes through whole, so does each row.
+REARRANGING = _names(
+    "broadcast_in_dim concatenate dynamic_slice slice split squeeze stack transpose unstack"
+)
+REDUCTIONS = _names(
+    "reduce_sum reduce_max reduce_min reduce_prod reduce_and reduce_or argmax argmin"
+)
+# Each works along the axes that a parameter names.
+ALONG_AN_AXIS = {
+    "cumsum": "axis",
+    "cumprod": "axis",
+    "cummax": "axis",
+    "cummin": "axis",
+    "cumlogsumexp": "axis",
+    "sort": "dimension",
+    "rev": "dimensions",
+}
+# Their parameters hold shapes, and so may hold n.
+SHAPED = _names("broadcast_in_dim reshape slice dynamic_slice gather custom_jvp_call")
+
+# These accept a wider float than they were traced with.
+ANY_FLOAT = (
+    ELEMENTWISE
+    | REARRANGING
+    | REDUCTIONS
+    | frozenset(ALONG_AN_AXIS)
+    | _names("reshape dot_general gather pad")
+)
+# These mean the same when an integer count becomes a weighted, fractional one.
+ANY_COUNT = COMPARISONS | _names(
+    """abs add sub mul neg max min integer_pow square select_n convert_element_type reduce_sum
+    reduce_max reduce_min broadcast_in_dim concatenate stack reshape slice squeeze transpose"""
+)

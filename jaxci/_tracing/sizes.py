@@ -1,0 +1,75 @@
+"""Finds the constants that stand for the sample size: n itself, n − ddof, 1/n, √n and the like."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxci._arrays import Array, is_tracer
+from jaxci._tracing import fingerprint
+from jaxci._tracing.rows import NoRewrite, Trace
+
+# Pairs of a map that may make a constant linear in the sizes, and its inverse.
+_SCALES: list[tuple[Callable[[Any], Any], Callable[[Any, Any], Any]]] = [
+    (lambda c: c, lambda v, xp: v),
+    (lambda c: 1 / c, lambda v, xp: 1 / v),
+    (lambda c: c**2, lambda v, xp: xp.sqrt(v)),
+    (lambda c: c**-2, lambda v, xp: 1 / xp.sqrt(v)),
+    (lambda c: 1 / (c - 1), lambda v, xp: 1 + 1 / v),
+    (np.sqrt, lambda v, xp: v**2),
+    (np.exp, lambda v, xp: xp.log(v)),
+]
+
+
+class SizeLaw(NamedTuple):
+    """A constant as a function of the sample sizes."""
+
+    scale: int
+    intercept: float
+    slopes: tuple[float, ...]
+
+    def __call__(self, sizes: Sequence[Array], xp: Any = jnp) -> Array:
+        linear = self.intercept + sum(s * n for s, n in zip(self.slopes, sizes, strict=True))
+        return _SCALES[self.scale][1](linear, xp)
+
+
+def find_size_laws(traces: Sequence[Trace]) -> dict[int, SizeLaw]:
+    """`traces` holds the base, then one with each sample resized, then others as a check."""
+    base = traces[0].program
+    for other in traces[1:]:
+        code = other.program.code
+        same = code.constants == base.code.constants and code.literals.keys() == base.code.literals.keys()
+        if not same or not all(map(_same_array, base.constants, other.program.constants)):
+            raise NoRewrite("uses a constant array that changes with the number of rows")
+    laws = {}
+    for slot in base.code.literals:
+        values = [trace.program.code.literals[slot] for trace in traces]
+        if len({value.tobytes() for value in values}) > 1:
+            laws[slot] = _fit(values, [trace.sizes for trace in traces])
+    return laws
+
+
+def _same_array(a: Array, b: Array) -> bool:
+    if a is b or is_tracer(a) or is_tracer(b):
+        return a is b
+    return fingerprint.of_array(a) == fingerprint.of_array(b)
+
+
+def _fit(values: list[Array], sizes: list[tuple[int, ...]]) -> SizeLaw:
+    tolerance = 3e-7 if values[0].dtype == np.float32 else 1e-12
+    seen = np.array(values, np.float64)
+    for scale, (straighten, _) in enumerate(_SCALES if values[0].dtype.kind in "if" else []):
+        line = straighten(seen)
+        slopes = [
+            _tidy((line[1 + s] - line[0]) / (sizes[1 + s][s] - n)) for s, n in enumerate(sizes[0])
+        ]
+        law = SizeLaw(scale, _tidy(line[-1] - np.dot(slopes, sizes[-1])), tuple(slopes))
+        if np.allclose([law(np.array(n), np) for n in sizes], seen, rtol=tolerance, atol=0):
+            return law
+    raise NoRewrite(f"uses a constant, {values[0]}, that follows the number of rows in no known way")
+
+
+def _tidy(value: float) -> float:
+    """Drop rounding noise, so that the law is the same at every n."""
+    return float(np.round(value) if abs(value - np.round(value)) < 1e-9 else value)

@@ -1,0 +1,52 @@
+"""Finds jumps that autodiff cannot see: a comparison or rounding of an estimated value."""
+
+from collections.abc import Callable, Iterable
+
+import jax.numpy as jnp
+
+from jaxci._tracing import primitives
+from jaxci._tracing.program import Code, Op
+
+_THRESHOLDS = primitives.COMPARISONS | {"sign", "argmax", "argmin"}
+_DISCRETE = _THRESHOLDS | {"sort", "top_k", "while", "scan", "cond"}
+
+
+def find_step(
+    code: Code,
+    estimated: Iterable[int],
+    has_rows: Callable[[int], bool],
+    weights: int | None = None,
+) -> str | None:
+    """The first operation that makes the output jump as the `estimated` slots move.
+
+    A test on aggregates that only chooses a branch, as in `where(total > 0, a, b)`, is harmless:
+    it stays put near the estimate. So is asking whether the `weights` slot is zero.
+    """
+    moving = code.downstream(estimated)
+    used = {slot for op in code.ops for slot in op.inputs} | set(code.outputs)
+    origin: dict[int, str] = {}  # integers and booleans that flip, and what made them
+
+    def is_float(slot: int) -> bool:
+        return bool(jnp.issubdtype(code.kinds[slot].dtype, jnp.inexact))
+
+    for op in code.ops:
+        if not moving.intersection(op.inputs) or _is_harmless(op, code, weights):
+            continue
+        rowwise = any(map(has_rows, op.inputs))
+        if op.name in primitives.ROUNDINGS or (rowwise and op.name in _THRESHOLDS):
+            return op.name
+        flipping = [origin[slot] for slot in op.inputs if slot in origin]
+        if flipping and op.name not in ("select_n", "cond") and any(map(is_float, op.outputs)):
+            return flipping[0]
+        truncates = op.name == "convert_element_type" and is_float(op.inputs[0])
+        if flipping or truncates or op.name in _DISCRETE:
+            made = [slot for slot in op.outputs if slot in used and not is_float(slot)]
+            origin.update(dict.fromkeys(made, flipping[0] if flipping else op.name))
+    return next((origin[slot] for slot in code.outputs if slot in origin), None)
+
+
+def _is_harmless(op: Op, code: Code, weights: int | None) -> bool:
+    if op.name not in primitives.COMPARISONS:
+        return False
+    left, right = op.inputs
+    return left == right or (left == weights and code.literals.get(right) == 0)

@@ -1,0 +1,80 @@
+"""Built-in statistics. Each reduces axis 0, is callable on data, and takes a fast kernel."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxci._kernels.ranked import Quantiles, TailMean, TrimmedMean
+from jaxci._runtime import options
+from jaxci._statistics import moments
+from jaxci._statistics.base import Statistic
+from jaxci._statistics.moments import MomentStatistic
+from jaxci._statistics.order import OrderStatistic
+
+__all__ = [
+    "corr",
+    "cov",
+    "iqr",
+    "kurtosis",
+    "mean",
+    "median",
+    "quantile",
+    "ratio",
+    "skewness",
+    "std",
+    "tail_mean",
+    "trimmed_mean",
+    "var",
+]
+
+mean = MomentStatistic("stats.mean", moments.MEAN, "The mean.")
+var = MomentStatistic(
+    "stats.var", moments.variance_recipe(1, root=False), "The variance, with divisor n − 1."
+)
+std = MomentStatistic(
+    "stats.std", moments.variance_recipe(1, root=True), "The square root of `var`."
+)
+skewness = MomentStatistic("stats.skewness", moments.SKEWNESS, "m₃ / m₂^1.5, with divisor n.")
+kurtosis = MomentStatistic("stats.kurtosis", moments.KURTOSIS, "m₄ / m₂² − 3, with divisor n.")
+ratio = MomentStatistic("stats.ratio", moments.RATIO, "The mean of x over the mean of y.")
+cov = MomentStatistic("stats.cov", moments.COVARIANCE, "The covariance, with divisor n − 1.")
+corr = MomentStatistic("stats.corr", moments.CORRELATION, "Pearson's correlation.")
+median = OrderStatistic("stats.median", Quantiles((0.5,), True), doc="The median, as NumPy's.")
+iqr = OrderStatistic(
+    "stats.iqr", Quantiles((0.25, 0.75), True, spread=True), doc="The interquartile range, as SciPy's."
+)
+
+
+def quantile(p: Any, method: str = "inverted_cdf") -> Statistic:
+    """The ⌈np⌉-th smallest value or, with `method="linear"`, NumPy's default. `p` may be a list.
+
+    >>> stats.quantile([0.5, 0.9])([6, 8, 4, 2])
+    array([4., 8.])
+    """
+    linear = options.choice("method", method, ["inverted_cdf", "linear"]) == "linear"
+    rule = Quantiles(options.probabilities("p", p, closed=True), linear)
+    return OrderStatistic(f"stats.quantile({p})", rule, listed=np.ndim(p) > 0)
+
+
+def trimmed_mean(fraction: float) -> Statistic:
+    """The mean after ⌊n · fraction⌋ values are cut from each end, as in SciPy.
+
+    >>> print(stats.trimmed_mean(0.2)([1, 2, 3, 4, 100]))
+    3.0
+    """
+    if not 0 <= options.real("fraction", fraction) < 0.5:
+        raise ValueError(
+            f"fraction is cut from each end, so it must be at least 0 and below 0.5, not {fraction}."
+        )
+    return OrderStatistic(f"stats.trimmed_mean({fraction})", TrimmedMean(float(fraction)))
+
+
+def tail_mean(p: Any, side: str = "upper") -> Statistic:
+    """The mean of the values at or above the p-quantile (`side="lower"`: at or below).
+
+    >>> print(stats.tail_mean(0.8)([1, 2, 3, 4, 100]))
+    52.0
+    """
+    upper = options.choice("side", side, ["upper", "lower"]) == "upper"
+    rule = TailMean(options.probabilities("p", p, closed=True), upper)
+    return OrderStatistic(f"stats.tail_mean({p})", rule, listed=np.ndim(p) > 0)
