@@ -5,7 +5,9 @@ compiles nothing for a new n, while tracers and data on an accelerator use `jax.
 """
 
 import dataclasses
+import importlib
 import math
+from collections.abc import Sequence
 from typing import Any, TypeAlias, TypeVar, dataclass_transform
 
 import jax
@@ -30,6 +32,13 @@ def pytree(cls: type[T]) -> type[T]:
 
 def namespace(*arrays: Any) -> Any:
     return jnp if any(isinstance(a, jax.Array) for a in arrays) else np
+
+
+def special(*arrays: Any) -> Any:
+    """`scipy.special`, or its JAX counterpart."""
+    return importlib.import_module(
+        "scipy.special" if namespace(*arrays) is np else "jax.scipy.special"
+    )
 
 
 def is_tracer(value: Any) -> bool:
@@ -99,6 +108,27 @@ def _scanned_segment_sum(values: Array, segments: Array, count: int) -> Array:
 def matmul(a: Array, b: Array) -> Array:
     """A matrix product that is never TF32."""
     return a @ b if namespace(a, b) is np else jnp.matmul(a, b, precision="highest")
+
+
+def size_of(matrix: Array) -> Array:
+    """The largest magnitude in each column, as a constant to rescale by."""
+    if namespace(matrix) is np:
+        return np.maximum(matrix.max(axis=0), -matrix.min(axis=0))
+    return jax.lax.stop_gradient(jnp.abs(matrix).max(axis=0))
+
+
+def norm(matrices: Sequence[Array]) -> Array:
+    """The root of each column's sum of squares over all the matrices, at any scale."""
+    xp = namespace(*matrices)
+    if xp is np:
+        squares = sum(np.einsum("ik,ik->k", matrix, matrix) for matrix in matrices)
+        if np.all((squares > 1e-280) & (squares < np.inf)):
+            return np.sqrt(squares)
+    scale = xp.stack([size_of(matrix) for matrix in matrices]).max(axis=0)
+    scale = xp.where(xp.isfinite(scale) & (scale > 0), scale, 1)
+    squares = sum(((matrix / scale) ** 2).sum(axis=0) for matrix in matrices)
+    # The inner `where` keeps the gradient of the other columns finite.
+    return xp.where(squares == 0, 0, scale * xp.sqrt(xp.where(squares == 0, 1, squares)))
 
 
 def safe_ceil(x: Array) -> Array:

@@ -41,7 +41,9 @@ cov = MomentStatistic("stats.cov", moments.COVARIANCE, "The covariance, with div
 corr = MomentStatistic("stats.corr", moments.CORRELATION, "Pearson's correlation.")
 median = OrderStatistic("stats.median", Quantiles((0.5,), True), doc="The median, as NumPy's.")
 iqr = OrderStatistic(
-    "stats.iqr", Quantiles((0.25, 0.75), True, spread=True), doc="The interquartile range, as SciPy's."
+    "stats.iqr",
+    Quantiles((0.25, 0.75), True, spread=True),
+    doc="The interquartile range, as SciPy's.",
 )
 
 

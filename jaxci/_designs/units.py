@@ -1,10 +1,26 @@
 """How the rows of one sample form independent units."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
 from jaxci._arrays import Array, namespace, pytree, segment_sum, static
+
+
+def section_edges(rows: int, count: int) -> Array:
+    """Where contiguous sections begin and end. The first `rows % count` have one more row."""
+    number = np.arange(count + 1)
+    return number * (rows // count) + np.minimum(number, rows % count)
+
+
+def equal_sections(sizes: Sequence[int], count: int) -> Iterator[tuple[int, list[slice]]]:
+    """Runs of sections of one shape: how many there are, and the rows they span in each sample."""
+    cuts = sorted({0, count, *(rows % count for rows in sizes)})
+    edges = [section_edges(rows, count).tolist() for rows in sizes]
+    for first, last in pairwise(cuts):
+        yield last - first, [slice(edge[first], edge[last]) for edge in edges]
 
 
 @pytree
@@ -25,8 +41,7 @@ class Units:
 
     @staticmethod
     def sections(rows: int, count: int) -> "Units":
-        """Contiguous sections. The first `rows % count` have one more row."""
-        sizes = rows // count + (np.arange(count) < rows % count)
+        sizes = np.diff(section_edges(rows, count))
         return Units(rows, count, np.repeat(np.arange(count), sizes), clustered=True)
 
     @property
@@ -65,7 +80,9 @@ class Units:
         """
         counts = self.frequencies if counts is None else counts
         if counts is not None:
-            values = namespace(values, counts).where(counts[:, None] != 0, values * counts[:, None], 0)
+            values = namespace(values, counts).where(
+                counts[:, None] != 0, values * counts[:, None], 0
+            )
         if self.stratum is None:
             return values.sum(axis=0, keepdims=True)
         return segment_sum(values, self.stratum, self.n_strata)[self.stratum]

@@ -46,7 +46,9 @@ class Runs(Draw):
         if self.kind == "stationary":
             lane = jnp.arange(len(first))[:, None]
             jumps = jnp.diff(first - begin, axis=1, prepend=np.int32(0))
-            shift = jnp.zeros((len(first), self.n), np.int32).at[lane, begin].add(jumps, mode="drop")
+            shift = (
+                jnp.zeros((len(first), self.n), np.int32).at[lane, begin].add(jumps, mode="drop")
+            )
             rows = position + jnp.cumsum(shift, axis=1, dtype=np.int32)
         else:
             rows = position + jnp.repeat(first - begin, int(self.length), axis=1)[:, : self.n]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from jaxci._arrays import Array, namespace, safe_ceil, widen
+from jaxci._arrays import Array, namespace, safe_ceil, segment_sum, widen
 
 
 class Ranked:
@@ -76,8 +76,8 @@ class Quantiles(Rule):
             position = (size - 1) * p
             low, share = xp.floor(position) + 1, position - xp.floor(position)
         else:
-            low, share = safe_ceil(size * p), 0 * p
-        return xp.clip(xp.concatenate([low, low + (share > 0)]), 1, size), share
+            low, share = safe_ceil(size * p), 0 * size * p
+        return xp.clip(xp.concatenate([low, low + (share > 0)], axis=-1), 1, size), share
 
     def interpolate(self, neighbours: Array, share: Array) -> Array:
         low, high = neighbours[..., : len(self.p)], neighbours[..., len(self.p) :]
@@ -99,18 +99,33 @@ class Quantiles(Rule):
     def without_each(self, column: Ranked) -> Array:
         return self.without(column, column.upto)
 
-    def influence(self, column: Ranked) -> Array:
+    def without_groups(self, values: Array, group: Array, sizes: Array) -> Array:
+        """The value without each group, from sorted values and the group of each."""
+        xp = namespace(values, group)
+        ranks, share = self.ranks(len(values) - sizes[:, None])
+        members = np.repeat(np.arange(len(sizes)), sizes)
+        within = np.arange(len(values)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
+        others_before = xp.argsort(group, stable=True) - within
+        # Each member that comes before the wanted rank pushes it one place up.
+        passed = (others_before[:, None] < ranks[members]).astype(ranks.dtype)
+        moved = ranks + segment_sum(passed, members, len(sizes))
+        return self.interpolate(Ranked(values).kth(moved), share)
+
+    def sparsity(self, column: Ranked) -> Array:
+        """1/f by a difference quotient, with the bandwidth of Hall and Sheather (1988)."""
         xp, n, p = column.xp, column.size, np.array(self.p)
-        # 1/f by a difference quotient, with the bandwidth of Hall and Sheather (1988).
         z = ndtri(np.clip(p, 1e-12, 1 - 1e-12))
         width = (1.96**2 * 1.5 * np.exp(-(z**2)) / (2 * np.pi) / (2 * z**2 + 1) / n) ** (1 / 3)
         middle, reach = xp.clip(safe_ceil(n * p), 1, n), xp.maximum(xp.round(n * width), 1)
         low, high = xp.maximum(middle - reach, 1), xp.minimum(middle + reach, n)
-        sparsity = (column.kth(high) - column.kth(low)) * n / (high - low)
+        return (column.kth(high) - column.kth(low)) * n / (high - low)
+
+    def influence(self, column: Ranked) -> Array:
+        xp, n, p = column.xp, column.size, np.array(self.p)
         counts = xp.where(column.counts > 0, column.counts, 1)
         first = (column.upto - column.counts)[:, None]
         below = xp.clip((n * p - first) / xp.reshape(counts, (-1, 1)), 0, 1)
-        return self._contrast((p - below) * sparsity)
+        return self._contrast((p - below) * self.sparsity(column))
 
 
 @dataclass(frozen=True)
@@ -162,9 +177,13 @@ class TailMean(Rule):
 
         def with_edge_at(rank: Array) -> Array:
             edge, excess, total, count = self._tail(column, rank)
-            return edge + (total - excess) / (count - (values >= edge if self.upper else values <= edge))
+            return edge + (total - excess) / (
+                count - (values >= edge if self.upper else values <= edge)
+            )
 
-        return column.xp.where(rank < column.upto[:, None], with_edge_at(rank), with_edge_at(rank + 1))
+        return column.xp.where(
+            rank < column.upto[:, None], with_edge_at(rank), with_edge_at(rank + 1)
+        )
 
     def influence(self, column: Ranked) -> Array:
         _, excess, total, count = self._tail(column, self._rank(column.size))

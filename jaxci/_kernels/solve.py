@@ -77,7 +77,9 @@ def search(equations: Equations, frame: Frame, weights: Array) -> Array:
     tolerance = _tolerance(frame.start)
 
     def residual(u: Array, _: Any) -> Array:
-        return frame.inverse @ equations.mean_psi(frame.start + frame.scale * u, weights) / frame.scale
+        return (
+            frame.inverse @ equations.mean_psi(frame.start + frame.scale * u, weights) / frame.scale
+        )
 
     def newton(u: Array) -> Array:
         solver: Any = optx.Newton(rtol=0, atol=tolerance)

@@ -1,9 +1,11 @@
 """Status flags, and the one warning that reports them."""
 
+import contextlib
+import contextvars
 import enum
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from types import FrameType
 
@@ -24,7 +26,7 @@ class IntervalWarning(UserWarning):
 class Status(enum.IntFlag):
     """What went wrong with an output, if anything. Flags combine with `|`.
 
-    >>> result = jaxci.bootstrap(np.mean, [3.0] * 8, rng=0)
+    >>> result = jax.jit(lambda x: jaxci.bootstrap(np.mean, x, rng=0))(jnp.full(8, 3.0))
     >>> bool(result.status & jaxci.Status.DEGENERATE)
     True
     """
@@ -104,6 +106,19 @@ _ADVICE = {
 }
 
 
+_muted = contextvars.ContextVar("muted", default=False)
+
+
+@contextlib.contextmanager
+def muted() -> Iterator[None]:
+    """No warnings from results that are only a step on the way to the one the caller gets."""
+    token = _muted.set(True)
+    try:
+        yield
+    finally:
+        _muted.reset(token)
+
+
 def flag(condition: Array, status: Status) -> Array:
     xp = namespace(condition)
     return xp.where(condition, np.int32(status), np.int32(0))
@@ -111,6 +126,8 @@ def flag(condition: Array, status: Status) -> Array:
 
 def report(status: Array, labels: Sequence[str], details: dict[Status, str]) -> None:
     """Give one warning for all the flags that are set."""
+    if _muted.get():
+        return
     lines = []
     for cause, advice in _ADVICE.items():
         hit = np.flatnonzero(status & cause.value)

@@ -107,7 +107,9 @@ def why_not_numbers(array: Array) -> str | None:
     if kind == "c" or isinstance(example, complex):
         return "holds complex numbers: pass the real and imaginary parts as separate columns"
     if kind in "mM" or hasattr(example, "isoformat") or hasattr(example, "total_seconds"):
-        return "holds dates or durations: convert them to numbers in the unit you want, such as days"
+        return (
+            "holds dates or durations: convert them to numbers in the unit you want, such as days"
+        )
     if isinstance(example, str | bytes):
         return (
             f"holds text, such as {str(example)!r}: convert numbers stored as text with "

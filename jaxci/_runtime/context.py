@@ -57,6 +57,14 @@ def entry_point(function: Callable[P, R]) -> Callable[P, R]:
     return call
 
 
+def require_untraced(method: str) -> None:
+    if is_traced():
+        raise TypeError(
+            f"{method} decides what to do next from the values it sees, so it cannot run under "
+            "jit, vmap or grad. Call it directly: it compiles its own kernels."
+        )
+
+
 def fetch(array: Array) -> Array:
     """A NumPy array in an ordinary call, and a JAX array under a transformation."""
     return jnp.asarray(array) if is_traced() else np.asarray(array)

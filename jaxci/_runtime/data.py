@@ -1,6 +1,6 @@
 """Checked data: flat columns, which sample each belongs to, and how to hand them back."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -82,7 +82,9 @@ class Data:
         """With integer and boolean columns as such, for a statistic that indexes or masks."""
         types = {"b": np.dtype(bool), "i": widest_int(), "u": widest_int()}
         pairs = zip(self.columns, self.places, strict=True)
-        return self.with_columns([c.astype(types[p.kind]) if p.kind in types else c for c, p in pairs])
+        return self.with_columns(
+            [c.astype(types[p.kind]) if p.kind in types else c for c, p in pairs]
+        )
 
     def non_numeric(self) -> dict[Place, str]:
         reasons = zip(self.places, map(why_not_numbers, self.columns), strict=True)
@@ -132,6 +134,28 @@ def prepare(
     data = _apply_nan_policy(data, nan_policy)
     _check_sizes(data, least, " once the rows with NaN are omitted")
     return data
+
+
+def in_blocks(pieces: Iterable[Data], rows: int) -> Iterator[Data]:
+    """The rows of pieces of one sample, regrouped into blocks. Only the last may be short."""
+    held: list[Data] = []
+    missing = rows
+
+    def together() -> Data:
+        columns = zip(*(part.columns for part in held), strict=True)
+        return held[0].with_columns([np.concatenate(parts) for parts in columns])
+
+    for piece in pieces:
+        while piece.sizes[0] >= missing:
+            held.append(piece.take([slice(missing)]))
+            yield together()
+            held, piece, missing = [], piece.take([slice(missing, None)]), rows
+        if piece.sizes[0]:
+            # A copy, as the source may fill the same buffer again.
+            held.append(piece.with_columns([column.copy() for column in piece.columns]))
+            missing -= piece.sizes[0]
+    if held:
+        yield together()
 
 
 def _sources(items: Sequence[Any], paired: bool) -> dict[Place, Any]:

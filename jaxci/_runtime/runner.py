@@ -35,6 +35,7 @@ class Job:
     lanes: int | None = None  # a tuned chunk size, for a task that stores nothing of size `cost`
     finish: Callable[[Tree], Tree] | None = None  # maps a chunk's rows on, outside the task's jit
     repeat: bool = False  # the output is small and an item quick, so one call may do many chunks
+    least_lanes: int = 32  # to fill a CPU's vector unit, unless an item is a vector loop itself
     serial: bool = False  # `finish` is the user's Python, which stays on the calling thread
 
 
@@ -84,7 +85,9 @@ class Runner:
             lanes = min(floor_power_of_two(room / _item_bytes(job)), 2**20)
         else:
             fitting = memory.WORKING_BYTES / _item_bytes(job) / min(memory.cpu_count(), 8)
-            lanes = floor_power_of_two(min(max(_ELEMENTS_IN_CACHE / job.cost, 32), fitting, 1024))
+            lanes = floor_power_of_two(
+                min(max(_ELEMENTS_IN_CACHE / job.cost, job.least_lanes), fitting, 1024)
+            )
         return min(lanes, self.batch or lanes)
 
     def _run_traced(self, job: Job, count: int) -> Array:
@@ -195,7 +198,9 @@ def _pool(workers: int) -> ThreadPoolExecutor:
         return _pools[workers]
 
 
-def _halving(job: Job, first: int, stop: int, lanes: int, devices: tuple[Any, ...] | None) -> Chunks:
+def _halving(
+    job: Job, first: int, stop: int, lanes: int, devices: tuple[Any, ...] | None
+) -> Chunks:
     """Keeps a device's queue full, and goes on with half the chunk when memory runs out."""
     with collective_lock:
         task = jax.device_put(job.task) if devices is None else replicate(job.task, devices)

@@ -48,7 +48,9 @@ def make_seed(rng: Any, devices: tuple[Any, ...] | None = None) -> Seed:
             if is_tracer(rng):
                 return _from_bits(jax.random.key_data(jax.random.key(rng, impl="threefry2x32")))
             return _from_number(int(rng))
-    raise TypeError(f"rng must be an int, a JAX key, a numpy.random.Generator or None, not {rng!r}.")
+    raise TypeError(
+        f"rng must be an int, a JAX key, a numpy.random.Generator or None, not {rng!r}."
+    )
 
 
 def _is_being_compiled() -> bool:

@@ -60,6 +60,26 @@ class Bound:
                 return form, kernel or form.kernels[0]
         raise ValueError(self._why_not(kernel))
 
+    def for_leaving_out(self, kernel: str | None) -> Form:
+        """The best form, or the one with this kernel's way of computing the statistic."""
+        if kernel is None:
+            return self.best
+        kernel = options.choice("kernel", kernel, KERNELS)
+        for form in self._all():
+            if kernel in (form.name, *form.kernels):
+                return form
+        raise ValueError(self._why_not(kernel))
+
+    def smooth(self, method: str) -> Form:
+        """The form that has influence values."""
+        if self.best.obstacle:
+            raise ValueError(
+                f"{method} needs the derivative of the statistic, but the statistic "
+                f'{self.best.obstacle}. Use bootstrap with method="bca", or jackknife with '
+                "sections; or write it with jaxci.stats, of_means, weighted or root."
+            )
+        return self.best
+
     def _why_not(self, kernel: str | None) -> str:
         possible = list(dict.fromkeys(name for form in self._built for name in form.kernels))
         reason = f" The statistic {self.best.obstacle}." if self.best.obstacle else ""

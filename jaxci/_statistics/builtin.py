@@ -36,7 +36,11 @@ class Builtin(Statistic):
 
     def _plain(self, *items: Any) -> Tree:
         value, keys = self._formula(*as_arrays(items)), _keys(items)
-        return value if keys is None else OrderedDict(zip(keys, value.T if self._own_shape else value, strict=True))
+        return (
+            value
+            if keys is None
+            else OrderedDict(zip(keys, value.T if self._own_shape else value, strict=True))
+        )
 
     def _forms(self, data: Data, design: Design) -> Iterator[Form]:
         data.require_numbers()
@@ -51,7 +55,9 @@ class Builtin(Statistic):
         try:
             shape = np.broadcast_shapes(*shapes)
         except ValueError:
-            raise ValueError(f"{self} needs items whose columns match, not shapes {shapes}.") from None
+            raise ValueError(
+                f"{self} needs items whose columns match, not shapes {shapes}."
+            ) from None
         if (keys := _keys(items)) is None:
             output = Output.of_shape(self._own_shape + shape)
         else:

@@ -7,7 +7,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxci._arrays import Array, Tree, as_matrix, join, namespace, pytree, static, widen, widest_float
+from jaxci._arrays import (
+    Array,
+    Tree,
+    as_matrix,
+    join,
+    namespace,
+    pytree,
+    static,
+    widen,
+    widest_float,
+)
 from jaxci._designs.design import Design
 from jaxci._results.output import BadOutput, Output, flatten_value
 from jaxci._runtime import context, options
@@ -88,7 +98,9 @@ class OfMeans(_Declared):
 
     def _leaves(self, data: Data) -> list[Array]:
         leaves = jax.tree.leaves(self._columns(*self._read_only_items(data)))
-        return [widen(context.settle(x) if namespace(x) is not np else np.asarray(x)) for x in leaves]
+        return [
+            widen(context.settle(x) if namespace(x) is not np else np.asarray(x)) for x in leaves
+        ]
 
     def _read_only_items(self, data: Data) -> list[Any]:
         if self.features is None or context.is_traced():
@@ -136,7 +148,9 @@ def _require_row_wise(whole: list[list[Array]], part: list[list[Array]], rows: A
             )
 
 
-def of_means(g: Callable[..., Any] | None = None, features: Callable[..., Any] | None = None) -> Any:
+def of_means(
+    g: Callable[..., Any] | None = None, features: Callable[..., Any] | None = None
+) -> Any:
     """The statistic `g(mean of each item)`. Also a decorator, with or without arguments.
 
     `features(*data)` gives a tuple of row-wise columns to average in place of the data.
@@ -196,7 +210,9 @@ class Weighted(_Declared):
         require_full_precision(self._function, program)
         code = program.code
         if code.outputs[0] not in code.downstream([0]):
-            raise BadOutput("The function given to weighted must use its first argument, the weights.")
+            raise BadOutput(
+                "The function given to weighted must use its first argument, the weights."
+            )
         step = find_step(code, [0], lambda slot: n in code.kinds[slot].shape, weights=0)
         evaluator = OfWeights(_WeightedProgram(program), wide.columns)
         return WeightedForm.of(evaluator, data, design, outputs[0], code.cost, step)

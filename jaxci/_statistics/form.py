@@ -9,6 +9,7 @@ from jaxci._arrays import Array, Tree, namespace
 from jaxci._designs.design import Design
 from jaxci._designs.units import Units
 from jaxci._results.output import Output
+from jaxci._results.status import Status, flag
 from jaxci._runtime.data import Data
 from jaxci._runtime.runner import Runner
 
@@ -18,6 +19,7 @@ MOST_JACKKNIFE_GROUPS = 1000
 class Form:
     """Values are flat vectors of `output.size` floats."""
 
+    name = "weights"  # of the kernel whose way of computing the statistic this is
     kernels: tuple[str, ...] = ()  # those that can resample under the design, fastest first
     last_resort = False  # a later form resamples faster, if it can at all
     obstacle: str | None = None  # why there are no influence values; completes "the statistic …"
@@ -27,6 +29,11 @@ class Form:
 
     def __init__(self, data: Data, design: Design, output: Output) -> None:
         self.data, self.design, self.output = data, design, output
+
+    @property
+    def flags(self) -> Array:
+        """What is wrong with the estimate or the data, whatever the method."""
+        return self.status | flag(self.data.has_nan, Status.NAN_INPUT)
 
     @cached_property
     def estimate(self) -> Array:
@@ -41,6 +48,10 @@ class Form:
 
     def leave_out(self, sample: int, units: Units, runner: Runner) -> Array:
         """The change in the value when each unit is left out."""
+        raise NotImplementedError
+
+    def on_sections(self, count: int, runner: Runner) -> Array:
+        """The value on each of `count` contiguous sections alone."""
         raise NotImplementedError
 
     def influence(self) -> Sequence[Array]:

@@ -16,7 +16,7 @@ from jaxci._statistics.form import Form
 from jaxci._statistics.gather import GatherForm
 from jaxci._statistics.host import HostForm, on_host
 from jaxci._statistics.means import MeansForm
-from jaxci._statistics.plain import RoundedClosure, require_full_precision, trace_on
+from jaxci._statistics.plain import TRACER_ERRORS, RoundedClosure, require_full_precision, trace_on
 from jaxci._statistics.weighted import OfWeights, WeightedForm
 from jaxci._tracing.program import Program
 from jaxci._tracing.rewrite import OneValuePerRow, Rewrite, RowTerms, rewrite
@@ -24,12 +24,6 @@ from jaxci._tracing.rows import NoRewrite, Trace
 
 T = TypeVar("T")
 UNTRACEABLE = "cannot be traced by JAX (write it with jax.numpy, without Python `if` on values)"
-_TRACER_ERRORS = (
-    jax.errors.ConcretizationTypeError,
-    jax.errors.TracerArrayConversionError,
-    jax.errors.TracerIntegerConversionError,
-    jax.errors.NonConcreteBooleanIndexError,
-)
 
 
 def with_either_dtype(attempt: Callable[[Data], T], data: Data) -> T:
@@ -49,7 +43,7 @@ def host_only(function: Callable[..., Any], data: Data, design: Design, error: E
     if isinstance(error, RoundedClosure):
         raise error
     if context.is_traced():
-        if not isinstance(error, _TRACER_ERRORS):
+        if not isinstance(error, TRACER_ERRORS):
             raise error
         raise TypeError(
             f"The statistic {UNTRACEABLE}, so it must run on the host, which is impossible under "
@@ -87,7 +81,9 @@ class Function(Statistic):
     def _forms(self, data: Data, design: Design) -> Iterator[Form]:
         function, failure = self._function, None
         try:
-            numeric, traced = with_either_dtype(lambda d: (d, trace_on(function, d)), data.numeric_part())
+            numeric, traced = with_either_dtype(
+                lambda d: (d, trace_on(function, d)), data.numeric_part()
+            )
         except Exception as error:
             failure = error
         if failure is not None:  # outside the handler, so that a bug's traceback is its own
@@ -104,7 +100,9 @@ class Function(Statistic):
         if not context.is_traced():
             yield on_host(function, numeric, design, obstacle)
 
-    def _rewritten(self, data: Data, design: Design, program: Program, output: Output) -> list[Form]:
+    def _rewritten(
+        self, data: Data, design: Design, program: Program, output: Output
+    ) -> list[Form]:
         wide = data.widened()
 
         def trace_at(sizes: tuple[int, ...]) -> Program:
@@ -158,7 +156,9 @@ def _check(form: Form, found: Rewrite, data: Data) -> None:
                 join([block[chosen].mean(axis=0) for block in blocks])
                 for blocks, chosen in zip(form.blocks, rows, strict=True)
             )
-            actual = context.compiled(form.combine, means, tuple(np.asarray(float(m)) for m in sizes))
+            actual = context.compiled(
+                form.combine, means, tuple(np.asarray(float(m)) for m in sizes)
+            )
         else:
             assert isinstance(form, WeightedForm)
             pairs = zip(rows, data.sizes, strict=True)

@@ -7,20 +7,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxci._arrays import Array, join, namespace, pytree, static, take_rows
+from jaxci._arrays import Array, join, pytree, static, take_rows
 from jaxci._designs.design import Design, Resamples
-from jaxci._designs.units import Units
-from jaxci._kernels.words import halves, streams
-from jaxci._results.output import BadOutput, Output, flatten_value
+from jaxci._designs.units import Units, equal_sections
+from jaxci._results.output import BadOutput, Output
 from jaxci._runtime import context
-from jaxci._runtime.data import Data, prepare
+from jaxci._runtime.data import Data
 from jaxci._runtime.runner import Job, Runner
 from jaxci._statistics.form import Form
-from jaxci._tracing.closures import find_rounded_array
+from jaxci._statistics.host import on_host
+from jaxci._statistics.plain import (
+    NeedsEveryRow,
+    few_values_from_many,
+    replicate_keys,
+    require_full_precision,
+    sample_from_model,
+    trace_on,
+)
 from jaxci._tracing.host_sort import SortingOnHost, has_long_sort
 from jaxci._tracing.program import Program, trace
-from jaxci._statistics.plain import NeedsEveryRow, few_values_from_many, replicate_keys, require_full_precision, sample_from_model, trace_on
-from jaxci._statistics.host import on_host
 
 _MOST_COMPILED_SIZES = 8
 _ORDER_OPERATIONS = {"sort", "top_k", "reduce_max", "reduce_min", "argmax", "argmin"}
@@ -45,6 +50,16 @@ class Gathered:
 
 
 @pytree
+class Stacked:
+    """The columns of data sets that lie along axis 0."""
+
+    columns: tuple[Array, ...]
+
+    def __call__(self, ids: Array) -> list[Array]:
+        return [take_rows(column, jnp.minimum(ids, len(column) - 1)) for column in self.columns]
+
+
+@pytree
 class Simulated:
     """The columns of data sets drawn from a model."""
 
@@ -53,7 +68,9 @@ class Simulated:
     columns: tuple[Array, ...]
 
     def __call__(self, ids: Array) -> list[Array]:
-        return jax.vmap(lambda key: self.sampler(key, *self.columns))(replicate_keys(self.seed, ids))
+        return jax.vmap(lambda key: self.sampler(key, *self.columns))(
+            replicate_keys(self.seed, ids)
+        )
 
 
 @pytree
@@ -82,12 +99,16 @@ class RowsWithout:
         if self.of_row is None:
             rows = jnp.where(position >= marks, position + self.size, position)
         else:
-            rows = jax.vmap(lambda kept: jnp.flatnonzero(kept, size=len(position)))(self.of_row != marks)
+            rows = jax.vmap(lambda kept: jnp.flatnonzero(kept, size=len(position)))(
+                self.of_row != marks
+            )
         return [rows if sample == self.sample else None for sample in range(self.samples)]
 
 
 class GatherForm(Form):
     """`vmap` of the traced function over rows gathered by index."""
+
+    name = "gather"
 
     def __init__(
         self,
@@ -170,8 +191,15 @@ class GatherForm(Form):
             parts.append(runner.run(job, len(chosen), "leave-out sets"))
         return join(parts)[np.argsort(np.argsort(size_of, kind="stable"))] - self.estimate
 
+    def on_sections(self, count: int, runner: Runner) -> Array:
+        parts = []
+        for many, rows in equal_sections(self.data.sizes, count):
+            data = self.data.take(rows)
+            program = self._retraced(data, [n // many for n in data.sizes])
+            source = Stacked(tuple(c.reshape(many, -1, *c.shape[1:]) for c in data.columns))
+            parts.append(runner.run(self._job(program, source, runner), many, "sections"))
+        return join(parts)
+
     def is_rough(self, changes: Array) -> Array:
         ranks = any(op.name in _ORDER_OPERATIONS for op in self.program.code.ops)
         return ranks and few_values_from_many(changes, self.data)
-
-

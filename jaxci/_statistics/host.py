@@ -7,25 +7,29 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxci._arrays import Array, join, namespace, pytree, static, take_rows
+from jaxci._arrays import Array
 from jaxci._designs.design import Design, Resamples
 from jaxci._designs.units import Units
-from jaxci._kernels.words import halves, streams
 from jaxci._results.output import BadOutput, Output, flatten_value
-from jaxci._runtime import context
-from jaxci._runtime.data import Data, prepare
+from jaxci._runtime.data import Data
 from jaxci._runtime.runner import Job, Runner
 from jaxci._statistics.form import Form
-from jaxci._tracing.closures import find_rounded_array
-from jaxci._tracing.host_sort import SortingOnHost, has_long_sort
-from jaxci._tracing.program import Program, trace
-from jaxci._statistics.plain import NeedsEveryRow, few_values_from_many, replicate_keys, require_full_precision, sample_from_model, trace_on
+from jaxci._statistics.plain import (
+    NeedsEveryRow,
+    few_values_from_many,
+    replicate_keys,
+    sample_from_model,
+)
 
 
 class HostForm(Form):
     """Calls the function on NumPy copies of each resample, one at a time."""
 
-    def __init__(self, function: Callable[..., Any], data: Data, design: Design, obstacle: str) -> None:
+    name = "host"
+
+    def __init__(
+        self, function: Callable[..., Any], data: Data, design: Design, obstacle: str
+    ) -> None:
         self.function, self.obstacle = function, obstacle
         self.data = data.with_columns([np.asarray(column) for column in data.columns])
         self.design = design
@@ -62,7 +66,9 @@ class HostForm(Form):
 
     def replicates(self, kernel: str, seed: Array, count: int, runner: Runner) -> Array:
         def on_rows(rows: Sequence[Array]) -> Array:
-            return np.stack([self._on_resample(self.data, each) for each in zip(*rows, strict=True)])
+            return np.stack(
+                [self._on_resample(self.data, each) for each in zip(*rows, strict=True)]
+            )
 
         def on_counts(counts: Sequence[Array]) -> Array:
             every = [np.arange(n) for n in self.data.sizes]
@@ -76,7 +82,9 @@ class HostForm(Form):
         if self.design.sampler is not None:
             job = Job(jax.tree_util.Partial(_key_bits, seed), cost, 32, self._on_keys, serial=True)
         elif self.design.has_rows:
-            job = Job(jax.tree_util.Partial(Resamples.rows, resamples), cost, None, on_rows, serial=True)
+            job = Job(
+                jax.tree_util.Partial(Resamples.rows, resamples), cost, None, on_rows, serial=True
+            )
         else:
             task = jax.tree_util.Partial(Resamples.row_counts, resamples)
             job = Job(task, cost, None, on_counts, serial=True)
@@ -116,6 +124,10 @@ class HostForm(Form):
             except Exception as error:
                 raise NeedsEveryRow from error
         return values - self.estimate
+
+    def on_sections(self, count: int, runner: Runner) -> Array:
+        sections = (np.array_split(np.arange(rows), count) for rows in self.data.sizes)
+        return np.stack([self._value(self.data, rows) for rows in zip(*sections, strict=True)])
 
     def is_rough(self, changes: Array) -> Array:
         return few_values_from_many(changes, self.data)

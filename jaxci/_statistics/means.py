@@ -1,5 +1,6 @@
 """The form of a function of means."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial
 from typing import Any, TypeAlias
@@ -13,11 +14,13 @@ from jaxci._arrays import (
     Tree,
     ceil_power_of_two,
     floor_power_of_two,
+    is_float,
     join,
     matmul,
     namespace,
     pad_rows,
     pytree,
+    widest_float,
 )
 from jaxci._designs.design import Design
 from jaxci._designs.units import Units
@@ -73,6 +76,10 @@ def map_rows(function: Any, *arrays: Array) -> Array:
     return out
 
 
+def _of_each_sample(finish: FromSums, *sums: Array) -> Array:
+    return finish(sums)
+
+
 @pytree
 class _MeansOfWeights(Evaluator):
     combine: Combine
@@ -101,6 +108,7 @@ def jacobians(combine: Combine, means: Arrays, sizes: Arrays) -> Arrays:
 
 
 class MeansForm(WeightedForm):
+    name = "means"
     linear_time_acceleration = True
 
     def __init__(
@@ -203,7 +211,9 @@ class MeansForm(WeightedForm):
             left, right = np.triu_indices(table.shape[1])
             tables[sample] = join([table, table[:, left] * table[:, right]], axis=1)
         units = tuple(np.float64(units.count) for units in self.design.units)
-        both = self._run_sums(tables, StudentizedFromSums(finish, units, widths), seed, count, runner)
+        both = self._run_sums(
+            tables, StudentizedFromSums(finish, units, widths), seed, count, runner
+        )
         return both[:, 0], both[:, 1]
 
     def has_closed_form(self, units: Units) -> bool:
@@ -224,6 +234,35 @@ class MeansForm(WeightedForm):
             totals = units.centred(totals) * gain
             removed = (units.centred(removed[:, None]) * gain)[:, 0]
         return map_rows(Partial(AroundMeans.changes, self._around(sample)), totals, removed)
+
+    def on_sections(self, count: int, runner: Runner) -> Array:
+        sums = []
+        for table in self.tables:
+            units = Units.sections(len(table), count)
+            sizes = units.rows_in_unit()[:, None].astype(table.dtype)
+            sums.append(join([units.total(table), sizes], axis=1))
+        return self.from_sums(*sums)
+
+    def from_sums(self, *sums: Array) -> Array:
+        """The value for each row of sums of centred features, whose last column is the size."""
+        finish = FromSums(self.combine, self.centres, (None,) * len(sums))
+        return map_rows(Partial(_of_each_sample, finish), *sums)
+
+    def table_of(self, data: Data) -> Array:
+        """The centred features of other rows of the one sample."""
+        rows, by_place = (
+            data.sizes[0],
+            dict(zip((p[:2] for p in data.places), data.columns, strict=True)),
+        )
+        padded = 4 ** max(math.ceil(math.log2(rows) / 2), 5)  # so that few shapes compile
+        columns = [
+            pad_rows(by_place[place[:2]], padded).astype(
+                widest_float() if is_float(c) else c.dtype, copy=False
+            )
+            for place, c in zip(self.data.places, self.data.columns, strict=True)
+        ]
+        blocks = [np.asarray(block)[:rows] for block in self.features(columns)[0]]
+        return join(blocks, axis=1) - np.asarray(self.centres[0])
 
     def curvature(self, sample: int, runner: Runner) -> Array:
         shifts = self.tables[sample] - self.offsets[sample]
@@ -269,7 +308,9 @@ class MeansForm(WeightedForm):
     def gradient(self) -> Tree:
         if self.arguments is None or self._jacobians is None:
             return None
-        return by_argument(context.fetch(join(list(self._jacobians), axis=1)), self.arguments, self.output)
+        return by_argument(
+            context.fetch(join(list(self._jacobians), axis=1)), self.arguments, self.output
+        )
 
 
 def by_argument(jacobian: Array, arguments: Sequence[Output], output: Output) -> Tree:

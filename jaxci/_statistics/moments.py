@@ -69,7 +69,9 @@ def variance_recipe(ddof: int, root: bool) -> Recipe:
         variance = c.variance(m1, m2) * c.n / (c.n - ddof)
         return jnp.sqrt(variance) * c.scales[0] if root else variance * c.scales[0] ** 2
 
-    return Recipe(((1,), (2,)), from_moments, lambda x: (x.std if root else x.var)(axis=0, ddof=ddof))
+    return Recipe(
+        ((1,), (2,)), from_moments, lambda x: (x.std if root else x.var)(axis=0, ddof=ddof)
+    )
 
 
 MEAN = Recipe(((1,),), lambda c, m: m, lambda x: x.mean(axis=0), standardised=False)
@@ -148,5 +150,7 @@ class MomentStatistic(Builtin):
 
 
 def _monomial(arrays: Arrays, powers: tuple[int, ...]) -> Array:
-    first, *rest = (array for array, power in zip(arrays, powers, strict=True) for _ in range(power))
+    first, *rest = (
+        array for array, power in zip(arrays, powers, strict=True) for _ in range(power)
+    )
     return math.prod(rest, start=first)

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxci._arrays import Array, as_matrix, namespace, pytree, static, widen, widest_int
+from jaxci._arrays import Array, as_matrix, join, namespace, pytree, static, widen, widest_int
 from jaxci._designs.design import Design
-from jaxci._designs.units import Units
+from jaxci._designs.units import Units, equal_sections
 from jaxci._kernels.order import ResampledRanks
 from jaxci._kernels.ranked import Quantiles, Ranked, Rule
 from jaxci._results.output import Output
@@ -62,7 +62,19 @@ class SortedColumns(Evaluator):
         return self.at(counts), [self.for_each_row(self.rule.influence, counts[0])]
 
 
+def of_each_row(rule: Rule, rows: Array) -> Array:
+    """The rule's outputs on each row of a matrix."""
+    xp = namespace(rows)
+    values = widen(xp.sort(rows, axis=1))
+    if not isinstance(rule, Quantiles):
+        return SortedColumns(values, None, rule, False).each(lambda c: _value(rule, c), None)
+    ranks, share = rule.ranks(rows.shape[1])
+    quantiles = rule.interpolate(values[:, ranks.astype(int) - 1], share)
+    return xp.where(xp.isnan(values[:, -1:]), np.nan, quantiles)
+
+
 class OrderForm(WeightedForm):
+    name = "order"
     linear_time_acceleration = True
     twice_differentiable = False
 
@@ -71,7 +83,7 @@ class OrderForm(WeightedForm):
         super().__init__(data, design, output, data.sizes[0] * (output.size + len(self._columns)))
         self.rule, self.frequencies = rule, design.units[0].frequencies
         values = namespace(self._columns).sort(self._columns, axis=1)
-        self._sorted = SortedColumns(widen(values), None, rule, data.places[0].in_table)
+        self.sorted = SortedColumns(widen(values), None, rule, data.places[0].in_table)
         if isinstance(rule, Quantiles):
             self.ddof = 0
             # Order statistics drawn column by column would lose the dependence between columns.
@@ -82,11 +94,11 @@ class OrderForm(WeightedForm):
     @cached_property
     def evaluator(self) -> SortedColumns:  # type: ignore[override]
         order = namespace(self._columns).argsort(self._columns, axis=1).astype(np.int32)
-        return SortedColumns(self._sorted.values, order, self.rule, self._sorted.by_column)
+        return SortedColumns(self.sorted.values, order, self.rule, self.sorted.by_column)
 
     def repeated(self, times: int) -> Array:
         # No statistic of ranks grows with n, so repeating the rows is never worth the work.
-        columns = self._sorted if self.frequencies is None else self.evaluator
+        columns = self.sorted if self.frequencies is None else self.evaluator
         return context.fetch(columns.at([self.frequencies]))
 
     def replicates(self, kernel: str, seed: Array, count: int, runner: Runner) -> Array:
@@ -100,22 +112,39 @@ class OrderForm(WeightedForm):
         gaps = np.diff(ranks[order], prepend=0, append=n + 1).astype(widest_int())
         job = Job(ResampledRanks(seed, gaps), 16 * len(gaps), repeat=len(gaps) <= 32)
         drawn = runner.run(job, count)[:, np.argsort(order)]
-        return context.fetch(self.rule.interpolate(self._sorted.values[0][drawn], share))
+        return context.fetch(self.rule.interpolate(self.sorted.values[0][drawn], share))
 
     def has_closed_form(self, units: Units) -> bool:
-        return not units.clustered
+        return not units.clustered or (isinstance(self.rule, Quantiles) and units.stratum is None)
 
     def reweights_strata(self, units: Units) -> bool:
         return units.clustered
 
     def leave_out(self, sample: int, units: Units, runner: Runner) -> Array:
-        if units.clustered:
+        if not self.has_closed_form(units):
             return super().leave_out(sample, units, runner)
-        rule = self.rule
+        rule, columns = self.rule, self.evaluator
+        if units.clustered:
+            assert isinstance(rule, Quantiles)
+            xp, sizes = namespace(columns.values), units.rows_in_unit()
+            labels = units.unit_of_each_row().astype(
+                np.min_scalar_type(units.count)
+            )  # sorts faster
+            pairs = zip(columns.values, xp.asarray(labels)[columns.order], strict=True)
+            values = columns.flat(xp.stack([rule.without_groups(*pair, sizes) for pair in pairs]))
+            return context.fetch(values - self.estimate)
         changes = self.evaluator.for_each_row(
             lambda column: rule.without_each(column) - _value(rule, column), self.frequencies
         )
         return context.settle(units.total(changes))
+
+    def on_sections(self, count: int, runner: Runner) -> Array:
+        parts = []
+        for many, (rows,) in equal_sections(self.data.sizes, count):
+            pieces = self._columns[:, rows].reshape(len(self._columns) * many, -1)
+            values = of_each_row(self.rule, pieces).reshape(len(self._columns), many, -1)
+            parts.append(self.sorted.flat(values))
+        return context.fetch(join(parts))
 
     def influence(self) -> Arrays:
         return [context.settle(self.evaluator.for_each_row(self.rule.influence, self.frequencies))]
@@ -133,7 +162,7 @@ class OrderForm(WeightedForm):
         # A quantile's leave-one-out value depends only on which side of it the row lies.
         last = np.unique(np.append(rule.ranks(n - 1)[0], n))
         rows = np.diff(last, prepend=0)
-        values = self._sorted.flat(self._sorted.each(lambda c: rule.without(c, last), None))
+        values = self.sorted.flat(self.sorted.each(lambda c: rule.without(c, last), None))
         changes = values - values[0]
         return [(((rows[:, None] * changes).sum(axis=0) / n - changes) * (n - 1) / n, rows)]
 
@@ -146,9 +175,7 @@ class OrderStatistic(Builtin):
 
     def _formula(self, *arrays: Array) -> Array:
         (x,) = arrays
-        values = widen(namespace(x).sort(as_matrix(x).T, axis=1))
-        flat = SortedColumns(values, None, self.rule, by_column=False).at([None])
-        return flat.reshape(self._own_shape + x.shape[1:])
+        return of_each_row(self.rule, as_matrix(x).T).T.reshape(self._own_shape + x.shape[1:])
 
     def _fast_form(self, data: Data, design: Design, output: Output) -> Form:
         return OrderForm(data, design, output, self.rule)

@@ -7,18 +7,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxci._arrays import Array, join, namespace, pytree, static, take_rows
-from jaxci._designs.design import Design, Resamples
-from jaxci._designs.units import Units
+from jaxci._arrays import Array, namespace
+from jaxci._designs.design import Design
 from jaxci._kernels.words import halves, streams
 from jaxci._results.output import BadOutput, Output, flatten_value
-from jaxci._runtime import context
 from jaxci._runtime.data import Data, prepare
-from jaxci._runtime.runner import Job, Runner
-from jaxci._statistics.form import Form
 from jaxci._tracing.closures import find_rounded_array
-from jaxci._tracing.host_sort import SortingOnHost, has_long_sort
 from jaxci._tracing.program import Program, trace
+
+TRACER_ERRORS = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+    jax.errors.NonConcreteBooleanIndexError,
+)
+
 
 class NeedsEveryRow(ValueError):
     """The statistic ran on the data, but not with rows left out or added."""
@@ -61,8 +64,8 @@ def require_full_precision(function: Any, program: Program) -> None:
         )
 
 
-def replicate_keys(seed: Array, ids: Array) -> Array:
-    bits = jnp.stack(halves(streams(seed, 0, ids)), axis=1).astype(np.uint32)
+def replicate_keys(seed: Array, ids: Array, stream: Array = 0) -> Array:
+    bits = jnp.stack(halves(streams(seed, stream, ids)), axis=1).astype(np.uint32)
     return jax.random.wrap_key_data(bits, impl="threefry2x32")
 
 
@@ -70,7 +73,11 @@ def sample_from_model(design: Design, data: Data, key: Array) -> Data:
     assert design.sampler is not None
     items = data.items()
     drawn = design.sampler(key, *items)
-    drawn = drawn if isinstance(drawn, tuple) or (isinstance(drawn, list) and len(items) > 1) else (drawn,)
+    drawn = (
+        drawn
+        if isinstance(drawn, tuple) or (isinstance(drawn, list) and len(items) > 1)
+        else (drawn,)
+    )
     new = prepare(drawn, paired=len(data.sizes) == 1, nan_policy="propagate")
     by_place = {place[:2]: column for place, column in zip(new.places, new.columns, strict=True)}
     wanted = {place[:2]: column for place, column in zip(data.places, data.columns, strict=True)}
@@ -89,5 +96,3 @@ def few_values_from_many(changes: Array, data: Data) -> Array:
     numbers = [column for column in data.columns if column.dtype.kind == "f"]
     varied = [(xp.diff(xp.sort(column.ravel()[:1000])) != 0).sum() >= 5 for column in numbers]
     return (distinct <= 3) & xp.asarray(varied).any()
-
-

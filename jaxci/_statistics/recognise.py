@@ -9,9 +9,9 @@ import numpy as np
 
 from jaxci._designs.design import Design
 from jaxci._kernels.ranked import Quantiles
-from jaxci._runtime.data import Data
+from jaxci._runtime.data import Data, prepare
 from jaxci._statistics import moments
-from jaxci._statistics.base import Statistic
+from jaxci._statistics.base import Bound, Statistic
 from jaxci._statistics.form import Form
 from jaxci._statistics.function import Function
 from jaxci._statistics.moments import MomentStatistic
@@ -67,3 +67,17 @@ def as_statistic(statistic: Any, items: Sequence[Any], method: str) -> Statistic
     if isinstance(statistic, Statistic):
         return statistic
     return _KNOWN.get(id(statistic)) or Function(statistic)
+
+
+def bind(
+    method: str,
+    statistic: Any,
+    items: Sequence[Any],
+    paired: bool,
+    nan_policy: str,
+    scheme: Any = None,
+) -> Bound:
+    """Check the arguments that the methods without resampling share, and find the forms."""
+    recognised = as_statistic(statistic, items, method)
+    data = prepare(items, paired, nan_policy)
+    return Bound(recognised, data, Design.of(data, scheme, units_only=method))

@@ -48,7 +48,9 @@ class Solved(Statistic):
         options.function("loss" if minimise else "psi", function, "of theta and one row")
         if isinstance(init, list) and all(isinstance(x, numbers.Real) for x in init):
             init = np.array(init, float)
-        if not all(np.issubdtype(np.result_type(x), np.number) for x in jax.tree.leaves(init) or [""]):
+        if not all(
+            np.issubdtype(np.result_type(x), np.number) for x in jax.tree.leaves(init) or [""]
+        ):
             raise TypeError(f"init must be a number, an array or a pytree of them, not {init!r}.")
         self._function, self._init, self._minimise = function, init, minimise
 

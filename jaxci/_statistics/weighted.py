@@ -84,7 +84,9 @@ class _Studentized:
     def __call__(self, ids: Array) -> Array:
         def one(counts: Arrays) -> Array:
             units = self.resamples.units
-            value, influence = self.evaluator.with_influence(list(map(Units.to_rows, units, counts)))
+            value, influence = self.evaluator.with_influence(
+                list(map(Units.to_rows, units, counts))
+            )
             variance = sum(
                 (unit_scores(rows, u, self.ddof, c) ** 2).sum(axis=0)
                 for rows, u, c in zip(influence, units, counts, strict=True)
@@ -115,6 +117,16 @@ class _LeftOut:
             return self.evaluator.at(counts)
 
         return jax.vmap(one)(ids)
+
+
+@pytree
+class _OnSection:
+    evaluator: Evaluator
+    section_of_row: tuple[Array, ...]
+
+    def __call__(self, ids: Array) -> Array:
+        ids = jnp.minimum(ids, self.section_of_row[0][-1])[:, None]
+        return jax.vmap(self.evaluator.at)([widen(of == ids) for of in self.section_of_row])
 
 
 def second_derivative(function: Callable[[Array], Array]) -> Array:
@@ -151,7 +163,12 @@ class WeightedForm(Form):
 
     @staticmethod
     def of(
-        evaluator: Evaluator, data: Data, design: Design, output: Output, cost: int, step: str | None
+        evaluator: Evaluator,
+        data: Data,
+        design: Design,
+        output: Output,
+        cost: int,
+        step: str | None,
     ) -> "WeightedForm":
         form = WeightedForm(data, design, output, cost)
         form.evaluator, form.linear_time_acceleration = evaluator, step is None
@@ -192,6 +209,10 @@ class WeightedForm(Form):
     def leave_out(self, sample: int, units: Units, runner: Runner) -> Array:
         task = _LeftOut(self.evaluator, self.counts, units, sample)
         return runner.run(Job(task, self.cost), units.count, "leave-out sets") - self.estimate
+
+    def on_sections(self, count: int, runner: Runner) -> Array:
+        of_row = tuple(Units.sections(rows, count).of_row for rows in self.data.sizes)
+        return runner.run(Job(_OnSection(self.evaluator, of_row), self.cost), count, "sections")
 
     def reweights_strata(self, units: Units) -> bool:
         return True

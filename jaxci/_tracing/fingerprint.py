@@ -30,7 +30,11 @@ def of_array(value: Any) -> Hashable:
         value = jax.random.key_data(value)
     array = np.asarray(value)
     content = array.tobytes()
-    return str(array.dtype), array.shape, hashlib.blake2b(content).digest() if array.ndim else content
+    return (
+        str(array.dtype),
+        array.shape,
+        hashlib.blake2b(content).digest() if array.ndim else content,
+    )
 
 
 def freeze(value: Any) -> Hashable:

@@ -146,7 +146,9 @@ def rewrite(
     filled = [op.outputs[0] for op in sum_ops]
 
     whole = program.between([*inputs, *laws], code.outputs)
-    renumbered = {old.outputs[0]: new.outputs[0] for old, new in zip(code.ops, whole.code.ops, strict=True)}
+    renumbered = {
+        old.outputs[0]: new.outputs[0] for old, new in zip(code.ops, whole.code.ops, strict=True)
+    }
     by_slot = tuple((renumbered[slot], total) for slot, total in zip(filled, sums, strict=True))
     weighted = Reweighted(whole, tuple(laws.values()), by_slot)
 

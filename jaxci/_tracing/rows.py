@@ -61,7 +61,10 @@ def follow_rows(traces: Sequence[Trace]) -> tuple[dict[int, RowAxis], list[Op]]:
                 raise NoRewrite(f"uses `{op.name}` on an integer count of rows")
             counts.update(s for s in op.outputs if jnp.issubdtype(code.kinds[s].dtype, jnp.integer))
     for other in traces[1:]:
-        if (len(other.program.code.ops), other.program.code.outputs) != (len(code.ops), code.outputs):
+        if (len(other.program.code.ops), other.program.code.outputs) != (
+            len(code.ops),
+            code.outputs,
+        ):
             raise NoRewrite("takes different steps for a different number of rows")
     return rows, sums
 
@@ -71,7 +74,9 @@ def _require_same_step(position: int, traces: Sequence[Trace]) -> None:
     for other in traces[1:]:
         twins = other.program.code.ops[position : position + 1]
         if [(t.name, t.inputs, t.outputs) for t in twins] != [(op.name, op.inputs, op.outputs)]:
-            raise NoRewrite(f"takes different steps, at `{op.name}`, for a different number of rows")
+            raise NoRewrite(
+                f"takes different steps, at `{op.name}`, for a different number of rows"
+            )
 
 
 def _row_axis(slot: int, traces: Sequence[Trace], source: str) -> dict[int, RowAxis]:
@@ -130,7 +135,9 @@ def _keeps_rows_apart(op: Op, rows: dict[int, RowAxis], code: Code) -> bool:
     if op.name == "gather":
         numbers = op.params["dimension_numbers"]
         if len(sources) == 2:
-            paired = zip(numbers.operand_batching_dims, numbers.start_indices_batching_dims, strict=True)
+            paired = zip(
+                numbers.operand_batching_dims, numbers.start_indices_batching_dims, strict=True
+            )
             return (axis, sources[1].axis) in paired
         return op.inputs[0] not in rows or axis not in numbers.start_index_map
     if op.name == "dot_general":

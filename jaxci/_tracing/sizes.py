@@ -39,7 +39,10 @@ def find_size_laws(traces: Sequence[Trace]) -> dict[int, SizeLaw]:
     base = traces[0].program
     for other in traces[1:]:
         code = other.program.code
-        same = code.constants == base.code.constants and code.literals.keys() == base.code.literals.keys()
+        same = (
+            code.constants == base.code.constants
+            and code.literals.keys() == base.code.literals.keys()
+        )
         if not same or not all(map(_same_array, base.constants, other.program.constants)):
             raise NoRewrite("uses a constant array that changes with the number of rows")
     laws = {}
@@ -67,7 +70,9 @@ def _fit(values: list[Array], sizes: list[tuple[int, ...]]) -> SizeLaw:
         law = SizeLaw(scale, _tidy(line[-1] - np.dot(slopes, sizes[-1])), tuple(slopes))
         if np.allclose([law(np.array(n), np) for n in sizes], seen, rtol=tolerance, atol=0):
             return law
-    raise NoRewrite(f"uses a constant, {values[0]}, that follows the number of rows in no known way")
+    raise NoRewrite(
+        f"uses a constant, {values[0]}, that follows the number of rows in no known way"
+    )
 
 
 def _tidy(value: float) -> float:

@@ -1,0 +1,29 @@
+"""Names for the docstring examples, and settings that all tests share."""
+
+import os
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import settings
+
+import jaxci
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _names_for_examples(doctest_namespace):
+    doctest_namespace.update(
+        np=np, jnp=jnp, jax=jax, jaxci=jaxci, stats=jaxci.stats, schemes=jaxci.schemes
+    )
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _drop_compiled_code():
+    """Each compiled program holds memory maps, of which a process may have only so many."""
+    yield
+    jax.clear_caches()

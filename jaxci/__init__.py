@@ -1,0 +1,81 @@
+"""Confidence intervals for anything estimated from data or a simulation, as JAX kernels."""
+
+from jaxci import schemes, stats
+from jaxci._methods.abc import abc
+from jaxci._methods.bootstrap import bootstrap, bootstrap_indices
+from jaxci._methods.delta import delta, influence, propagate
+from jaxci._methods.jackknife import jackknife, leave_one_out, leave_section_out
+from jaxci._methods.mean import mean_interval
+from jaxci._methods.quantiles import ecdf, extreme_quantile, quantile_interval
+from jaxci._methods.sectioning import sectioning
+from jaxci._methods.stream import bootstrap_stream
+from jaxci._moments import Moments
+from jaxci._results.bootstrap import BootstrapResult
+from jaxci._results.interval import Interval
+from jaxci._results.kinds import (
+    AbcResult,
+    CoverageResult,
+    DeltaResult,
+    ExtremeQuantileResult,
+    JackknifeResult,
+    MinimumResult,
+    SectioningResult,
+    SimulationResult,
+    UnbiasedResult,
+)
+from jaxci._results.status import IntervalWarning, Status
+from jaxci._simulation.coverage import coverage
+from jaxci._simulation.draws import host_simulator, simulate
+from jaxci._simulation.optima import lower_prevision, minimum, upper_prevision
+from jaxci._simulation.run_length import required_samples, run_until
+from jaxci._simulation.unbiased import unbiased
+from jaxci._statistics.declared import of_means, weighted
+from jaxci._statistics.solved import argmin, root
+
+__version__ = "0.1.0"
+__all__ = [
+    "AbcResult",
+    "BootstrapResult",
+    "CoverageResult",
+    "DeltaResult",
+    "ExtremeQuantileResult",
+    "Interval",
+    "IntervalWarning",
+    "JackknifeResult",
+    "MinimumResult",
+    "Moments",
+    "SectioningResult",
+    "SimulationResult",
+    "Status",
+    "UnbiasedResult",
+    "abc",
+    "argmin",
+    "bootstrap",
+    "bootstrap_indices",
+    "bootstrap_stream",
+    "coverage",
+    "delta",
+    "ecdf",
+    "extreme_quantile",
+    "host_simulator",
+    "influence",
+    "jackknife",
+    "leave_one_out",
+    "leave_section_out",
+    "lower_prevision",
+    "mean_interval",
+    "minimum",
+    "of_means",
+    "propagate",
+    "quantile_interval",
+    "required_samples",
+    "root",
+    "run_until",
+    "schemes",
+    "sectioning",
+    "simulate",
+    "stats",
+    "unbiased",
+    "upper_prevision",
+    "weighted",
+]

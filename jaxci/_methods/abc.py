@@ -1,0 +1,104 @@
+"""Approximate bootstrap confidence intervals (DiCiccio and Efron 1992)."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtr, ndtri
+
+from jaxci._arrays import Array, namespace, norm, pytree
+from jaxci._results.interval import shaped
+from jaxci._results.kinds import AbcResult
+from jaxci._results.level import Level
+from jaxci._results.replicates import acceleration_of
+from jaxci._results.status import Status, flag
+from jaxci._runtime import context
+from jaxci._runtime.runner import Job, Runner
+from jaxci._statistics.recognise import bind
+from jaxci._statistics.weighted import Evaluator, WeightedForm, second_derivative
+
+
+@pytree
+class _AlongSteepestPath:
+    """For each output: the two ends, z₀, and where the correction broke down."""
+
+    evaluator: Evaluator
+    sizes: tuple[Array, ...]
+    directions: tuple[Array, ...]
+    sigma: Array
+    a: Array
+    bias: Array
+    z: Array
+
+    def __call__(self, ids: Array) -> Array:
+        return jax.vmap(self._one)(jnp.minimum(ids, len(self.a) - 1))
+
+    def _one(self, output: Array) -> Array:
+        def at(step: Array) -> Array:
+            weights = [1 / len(d) + step * jnp.asarray(d)[:, output] for d in self.directions]
+            return self.evaluator.value(weights, self.sizes)[output]
+
+        sigma, a, bias = (jnp.asarray(x)[output] for x in (self.sigma, self.a, self.bias))
+        c = second_derivative(at) / (2 * sigma)
+        z0 = jnp.where(sigma == 0, 0, ndtri(2 * ndtr(a) * ndtr(c - bias / sigma)))
+        w = z0 + jnp.array([-1, 1]) * self.z
+        return jnp.concatenate([jax.vmap(at)(w / (1 - a * w) ** 2), z0[None], jnp.abs(a * w) >= 1])
+
+
+@context.entry_point
+def abc(
+    statistic: Callable[..., Any],
+    *data: Any,
+    confidence_level: float = 0.95,
+    alternative: str = "two-sided",
+    simultaneous: str | None = None,
+    paired: bool = True,
+    nan_policy: str = "raise",
+) -> AbcResult:
+    """A second-order interval like BCa, from derivatives in place of resamples.
+
+    >>> result = jaxci.abc(np.mean, [1, 2, 4, 8, 16, 32])
+    >>> print(f"{result.estimate:.1f} in ({result.low:.1f}, {result.high:.1f})")
+    10.5 in (4.1, 22.9)
+    """
+    level = Level.of(confidence_level, alternative, simultaneous)
+    form = bind("abc", statistic, data, paired, nan_policy).smooth("abc")
+    if not isinstance(form, WeightedForm) or not form.twice_differentiable:
+        raise ValueError(
+            "abc needs a second derivative, which a statistic of ranks does not have. Use "
+            "bootstrap or, for a quantile, quantile_interval."
+        )
+    runner, outputs, sizes = Runner(), form.output.size, form.data.sizes
+    scores = [context.fetch(rows) / n for rows, n in zip(form.influence(), sizes, strict=True)]
+    xp, sigma = namespace(*scores), norm(scores)
+    a = xp.nan_to_num(acceleration_of([(rows, None) for rows in scores]))
+    bias = sum(form.curvature(s, runner).sum(axis=0) / (2.0 * n**2) for s, n in enumerate(sizes))
+    directions = tuple(rows / (len(rows) * xp.where(sigma > 0, sigma, 1)) for rows in scores)
+    z = np.asarray(level.critical(outputs))
+    task = _AlongSteepestPath(form.evaluator, form.sizes, directions, sigma, a, bias, z)
+    found = Runner(batch=outputs).run(Job(task, 4 * form.cost), outputs).T
+
+    estimate, ends, z0 = context.fetch(form.estimate), found[:2], found[2]
+    # Past the breakdown, or across a pole of the statistic, the ends no longer lie in order.
+    broken = ((found[3:] > 0) & level.closed).any(axis=0) | ((ends[0] > ends[1]) & (z > 0))
+    status = (
+        form.flags
+        | flag((sigma == 0) & context.fetch(form.is_flat()), Status.ZERO_GRADIENT)
+        | flag(xp.isfinite(estimate) & ~xp.isfinite(sigma), Status.NONFINITE_GRADIENT)
+        | flag(broken, Status.BCA_BREAKDOWN)
+    )
+    return AbcResult._build(
+        form.output,
+        level,
+        estimate,
+        ends,
+        sigma,
+        status,
+        method="abc",
+        n=form.design.n,
+        acceleration=shaped(form.output, a),
+        bias_correction=shaped(form.output, z0),
+        bias=shaped(form.output, bias),
+    )

@@ -1,0 +1,163 @@
+"""Intervals for quantiles that need no resampling, and the empirical distribution function."""
+
+import bisect
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.special import betainc
+
+from jaxci import stats
+from jaxci._arrays import Array, namespace, widen
+from jaxci._designs.design import Design
+from jaxci._designs.units import Units
+from jaxci._kernels.ranked import Quantiles, Ranked
+from jaxci._methods import jackknife
+from jaxci._results.interval import Interval
+from jaxci._results.kinds import ExtremeQuantileResult
+from jaxci._results.level import Level
+from jaxci._results.status import Status, flag
+from jaxci._runtime import context, options
+from jaxci._runtime.data import prepare
+from jaxci._runtime.runner import Runner
+from jaxci._statistics.base import Bound
+from jaxci._statistics.order import OrderForm
+from jaxci._statistics.recognise import bind
+
+
+@context.entry_point
+def quantile_interval(
+    x: Any,
+    p: Any,
+    *,
+    confidence_level: float = 0.95,
+    alternative: str = "two-sided",
+    simultaneous: str | None = None,
+    nan_policy: str = "raise",
+) -> Interval:
+    """An interval between two order statistics that holds its level for any distribution.
+
+    Where n is too small to bound the quantile, that end is infinite and flagged.
+
+    >>> result = jaxci.quantile_interval(np.arange(1, 101), 0.5)
+    >>> print(result.low, result.estimate, result.high)
+    40.0 50.0 61.0
+    """
+    level = Level.of(confidence_level, alternative, simultaneous)
+    levels = np.array(options.probabilities("p", p))
+    form = bind("quantile_interval", stats.quantile(p), [x], True, nan_policy).best
+    assert isinstance(form, OrderForm)
+    rule, n, tail = form.rule, form.data.sizes[0], level.tail(form.output.size)
+    assert isinstance(rule, Quantiles)
+    low = np.array([_rank_below(n, each, tail) for each in levels])
+    high = np.array([n + 1 - _rank_below(n, 1 - each, tail) for each in levels])
+    unbounded = np.stack([low < 1, high > n])
+
+    def of_column(column: Ranked) -> Array:
+        xp = column.xp
+        ends = xp.where(
+            unbounded, np.array([[-np.inf], [np.inf]]), column.kth(np.stack([low, high]))
+        )
+        error = rule.sparsity(column) * np.sqrt(levels * (1 - levels) / n)
+        rows = xp.stack([*ends, error, (unbounded & level.closed).any(axis=0) + 0 * error])
+        return xp.where(column.is_void(), np.nan, rows)
+
+    rows = context.fetch(form.sorted.flat(form.sorted.each(of_column, None)))
+    limits = np.stack([1 - levels, levels])[level.closed[:, 0]]
+    needed = math.ceil(math.log(tail) / math.log(limits.max()))
+    return Interval._build(
+        form.output,
+        level,
+        form.estimate,
+        rows[:2],
+        rows[2],
+        form.flags | flag(rows[3] > 0, Status.SAMPLE_TOO_SMALL),
+        {Status.SAMPLE_TOO_SMALL: f"n is {n:,}, and {needed:,} are needed"},
+        method="order statistics",
+        n=n,
+    )
+
+
+def _rank_below(n: int, p: float, tail: float) -> int:
+    """The highest rank whose value exceeds the p-quantile with probability at most `tail`."""
+    return bisect.bisect_right(range(1, n + 1), tail, key=lambda k: betainc(n - k + 1, k, 1 - p))
+
+
+@context.entry_point
+def extreme_quantile(
+    x: Any,
+    p: float,
+    block: int,
+    sections: int = 10,
+    *,
+    confidence_level: float = 0.95,
+    alternative: str = "two-sided",
+    simultaneous: str | None = None,
+    nan_policy: str = "raise",
+) -> ExtremeQuantileResult:
+    """A quantile near 1 as a central quantile of the maxima of blocks; near 0, of their minima.
+
+    The interval leaves out sections of the blocks. A `block` near 0.5 / min(p, 1 − p) is good.
+
+    >>> x = np.random.default_rng(0).exponential(size=100_000)
+    >>> result = jaxci.extreme_quantile(x, 0.99, block=50)
+    >>> bool(result.low < np.log(100) < result.high)
+    True
+    """
+    level = Level.of(confidence_level, alternative, simultaneous)
+    p, block = options.probability("p", p), options.count("block", block)
+    sections = options.count("sections", sections, least=2)
+    data = prepare([x], nan_policy=nan_policy)
+    data.require_numbers()
+    blocks, leftover = divmod(data.sizes[0], block)
+    if blocks < sections:
+        raise ValueError(
+            f"{data.sizes[0]:,} rows make {blocks} blocks of {block}, too few for {sections} "
+            "sections. Use a smaller block, fewer sections or more data."
+        )
+    stacks = [c[: blocks * block].reshape(blocks, block, *c.shape[1:]) for c in data.columns]
+    extremes = data.with_columns([s.max(axis=1) if p >= 0.5 else s.min(axis=1) for s in stacks])
+    block_level = p**block if p >= 0.5 else 1 - (1 - p) ** block
+    design = Design.of_units([Units.sections(blocks, sections)])
+    form = Bound(stats.quantile(block_level), extremes, design).best
+    beyond_the_data = blocks * min(block_level, 1 - block_level) <= 1
+    result: ExtremeQuantileResult = jackknife.on_form(
+        form,
+        level,
+        Runner(),
+        form.flags | flag(beyond_the_data, Status.SAMPLE_TOO_SMALL),
+        ExtremeQuantileResult,
+        details={Status.SAMPLE_TOO_SMALL: f"level {block_level:.3g} of {blocks:,} block extremes"},
+        method="block maxima" if p >= 0.5 else "block minima",
+        n=data.sizes[0],
+        block_level=block_level,
+        leftover=leftover,
+    )
+    return result
+
+
+@context.entry_point
+def ecdf(x: Any, *, nan_policy: str = "raise") -> Callable[[Any], Array]:
+    """The function that gives the share of `x` at or below each of its arguments.
+
+    >>> jaxci.ecdf([6, 8, 4, 2])([1, 4, 7])
+    array([0.  , 0.5 , 0.75])
+    """
+    data = prepare([x], nan_policy=nan_policy, least=1)
+    data.require_numbers()
+    if len(data.columns) > 1 or data.columns[0].ndim > 1:
+        raise ValueError("ecdf takes one column of numbers: call it on each column in turn.")
+    values = context.fetch(widen(namespace(*data.columns).sort(data.columns[0])))
+
+    @context.entry_point
+    def distribution(t: Any) -> Array:
+        t, points = (
+            context.fetch(t),
+            context.fetch(values.copy() if context.is_traced() else values),
+        )
+        xp = namespace(t)
+        share = widen(xp.searchsorted(points, t, side="right")) / len(points)
+        return xp.where(xp.isnan(t) | xp.isnan(points[-1]), np.nan, share)[()]
+
+    return distribution

@@ -1,0 +1,238 @@
+"""Running moments in one pass, from centred sums (Chan, Golub and LeVeque 1979; Pébay 2008)."""
+
+from collections import OrderedDict
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxci._arrays import (
+    Array,
+    Tree,
+    as_matrix,
+    is_tracer,
+    join,
+    matmul,
+    namespace,
+    static,
+    widen,
+    widest_int,
+)
+from jaxci._results.interval import frozen, result_type, shaped
+from jaxci._results.output import Output
+from jaxci._runtime import context
+from jaxci._runtime.data import Data, prepare
+from jaxci._runtime.memory import require_room
+
+_IN_CACHE = 2**15
+# For each item, its shape or, for a table, pairs of a column's name and shape.
+Layout = tuple[Any, ...]
+
+
+@result_type
+class Moments:
+    """The mean, covariance, skewness and kurtosis of rows that are seen once, a chunk at a time.
+
+    It is immutable, and a pytree that can be the carry of a `scan`. Start from no rows with
+    `Moments.of(x[:0])`. With several items of one shape, each moment has an entry for each.
+
+    >>> moments = jaxci.Moments.of([1, 2]).update([3]).merge(jaxci.Moments.of([6]))
+    >>> print(moments.n, moments.mean, f"{moments.variance:.3f}")
+    4 3.0 4.667
+    """
+
+    n: Array
+    # The mean is in two parts, so that its rounding does not leak into the centred sums.
+    _pivot: Array
+    _offset: Array
+    _second: Array  # a matrix, or its diagonal alone
+    _third: Array
+    _fourth: Array
+    _layout: Layout = static()
+
+    @staticmethod
+    @context.entry_point
+    def of(*data: Any, nan_policy: str = "raise") -> "Moments":
+        """The moments of these rows."""
+        return Moments._of_data(prepare(data, nan_policy=nan_policy, least=0))
+
+    @context.entry_point
+    def update(self, *data: Any, nan_policy: str = "raise") -> "Moments":
+        """With these rows added. A single observation may come without its axis 0."""
+        shapes = tuple(getattr(item, "shape", () if np.isscalar(item) else None) for item in data)
+        if shapes == self._layout:
+            data = tuple(namespace(item).asarray(item)[None] for item in data)
+        return self.merge(Moments.of(*data, nan_policy=nan_policy))
+
+    @context.entry_point
+    def merge(self, other: "Moments") -> "Moments":
+        """The moments of the rows of both."""
+        if not isinstance(other, Moments):
+            raise TypeError("merge takes another Moments; to add rows of data, use update.")
+        if other._layout != self._layout:
+            raise ValueError(
+                f"These moments are of observations with shapes {self._layout}, and cannot be "
+                f"combined with ones of shapes {other._layout}."
+            )
+        a, b = (jax.tree.map(context.fetch, each) for each in (self, other))
+        xp, n = namespace(a.n), a.n + b.n
+        pivot = xp.where(a.n > 0, a._pivot, b._pivot)
+        gap = b._pivot - pivot + b._offset - a._offset
+        share = widen(b.n) / xp.maximum(n, 1)
+        parts = zip(a._about(share * gap), b._about((share - 1) * gap), strict=True)
+        second, third, fourth = (widen(left + right) for left, right in parts)
+        return replace(
+            self, n=n, _pivot=widen(pivot), _offset=widen(a._offset + share * gap),
+            _second=second, _third=third, _fourth=fourth,
+        )  # fmt: skip
+
+    def _about(self, shift: Array) -> tuple[Array, Array, Array]:
+        """The sums of powers about the mean plus `shift`."""
+        n, squares = widen(self.n), self._squares
+        products = shift[:, None] * shift if self._second.ndim == 2 else shift**2
+        return (
+            self._second + n * products,
+            self._third - shift * (3 * squares + n * shift**2),
+            self._fourth - shift * (4 * self._third - shift * (6 * squares + n * shift**2)),
+        )
+
+    @staticmethod
+    def _of_data(data: Data, pairs: bool = True) -> "Moments":
+        data.require_numbers()
+        layout = tuple(
+            tuple((key, c.shape[1:]) for key, c in item.items())
+            if isinstance(item, dict)
+            else item.shape[1:]
+            for item in data.items()
+        )
+        return Moments._of_table(join(list(map(as_matrix, data.columns)), axis=1), layout, pairs)
+
+    @staticmethod
+    def _of_table(table: Array, layout: Layout = (), pairs: bool = True) -> "Moments":
+        xp, (n, width) = namespace(table), table.shape
+        if pairs:
+            require_room("The covariance", width, width, "Keep Moments of fewer columns.")
+        step = max(_IN_CACHE // width, 256) if xp is np else max(n, 1)
+        pieces = [table[start : start + step] for start in range(0, max(n, 1), step)]
+        anchor = widen(table[:1]).sum(axis=0)  # which makes the mean of equal values exact
+        anchor = xp.where(xp.isfinite(anchor), anchor, 0)
+        pivot = anchor + sum(_columns(piece, anchor).sum(axis=1) for piece in pieces) / max(n, 1)
+        sums = [_power_sums(_columns(piece, pivot), pairs) for piece in pieces]
+        first, second, third, fourth = (
+            context.fetch(sum(each)) for each in zip(*sums, strict=True)
+        )
+        d = first / max(n, 1)
+        squares = second.diagonal() if pairs else second
+        return Moments(
+            n=context.fetch(np.asarray(n, widest_int()))[()],
+            _pivot=context.fetch(pivot),
+            _offset=d,
+            _second=second - n * (d[:, None] * d if pairs else d**2),
+            _third=third - d * (3 * squares - 2 * n * d**2),
+            _fourth=fourth - d * (4 * third - d * (6 * squares - 3 * n * d**2)),
+            _layout=layout,
+        )
+
+    @property
+    def _arguments(self) -> list[Output]:
+        def one(item: Any) -> Output:
+            if item and isinstance(item[0], tuple):
+                tree = jax.tree.structure(OrderedDict((key, 0) for key, _ in item))
+                return Output(tree, tuple(shape for _, shape in item))
+            return Output.of_shape(item)
+
+        return list(map(one, self._layout))
+
+    @property
+    def _output(self) -> Output:
+        first, *rest = arguments = self._arguments
+        if not rest:
+            return first
+        if first.tree == jax.tree.structure(0) and all(each == first for each in rest):
+            return Output.of_shape((len(arguments), *first.shapes[0]))
+        return Output.of(tuple(each.unflatten(np.empty(each.size)) for each in arguments))
+
+    @property
+    def _known_n(self) -> int | None:
+        return None if is_tracer(self.n) else int(self.n)
+
+    def _require_two(self) -> None:
+        if self._known_n in (0, 1):
+            raise ValueError(f"These moments are of {self.n} rows; at least two are needed.")
+
+    @property
+    def _squares(self) -> Array:
+        return self._second.diagonal() if self._second.ndim == 2 else self._second
+
+    def _over(self, sums: Array, divisor: Array) -> Array:
+        xp = namespace(sums, divisor)
+        return xp.where(divisor > 0, sums, np.nan) / xp.where(divisor > 0, divisor, 1)
+
+    @property
+    def _mean(self) -> Array:
+        return self._over(self._pivot + self._offset, self.n > 0)
+
+    @property
+    def _variance(self) -> Array:
+        return self._over(self._squares, self.n - 1)
+
+    @property
+    def _covariance(self) -> Array:
+        return self._over(self._second, self.n - 1)
+
+    @property
+    def _skewness(self) -> Array:
+        return self._over(self._third * self.n**0.5, self._squares**1.5)
+
+    @property
+    def _is_skewed(self) -> Array:
+        """Cochran's rule, n < 25 g², where g is also too large to be the noise of a small sample."""
+        square = self._skewness**2
+        return (25 * square > self.n) & (square * self.n > 24)
+
+    @property
+    def mean(self) -> Tree:
+        return shaped(self._output, self._mean)
+
+    @property
+    def variance(self) -> Tree:
+        """With divisor n − 1."""
+        return shaped(self._output, self._variance)
+
+    @property
+    def covariance(self) -> Array:
+        """Between all the values of an observation, in order, with divisor n − 1."""
+        return frozen(self._covariance)[(0, 0) if self._layout == ((),) else ...]
+
+    @property
+    def skewness(self) -> Tree:
+        """m₃ / m₂^1.5, with divisor n."""
+        return shaped(self._output, self._skewness)
+
+    @property
+    def kurtosis(self) -> Tree:
+        """m₄ / m₂² − 3, with divisor n."""
+        return shaped(self._output, self._over(self._fourth * self.n, self._squares**2) - 3)
+
+    def __repr__(self) -> str:
+        if np.ndim(self.n) or not np.issubdtype(np.asarray(self._known_n).dtype, np.integer):
+            return f"Moments(n={self.n}, ...)"
+        return f"Moments(n={self.n}, mean={self.mean}, variance={self.variance})"
+
+
+def _columns(piece: Array, centre: Array) -> Array:
+    """Deviations with each column contiguous, which NumPy sums fastest and pairwise."""
+    if namespace(piece, centre) is np:
+        return np.subtract(piece.T, centre[:, None], order="C")
+    return widen(piece).T - centre[:, None]
+
+
+def _power_sums(deviations: Array, pairs: bool) -> tuple[Array, ...]:
+    xp, squares = namespace(deviations), deviations * deviations
+    if pairs and len(deviations) > 1:
+        second = matmul(deviations, deviations.T)
+    else:
+        second = squares.sum(axis=1, keepdims=pairs)
+    higher = (xp.einsum("ki,ki->k", squares, factor) for factor in (deviations, squares))
+    return deviations.sum(axis=1), second, *higher

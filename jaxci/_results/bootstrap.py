@@ -1,0 +1,221 @@
+"""The result of a bootstrap, which can make any kind of interval from its replicates."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxci._arrays import Array, Tree, namespace, static
+from jaxci._results.interval import ConfidenceInterval, Interval, frozen, result_type, shaped
+from jaxci._results.level import Level
+from jaxci._results.output import Output
+from jaxci._results.replicates import Draws, Replicates
+from jaxci._results.status import Status, flag
+from jaxci._runtime import context, options
+
+_METHODS = ["auto", "bca", "bc", "percentile", "basic", "pivot", "normal", "studentized"]
+
+
+def resolve_method(method: Any, refusal: str | None) -> str:
+    """`refusal` names the scheme, and says why it allows neither BCa nor studentized."""
+    name = options.choice("method", method, _METHODS)
+    if name in ("bca", "studentized") and refusal:
+        raise ValueError(f'method={name!r} cannot be used with {refusal}. Use "percentile".')
+    return {"auto": "percentile" if refusal else "bca", "pivot": "basic"}.get(name, name)
+
+
+class Run(NamedTuple):
+    """What resampling found, as flat arrays."""
+
+    replicates: Replicates
+    status: Array  # the flags that hold whatever the method
+    acceleration: Array | None  # NaN where it is undefined
+    pivots: Array | None = None
+    pivot_scale: Array | None = None  # the delta method's standard error on the data
+
+
+class _Ends(NamedTuple):
+    values: Array
+    status: Array
+    error: Callable[[], Array]  # Monte Carlo
+
+
+def _ends(run: Run, method: str, level: Level) -> _Ends:
+    replicates, estimate = run.replicates, run.replicates.estimate
+    xp, z, tail = replicates.xp, level.critical(len(estimate)), level.tail(len(estimate))
+    p = np.array([[tail], [1 - tail]]) * np.ones(len(estimate))
+
+    def at_either_end(condition: Array, status: Status) -> Array:
+        return flag((condition & level.closed).any(axis=0), status)
+
+    def scarce(draws: Draws, p: Array) -> Array:
+        return at_either_end(
+            draws.is_too_few(p) & ~replicates.is_constant, Status.TOO_FEW_RESAMPLES
+        )
+
+    match method:
+        case "normal":
+            centre = estimate - xp.where(replicates.has_infinity, 0, replicates.bias)
+            ends = level.around(centre, replicates.standard_error)
+            return _Ends(ends, 0, lambda: replicates.normal_error(z))
+        case "basic":
+            ends = 2 * estimate - replicates.quantiles(p[::-1])
+            return _Ends(ends, scarce(replicates, p), lambda: replicates.quantile_error(p[::-1]))
+        case "studentized":
+            pivots, scale = Draws(run.pivots), run.pivot_scale
+            ends = estimate - xp.where(scale == 0, 0, scale * pivots.quantiles(p[::-1]))
+            status = pivots.status | scarce(pivots, p)
+            status |= flag((scale == 0) & ~replicates.is_constant, Status.ZERO_GRADIENT)
+            status |= flag(xp.isfinite(estimate) & ~xp.isfinite(scale), Status.NONFINITE_GRADIENT)
+            return _Ends(ends, status, lambda: scale * pivots.quantile_error(p[::-1]))
+    status, variance = 0, None
+    if method != "percentile":
+        a = run.acceleration if method == "bca" else xp.zeros_like(estimate)
+        p, broken, variance = replicates.corrected_levels(z, xp.nan_to_num(a))
+        status = (
+            flag(xp.isnan(a), Status.ACCELERATION_UNDEFINED)
+            | flag(xp.isinf(replicates.bias_correction), Status.INFINITE_BIAS_CORRECTION)
+            | at_either_end(broken, Status.BCA_BREAKDOWN)
+        )
+    status |= scarce(replicates, p)
+    return _Ends(replicates.quantiles(p), status, lambda: replicates.quantile_error(p, variance))
+
+
+@result_type
+class BootstrapResult(Interval):
+    """A bootstrap interval, with its `replicates` along axis 0. `rng=seed` repeats the run.
+
+    `acceleration` is None if it was not needed and would have cost more than O(n).
+
+    >>> result = jaxci.bootstrap(np.mean, np.arange(50), rng=0)
+    >>> result.replicates.shape, result.kernel
+    ((9999,), 'means')
+    """
+
+    replicates: Tree
+    bias: Tree
+    mse: Tree
+    acceleration: Tree
+    bias_correction: Tree
+    n_failed: Tree
+    n_resamples: int = static()
+    seed: int | None = static()
+    kernel: str = static()
+    _run: tuple[Array | None, ...]  # the fields of Run after the replicates
+    _eps: float = static()
+    _refusal: str | None = static()
+    _rank: int = static()  # of the first output, by which a result stacked by vmap is known
+
+    _more_columns: ClassVar[tuple[str, ...]] = ("bias",)
+
+    @staticmethod
+    def _from_run(
+        run: Run, output: Output, method: str, level: Level, **fields: Any
+    ) -> "BootstrapResult":
+        replicates, ends = run.replicates, _ends(run, method, level)
+        xp, estimate, a = replicates.xp, replicates.estimate, run.acceleration
+        void = xp.isnan(estimate)  # the replicates that missed a NaN would mislead
+        status = run.status | xp.where(void, 0, replicates.status | ends.status)
+        details = {}
+        if xp is np and replicates.failed.any():
+            failed, drawn = replicates.failed.max(), len(replicates.values)
+            details[Status.FAILED_REPLICATES] = f"{failed:,} of {drawn:,}"
+        return BootstrapResult._build(
+            output,
+            level,
+            estimate,
+            xp.where(void, np.nan, ends.values),
+            replicates.standard_error,
+            status,
+            details,
+            method=method,
+            replicates=shaped(output, replicates.values),
+            bias=shaped(output, replicates.bias),
+            mse=shaped(output, replicates.mse),
+            acceleration=shaped(output, None if a is None else namespace(a).nan_to_num(a)),
+            bias_correction=shaped(output, xp.where(void, np.nan, replicates.bias_correction)),
+            n_failed=shaped(output, replicates.failed),
+            n_resamples=len(replicates.values),
+            _run=tuple(None if part is None else frozen(part) for part in run[1:]),
+            _eps=replicates.eps,
+            _rank=len(output.shapes[0]),
+            **fields,
+        )
+
+    def _flat(self) -> tuple[Run, Output]:
+        output = Output.of(self.estimate)
+        values, estimate = (
+            context.fetch(output.flatten(x)) for x in (self.replicates, self.estimate)
+        )
+        rest = (None if part is None else context.fetch(part) for part in self._run)
+        return Run(Replicates(values, estimate, self._eps), *rest), output
+
+    @property
+    def _is_stacked(self) -> bool:
+        return bool(np.ndim(jax.tree.leaves(self.estimate)[0]) > self._rank)
+
+    @context.entry_point
+    def interval(
+        self,
+        method: str | None = None,
+        *,
+        confidence_level: float | None = None,
+        alternative: str | None = None,
+        simultaneous: str | None = "unchanged",
+    ) -> "BootstrapResult":
+        """Another interval from the same replicates. What is not given stays as it is.
+
+        >>> result = jaxci.bootstrap(np.mean, np.arange(50), rng=0)
+        >>> print(f"{result.interval('percentile', confidence_level=0.5).low:.0f}")
+        23
+        """
+        name = resolve_method(self.method if method is None else method, self._refusal)
+        level = Level.of(
+            self.confidence_level if confidence_level is None else confidence_level,
+            self.alternative if alternative is None else alternative,
+            self.simultaneous if simultaneous == "unchanged" else simultaneous,
+        )
+        return self._reused(name, level)
+
+    def _reused(self, method: str, level: Level) -> "BootstrapResult":
+        if self._is_stacked:
+            return jax.vmap(lambda one: one._reused(method, level))(self)  # type: ignore[no-any-return]
+        run, output = self._flat()
+        for name, part, what in (
+            ("bca", run.acceleration, "acceleration"),
+            ("studentized", run.pivots, "studentized pivots"),
+        ):
+            if method == name and part is None:
+                raise ValueError(
+                    f"This run did not compute the {what}. Call "
+                    f'jaxci.bootstrap(statistic, *data, method="{name}", rng={self.seed}).'
+                )
+        kept = {name: getattr(self, name) for name in ("n", "seed", "kernel", "_refusal")}
+        return self._from_run(run, output, method, level, **kept)
+
+    @context.entry_point
+    def monte_carlo_error(self) -> ConfidenceInterval:
+        """How far `low` and `high` would move with another seed, as standard deviations.
+
+        >>> result = jaxci.bootstrap(np.mean, np.arange(50), rng=0)
+        >>> bool(max(result.monte_carlo_error()) < result.standard_error / 20)
+        True
+        """
+        if self._is_stacked:
+            return jax.vmap(BootstrapResult.monte_carlo_error)(self)
+        run, output = self._flat()
+        errors = _ends(run, self.method, self._level).error()
+        errors = namespace(errors).where(self._level.closed, errors, 0)
+        return ConfidenceInterval(shaped(output, errors[0]), shaped(output, errors[1]))
+
+    def _notes(self) -> list[str]:
+        return [*super()._notes(), f"{self.n_resamples:,} resamples"]
+
+    def plot(self, ax: Any = None) -> Any:
+        from jaxci._results import plots
+
+        table = self._table()
+        if len(table.labels) > 1:
+            return plots.forest(table, ax)
+        return plots.distribution(table, np.ravel(jax.tree.leaves(self.replicates)[0]), ax)

@@ -1,0 +1,147 @@
+"""The results that add fields to an Interval."""
+
+from typing import ClassVar
+
+from jaxci._arrays import Array, Tree, static
+from jaxci._results.interval import Interval, result_type
+
+
+@result_type
+class JackknifeResult(Interval):
+    """`estimate` is `plug_in` less `bias`. Independent samples each have their `pseudovalues`.
+
+    >>> result = jaxci.jackknife(np.var, [1, 2, 3, 6])
+    >>> print(f"{result.plug_in:.3f} {result.bias:.3f} {result.estimate:.3f}")
+    3.500 -1.167 4.667
+    """
+
+    plug_in: Tree
+    bias: Tree
+    pseudovalues: Tree
+
+    _more_columns: ClassVar[tuple[str, ...]] = ("bias",)
+
+
+@result_type
+class ExtremeQuantileResult(JackknifeResult):
+    """`block_level` is the quantile taken of the block extremes; `leftover` rows filled no block.
+
+    >>> x = np.random.default_rng(0).exponential(size=10_007)
+    >>> result = jaxci.extreme_quantile(x, 0.99, block=50)
+    >>> print(f"{result.block_level:.3f}", result.leftover)
+    0.605 7
+    """
+
+    block_level: float = static()
+    leftover: int = static()
+
+    def _notes(self) -> list[str]:
+        return [*super()._notes(), f"{self.leftover:,} rows left over"]
+
+
+@result_type
+class SectioningResult(Interval):
+    """`estimate` is the mean of `section_estimates`; `plug_in` is the statistic on all rows.
+
+    >>> jaxci.sectioning(np.mean, [1, 3, 2, 6, 5, 7], sections=3).section_estimates
+    array([2., 4., 6.])
+    """
+
+    section_estimates: Tree
+    plug_in: Tree
+
+
+@result_type
+class DeltaResult(Interval):
+    """`covariance` is that of the estimate, or None beyond 4,096 outputs.
+
+    `gradient` has an entry for each argument of an `of_means` function, and is otherwise None.
+
+    >>> jaxci.delta(jaxci.of_means(lambda a, b: a / b), [1, 2, 6], [1, 2, 3]).gradient
+    array([ 0.5 , -0.75])
+    """
+
+    covariance: Array
+    gradient: Tree
+
+
+@result_type
+class AbcResult(Interval):
+    """Has the `acceleration` and `bias_correction` that BCa would estimate, and the `bias`.
+
+    >>> print(f"{jaxci.abc(np.mean, [1, 2, 4, 8, 16, 32]).acceleration:.5f}")
+    0.07452
+    """
+
+    acceleration: Tree
+    bias_correction: Tree
+    bias: Tree
+
+
+@result_type
+class SimulationResult(Interval):
+    """`n` is the number of draws behind the estimate, and `rng=seed` repeats the run.
+
+    >>> result = jaxci.run_until(np.mean, jax.random.normal, abs_error=0.5, rng=7)
+    >>> result.n, result.seed
+    (100, 7)
+    """
+
+    seed: int | None = static()
+
+
+@result_type
+class UnbiasedResult(SimulationResult):
+    """`estimate` is the mean of `replicates`, each of which is unbiased.
+
+    >>> result = jaxci.unbiased(np.var, jax.random.normal, n_replications=50, burn_in=4, rng=0)
+    >>> result.replicates.shape
+    (50,)
+    """
+
+    replicates: Tree
+
+
+@result_type
+class MinimumResult(SimulationResult):
+    """On average `lower` ≤ truth ≤ `upper`, and `estimate` lies midway between them.
+
+    `argmin` is the best of the replications' optimisers. A prevision also has the
+    `effective_sample_size` at them, on average.
+
+    >>> loss = lambda t, x: (x - t) ** 2
+    >>> print(jaxci.minimum(loss, jax.random.normal, candidates=[-1, 0, 1], rng=0).argmin)
+    0.0
+    """
+
+    lower: Array
+    upper: Array
+    argmin: Array
+    effective_sample_size: Array
+
+    _more_columns: ClassVar[tuple[str, ...]] = ("lower", "upper")
+
+
+@result_type
+class CoverageResult(SimulationResult):
+    """An interval for the share of `n` experiments whose interval held the truth.
+
+    The truth fell below `low` in a share `miss_low` of them, and above `high` in `miss_high`.
+    `n_failed` intervals had a NaN end and count as misses; `n_flagged` had a status flag.
+
+    >>> procedure = lambda key, x: jaxci.mean_interval(x, method="t")
+    >>> result = jaxci.coverage(procedure, jax.random.normal, truth=0, n=10, rng=0)
+    >>> print(f"{result.estimate + result.miss_low + result.miss_high:.3f}")
+    1.000
+    """
+
+    miss_low: Tree
+    miss_high: Tree
+    mean_width: Tree
+    n_failed: Tree
+    n_flagged: Tree
+
+    _more_columns: ClassVar[tuple[str, ...]] = ("miss_low", "miss_high", "mean_width")
+
+    def _notes(self) -> list[str]:
+        return [f"{self.n:,} experiments"]

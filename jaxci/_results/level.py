@@ -1,0 +1,53 @@
+"""The confidence level, the sides of the interval, and the critical values that follow."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri, stdtrit
+
+from jaxci._arrays import Array, namespace
+from jaxci._runtime import options
+
+
+@dataclass(frozen=True)
+class Level:
+    confidence: float
+    alternative: str
+    simultaneous: str | None
+
+    @staticmethod
+    def of(confidence: Any, alternative: Any, simultaneous: Any = None) -> "Level":
+        if simultaneous is not None:
+            simultaneous = options.choice("simultaneous", simultaneous, ["bonferroni"])
+        return Level(
+            options.probability("confidence_level", confidence),
+            options.choice("alternative", alternative, ["two-sided", "less", "greater"]),
+            simultaneous,
+        )
+
+    @property
+    def closed(self) -> Array:
+        """Whether the low and the high end are in use, as a column."""
+        return np.array([[self.alternative != "less"], [self.alternative != "greater"]])
+
+    def tail(self, outputs: int) -> float:
+        """The probability of a miss at one end, for one of `outputs` intervals."""
+        sides = 2 if self.alternative == "two-sided" else 1
+        return (1 - self.confidence) / sides / (outputs if self.simultaneous else 1)
+
+    def critical(self, outputs: int, degrees: int | None = None) -> float:
+        """The quantile of the normal or, given degrees of freedom, of Student's t."""
+        tail = self.tail(outputs)
+        return -float(ndtri(tail) if degrees is None else stdtrit(degrees, tail))
+
+    def around(self, centre: Array, error: Array, degrees: int | None = None) -> Array:
+        """The low and the high ends, as two rows."""
+        half = self.critical(len(centre), degrees) * error
+        return namespace(centre, half).stack([centre - half, centre + half])
+
+    def opened(self, ends: Array) -> Array:
+        """With an infinite end where the interval is one-sided."""
+        if self.alternative == "two-sided":
+            return ends
+        return namespace(ends).where(self.closed, ends, np.array([[-np.inf], [np.inf]]))

@@ -1,0 +1,80 @@
+"""The two pictures of a result."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxci._arrays import Array
+from jaxci._results.table import Table, optional
+
+_BLUE, _PALE, _RED, _INK = "#2166ac", "#b8d2e8", "#b2182b", "#222222"
+_MOST_LABELS = 40
+
+
+def _axes(ax: Any, title: str, height: float) -> Any:
+    if ax is None:
+        pyplot = optional("matplotlib.pyplot", "plot")
+        ax = pyplot.subplots(figsize=(6.4, height), layout="constrained")[1]
+    ax.set_title(title, loc="left", fontsize="medium")
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def _literal(label: str) -> str:
+    return label.replace("$", r"\$")  # or matplotlib would read it as mathematics
+
+
+def distribution(table: Table, replicates: Array, ax: Any) -> Any:
+    """A histogram of the replicates, darker inside the interval."""
+    ax = _axes(ax, table.title, 3.4)
+    estimate, low, high = (float(table.columns[name][0]) for name in ("estimate", "low", "high"))
+    marks = [value for value in (estimate, low, high) if np.isfinite(value)]
+    finite = replicates[np.isfinite(replicates)]
+    if len(finite):
+        # A few wild replicates must not squeeze the rest into one bar.
+        reach = [*np.quantile(finite, [0.0005, 0.9995]), *marks]
+        values, counts = np.unique(
+            finite[(finite >= min(reach)) & (finite <= max(reach))], return_counts=True
+        )
+        if len(values) > 100:
+            bins = int(np.clip(np.sqrt(len(finite)) / 2, 15, 90))
+            counts, edges = np.histogram(values, bins, weights=counts)
+            values, width = (edges[:-1] + edges[1:]) / 2, edges[1] - edges[0]
+        else:
+            width = (np.ptp(values) or abs(values[0]) or 1) / 110
+        inside = (values >= low) & (values <= high)
+        ax.bar(values, counts / len(replicates), width, color=np.where(inside, _BLUE, _PALE))
+    ax.axvline(estimate, color=_INK, label=f"estimate {estimate:.4g}")
+    for end, label in ((low, "low"), (high, "high")):
+        if np.isfinite(end):
+            ax.axvline(end, color=_RED, linestyle="--", label=f"{label} {end:.4g}")
+    ax.set(xlabel=_literal(table.labels[0]) or "statistic", ylabel="share of resamples")
+    ax.legend(frameon=False)
+    return ax
+
+
+def forest(table: Table, ax: Any) -> Any:
+    """A line for each output. Flagged ones are red, and an infinite end is an arrow."""
+    count = len(table.labels)
+    ax = _axes(ax, table.title, min(1.2 + 0.3 * count, 9))
+    estimate, low, high = (table.columns[name] for name in ("estimate", "low", "high"))
+    known = np.concatenate([estimate, low, high])
+    known = known[np.isfinite(known)] if np.isfinite(known).any() else np.zeros(1)
+    left, right = np.array([known.min(), known.max()]) + np.array([-0.1, 0.1]) * (
+        np.ptp(known) or 1
+    )
+    rows, few = np.arange(count), count <= _MOST_LABELS
+    colours = np.where(table.columns["status"] != 0, _RED, _BLUE)
+    ends = np.clip(low, left, right), np.clip(high, left, right)
+    ax.hlines(rows, *ends, colors=colours, linewidth=2 if few else 0.5)
+    ax.scatter(estimate, rows, c=colours if few else _INK, s=30 if few else 2, zorder=3)
+    for end, edge, marker in ((low, left, "<"), (high, right, ">")):
+        if (endless := np.isinf(end)).any():
+            ax.scatter(
+                np.full(endless.sum(), edge), rows[endless], c=colours[endless], marker=marker
+            )
+    labelled = rows[:: 1 if few else count // 15]
+    ax.set_yticks(labelled, [_literal(table.labels[row]) for row in labelled])
+    ax.set(ylim=(count - 0.5, -0.5), xlabel="estimate")
+    ax.grid(axis="x", alpha=0.3)
+    return ax

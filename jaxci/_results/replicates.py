@@ -1,0 +1,135 @@
+"""From replicates to the ends of an interval. Axis 0 counts replicates, and axis 1 outputs."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from jaxci._arrays import Array, namespace, norm, safe_ceil, size_of, special
+from jaxci._kernels.order import select
+from jaxci._results.status import Status, flag
+
+_SIGNS = np.array([[-1.0], [1.0]])  # of the low and the high end
+_ROUNDING = 16 * float(np.finfo(np.float64).eps)
+
+
+def acceleration_of(scores: Sequence[tuple[Array, Array | None]]) -> Array:
+    """ΣL³ / (6 (ΣL²)^1.5) over pairs of L and how many units share each; NaN if undefined."""
+    xp = namespace(*(values for values, _ in scores))
+    scores = [(v if m is None else xp.where(m[:, None] > 0, v, 0), m) for v, m in scores]
+    scale = xp.stack([size_of(values) for values, _ in scores]).max(axis=0)
+    squares = cubes = 0
+    for values, many in scores:
+        scaled = values / scale
+        weighted = scaled * scaled if many is None else scaled * scaled * many[:, None]
+        squares += weighted.sum(axis=0)
+        cubes += xp.einsum("ik,ik->k", weighted, scaled)
+    return cubes / (6 * squares**1.5)
+
+
+class Draws:
+    """Values in which NaN is a failure that is left out, and an infinity keeps its rank."""
+
+    def __init__(self, values: Array) -> None:
+        self.values, self.xp = values, namespace(values)
+        self.all_finite = self.xp is np and bool(np.isfinite(values).all())
+        none = np.zeros(values.shape[1], int)
+        self.failed = none if self.all_finite else self.xp.isnan(values).sum(axis=0)
+        self.has_infinity = none > 0 if self.all_finite else self.xp.isinf(values).any(axis=0)
+        self.count = len(values) - self.failed
+
+    @property
+    def status(self) -> Array:
+        failures = flag(self.failed > 0, Status.FAILED_REPLICATES)
+        return failures | flag(self.has_infinity, Status.INFINITE_REPLICATES)
+
+    def quantiles(self, p: Array) -> Array:
+        """The ⌈Bp⌉-th smallest, for each row of `p`."""
+        xp = self.xp
+        ranks = xp.clip(xp.nan_to_num(safe_ceil(self.count * p)), 1, xp.maximum(self.count, 1))
+        return select(self.values, ranks.astype(int))
+
+    def is_too_few(self, p: Array) -> Array:
+        return self.count * self.xp.minimum(p, 1 - p) <= 1 + 1e-9
+
+    def quantile_error(self, p: Array, variance: Array | None = None) -> Array:
+        """The Monte Carlo error of the quantiles, given B times the variance of their level."""
+        xp = self.xp
+        spread = xp.sqrt((p * (1 - p) if variance is None else variance) / self.count)
+        reach = xp.maximum(2 * spread, 1 / self.count)
+        below, above = xp.maximum(p - reach, 0), xp.minimum(p + reach, 1)
+        return (self.quantiles(above) - self.quantiles(below)) / (above - below) * spread
+
+
+class Replicates(Draws):
+    """The replicates of an estimate that was computed with relative precision `eps`."""
+
+    def __init__(self, values: Array, estimate: Array, eps: float) -> None:
+        super().__init__(values)
+        self.estimate, self.eps = estimate, eps
+
+    def _less(self, centre: Array) -> Array:
+        deviations = self.values - centre
+        return (
+            deviations
+            if self.all_finite
+            else self.xp.where(self.xp.isnan(self.values), 0, deviations)
+        )
+
+    @cached_property
+    def bias(self) -> Array:
+        return self._less(self.estimate).sum(axis=0) / self.count
+
+    @cached_property
+    def standard_error(self) -> Array:
+        spread = norm([self._less(self.estimate + self.bias)]) / self.xp.sqrt(self.count - 1.0)
+        return self.xp.where(
+            self.has_infinity, np.inf, self.xp.where(self.count < 2, np.nan, spread)
+        )
+
+    @property
+    def mse(self) -> Array:
+        finite = self.bias**2 + self.standard_error**2 * (1 - 1 / self.count)
+        return self.xp.where(self.has_infinity, np.inf, finite)
+
+    @property
+    def is_constant(self) -> Array:
+        return self.standard_error <= _ROUNDING / 4 * self.xp.abs(self.estimate)
+
+    @cached_property
+    def share_below(self) -> Array:
+        """Of the estimate. Replicates that equal it but for rounding count half."""
+        xp, size = self.xp, self.xp.abs(self.estimate)
+        some = xp.nan_to_num(xp.abs(self.values[:32] - self.estimate), posinf=0)
+        spread = xp.sort(some, axis=0)[len(some) * 3 // 4]  # unmoved by a few wild replicates
+        coarse = xp.where(self.is_constant, np.inf, spread / 100)
+        tie = self.eps**0.5 * spread + xp.minimum(4 * self.eps * size, coarse) + _ROUNDING * size
+        below = xp.count_nonzero(self.values < self.estimate - tie, axis=0)
+        not_above = xp.count_nonzero(self.values <= self.estimate + tie, axis=0)
+        return (below + not_above) / (2 * self.count)
+
+    @property
+    def bias_correction(self) -> Array:
+        return special(self.share_below).ndtri(self.share_below)
+
+    def corrected_levels(self, z: float, a: Array) -> tuple[Array, Array, Array]:
+        """BCa's two levels, where the correction broke down, and the variance of the levels."""
+        xp, functions = self.xp, special(self.values, a)
+        share = xp.clip(self.share_below, 0.5 / self.count, 1 - 0.5 / self.count)
+        z0 = functions.ndtri(share)
+        shifted = z0 + _SIGNS * z
+        broken = a * shifted >= 1
+        corrected = xp.where(broken, shifted * np.inf, z0 + shifted / (1 - a * shifted))
+        p = functions.ndtr(corrected)
+        # z₀ comes from the same replicates, so its noise moves the level too.
+        slope = xp.exp((z0**2 - corrected**2) / 2) * (1 + (1 - a * shifted) ** -2)
+        shared = xp.minimum(share, p) - share * p
+        return p, broken, p * (1 - p) + slope**2 * share * (1 - share) - 2 * slope * shared
+
+    def normal_error(self, z: float) -> Array:
+        """The Monte Carlo error of the ends of the normal interval."""
+        xp, error = self.xp, self.standard_error
+        scores = self._less(self.estimate + self.bias) / xp.where(error > 0, error, 1)
+        third, fourth = ((scores**power).sum(axis=0) / self.count for power in (3, 4))
+        variance = 1 - _SIGNS * z * third + z**2 * (fourth - 1) / 4
+        return error * xp.sqrt(xp.maximum(variance, 0) / self.count)

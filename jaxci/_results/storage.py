@@ -1,0 +1,56 @@
+"""The pickled form of a result: its type's name, a version, and its fields as NumPy values.
+
+Pickles name `restore` in this module, so neither may move.
+"""
+
+import dataclasses
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from jaxci._arrays import Tree
+from jaxci._results.status import Status
+
+T = TypeVar("T")
+VERSION = 1
+_types: dict[str, Any] = {}
+
+
+def register(cls: type[T]) -> type[T]:
+    _types[cls.__name__] = cls
+    cls.__reduce__ = _reduce  # type: ignore[method-assign, assignment]
+    return cls
+
+
+def _reduce(result: Any) -> tuple[Any, ...]:
+    def plain(leaf: Any) -> Any:
+        if isinstance(leaf, Status):
+            return np.int32(leaf)
+        return np.asarray(leaf)[()] if isinstance(leaf, jax.Array) else leaf
+
+    names = (field.name for field in dataclasses.fields(result))
+    fields = {name: jax.tree.map(plain, getattr(result, name)) for name in names}
+    return restore, (type(result).__name__, VERSION, fields)
+
+
+def restore(name: str, version: int, fields: dict[str, Any]) -> Any:
+    if version > VERSION or name not in _types:
+        raise ValueError(f"This {name} was pickled by a newer jaxci: upgrade to open it.")
+    fields = {name: jax.tree.map(read_only, value) for name, value in fields.items()}
+    if "status" in fields:
+        fields["status"] = as_flags(fields["status"])
+    return _types[name](**fields)
+
+
+def read_only(value: Any) -> Any:
+    if not isinstance(value, np.ndarray):
+        return value
+    view = value.view()
+    view.flags.writeable = False
+    return view
+
+
+def as_flags(status: Tree) -> Tree:
+    """Scalars become `Status`, which prints its names."""
+    return jax.tree.map(lambda s: Status(int(s)) if isinstance(s, np.generic) else s, status)

@@ -1,0 +1,202 @@
+"""The true coverage of an interval, from whole simulated experiments."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxci._arrays import Array, namespace, pytree, static
+from jaxci._results.interval import Interval, shaped
+from jaxci._results.kinds import CoverageResult
+from jaxci._results.level import Level
+from jaxci._results.output import BadOutput, Output, flatten_value
+from jaxci._results.status import Status, flag, muted
+from jaxci._runtime import context, options
+from jaxci._runtime.progress import progress_bar
+from jaxci._runtime.runner import Job, Runner
+from jaxci._simulation.draws import Drawn, Draws, JaxDraws, nan_error
+from jaxci._statistics.gather import Stacked
+from jaxci._statistics.plain import RoundedClosure, replicate_keys, require_full_precision
+from jaxci._tracing.program import Program, trace
+
+_DATA, _KEYS = 0, 1  # streams
+
+
+@pytree
+class _DataSets:
+    """Experiment i has draws i·n … (i + 1)·n − 1."""
+
+    drawn: Drawn
+    n: int = static()
+
+    def __call__(self, ids: Array) -> list[Array]:
+        leaves = self.drawn((ids[:, None] * self.n + jnp.arange(self.n)).ravel())
+        return [leaf.reshape(len(ids), self.n, *leaf.shape[1:]) for leaf in leaves]
+
+
+@pytree
+class _Experiments:
+    """For each experiment: its rows of low, high and status; and its first NaN draw, or −1."""
+
+    procedure: Program
+    data_sets: Callable[[Array], list[Array]]
+    seed: Array
+    first: Array  # the number of the data set with id 0
+
+    def __call__(self, ids: Array) -> tuple[Array, Array]:
+        leaves = self.data_sets(ids)
+        missing = (
+            sum(jnp.isnan(leaf).reshape(*leaf.shape[:2], -1).any(axis=2) for leaf in leaves) > 0
+        )
+        keys = replicate_keys(self.seed, self.first + ids, _KEYS)
+        ends = jax.vmap(self.procedure)(keys, *leaves)[0]
+        return ends, jnp.where(jnp.any(missing, axis=1), jnp.argmax(missing, axis=1), -1)
+
+
+class _Study:
+    output: Output
+
+    def __init__(self, procedure: Callable[..., Any], draws: Draws, n: int) -> None:
+        self.procedure, self.draws, self.n = procedure, draws, n
+
+    def ends(self, key: Array, *leaves: Array) -> list[Array]:
+        result = self.procedure(key, *self.draws.items(leaves))
+        pair = getattr(result, "confidence_interval", result)
+        if not (isinstance(pair, tuple | list) or np.ndim(pair)) or len(pair) != 2:
+            raise BadOutput("procedure(key, *data) must return an interval, or a pair (low, high).")
+        (low, self.output), (high, _) = flatten_value(pair[0]), flatten_value(pair[1])
+        status = (
+            flatten_value(result.status)[0] if isinstance(result, Interval) else np.zeros(len(low))
+        )
+        return [namespace(low, high, status).stack([low, high, status])]
+
+    def _data_sets(self, count: int) -> Iterator[tuple[int, list[Array]]]:
+        group = min(max(2**20 // (self.n * self.draws.width), 1), count)
+        for first in range(0, count, group):
+            leaves = self.draws.leaves(_DATA, first * self.n, min(group, count - first) * self.n)
+            yield first, [leaf.reshape(-1, self.n, *leaf.shape[1:]) for leaf in leaves]
+
+    def run(self, count: int) -> Iterator[Array]:
+        """Batches of experiments, each with axes (experiment, low or high or status, output)."""
+        draws = self.draws
+        if isinstance(draws, JaxDraws):
+            kinds = [draws.program.code.kinds[slot] for slot in draws.program.code.outputs]
+            specs: list[Any] = [jax.ShapeDtypeStruct((self.n, *k.shape), k.dtype) for k in kinds]
+        else:
+            specs = draws.leaves(_DATA, 0, self.n)
+        try:
+            program = trace(self.ends, jax.eval_shape(draws.seed.key), *specs)
+        except (BadOutput, RoundedClosure):
+            raise
+        except Exception:
+            return self._on_host(count)  # where a bug shows its own error
+        require_full_precision(self.procedure, program)
+        return self._vmapped(program, count)
+
+    def _vmapped(self, program: Program, count: int) -> Iterator[Array]:
+        draws, cost = self.draws, program.code.cost
+        if isinstance(draws, JaxDraws):
+            sources: Any = [(0, count, _DataSets(draws.task(_DATA), self.n))]
+            cost += self.n * draws.program.code.cost
+        else:
+            sources = (
+                (i, len(sets[0]), Stacked(tuple(sets))) for i, sets in self._data_sets(count)
+            )
+        for first, many, source in sources:
+            job = Job(
+                _Experiments(program, source, draws.seed.bits, np.int64(first)), cost, least_lanes=1
+            )
+            for start, (ends, missing) in draws.runner.chunks(job, many):
+                if len(failed := np.flatnonzero(missing >= 0)):
+                    raise nan_error((first + start + failed[0]) * self.n + missing[failed[0]])
+                yield ends
+
+    def _on_host(self, count: int) -> Iterator[Array]:
+        for first, sets in self._data_sets(count):
+            keys = replicate_keys(self.draws.seed.bits, first + np.arange(len(sets[0])), _KEYS)
+            for key, *leaves in zip(keys, *sets, strict=True):
+                with muted():
+                    ends = self.ends(key, *leaves)[0]
+                yield np.asarray(ends)[None]
+
+
+def _flat_truth(truth: Any, output: Output) -> Array:
+    try:
+        flat = np.asarray(truth, float).reshape(()) if np.isscalar(truth) else output.flatten(truth)
+        flat = np.broadcast_to(np.asarray(flat, float), output.size)
+    except (TypeError, ValueError):
+        raise ValueError(f"truth must have the shapes of the estimate, {output.shapes}.") from None
+    if np.isnan(flat).any():
+        raise ValueError("truth must be the true value of the estimate, not NaN.")
+    return flat
+
+
+@context.entry_point
+def coverage(
+    procedure: Callable[..., Any],
+    simulator: Any,
+    *,
+    truth: Any,
+    n: int,
+    n_experiments: int = 1000,
+    confidence_level: float = 0.95,
+    alternative: str = "two-sided",
+    simultaneous: str | None = None,
+    rng: Any = None,
+    batch: int | None = None,
+    devices: Any = None,
+    progress: bool = False,
+) -> CoverageResult:
+    """How often `procedure(key, *data)`, on `n` simulated rows, gives an interval around `truth`.
+
+    The experiments run as one vmapped program, or one at a time if JAX cannot trace the
+    procedure. The result is Wilson's interval for the coverage.
+
+    >>> def bca(key, x):
+    ...     return jaxci.bootstrap(np.mean, x, n_resamples=999, rng=key)
+    >>> result = jaxci.coverage(bca, jax.random.exponential, truth=1, n=20, rng=0)
+    >>> print(f"{result.estimate:.1f}")
+    0.9
+    """
+    context.require_untraced("coverage")
+    options.function("procedure", procedure, "procedure(key, *data)")
+    level = Level.of(confidence_level, alternative, simultaneous)
+    n, count = options.count("n", n), options.count("n_experiments", n_experiments)
+    study = _Study(procedure, Draws.of(simulator, rng, Runner.of(batch, devices)), n)
+
+    totals: Any = 0
+    with progress_bar(progress, count, "experiments") as advance:
+        for ends in study.run(count):
+            value = _flat_truth(truth, study.output)
+            low, high, status = ends.swapaxes(0, 1)
+            made = ~np.isnan(low) & ~np.isnan(high)
+            below, above = made & (value < low), made & (value >= low) & (value > high)
+            totals += np.sum(
+                [below, above, ~made, status != 0, np.where(made, high - low, 0)], axis=1
+            )
+            advance(len(ends))
+
+    below, above, failed, flagged, width = totals
+    output, share = study.output, (count - below - above - failed) / count
+    z = level.critical(output.size)
+    centre = (share + z**2 / (2 * count)) / (1 + z**2 / count)
+    spread = np.sqrt(share * (1 - share) / count + (z / (2 * count)) ** 2) / (1 + z**2 / count)
+    return CoverageResult._build(
+        output,
+        level,
+        share,
+        np.clip(level.around(centre, spread), 0, 1),
+        np.sqrt(share * (1 - share) / count),
+        flag(failed > 0, Status.NONFINITE),
+        {Status.NONFINITE: f"in {failed.max():,.0f} experiments, which count as misses"},
+        method="coverage",
+        n=count,
+        seed=study.draws.seed.number,
+        miss_low=shaped(output, below / count),
+        miss_high=shaped(output, above / count),
+        mean_width=shaped(output, width / (count - failed)),
+        n_failed=shaped(output, failed.astype(int)),
+        n_flagged=shaped(output, flagged.astype(int)),
+    )

@@ -1,0 +1,256 @@
+"""Numbered draws from a simulator, whether it is written in JAX or runs on the host."""
+
+from collections.abc import Callable, Iterator
+from contextlib import closing
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxci._arrays import Array, Tree, as_matrix, is_float, pytree
+from jaxci._runtime import context, options
+from jaxci._runtime.columns import split_table, to_array, why_not_numbers
+from jaxci._runtime.data import Data, in_blocks, prepare
+from jaxci._runtime.memory import require_room
+from jaxci._runtime.progress import progress_bar
+from jaxci._runtime.runner import Job, Runner
+from jaxci._runtime.seeds import Seed, make_seed
+from jaxci._statistics.plain import TRACER_ERRORS, replicate_keys, require_full_precision
+from jaxci._tracing.program import Program, trace
+
+_HOST_CALL = 2**16  # the most observations asked of a host simulator at once
+
+
+@dataclass(frozen=True)
+class HostSimulator:
+    function: Callable[[np.random.Generator, int], Any]
+
+
+def host_simulator(fn: Callable[[np.random.Generator, int], Any]) -> HostSimulator:
+    """Wrap a NumPy or SimPy model, `fn(generator, size)`, that returns `size` observations.
+
+    They lie along axis 0 of an array, or of each entry of a tuple. Also a decorator.
+
+    >>> waits = jaxci.host_simulator(lambda generator, size: generator.exponential(size=size))
+    >>> jaxci.simulate(waits, 5, rng=0).shape
+    (5,)
+    """
+    options.function("fn", fn, "fn(generator, size)")
+    return HostSimulator(fn)
+
+
+@pytree
+class Drawn:
+    """The leaves of the observations with these numbers."""
+
+    program: Program
+    seed: Array
+    stream: Array
+
+    def __call__(self, ids: Array) -> list[Array]:
+        return jax.vmap(self.program)(replicate_keys(self.seed, ids, self.stream))
+
+
+def nan_error(draw: int) -> ValueError:
+    return ValueError(
+        f"The simulator returned NaN at draw {draw} (counting from 0). Look for 0/0, or a log or "
+        "root of a negative number, in it."
+    )
+
+
+def _shape_error(draw: int, found: Any, expected: Any) -> ValueError:
+    return ValueError(
+        f"The simulator's output changed shape at draw {draw}: {found} after {expected}. Every "
+        "observation must have one shape; reduce a path of varying length to a few numbers."
+    )
+
+
+class Draws:
+    """Independent streams of observations. `tree` is an observation's structure."""
+
+    tree: Any
+    shapes: list[tuple[int, ...]]
+
+    def __init__(self, seed: Seed, runner: Runner) -> None:
+        self.seed, self.runner = seed, runner
+
+    @staticmethod
+    def of(simulator: Any, rng: Any, runner: Runner) -> "Draws":
+        if isinstance(simulator, HostSimulator):
+            context.require_untraced("A host simulator")
+            return _HostDraws(simulator, make_seed(rng, runner.devices), runner)
+        options.function("simulator", simulator, "simulator(key), or come from host_simulator")
+        return JaxDraws(simulator, make_seed(rng, runner.devices), runner)
+
+    def _pieces(self, stream: int, start: int, count: int) -> Iterator[list[Array]]:
+        raise NotImplementedError
+
+    def pieces(self, stream: int, start: int, count: int) -> Iterator[list[Array]]:
+        """The leaves of draws start … start + count − 1, a piece at a time, free of NaN."""
+        for leaves in self._pieces(stream, start, count):
+            for leaf in leaves:
+                if is_float(leaf) and leaf.size and np.isnan(leaf.min()):
+                    rows = [np.isnan(as_matrix(x)).any(axis=1) for x in leaves if is_float(x)]
+                    raise nan_error(start + int(np.any(rows, axis=0).argmax()))
+            yield leaves
+            start += len(leaves[0])
+
+    def leaves(self, stream: int, start: int, count: int, progress: bool = False) -> list[Array]:
+        whole: list[Array] = []
+        done = 0
+        with progress_bar(progress, count, "draws") as advance:
+            for piece in self.pieces(stream, start, count):
+                if not whole:
+                    require_room("The draws", count, self.width, "Use run_until or Moments.")
+                    whole = [np.empty((count, *leaf.shape[1:]), leaf.dtype) for leaf in piece]
+                for i, leaf in enumerate(piece):
+                    whole[i] = whole[i].astype(np.result_type(whole[i], leaf), copy=False)
+                    whole[i][done : done + len(leaf)] = leaf
+                done += len(piece[0])
+                advance(len(piece[0]))
+        return whole
+
+    @property
+    def width(self) -> int:
+        return max(sum(int(np.prod(shape)) for shape in self.shapes), 1)
+
+    def items(self, leaves: Any) -> tuple[Tree, ...]:
+        """The arguments of a function of the observations."""
+        value = jax.tree.unflatten(self.tree, leaves)
+        return tuple(value) if isinstance(value, tuple) else (value,)
+
+    def data(self, leaves: list[Array]) -> Data:
+        return prepare(self.items(leaves), nan_policy="propagate", least=1)
+
+    @property
+    def block(self) -> int:
+        """The rows of a block: a power of four, as the features are padded to one."""
+        return next((rows for rows in (4**8, 4**7, 4**6) if rows * self.width <= 2**19), 4**5)
+
+    def blocks(self, stream: int, start: int, count: int) -> Iterator[Data]:
+        return in_blocks(map(self.data, self.pieces(stream, start, count)), self.block)
+
+
+class JaxDraws(Draws):
+    def __init__(self, simulator: Callable[..., Any], seed: Seed, runner: Runner) -> None:
+        super().__init__(seed, runner)
+
+        def flat(key: Array) -> list[Array]:
+            value = simulator(key)
+            leaves, self.tree = jax.tree.flatten(value, is_leaf=lambda x: isinstance(x, list))
+            if not leaves:
+                raise TypeError(f"The simulator returned no value ({value!r}).")
+            return [jnp.asarray(leaf) for leaf in leaves]
+
+        try:
+            self.program = trace(flat, jax.eval_shape(seed.key))
+        except TRACER_ERRORS as error:
+            _look_for_changing_shape(simulator, seed)
+            raise TypeError(
+                "JAX cannot trace the simulator. Write it with jax.numpy and jax.lax, or wrap a "
+                "NumPy or SimPy model: jaxci.host_simulator(lambda generator, size: ...)."
+            ) from error
+        except TypeError as error:
+            error.add_note(
+                "A simulator takes one JAX key; wrap fn(generator, size) in host_simulator."
+            )
+            raise
+        require_full_precision(simulator, self.program)
+        code = self.program.code
+        if code.downstream([0]).isdisjoint(code.outputs):
+            raise ValueError(
+                "The simulator does not use its key, so all its draws would be equal. Draw from "
+                "the key with jax.random, or wrap a NumPy model in jaxci.host_simulator."
+            )
+        self.shapes = [code.kinds[slot].shape for slot in code.outputs]
+
+    def task(self, stream: int) -> Drawn:
+        return Drawn(self.program, self.seed.bits, np.int32(stream))
+
+    def _pieces(self, stream: int, start: int, count: int) -> Iterator[list[Array]]:
+        cost = self.program.code.cost + self.width
+        job = Job(self.task(stream), cost, repeat=self.width <= 32)
+        with closing(self.runner.chunks(job, count, start)) as chunks:
+            yield from (leaves for _, leaves in chunks)
+
+
+def _look_for_changing_shape(simulator: Callable[..., Any], seed: Seed) -> None:
+    expected = None
+    for draw, key in enumerate(
+        [] if context.is_traced() else replicate_keys(seed.bits, np.arange(32))
+    ):
+        try:
+            found = jax.tree.map(np.shape, simulator(key))
+        except Exception:
+            return
+        if found != (expected := found if draw == 0 else expected):
+            raise _shape_error(draw, found, expected)
+
+
+class _HostDraws(Draws):
+    def __init__(self, simulator: HostSimulator, seed: Seed, runner: Runner) -> None:
+        super().__init__(seed, runner)
+        self.function, self.tree = simulator.function, None
+
+    def _pieces(self, stream: int, start: int, count: int) -> Iterator[list[Array]]:
+        for first in range(start, start + count, _HOST_CALL):
+            size = min(_HOST_CALL, start + count - first)
+            value = self.function(self.seed.generator(stream, first), size)
+            items = value if isinstance(value, tuple) else (value,)
+            arrays = tuple(self._item(item, first, size) for item in items)
+            leaves, tree = jax.tree.flatten(arrays if isinstance(value, tuple) else arrays[0])
+            shapes = [leaf.shape[1:] for leaf in leaves]
+            if self.tree is None:
+                self.tree, self.shapes = tree, shapes
+            if (tree, shapes) != (self.tree, self.shapes):
+                raise _shape_error(first, shapes, self.shapes)
+            yield leaves
+
+    def _item(self, item: Any, first: int, size: int) -> Tree:
+        name = "The simulator's output"
+        if (table := split_table(item, name)) is not None:
+            return {key: self._item(column, first, size) for key, column in table.items()}
+        try:
+            array = np.asarray(to_array(item, name))
+        except ValueError:
+            shapes = [np.shape(row) for row in item]
+            odd = next(i for i, shape in enumerate(shapes) if shape != shapes[0])
+            raise _shape_error(first + odd, shapes[odd], shapes[0]) from None
+        if why := why_not_numbers(array):
+            raise TypeError(f"{name} at draw {first} {why}.")
+        if array.shape[:1] != (size,):
+            raise ValueError(
+                f"Asked for {size} observations at draw {first}, the simulator returned shape "
+                f"{array.shape}. fn(generator, size) must return `size` of them along axis 0."
+            )
+        return array
+
+
+@context.entry_point
+def simulate(
+    simulator: Any,
+    n: int,
+    *,
+    rng: Any = None,
+    batch: int | None = None,
+    devices: Any = None,
+    progress: bool = False,
+) -> Tree:
+    """`n` independent observations from `simulator(key)`, stacked along axis 0.
+
+    >>> def pair(key):
+    ...     x = jax.random.normal(key)
+    ...     return x, x**2
+    >>> x, y = jaxci.simulate(pair, 1000, rng=0)
+    >>> x.shape, np.allclose(x**2, y)
+    ((1000,), True)
+    """
+    count = options.count("n", n)
+    draws = Draws.of(simulator, rng, Runner.of(batch, devices))
+    if isinstance(draws, JaxDraws) and context.is_traced():
+        leaves = draws.task(0)(jnp.arange(count))
+    else:
+        leaves = draws.leaves(0, 0, count, progress)
+    return jax.tree.unflatten(draws.tree, leaves)

@@ -1,0 +1,220 @@
+"""The minimum of an expectation, between two estimators of opposite bias (Troffaes 2018)."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxci._arrays import Array, join, pytree, static, widen
+from jaxci._kernels.search import AmongCandidates, InBox
+from jaxci._results.interval import frozen
+from jaxci._results.kinds import MinimumResult
+from jaxci._results.level import Level
+from jaxci._results.output import BadOutput, Output
+from jaxci._results.status import Status, flag
+from jaxci._runtime import context, options
+from jaxci._runtime.progress import progress_bar
+from jaxci._runtime.runner import Job, Runner
+from jaxci._simulation.draws import Draws
+from jaxci._statistics.plain import TRACER_ERRORS, require_full_precision
+from jaxci._tracing.program import Program, trace
+from jaxci._tracing.steps import find_step
+
+_VALUES_AT_ONCE = 2**22
+
+
+@pytree
+class _SampleMean:
+    """θ̂(t) on a sample, and its effective size. The program gives a draw's value and log weight."""
+
+    program: Program
+
+    def __call__(self, t: Array, sample: list[Array]) -> tuple[Array, Array]:
+        values, *log_weights = jax.vmap(lambda *row: self.program(t, *row))(*sample)
+        if not log_weights:
+            return values.mean(), jnp.full((), len(values), values.dtype)
+        weights = jax.nn.softmax(log_weights[0])
+        return jnp.where(weights == 0, 0, weights * values).sum(), 1 / (weights**2).sum()
+
+
+@pytree
+class _Replications:
+    """For each pair of samples: the lower and upper estimators, the effective size, and τ."""
+
+    mean: _SampleMean
+    search: Callable[[Callable[[Array], Array]], Array]
+    pairs: list[Array]  # with axes (replication, which of the two, draw, …)
+    independent: bool = static()
+
+    def __call__(self, ids: Array) -> Array:
+        return jax.vmap(self._one)(jnp.minimum(ids, len(self.pairs[0]) - 1))
+
+    def _one(self, number: Array) -> Array:
+        pair = [jnp.asarray(leaf)[number] for leaf in self.pairs]
+        searched = [leaf[: 2 if self.independent else 1] for leaf in pair]
+        best = lax.map(lambda sample: self.search(lambda t: self.mean(t, sample)[0]), searched)
+        own, other = ([leaf[which] for leaf in pair] for which in (0, 1))
+        lower, size = self.mean(best[0], own)
+        if self.independent:
+            upper = self.mean(best[1], own)[0]
+            lower = jnp.minimum(lower, upper)  # the other search may have done better
+        else:
+            upper = self.mean(best[0], other)[0]
+        return jnp.concatenate([jnp.stack([lower, upper, size]), widen(best[0])])
+
+
+@jax.jit
+def _best_on_all(mean: _SampleMean, points: Array, pairs: list[Array]) -> Array:
+    pooled = [leaf.reshape(-1, *leaf.shape[3:]) for leaf in pairs]
+    return AmongCandidates(points)(lambda t: mean(t, pooled)[0])
+
+
+@dataclass(frozen=True)
+class _Domain:
+    shape: tuple[int, ...]  # of t
+    points: Array  # the candidates, or the two corners of the box, as rows
+    is_box: bool
+
+    @staticmethod
+    def of(candidates: Any, bounds: Any) -> "_Domain":
+        if (candidates is None) == (bounds is None):
+            raise TypeError("Give either candidates, a list of values of t, or bounds=(low, high).")
+        if candidates is not None:
+            points = np.asarray(candidates)
+            if points.ndim == 0 or points.size == 0 or points.dtype.kind not in "biuf":
+                raise ValueError("candidates must be a non-empty list of numbers or of vectors.")
+            points = points.astype(np.float64 if points.dtype.kind == "f" else np.int64)
+        elif isinstance(bounds, list) and all(isinstance(b, tuple) and len(b) == 2 for b in bounds):
+            points = np.array(bounds, np.float64).T  # SciPy's way: a pair for each coordinate
+        elif np.iterable(bounds) and len(bounds) == 2:
+            points = np.array(np.broadcast_arrays(*bounds), np.float64)
+        else:
+            raise ValueError("bounds must be (low, high), each a number or a vector.")
+        if not np.isfinite(points).all() or (bounds is not None and (points[0] > points[1]).any()):
+            raise ValueError("The values of t must be finite, and bounds must have low ≤ high.")
+        return _Domain(points.shape[1:], points.reshape(len(points), -1), bounds is not None)
+
+
+def _trace_draw(
+    terms: Callable[..., list[Any]],
+    functions: list[Any],
+    domain: _Domain,
+    draws: Draws,
+    pairs: list[Array],
+) -> tuple[Program, Array]:
+    """The program of one draw, and the points in its dtype: integers only if it indexes by t."""
+
+    def flat(t: Array, *row: Array) -> list[Array]:
+        values = [jnp.asarray(x) for x in terms(t.reshape(domain.shape), *draws.items(row))]
+        if any(value.size != 1 for value in values):
+            shapes = [value.shape for value in values]
+            raise BadOutput(
+                f"Each function must give one number for one draw, not shapes {shapes}."
+            )
+        return [widen(value).reshape(()) for value in values]
+
+    row, points = [leaf[0, 0, 0] for leaf in pairs], widen(domain.points)
+    try:
+        try:
+            program = trace(flat, points[0], *row)
+        except (TypeError, IndexError):
+            points = domain.points
+            program = trace(flat, points[0], *row)
+    except TRACER_ERRORS as error:
+        raise TypeError(
+            "JAX cannot trace the function of t: write it with jax.numpy, with jnp.where in place "
+            "of `if`. Only the simulator may run on the host."
+        ) from error
+    require_full_precision(functions, program)
+    return program, points
+
+
+def bound_minimum(
+    terms: Callable[..., list[Any]],
+    functions: list[Any],
+    simulator: Any,
+    name: str,
+    sign: int = 1,
+    *,
+    candidates: Any = None,
+    bounds: Any = None,
+    n_samples: int = 1000,
+    n_replications: int = 30,
+    method: str = "auto",
+    n_starts: int = 8,
+    upper: str = "independent",
+    confidence_level: float = 0.95,
+    alternative: str = "two-sided",
+    simultaneous: str | None = None,
+    rng: Any = None,
+    devices: Any = None,
+    progress: bool = False,
+) -> MinimumResult:
+    """`terms(t, *observation)` gives a draw's value and, for importance sampling, its log weight."""
+    context.require_untraced(name)
+    level, domain = (
+        Level.of(confidence_level, alternative, simultaneous),
+        _Domain.of(candidates, bounds),
+    )
+    n = options.count("n_samples", n_samples)
+    count = options.count("n_replications", n_replications, least=2)
+    method = options.choice("method", method, ["auto", "gradient", "kiefer-wolfowitz"])
+    starts = options.count("n_starts", n_starts)
+    independent = options.choice("upper", upper, ["independent", "reuse"]) == "independent"
+    runner = Runner.of(devices=devices)
+    draws = Draws.of(simulator, rng, runner)
+
+    def samples(first: int, many: int) -> list[Array]:
+        leaves = draws.leaves(0, 2 * n * first, 2 * n * many)
+        return [leaf.reshape(many, 2, n, *leaf.shape[1:]) for leaf in leaves]
+
+    pairs = samples(0, 1)
+    program, points = _trace_draw(terms, functions, domain, draws, pairs)
+    mean = _SampleMean(program)
+    search: Any = AmongCandidates(points)
+    if domain.is_box:
+        jumps = method == "auto" and find_step(program.code, [0], lambda slot: True) is not None
+        by_differences = jumps or method == "kiefer-wolfowitz"
+        search = InBox(points[0], points[1], starts, method != "kiefer-wolfowitz", by_differences)
+    group, parts = min(max(_VALUES_AT_ONCE // (2 * n * draws.width), 1), count), []
+    with progress_bar(progress, count, "replications") as advance:
+        for first in range(0, count, group):
+            pairs = samples(first, group)
+            # A CPU takes them one by one: under vmap every search would last as long as the longest.
+            lanes = None if context.on_accelerator() else 1
+            job = Job(
+                _Replications(mean, search, pairs, independent), 8 * n * program.code.cost, lanes
+            )
+            for _, rows in runner.chunks(job, min(group, count - first)):
+                parts.append(rows)
+                advance(len(rows))
+    found = join(parts)
+    best = np.asarray(_best_on_all(mean, found[:64, 3:].astype(points.dtype), pairs))
+
+    estimators = (sign * found[:, :2])[:, ::sign]
+    means, errors = estimators.mean(axis=0), estimators.std(axis=0, ddof=1) / math.sqrt(count)
+    ends = means + np.array([-1, 1]) * level.critical(1, count - 1) * errors
+    size, weighted = found[:, 2].mean(), len(program.code.outputs) > 1
+    status = flag(means[0] > means[1], Status.BOUNDS_CROSSED)
+    status |= flag(weighted and size < min(n / 10, 3 * math.sqrt(n)), Status.LOW_EFFECTIVE_SIZE)
+    return MinimumResult._build(
+        Output.of_shape(()),
+        level,
+        means.mean(keepdims=True),
+        ends[:, None],
+        errors.max(keepdims=True),
+        status,
+        {Status.LOW_EFFECTIVE_SIZE: f"{size:.1f} of {n:,}"},
+        method=name.replace("_", " "),
+        n=2 * n * count,
+        seed=draws.seed.number,
+        lower=means[0],
+        upper=means[1],
+        argmin=frozen(best).reshape(domain.shape)[()],
+        effective_sample_size=size if weighted else None,
+    )

@@ -1,0 +1,107 @@
+"""The public calls that bound a minimum: of an expectation, or over a set of distributions."""
+
+from collections.abc import Callable
+from typing import Any, TypedDict, Unpack
+
+from jaxci._results.kinds import MinimumResult
+from jaxci._runtime import context, options
+from jaxci._simulation.minimum import bound_minimum
+
+
+class Options(TypedDict, total=False):
+    candidates: Any
+    bounds: Any
+    n_samples: int
+    n_replications: int
+    method: str
+    n_starts: int
+    upper: str
+    confidence_level: float
+    alternative: str
+    simultaneous: str | None
+    rng: Any
+    devices: Any
+    progress: bool
+
+
+@context.entry_point
+def minimum(
+    objective: Callable[..., Any], simulator: Any, **settings: Unpack[Options]
+) -> MinimumResult:
+    """An interval for the least, over t, of the expectation of `objective(t, *observation)`.
+
+    t ranges over `candidates`, or over the box `bounds=(low, high)`. Each of `n_replications=30`
+    pairs of samples has `n_samples=1000` draws, which every t shares.
+
+    A box is searched from `n_starts=8` points by `method="gradient"` or "kiefer-wolfowitz"; "auto"
+    adds the second where the objective has a jump. `upper="reuse"` halves the searches, but its
+    estimators can cross, which those of "independent" cannot.
+
+    >>> loss = lambda t, x: (x - t) ** 2
+    >>> result = jaxci.minimum(loss, jax.random.normal, bounds=(-2, 3), rng=0)
+    >>> bool(result.low < 1 < result.high)
+    True
+    """
+    options.function("objective", objective, "objective(t, *observation)")
+    return bound_minimum(
+        lambda *args: [objective(*args)], [objective], simulator, "minimum", **settings
+    )
+
+
+def _prevision(
+    sign: int, gamble: Any, log_density: Any, simulator: Any, proposal: Any, settings: Options
+) -> MinimumResult:
+    options.function("gamble", gamble, "gamble(*observation)")
+    options.function("log_density", log_density, "log_density(t, *observation)")
+    options.function("proposal_log_density", proposal, "proposal_log_density(*observation)")
+
+    def terms(t: Any, *row: Any) -> list[Any]:
+        return [sign * gamble(*row), log_density(t, *row) - proposal(*row)]
+
+    name = "lower_prevision" if sign > 0 else "upper_prevision"
+    return bound_minimum(terms, [gamble, log_density, proposal], simulator, name, sign, **settings)
+
+
+@context.entry_point
+def lower_prevision(
+    gamble: Callable[..., Any],
+    log_density: Callable[..., Any],
+    simulator: Any,
+    proposal_log_density: Callable[..., Any],
+    **settings: Unpack[Options],
+) -> MinimumResult:
+    """The least expectation of `gamble(*observation)` over the densities `log_density(t, ...)`.
+
+    Draws from the simulator, whose density is the proposal, are reweighted for each t. Neither
+    density need be normalised. The options are those of `minimum`.
+
+    >>> shifted, proposal = lambda t, x: -((x - t) ** 2) / 2, lambda x: -(x**2) / 2
+    >>> result = jaxci.lower_prevision(
+    ...     lambda x: x, shifted, jax.random.normal, proposal, candidates=[-0.5, 0.5], rng=0
+    ... )
+    >>> print(f"{result.estimate:.1f}", result.argmin)
+    -0.5 -0.5
+    """
+    return _prevision(1, gamble, log_density, simulator, proposal_log_density, settings)
+
+
+@context.entry_point
+def upper_prevision(
+    gamble: Callable[..., Any],
+    log_density: Callable[..., Any],
+    simulator: Any,
+    proposal_log_density: Callable[..., Any],
+    **settings: Unpack[Options],
+) -> MinimumResult:
+    """The greatest expectation: minus the `lower_prevision` of minus the gamble.
+
+    `argmin` is then the t that gives the greatest.
+
+    >>> shifted, proposal = lambda t, x: -((x - t) ** 2) / 2, lambda x: -(x**2) / 2
+    >>> result = jaxci.upper_prevision(
+    ...     lambda x: x, shifted, jax.random.normal, proposal, candidates=[-0.5, 0.5], rng=0
+    ... )
+    >>> print(f"{result.estimate:.1f}", result.argmin)
+    0.5 0.5
+    """
+    return _prevision(-1, gamble, log_density, simulator, proposal_log_density, settings)

@@ -1,0 +1,233 @@
+"""How many draws an error calls for, and running a simulator until it is met."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxci._arrays import Array, ceil_power_of_two, join, pad_rows
+from jaxci._designs.design import Design
+from jaxci._designs.units import Units
+from jaxci._methods import delta
+from jaxci._moments import Moments
+from jaxci._results.interval import Interval
+from jaxci._results.kinds import SimulationResult
+from jaxci._results.level import Level
+from jaxci._results.output import Output
+from jaxci._results.status import Status, flag, muted
+from jaxci._runtime import context, options
+from jaxci._runtime.data import Data
+from jaxci._runtime.progress import progress_bar
+from jaxci._runtime.runner import Runner
+from jaxci._simulation.draws import Draws
+from jaxci._statistics.base import Bound, Statistic
+from jaxci._statistics.form import Form
+from jaxci._statistics.means import MeansForm, jacobians
+from jaxci._statistics.order import OrderForm
+from jaxci._statistics.recognise import as_statistic
+
+
+@dataclasses.dataclass(frozen=True)
+class _Goal:
+    absolute: float
+    relative: float
+
+    @staticmethod
+    def of(abs_error: Any, rel_error: Any) -> "_Goal":
+        if abs_error is None and rel_error is None:
+            raise TypeError("Give abs_error or rel_error: the half-width wanted for the interval.")
+        return _Goal(
+            0 if abs_error is None else options.positive("abs_error", abs_error),
+            0 if rel_error is None else options.positive("rel_error", rel_error),
+        )
+
+    def growth(self, result: Interval) -> Array:
+        """For each output, the factor by which n must grow. NaN where the result cannot tell."""
+        output = Output.of(result.estimate)
+        estimate, error = (
+            np.asarray(output.flatten(x)) for x in (result.estimate, result.standard_error)
+        )
+        allowed = np.maximum(self.absolute, self.relative * np.abs(estimate))
+        factor = (result._level.critical(output.size) * error / allowed) ** 2
+        return np.where((error > 0) & np.isfinite(factor), factor, np.nan)
+
+
+@context.entry_point
+def required_samples(
+    result: Interval, *, abs_error: float | None = None, rel_error: float | None = None
+) -> Any:
+    """The n at which the half-width of a pilot's interval would shrink to the error.
+
+    Given both errors, meeting either is enough. Independent samples get an n each.
+
+    >>> pilot = jaxci.mean_interval([9, 11, 9, 11, 10])
+    >>> jaxci.required_samples(pilot, abs_error=0.1)
+    385
+    """
+    goal = _Goal.of(abs_error, rel_error)
+    if not isinstance(result, Interval) or result.n is None:
+        raise TypeError("required_samples takes an interval made from data, such as delta's.")
+    factor = goal.growth(result).max()
+    if np.isnan(factor):
+        raise ValueError(
+            "The pilot cannot tell: its standard error is zero or not finite, or a relative error "
+            "was asked of an estimate of 0. Run a longer pilot, or give abs_error."
+        )
+    sizes = tuple(max(math.ceil(n * factor), 2) for n in np.atleast_1d(result.n))
+    return sizes if isinstance(result.n, tuple) else sizes[0]
+
+
+class _Tally:
+    """The draws so far of one stream, and their delta-method interval."""
+
+    default_most = 10**7
+
+    def __init__(self, statistic: Statistic, pilot: Form, level: Level) -> None:
+        self.statistic, self.pilot, self.level = statistic, pilot, level
+        self.n = 0
+        self._blocks: list[Data] = []
+
+    def add(self, block: Data) -> None:
+        self._blocks.append(block)
+        self.n += block.sizes[0]
+
+    def result(self) -> Interval:
+        columns = zip(*(block.columns for block in self._blocks), strict=True)
+        data = self._blocks[0].with_columns([join(list(parts)) for parts in columns])
+        self._blocks, design = [data], Design.of(data)
+        if not isinstance(self.pilot, OrderForm):
+            # Rows that count zero times fill the data out to a size that is already compiled.
+            rows = max(ceil_power_of_two(self.n), 4096)
+            data = data.with_columns([pad_rows(column, rows) for column in data.columns])
+            design = Design.of_units(
+                [Units(rows, rows, frequencies=(np.arange(rows) < self.n) * 1.0)]
+            )
+        return delta.on_form(Bound(self.statistic, data, design).smooth("run_until"), self.level)
+
+
+class _MeansTally(_Tally):
+    """Keeps the moments of the features, and no draws."""
+
+    default_most = 10**8
+    pilot: MeansForm
+    _moments: Moments
+
+    def add(self, block: Data) -> None:
+        new = Moments._of_table(self.pilot.table_of(block))
+        self._moments = self._moments.merge(new) if self.n else new
+        self.n += block.sizes[0]
+
+    def result(self) -> Interval:
+        form, moments = self.pilot, self._moments
+        at = (form.centres[0] + moments._mean,), (np.asarray(float(self.n)),)
+        jacobian = np.asarray(jacobians(form.combine, *at)[0])
+        return delta.through_jacobian(
+            form.output,
+            self.level,
+            context.compiled(form.combine, *at),
+            jacobian,
+            moments._covariance / self.n,
+            flag(((jacobian != 0) & moments._is_skewed).any(axis=1), Status.SKEWED),
+            gradient=None,
+            n=self.n,
+        )
+
+
+def _flat_status(result: Interval) -> Array:
+    return Output.of(result.estimate).flatten(result.status).astype(np.int32)
+
+
+def _next_size(n: int, factor: float) -> int:
+    """Long strides while the goal is far, and short ones near it, so as not to overshoot."""
+    if np.isnan(factor):
+        return 4 * n
+    return math.ceil(n * (min(0.6 * factor, 8) if factor > 3 else max(factor, 1.01)))
+
+
+@context.entry_point
+def run_until(
+    statistic: Callable[..., Any],
+    simulator: Any,
+    *,
+    abs_error: float | None = None,
+    rel_error: float | None = None,
+    method: str = "sequential",
+    min_samples: int = 100,
+    max_samples: int | None = None,
+    confidence_level: float = 0.95,
+    alternative: str = "two-sided",
+    simultaneous: str | None = None,
+    rng: Any = None,
+    batch: int | None = None,
+    devices: Any = None,
+    progress: bool = False,
+) -> SimulationResult:
+    """Draw until the half-width of the delta method's interval is within either error.
+
+    "sequential" checks as it goes. "two-stage" lets a pilot of `min_samples` set n, and estimates
+    from n fresh draws. Neither trusts draws that show no spread, or too much skewness for their
+    number. At `max_samples` the result is flagged; it is 10⁸ for a function of means, which runs
+    in constant memory, and otherwise 10⁷.
+
+    >>> result = jaxci.run_until(np.mean, jax.random.exponential, rel_error=0.01, rng=0)
+    >>> bool(result.high - result.estimate <= 0.01 * result.estimate)
+    True
+    """
+    context.require_untraced("run_until")
+    recognised = as_statistic(statistic, [], "run_until")
+    goal, level = (
+        _Goal.of(abs_error, rel_error),
+        Level.of(confidence_level, alternative, simultaneous),
+    )
+    method = options.choice("method", method, ["sequential", "two-stage"])
+    least = options.count("min_samples", min_samples, least=2)
+    most = None if max_samples is None else options.count("max_samples", max_samples, least=least)
+    draws = Draws.of(simulator, rng, Runner.of(batch, devices))
+
+    first = draws.data(draws.leaves(0, 0, min(least, 2**16)))
+    pilot = Bound(recognised, first, Design.of(first)).smooth("run_until")
+    kind = _MeansTally if isinstance(pilot, MeansForm) else _Tally
+    most = most or max(kind.default_most, least)
+    with progress_bar(progress, None, "draws") as advance, muted():
+
+        def extend(tally: _Tally, stream: int, n: int) -> Interval:
+            for block in (
+                draws.blocks(stream, tally.n, min(n, most) - tally.n) if n > tally.n else ()
+            ):
+                tally.add(block)
+                advance(block.sizes[0])
+            return tally.result()
+
+        tally, wanted = kind(recognised, pilot, level), least
+        tally.add(first)
+        advance(tally.n)
+        while True:
+            result = extend(tally, 0, wanted)
+            skewed = _flat_status(result) & Status.SKEWED.value != 0
+            factors = np.maximum(goal.growth(result), np.where(skewed, 2, 0))
+            settled = np.isfinite(factors) & ~skewed if method == "two-stage" else factors <= 1
+            if settled.all() or tally.n >= most:
+                break
+            wanted = _next_size(tally.n, np.nan if method == "two-stage" else factors.max())
+        if method == "two-stage" and settled.all():
+            settled = tally.n * factors <= most
+            wanted = max(math.ceil(tally.n * factors.max()), tally.n)
+            tally = kind(recognised, pilot, level)
+            result = extend(tally, 1, wanted)
+
+    output = pilot.output
+    estimate, error = output.flatten(result.estimate), output.flatten(result.standard_error)
+    return SimulationResult._build(
+        output,
+        level,
+        estimate,
+        level.around(estimate, error),
+        error,
+        _flat_status(result) | flag(~settled, Status.MAX_SAMPLES),
+        {Status.MAX_SAMPLES: f"{most:,} draws"},
+        method=method,
+        n=tally.n,
+        seed=draws.seed.number,
+    )

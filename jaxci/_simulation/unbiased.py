@@ -1,0 +1,186 @@
+"""Estimates with no bias, by randomised multilevel Monte Carlo (Blanchet and Glynn 2015)."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from jaxci._arrays import Array, as_matrix, join, norm
+from jaxci._designs.design import Design
+from jaxci._kernels.ranked import Quantiles, Ranked
+from jaxci._results.interval import shaped
+from jaxci._results.kinds import UnbiasedResult
+from jaxci._results.level import Level
+from jaxci._results.status import Status, flag
+from jaxci._runtime import context, options
+from jaxci._runtime.data import Data
+from jaxci._runtime.progress import progress_bar
+from jaxci._runtime.runner import Runner
+from jaxci._simulation.draws import Draws
+from jaxci._statistics.base import Bound
+from jaxci._statistics.builtin import as_arrays
+from jaxci._statistics.means import MeansForm
+from jaxci._statistics.order import OrderForm, of_each_row
+from jaxci._statistics.recognise import as_statistic
+
+# Each function below maps a batch of replications, of `size` draws each, to the statistic on
+# their first `head` draws, their odd ones, their even ones and all: (4, replications, outputs).
+
+
+def _of_means(form: MeansForm, blocks: Iterable[Data], size: int, head: int) -> Array:
+    sums, seen = 0, 0
+    for block in blocks:
+        table = form.table_of(block)
+        rows = min(size, len(table))
+        # Rows go last, where NumPy sums fastest.
+        table = np.ascontiguousarray(table.T).reshape(table.shape[1], -1, rows)
+        parts = table[..., : max(head - seen, 0)], table[..., 0::2], table[..., 1::2], table
+        sums += np.stack(
+            [np.vstack([p.sum(axis=2), np.full(p.shape[1], p.shape[2])]).T for p in parts]
+        )
+        seen += rows
+    assert isinstance(sums, np.ndarray)
+    return form.from_sums(sums.reshape(-1, sums.shape[2])).reshape(4, sums.shape[1], -1)
+
+
+def _of_quantiles(form: OrderForm, blocks: Iterator[Data], size: int, head: int) -> Array:
+    rule = form.rule
+    assert isinstance(rule, Quantiles)
+    tables = (as_matrix(as_arrays(block.items())[0]).T for block in blocks)
+    first = next(tables)
+    if first.shape[1] >= size:
+        draws = first.reshape(-1, size)
+        parts = draws[:, :head], draws[:, 0::2], draws[:, 1::2], draws
+        values = np.stack([of_each_row(rule, part) for part in parts], axis=1)
+        return form.sorted.flat(values.reshape(len(first), -1, *values.shape[1:]).swapaxes(1, 2))
+    summaries = [_NearQuantiles(rule, column, head) for column in first]
+    for table in itertools.chain([first], tables):
+        for summary, column in zip(summaries, table, strict=True):
+            summary.add(column)
+    return form.sorted.flat(np.stack([summary.values() for summary in summaries]))[:, None]
+
+
+class _NearQuantiles:
+    """Streams one deep replication, keeping only the draws that could be one of its quantiles.
+
+    The first block brackets each quantile to nine standard errors. Other draws are moved to the
+    edge of a bracket, which keeps their order and so leaves every quantile as it is.
+    """
+
+    def __init__(self, rule: Quantiles, first: Array, head: int) -> None:
+        self.rule, self.head, self.seen = rule, head, 0
+        n, p = len(first), np.array(rule.p)
+        reach = 9 * np.sqrt(2 * n * p * (1 - p)) + 40
+        padded = np.concatenate([[-np.inf], np.sort(first), [np.inf]])
+        self.low, self.high = (
+            np.sort(padded[np.clip(n * p + side * reach, 0, n + 1).astype(int)]) for side in (-1, 1)
+        )
+        self.parts: list[list[tuple[Array, Array]]] = [[], [], []]
+
+    def add(self, draws: Array) -> None:
+        bracket = np.maximum(np.searchsorted(self.low, draws, side="right") - 1, 0)
+        moved = np.clip(draws, self.low[bracket], self.high[bracket])
+        subsets = moved[: max(self.head - self.seen, 0)], moved[0::2], moved[1::2]
+        for part, subset in zip(self.parts, subsets, strict=True):
+            part.append(np.unique(subset, return_counts=True))
+        if self.seen == 0:
+            self.start = draws[: self.head]
+        self.seen += len(draws)
+
+    def values(self) -> Array:
+        def of(pieces: list[tuple[Array, Array]]) -> Array:
+            values, counts = (np.concatenate(each) for each in zip(*pieces, strict=True))
+            order = np.argsort(values)
+            return self.rule.value(Ranked(values[order], counts[order]))
+
+        head, odd, even = self.parts
+        # The brackets are too narrow for the quantile of a head shorter than a block.
+        whole_head = len(self.start) == self.head
+        first = of_each_row(self.rule, self.start[None])[0] if whole_head else of(head)
+        return np.stack([first, of(odd), of(even), of(odd + even)])
+
+
+@context.entry_point
+def unbiased(
+    statistic: Callable[..., Any],
+    simulator: Any,
+    *,
+    n_replications: int = 1000,
+    burn_in: int = 10,
+    max_level: int = 32,
+    confidence_level: float = 0.95,
+    alternative: str = "two-sided",
+    simultaneous: str | None = None,
+    rng: Any = None,
+    batch: int | None = None,
+    devices: Any = None,
+    progress: bool = False,
+) -> UnbiasedResult:
+    """An estimate with no bias at all, of a function of means or a quantile.
+
+    A replication is the statistic on 2^burn_in draws, plus a correction from 2^(N + 1) draws,
+    where N − burn_in is geometric. Reaching N = `max_level` leaves a bias, and is flagged.
+
+    >>> square = jaxci.of_means(lambda mean: mean**2)
+    >>> result = jaxci.unbiased(square, jax.random.normal, burn_in=2, rng=0)
+    >>> bool(result.low < 0 < result.high < 1 / 4)  # the plug-in bias on four draws is 1/4
+    True
+    """
+    context.require_untraced("unbiased")
+    recognised = as_statistic(statistic, [], "unbiased")
+    level = Level.of(confidence_level, alternative, simultaneous)
+    count = options.count("n_replications", n_replications, least=2)
+    burn_in = options.count("burn_in", burn_in, least=0)
+    if burn_in > (max_level := options.count("max_level", max_level, least=0)):
+        raise ValueError(
+            f"burn_in={burn_in} exceeds max_level={max_level}. It is an exponent: each "
+            "replication takes at least 2**(burn_in + 1) draws."
+        )
+    draws = Draws.of(simulator, rng, Runner.of(batch, devices))
+    pilot = draws.data(draws.leaves(0, 0, 64))
+    form = Bound(recognised, pilot, Design.of(pilot)).best
+    on_parts: Callable[..., Array]
+    if isinstance(form, MeansForm):
+        on_parts, p = _of_means, 1 - 2**-1.5
+    elif isinstance(form, OrderForm) and isinstance(form.rule, Quantiles):
+        on_parts, p = _of_quantiles, 1 - 2**-1.25  # the other p would give infinite variance
+    else:
+        raise TypeError(
+            "unbiased needs a quantile from jaxci.stats, or a function of means: write the "
+            "statistic with jaxci.of_means(g, features)."
+        )
+
+    cap = max_level - burn_in
+    drawn = draws.seed.generator(0).geometric(p, count) - 1
+    depths, replicates = np.minimum(drawn, cap), np.empty((count, form.output.size))
+    total = int((2 ** (burn_in + 1 + depths)).sum())
+    with progress_bar(progress, total, "draws") as advance:
+        for depth in np.unique(depths).tolist():
+            size, chosen = 2 ** (burn_in + depth + 1), np.flatnonzero(depths == depth)
+            blocks = draws.blocks(1 + depth, 0, size * len(chosen))
+            batches = []
+            for _ in range(math.ceil(len(chosen) / max(draws.block // size, 1))):
+                batch_blocks = itertools.islice(blocks, max(size // draws.block, 1))
+                batches.append(on_parts(form, batch_blocks, size, 2**burn_in))
+                advance(size * batches[-1].shape[1])
+            head, odd, even, whole = join(batches, axis=1)
+            chance = (1 - p) ** depth * (p if depth < cap else 1)
+            replicates[chosen] = head + (whole - (odd + even) / 2) / chance
+
+    estimate = replicates.mean(axis=0)
+    error = norm([replicates - estimate]) / math.sqrt(count * (count - 1))
+    return UnbiasedResult._build(
+        form.output,
+        level,
+        estimate,
+        level.around(estimate, error),
+        error,
+        flag((drawn >= cap).any(), Status.LEVEL_CAP),
+        {Status.NONFINITE: "a larger burn_in may avoid it"},
+        method="unbiased",
+        n=total,
+        seed=draws.seed.number,
+        replicates=shaped(form.output, replicates),
+    )
