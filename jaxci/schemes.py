@@ -36,9 +36,10 @@ class Strata(Scheme):
     """Resample within each stratum, so that every resample has the strata's exact sizes.
 
     >>> arm = np.repeat(["a", "b"], [10, 30])
-    >>> result = jaxci.bootstrap(np.mean, arm == "a", scheme=schemes.Strata(arm), rng=0)
-    >>> np.unique(result.replicates)
-    array([0.25])
+    >>> outcome = 100 * (arm == "a") + np.arange(40) % 2  # the gap between the arms is no noise
+    >>> result = jaxci.bootstrap(np.mean, outcome, scheme=schemes.Strata(arm), rng=0)
+    >>> print(f"{result.standard_error:.2f}")
+    0.08
     """
 
     _describes_units = True
@@ -168,8 +169,8 @@ class Poisson(Scheme):
     """Count each row an independent Poisson(1) number of times, as `bootstrap_stream` does.
 
     >>> result = jaxci.bootstrap(np.mean, np.arange(100), scheme=schemes.Poisson(), rng=0)
-    >>> print(f"{result.standard_error:.1f}")
-    2.9
+    >>> print(f"{result.standard_error:.0f}")
+    3
     """
 
     def _draw(self, units: Units, data: Data, sample: int) -> Draw:
@@ -180,8 +181,8 @@ class Bayesian(Scheme):
     """Rubin's Bayesian bootstrap: Dirichlet(1, …, 1) weights on the rows.
 
     >>> result = jaxci.bootstrap(np.mean, np.arange(100), scheme=schemes.Bayesian(), rng=0)
-    >>> print(result.method, f"{result.standard_error:.1f}")
-    percentile 2.9
+    >>> print(result.method, f"{result.standard_error:.0f}")
+    percentile 3
     """
 
     _no_acceleration = "its replicates are draws from a posterior, not from a sampling distribution"

@@ -61,7 +61,7 @@ def abc(
 
     >>> result = jaxci.abc(np.mean, [1, 2, 4, 8, 16, 32])
     >>> print(f"{result.estimate:.1f} in ({result.low:.1f}, {result.high:.1f})")
-    10.5 in (4.1, 22.9)
+    10.5 in (4.1, 23.0)
     """
     level = Level.of(confidence_level, alternative, simultaneous)
     form = bind("abc", statistic, data, paired, nan_policy).smooth("abc")

@@ -53,8 +53,8 @@ def bootstrap(
 
     >>> before, after = [138, 93, 61, 179, 48, 37, 29, 23], [143, 104, 69, 260, 75, 63, 50, 48]
     >>> result = jaxci.bootstrap(lambda u, x: x.mean() / u.mean(), before, after, rng=0)
-    >>> print(f"{result.estimate:.2f} in ({result.low:.1f}, {result.high:.1f})")
-    1.34 in (1.1, 1.6)
+    >>> print(f"{result.estimate:.2f} ± {result.standard_error:.1f}", result.method)
+    1.34 ± 0.1 bca
     """
     recognised = as_statistic(statistic, data, "bootstrap")
     level = Level.of(confidence_level, alternative, simultaneous)

@@ -60,9 +60,9 @@ def to_array(column: Any, name: str) -> Array:
         return _plain(column.to_numpy())
     if isinstance(column, Iterator) or type(column).__name__ == "dict_values":
         column = list(column)
-    if isinstance(column, list | tuple) and context.is_traced():
-        if any(map(is_tracer, jax.tree.leaves(column))):
-            return jnp.asarray(column)
+    listed = isinstance(column, list | tuple)
+    if listed and context.is_traced() and any(map(is_tracer, jax.tree.leaves(column))):
+        return jnp.asarray(column)
     try:
         return _plain(np.asarray(column))
     except ValueError as error:

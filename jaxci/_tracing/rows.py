@@ -40,7 +40,6 @@ def follow_rows(traces: Sequence[Trace]) -> tuple[dict[int, RowAxis], list[Op]]:
     for slot in range(code.n_inputs):
         rows.update(_row_axis(slot, traces, "its data"))
     for position, op in enumerate(code.ops):
-        refusal = NoRewrite(f"uses `{op.name}` across rows")
         _require_same_step(position, traces)
         for slot in op.inputs:
             if slot in code.constants and _row_axis(slot, traces, "a constant"):
@@ -51,9 +50,8 @@ def follow_rows(traces: Sequence[Trace]) -> tuple[dict[int, RowAxis], list[Op]]:
             sums.append(op)
             if not jnp.issubdtype(code.kinds[op.outputs[0]].dtype, jnp.floating):
                 counts.update(op.outputs)
-        elif any(slot in rows for slot in op.inputs + op.outputs):
-            if not _keeps_rows_apart(op, rows, code):
-                raise refusal
+        elif rows.keys() & {*op.inputs, *op.outputs} and not _keeps_rows_apart(op, rows, code):
+            raise NoRewrite(f"uses `{op.name}` across rows")
         if not all(_same_parameters(position, traces[0], other) for other in traces[1:]):
             raise NoRewrite(f"uses `{op.name}` in a way that changes with the number of rows")
         if counts.intersection(op.inputs):

@@ -1,0 +1,38 @@
+"""Stores one result of each type:  python -m tests.reference.make_pickles results_vN.pickle
+
+A stored file is never replaced. A new version of the format gets a new file.
+"""
+
+import pickle
+import sys
+
+import jax
+import numpy as np
+
+import jaxci
+
+
+def one_of_each():
+    x, normal = np.linspace(1, 2, 40) ** 2, jax.random.normal
+    options = {"n_resamples": 200, "method": "studentized", "rng": 0}
+    return {
+        "bootstrap": jaxci.bootstrap(jaxci.stats.mean, {"b": x, "a": -x}, **options),
+        "jackknife": jaxci.jackknife(np.var, x),
+        "sectioning": jaxci.sectioning(np.mean, x),
+        "delta": jaxci.delta(jaxci.stats.ratio, x, x + 1),
+        "abc": jaxci.abc(np.mean, x),
+        "mean": jaxci.mean_interval(x),
+        "extreme": jaxci.extreme_quantile(x, 0.8, block=3, sections=4),
+        "moments": jaxci.Moments.of(x),
+        "run": jaxci.run_until(np.mean, normal, abs_error=0.5, rng=0),
+        "unbiased": jaxci.unbiased(np.var, normal, n_replications=20, burn_in=3, rng=0),
+        "minimum": jaxci.minimum(lambda t, x: (x - t) ** 2, normal, candidates=[0, 1], rng=0),
+        "coverage": jaxci.coverage(
+            lambda key, x: jaxci.mean_interval(x), normal, truth=0, n=9, rng=0
+        ),
+    }
+
+
+if __name__ == "__main__":
+    with open(sys.argv[1], "xb") as file:
+        pickle.dump(one_of_each(), file, protocol=4)

@@ -1,0 +1,277 @@
+"""Plain jax.numpy functions: which form they get, and that a rewrite never changes an answer."""
+
+from unittest import mock
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import jaxci
+from jaxci import schemes
+from jaxci._tracing.rewrite import RowSum
+from tests.support import (
+    close,
+    compilations,
+    naive_acceleration,
+    naive_replicates,
+    quietly,
+    replicates_of,
+    skewed,
+)
+
+N = 12
+x, y = skewed(2, N)
+X = skewed(N, 2, seed=1)
+square = skewed(N, N, seed=2)
+fixed = skewed(N, seed=3)
+
+MEANS = {
+    "ratio": (lambda x, y: x.mean() / y.mean(), x, y),
+    "sum": (lambda x: x.sum(), x),
+    "n by hand": (lambda x: x.sum() / x.shape[0] + (x**2).sum() / (len(x) - 1), x),
+    "root n": (lambda x: x.mean() * np.sqrt(len(x)), x),
+    "a constant equal to n": (lambda x: x.mean() * 12, x),
+    "average": (lambda x, y: jnp.average(x, weights=y), x, y),
+    "masked": (lambda x, y: x.mean(where=y > 0.7), x, y),
+    "share": (lambda x: (x > 1).mean(), x),
+    "count": (lambda x: (x > 1).sum() / len(x), x),
+    "nanmean": (lambda x: jnp.nanmean(jnp.log(x - 0.7)), x),
+    "normal equations": (lambda X, y: jnp.linalg.solve(X.T @ X, X.T @ y), X, y),
+    "trailing axis of n": (lambda S: S.max(axis=1).mean() + S.mean(axis=0)[3], square),
+    "trailing product of n": (lambda S: (S @ fixed).mean(), square),
+    "all axes": (lambda S: S.mean(), square),
+    "softplus": (lambda x: jax.nn.softplus(x).mean(), x),
+    "table": (lambda d: d["a"].mean() - d["b"].mean(), {"a": x, "b": y}),
+}
+WEIGHTED = {
+    "cv": (lambda x: x.std() / x.mean(), x),
+    "var": (lambda x: jnp.var(x, ddof=1), x),
+    "cov": (lambda x, y: jnp.cov(x, y), x, y),
+    "corrcoef": (lambda x, y: jnp.corrcoef(x, y)[0, 1], x, y),
+    "t": (lambda x: x.mean() / (x.std(ddof=1) / jnp.sqrt(x.size)), x),
+    "third moment": (lambda x: ((x - x.mean()) ** 3).mean(), x),
+    "absolute deviation": (lambda x: jnp.abs(x - x.mean()).mean(), x),
+    "residuals": (lambda X, y: ((y - X @ jnp.linalg.solve(X.T @ X, X.T @ y)) ** 2).mean(), X, y),
+}
+GATHER = {
+    "sort": (lambda x: jnp.sort(x)[3], x),
+    "position": (lambda x: x[0] + x.mean(), x),
+    "cumsum": (lambda x: jnp.cumsum(x).mean(), x),
+    "reverse": (lambda x: (x * x[::-1]).mean(), x),
+    "differences": (lambda x: jnp.diff(x).std(), x),
+    "half": (lambda x: x[: len(x) // 2].mean(), x),
+    "row number": (lambda x: (x * jnp.arange(len(x))).mean(), x),
+    "max": (lambda x: x.max() - x.mean(), x),
+    "pairs": (lambda x: jnp.abs(x[:, None] - x).mean(), x),
+    "scan": (lambda x: jax.lax.scan(lambda c, v: (c / 2 + v, None), 0.0, x)[0], x),
+    "parity of n": (lambda x: x.mean() + len(x) % 2, x),
+    "deviation of medians": (lambda x: jnp.median(jnp.abs(x - jnp.median(x))), x),
+    "argsort": (lambda x, y: y[jnp.argsort(x)][:4].mean(), x, y),
+}
+
+
+def take(item, rows):
+    return jax.tree.map(lambda column: column[rows], item)
+
+
+def directly(function, data, sets):
+    with jax.enable_x64(True):
+        compiled = jax.jit(function)
+        return np.array([compiled(*take(tuple(data), rows)) for rows in sets], float)
+
+
+@pytest.mark.parametrize("name", [*MEANS, *WEIGHTED, *GATHER])
+def test_form_and_values(name):
+    function, *data = {**MEANS, **WEIGHTED, **GATHER}[name]
+    result = quietly(jaxci.bootstrap, function, *data, n_resamples=32, rng=0, method="normal")
+    expected = directly(function, data, jaxci.bootstrap_indices(N, 32, rng=0))
+    tolerance = 1e-6 if name in ("share", "count") else 1e-9  # jax.numpy gives these in float32
+    close(result.replicates, expected, tolerance)
+    left_out = directly(function, data, [np.delete(np.arange(N), i) for i in range(N)])
+    close(jaxci.leave_one_out(function, *data), left_out, tolerance)
+    if name in GATHER:
+        assert result.kernel == "gather"
+        with pytest.raises(ValueError, match="Use bootstrap"):
+            jaxci.delta(function, *data)
+    else:
+        assert name not in MEANS or result.kernel == "means"
+        close(replicates_of(function, *data, count=32, kernel="weights"), expected, tolerance)
+        assert np.all(jaxci.delta(function, *data).standard_error > 0)
+
+
+def test_a_closed_over_array_of_length_n_stays_in_place():
+    def function(x):
+        return (x * fixed).mean()
+
+    result = quietly(jaxci.bootstrap, function, x, n_resamples=32, rng=0)
+    assert result.kernel == "gather" and result.status & jaxci.Status.ACCELERATION_UNDEFINED
+    close(result.replicates, naive_replicates(function, x, count=32, rng=0))
+    with pytest.raises(ValueError, match="close over"):
+        jaxci.delta(function, x)
+
+
+@pytest.mark.parametrize("kernel", [None, "weights"])
+@pytest.mark.parametrize(
+    ("function", "data"),
+    [
+        (lambda x: jnp.log(x).mean(), np.r_[0, x]),
+        (lambda x: jnp.log(x - x.mean() + 3).mean(), np.r_[x, -2.2]),
+    ],
+)
+def test_a_row_that_is_not_finite_does_no_harm_when_left_out(function, data, kernel):
+    expected = replicates_of(function, data, kernel="gather")
+    assert np.isfinite(expected).any() and not np.isfinite(expected).all()
+    close(replicates_of(function, data, kernel=kernel), expected)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x: (x > x.mean()).mean(),
+        lambda x: jnp.where(x > x.mean(), x, 0).mean(),
+        lambda x: jnp.floor(x / x.std()).mean(),
+        lambda x: jnp.sign(x - x.mean()).mean(),
+        lambda x: (x / x.mean()).astype(int).mean(),
+    ],
+)
+def test_an_estimated_threshold_has_right_replicates_and_no_gradient(function):
+    data = skewed(40)
+    close(
+        replicates_of(function, data, kernel="weights"),
+        replicates_of(function, data, kernel="gather"),
+    )
+    left_out = directly(function, [data], [np.delete(np.arange(40), i) for i in range(40)])
+    close(
+        quietly(jaxci.bootstrap, function, data, rng=0).acceleration,
+        naive_acceleration(left_out),
+        1e-4,
+    )
+    with pytest.raises(ValueError, match="threshold is estimated"):
+        jaxci.delta(function, data)
+
+
+def test_influence_of_a_two_stage_function_is_that_of_its_moments():
+    by_hand = jaxci.of_means(lambda m, s: jnp.sqrt(s - m**2) / m, features=lambda x: (x, x**2))
+    data = skewed(5000)
+    close(jaxci.influence(WEIGHTED["cv"][0], data), jaxci.influence(by_hand, data))
+    a, b = (jaxci.bootstrap(f, data, n_resamples=999, rng=0) for f in (WEIGHTED["cv"][0], by_hand))
+    close(a.acceleration, b.acceleration, 0.05)
+
+
+def test_n_follows_a_resample_of_clusters():
+    scheme = schemes.Clusters([0, 0, 0, 0, 1, 1, 2, 3, 3, 3, 4, 5])
+    for name in ("n by hand", "sum", "var", "t"):
+        function = {**MEANS, **WEIGHTED}[name][0]
+        close(
+            replicates_of(function, x, scheme=scheme, count=8),
+            replicates_of(function, x, scheme=scheme, count=8, kernel="host"),
+        )
+
+
+def test_a_wrong_rewrite_is_caught_and_falls_back():
+    def function(x):
+        return (x**1.25).mean()
+
+    terms = RowSum.terms
+    with mock.patch.object(RowSum, "terms", lambda self, operands: terms(self, operands) + 1):
+        result = jaxci.bootstrap(function, x, rng=0)
+    jax.clear_caches()
+    assert result.kernel == "gather"
+    close(result.estimate, function(x))
+
+
+def test_a_new_lambda_with_the_same_body_compiles_nothing():
+    def run():
+        for body in (
+            "x.mean() / y.mean()",
+            "x.std() / y.mean()",
+            "jnp.median(x * y)",
+            "jax.nn.relu(x - y).mean()",
+        ):
+            quietly(jaxci.bootstrap, eval(f"lambda x, y: {body}"), x, y, n_resamples=99, rng=0)
+
+    run()
+    with compilations() as seen:
+        run()
+    assert seen == []
+
+
+FACTOR = 1.0
+
+
+@pytest.mark.parametrize("kernel", [None, "gather"])
+def test_a_changed_global_or_closure_gives_the_new_answer(kernel, monkeypatch):
+    weights = np.array([1.0, 2.0])
+
+    def function(X):
+        return (X @ weights).mean() * FACTOR
+
+    before = replicates_of(function, X, kernel=kernel)
+    weights *= 2
+    close(replicates_of(function, X, kernel=kernel), 2 * before)
+    monkeypatch.setitem(globals(), "FACTOR", 3.0)
+    close(replicates_of(function, X, kernel=kernel), 6 * before)
+
+
+def test_integer_columns_can_index():
+    table, codes = np.array([1.0, 10, 100]), np.arange(N) % 3
+    close(
+        replicates_of(lambda c: jnp.asarray(table)[c].mean(), codes),
+        replicates_of(np.mean, table[codes]),
+    )
+
+
+def expressions(depth):
+    """Source text for a row-wise value and for a number."""
+    if depth == 0:
+        return st.sampled_from(["x", "y", "X[:, 1]", "X.sum(axis=1)"]), st.sampled_from(
+            ["0.7", "len(x)", "(len(x) - 1)", "y.mean()"]
+        )
+    row, number = expressions(depth - 1)
+
+    def forms(templates):
+        return st.builds(
+            lambda t, a, b, c, d: t.format(a=a, b=b, c=c, d=d),
+            st.sampled_from(templates),
+            row,
+            row,
+            number,
+            number,
+        )
+
+    rows = [
+        "({a} * {b})",
+        "({a} - {c})",
+        "jnp.tanh({a} / 9)",
+        "({a}) ** 2",
+        "jnp.where({a} > 1.01, {b}, {c})",
+        "jnp.maximum({a}, {c})",
+        "jnp.cumsum({a})",
+        "({a} + {b})",
+    ]
+    numbers = [
+        "({a}).mean()",
+        "({a}).sum()",
+        "jnp.var({a}, ddof=1)",
+        "({a} @ {b})",
+        "({c} * ({a}).mean() + {d})",
+        "jnp.cov({a}, {b})[0, 1]",
+        "(({a}).mean() / (1 + {c} ** 2))",
+        "({a}).max()",
+    ]
+    return forms(rows), forms(numbers)
+
+
+@settings(max_examples=60)
+@given(expressions(3)[1])
+def test_random_statistics_agree_with_gather(source):
+    function = eval(f"lambda x, y, X: {source}")
+    for method in (
+        lambda **k: replicates_of(function, x, y, X, count=16, **k),
+        lambda **k: jaxci.leave_one_out(function, x, y, X, **k),
+    ):
+        expected = method(kernel="gather")
+        close(method(), expected, 1e-7, atol=1e-9 * (1 + np.abs(expected).max()))
