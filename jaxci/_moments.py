@@ -75,7 +75,7 @@ class Moments:
                 f"These moments are of observations with shapes {self._layout}, and cannot be "
                 f"combined with ones of shapes {other._layout}."
             )
-        a, b = (jax.tree.map(context.fetch, each) for each in (self, other))
+        a, b = self._fetched, other._fetched
         xp, n = namespace(a.n), a.n + b.n
         pivot = xp.where(a.n > 0, a._pivot, b._pivot)
         gap = b._pivot - pivot + b._offset - a._offset
@@ -135,6 +135,10 @@ class Moments:
         )
 
     @property
+    def _fetched(self) -> "Moments":
+        return jax.tree.map(context.fetch, self)  # type: ignore[no-any-return]
+
+    @property
     def _arguments(self) -> list[Output]:
         def one(item: Any) -> Output:
             if item and isinstance(item[0], tuple):
@@ -186,6 +190,10 @@ class Moments:
         return self._over(self._third * self.n**0.5, self._squares**1.5)
 
     @property
+    def _kurtosis(self) -> Array:
+        return self._over(self._fourth * self.n, self._squares**2) - 3
+
+    @property
     def _is_skewed(self) -> Array:
         """Cochran's rule, n < 25 g², where g is also too large to be the noise of a small sample."""
         square = self._skewness**2
@@ -193,27 +201,27 @@ class Moments:
 
     @property
     def mean(self) -> Tree:
-        return shaped(self._output, self._mean)
+        return shaped(self._output, self._fetched._mean)
 
     @property
     def variance(self) -> Tree:
         """With divisor n − 1."""
-        return shaped(self._output, self._variance)
+        return shaped(self._output, self._fetched._variance)
 
     @property
     def covariance(self) -> Array:
         """Between all the values of an observation, in order, with divisor n − 1."""
-        return frozen(self._covariance)[(0, 0) if self._layout == ((),) else ...]
+        return frozen(self._fetched._covariance)[(0, 0) if self._layout == ((),) else ...]
 
     @property
     def skewness(self) -> Tree:
         """m₃ / m₂^1.5, with divisor n."""
-        return shaped(self._output, self._skewness)
+        return shaped(self._output, self._fetched._skewness)
 
     @property
     def kurtosis(self) -> Tree:
         """m₄ / m₂² − 3, with divisor n."""
-        return shaped(self._output, self._over(self._fourth * self.n, self._squares**2) - 3)
+        return shaped(self._output, self._fetched._kurtosis)
 
     def __repr__(self) -> str:
         if np.ndim(self.n) or not np.issubdtype(np.asarray(self._known_n).dtype, np.integer):

@@ -76,9 +76,9 @@ def naive_acceleration(*leave_out):
     return (scores**3).sum(axis=0) / (6 * (scores**2).sum(axis=0) ** 1.5)
 
 
-def quietly(method, *args, **options):
+def quietly(call, /, *args, **options):
     with warnings.catch_warnings(action="ignore", category=jaxci.IntervalWarning):
-        return method(*args, **options)
+        return call(*args, **options)
 
 
 def replicates_of(statistic, *data, count=64, rng=0, **options):

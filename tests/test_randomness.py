@@ -89,7 +89,7 @@ def assert_follows(draws, law):
 
 
 def states():
-    return words.streams(np.array([0, 5], np.uint32), 0, jnp.arange(200_000))
+    return words.streams(jnp.array([0, 5], np.uint32), 0, jnp.arange(200_000))
 
 
 @pytest.mark.parametrize(("n", "p"), [(5, 0.3), (30, 0.4), (100, 0.97), (1000, 0.5), (10**9, 1e-4)])

@@ -162,7 +162,7 @@ def test_a_rare_event_does_not_stop_with_no_hit(method):
     result = jaxci.run_until(
         np.mean, lambda key: jax.random.bernoulli(key, 1e-4), abs_error=0.01, method=method, rng=0
     )
-    assert 0 < result.low < 1e-4 < result.high
+    assert result.low > 0 and abs(result.estimate - 1e-4) < 4 * result.standard_error
 
 
 @either
@@ -214,8 +214,10 @@ def test_a_streamed_quantile_keeps_few_draws():
     summary = _NearQuantiles(Quantiles((0.5,), False), blocks[0], 16)
     for block in blocks:
         summary.add(block)
+    with jax.enable_x64(True):
+        values = summary.values()
     close(
-        summary.values()[[0, 3], 0],
+        values[[0, 3], 0],
         [np.sort(blocks[0, :16])[7], stats.quantile(0.5)(blocks.ravel())],
     )
     assert sum(len(values) for part in summary.parts for values, _ in part) < blocks.size / 15

@@ -1,6 +1,7 @@
 """Roots of weighted estimating equations, by optimistix, differentiated implicitly."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -16,6 +17,7 @@ class Equations:
     row_function: Callable[..., list[Array]]  # of θ and one row: ψ, or a loss
     columns: tuple[Array, ...]
     minimise: bool = static()
+    thorough: bool = static()  # a damped search follows where Newton's method fails
 
     def _of_rows(self, theta: Array) -> Array:
         return jax.vmap(lambda *row: self.row_function(theta, *row)[0], out_axes=1)(*self.columns)
@@ -46,7 +48,7 @@ class Frame:
     inverse: Array
 
 
-def is_singular(matrix: Array) -> Array:
+def _is_singular(matrix: Array) -> Array:
     """Judged after scaling rows and columns, so that the units of θ do not matter."""
     matrix = matrix / jnp.abs(matrix).max(axis=1, keepdims=True)
     matrix = matrix / jnp.abs(matrix).max(axis=0, keepdims=True)
@@ -55,9 +57,9 @@ def is_singular(matrix: Array) -> Array:
 
 
 @jax.jit
-def frame_at(equations: Equations, theta: Array, weights: Array) -> Frame:
+def _frame_at(equations: Equations, theta: Array, weights: Array) -> Frame:
     slope = equations.slope(theta, weights)
-    inverse = jnp.where(is_singular(slope), jnp.eye(len(theta)), jnp.linalg.inv(slope))
+    inverse = jnp.where(_is_singular(slope), jnp.eye(len(theta)), jnp.linalg.inv(slope))
     steps = jnp.where(weights[:, None] != 0, equations.psi(theta) @ inverse.T, 0)
     # The floor keeps the tolerance above the rounding of θ itself.
     floor = 1e3 * np.finfo(theta.dtype).eps / _tolerance(theta) * jnp.abs(theta)
@@ -71,7 +73,7 @@ def _tolerance(theta: Array) -> float:
 
 @jax.jit
 def search(equations: Equations, frame: Frame, weights: Array) -> Array:
-    """Newton's method, then a damped search if that fails. NaN if neither finds a solution."""
+    """The solution nearest the frame's start, or NaN if none is found."""
     import optimistix as optx
 
     tolerance = _tolerance(frame.start)
@@ -104,6 +106,8 @@ def search(equations: Equations, frame: Frame, weights: Array) -> Array:
         return optx.minimise(loss, bfgs, u, max_steps=500, throw=False).value
 
     origin = jnp.zeros_like(frame.start)
+    if not equations.thorough:
+        return frame.start + frame.scale * newton(origin)
     # A loop, not a cond: under vmap it runs only if some resample of the chunk needs it.
     u, _ = lax.while_loop(
         lambda state: ~jnp.isfinite(state[0]).all() & ~state[1],
@@ -124,12 +128,31 @@ def solve(equations: Equations, frame: Frame, weights: Array) -> Array:
 
 
 @jax.jit
-def is_degenerate(equations: Equations, theta: Array, weights: Array) -> Array:
+def solve_from_afar(
+    equations: Equations, start: Array, weights: Array
+) -> tuple[Frame, Array, Array]:
+    """The frame at the solution, whether the search failed, and whether the slope is singular."""
+
+    def closer(_: Array, frame: Frame) -> Frame:
+        return _frame_at(equations, search(equations, frame, weights), weights)
+
+    # The second pass has the solution's own scale for its tolerance.
+    frame = lax.fori_loop(0, 2, closer, _frame_at(equations, start, weights))
+    failed = ~jnp.isfinite(frame.start).all()
+    singular = jnp.where(
+        failed,
+        _is_singular(equations.slope(start, weights)),
+        _is_degenerate(equations, frame.start, weights),
+    )
+    return replace(frame, start=jnp.where(singular, jnp.nan, frame.start)), failed, singular
+
+
+def _is_degenerate(equations: Equations, theta: Array, weights: Array) -> Array:
     """Whether the derivative is singular at θ, or is vanishing as θ nears the root."""
     slope = equations.slope(theta, weights)
     closer = theta - jnp.linalg.solve(slope, equations.mean_psi(theta, weights))
     drift = jnp.trace(jnp.linalg.solve(slope, equations.slope(closer, weights))) - len(theta)
-    return is_singular(slope) | ~(jnp.abs(drift) < 0.25)
+    return _is_singular(slope) | ~(jnp.abs(drift) < 0.25)
 
 
 @jax.jit

@@ -15,7 +15,7 @@ from jaxci._results.level import Level
 from jaxci._results.replicates import acceleration_of
 from jaxci._results.status import Status, flag
 from jaxci._runtime import context
-from jaxci._runtime.runner import Job, Runner
+from jaxci._runtime.runner import Runner
 from jaxci._statistics.recognise import bind
 from jaxci._statistics.weighted import Evaluator, WeightedForm, second_derivative
 
@@ -47,7 +47,7 @@ class _AlongSteepestPath:
         return jnp.concatenate([jax.vmap(at)(w / (1 - a * w) ** 2), z0[None], jnp.abs(a * w) >= 1])
 
 
-@context.entry_point
+@context.method
 def abc(
     statistic: Callable[..., Any],
     *data: Any,
@@ -78,7 +78,7 @@ def abc(
     directions = tuple(rows / (len(rows) * xp.where(sigma > 0, sigma, 1)) for rows in scores)
     z = np.asarray(level.critical(outputs))
     task = _AlongSteepestPath(form.evaluator, form.sizes, directions, sigma, a, bias, z)
-    found = Runner(batch=outputs).run(Job(task, 4 * form.cost), outputs).T
+    found = form.run(task, 4 * form.cost, outputs, Runner(batch=outputs)).T
 
     estimate, ends, z0 = context.fetch(form.estimate), found[:2], found[2]
     # Past the breakdown, or across a pole of the statistic, the ends no longer lie in order.

@@ -27,7 +27,7 @@ from jaxci._statistics.recognise import as_statistic
 FEWER_REPLICATES = "Lower n_resamples, or return fewer outputs."
 
 
-@context.entry_point
+@context.method
 def bootstrap(
     statistic: Callable[..., Any],
     *data: Any,
@@ -112,7 +112,7 @@ def _studentize(form: Form, seed: Array, count: int, runner: Runner) -> tuple[Ar
     return replicates.copy(), xp.where(still, 0, moved / errors), scale
 
 
-@context.entry_point
+@context.method
 def bootstrap_indices(n: int, n_resamples: int = 9999, *, rng: Any = None) -> Array:
     """The `n_resamples` × `n` matrix of the rows in each resample.
 

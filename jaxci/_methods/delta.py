@@ -26,7 +26,7 @@ from jaxci._statistics.weighted import unit_scores
 _MOST_COVARIED_OUTPUTS = 4096
 
 
-@context.entry_point
+@context.method
 def delta(
     statistic: Callable[..., Any],
     *data: Any,
@@ -50,7 +50,7 @@ def delta(
     if any(isinstance(item, Moments) for item in data):
         if len(data) > 1 or scheme is not None:
             raise TypeError("A Moments stands in for all the data: pass it alone, with no scheme.")
-        return _on_moments(as_statistic(statistic, data, "delta"), data[0], level)
+        return _on_moments(as_statistic(statistic, data, "delta"), data[0]._fetched, level)
     return on_form(
         bind("delta", statistic, data, paired, nan_policy, scheme).smooth("delta"), level
     )
@@ -164,7 +164,7 @@ def _on_moments(statistic: Any, moments: Moments, level: Level) -> DeltaResult:
     )
 
 
-@context.entry_point
+@context.method
 def propagate(
     g: Callable[..., Any],
     estimate: Any,
@@ -215,7 +215,7 @@ def _checked_covariance(covariance: Any, size: int) -> Array:
     return context.fetch(matrix)
 
 
-@context.entry_point
+@context.method
 def influence(
     statistic: Callable[..., Any], *data: Any, paired: bool = True, nan_policy: str = "raise"
 ) -> Tree:

@@ -25,7 +25,7 @@ from jaxci._statistics.form import Form
 from jaxci._statistics.recognise import as_statistic
 
 
-@context.entry_point
+@context.method
 def jackknife(
     statistic: Callable[..., Any],
     *data: Any,
@@ -153,7 +153,7 @@ def _leave_out_values(form: Form, runner: Runner) -> Tree:
     return for_each_sample(form.output, [form.estimate + each for each in _changes(form, runner)])
 
 
-@context.entry_point
+@context.method
 def leave_one_out(
     statistic: Callable[..., Any],
     *data: Any,
@@ -173,7 +173,7 @@ def leave_one_out(
     return _leave_out_values(form, Runner.of(batch, devices, progress))
 
 
-@context.entry_point
+@context.method
 def leave_section_out(
     statistic: Callable[..., Any],
     *data: Any,

@@ -11,7 +11,7 @@ from jaxci._runtime import context, options
 from jaxci._runtime.data import prepare
 
 
-@context.entry_point
+@context.method
 def mean_interval(
     x: Any,
     method: str = "normal",
@@ -33,7 +33,7 @@ def mean_interval(
     level = Level.of(confidence_level, alternative, simultaneous)
     method = options.choice("method", method, ["normal", "t", "chebyshev"])
     if isinstance(x, Moments):
-        moments, n, status = x, x._known_n, 0
+        moments, n, status = x._fetched, x._known_n, 0
         moments._require_two()
     else:
         data = prepare([x], nan_policy=nan_policy)

@@ -26,7 +26,7 @@ from jaxci._statistics.order import OrderForm
 from jaxci._statistics.recognise import bind
 
 
-@context.entry_point
+@context.method
 def quantile_interval(
     x: Any,
     p: Any,
@@ -84,7 +84,7 @@ def _rank_below(n: int, p: float, tail: float) -> int:
     return bisect.bisect_right(range(1, n + 1), tail, key=lambda k: betainc(n - k + 1, k, 1 - p))
 
 
-@context.entry_point
+@context.method
 def extreme_quantile(
     x: Any,
     p: float,

@@ -15,7 +15,7 @@ from jaxci._runtime.runner import Runner
 from jaxci._statistics.recognise import bind
 
 
-@context.entry_point
+@context.method
 def sectioning(
     statistic: Callable[..., Any],
     *data: Any,

@@ -155,7 +155,6 @@ class BootstrapResult(Interval):
     def _is_stacked(self) -> bool:
         return bool(np.ndim(jax.tree.leaves(self.estimate)[0]) > self._rank)
 
-    @context.entry_point
     def interval(
         self,
         method: str | None = None,
@@ -178,6 +177,7 @@ class BootstrapResult(Interval):
         )
         return self._reused(name, level)
 
+    @context.method
     def _reused(self, method: str, level: Level) -> "BootstrapResult":
         if self._is_stacked:
             return jax.vmap(lambda one: one._reused(method, level))(self)  # type: ignore[no-any-return]
@@ -194,7 +194,7 @@ class BootstrapResult(Interval):
         kept = {name: getattr(self, name) for name in ("n", "seed", "kernel", "_refusal")}
         return self._from_run(run, output, method, level, **kept)
 
-    @context.entry_point
+    @context.method
     def monte_carlo_error(self) -> ConfidenceInterval:
         """How far `low` and `high` would move with another seed, as standard deviations.
 

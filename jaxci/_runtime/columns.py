@@ -75,7 +75,8 @@ def to_array(column: Any, name: str) -> Array:
 def _plain(array: Array) -> Array:
     if array.dtype == object:
         return _from_objects(array)
-    return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
+    # A view, as JAX ties an array object to the precision that saw it first, even in its own code.
+    return array.view() if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
 
 
 def is_missing(value: Any) -> bool:

@@ -1,6 +1,7 @@
 """Where a call runs: under the caller's transformation or not, and on which kind of device."""
 
 import contextlib
+import contextvars
 import functools
 from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeVar
@@ -10,16 +11,28 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from jaxci._arrays import Array, Tree
+from jaxci._arrays import Array, Tree, is_tracer
+from jaxci._tracing.program import trace
 
 P = ParamSpec("P")
 R = TypeVar("R")
+_staging_for_one_call = contextvars.ContextVar("staging_for_one_call", default=False)
 
 
 def is_traced() -> bool:
     """Whether we are under `jit`, `vmap` or `grad`, even if our arguments are plain arrays."""
-    with core.take_current_trace() as trace:
-        return type(trace).__name__ != "EvalTrace"
+    with core.take_current_trace() as current:
+        return type(current).__name__ != "EvalTrace"
+
+
+def _is_staging() -> bool:
+    # Under vmap or grad alone, an operation on a constant still gives a concrete value.
+    return is_traced() and is_tracer(jax.lax.stop_gradient(np.float32(0)))
+
+
+def is_under_jit() -> bool:
+    """Whether the caller is compiling us, so that what Python does now is frozen."""
+    return _is_staging() and not _staging_for_one_call.get()
 
 
 def default_device() -> Any:
@@ -57,10 +70,38 @@ def entry_point(function: Callable[P, R]) -> Callable[P, R]:
     return call
 
 
-def require_untraced(method: str) -> None:
+def method(function: Callable[P, R]) -> Callable[P, R]:
+    """An entry point that returns a pytree of arrays.
+
+    Under `vmap` or `grad` without `jit`, it runs as one compiled program, where JAX would
+    otherwise compile each of its thousands of operations alone.
+    """
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> R:
+        if not is_traced() or _is_staging():
+            return function(*args, **kwargs)
+        trees = []
+
+        def flat() -> list[Array]:
+            leaves, tree = jax.tree.flatten(function(*args, **kwargs))
+            trees.append(tree)
+            return leaves
+
+        token = _staging_for_one_call.set(True)
+        try:
+            program = trace(flat)
+        finally:
+            _staging_for_one_call.reset(token)
+        return jax.tree.unflatten(trees[0], compiled(program))  # type: ignore[no-any-return]
+
+    return entry_point(call)
+
+
+def require_untraced(name: str) -> None:
     if is_traced():
         raise TypeError(
-            f"{method} decides what to do next from the values it sees, so it cannot run under "
+            f"{name} decides what to do next from the values it sees, so it cannot run under "
             "jit, vmap or grad. Call it directly: it compiles its own kernels."
         )
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.core import jaxpr_as_fun
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxci._arrays import Array, Tree
@@ -70,8 +71,15 @@ def sharded(
 ) -> Tree:
     """`evaluate(task, first, lanes)` on each device's share, gathered on all of them."""
 
+    # Traced out here, as the solvers of optimistix fail on the mesh in the types inside.
+    closed, shapes = jax.make_jaxpr(lambda *args: evaluate(*args, lanes), return_shape=True)(
+        task, start
+    )
+
     def share(task: Tree, start: Array) -> Tree:
-        mine = evaluate(task, start + lanes * jax.lax.axis_index("items").astype(int), lanes)
+        first = start + lanes * jax.lax.axis_index("items").astype(int)
+        leaves = jaxpr_as_fun(closed)(*jax.tree.leaves(task), first)
+        mine = jax.tree.unflatten(jax.tree.structure(shapes), leaves)
         return jax.lax.all_gather(mine, "items", tiled=True)
 
     everywhere = PartitionSpec()

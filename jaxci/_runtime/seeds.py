@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxci._arrays import Array, is_tracer
-from jaxci._runtime.context import is_traced
+from jaxci._runtime.context import is_under_jit
 from jaxci._runtime.devices import agree_across_hosts
 
 
@@ -28,7 +28,7 @@ class Seed:
 
 def make_seed(rng: Any, devices: tuple[Any, ...] | None = None) -> Seed:
     if rng is None or isinstance(rng, np.random.Generator):
-        if _is_being_compiled():
+        if is_under_jit():
             raise TypeError(
                 "Under jit, rng must be a JAX key or an int: a fresh seed or a NumPy Generator "
                 "would be frozen into the compiled code. Pass rng=jax.random.key(0)."
@@ -51,11 +51,6 @@ def make_seed(rng: Any, devices: tuple[Any, ...] | None = None) -> Seed:
     raise TypeError(
         f"rng must be an int, a JAX key, a numpy.random.Generator or None, not {rng!r}."
     )
-
-
-def _is_being_compiled() -> bool:
-    # Under vmap or grad alone, an operation on a constant still gives a concrete value.
-    return is_traced() and is_tracer(jax.lax.stop_gradient(np.float32(0)))
 
 
 def _from_number(number: int) -> Seed:

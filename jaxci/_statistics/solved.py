@@ -2,6 +2,7 @@
 
 import numbers
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -31,6 +32,11 @@ class _Solution(Evaluator):
     equations: solve.Equations
     frame: solve.Frame  # at the solution on all the data, where each resample starts
     jumps: Array
+
+    def more_thorough(self) -> Evaluator | None:
+        if self.equations.thorough:
+            return None
+        return replace(self, equations=replace(self.equations, thorough=True))
 
     def value(self, weights: Arrays, sizes: Arrays) -> Array:
         return solve.solve(self.equations, self.frame, weights[0])
@@ -84,7 +90,7 @@ class Solved(Statistic):
         data, program = with_either_dtype(
             lambda d: (d, self._trace_row(d, start, output)), data.numeric_part().widened()
         )
-        equations = solve.Equations(program, data.columns, self._minimise)
+        equations = solve.Equations(program, data.columns, self._minimise, context.is_traced())
         counts = design.units[0].row_counts().astype(start.dtype)
         weights = counts / counts.sum()
         fixed = jax.tree.map(lax.stop_gradient, equations) if context.is_traced() else equations
@@ -105,18 +111,11 @@ class Solved(Statistic):
 def _solve_in_full(
     equations: solve.Equations, start: Array, weights: Array
 ) -> tuple[solve.Frame, Array]:
-    theta = start
-    for _ in range(2):  # the second pass has the solution's own scale for its tolerance
-        theta = solve.search(equations, solve.frame_at(equations, theta, weights), weights)
-    failed = ~jnp.isfinite(theta).all()
-    singular = jnp.where(
-        failed,
-        solve.is_singular(equations.slope(start, weights)),
-        solve.is_degenerate(equations, theta, weights),
-    )
-    status = flag(failed, Status.NO_CONVERGENCE) | flag(singular, Status.SINGULAR)
-    frame = solve.frame_at(equations, jnp.where(singular, jnp.nan, theta), weights)
-    return frame, context.fetch(status)
+    frame, failed, singular = solve.solve_from_afar(equations, start, weights)
+    if not equations.thorough and failed:
+        return _solve_in_full(replace(equations, thorough=True), start, weights)
+    failed, singular = context.fetch(failed), context.fetch(singular)
+    return frame, flag(failed, Status.NO_CONVERGENCE) | flag(singular, Status.SINGULAR)
 
 
 def root(psi: Callable[..., Any], init: Tree) -> Statistic:

@@ -1,7 +1,9 @@
 """The form of a statistic that is a function of weights on the rows."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +27,10 @@ class Evaluator:
     def value(self, weights: Arrays, sizes: Arrays) -> Array:
         """`weights` sum to 1. `sizes` are the numbers of observations, for n − 1 and the like."""
         raise NotImplementedError
+
+    def more_thorough(self) -> "Evaluator | None":
+        """One that is slower to compile, to try where this one gives NaN."""
+        return None
 
     def at(self, counts: Arrays) -> Array:
         return self.normalised(counts, [c.sum() for c in counts])
@@ -193,13 +199,22 @@ class WeightedForm(Form):
     def at(self, counts: Arrays) -> Array:
         return context.fetch(_at(self.evaluator, counts))
 
+    def run(
+        self, task: Any, cost: int, count: int, runner: Runner, unit: str = "resamples"
+    ) -> Array:
+        """The rows of a task that holds this form's `evaluator`."""
+        rows = runner.run(Job(task, cost), count, unit)
+        if (thorough := self.evaluator.more_thorough()) is not None and np.isnan(rows).any():
+            return runner.run(Job(replace(task, evaluator=thorough), cost), count, unit)
+        return rows
+
     def replicates(self, kernel: str, seed: Array, count: int, runner: Runner) -> Array:
         task = _Replicates(self.evaluator, self.design.resamples(seed))
-        return runner.run(Job(task, self.cost), count)
+        return self.run(task, self.cost, count, runner)
 
     def studentized(self, seed: Array, count: int, runner: Runner) -> tuple[Array, Array]:
         task = _Studentized(self.evaluator, self.design.resamples(seed), self.ddof)
-        both = runner.run(Job(task, self.influence_cost), count)
+        both = self.run(task, self.influence_cost, count, runner)
         return both[:, 0], both[:, 1]
 
     @property
@@ -208,11 +223,11 @@ class WeightedForm(Form):
 
     def leave_out(self, sample: int, units: Units, runner: Runner) -> Array:
         task = _LeftOut(self.evaluator, self.counts, units, sample)
-        return runner.run(Job(task, self.cost), units.count, "leave-out sets") - self.estimate
+        return self.run(task, self.cost, units.count, runner, "leave-out sets") - self.estimate
 
     def on_sections(self, count: int, runner: Runner) -> Array:
         of_row = tuple(Units.sections(rows, count).of_row for rows in self.data.sizes)
-        return runner.run(Job(_OnSection(self.evaluator, of_row), self.cost), count, "sections")
+        return self.run(_OnSection(self.evaluator, of_row), self.cost, count, runner, "sections")
 
     def reweights_strata(self, units: Units) -> bool:
         return True

@@ -176,7 +176,7 @@ def trace(function: Callable[..., Sequence[Array]], *inputs: Any) -> Program:
     in_float64 = jax.dtypes.canonicalize_dtype(np.float64) == np.float64 and all(
         spec.dtype != np.float32 for spec in specs
     )
-    builder = _Builder(widen_counts=in_float64)
+    builder = _Builder(widen_counts=in_float64 and bool(specs))
     slots = [builder.new_slot(spec) for spec in specs]
     outputs = builder.inline(closed, slots)
     code = Code(

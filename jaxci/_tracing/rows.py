@@ -51,7 +51,9 @@ def follow_rows(traces: Sequence[Trace]) -> tuple[dict[int, RowAxis], list[Op]]:
             if not jnp.issubdtype(code.kinds[op.outputs[0]].dtype, jnp.floating):
                 counts.update(op.outputs)
         elif rows.keys() & {*op.inputs, *op.outputs} and not _keeps_rows_apart(op, rows, code):
-            raise NoRewrite(f"uses `{op.name}` across rows")
+            # A median looks for NaN before it sorts, but the sort is what its user knows.
+            sorts = op.name == "reduce_or" and any(later.name == "sort" for later in code.ops)
+            raise NoRewrite(f"uses `{'sort' if sorts else op.name}` across rows")
         if not all(_same_parameters(position, traces[0], other) for other in traces[1:]):
             raise NoRewrite(f"uses `{op.name}` in a way that changes with the number of rows")
         if counts.intersection(op.inputs):

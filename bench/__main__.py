@@ -1,0 +1,110 @@
+"""python -m bench [words …]: time the cases whose titles hold a word, each in a fresh process."""
+
+import json
+import os
+import resource
+import subprocess
+import sys
+import time
+import warnings
+from importlib.metadata import version
+from pathlib import Path
+
+import numpy as np
+
+WARM_SECONDS = 2  # for each contender; at least one call
+
+
+def peak_mb():
+    if sys.platform == "linux":  # ru_maxrss would include the parent's
+        return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+
+
+def timed(call):
+    start = time.perf_counter()
+    answer = call()
+    return time.perf_counter() - start, np.array(answer, float)
+
+
+def measure(case):
+    """First and warm times. Warm calls take turns, so that all meet the same noise."""
+    warnings.simplefilter("ignore")
+    ours, set_ups = case.build()
+    first, answer = timed(ours)
+    found = {"jaxci": {"first": first, "mb": peak_mb()}}
+    calls = {"jaxci": ours}
+    for name, set_up in set_ups.items():
+        calls[name] = set_up()
+        first, theirs = timed(calls[name])
+        gap = None
+        if theirs.size:
+            gap = float(np.median(np.abs(theirs - answer) / (answer[1] - answer[0])))
+        found[name] = {"first": first, "gap": gap}
+    times = {name: [] for name in calls}
+    for turn in range(1, 6):
+        for name, call in calls.items():
+            while sum(times[name]) < WARM_SECONDS * turn / 5:
+                times[name].append(timed(call)[0])
+                if len(times[name]) >= 40 * turn:
+                    break
+    return {name: {**found[name], "warm": float(np.median(times[name]))} for name in calls}
+
+
+def seconds(value):
+    return f"{value:.3g} s" if value >= 1 else f"{1000 * value:.3g} ms"
+
+
+def rows(case, found):
+    ours = found.pop("jaxci")
+    memory = f"{ours['mb']:.0f} MB" + (" **over**" if ours["mb"] > case.most_mb else "")
+    lead = [case.title, seconds(ours["first"]), seconds(ours["warm"]), memory]
+    for name, peer in found.items():
+        which = "first" if case.first_call else "warm"
+        ratio, target = peer[which] / ours[which], case.targets.get(name)
+        verdict = "" if target is None else f"{target:.2g}×" if target < 10 else f"{target}×"
+        verdict += " **missed**" if target and ratio < target else ""
+        gap = (
+            ""
+            if peer["gap"] is None
+            else "no answer"
+            if np.isnan(peer["gap"])
+            else f"{peer['gap']:.1%}"
+        )
+        shown = f"{ratio:,.0f}×" if ratio >= 100 else f"{ratio:.3g}×"
+        yield [*lead, name, seconds(peer[which]), shown, verdict, gap]
+        lead = [""] * len(lead)
+
+
+def import_seconds():
+    code = "import time, jax; t = time.perf_counter(); import jaxci; print(time.perf_counter() - t)"
+    return np.median(
+        [float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(5)]
+    )
+
+
+def main(words):
+    import jax
+
+    from bench.cases import CASES
+
+    if words[:1] == ["--case"]:
+        print(json.dumps(measure(CASES[int(words[1])])))
+        return
+    # The children need the device's memory, so this process never opens it.
+    code = "import jax; print(jax.devices()[0].device_kind)"
+    device = subprocess.check_output([sys.executable, "-c", code], text=True).strip()
+    packages = ", ".join(f"{p} {version(p)}" for p in ("numpy", "scipy", "foostrap", "arch"))
+    print(f"jax {jax.__version__} on {device}, {os.cpu_count()} cores; {packages}.")
+    print(f"`import jaxci` adds {seconds(import_seconds())} to `import jax`.\n")
+    print("| Work | First call | Warm | Peak memory | Peer | Its time | Ratio | Target | Gap |")
+    print("|---|--:|--:|--:|---|--:|--:|--:|--:|")
+    for number, case in enumerate(CASES):
+        if not words or any(word.lower() in case.title.lower() for word in words):
+            output = subprocess.check_output([sys.executable, "-m", "bench", "--case", str(number)])
+            for row in rows(case, json.loads(output.splitlines()[-1])):
+                print("|", " | ".join(row), "|", flush=True)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])
