@@ -5,7 +5,6 @@ compiles nothing for a new n, while tracers and data on an accelerator use `jax.
 """
 
 import dataclasses
-import importlib
 import math
 from collections.abc import Sequence
 from typing import Any, TypeAlias, TypeVar, dataclass_transform
@@ -32,13 +31,6 @@ def pytree(cls: type[T]) -> type[T]:
 
 def namespace(*arrays: Any) -> Any:
     return jnp if any(isinstance(a, jax.Array) for a in arrays) else np
-
-
-def special(*arrays: Any) -> Any:
-    """`scipy.special`, or its JAX counterpart."""
-    return importlib.import_module(
-        "scipy.special" if namespace(*arrays) is np else "jax.scipy.special"
-    )
 
 
 def is_tracer(value: Any) -> bool:

@@ -153,7 +153,7 @@ class Moments:
         first, *rest = arguments = self._arguments
         if not rest:
             return first
-        if first.tree == jax.tree.structure(0) and all(each == first for each in rest):
+        if first.is_array and all(each == first for each in rest):
             return Output.of_shape((len(arguments), *first.shapes[0]))
         return Output.of(tuple(each.unflatten(np.empty(each.size)) for each in arguments))
 

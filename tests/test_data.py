@@ -174,4 +174,6 @@ def test_heavy_and_optional_libraries_are_not_imported():
         jaxci.bootstrap(np.mean, np.arange(30), rng=0)
         print(*sys.modules)
     """).split()
-    assert not {"pandas", "polars", "matplotlib", "optimistix", "tqdm", "scipy.stats"} & set(loaded)
+    assert not {"pandas", "polars", "matplotlib", "optimistix", "tqdm", "scipy.special"} & set(
+        loaded
+    )

@@ -45,7 +45,7 @@ def select(values: Array, ranks: Array) -> Array:
 
 
 def _select_on_host(values: Array, index: Array) -> Array:
-    if len(values) < 2**15:
+    if len(values) < 2**11:
         return np.take_along_axis(np.sort(values.T, axis=1), index.T, axis=1).T
     chosen = np.empty(index.shape, values.dtype)
     for column in range(values.shape[1]):

@@ -5,8 +5,8 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtri
 
+from jaxci import _normal
 from jaxci._arrays import Array, namespace, safe_ceil, segment_sum, widen
 
 
@@ -114,7 +114,7 @@ class Quantiles(Rule):
     def sparsity(self, column: Ranked) -> Array:
         """1/f by a difference quotient, with the bandwidth of Hall and Sheather (1988)."""
         xp, n, p = column.xp, column.size, np.array(self.p)
-        z = ndtri(np.clip(p, 1e-12, 1 - 1e-12))
+        z = _normal.quantile(np.clip(p, 1e-12, 1 - 1e-12))
         width = (1.96**2 * 1.5 * np.exp(-(z**2)) / (2 * np.pi) / (2 * z**2 + 1) / n) ** (1 / 3)
         middle, reach = xp.clip(safe_ceil(n * p), 1, n), xp.maximum(xp.round(n * width), 1)
         low, high = xp.maximum(middle - reach, 1), xp.minimum(middle + reach, n)

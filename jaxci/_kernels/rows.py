@@ -1,5 +1,8 @@
 """Drawing units with replacement, within strata that are contiguous runs of units."""
 
+from collections.abc import Iterator
+from functools import reduce
+from operator import add
 from typing import Any, ClassVar
 
 import jax
@@ -10,7 +13,7 @@ from jax import lax
 from jaxci._arrays import (
     Array,
     ceil_power_of_two,
-    pad_rows,
+    namespace,
     pytree,
     static,
     take_rows,
@@ -29,6 +32,7 @@ from jaxci._kernels.words import (
 
 TILE = 16_384  # rows that stay in the L2 cache, and few enough for a 32-bit draw
 MOST_GATHERED_COLUMNS = 8
+_UNROLLED = 4  # words in one step of the loop
 
 
 @pytree
@@ -118,10 +122,11 @@ class TiledSums:
         first = np.repeat(np.cumsum(strata) - strata, pieces) + offset
         rest = np.repeat(strata, pieces) - offset
         tiles = np.stack([first, np.minimum(rest, TILE), rest, offset == 0], axis=1)
-        if n <= 2**20:
-            table = pad_rows(table, 1024 if n <= 1024 else max(TILE, ceil_power_of_two(n)))
+        table = _with_zero_rows(
+            table, n + 1 if n > 2**20 else 1 + max(ceil_power_of_two(n), TILE if n > 1024 else 1024)
+        )
         # Fewer, wider streams keep a chunk short at large n, so that Ctrl-C is heard.
-        width = 1 if not split else 16 if n <= 2**24 else 128
+        width = 1 if n <= 2**17 or not split else 4 if n <= 2**20 else 16 if n <= 2**24 else 128
         lanes = 512 // width
         if wide:
             width, lanes = TILE // 2 + 512, 2**16 if n <= 2**20 else 2**10
@@ -155,20 +160,34 @@ class TiledSums:
         def fold(sums: Array) -> Array:
             return sums.reshape(self.width, lanes, columns).sum(axis=0)
 
-        def step(index: Array, sums: Array) -> Array:
-            position = index * self.width + offset if self.split else index
-            values = [
-                jnp.where(
-                    (2 * position + which < draws)[..., None],
-                    take_rows(self.table, first + index_from_half(half, size)),
-                    0,
-                )
-                for which, half in enumerate(halves(word(states, skip + position)))
-            ]
-            both = values[0] + values[1]
-            return sums + (fold(both) if self.wide else both)
+        unrolled, zeros = 1 if self.wide else _UNROLLED, np.int32(len(self.table) - 1)
 
-        steps = -(-((jnp.max(draws) + 1) // 2) // self.width)
+        def rows_of(position: Array) -> Iterator[Array]:
+            """The two rows that a word draws. Past the last draw, they are the row of zeros."""
+            for which, half in enumerate(halves(word(states, skip + position))):
+                wanted = 2 * position + which < draws
+                start, choices = jnp.where(wanted, first, zeros), jnp.where(wanted, size, 0)
+                yield take_rows(self.table, start + index_from_half(half, choices))
+
+        def step(index: Array, sums: Array) -> Array:
+            positions = (index * unrolled + each for each in range(unrolled))
+            if self.split:
+                positions = (position * self.width + offset for position in positions)
+            added = reduce(add, (rows for position in positions for rows in rows_of(position)))
+            return sums + (fold(added) if self.wide else added)
+
+        steps = -(-jnp.max(draws) // (2 * unrolled * self.width))
         empty = jnp.zeros((lanes * (1 if self.wide else self.width), columns), self.table.dtype)
         sums = widen(lax.fori_loop(np.int32(0), steps, step, empty))
         return sums if self.wide else fold(sums)
+
+
+def _with_zero_rows(table: Array, rows: int) -> Array:
+    if namespace(table) is not np:
+        return jnp.pad(table, ((0, rows - len(table)), (0, 0)))
+    # JAX uses memory that is aligned to 64 bytes as it is, and copies any other.
+    size = rows * table.shape[1] * table.itemsize
+    memory = np.zeros(size + 64, np.uint8)
+    padded = memory[-memory.ctypes.data % 64 :][:size].view(table.dtype).reshape(rows, -1)
+    padded[: len(table)] = table
+    return padded

@@ -105,7 +105,15 @@ def search(equations: Equations, frame: Frame, weights: Array) -> Array:
         bfgs: Any = optx.BFGS(rtol=0, atol=tolerance)
         return optx.minimise(loss, bfgs, u, max_steps=500, throw=False).value
 
+    def chord_step(_: Array, state: Any) -> Any:
+        u, left = state
+        ahead = residual(u - left, None)
+        gains = jnp.abs(ahead).max() < jnp.abs(left).max() / 2
+        return jnp.where(gains, u - left, u), jnp.where(gains, ahead, left)
+
+    # The frame's own slope is nearly right, and steps along it cost a fraction of Newton's.
     origin = jnp.zeros_like(frame.start)
+    origin = lax.fori_loop(0, 5, chord_step, (origin, residual(origin, None)))[0]
     if not equations.thorough:
         return frame.start + frame.scale * newton(origin)
     # A loop, not a cond: under vmap it runs only if some resample of the chunk needs it.

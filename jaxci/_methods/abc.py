@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtr, ndtri
 
 from jaxci._arrays import Array, namespace, norm, pytree
+from jaxci._normal import cdf, quantile
 from jaxci._results.interval import shaped
 from jaxci._results.kinds import AbcResult
 from jaxci._results.level import Level
@@ -42,7 +42,7 @@ class _AlongSteepestPath:
 
         sigma, a, bias = (jnp.asarray(x)[output] for x in (self.sigma, self.a, self.bias))
         c = second_derivative(at) / (2 * sigma)
-        z0 = jnp.where(sigma == 0, 0, ndtri(2 * ndtr(a) * ndtr(c - bias / sigma)))
+        z0 = jnp.where(sigma == 0, 0, quantile(2 * cdf(a) * cdf(c - bias / sigma)))
         w = z0 + jnp.array([-1, 1]) * self.z
         return jnp.concatenate([jax.vmap(at)(w / (1 - a * w) ** 2), z0[None], jnp.abs(a * w) >= 1])
 

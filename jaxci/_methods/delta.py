@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxci._arrays import Array, Tree, is_tracer, matmul, namespace, norm, widest_float
+from jaxci._arrays import Array, Tree, is_tracer, join, matmul, namespace, norm, widest_float
 from jaxci._moments import Moments
 from jaxci._results.interval import frozen
 from jaxci._results.kinds import DeltaResult
@@ -58,16 +58,17 @@ def delta(
 
 def linear_spread(form: Form, with_covariance: bool = False) -> tuple[Array, Array | None]:
     """The standard errors that follow from the influence values, and the covariance."""
-    errors, covariance = [], 0 if with_covariance else None
-    for rows, units in zip(form.influence(), form.design.units, strict=True):
-        if units.are_rows:
-            scale = (units.rows * (units.rows - form.ddof)) ** -0.5
-        else:
-            rows, scale = unit_scores(rows, units, form.ddof), 1
-        errors.append(norm([rows])[None] * scale)
-        if covariance is not None:
-            covariance += errors[-1] ** 2 if rows.shape[1] == 1 else matmul(rows.T, rows) * scale**2
-    return context.fetch(norm(errors)), covariance
+    errors, covariance = [], 0 if with_covariance and form.output.size > 1 else None
+    for pieces, units in zip(form.influence_in_pieces(), form.design.units, strict=True):
+        scale = (units.rows * (units.rows - form.ddof)) ** -0.5
+        if not units.are_rows:
+            pieces, scale = [unit_scores(join(list(pieces)), units, form.ddof)], 1
+        for rows in pieces:
+            errors.append(norm([rows])[None] * scale)
+            if covariance is not None:
+                covariance += matmul(rows.T, rows) * scale**2
+    error = context.fetch(norm([join(errors)]))
+    return error, error[None] ** 2 if form.output.size == 1 else covariance
 
 
 def on_form(form: Form, level: Level) -> DeltaResult:
@@ -96,7 +97,7 @@ def _result(
     status = status | flag((error == 0) & context.fetch(is_flat), Status.ZERO_GRADIENT)
     status |= flag(xp.isfinite(estimate) & ~xp.isfinite(error), Status.NONFINITE_GRADIENT)
     if covariance is not None:
-        one_array = output.tree == jax.tree.structure(0)
+        one_array = output.is_array
         covariance = frozen(covariance).reshape(
             output.shapes[0] * 2 if one_array else (len(error), -1)
         )[()]

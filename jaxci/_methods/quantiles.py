@@ -6,7 +6,6 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.special import betainc
 
 from jaxci import stats
 from jaxci._arrays import Array, namespace, widen
@@ -81,6 +80,8 @@ def quantile_interval(
 
 def _rank_below(n: int, p: float, tail: float) -> int:
     """The highest rank whose value exceeds the p-quantile with probability at most `tail`."""
+    from scipy.special import betainc
+
     return bisect.bisect_right(range(1, n + 1), tail, key=lambda k: betainc(n - k + 1, k, 1 - p))
 
 

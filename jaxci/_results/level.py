@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtri, stdtrit
 
+from jaxci import _normal
 from jaxci._arrays import Array, namespace
 from jaxci._runtime import options
 
@@ -39,7 +39,11 @@ class Level:
     def critical(self, outputs: int, degrees: int | None = None) -> float:
         """The quantile of the normal or, given degrees of freedom, of Student's t."""
         tail = self.tail(outputs)
-        return -float(ndtri(tail) if degrees is None else stdtrit(degrees, tail))
+        if degrees is None:
+            return -float(_normal.quantile(tail))
+        from scipy.special import stdtrit
+
+        return -float(stdtrit(degrees, tail))
 
     def around(self, centre: Array, error: Array, degrees: int | None = None) -> Array:
         """The low and the high ends, as two rows."""

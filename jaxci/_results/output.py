@@ -37,8 +37,18 @@ class Output:
     def size(self) -> int:
         return sum(map(math.prod, self.shapes))
 
+    @cached_property
+    def is_array(self) -> bool:
+        return bool(self.tree == jax.tree.structure(0))
+
+    @cached_property
+    def is_scalar(self) -> bool:
+        return self.is_array and self.shapes == ((),)
+
     def unflatten(self, flat: Array) -> Tree:
         """Split the last axis into the structure. Other axes stay in front."""
+        if self.is_scalar:
+            return flat[..., 0][()]
         leaves, start = [], 0
         for shape in self.shapes:
             stop = start + math.prod(shape)

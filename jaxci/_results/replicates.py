@@ -5,7 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from jaxci._arrays import Array, namespace, norm, safe_ceil, size_of, special
+from jaxci import _normal
+from jaxci._arrays import Array, namespace, norm, safe_ceil, size_of
 from jaxci._kernels.order import select
 from jaxci._results.status import Status, flag
 
@@ -110,17 +111,17 @@ class Replicates(Draws):
 
     @property
     def bias_correction(self) -> Array:
-        return special(self.share_below).ndtri(self.share_below)
+        return _normal.quantile(self.share_below)
 
     def corrected_levels(self, z: float, a: Array) -> tuple[Array, Array, Array]:
         """BCa's two levels, where the correction broke down, and the variance of the levels."""
-        xp, functions = self.xp, special(self.values, a)
+        xp = self.xp
         share = xp.clip(self.share_below, 0.5 / self.count, 1 - 0.5 / self.count)
-        z0 = functions.ndtri(share)
+        z0 = _normal.quantile(share)
         shifted = z0 + _SIGNS * z
         broken = a * shifted >= 1
         corrected = xp.where(broken, shifted * np.inf, z0 + shifted / (1 - a * shifted))
-        p = functions.ndtr(corrected)
+        p = _normal.cdf(corrected)
         # z₀ comes from the same replicates, so its noise moves the level too.
         slope = xp.exp((z0**2 - corrected**2) / 2) * (1 + (1 - a * shifted) ** -2)
         shared = xp.minimum(share, p) - share * p

@@ -71,10 +71,9 @@ def sharded(
 ) -> Tree:
     """`evaluate(task, first, lanes)` on each device's share, gathered on all of them."""
 
-    # Traced out here, as the solvers of optimistix fail on the mesh in the types inside.
-    closed, shapes = jax.make_jaxpr(lambda *args: evaluate(*args, lanes), return_shape=True)(
-        task, start
-    )
+    # Traced out here on bare shapes, as optimistix fails on types that carry a mesh.
+    bare = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), (task, start))
+    closed, shapes = jax.make_jaxpr(lambda *args: evaluate(*args, lanes), return_shape=True)(*bare)
 
     def share(task: Tree, start: Array) -> Tree:
         first = start + lanes * jax.lax.axis_index("items").astype(int)

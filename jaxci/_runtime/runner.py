@@ -151,7 +151,6 @@ def _deliver(job: Job, rows: Tree, wanted: int) -> Tree:
 def _threaded(job: Job, first: int, stop: int, lanes: int, may_repeat: bool) -> Chunks:
     """XLA keeps a loop on one core, so chunks are dispatched from a pool of threads."""
     device = context.default_device()
-    task = jax.device_put(job.task, device)
     workers = memory.cpu_count()
     if job.lanes is None:
         workers = min(workers, max(memory.WORKING_BYTES // (lanes * _item_bytes(job)), 2))
@@ -162,6 +161,7 @@ def _threaded(job: Job, first: int, stop: int, lanes: int, may_repeat: bool) -> 
     calls = workers * -(-total_steps // (capacity * workers))
     stride = lanes * -(-total_steps // calls)
     starts = range(first, stop, stride)
+    task = jax.device_put(job.task, device) if len(starts) > workers else job.task
 
     def work(start: int) -> tuple[int, Tree]:
         wanted = min(stride, stop - start)

@@ -1,6 +1,6 @@
 """A form is one way to compute a statistic on given data. Methods ask it for what they need."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -57,6 +57,10 @@ class Form:
     def influence(self) -> Sequence[Array]:
         """For each sample, the influence value of each row."""
         raise NotImplementedError
+
+    def influence_in_pieces(self) -> Sequence[Iterable[Array]]:
+        """The same, as runs of rows that need not all be in memory at once."""
+        return [[rows] for rows in self.influence()]
 
     def studentized(self, seed: Array, count: int, runner: Runner) -> tuple[Array, Array]:
         """Replicates, and the delta method's standard error of each."""

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxci._arrays import Array
+from jaxci._arrays import Array, Tree
 from jaxci._designs.design import Design, Resamples
 from jaxci._designs.units import Units
-from jaxci._results.output import BadOutput, Output, flatten_value
+from jaxci._results.output import BadOutput, flatten_value
 from jaxci._runtime.data import Data
 from jaxci._runtime.runner import Job, Runner
 from jaxci._statistics.form import Form
@@ -33,7 +33,8 @@ class HostForm(Form):
         self.function, self.obstacle = function, obstacle
         self.data = data.with_columns([np.asarray(column) for column in data.columns])
         self.design = design
-        self.estimate, output = self._call(self.data, self._all_rows(1))
+        estimate, output = flatten_value(self._call(self.data, self._all_rows(1)))
+        self.estimate = np.asarray(estimate)
         super().__init__(self.data, design, output)
         self.kernels = ("host",) if design.whole_counts else ()
 
@@ -43,30 +44,31 @@ class HostForm(Form):
             for units in self.design.units
         ]
 
-    def _call(self, data: Data, rows: Sequence[Array]) -> tuple[Array, Output]:
-        pairs = zip(data.columns, data.samples, strict=True)
-        value = self.function(*data.items([c.take(rows[s], axis=0) for c, s in pairs]))
-        flat, output = flatten_value(value)
-        return np.asarray(flat), output
+    def _call(self, data: Data, rows: Sequence[Array]) -> Tree:
+        pairs = zip(data.columns, data.places, strict=True)
+        return self.function(*data.items([c.take(rows[p.sample], axis=0) for c, p in pairs]))
 
     def _value(self, data: Data, rows: Sequence[Array]) -> Array:
-        flat, output = self._call(data, rows)
+        value = self._call(data, rows)
+        if isinstance(value, float) and self.output.is_scalar:
+            return (value,)
+        flat, output = flatten_value(value)
         if output != self.output:
             raise BadOutput(
                 f"The statistic returned shapes {self.output.shapes} on the data but "
                 f"{output.shapes} on a resample. Its shape must not depend on the rows drawn."
             )
-        return flat
+        return np.asarray(flat)
 
     def repeated(self, times: int) -> Array:
         try:
-            return self._value(self.data, self._all_rows(times))
+            return np.array(self._value(self.data, self._all_rows(times)))
         except Exception as error:
             raise NeedsEveryRow from error
 
     def replicates(self, kernel: str, seed: Array, count: int, runner: Runner) -> Array:
         def on_rows(rows: Sequence[Array]) -> Array:
-            return np.stack(
+            return np.array(
                 [self._on_resample(self.data, each) for each in zip(*rows, strict=True)]
             )
 
@@ -76,7 +78,7 @@ class HostForm(Form):
                 [np.repeat(rows, c.astype(int)) for rows, c in zip(every, each, strict=True)]
                 for each in zip(*counts, strict=True)
             )
-            return np.stack([self._on_resample(self.data, rows) for rows in resamples])
+            return np.array([self._on_resample(self.data, rows) for rows in resamples])
 
         resamples, cost = self.design.resamples(seed), sum(self.data.sizes)
         if self.design.sampler is not None:
@@ -97,7 +99,7 @@ class HostForm(Form):
             drawn = sample_from_model(self.design, copy, key)
             drawn = drawn.with_columns([np.asarray(column) for column in drawn.columns])
             values.append(self._on_resample(drawn, [np.arange(n) for n in drawn.sizes]))
-        return np.stack(values)
+        return np.array(values)
 
     def _on_resample(self, data: Data, rows: Sequence[Array]) -> Array:
         if not all(map(len, rows)):
@@ -115,10 +117,14 @@ class HostForm(Form):
         numeric = not self.data.non_numeric()
         data, rows = self.data.widened() if numeric else self.data, self._all_rows(1)
         every, unit_of = rows[sample], units.unit_of_each_row()[rows[sample]]
+        place = np.full(units.count, -1)  # of a row of the unit; one of frequency 0 has none
+        place[unit_of] = np.arange(len(every))
         values = np.empty((units.count, self.output.size))
         for unit in range(units.count):
-            gone = np.flatnonzero(unit_of == unit)
-            rows[sample] = np.delete(every, gone if units.frequencies is None else gone[:1])
+            if units.clustered:
+                rows[sample] = every[unit_of != unit]
+            elif (gone := place[unit]) >= 0:
+                rows[sample] = np.concatenate([every[:gone], every[gone + 1 :]])
             try:
                 values[unit] = self._value(data, rows)
             except Exception as error:
@@ -127,7 +133,7 @@ class HostForm(Form):
 
     def on_sections(self, count: int, runner: Runner) -> Array:
         sections = (np.array_split(np.arange(rows), count) for rows in self.data.sizes)
-        return np.stack([self._value(self.data, rows) for rows in zip(*sections, strict=True)])
+        return np.array([self._value(self.data, rows) for rows in zip(*sections, strict=True)])
 
     def is_rough(self, changes: Array) -> Array:
         return few_values_from_many(changes, self.data)

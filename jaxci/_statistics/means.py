@@ -1,8 +1,10 @@
 """The form of a function of means."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property, partial
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import cached_property, partial, reduce
+from itertools import pairwise
+from operator import iadd, imul
 from typing import Any, TypeAlias
 
 import jax
@@ -34,7 +36,7 @@ from jaxci._statistics.weighted import Arrays, Evaluator, WeightedForm
 
 # From the columns to, for each sample, matrices whose column means g takes.
 Features: TypeAlias = Callable[[Arrays], list[list[Array]]]
-_CHUNK = 2**16  # values that stay in the cache
+_CHUNK = 2**15  # values that stay in the cache
 _MOST_JACOBIAN_ENTRIES = 2**22
 
 
@@ -61,12 +63,16 @@ def _slices(block: Array) -> Iterator[slice]:
     return (slice(start, start + step) for start in range(0, len(block), step))
 
 
+def _times(spare: Array, matrix: Array) -> Array:
+    return imul(spare, matrix[0, 0]) if matrix.size == 1 else spare @ matrix
+
+
 def map_rows(function: Any, *arrays: Array) -> Array:
     """A compiled row-wise function on any number of rows, padded so that few shapes compile."""
     if namespace(*arrays) is not np or context.is_traced():
         return context.settle(context.compiled(function, *arrays))
     rows, out = len(arrays[0]), None
-    most = floor_power_of_two(2 * _CHUNK / arrays[0][0].size)
+    most = floor_power_of_two(4 * _CHUNK / arrays[0][0].size)
     step = min(1024 if rows <= 1024 else max(ceil_power_of_two(rows), 2**14), most)
     for start in range(0, rows, step):
         chunk = [pad_rows(array[start : start + step], step) for array in arrays]
@@ -281,24 +287,29 @@ class MeansForm(WeightedForm):
         return [context.settle(slopes) for slopes in jacobians(self.combine, means, self.sizes)]
 
     def influence(self) -> Arrays:
+        return [join(list(pieces)) for pieces in self.influence_in_pieces()]
+
+    def influence_in_pieces(self) -> Sequence[Iterable[Array]]:
         return [self._influence(sample) for sample in range(len(self.blocks))]
 
-    def _influence(self, sample: int) -> Array:
+    def _influence(self, sample: int) -> Iterator[Array]:
         blocks, mean = self.blocks[sample], self.means[sample]
         if self._jacobians is None or len(mean) > 64:
             shifts = self.tables[sample] - self.offsets[sample]
-            return map_rows(Partial(AroundMeans.slopes, self._around(sample)), shifts)
+            yield map_rows(Partial(AroundMeans.slopes, self._around(sample)), shifts)
+            return
         slopes = self._jacobians[sample].T
         if namespace(*blocks, slopes) is not np or len(blocks[0]) <= _CHUNK:
-            return matmul(self.tables[sample] - self.offsets[sample], slopes)
+            yield matmul(self.tables[sample] - self.offsets[sample], slopes)
+            return
         # Cache-sized pieces, and no table: this is all the work of the delta method.
-        out = np.zeros((len(blocks[0]), self.output.size))
-        edges = np.cumsum([0, *(block.shape[1] for block in blocks)])
-        for rows in _slices(out):
-            for block, first, last in zip(blocks, edges, edges[1:], strict=False):
-                product = np.multiply if last - first == 1 else np.matmul
-                out[rows] += product(block[rows] - mean[first:last], slopes[first:last])
-        return out
+        edges = list(pairwise(np.cumsum([0, *(block.shape[1] for block in blocks)])))
+        for rows in _slices(max(blocks, key=np.size)):
+            terms = (
+                _times(block[rows] - mean[first:last], slopes[first:last])
+                for block, (first, last) in zip(blocks, edges, strict=True)
+            )
+            yield reduce(iadd, terms)
 
     def is_flat(self) -> Array:
         if self._jacobians is None:
@@ -322,5 +333,5 @@ def by_argument(jacobian: Array, arguments: Sequence[Output], output: Output) ->
         argument.unflatten(jacobian[..., first:last])
         for argument, first, last in zip(arguments, edges, edges[1:], strict=False)
     )
-    alike = len(set(arguments)) == 1 and arguments[0].tree == jax.tree.structure(0)
+    alike = len(set(arguments)) == 1 and arguments[0].is_array
     return namespace(jacobian).stack(entries) if alike else entries

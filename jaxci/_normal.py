@@ -1,0 +1,31 @@
+"""The normal distribution, without the fifth of a second that importing SciPy takes."""
+
+import math
+from collections.abc import Callable
+from statistics import NormalDist
+
+import numpy as np
+
+from jaxci._arrays import Array, namespace
+
+_inverse = NormalDist().inv_cdf
+
+
+def _elementwise(function: Callable[[float], float], x: Array) -> Array:
+    return np.reshape([function(value) for value in np.ravel(x).tolist()], np.shape(x))
+
+
+def cdf(x: Array) -> Array:
+    if namespace(x) is np:
+        return _elementwise(math.erfc, -x / math.sqrt(2)) / 2
+    from jax.scipy.special import ndtr
+
+    return ndtr(x)
+
+
+def quantile(p: Array) -> Array:
+    if namespace(p) is np:
+        return _elementwise(lambda v: _inverse(v) if 0 < v < 1 else (v - 0.5) * math.inf, p)
+    from jax.scipy.special import ndtri
+
+    return ndtri(p)
