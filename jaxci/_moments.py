@@ -117,7 +117,8 @@ class Moments:
         pieces = [table[start : start + step] for start in range(0, max(n, 1), step)]
         anchor = widen(table[:1]).sum(axis=0)  # which makes the mean of equal values exact
         anchor = xp.where(xp.isfinite(anchor), anchor, 0)
-        pivot = anchor + sum(_columns(piece, anchor).sum(axis=1) for piece in pieces) / max(n, 1)
+        some = table[:: max(n // 1024, 1)]
+        pivot = anchor + _columns(some, anchor).sum(axis=1) / max(len(some), 1)
         sums = [_power_sums(_columns(piece, pivot), pairs) for piece in pieces]
         first, second, third, fourth = (
             context.fetch(sum(each)) for each in zip(*sums, strict=True)
@@ -195,7 +196,7 @@ class Moments:
 
     @property
     def _is_skewed(self) -> Array:
-        """Cochran's rule, n < 25 g², where g is also too large to be the noise of a small sample."""
+        """Cochran's rule, n < 25 g², if g is too large to be the noise of a small sample."""
         square = self._skewness**2
         return (25 * square > self.n) & (square * self.n > 24)
 

@@ -196,7 +196,8 @@ class Parametric(Scheme):
 
     >>> def exponential(key, x):
     ...     return x.mean() * jax.random.exponential(key, x.shape)
-    >>> result = jaxci.bootstrap(np.mean, np.ones(100), scheme=schemes.Parametric(exponential), rng=0)
+    >>> model = schemes.Parametric(exponential)
+    >>> result = jaxci.bootstrap(np.mean, np.ones(100), scheme=model, rng=0)
     >>> print(f"{result.standard_error:.2f}")
     0.10
     """

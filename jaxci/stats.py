@@ -66,7 +66,7 @@ def trimmed_mean(fraction: float) -> Statistic:
     """
     if not 0 <= options.real("fraction", fraction) < 0.5:
         raise ValueError(
-            f"fraction is cut from each end, so it must be at least 0 and below 0.5, not {fraction}."
+            f"fraction is cut from each end, so it must lie in [0, 0.5), not {fraction}."
         )
     return OrderStatistic(f"stats.trimmed_mean({fraction})", TrimmedMean(float(fraction)))
 

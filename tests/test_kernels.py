@@ -109,6 +109,21 @@ def test_order_kernel_has_the_joint_law_of_real_resamples(statistic, n):
     same_law(fast.reshape(40_000, -1) @ mix, plain.reshape(40_000, -1) @ mix)
 
 
+@pytest.mark.parametrize("statistic", [stats.median, stats.iqr, stats.quantile([0.2, 0.9])])
+def test_studentized_quantiles_need_no_real_resamples(statistic):
+    options = {"method": "studentized", "n_resamples": 40_000, "confidence_level": 0.8, "rng": 0}
+    fast, plain = (
+        jaxci.bootstrap(statistic, skewed(400), kernel=k, **options) for k in (None, "weights")
+    )
+    assert fast.kernel == "order"
+    close(
+        fast.confidence_interval,
+        plain.confidence_interval,
+        0,
+        atol=0.08 * np.max(fast.standard_error),
+    )
+
+
 @pytest.mark.parametrize("n", [2, 3, 1025, 16_384])
 @pytest.mark.parametrize("columns", [1, 3, 20])
 def test_means_kernel_uses_the_published_rows(n, columns):

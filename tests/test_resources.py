@@ -58,7 +58,8 @@ def test_memory_is_bounded(call):
 
 @posix
 def test_a_thousand_calls_do_not_grow_memory():
-    call = "[jaxci.bootstrap(lambda v: (v * x[:2].copy()).mean(), x[:200].reshape(-1, 2), n_resamples=999).low for _ in range(size or 1000)]"
+    one = "jaxci.bootstrap(lambda v: (v * x[:2].copy()).mean(), x[:200].reshape(-1, 2)).low"
+    call = f"[{one} for _ in range(size or 1000)]"
     assert extra_mb(call, warm_up=100) < 15
 
 

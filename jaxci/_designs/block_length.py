@@ -1,4 +1,4 @@
-"""The block length of Politis and White (2004), as corrected by Patton, Politis and White (2009)."""
+"""The block length of Politis and White (2004), with the correction of Patton et al. (2009)."""
 
 import math
 

@@ -44,8 +44,8 @@ class RowLabels:
                 ".to_numpy() to match by position."
             )
         values = self.values if kept is None else self.values[kept]
-        missing = map(is_missing, values) if values.dtype == object else values != values
-        if len(found := np.flatnonzero(list(missing) if values.dtype == object else missing)):
+        missing = list(map(is_missing, values)) if values.dtype == object else values != values
+        if len(found := np.flatnonzero(missing)):
             row = found[0] if kept is None else np.flatnonzero(kept)[found[0]]
             raise ValueError(
                 f"{self.name} have a missing value, first at row {row}. Drop such rows, or give "
@@ -54,7 +54,7 @@ class RowLabels:
         return values
 
     def codes(self, data: Data, sample: int) -> Array:
-        """0, 1, … in order of first appearance, so that a label's type and spelling do not matter."""
+        """0, 1, … in order of first appearance, so that a label's type does not matter."""
         values = self.for_rows(data, sample)
         if values.dtype == object:
             seen: dict[Any, int] = {}

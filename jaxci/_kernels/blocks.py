@@ -5,10 +5,11 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxci._arrays import Array, namespace, pytree, static, take_rows, widen
 from jaxci._kernels.draws import CountedSums, Draw, Summer
-from jaxci._kernels.words import Word, index_from_word, uniform, word
+from jaxci._kernels.words import Word, index_from_word, lane_count, uniform, word
 
 
 @pytree
@@ -26,16 +27,18 @@ class Runs(Draw):
         # The count is binomial, and exceeds this with a probability below 10⁻²⁰.
         return min(self.n, math.ceil(expected + 10 * math.sqrt(expected) + 35))
 
+    def run(self, states: Word, number: Array) -> tuple[Array, Array]:
+        """A run's first row and its length."""
+        choices = self.n - int(self.length) + 1 if self.kind == "moving" else self.n
+        first = index_from_word(word(states, 2 * number), choices)
+        if self.kind != "stationary" or self.length == 1:
+            return first, jnp.full(first.shape, int(self.length))
+        failures = jnp.log(uniform(word(states, 2 * number + 1))) / math.log1p(-1 / self.length)
+        return first, 1 + jnp.minimum(failures, self.n).astype(int)
+
     def runs(self, states: Word) -> tuple[Array, Array, Array]:
         """Each run's first row, and the positions of the resample where it begins and ends."""
-        states, run = states[:, None], jnp.arange(self.most_runs, dtype=np.int32)
-        choices = self.n - int(self.length) + 1 if self.kind == "moving" else self.n
-        first = index_from_word(word(states, 2 * run), choices)
-        if self.kind == "stationary" and self.length > 1:
-            failures = jnp.log(uniform(word(states, 2 * run + 1))) / math.log1p(-1 / self.length)
-            lengths = 1 + jnp.minimum(failures, self.n).astype(int)
-        else:
-            lengths = jnp.full((1, self.most_runs), int(self.length))
+        first, lengths = self.run(states[:, None], jnp.arange(self.most_runs))
         ends = jnp.cumsum(lengths, axis=1)
         begin, end = (jnp.minimum(x, self.n).astype(np.int32) for x in (ends - lengths, ends))
         return first, begin, end
@@ -54,13 +57,16 @@ class Runs(Draw):
             rows = position + jnp.repeat(first - begin, int(self.length), axis=1)[:, : self.n]
         return jnp.where(rows >= self.n, rows - self.n, rows)
 
-    def summer(self, table: Array, form: str) -> Summer:
+    def summer(self, table: Array, wide: bool, traced: bool) -> Summer:
         if table.shape[1] > 8 * self.length:
             return CountedSums(self, table, self.n)
         xp, table = namespace(table), widen(table)
         level = table.mean(axis=0)
         twice = xp.concatenate([xp.zeros_like(table[:1]), table - level, table - level])
-        return RunSums(self, xp.cumsum(twice, axis=0), level, self.most_runs * table.shape[1])
+        lanes = 256 if not (wide or traced) and self.most_runs * table.shape[1] <= 2**16 else None
+        return RunSums(
+            self, xp.cumsum(twice, axis=0), level, self.most_runs * table.shape[1], lanes
+        )
 
 
 @pytree
@@ -74,6 +80,20 @@ class RunSums:
     lanes: int | None = static(default=None)
 
     def __call__(self, states: Word) -> Array:
-        first, begin, end = self.draw.runs(states)
-        sums = take_rows(self.running, first + end - begin) - take_rows(self.running, first)
-        return sums.sum(axis=1) + self.draw.n * self.level
+        def add_run(number: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            total, left = state
+            first, length = self.draw.run(states, number)
+            length = jnp.minimum(length, left)
+            return total + self._sum(first, length), left - length
+
+        if self.lanes is None:
+            first, begin, end = self.draw.runs(states)
+            sums = self._sum(first, end - begin).sum(axis=1)
+        else:
+            lanes = lane_count(states)
+            start = jnp.zeros((lanes, len(self.level))), jnp.full(lanes, self.draw.n)
+            sums = lax.fori_loop(0, self.draw.most_runs, add_run, start)[0]
+        return sums + self.draw.n * self.level
+
+    def _sum(self, first: Array, length: Array) -> Array:
+        return take_rows(self.running, first + length) - take_rows(self.running, first)

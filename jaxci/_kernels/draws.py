@@ -44,8 +44,8 @@ class Draw:
             lanes, self.n
         )
 
-    def summer(self, table: Array, form: str) -> Summer:
-        """The fastest way to sum `table`, in the "lanes", "wide" or "traced" form."""
+    def summer(self, table: Array, wide: bool, traced: bool) -> Summer:
+        """The fastest way to sum `table`, on an accelerator (`wide`) or a CPU."""
         return CountedSums(self, table, self.n)
 
 

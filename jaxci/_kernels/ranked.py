@@ -9,6 +9,8 @@ import numpy as np
 from jaxci import _normal
 from jaxci._arrays import Array, namespace, safe_ceil, segment_sum, widen
 
+_BLOCK = 64
+
 
 class Ranked:
     """Sorted values, each there `counts` times (once, if None). Ranks start at 1."""
@@ -29,11 +31,29 @@ class Ranked:
             return self.xp.arange(1.0, len(self.values) + 1)
         return self.xp.cumsum(self._counts)
 
+    def _reaching(self, rank: Array) -> tuple[Array, Array]:
+        """The first value whose last copy has at least this rank, and that copy's rank."""
+        xp, last = self.xp, len(self.values) - 1
+        if self._counts is None:
+            reached = xp.maximum(xp.ceil(rank), 1)
+            return xp.minimum(reached.astype(int) - 1, last), reached
+        if xp is np:
+            index = np.minimum(np.searchsorted(self.upto, rank), last)
+            return index, self.upto[index]
+        # A running sum over every value is slow in XLA: find the block, then look inside it.
+        blocks = xp.pad(self._counts, (0, -len(self.values) % _BLOCK)).reshape(-1, _BLOCK)
+        ends, rank = xp.cumsum(blocks.sum(axis=1)), xp.asarray(rank)[..., None]
+        block = xp.minimum((ends < rank).sum(axis=-1), len(ends) - 1)
+        upto = xp.where(block > 0, ends[block - 1], 0)[..., None] + xp.cumsum(
+            blocks[block], axis=-1
+        )
+        within = xp.minimum((upto < rank).sum(axis=-1), _BLOCK - 1)
+        reached = xp.take_along_axis(upto, within[..., None], axis=-1)[..., 0]
+        return xp.minimum(block * _BLOCK + within, last), reached
+
     def kth(self, rank: Array) -> Array:
-        xp = self.xp
-        rank = xp.clip(rank, 1, self.size)
-        index = rank - 1 if self._counts is None else xp.searchsorted(self.upto, rank - 0.5)
-        return widen(self.values[xp.clip(xp.asarray(index).astype(int), 0, len(self.values) - 1)])
+        index, _ = self._reaching(self.xp.clip(rank, 1, self.size) - 0.5)
+        return widen(self.xp.asarray(self.values)[index])
 
     def total(self, weights: Array, terms: Array) -> Array:
         """A weighted sum in which a value of no weight may be infinite."""
@@ -41,13 +61,14 @@ class Ranked:
 
     def between(self, low: Array, high: Array) -> Array:
         """How many of each value's copies have a rank above `low` and at most `high`."""
-        clip = self.xp.clip
-        return clip(self.upto, low, high) - clip(self.upto - self.counts, low, high)
+        xp, place = self.xp, self.xp.arange(len(self.values))
+        (first, last), (upto_first, upto_last) = self._reaching(xp.stack([low, high]))
+        held = xp.where(place == first, upto_first - low, self.counts)
+        held = xp.where(place == last, held - (upto_last - high), held)
+        return xp.where((place >= first) & (place <= last), held, 0)
 
     def is_void(self) -> Array:
-        if self._counts is None:
-            return self.xp.isnan(self.values[-1])
-        return (self.xp.isnan(self.values) & (self._counts > 0)).any() | (self.size == 0)
+        return self.xp.isnan(self.kth(self.size)) | (self.size == 0)
 
 
 class Rule:
@@ -111,21 +132,39 @@ class Quantiles(Rule):
         moved = ranks + segment_sum(passed, members, len(sizes))
         return self.interpolate(Ranked(values).kth(moved), share)
 
-    def sparsity(self, column: Ranked) -> Array:
-        """1/f by a difference quotient, with the bandwidth of Hall and Sheather (1988)."""
-        xp, n, p = column.xp, column.size, np.array(self.p)
+    def window(self, n: Array) -> tuple[Array, Array]:
+        """The ranks between which the density is measured (Hall and Sheather 1988)."""
+        xp, p = namespace(n), np.array(self.p)
         z = _normal.quantile(np.clip(p, 1e-12, 1 - 1e-12))
         width = (1.96**2 * 1.5 * np.exp(-(z**2)) / (2 * np.pi) / (2 * z**2 + 1) / n) ** (1 / 3)
         middle, reach = xp.clip(safe_ceil(n * p), 1, n), xp.maximum(xp.round(n * width), 1)
-        low, high = xp.maximum(middle - reach, 1), xp.minimum(middle + reach, n)
-        return (column.kth(high) - column.kth(low)) * n / (high - low)
+        return xp.maximum(middle - reach, 1), xp.minimum(middle + reach, n)
 
-    def influence(self, column: Ranked) -> Array:
-        xp, n, p = column.xp, column.size, np.array(self.p)
+    def sparsity(self, column: Ranked) -> Array:
+        """1/f at each quantile, by a difference quotient."""
+        low, high = self.window(column.size)
+        return (column.kth(high) - column.kth(low)) * column.size / (high - low)
+
+    def _sides(self, column: Ranked) -> Array:
+        """p less the share of each value's copies that lie below the quantile."""
+        xp, p = column.xp, np.array(self.p)
         counts = xp.where(column.counts > 0, column.counts, 1)
         first = (column.upto - column.counts)[:, None]
-        below = xp.clip((n * p - first) / xp.reshape(counts, (-1, 1)), 0, 1)
-        return self._contrast((p - below) * self.sparsity(column))
+        return p - xp.clip((column.size * p - first) / xp.reshape(counts, (-1, 1)), 0, 1)
+
+    def influence(self, column: Ranked) -> Array:
+        return self._contrast(self._sides(column) * self.sparsity(column))
+
+    def standard_errors(self, sparsity: Array, n: int) -> Array:
+        """What the influence values of n rows give, for each row of sparsities."""
+        sides = self._sides(Ranked(np.empty(n)))
+        covariance = sides.T @ sides / n**2
+        variances = sparsity**2 * covariance.diagonal()
+        if self.spread:
+            variances = (variances.sum(axis=1) - 2 * covariance[0, 1] * sparsity.prod(axis=1))[
+                :, None
+            ]
+        return namespace(variances).sqrt(variances)
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from jax import lax
 from jaxci._arrays import (
     Array,
     ceil_power_of_two,
+    is_tracer,
     namespace,
     pytree,
     static,
@@ -73,13 +74,15 @@ class Rows(Draw):
         stratum = jnp.repeat(jnp.arange(len(sizes)), sizes, total_repeat_length=self.n)
         return (jnp.cumsum(sizes, dtype=np.int32) - sizes)[stratum], sizes[stratum]
 
-    def summer(self, table: Array, form: str) -> Summer:
+    def summer(self, table: Array, wide: bool, traced: bool) -> Summer:
         if table.shape[1] > MOST_GATHERED_COLUMNS:
             return CountedSums(self, table, self.n)
-        if form == "traced" or (form == "wide" and not self.large):
+        # Tiles are drawn by a loop of varying length, which reverse mode cannot follow.
+        if traced if self.large else wide:
             return GatheredSums(self, table, table.size)
         sizes = np.array([self.n]) if self.strata is None else self.strata
-        return TiledSums.of(table, sizes, wide=form == "wide")
+        tiled = TiledSums.of(table, sizes, wide)
+        return _Differentiable(self, tiled, table.size) if traced else tiled
 
 
 @pytree
@@ -122,9 +125,8 @@ class TiledSums:
         first = np.repeat(np.cumsum(strata) - strata, pieces) + offset
         rest = np.repeat(strata, pieces) - offset
         tiles = np.stack([first, np.minimum(rest, TILE), rest, offset == 0], axis=1)
-        table = _with_zero_rows(
-            table, n + 1 if n > 2**20 else 1 + max(ceil_power_of_two(n), TILE if n > 1024 else 1024)
-        )
+        rows = max(ceil_power_of_two(n), TILE if n > 1024 else 1024)
+        table = _with_zero_rows(table, 1 + (n if n > 2**20 or is_tracer(table) else rows))
         # Fewer, wider streams keep a chunk short at large n, so that Ctrl-C is heard.
         width = 1 if n <= 2**17 or not split else 4 if n <= 2**20 else 16 if n <= 2**24 else 128
         lanes = 512 // width
@@ -180,6 +182,30 @@ class TiledSums:
         empty = jnp.zeros((lanes * (1 if self.wide else self.width), columns), self.table.dtype)
         sums = widen(lax.fori_loop(np.int32(0), steps, step, empty))
         return sums if self.wide else fold(sums)
+
+
+@pytree
+class _Differentiable:
+    """The loop's sums, with the derivative of the wide form, which draws the same rows."""
+
+    draw: Draw
+    tiled: TiledSums
+    cost: int = static()
+    lanes: int | None = static(default=None)
+
+    def __call__(self, states: Word) -> Array:
+        return _sums(self, states)
+
+
+@jax.custom_jvp
+def _sums(summer: _Differentiable, states: Word) -> Array:
+    return summer.tiled(states)
+
+
+@_sums.defjvp
+def _sums_and_tangent(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    summer, states = primals
+    return _sums(*primals), widen(GatheredSums(summer.draw, tangents[0].tiled.table, 0)(states))
 
 
 def _with_zero_rows(table: Array, rows: int) -> Array:

@@ -76,7 +76,7 @@ def _bfgs(function: Function, start: Array) -> Array:
         return (1 + jnp.sin(angle)) / 2
 
     solver: Any = optx.BFGS(rtol=1e-9, atol=1e-9)
-    solution = optx.minimise(
+    solution: Any = optx.minimise(
         lambda angle, _: function(unit(angle)) / 8,  # a short first step stays in its basin
         solver,
         jnp.arcsin(2 * start - 1),

@@ -56,7 +56,6 @@ def _is_singular(matrix: Array) -> Array:
     return ~(condition * np.finfo(matrix.dtype).eps < 1e-2)
 
 
-@jax.jit
 def _frame_at(equations: Equations, theta: Array, weights: Array) -> Frame:
     slope = equations.slope(theta, weights)
     inverse = jnp.where(_is_singular(slope), jnp.eye(len(theta)), jnp.linalg.inv(slope))
@@ -71,7 +70,6 @@ def _tolerance(theta: Array) -> float:
     return 1e-6 if theta.dtype == np.float64 else 1e-3
 
 
-@jax.jit
 def search(equations: Equations, frame: Frame, weights: Array) -> Array:
     """The solution nearest the frame's start, or NaN if none is found."""
     import optimistix as optx
@@ -85,8 +83,8 @@ def search(equations: Equations, frame: Frame, weights: Array) -> Array:
 
     def newton(u: Array) -> Array:
         solver: Any = optx.Newton(rtol=0, atol=tolerance)
-        solution = optx.root_find(residual, solver, u, max_steps=40, throw=False)
-        found = solution.result == optx.RESULTS.successful
+        solution: Any = optx.root_find(residual, solver, u, max_steps=40, throw=False)
+        found: Array = solution.result == optx.RESULTS.successful
         if equations.minimise:
             hessian = equations.slope(frame.start + frame.scale * solution.value, weights)
             found &= jnp.isfinite(jnp.linalg.cholesky(hessian)).all()
@@ -119,7 +117,7 @@ def search(equations: Equations, frame: Frame, weights: Array) -> Array:
     # A loop, not a cond: under vmap it runs only if some resample of the chunk needs it.
     u, _ = lax.while_loop(
         lambda state: ~jnp.isfinite(state[0]).all() & ~state[1],
-        lambda state: (newton(damped(origin)), True),
+        lambda state: (newton(damped(origin)), jnp.ones((), bool)),
         (newton(origin), ~jnp.isfinite(frame.start).all()),
     )
     return frame.start + frame.scale * u

@@ -75,10 +75,11 @@ def bootstrap(
     pivots: Sequence[Array] = ()
     if method == "studentized":
         smooth = bound.smooth("The studentized bootstrap")
-        replicates, *pivots = _studentize(smooth, seed.bits, count, runner)
+        own_kernel = kernel_used if form is smooth else smooth.kernels[0]
+        replicates, *pivots = _studentize(smooth, own_kernel, seed.bits, count, runner)
         if kernel is None:
-            form, kernel_used = smooth, "means" if "means" in smooth.kernels else "weights"
-    if method != "studentized" or kernel is not None:
+            form, kernel_used = smooth, own_kernel
+    if method != "studentized" or form is not bound.best:
         replicates = form.replicates(kernel_used, seed.bits, count, runner)
 
     source, acceleration = bound.best if kernel is None else form, None
@@ -102,9 +103,11 @@ def _acceleration(form: Form, budget: int, runner: Runner) -> Array:
         return np.full(form.output.size, np.nan)
 
 
-def _studentize(form: Form, seed: Array, count: int, runner: Runner) -> tuple[Array, Array, Array]:
+def _studentize(
+    form: Form, kernel: str, seed: Array, count: int, runner: Runner
+) -> tuple[Array, Array, Array]:
     """The replicates, their pivots, and the standard error on the data."""
-    replicates, errors = form.studentized(seed, count, runner)
+    replicates, errors = form.studentized(kernel, seed, count, runner)
     xp, scale = namespace(replicates), linear_spread(form)[0]
     moved = replicates - form.estimate
     # A resample that neither moves nor varies says nothing against the estimate.

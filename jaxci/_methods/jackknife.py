@@ -1,7 +1,7 @@
 """The jackknife, by rows, sections or clusters, and the leave-out values behind it."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -23,6 +23,8 @@ from jaxci._runtime.runner import Runner
 from jaxci._statistics.base import Bound
 from jaxci._statistics.form import Form
 from jaxci._statistics.recognise import as_statistic
+
+Result = TypeVar("Result", bound=JackknifeResult)
 
 
 @context.method
@@ -65,8 +67,8 @@ def jackknife(
 
 
 def on_form(
-    form: Form, level: Level, runner: Runner, status: Array, kind: Any, **fields: Any
-) -> Any:
+    form: Form, level: Level, runner: Runner, status: Array, kind: type[Result], **fields: Any
+) -> Result:
     plug_in, all_units = context.fetch(form.estimate), form.design.units
     bias, scores, pseudovalues = 0, [], []
     for units, changes in zip(all_units, _changes(form, runner), strict=True):

@@ -82,7 +82,9 @@ def _rank_below(n: int, p: float, tail: float) -> int:
     """The highest rank whose value exceeds the p-quantile with probability at most `tail`."""
     from scipy.special import betainc
 
-    return bisect.bisect_right(range(1, n + 1), tail, key=lambda k: betainc(n - k + 1, k, 1 - p))
+    return bisect.bisect_right(
+        range(1, n + 1), tail, key=lambda k: float(betainc(n - k + 1, k, 1 - p))
+    )
 
 
 @context.method
@@ -123,7 +125,7 @@ def extreme_quantile(
     design = Design.of_units([Units.sections(blocks, sections)])
     form = Bound(stats.quantile(block_level), extremes, design).best
     beyond_the_data = blocks * min(block_level, 1 - block_level) <= 1
-    result: ExtremeQuantileResult = jackknife.on_form(
+    return jackknife.on_form(
         form,
         level,
         Runner(),
@@ -135,7 +137,6 @@ def extreme_quantile(
         block_level=block_level,
         leftover=leftover,
     )
-    return result
 
 
 @context.entry_point

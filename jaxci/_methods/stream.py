@@ -88,7 +88,9 @@ def bootstrap_stream(
             # Rows of zeros add nothing, and keep every block the shape of the first.
             table = np.zeros((ceil_power_of_two(first.sizes[0]), width))
             table[:rows, :-1], table[:rows, -1] = form.table_of(block), 1
-            summer = PoissonCounts(len(table), np.int64(n)).summer(table, "wide")
+            summer = PoissonCounts(len(table), np.int64(n)).summer(
+                table, context.on_accelerator(), False
+            )
             sums += runner.run(
                 Job(ResampledSums(seed.bits, (summer,)), summer.cost, finish=_only), count
             )

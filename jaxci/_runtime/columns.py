@@ -52,7 +52,8 @@ def to_array(column: Any, name: str) -> Array:
     if isinstance(column, np.ma.MaskedArray):
         values = column.data.astype(object if why_not_numbers(column.data) else column.dtype)
         if np.ma.is_masked(column):
-            values = np.where(column.mask, None if values.dtype == object else np.nan, values)
+            hole: Any = None if values.dtype == object else np.nan
+            values = np.where(column.mask, hole, values)
         return _plain(values)
     if library_of(column) == "pyarrow":
         return _plain(column.to_numpy(zero_copy_only=False))

@@ -35,7 +35,7 @@ class Job:
     lanes: int | None = None  # a tuned chunk size, for a task that stores nothing of size `cost`
     finish: Callable[[Tree], Tree] | None = None  # maps a chunk's rows on, outside the task's jit
     repeat: bool = False  # the output is small and an item quick, so one call may do many chunks
-    least_lanes: int = 32  # to fill a CPU's vector unit, unless an item is a vector loop itself
+    least_lanes: int = 32  # on a CPU, if memory allows: enough to hide the cost of a chunk
     serial: bool = False  # `finish` is the user's Python, which stays on the calling thread
 
 

@@ -106,7 +106,10 @@ class _Study:
             )
         for first, many, source in sources:
             job = Job(
-                _Experiments(program, source, draws.seed.bits, np.int64(first)), cost, least_lanes=1
+                _Experiments(program, source, draws.seed.bits, np.int64(first)),
+                cost,
+                repeat=self.output.size <= 16,
+                least_lanes=1,
             )
             for start, (ends, missing) in draws.runner.chunks(job, many):
                 if len(failed := np.flatnonzero(missing >= 0)):

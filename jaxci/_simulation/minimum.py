@@ -91,7 +91,7 @@ class _Domain:
             points = points.astype(np.float64 if points.dtype.kind == "f" else np.int64)
         elif isinstance(bounds, list) and all(isinstance(b, tuple) and len(b) == 2 for b in bounds):
             points = np.array(bounds, np.float64).T  # SciPy's way: a pair for each coordinate
-        elif np.iterable(bounds) and len(bounds) == 2:
+        elif hasattr(bounds, "__len__") and len(bounds) == 2:
             points = np.array(np.broadcast_arrays(*bounds), np.float64)
         else:
             raise ValueError("bounds must be (low, high), each a number or a vector.")
@@ -155,7 +155,7 @@ def bound_minimum(
     devices: Any = None,
     progress: bool = False,
 ) -> MinimumResult:
-    """`terms(t, *observation)` gives a draw's value and, for importance sampling, its log weight."""
+    """`terms(t, *observation)` gives a draw's value, and any log importance weight."""
     context.require_untraced(name)
     level, domain = (
         Level.of(confidence_level, alternative, simultaneous),
@@ -185,7 +185,7 @@ def bound_minimum(
     with progress_bar(progress, count, "replications") as advance:
         for first in range(0, count, group):
             pairs = samples(first, group)
-            # A CPU takes them one by one: under vmap every search would last as long as the longest.
+            # A CPU takes them one by one: under vmap each would last as long as the longest.
             lanes = None if context.on_accelerator() else 1
             job = Job(
                 _Replications(mean, search, pairs, independent), 8 * n * program.code.cost, lanes

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -143,9 +144,10 @@ def unbiased(
     form = Bound(recognised, pilot, Design.of(pilot)).best
     on_parts: Callable[..., Array]
     if isinstance(form, MeansForm):
-        on_parts, p = _of_means, 1 - 2**-1.5
+        on_parts, p = partial(_of_means, form), 1 - 2**-1.5
     elif isinstance(form, OrderForm) and isinstance(form.rule, Quantiles):
-        on_parts, p = _of_quantiles, 1 - 2**-1.25  # the other p would give infinite variance
+        # The p of a smooth statistic would give a quantile infinite variance.
+        on_parts, p = partial(_of_quantiles, form), 1 - 2**-1.25
     else:
         raise TypeError(
             "unbiased needs a quantile from jaxci.stats, or a function of means: write the "
@@ -163,7 +165,7 @@ def unbiased(
             batches = []
             for _ in range(math.ceil(len(chosen) / max(draws.block // size, 1))):
                 batch_blocks = itertools.islice(blocks, max(size // draws.block, 1))
-                batches.append(on_parts(form, batch_blocks, size, 2**burn_in))
+                batches.append(on_parts(batch_blocks, size, 2**burn_in))
                 advance(size * batches[-1].shape[1])
             head, odd, even, whole = join(batches, axis=1)
             chance = (1 - p) ** depth * (p if depth < cap else 1)

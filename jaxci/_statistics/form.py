@@ -62,7 +62,9 @@ class Form:
         """The same, as runs of rows that need not all be in memory at once."""
         return [[rows] for rows in self.influence()]
 
-    def studentized(self, seed: Array, count: int, runner: Runner) -> tuple[Array, Array]:
+    def studentized(
+        self, kernel: str, seed: Array, count: int, runner: Runner
+    ) -> tuple[Array, Array]:
         """Replicates, and the delta method's standard error of each."""
         raise NotImplementedError
 

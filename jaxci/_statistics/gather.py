@@ -144,7 +144,7 @@ class GatherForm(Form):
     def _job(self, program: Program, source: Any, runner: Runner, extra_cost: int = 0) -> Job:
         cost = program.code.cost + extra_cost
         if self._sorts_on_host(program, runner):
-            return Job(source, 2 * cost, finish=SortingOnHost(program))
+            return Job(source, 2 * cost, finish=SortingOnHost(program), least_lanes=128)
         return Job(Applied(program, source), cost, repeat=self.output.size <= 16)
 
     def _retraced(self, data: Data, sizes: Sequence[int]) -> Program:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property, partial, reduce
 from itertools import pairwise
-from operator import iadd, imul
+from operator import iadd
 from typing import Any, TypeAlias
 
 import jax
@@ -64,7 +64,7 @@ def _slices(block: Array) -> Iterator[slice]:
 
 
 def _times(spare: Array, matrix: Array) -> Array:
-    return imul(spare, matrix[0, 0]) if matrix.size == 1 else spare @ matrix
+    return np.multiply(spare, matrix[0, 0], out=spare) if matrix.size == 1 else spare @ matrix
 
 
 def map_rows(function: Any, *arrays: Array) -> Array:
@@ -184,9 +184,10 @@ class MeansForm(WeightedForm):
     def _run_sums(
         self, tables: list[Array], finish: Any, seed: Array, count: int, runner: Runner
     ) -> Array:
-        form = "traced" if context.is_traced() else "wide" if context.on_accelerator() else "lanes"
+        where = context.on_accelerator(), context.is_traced()
         summers = tuple(
-            draw.summer(table, form) for draw, table in zip(self.design.draws, tables, strict=True)
+            draw.summer(table, *where)
+            for draw, table in zip(self.design.draws, tables, strict=True)
         )
         tuned = [summer.lanes for summer in summers if summer.lanes is not None]
         narrow = max(self.output.size, *(table.shape[1] for table in tables)) <= 32
@@ -206,13 +207,15 @@ class MeansForm(WeightedForm):
         tables = [table.astype(self.data.dtype, copy=False) for table in tables]
         return self._run_sums(tables, finish, seed, count, runner)
 
-    def studentized(self, seed: Array, count: int, runner: Runner) -> tuple[Array, Array]:
+    def studentized(
+        self, kernel: str, seed: Array, count: int, runner: Runner
+    ) -> tuple[Array, Array]:
         tables, finish = self._unit_tables()
         widths = tuple(table.shape[1] for table in tables)
         unstratified = all(isinstance(d, Rows) and d.strata is None for d in self.design.draws)
         small = max(widths) <= (12 if max(map(len, tables)) <= 2**15 else 3)
-        if not (unstratified and small and tables[0].dtype == np.float64):
-            return super().studentized(seed, count, runner)
+        if not (kernel == "means" and unstratified and small and tables[0].dtype == np.float64):
+            return super().studentized(kernel, seed, count, runner)
         for sample, table in enumerate(tables):
             left, right = np.triu_indices(table.shape[1])
             tables[sample] = join([table, table[:, left] * table[:, right]], axis=1)

@@ -105,14 +105,28 @@ class OrderForm(WeightedForm):
         if kernel == "weights":
             return super().replicates(kernel, seed, count, runner)
         assert isinstance(self.rule, Quantiles)
-        n = self.data.sizes[0]
-        ranks, share = self.rule.ranks(n)
+        ranks, share = self.rule.ranks(self.data.sizes[0])
+        return self.rule.interpolate(self._order_statistics(ranks, seed, count, runner), share)
+
+    def studentized(
+        self, kernel: str, seed: Array, count: int, runner: Runner
+    ) -> tuple[Array, Array]:
+        if kernel != "order":
+            return super().studentized(kernel, seed, count, runner)
+        rule, n = self.rule, self.data.sizes[0]
+        assert isinstance(rule, Quantiles)
+        (ranks, share), (low, high) = rule.ranks(n), rule.window(n)
+        values = self._order_statistics(np.concatenate([ranks, low, high]), seed, count, runner)
+        below, above = namespace(values).split(values[:, len(ranks) :], 2, axis=1)
+        errors = rule.standard_errors((above - below) * n / (high - low), n)
+        return rule.interpolate(values[:, : len(ranks)], share), errors
+
+    def _order_statistics(self, ranks: Array, seed: Array, count: int, runner: Runner) -> Array:
         # A gap of 0 repeats a rank, so the shapes, and the compiled code, are the same at any n.
         order = np.argsort(ranks)
-        gaps = np.diff(ranks[order], prepend=0, append=n + 1).astype(widest_int())
+        gaps = np.diff(ranks[order], prepend=0, append=self.data.sizes[0] + 1).astype(widest_int())
         job = Job(ResampledRanks(seed, gaps), 16 * len(gaps), repeat=len(gaps) <= 32)
-        drawn = runner.run(job, count)[:, np.argsort(order)]
-        return context.fetch(self.rule.interpolate(self.sorted.values[0][drawn], share))
+        return context.fetch(self.sorted.values[0][runner.run(job, count)[:, np.argsort(order)]])
 
     def has_closed_form(self, units: Units) -> bool:
         return not units.clustered or (isinstance(self.rule, Quantiles) and units.stratum is None)

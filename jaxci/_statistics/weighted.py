@@ -203,16 +203,19 @@ class WeightedForm(Form):
         self, task: Any, cost: int, count: int, runner: Runner, unit: str = "resamples"
     ) -> Array:
         """The rows of a task that holds this form's `evaluator`."""
-        rows = runner.run(Job(task, cost), count, unit)
+        job = Job(task, cost, repeat=self.output.size <= 16)
+        rows = runner.run(job, count, unit)
         if (thorough := self.evaluator.more_thorough()) is not None and np.isnan(rows).any():
-            return runner.run(Job(replace(task, evaluator=thorough), cost), count, unit)
+            return runner.run(replace(job, task=replace(task, evaluator=thorough)), count, unit)
         return rows
 
     def replicates(self, kernel: str, seed: Array, count: int, runner: Runner) -> Array:
         task = _Replicates(self.evaluator, self.design.resamples(seed))
         return self.run(task, self.cost, count, runner)
 
-    def studentized(self, seed: Array, count: int, runner: Runner) -> tuple[Array, Array]:
+    def studentized(
+        self, kernel: str, seed: Array, count: int, runner: Runner
+    ) -> tuple[Array, Array]:
         task = _Studentized(self.evaluator, self.design.resamples(seed), self.ddof)
         both = self.run(task, self.influence_cost, count, runner)
         return both[:, 0], both[:, 1]

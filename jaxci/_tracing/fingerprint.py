@@ -5,6 +5,7 @@ from collections.abc import Hashable, Mapping
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
@@ -26,7 +27,7 @@ def _source_of(rule: Any) -> Hashable:
 def of_array(value: Any) -> Hashable:
     if isinstance(value, jax.core.Tracer):
         return _Identity(value)
-    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+    if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
         value = jax.random.key_data(value)
     array = np.asarray(value)
     content = array.tobytes()
@@ -38,7 +39,7 @@ def of_array(value: Any) -> Hashable:
 
 
 def freeze(value: Any) -> Hashable:
-    if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
+    if isinstance(getattr(value, "jaxpr", value), core.Jaxpr):
         constants = tuple(map(of_array, getattr(value, "consts", ())))
         return _of_jaxpr(getattr(value, "jaxpr", value)), constants
     if isinstance(value, tuple | list):
@@ -53,7 +54,7 @@ def _of_jaxpr(jaxpr: Any) -> Hashable:
 
     def name(var: Any) -> Hashable:
         if isinstance(var, core.Literal):
-            return of_array(var.val), str(var.aval.dtype)
+            return of_array(var.val), str(getattr(var.aval, "dtype", None))
         kind = getattr(var.aval, "shape", None), str(getattr(var.aval, "dtype", None))
         return numbers.setdefault(var, len(numbers)), kind
 

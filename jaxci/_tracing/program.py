@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from jaxci._arrays import Array, pytree, static
+from jaxci._arrays import Array, is_float, pytree, static
 from jaxci._tracing import fingerprint, primitives
 
 
@@ -105,8 +105,28 @@ class Code:
                     name: wider.get(value, value) if isinstance(value, np.dtype) else value
                     for name, value in params.items()
                 }
+        if op.name == "dot_general" and _is_thin(values, params):
+            return [_thin_product(values, params["dimension_numbers"][0])]
         result = op.primitive.bind(*values, **op.primitive.get_bind_params(params))
         return list(result) if op.primitive.multiple_results else [result]
+
+
+def _is_thin(operands: Sequence[Array], params: Mapping[str, Any]) -> bool:
+    """Whether a matrix product is a few long sums, which XLA's CPU matmul is slow at."""
+    a, b = operands
+    (left, _), (batched, _) = params["dimension_numbers"]
+    alike = a.dtype == b.dtype == params["preferred_element_type"] and is_float(a)
+    if batched or len(left) != 1 or not alike or jax.default_backend() != "cpu":
+        return False
+    length = a.shape[left[0]]
+    return bool(length >= 256 and a.size * b.size <= 4 * length**2)
+
+
+def _thin_product(operands: Sequence[Array], axes: Any) -> Array:
+    a, b = (jnp.moveaxis(x, axis, -1) for x, (axis,) in zip(operands, axes, strict=True))
+    rows, columns = a.reshape(-1, a.shape[-1]), b.reshape(-1, b.shape[-1])
+    sums = jnp.stack([(row * column).sum() for row in rows for column in columns])
+    return sums.reshape(a.shape[:-1] + b.shape[:-1])
 
 
 def _largest_inside(params: Mapping[str, Any]) -> int:

@@ -68,7 +68,7 @@ def _fit(values: list[Array], sizes: list[tuple[int, ...]]) -> SizeLaw:
             _tidy((line[1 + s] - line[0]) / (sizes[1 + s][s] - n)) for s, n in enumerate(sizes[0])
         ]
         law = SizeLaw(scale, _tidy(line[-1] - np.dot(slopes, sizes[-1])), tuple(slopes))
-        if np.allclose([law(np.array(n), np) for n in sizes], seen, rtol=tolerance, atol=0):
+        if np.allclose([law(list(np.array(n)), np) for n in sizes], seen, rtol=tolerance, atol=0):
             return law
     raise NoRewrite(
         f"uses a constant, {values[0]}, that follows the number of rows in no known way"
