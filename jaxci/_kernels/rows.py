@@ -129,10 +129,10 @@ class TiledSums:
         table = _with_zero_rows(table, 1 + (n if n > 2**20 or is_tracer(table) else rows))
         # Fewer, wider streams keep a chunk short at large n, so that Ctrl-C is heard.
         width = 1 if n <= 2**17 or not split else 4 if n <= 2**20 else 16 if n <= 2**24 else 128
-        lanes = 512 // width
+        cost, lanes = table.size, None if wide else 512 // width
         if wide:
-            width, lanes = TILE // 2 + 512, 2**16 if n <= 2**20 else 2**10
-        return TiledSums(table, tiles.astype(np.int32), split, width, wide, table.size, lanes)
+            width, cost = TILE // 2 + 512, max(TILE * table.shape[1], n // 128)
+        return TiledSums(table, tiles.astype(np.int32), split, width, wide, cost, lanes)
 
     def __call__(self, states: Word) -> Array:
         lanes = lane_count(states)

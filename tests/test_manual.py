@@ -1,0 +1,77 @@
+"""The README, the manual and the examples run, and say what is true of the code."""
+
+import ast
+import re
+import runpy
+import sys
+
+import pytest
+
+import jaxci
+from tests.support import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"```python\n(.*?)```(?:\s*```text\n(.*?)```)?", re.S)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_code_prints_what_the_page_shows_and_links_exist(page, capsys, monkeypatch):
+    monkeypatch.chdir(ROOT)
+    text, names = page.read_text(encoding="utf-8"), {}
+    for code, shown in BLOCK.findall(text):
+        exec(code, names)
+        assert capsys.readouterr().out == shown
+    for target in re.findall(r"\]\(([\w./]+)[#)]", BLOCK.sub("", text)):
+        assert (page.parent / target).exists()
+
+
+def test_the_reference_has_a_working_example_of_every_public_name():
+    text, names = (ROOT / "docs/reference.md").read_text(encoding="utf-8"), {}
+    exec(BLOCK.search(text)[1], names)
+    examples = re.findall(
+        r"^\| `([^`]*(?:jaxci|stats|schemes)\.[^`]*)` \| (?:`(\w+)`)?", text, re.M
+    )
+    for code, kind in examples:
+        value = eval(code, names)
+        assert not kind or type(value) is getattr(jaxci, kind)
+    shown = set(re.findall(r"\w+", str(examples)))
+    assert {*jaxci.__all__, *jaxci.stats.__all__, *jaxci.schemes.__all__} <= shown
+
+
+def test_every_flag_is_explained():
+    text = (ROOT / "docs/data.md").read_text(encoding="utf-8")
+    assert [flag for flag in jaxci.Status if f"`{flag.name}`" not in text] == []
+
+
+TRUE_VALUES = {
+    "ab_test": 0.1,
+    "cities": 1.239,
+    "compare_models": 0.025,
+    "lower_prevision": 0.0062,
+    "many_hosts": 1.6487,
+    "option_price": 10.4506,
+    "portfolio_weight": 0.6,
+    "queue_wait": 7 / 3,
+    "revenue_per_customer": 25,
+    "value_at_risk": 3.747,
+}
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.stem)
+def test_an_example_finds_its_true_value(path, capsys, monkeypatch):
+    monkeypatch.setattr(sys, "argv", [str(path)])
+    runpy.run_path(str(path), run_name="__main__")
+    first_row = capsys.readouterr().out.splitlines()[2]
+    estimate, _, _, error = map(float, re.findall(r"-?\d+\.\d+", first_row)[:4])
+    assert abs(estimate - TRUE_VALUES[path.stem]) < 3 * error
+
+
+def test_imports_point_down_the_layers():
+    rows = re.findall(r"^\| (`[^|]*) \|", (ROOT / "docs/architecture.md").read_text("utf-8"), re.M)
+    layers = re.findall(r"`(\w+)`", " ".join(rows))
+    for path in (ROOT / "jaxci").rglob("[!_]*.py"):
+        own = layers.index(path.relative_to(ROOT / "jaxci").parts[0].removesuffix(".py"))
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxci"):
+                for name in node.names:
+                    assert layers.index(f"{node.module}.{name.name}".split(".")[1]) >= own, path
