@@ -22,6 +22,7 @@ from jaxci._arrays import (
 from jaxci._results.interval import frozen, result_type, shaped
 from jaxci._results.output import Output
 from jaxci._runtime import context
+from jaxci._runtime.columns import split_table
 from jaxci._runtime.data import Data, prepare
 from jaxci._runtime.memory import require_room
 
@@ -60,9 +61,15 @@ class Moments:
     @context.entry_point
     def update(self, *data: Any, nan_policy: str = "raise") -> "Moments":
         """With these rows added. A single observation may come without its axis 0."""
-        shapes = tuple(getattr(item, "shape", () if np.isscalar(item) else None) for item in data)
-        if shapes == self._layout:
-            data = tuple(namespace(item).asarray(item)[None] for item in data)
+        items = []
+        for item, expected in zip(data, self._layout, strict=False):
+            names = [entry[0] for entry in expected if isinstance(entry, tuple)]
+            table = split_table(item, "The update") if names else None
+            if table is not None and table.keys() == set(names):
+                items.append({name: _as_rows(table[name], shape) for name, shape in expected})
+            else:
+                items.append(_as_rows(item, expected))
+        data = (*items, *data[len(items) :])
         return self.merge(Moments.of(*data, nan_policy=nan_policy))
 
     @context.entry_point
@@ -228,6 +235,12 @@ class Moments:
         if np.ndim(self.n) or not np.issubdtype(np.asarray(self._known_n).dtype, np.integer):
             return f"Moments(n={self.n}, ...)"
         return f"Moments(n={self.n}, mean={self.mean}, variance={self.variance})"
+
+
+def _as_rows(item: Any, shape: Any) -> Any:
+    if isinstance(item, list | tuple) or np.isscalar(item):
+        item = namespace(*jax.tree.leaves(item)).asarray(item)
+    return item[None] if isinstance(item, np.ndarray | jax.Array) and item.shape == shape else item
 
 
 def _columns(piece: Array, centre: Array) -> Array:

@@ -310,3 +310,12 @@ def test_progress_bar(capsys):
 def test_bad_options(options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         jaxci.bootstrap(np.mean, x, **options)
+
+
+def test_habits_from_scipy():
+    result = jaxci.bootstrap(scipy.stats.pearsonr, x, y, n_resamples=30, method="normal", rng=0)
+    close(result.replicates["statistic"], replicates_of(stats.corr, x, y, count=30))
+    with pytest.raises(TypeError, match="called rng"):
+        jaxci.bootstrap(np.mean, x, random_state=0)
+    with pytest.raises(TypeError, match="argument of its own"):
+        jaxci.bootstrap(stats.mean, (x, y))

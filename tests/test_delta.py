@@ -134,6 +134,7 @@ def test_propagate():
     for g, estimate in [
         (lambda p: p[0] / p[1], np.array([3.0, 2.0])),
         (lambda p: p[0] / p[1], pd.Series([3, 2], index=["z", "a"])),
+        (lambda p: p["z"] / p["a"], pd.Series([3, 2], index=["z", "a"])),
         (lambda p: p["z"] / p["a"], {"z": 3, "a": 2}),
     ]:
         close(jaxci.propagate(g, estimate, pd.DataFrame(covariance)).standard_error, expected)

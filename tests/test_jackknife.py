@@ -154,3 +154,30 @@ def test_bad_sections(sections):
     for method in (jaxci.jackknife, jaxci.sectioning, jaxci.leave_section_out):
         with pytest.raises(ValueError, match="sections"):
             method(np.mean, x, sections=sections)
+
+
+@pytest.mark.parametrize(
+    "statistic",
+    [
+        stats.tail_mean(0.9),
+        stats.trimmed_mean(0.1),
+        lambda x: (x > x.mean()).mean(),
+        lambda x: jnp.quantile(x, 0.9) / x.mean(),
+        lambda x: np.subtract(*np.quantile(x, [0.75, 0.25])),
+    ],
+)
+def test_a_jump_that_the_pseudovalues_magnify_is_flagged(statistic):
+    with pytest.warns(IntervalWarning, match="not smooth"):
+        assert jaxci.jackknife(statistic, skewed(200)).status == Status.NOT_SMOOTH
+
+
+def test_tiny_sections_do_not_rescue_a_quantile():
+    with pytest.warns(IntervalWarning, match="not smooth"):
+        jaxci.jackknife(np.median, skewed(200), sections=100)
+
+
+@pytest.mark.parametrize("statistic", [np.std, lambda x: jnp.log(jnp.exp(x).mean())])
+def test_a_row_that_dwarfs_the_rest_can_be_left_out(statistic):
+    data = np.r_[x, 1e9 if statistic is np.std else 60]
+    fast, plain = (jaxci.leave_one_out(statistic, data, kernel=k)[-1] for k in (None, "gather"))
+    close(fast, plain, 1e-6)

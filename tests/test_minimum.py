@@ -17,8 +17,8 @@ def square(t, x):
     return jnp.sum((x - t) ** 2)
 
 
-@pytest.mark.parametrize(("upper", "expected"), [("independent", 1.2), ("reuse", 1.2)])
-def test_the_estimators_have_their_known_biases(upper, expected):
+@pytest.mark.parametrize("upper", ["independent", "reuse"])
+def test_the_estimators_have_their_known_biases(upper):
     result = jaxci.minimum(
         square,
         normal,
@@ -29,7 +29,7 @@ def test_the_estimators_have_their_known_biases(upper, expected):
         n_starts=1,
         rng=0,
     )
-    assert result.lower == approx(0.8, abs=0.042) and result.upper == approx(expected, abs=0.06)
+    assert result.lower == approx(0.8, abs=0.042) and result.upper == approx(1.2, abs=0.06)
     assert result.low < 1 < result.high
 
 
@@ -147,6 +147,7 @@ def test_a_collapsed_effective_sample_size_is_flagged():
     [
         (square, {}, "either candidates"),
         (square, {"bounds": (1, 0)}, "low ≤ high"),
+        (square, {"bounds": ((0, 3), (2, 5))}, "two ways"),
         (square, {"candidates": []}, "non-empty"),
         (lambda t, x: jnp.ones(2) * t, {"bounds": (0, 1)}, "one number"),
         (lambda t, x: max(t, x), {"bounds": (0, 1)}, "jnp.where"),

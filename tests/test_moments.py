@@ -103,3 +103,9 @@ def test_skewness_too_large_for_n_is_flagged():
 def test_bad_use(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+def test_tables_go_by_name_and_a_single_row_needs_no_axis():
+    moments = Moments.of({"a": x[:-1], "b": y[:-1]}).update({"b": y[-1], "a": x[-1]})
+    close([moments.mean["a"], moments.variance["b"]], [x.mean(), y.var(ddof=1)])
+    assert_moments_of(Moments.of(np.c_[x, y][:-1]).update([x[-1], y[-1]]), np.c_[x, y])

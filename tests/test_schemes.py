@@ -303,3 +303,12 @@ def test_a_scheme_for_each_sample():
 def test_what_has_no_meaning_is_refused(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+@pytest.mark.parametrize("kernel", ["means", "weights"])
+def test_a_total_varies_with_the_sizes_of_the_clusters(kernel):
+    totals = np.array([x[rows].sum() for rows in members])
+    same_interval(jaxci.delta(np.sum, x, scheme=Clusters(ids)), jaxci.delta(np.sum, totals))
+    options = {"method": "studentized", "n_resamples": 999, "rng": 0}
+    by_cluster = jaxci.bootstrap(np.sum, x, scheme=Clusters(ids), kernel=kernel, **options)
+    same_interval(by_cluster, jaxci.bootstrap(np.sum, totals, **options))

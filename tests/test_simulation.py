@@ -259,3 +259,46 @@ def test_coverage_of_several_outputs_and_of_failures():
         result = jaxci.coverage(procedure, jax.random.normal, truth=[0, 0], n=2, rng=0)
     close(result.estimate, [1, 1 - result.n_failed[1] / 1000])
     assert result.n_failed[1] == approx(500, abs=64)
+
+
+def test_a_high_quantile_runs_until_its_tail_is_seen():
+    result = jaxci.run_until(stats.quantile(0.9999), exponential, rel_error=0.2, rng=1)
+    assert result.n >= 500_000 and abs(result.estimate - np.log(1e4)) < 4 * result.standard_error
+    with pytest.warns(IntervalWarning, match="too small"):
+        short = jaxci.delta(stats.quantile([0.5, 0.999]), skewed(200))
+    assert short.status.tolist() == [0, Status.SAMPLE_TOO_SMALL]
+
+
+@pytest.mark.parametrize(
+    "statistic",
+    [
+        lambda x: jnp.where(x > 1, x, 0).mean(),
+        lambda x: jax.nn.relu(x - 1).mean(),
+        lambda x: x.std() / x.mean(),
+    ],
+)
+def test_plain_functions_follow_the_growing_sample(statistic):
+    result = jaxci.run_until(statistic, exponential, abs_error=0.03, rng=0)
+    same_interval(result, jaxci.delta(statistic, jaxci.simulate(exponential, result.n, rng=0)))
+
+
+def test_what_would_give_a_meaningless_run_is_refused():
+    with pytest.raises(ValueError, match="freeze"):
+        jaxci.simulate(lambda key: exponential(key) + np.random.default_rng().normal(), 9)
+    with pytest.raises(ValueError, match="grows with n"):
+        jaxci.run_until(np.sum, exponential, rel_error=0.1)
+    with pytest.raises(ValueError, match="grows with n"):
+        jaxci.unbiased(np.sum, exponential)
+
+
+def test_the_truth_of_a_table_goes_by_name():
+    def procedure(key, x):
+        return jaxci.delta(stats.mean, {"b": x + 5, "a": x})
+
+    result = jaxci.coverage(procedure, jax.random.normal, truth={"a": 0, "b": 5}, n=30, rng=0)
+    assert result.estimate["a"] == result.estimate["b"] > 0.9
+
+
+def test_required_samples_follows_a_chebyshev_interval():
+    pilot = jaxci.mean_interval(skewed(200), "chebyshev")
+    assert jaxci.required_samples(pilot, abs_error=1.001 * (pilot.high - pilot.estimate)) == 200

@@ -275,3 +275,25 @@ def test_random_statistics_agree_with_gather(source):
     ):
         expected = method(kernel="gather")
         close(method(), expected, 1e-7, atol=1e-9 * (1 + np.abs(expected).max()))
+
+
+def test_a_sort_in_place_is_not_lost():
+    def ninth(x):
+        x = x.copy()
+        x.sort()
+        return x[9]
+
+    close(replicates_of(ninth, x), naive_replicates(ninth, x, count=64, rng=0))
+
+
+def test_a_frozen_estimate_has_no_gradient_but_a_softmax_has():
+    with pytest.raises(ValueError, match="stop_gradient"):
+        jaxci.delta(lambda x: (x / jax.lax.stop_gradient(x.mean())).var(), x)
+    assert jaxci.delta(lambda X: jax.nn.softmax(X.mean(axis=0))[0], X).standard_error > 0
+
+
+def test_mostly_constant_data_and_a_count_of_pairs_keep_their_form():
+    data = np.r_[np.full(990, 9.99), np.arange(10) + 20.0]
+    close(jaxci.delta(lambda x: x.std(), data).high, jaxci.delta(np.std, data).high)
+    products = jaxci.delta(lambda x: (x.sum() ** 2 - x @ x) / (len(x) * (len(x) - 1)), x)
+    close(products.estimate, np.outer(x, x)[np.triu_indices(N, 1)].mean())

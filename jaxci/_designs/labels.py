@@ -23,7 +23,7 @@ class RowLabels:
             values = values.to_numpy()
         elif np.ma.is_masked(values):
             values = np.where(values.mask, None, values.data.astype(object))
-        elif not hasattr(values, "__array__") and np.iterable(values):
+        elif not hasattr(values, "__array__") and np.iterable(values) and type(values) is not str:
             values = _from_python(list(values))
         self.values = np.array(values)
         if self.values.ndim != 1:

@@ -57,7 +57,7 @@ class StudentizedFromSums:
     def __call__(self, sums: Sequence[Array]) -> Array:
         def one(sums: Sequence[Array]) -> Array:
             firsts = [s[:k] for s, k in zip(sums, self.widths, strict=True)]
-            jacobians = jax.jacfwd(self._at_fixed_size)(firsts, firsts)
+            jacobians = jax.jacfwd(self.from_sums.one)(firsts)
             variance = 0
             for s, k, m, slope in zip(sums, self.widths, self.units, jacobians, strict=True):
                 pair = np.zeros((k, k), int)
@@ -70,14 +70,6 @@ class StudentizedFromSums:
             return jnp.stack([self.from_sums.one(firsts), jnp.sqrt(variance)])
 
         return jax.vmap(one)(sums)
-
-    def _at_fixed_size(self, sums: Sequence[Array], held: Sequence[Array]) -> Array:
-        # The influence function moves the means, not the n in n − 1 or in a total.
-        inner = self.from_sums
-        sizes = [s[-1] if n is None else n for s, n in zip(held, inner.sizes, strict=True)]
-        totals = [s[-1] if n is None else n for s, n in zip(sums, inner.sizes, strict=True)]
-        means = [c + s[: len(c)] / n for c, s, n in zip(inner.centres, sums, totals, strict=True)]
-        return inner.combine(means, sizes)
 
 
 @pytree

@@ -59,10 +59,12 @@ def delta(
 def linear_spread(form: Form, with_covariance: bool = False) -> tuple[Array, Array | None]:
     """The standard errors that follow from the influence values, and the covariance."""
     errors, covariance = [], 0 if with_covariance and form.output.size > 1 else None
-    for pieces, units in zip(form.influence_in_pieces(), form.design.units, strict=True):
+    for sample, pieces in enumerate(form.influence_in_pieces()):
+        units = form.design.units[sample]
         scale = (units.rows * (units.rows - form.ddof)) ** -0.5
         if not units.are_rows:
-            pieces, scale = [unit_scores(join(list(pieces)), units, form.ddof)], 1
+            whole = join(list(pieces)) + (form.growth(sample) if units.clustered else 0)
+            pieces, scale = [unit_scores(whole, units, form.ddof)], 1
         for rows in pieces:
             errors.append(norm([rows])[None] * scale)
             if covariance is not None:
@@ -185,6 +187,8 @@ def propagate(
     """
     level = Level.of(confidence_level, alternative, simultaneous)
     options.function("g", g, "of the parameters")
+    if library_of(estimate) == "pandas":
+        g = _by_name_or_position(g, estimate.index.tolist())
     if isinstance(estimate, dict):
         estimate = OrderedDict(estimate)  # JAX would sort a plain dict's keys
     elif library_of(estimate) or (
@@ -196,6 +200,18 @@ def propagate(
     output, value, jacobian = _linearised(g, [argument], at)
     gradient = by_argument(jacobian, [argument], output)[0]
     return through_jacobian(output, level, value, jacobian, matrix, gradient=gradient, n=None)
+
+
+def _by_name_or_position(g: Callable[..., Any], names: list[Any]) -> Callable[..., Any]:
+    def either(vector: Array) -> Any:
+        try:
+            return g(vector)
+        except TypeError as error:
+            if "string index" not in str(error):
+                raise
+        return g(dict(zip(names, vector, strict=True)))
+
+    return either
 
 
 def _checked_covariance(covariance: Any, size: int) -> Array:

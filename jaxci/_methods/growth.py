@@ -35,6 +35,6 @@ def refuse_growth(form: Form, method: str) -> Array:
         raise ValueError(
             f"The statistic {'grows' if factor > 1 else 'shrinks'} with n: repeating every row "
             f"multiplies it by {factor:.2f}, and {method} would distort it. Use a mean in place of "
-            "a sum and scale the result, or use bootstrap or delta."
+            "a sum and scale the result; bootstrap and delta also take a sum."
         )
     return flag(steady, Status.GROWS_WITH_N)

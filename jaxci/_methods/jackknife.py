@@ -72,9 +72,11 @@ def on_form(
     plug_in, all_units = context.fetch(form.estimate), form.design.units
     bias, scores, pseudovalues = 0, [], []
     for units, changes in zip(all_units, _changes(form, runner), strict=True):
-        if not units.clustered:
-            status = status | flag(form.is_rough(changes), Status.NOT_SMOOTH)
         own_bias, own_scores, excess = _within_sample(units, changes)
+        # A jump in the statistic is multiplied by the number of units, so few units are safe.
+        if form.may_jump and (not units.clustered or units.count > max(50, units.rows**0.5)):
+            magnified = abs(own_bias) > norm([own_scores]) / 2 + 1e-9 * abs(plug_in)
+            status = status | flag(form.is_rough(changes) | magnified, Status.NOT_SMOOTH)
         bias += own_bias
         scores.append(own_scores)
         pseudovalues.append(plug_in - (excess if units.clustered else units.to_rows(excess.T).T))

@@ -45,8 +45,7 @@ def mean_interval(
     output, mean = moments._output, context.fetch(moments._mean)
     error = namespace(mean).sqrt(moments._variance / moments.n)
     if method == "chebyshev":
-        # The inequality bounds both tails together, so one side may have all of the risk.
-        half = error * (level.tail(output.size) * level.closed.sum()) ** -0.5
+        half = error * level.chebyshev(output.size)
         ends = namespace(mean).stack([mean - half, mean + half])
     else:
         ends = level.around(mean, error, n - 1 if n and method == "t" else None)

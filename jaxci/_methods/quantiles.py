@@ -71,7 +71,7 @@ def quantile_interval(
         form.estimate,
         rows[:2],
         rows[2],
-        form.flags | flag(rows[3] > 0, Status.SAMPLE_TOO_SMALL),
+        form.input_flags | flag(rows[3] > 0, Status.SAMPLE_TOO_SMALL),
         {Status.SAMPLE_TOO_SMALL: f"n is {n:,}, and {needed:,} are needed"},
         method="order statistics",
         n=n,
@@ -124,12 +124,11 @@ def extreme_quantile(
     block_level = p**block if p >= 0.5 else 1 - (1 - p) ** block
     design = Design.of_units([Units.sections(blocks, sections)])
     form = Bound(stats.quantile(block_level), extremes, design).best
-    beyond_the_data = blocks * min(block_level, 1 - block_level) <= 1
     return jackknife.on_form(
         form,
         level,
         Runner(),
-        form.flags | flag(beyond_the_data, Status.SAMPLE_TOO_SMALL),
+        form.flags,
         ExtremeQuantileResult,
         details={Status.SAMPLE_TOO_SMALL: f"level {block_level:.3g} of {blocks:,} block extremes"},
         method="block maxima" if p >= 0.5 else "block minima",

@@ -43,7 +43,8 @@ def sectioning(
     bound = bind("sectioning", statistic, data, paired, nan_policy)
     count = count_sections(sections, bound.best.data)
     form, _ = bound.resampler(kernel)
-    status = bound.best.flags | refuse_growth(bound.best, "sectioning")
+    status = bound.best.input_flags | bound.best.tail_flags(form.data.sizes[0] // count)
+    status = status | refuse_growth(bound.best, "sectioning")
 
     values = context.fetch(form.on_sections(count, runner))
     estimate = values.mean(axis=0)

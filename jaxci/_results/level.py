@@ -45,6 +45,10 @@ class Level:
 
         return -float(stdtrit(degrees, tail))
 
+    def chebyshev(self, outputs: int) -> float:
+        """The inequality bounds both tails together, so one side may have all of the risk."""
+        return float(self.tail(outputs) * self.closed.sum()) ** -0.5  # type: ignore[no-any-return]
+
     def around(self, centre: Array, error: Array, degrees: int | None = None) -> Array:
         """The low and the high ends, as two rows."""
         half = self.critical(len(centre), degrees) * error

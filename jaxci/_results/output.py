@@ -78,6 +78,8 @@ def flatten_value(value: Tree) -> tuple[Array, Output]:
     """Check what a statistic returned, and give it as floats in one vector."""
     if library_of(value) == "pandas" and value.ndim == 1 and value.index.is_unique:
         value = OrderedDict(value.items())
+    elif type(value).__module__.startswith("scipy.") and hasattr(value, "_fields"):
+        value = OrderedDict(zip(value._fields, value, strict=True))  # JAX cannot rebuild these
     leaves, tree = jax.tree.flatten(value)
     arrays = [leaf if isinstance(leaf, jax.Array) else np.asarray(leaf) for leaf in leaves]
     for leaf, array in zip(leaves, arrays, strict=True):

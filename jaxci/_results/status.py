@@ -69,7 +69,8 @@ _ADVICE = {
     Status.INFINITE_REPLICATES: "some replicates or pivots are infinite; they keep their rank. If "
     "a denominator can vanish in a resample, use schemes.Strata(labels) or more data",
     Status.ACCELERATION_UNDEFINED: "the acceleration is undefined, as the leave-one-out values are "
-    'all equal or not finite, so 0 was used. method="bc" or "percentile" needs none',
+    'all equal or cannot be computed, so 0 was used. method="bc" or "percentile" needs none. If '
+    "the statistic closes over an array of rows, that is not resampled: pass it as data",
     Status.INFINITE_BIAS_CORRECTION: "the bias correction is infinite, as all replicates lie on "
     'one side of the estimate. Look at the replicates, or use method="percentile"',
     Status.BCA_BREAKDOWN: "the acceleration is too large for this level, so the correction breaks "
@@ -85,8 +86,8 @@ _ADVICE = {
     Status.SINGULAR: "the derivative of the equations is zero or singular, so the parameters are "
     "not identified. Drop redundant ones, or smooth the equations (for a quantile, use "
     "stats.quantile)",
-    Status.NOT_SMOOTH: "the statistic is not smooth, like a quantile or a maximum, and the "
-    "leave-one-out jackknife is then inconsistent. Pass sections=10",
+    Status.NOT_SMOOTH: "the statistic is not smooth, like a quantile or a trimmed mean, so "
+    "leaving out small units misjudges its error or its bias. Pass sections=10, or use bootstrap",
     Status.GROWS_WITH_N: "the statistic grows with n, like a sum. Use a mean, and scale the result",
     Status.SMALL_STRATA: "some strata are small, which understates their variance (a stratum of "
     "one unit shows none). Merge similar strata",

@@ -16,6 +16,12 @@ from jaxci._tracing.program import trace
 
 P = ParamSpec("P")
 R = TypeVar("R")
+_FROM_SCIPY = {
+    "axis": "axis 0 always counts observations, so transpose the data",
+    "vectorized": "write the statistic for one sample, and leave the option out",
+    "random_state": "it is called rng",
+    "bootstrap_result": "call .interval() on the earlier result",
+}
 _staging_for_one_call = contextvars.ContextVar("staging_for_one_call", default=False)
 
 
@@ -64,6 +70,8 @@ def entry_point(function: Callable[P, R]) -> Callable[P, R]:
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> R:
+        for name in _FROM_SCIPY.keys() & kwargs:
+            raise TypeError(f"There is no option {name!r}: {_FROM_SCIPY[name]}.")
         with settings():
             return function(*args, **kwargs)
 

@@ -120,7 +120,7 @@ def prepare(
         column = to_array(source, place.name)
         if column.ndim == 0:
             raise TypeError(
-                f"{place.name.capitalize()} is a single value, not an array of observations. "
+                f"{place.name.capitalize()} is a single value ({type(source).__name__}), not an array of observations. "
                 "Options are passed by keyword, as in n_resamples=1000."
             )
         places.append(place._replace(kind=column.dtype.kind))
@@ -161,6 +161,11 @@ def in_blocks(pieces: Iterable[Data], rows: int) -> Iterator[Data]:
 def _sources(items: Sequence[Any], paired: bool) -> dict[Place, Any]:
     sources = {}
     for number, item in enumerate(items):
+        if isinstance(item, tuple) and item and getattr(item[0], "shape", ())[:1] > (len(item),):
+            raise TypeError(
+                f"Data item {number} is a tuple of arrays. Pass each as an argument of its own: "
+                "method(statistic, x, y)."
+            )
         table = split_table(item, f"Data item {number}")
         if table is not None and not table:
             raise ValueError(f"Data item {number} is empty: it has no columns.")
@@ -240,6 +245,7 @@ def _apply_nan_policy(data: Data, policy: str) -> Data:
                 f"NaN or a missing value in {place.name}, first at row {missing.argmax()} "
                 f'({missing.sum()} in all). Pass nan_policy="omit" to drop such rows, or '
                 '"propagate" to hand them to the statistic.'
+                + (" If the column is not used, leave it out." if place.in_table else "")
             )
         kept[place.sample] = ~missing & (True if kept[place.sample] is None else kept[place.sample])
     if all(rows is None for rows in kept):

@@ -127,9 +127,14 @@ class _Study:
 
 def _flat_truth(truth: Any, output: Output) -> Array:
     try:
-        flat = np.asarray(truth, float).reshape(()) if np.isscalar(truth) else output.flatten(truth)
-        flat = np.broadcast_to(np.asarray(flat, float), output.size)
-    except (TypeError, ValueError):
+        if np.isscalar(truth) or output.is_array or getattr(truth, "shape", None) == ():
+            flat = np.asarray(truth, float).ravel()
+        else:  # by label, as a table's estimates keep their order and a plain dict's do not
+            values, given = flatten_value(truth)
+            by_label = dict(zip(given.labels(), np.asarray(values), strict=True))
+            flat = np.array([by_label[label] for label in output.labels()])
+        flat = np.broadcast_to(flat, output.size)
+    except (KeyError, TypeError, ValueError):
         raise ValueError(f"truth must have the shapes of the estimate, {output.shapes}.") from None
     if np.isnan(flat).any():
         raise ValueError("truth must be the true value of the estimate, not NaN.")

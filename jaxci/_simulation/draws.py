@@ -18,7 +18,7 @@ from jaxci._runtime.progress import progress_bar
 from jaxci._runtime.runner import Job, Runner
 from jaxci._runtime.seeds import Seed, make_seed
 from jaxci._statistics.plain import TRACER_ERRORS, replicate_keys, require_full_precision
-from jaxci._tracing.program import Program, trace
+from jaxci._tracing.program import Program, has_same_numbers, trace
 
 _HOST_CALL = 2**16  # the most observations asked of a host simulator at once
 
@@ -163,6 +163,12 @@ class JaxDraws(Draws):
             raise ValueError(
                 "The simulator does not use its key, so all its draws would be equal. Draw from "
                 "the key with jax.random, or wrap a NumPy model in jaxci.host_simulator."
+            )
+        if not has_same_numbers(self.program, trace(flat, jax.eval_shape(seed.key))):
+            _look_for_changing_shape(simulator, seed)
+            raise ValueError(
+                "The simulator gives different draws for one key, and compiling it would freeze "
+                "its other source of randomness. Use jax.random alone, or jaxci.host_simulator."
             )
         self.shapes = [code.kinds[slot].shape for slot in code.outputs]
 

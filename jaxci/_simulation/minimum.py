@@ -89,15 +89,33 @@ class _Domain:
             if points.ndim == 0 or points.size == 0 or points.dtype.kind not in "biuf":
                 raise ValueError("candidates must be a non-empty list of numbers or of vectors.")
             points = points.astype(np.float64 if points.dtype.kind == "f" else np.int64)
-        elif isinstance(bounds, list) and all(isinstance(b, tuple) and len(b) == 2 for b in bounds):
-            points = np.array(bounds, np.float64).T  # SciPy's way: a pair for each coordinate
-        elif hasattr(bounds, "__len__") and len(bounds) == 2:
-            points = np.array(np.broadcast_arrays(*bounds), np.float64)
         else:
-            raise ValueError("bounds must be (low, high), each a number or a vector.")
+            points = _corners(bounds)
         if not np.isfinite(points).all() or (bounds is not None and (points[0] > points[1]).any()):
             raise ValueError("The values of t must be finite, and bounds must have low ≤ high.")
         return _Domain(points.shape[1:], points.reshape(len(points), -1), bounds is not None)
+
+
+def _corners(bounds: Any) -> Array:
+    """From `(low, high)` or, as in SciPy, a pair for each coordinate."""
+    try:
+        values = np.array(np.broadcast_arrays(*bounds), np.float64)
+    except (TypeError, ValueError):
+        values = np.empty(0)
+    readings = [v for v in (values, values.T) if 0 < v.ndim == values.ndim <= 2 and len(v) == 2]
+    if not readings:
+        raise ValueError("bounds must be (low, high), each a number or a vector.")
+    if values.shape != (2, 2):
+        return readings[0]
+    if len(sound := [v for v in readings if (v[0] < v[1]).all()]) == 1:
+        return sound[0]
+    outer, inner = isinstance(bounds, tuple), isinstance(bounds[0], tuple)
+    if sound and outer == inner:
+        raise ValueError(
+            "These bounds can be read two ways. Write ([low, low], [high, high]) for two corners, "
+            "or [(low, high), (low, high)] for two coordinates."
+        )
+    return values.T if inner and not outer else values
 
 
 def _trace_draw(

@@ -11,6 +11,7 @@ from jaxci._arrays import Array, ceil_power_of_two, join, pad_rows
 from jaxci._designs.design import Design
 from jaxci._designs.units import Units
 from jaxci._methods import delta
+from jaxci._methods.growth import refuse_growth
 from jaxci._moments import Moments
 from jaxci._results.interval import Interval
 from jaxci._results.kinds import SimulationResult
@@ -27,6 +28,8 @@ from jaxci._statistics.form import Form
 from jaxci._statistics.means import MeansForm, jacobians
 from jaxci._statistics.order import OrderForm
 from jaxci._statistics.recognise import as_statistic
+
+_DRAWS_IN_A_TAIL = 50
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,7 +53,9 @@ class _Goal:
             np.asarray(output.flatten(x)) for x in (result.estimate, result.standard_error)
         )
         allowed = np.maximum(self.absolute, self.relative * np.abs(estimate))
-        factor = (result._level.critical(output.size) * error / allowed) ** 2
+        level = result._level
+        critical = level.chebyshev if result.method == "chebyshev" else level.critical
+        factor = (critical(output.size) * error / allowed) ** 2
         return np.where((error > 0) & np.isfinite(factor), factor, np.nan)
 
 
@@ -189,7 +194,14 @@ def run_until(
     first = draws.data(draws.leaves(0, 0, min(least, 2**16)))
     pilot = Bound(recognised, first, Design.of(first)).smooth("run_until")
     kind = _MeansTally if isinstance(pilot, MeansForm) else _Tally
+    refuse_growth(pilot, "run_until")
     most = most or max(kind.default_most, least)
+    # With few draws beyond a quantile, its standard error is too rough to stop on.
+    least = (
+        max(least, math.ceil(_DRAWS_IN_A_TAIL / max(np.min(pilot.tails), 1e-300)))
+        if isinstance(pilot, OrderForm)
+        else least
+    )
     with progress_bar(progress, None, "draws") as advance, muted():
 
         def extend(tally: _Tally, stream: int, n: int) -> Interval:
@@ -208,6 +220,7 @@ def run_until(
             skewed = _flat_status(result) & Status.SKEWED.value != 0
             factors = np.maximum(goal.growth(result), np.where(skewed, 2, 0))
             settled = np.isfinite(factors) & ~skewed if method == "two-stage" else factors <= 1
+            settled &= tally.n >= least
             if settled.all() or tally.n >= most:
                 break
             wanted = _next_size(tally.n, np.nan if method == "two-stage" else factors.max())

@@ -11,6 +11,7 @@ import numpy as np
 from jaxci._arrays import Array, as_matrix, join, norm
 from jaxci._designs.design import Design
 from jaxci._kernels.ranked import Quantiles, Ranked
+from jaxci._methods.growth import refuse_growth
 from jaxci._results.interval import shaped
 from jaxci._results.kinds import UnbiasedResult
 from jaxci._results.level import Level
@@ -153,6 +154,8 @@ def unbiased(
             "unbiased needs a quantile from jaxci.stats, or a function of means: write the "
             "statistic with jaxci.of_means(g, features)."
         )
+
+    refuse_growth(form, "unbiased")
 
     cap = max_level - burn_in
     drawn = draws.seed.generator(0).geometric(p, count) - 1

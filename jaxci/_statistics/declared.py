@@ -206,7 +206,12 @@ class Weighted(_Declared):
             outputs.append(output)
             return [value]
 
-        program = trace(flat, jax.ShapeDtypeStruct((n,), widest_float()), *wide.columns)
+        program = trace(
+            flat,
+            jax.ShapeDtypeStruct((n,), widest_float()),
+            *wide.columns,
+            keep_sorts=not context.is_traced(),
+        )
         require_full_precision(self._function, program)
         code = program.code
         if code.outputs[0] not in code.downstream([0]):

@@ -24,6 +24,7 @@ class Form:
     last_resort = False  # a later form resamples faster, if it can at all
     obstacle: str | None = None  # why there are no influence values; completes "the statistic …"
     linear_time_acceleration = False
+    may_jump = True  # as rows come and go, for all that is known
     ddof = 1  # of the variance of influence values
     status: Array = 0  # flags on the estimate itself
 
@@ -33,7 +34,19 @@ class Form:
     @property
     def flags(self) -> Array:
         """What is wrong with the estimate or the data, whatever the method."""
+        return self.input_flags | self.tail_flags(sum(u.observations for u in self.design.units))
+
+    @property
+    def input_flags(self) -> Array:
         return self.status | flag(self.data.has_nan, Status.NAN_INPUT)
+
+    @property
+    def tails(self) -> Array:
+        """For each output, the share of the rows beyond the quantile that it rests on."""
+        return 1.0
+
+    def tail_flags(self, n: int) -> Array:
+        return flag((self.tails < 0.25) & (n * self.tails < 2 + 1e-9), Status.SAMPLE_TOO_SMALL)
 
     @cached_property
     def estimate(self) -> Array:
@@ -57,6 +70,10 @@ class Form:
     def influence(self) -> Sequence[Array]:
         """For each sample, the influence value of each row."""
         raise NotImplementedError
+
+    def growth(self, sample: int) -> Array:
+        """What a row's influence gains by adding to n, as it does in a total."""
+        return 0
 
     def influence_in_pieces(self) -> Sequence[Iterable[Array]]:
         """The same, as runs of rows that need not all be in memory at once."""

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jaxci._arrays import Array, Tree, ceil_power_of_two, is_float, join
+from jaxci._arrays import Array, Tree, as_matrix, ceil_power_of_two, is_float, join
 from jaxci._designs.design import Design
 from jaxci._results.output import BadOutput, Output
 from jaxci._runtime import context
@@ -57,6 +57,8 @@ def host_only(function: Callable[..., Any], data: Data, design: Design, error: E
             if not place.in_table or (place.key,) == asked_for:
                 raise TypeError(f"The statistic failed, and {message}") from own
             own.add_note(f"If the statistic uses it: {message}")
+        if any(place.in_table for place in data.places):
+            own.add_note('A table reaches the statistic as a dict of arrays: write d["name"].')
         if isinstance(own, TypeError) and "axis" in str(own) and "missing" in str(own):
             own.add_note("A statistic gets one argument for each item of data, and no axis.")
         raise
@@ -150,6 +152,11 @@ def _check(form: Form, found: Rewrite, data: Data) -> None:
     generator, sizes = np.random.default_rng(0), found.probe.sizes
     for _ in range(2):
         rows = [generator.integers(n, size=m) for n, m in zip(data.sizes, sizes, strict=True)]
+        # On a resample with no spread, both sides would be rounding noise.
+        for i, (column, sample) in enumerate(zip(data.columns[:8], data.samples, strict=False)):
+            values = as_matrix(column)[:, 0]
+            if (chosen := values[rows[sample]]).min() == chosen.max():
+                rows[sample][2 * i : 2 * i + 2] = values.argmin(), values.argmax()
         expected = np.asarray(context.compiled(found.probe.program, *data.take(rows).columns)[0])
         if isinstance(form, MeansForm):
             means = tuple(
@@ -163,6 +170,6 @@ def _check(form: Form, found: Rewrite, data: Data) -> None:
             assert isinstance(form, WeightedForm)
             pairs = zip(rows, data.sizes, strict=True)
             actual = form.at([np.bincount(chosen, minlength=n) * 1.0 for chosen, n in pairs])
-        scale = np.nan_to_num(np.abs(expected), posinf=0).max()
+        scale = np.nan_to_num(np.abs([expected, form.estimate]), posinf=0).max()
         if not np.allclose(actual, expected, rtol=1e-6, atol=1e-10 * scale, equal_nan=True):
             raise NoRewrite("gives different values when rewritten with weights")

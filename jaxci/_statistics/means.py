@@ -22,6 +22,7 @@ from jaxci._arrays import (
     namespace,
     pad_rows,
     pytree,
+    size_of,
     widest_float,
 )
 from jaxci._designs.design import Design
@@ -61,6 +62,14 @@ def _centre(block: Array, units: int) -> Array:
 def _slices(block: Array) -> Iterator[slice]:
     step = max(_CHUNK // block.shape[1], 1) if namespace(block) is np else len(block)
     return (slice(start, start + step) for start in range(0, len(block), step))
+
+
+def _dominant_rows(deviations: Array) -> Array:
+    """The few rows beside which the spread of the others in some column is lost to rounding."""
+    some = deviations[:: max(len(deviations) // 8, 1)]
+    spread = np.sort(np.abs(np.diff(some, axis=0)), axis=0)[(len(some) - 1) // 2]
+    (columns,) = np.nonzero(size_of(deviations) > 1e6 * len(deviations) * spread)
+    return np.unique(np.abs(deviations[:, columns]).argmax(axis=0))[:16]
 
 
 def _times(spare: Array, matrix: Array) -> Array:
@@ -242,7 +251,15 @@ class MeansForm(WeightedForm):
             gain = units.peers() / xp.maximum(units.peers() - 1, 1)
             totals = units.centred(totals) * gain
             removed = (units.centred(removed[:, None]) * gain)[:, 0]
-        return map_rows(Partial(AroundMeans.changes, self._around(sample)), totals, removed)
+        changes = map_rows(Partial(AroundMeans.changes, self._around(sample)), totals, removed)
+        if xp is np and units.frequencies is None and units.stratum is None:
+            for unit in _dominant_rows(totals):
+                # Subtracting it from the total would leave no digits, so add up the others.
+                rest = self.tables[sample][units.unit_of_each_row() != unit]
+                at = self.centres[sample] + rest.mean(axis=0), np.asarray(float(len(rest)))
+                value = context.compiled(Partial(AroundMeans.at, self._around(sample)), *at)
+                changes[unit] = np.asarray(value) - self.estimate
+        return changes
 
     def on_sections(self, count: int, runner: Runner) -> Array:
         sums = []

@@ -58,6 +58,9 @@ class SortedColumns(Evaluator):
     def at(self, counts: Arrays) -> Array:
         return self.flat(self.each(lambda column: _value(self.rule, column), counts[0]))
 
+    def growth(self, counts: Arrays) -> Arrays:
+        return [jnp.zeros(())]
+
     def with_influence(self, counts: Arrays) -> tuple[Array, Arrays]:
         return self.at(counts), [self.for_each_row(self.rule.influence, counts[0])]
 
@@ -95,6 +98,11 @@ class OrderForm(WeightedForm):
     def evaluator(self) -> SortedColumns:  # type: ignore[override]
         order = namespace(self._columns).argsort(self._columns, axis=1).astype(np.int32)
         return SortedColumns(self.sorted.values, order, self.rule, self.sorted.by_column)
+
+    @property
+    def tails(self) -> Array:
+        p = np.array(getattr(self.rule, "p", [0.5]))[: self.output.size // len(self._columns)]
+        return self.sorted.flat(np.tile(np.minimum(p, 1 - p), (len(self._columns), 1)))
 
     def repeated(self, times: int) -> Array:
         # No statistic of ranks grows with n, so repeating the rows is never worth the work.

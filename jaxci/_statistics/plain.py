@@ -11,6 +11,7 @@ from jaxci._arrays import Array, namespace
 from jaxci._designs.design import Design
 from jaxci._kernels.words import halves, streams
 from jaxci._results.output import BadOutput, Output, flatten_value
+from jaxci._runtime import context
 from jaxci._runtime.data import Data, prepare
 from jaxci._tracing.closures import find_rounded_array
 from jaxci._tracing.program import Program, trace
@@ -48,7 +49,7 @@ def trace_on(
         jax.ShapeDtypeStruct(((sizes or data.sizes)[sample], *column.shape[1:]), column.dtype)
         for column, sample in zip(data.columns, data.samples, strict=True)
     ]
-    return trace(flat, *specs), outputs[0]
+    return trace(flat, *specs, keep_sorts=not context.is_traced()), outputs[0]
 
 
 class RoundedClosure(ValueError):
@@ -90,9 +91,9 @@ def sample_from_model(design: Design, data: Data, key: Array) -> Data:
 
 
 def few_values_from_many(changes: Array, data: Data) -> Array:
-    """A quantile or maximum has two or three leave-one-out values, however varied the data."""
+    """A quantile or maximum has only a few leave-one-out values, however varied the data."""
     xp = namespace(changes, *data.columns)
     distinct = (xp.diff(xp.sort(changes, axis=0), axis=0) != 0).sum(axis=0) + 1
     numbers = [column for column in data.columns if column.dtype.kind == "f"]
     varied = [(xp.diff(xp.sort(column.ravel()[:1000])) != 0).sum() >= 5 for column in numbers]
-    return (distinct <= 3) & xp.asarray(varied).any()
+    return (distinct <= np.clip(len(changes) // 6, 3, 12)) & xp.asarray(varied).any()

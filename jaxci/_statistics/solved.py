@@ -41,6 +41,9 @@ class _Solution(Evaluator):
     def value(self, weights: Arrays, sizes: Arrays) -> Array:
         return solve.solve(self.equations, self.frame, weights[0])
 
+    def growth(self, counts: Arrays) -> Arrays:
+        return [jnp.zeros(())]
+
     def with_influence(self, counts: Arrays) -> tuple[Array, Arrays]:
         theta = self.at(counts)
         slope = self.equations.slope(theta, counts[0] / counts[0].sum())

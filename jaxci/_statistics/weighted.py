@@ -38,6 +38,12 @@ class Evaluator:
     def normalised(self, weights: Arrays, sizes: Arrays) -> Array:
         return self.value([w / w.sum() for w in weights], sizes)
 
+    def growth(self, counts: Arrays) -> Arrays:
+        """For each sample, n times the slope in n, which matters where clusters make n random."""
+        sizes = [c.sum() for c in counts]
+        slopes = jax.jacfwd(lambda sizes: self.normalised(counts, sizes))(sizes)
+        return [n * slope for n, slope in zip(sizes, slopes, strict=True)]
+
     def with_influence(self, counts: Arrays) -> tuple[Array, Arrays]:
         sizes = [c.sum() for c in counts]
         weights = [c / n for c, n in zip(counts, sizes, strict=True)]
@@ -90,9 +96,10 @@ class _Studentized:
     def __call__(self, ids: Array) -> Array:
         def one(counts: Arrays) -> Array:
             units = self.resamples.units
-            value, influence = self.evaluator.with_influence(
-                list(map(Units.to_rows, units, counts))
-            )
+            by_row = list(map(Units.to_rows, units, counts))
+            value, influence = self.evaluator.with_influence(by_row)
+            if any(each.clustered for each in units):
+                influence = list(map(jnp.add, influence, self.evaluator.growth(by_row)))
             variance = sum(
                 (unit_scores(rows, u, self.ddof, c) ** 2).sum(axis=0)
                 for rows, u, c in zip(influence, units, counts, strict=True)
@@ -232,11 +239,21 @@ class WeightedForm(Form):
         of_row = tuple(Units.sections(rows, count).of_row for rows in self.data.sizes)
         return self.run(_OnSection(self.evaluator, of_row), self.cost, count, runner, "sections")
 
+    @property
+    def may_jump(self) -> bool:  # type: ignore[override]
+        return self.obstacle is not None or not self.twice_differentiable
+
+    def is_rough(self, changes: Array) -> Array:
+        return self.obstacle is not None and self.output.size == 1
+
     def reweights_strata(self, units: Units) -> bool:
         return True
 
     def influence(self) -> Arrays:
         return [context.settle(rows) for rows in _influence(self.evaluator, self.counts)]
+
+    def growth(self, sample: int) -> Array:
+        return context.settle(_growth(self.evaluator, self.counts)[sample])
 
     def curvature(self, sample: int, runner: Runner) -> Array:
         """The second derivative of T towards each row."""
@@ -249,10 +266,13 @@ class WeightedForm(Form):
         affordable = (u.count <= small or self.has_closed_form(u) for u in self.design.units)
         if self.obstacle or all(affordable):
             return super().jackknife_scores(budget, runner)
-        return [
-            (units.centred(units.total(rows)) / units.observations, units.frequencies)
-            for rows, units in zip(self.influence(), self.design.units, strict=True)
-        ]
+        scores = []
+        for sample, (rows, units) in enumerate(
+            zip(self.influence(), self.design.units, strict=True)
+        ):
+            totals = units.total(rows + self.growth(sample) if units.clustered else rows)
+            scores.append((units.centred(totals) / units.observations, units.frequencies))
+        return scores
 
 
 @jax.jit
@@ -263,3 +283,8 @@ def _at(evaluator: Evaluator, counts: Arrays) -> Array:
 @jax.jit
 def _influence(evaluator: Evaluator, counts: Arrays) -> Arrays:
     return evaluator.with_influence(counts)[1]
+
+
+@jax.jit
+def _growth(evaluator: Evaluator, counts: Arrays) -> Arrays:
+    return evaluator.growth(counts)

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from jaxci._arrays import Array, is_float, pytree, static
+from jaxci._arrays import Array, is_float, is_tracer, pytree, static
 from jaxci._tracing import fingerprint, primitives
 
 
@@ -188,7 +188,25 @@ class Program:
         return Program(part, tuple(arrays[s] for s in free if s in arrays))
 
 
-def trace(function: Callable[..., Sequence[Array]], *inputs: Any) -> Program:
+def has_same_numbers(a: Program, b: Program) -> bool:
+    """Whether two traces of a function hold the same constants, and give the same shapes."""
+
+    def numbers(program: Program) -> Hashable:
+        arrays = [*program.code.literals.values(), *program.constants]
+        return program.code.kinds, tuple(
+            fingerprint.of_array(x) for x in arrays if not is_tracer(x)
+        )
+
+    return numbers(a) == numbers(b)
+
+
+class UnusedSort(Exception):
+    """The function may rely on `x.sort()`, which sorts a NumPy array but not a JAX one."""
+
+
+def trace(
+    function: Callable[..., Sequence[Array]], *inputs: Any, keep_sorts: bool = False
+) -> Program:
     """Trace a function of flat arrays, or of anything with their shapes and dtypes."""
     specs = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in inputs]
     # A new wrapper defeats JAX's cache of traces, which would miss a changed global.
@@ -207,7 +225,11 @@ def trace(function: Callable[..., Sequence[Array]], *inputs: Any) -> Program:
         constants=tuple(builder.constants),
         outputs=tuple(outputs),
     )
-    return Program(code, tuple(builder.constants.values())).between(slots, outputs)
+    program = Program(code, tuple(builder.constants.values())).between(slots, outputs)
+    sorts = [sum(op.name == "sort" for op in each.ops) for each in (code, program.code)]
+    if keep_sorts and sorts[0] > sorts[1]:
+        raise UnusedSort
+    return program
 
 
 class _Builder:

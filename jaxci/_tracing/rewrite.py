@@ -5,11 +5,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxci._arrays import Array, as_matrix, pytree, static, widen
+from jaxci._arrays import Array, as_matrix, pad_rows, pytree, static, widen
 from jaxci._tracing.program import Op, Program
 from jaxci._tracing.rows import NoRewrite, RowAxis, Trace, follow_rows
 from jaxci._tracing.sizes import SizeLaw, find_size_laws
@@ -97,6 +98,17 @@ class RowTerms:
         return not self.program.code.ops and all(total.over == (0,) for total in self.sums)
 
     def __call__(self, columns: Sequence[Array]) -> list[list[Array]]:
+        rows, traced = len(columns[0]), self.program.code.kinds[0].shape[0]
+        if rows == traced or self.is_selection:
+            return self._at_traced_size(columns)
+        # The program's shapes are fixed, but it works row by row, so it can take them in runs.
+        stacks = [
+            pad_rows(c, rows + -rows % traced).reshape(-1, traced, *c.shape[1:]) for c in columns
+        ]
+        stacked = jax.vmap(self._at_traced_size)(stacks)
+        return [[block.reshape(-1, block.shape[2])[:rows] for block in each] for each in stacked]
+
+    def _at_traced_size(self, columns: Sequence[Array]) -> list[list[Array]]:
         operands = iter(self.program(*columns))
         blocks: list[list[Array]] = [[] for _ in range(self.samples)]
         for total in self.sums:

@@ -17,6 +17,8 @@ _SCALES: list[tuple[Callable[[Any], Any], Callable[[Any, Any], Any]]] = [
     (lambda c: c**2, lambda v, xp: xp.sqrt(v)),
     (lambda c: c**-2, lambda v, xp: 1 / xp.sqrt(v)),
     (lambda c: 1 / (c - 1), lambda v, xp: 1 + 1 / v),
+    (lambda c: np.sqrt(4 * c + 1), lambda v, xp: (v**2 - 1) / 4),  # n(n − 1)
+    (lambda c: np.sqrt(8 * c + 1), lambda v, xp: (v**2 - 1) / 8),  # pairs of rows
     (np.sqrt, lambda v, xp: v**2),
     (np.exp, lambda v, xp: xp.log(v)),
 ]

@@ -24,6 +24,7 @@ def find_step(
     """
     moving = code.downstream(estimated)
     used = {slot for op in code.ops for slot in op.inputs} | set(code.outputs)
+    from_maxima = code.downstream(op.outputs[0] for op in code.ops if op.name == "reduce_max")
     origin: dict[int, str] = {}  # integers and booleans that flip, and what made them
 
     def is_float(slot: int) -> bool:
@@ -32,6 +33,9 @@ def find_step(
     for op in code.ops:
         if not moving.intersection(op.inputs) or _is_harmless(op, code, weights):
             continue
+        # A softmax subtracts a frozen maximum, which cancels. Other frozen estimates hide slope.
+        if op.name == "stop_gradient" and op.inputs[0] not in from_maxima:
+            return op.name
         rowwise = any(map(has_rows, op.inputs))
         if op.name in primitives.ROUNDINGS or (rowwise and op.name in _THRESHOLDS):
             return op.name
