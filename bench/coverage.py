@@ -67,7 +67,7 @@ def truth(name, law):
         return dict(zip(STATISTICS, values, strict=True))[name]
     nodes, weights = np.polynomial.hermite_e.hermegauss(20)
     x, y = (
-        law.isf(scipy.stats.norm.sf(z))
+        np.where(z < 0, law.ppf(scipy.stats.norm.cdf(z)), law.isf(scipy.stats.norm.sf(z)))
         for z in (nodes[:, None], nodes[:, None] / 2 + nodes * 0.75**0.5)
     )
     return (weights @ ((x - law.mean()) * (y - law.mean())) @ weights) / (2 * np.pi) / law.var()
@@ -180,9 +180,10 @@ def plot(rows, path):
             ylim=(len(shown) - 0.5, -0.5),
         )
         ax.xaxis.set_major_formatter(lambda value, _: f"{abs(value):.0f}%")
-    axes[0, 0].legend(frameon=False)
+    axes[0, 1].legend(frameon=False, loc="upper right")
     figure.supxlabel(
-        "Misses on lognormal data: truth below the interval (left) and above it (right). Dashes mark 2.5%; bars are cut at the frame.",
+        "Misses on lognormal data: truth below the interval (left) and above it (right). "
+        "Dashes mark 2.5%; bars are cut at the frame.",
         fontsize="medium",
     )
     figure.savefig(path, dpi=90)

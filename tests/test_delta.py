@@ -197,3 +197,10 @@ def test_ecdf():
     close(jaxci.ecdf(data)(points), scipy.stats.ecdf(data).cdf.evaluate(points))
     close(jax.jit(jaxci.ecdf(data))(1.05), (data <= 1.05).mean(), 1e-6)
     assert np.isnan(jaxci.ecdf(data)(np.nan))
+
+
+@pytest.mark.parametrize("method", [jaxci.jackknife, jaxci.sectioning])
+def test_sections_too_short_for_a_quantile_are_flagged(method):
+    with pytest.warns(IntervalWarning, match="each section"):
+        method(stats.quantile(0.99), normal(2000), sections=10)
+    assert method(stats.quantile(0.99), normal(20_000), sections=10).status == Status.OK

@@ -111,7 +111,7 @@ def test_quantiles_cost_one_sort():
 def test_a_rough_statistic_is_pointed_to_sections(statistic):
     with pytest.warns(IntervalWarning, match="sections"):
         assert jaxci.jackknife(statistic, x).status & Status.NOT_SMOOTH
-    assert jaxci.jackknife(statistic, x, sections=8).status == Status.OK
+    assert jaxci.jackknife(statistic, skewed(400), sections=8).status == Status.OK
 
 
 @pytest.mark.parametrize("method", [jaxci.jackknife, jaxci.sectioning])

@@ -56,11 +56,12 @@ def jackknife(
     runner = Runner.of(batch, devices, progress)
     form = _form("jackknife", statistic, data, sections, paired, nan_policy, scheme, kernel)
     status = form.flags | refuse_growth(form, "jackknife")
-    if sections is None:
-        reweights = all(map(form.reweights_strata, form.design.units))
-        status |= (
-            form.design.status(smallest_stratum=2) if reweights else form.design.status()
-        ).value
+    if sections is not None:
+        status = status | form.tail_flags(form.data.sizes[0] // form.design.units[0].count)
+    elif all(map(form.reweights_strata, form.design.units)):
+        status = status | form.design.status(smallest_stratum=2).value
+    else:
+        status = status | form.design.status().value
     return on_form(
         form, level, runner, status, JackknifeResult, method="jackknife", n=form.design.n
     )

@@ -128,7 +128,7 @@ def extreme_quantile(
         form,
         level,
         Runner(),
-        form.flags,
+        form.input_flags | flag(form.tails * (blocks // sections) <= 2, Status.SAMPLE_TOO_SMALL),
         ExtremeQuantileResult,
         details={Status.SAMPLE_TOO_SMALL: f"level {block_level:.3g} of {blocks:,} block extremes"},
         method="block maxima" if p >= 0.5 else "block minima",

@@ -120,8 +120,8 @@ def prepare(
         column = to_array(source, place.name)
         if column.ndim == 0:
             raise TypeError(
-                f"{place.name.capitalize()} is a single value ({type(source).__name__}), not an array of observations. "
-                "Options are passed by keyword, as in n_resamples=1000."
+                f"{place.name.capitalize()} is a single value ({type(source).__name__}), not an "
+                "array of observations. Options are passed by keyword, as in n_resamples=1000."
             )
         places.append(place._replace(kind=column.dtype.kind))
         if not why_not_numbers(column):

@@ -48,7 +48,7 @@ class Builtin(Statistic):
         if len(items) != self._arity:
             wanted = "one data item" if self._arity == 1 else f"{self._arity} data items"
             raise TypeError(
-                f"{self} takes {wanted}, but got {len(items)}. Each item is an argument of its own; "
+                f"{self} takes {wanted}, but got {len(items)}. Each is an argument of its own; "
                 "to compare samples, write a function such as lambda x, y: x.mean() - y.mean()."
             )
         shapes = [array.shape[1:] for array in as_arrays(data.items([c[:1] for c in data.columns]))]

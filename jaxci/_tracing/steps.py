@@ -24,7 +24,6 @@ def find_step(
     """
     moving = code.downstream(estimated)
     used = {slot for op in code.ops for slot in op.inputs} | set(code.outputs)
-    from_maxima = code.downstream(op.outputs[0] for op in code.ops if op.name == "reduce_max")
     origin: dict[int, str] = {}  # integers and booleans that flip, and what made them
 
     def is_float(slot: int) -> bool:
@@ -33,8 +32,7 @@ def find_step(
     for op in code.ops:
         if not moving.intersection(op.inputs) or _is_harmless(op, code, weights):
             continue
-        # A softmax subtracts a frozen maximum, which cancels. Other frozen estimates hide slope.
-        if op.name == "stop_gradient" and op.inputs[0] not in from_maxima:
+        if op.name == "stop_gradient" and _hides_slope(op, code):
             return op.name
         rowwise = any(map(has_rows, op.inputs))
         if op.name in primitives.ROUNDINGS or (rowwise and op.name in _THRESHOLDS):
@@ -54,3 +52,10 @@ def _is_harmless(op: Op, code: Code, weights: int | None) -> bool:
         return False
     left, right = op.inputs
     return left == right or (left == weights and code.literals.get(right) == 0)
+
+
+def _hides_slope(frozen: Op, code: Code) -> bool:
+    """JAX itself freezes a softmax's maximum, which cancels, and the factors of a linear solve."""
+    maxima = (op.outputs[0] for op in code.ops if op.name == "reduce_max")
+    readers = {op.name for op in code.ops if frozen.outputs[0] in op.inputs}
+    return frozen.inputs[0] not in code.downstream(maxima) and readers != {"lu"}

@@ -22,7 +22,7 @@ def one_of_each():
         "delta": jaxci.delta(jaxci.stats.ratio, x, x + 1),
         "abc": jaxci.abc(np.mean, x),
         "mean": jaxci.mean_interval(x),
-        "extreme": jaxci.extreme_quantile(x, 0.8, block=3, sections=4),
+        "extreme": jaxci.extreme_quantile(x, 0.8, block=3, sections=2),
         "moments": jaxci.Moments.of(x),
         "run": jaxci.run_until(np.mean, normal, abs_error=0.5, rng=0),
         "unbiased": jaxci.unbiased(np.var, normal, n_replications=20, burn_in=3, rng=0),

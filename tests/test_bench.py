@@ -1,0 +1,27 @@
+"""The coverage study measures what it says."""
+
+import jax
+import numpy as np
+import pytest
+
+import jaxci
+from bench import coverage
+
+
+@pytest.mark.parametrize("law", coverage.LAWS)
+def test_the_true_values_of_the_coverage_study(law):
+    data = jaxci.simulate(coverage.simulator(law), 10**6, rng=0)
+    for name, statistic in coverage.STATISTICS.items():
+        result = jaxci.delta(statistic, *data[: 1 + (name in ("ratio", "correlation"))])
+        truth = coverage.truth(name, coverage.LAWS[law])
+        assert abs(result.estimate - truth) < 4 * result.standard_error
+
+
+def test_a_small_lognormal_mean_is_covered_as_well_as_is_known():
+    def procedure(key, x):
+        run = jaxci.bootstrap(np.mean, x, n_resamples=999, method="studentized", rng=key)
+        return jax.numpy.array([run.confidence_interval, run.interval("bca").confidence_interval]).T
+
+    options = {"truth": np.exp(0.5), "n": 20, "n_experiments": 10_000, "rng": 0}
+    result = jaxci.coverage(procedure, jax.random.lognormal, **options)
+    assert (abs(result.estimate - [0.92, 0.87]) < 0.005 + 3 * result.standard_error).all()
