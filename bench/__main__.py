@@ -1,5 +1,6 @@
 """python -m bench [words …]: time the cases whose titles hold a word, each in a fresh process."""
 
+import compileall
 import json
 import os
 import resource
@@ -8,6 +9,7 @@ import sys
 import time
 import warnings
 from importlib.metadata import version
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -44,6 +46,7 @@ def measure(case):
     times = {name: [] for name in calls}
     for turn in range(1, 6):
         for name, call in calls.items():
+            time.sleep(0.2)  # until the threads of the one before have stopped spinning
             while sum(times[name]) < WARM_SECONDS * turn / 5:
                 times[name].append(timed(call)[0])
                 if len(times[name]) >= 40 * turn:
@@ -77,6 +80,7 @@ def rows(case, found):
 
 
 def import_seconds():
+    compileall.compile_dir(Path(find_spec("jaxci").origin).parent, quiet=1)  # as pip does
     code = "import time, jax; t = time.perf_counter(); import jaxci; print(time.perf_counter() - t)"
     return np.median(
         [float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(5)]

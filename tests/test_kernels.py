@@ -200,3 +200,14 @@ def test_selection_agrees_with_sorting(values, rank):
 def test_deterministic_segment_sum():
     labels = np.random.default_rng(0).choice([0, 1, 2, 4], 37)
     close(_scanned_segment_sum(x[:, None], labels, 6)[:, 0], np.bincount(labels, x, 6), 1e-5)
+
+
+@pytest.mark.parametrize(
+    "arrange", [np.asarray, np.sort, np.round, lambda v: np.where(v > 1, np.nan, v)]
+)
+def test_selection_among_many_values(arrange):
+    values, ranks = (
+        arrange(skewed(50_000))[:, None],
+        np.array([[1], [1250], [24_000], [48_750], [50_000]]),
+    )
+    np.testing.assert_array_equal(select(values, ranks), np.sort(values, axis=0)[ranks[:, 0] - 1])

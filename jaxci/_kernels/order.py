@@ -49,13 +49,22 @@ def _select_on_host(values: Array, index: Array) -> Array:
         return np.take_along_axis(np.sort(values.T, axis=1), index.T, axis=1).T
     chosen = np.empty(index.shape, values.dtype)
     for column in range(values.shape[1]):
-        rest, skipped = values[:, column].copy(), 0
-        # One rank at a time: NumPy's vectorised selection takes no list of ranks.
-        for row in np.argsort(index[:, column]):
-            rest[skipped:].partition(index[row, column] - skipped)
-            skipped = index[row, column]
-            chosen[row, column] = rest[skipped]
+        for row, place in enumerate(index[:, column]):
+            chosen[row, column] = _kth(values[:, column], place)
     return chosen
+
+
+def _kth(values: Array, place: int) -> Array:
+    """Replicates come in random order, so the first few bracket the rank among all the rest."""
+    head = np.sort(values[: int(8 * len(values) ** 0.5)])
+    middle = place / len(values) * len(head)
+    reach = 4 * (middle * (1 - place / len(values))) ** 0.5 + 4
+    low = head[int(middle - reach)] if middle > reach else -np.inf
+    high = head[int(middle + reach)] if middle + reach < len(head) else np.inf
+    below, near = np.count_nonzero(values < low), values[(values >= low) & (values <= high)]
+    if below <= place < below + len(near):
+        values, place = near, place - below
+    return np.partition(values, place)[place]
 
 
 def _select_by_bisection(values: Array, rank: Array) -> Array:

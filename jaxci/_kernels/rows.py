@@ -129,7 +129,7 @@ class TiledSums:
         table = _with_zero_rows(table, 1 + (n if n > 2**20 or is_tracer(table) else rows))
         # Fewer, wider streams keep a chunk short at large n, so that Ctrl-C is heard.
         width = 1 if n <= 2**17 or not split else 4 if n <= 2**20 else 16 if n <= 2**24 else 128
-        cost, lanes = table.size, None if wide else 512 // width
+        cost, lanes = table[1:].size, None if wide else 512 // width
         if wide:
             width, cost = TILE // 2 + 512, max(TILE * table.shape[1], n // 128)
         return TiledSums(table, tiles.astype(np.int32), split, width, wide, cost, lanes)

@@ -1,12 +1,12 @@
 """From replicates to the ends of an interval. Axis 0 counts replicates, and axis 1 outputs."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
 
 from jaxci import _normal
-from jaxci._arrays import Array, namespace, norm, safe_ceil, size_of
+from jaxci._arrays import Array, join, namespace, norm, safe_ceil, size_of
 from jaxci._kernels.order import select
 from jaxci._results.status import Status, flag
 
@@ -47,7 +47,7 @@ class Draws:
     def quantiles(self, p: Array) -> Array:
         """The ⌈Bp⌉-th smallest, for each row of `p`."""
         xp = self.xp
-        ranks = xp.clip(xp.nan_to_num(safe_ceil(self.count * p)), 1, xp.maximum(self.count, 1))
+        ranks = xp.clip(xp.fmax(safe_ceil(self.count * p), 1), 1, xp.maximum(self.count, 1))
         return select(self.values, ranks.astype(int))
 
     def is_too_few(self, p: Array) -> Array:
@@ -69,21 +69,24 @@ class Replicates(Draws):
         super().__init__(values)
         self.estimate, self.eps = estimate, eps
 
-    def _less(self, centre: Array) -> Array:
-        deviations = self.values - centre
-        return (
-            deviations
-            if self.all_finite
-            else self.xp.where(self.xp.isnan(self.values), 0, deviations)
-        )
+    def _less(self, centre: Array) -> Iterator[Array]:
+        """The deviations from `centre`, in pieces that stay in the cache; 0 for a failure."""
+        xp, (count, outputs) = self.xp, self.values.shape
+        step = max(2**16 // outputs, 1) if xp is np else count
+        for piece in (self.values[start : start + step] for start in range(0, count, step)):
+            yield (
+                piece - centre if self.all_finite else xp.where(xp.isnan(piece), 0, piece - centre)
+            )
 
     @cached_property
     def bias(self) -> Array:
-        return self._less(self.estimate).sum(axis=0) / self.count
+        return sum(piece.sum(axis=0) for piece in self._less(self.estimate)) / self.count
 
     @cached_property
     def standard_error(self) -> Array:
-        spread = norm([self._less(self.estimate + self.bias)]) / self.xp.sqrt(self.count - 1.0)
+        norms = [norm([piece]) for piece in self._less(self.estimate + self.bias)]
+        whole = norms[0] if len(norms) == 1 else norm([np.stack(norms)])
+        spread = whole / self.xp.sqrt(self.count - 1.0)
         return self.xp.where(
             self.has_infinity, np.inf, self.xp.where(self.count < 2, np.nan, spread)
         )
@@ -93,7 +96,7 @@ class Replicates(Draws):
         finite = self.bias**2 + self.standard_error**2 * (1 - 1 / self.count)
         return self.xp.where(self.has_infinity, np.inf, finite)
 
-    @property
+    @cached_property
     def is_constant(self) -> Array:
         return self.standard_error <= _ROUNDING / 4 * self.xp.abs(self.estimate)
 
@@ -101,7 +104,8 @@ class Replicates(Draws):
     def share_below(self) -> Array:
         """Of the estimate. Replicates that equal it but for rounding count half."""
         xp, size = self.xp, self.xp.abs(self.estimate)
-        some = xp.nan_to_num(xp.abs(self.values[:32] - self.estimate), posinf=0)
+        some = xp.abs(self.values[:32] - self.estimate)
+        some = xp.where(xp.isfinite(some), some, 0)
         spread = xp.sort(some, axis=0)[len(some) * 3 // 4]  # unmoved by a few wild replicates
         coarse = xp.where(self.is_constant, np.inf, spread / 100)
         tie = self.eps**0.5 * spread + xp.minimum(4 * self.eps * size, coarse) + _ROUNDING * size
@@ -130,7 +134,7 @@ class Replicates(Draws):
     def normal_error(self, z: float) -> Array:
         """The Monte Carlo error of the ends of the normal interval."""
         xp, error = self.xp, self.standard_error
-        scores = self._less(self.estimate + self.bias) / xp.where(error > 0, error, 1)
+        scores = join(list(self._less(self.estimate + self.bias))) / xp.where(error > 0, error, 1)
         third, fourth = ((scores**power).sum(axis=0) / self.count for power in (3, 4))
         variance = 1 - _SIGNS * z * third + z**2 * (fourth - 1) / 4
         return error * xp.sqrt(xp.maximum(variance, 0) / self.count)

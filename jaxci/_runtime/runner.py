@@ -4,7 +4,6 @@ A task is a pytree whose call maps a vector of item numbers to arrays with one r
 item's value depends on its number alone, so chunks, threads and devices never change a result.
 """
 
-import functools
 import threading
 from collections import deque
 from collections.abc import Callable, Generator
@@ -36,7 +35,8 @@ class Job:
     finish: Callable[[Tree], Tree] | None = None  # maps a chunk's rows on, outside the task's jit
     repeat: bool = False  # the output is small and an item quick, so one call may do many chunks
     least_lanes: int = 32  # on a CPU, if memory allows: enough to hide the cost of a chunk
-    serial: bool = False  # `finish` is the user's Python, which stays on the calling thread
+    most_rows: int = 2**15  # of output from one call, when it repeats
+    finish_on_host: bool = False  # `finish` is the user's Python, which stays on the calling thread
 
 
 @dataclass(frozen=True)
@@ -117,8 +117,7 @@ def _evaluate(task: Callable[[Array], Tree], start: Array, lanes: int) -> Tree:
     return task(start + jnp.arange(lanes, dtype=widest_int()))
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4))
-def evaluate_chunks(task: Any, start: Array, steps: Array, lanes: int, capacity: int) -> Tree:
+def _evaluate_chunks(task: Any, start: Array, steps: Array, lanes: int, capacity: int) -> Tree:
     """`steps` chunks into room for `capacity`. The count is a value, so any B compiles once."""
     if capacity == 1:
         return _evaluate(task, start, lanes)
@@ -139,38 +138,45 @@ def evaluate_chunks(task: Any, start: Array, steps: Array, lanes: int, capacity:
     return lax.fori_loop(jnp.zeros_like(steps), steps, fill, empty)
 
 
+evaluate_chunks = jax.jit(_evaluate_chunks, static_argnums=(3, 4))
+_evaluate_on_cpu = jax.jit(
+    _evaluate_chunks, static_argnums=(3, 4), compiler_options={"xla_cpu_prefer_vector_width": 512}
+)
+
+
 def _deliver(job: Job, rows: Tree, wanted: int) -> Tree:
     def trimmed(rows: Tree) -> Tree:
         return jax.tree.map(lambda part: np.asarray(part)[:wanted], rows)
 
     if job.finish is not None:
-        rows = job.finish(trimmed(rows) if job.serial else rows)
+        rows = job.finish(trimmed(rows) if job.finish_on_host else rows)
     return trimmed(rows)
 
 
 def _threaded(job: Job, first: int, stop: int, lanes: int, may_repeat: bool) -> Chunks:
     """XLA keeps a loop on one core, so chunks are dispatched from a pool of threads."""
     device = context.default_device()
-    workers = memory.cpu_count()
+    workers = 1 if job.finish_on_host else memory.cpu_count()
     if job.lanes is None:
         workers = min(workers, max(memory.WORKING_BYTES // (lanes * _item_bytes(job)), 2))
     capacity = 1
     if job.repeat and may_repeat:
-        capacity = min(floor_power_of_two(_ELEMENTS_PER_CALL / (lanes * job.cost)), 2**15 // lanes)
+        capacity = ceil_power_of_two(_ELEMENTS_PER_CALL / (lanes * job.cost))
+        capacity = max(min(capacity, job.most_rows // lanes), 1)
     total_steps = -(-(stop - first) // lanes)
     calls = workers * -(-total_steps // (capacity * workers))
     stride = lanes * -(-total_steps // calls)
     starts = range(first, stop, stride)
-    task = jax.device_put(job.task, device) if len(starts) > workers else job.task
+    task = jax.device_put(job.task, device) if len(starts) > 2 else job.task
 
     def work(start: int) -> tuple[int, Tree]:
         wanted = min(stride, stop - start)
         with context.settings(), jax.default_device(device):
             steps = np.int64(-(-wanted // lanes))
-            rows = evaluate_chunks(task, np.int64(start), steps, lanes, capacity)
+            rows = _evaluate_on_cpu(task, np.int64(start), steps, lanes, capacity)
             return start, _deliver(job, rows, wanted)
 
-    if job.serial:
+    if workers == 1:
         yield from map(work, starts)
         return
     # The caller only waits, so Ctrl-C reaches it at once.
@@ -222,7 +228,7 @@ def _queued(
 ) -> Chunks:
     stride = lanes * len(devices or [0])
     queue: deque[tuple[int, Tree]] = deque()
-    on_device = job if job.serial else Job(job.task, job.cost)
+    on_device = job if job.finish_on_host else Job(job.task, job.cost)
 
     def collect() -> tuple[int, Tree]:
         start, rows = queue.popleft()
@@ -237,7 +243,9 @@ def _queued(
                 if devices[0].platform == "cpu":
                     jax.block_until_ready(rows)
             rows = jax.tree.map(lambda part: part.addressable_data(0), rows)
-        queue.append((start, rows if job.serial or job.finish is None else job.finish(rows)))
+        queue.append(
+            (start, rows if job.finish_on_host or job.finish is None else job.finish(rows))
+        )
         if len(queue) > 8:
             yield collect()
     while queue:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxci._arrays import Array, Tree, as_matrix, is_float, pytree
+from jaxci._arrays import Array, Tree, as_matrix, floor_power_of_two, is_float, pytree
 from jaxci._runtime import context, options
 from jaxci._runtime.columns import split_table, to_array, why_not_numbers
 from jaxci._runtime.data import Data, in_blocks, prepare
@@ -126,8 +126,8 @@ class Draws:
 
     @property
     def block(self) -> int:
-        """The rows of a block: a power of four, as the features are padded to one."""
-        return next((rows for rows in (4**8, 4**7, 4**6) if rows * self.width <= 2**19), 4**5)
+        """The rows of a block: a power of two."""
+        return min(max(floor_power_of_two(2**19 / self.width), 2**10), 2**16)
 
     def blocks(self, stream: int, start: int, count: int) -> Iterator[Data]:
         return in_blocks(map(self.data, self.pieces(stream, start, count)), self.block)
@@ -177,7 +177,7 @@ class JaxDraws(Draws):
 
     def _pieces(self, stream: int, start: int, count: int) -> Iterator[list[Array]]:
         cost = self.program.code.cost + self.width
-        job = Job(self.task(stream), cost, repeat=self.width <= 32)
+        job = Job(self.task(stream), cost, repeat=True, most_rows=2**18 // self.width)
         with closing(self.runner.chunks(job, count, start)) as chunks:
             yield from (leaves for _, leaves in chunks)
 

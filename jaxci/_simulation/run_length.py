@@ -205,8 +205,9 @@ def run_until(
     with progress_bar(progress, None, "draws") as advance, muted():
 
         def extend(tally: _Tally, stream: int, n: int) -> Interval:
-            for block in (
-                draws.blocks(stream, tally.n, min(n, most) - tally.n) if n > tally.n else ()
+            missing = min(n, most) - tally.n
+            for block in map(
+                draws.data, draws.pieces(stream, tally.n, missing) if missing > 0 else ()
             ):
                 tally.add(block)
                 advance(block.sizes[0])

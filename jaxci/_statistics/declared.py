@@ -130,6 +130,7 @@ class OfMeans(_Declared):
         shuffled = owners != sorted(owners)
         combine = OfMeansProgram(program, tuple(order.tolist()) if shuffled else None)
         form = MeansForm(data, design, output, features, combine, None if shuffled else arguments)
+        form.compiles_features = self.features is not None
         if self.features is not None and not context.is_traced():
             _require_row_wise(form.blocks, features(wide.take(probe_rows).columns), probe_rows)
         if step := find_step(program.code, [0], lambda slot: False):

@@ -133,7 +133,7 @@ class Function(Statistic):
             terms, combine = found.means
             if all(any(total.sample == s for total in terms.sums) for s in range(terms.samples)):
                 means = MeansForm(data, design, output, lambda c: _features(terms, c), combine)
-                means.obstacle = weighted.obstacle
+                means.obstacle, means.compiles_features = weighted.obstacle, not terms.is_selection
                 if context.is_traced() or all(np.isfinite(mean).all() for mean in means.means):
                     forms = [means]
         if not context.is_traced():

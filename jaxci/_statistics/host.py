@@ -82,14 +82,20 @@ class HostForm(Form):
 
         resamples, cost = self.design.resamples(seed), sum(self.data.sizes)
         if self.design.sampler is not None:
-            job = Job(jax.tree_util.Partial(_key_bits, seed), cost, 32, self._on_keys, serial=True)
+            job = Job(
+                jax.tree_util.Partial(_key_bits, seed), cost, 32, self._on_keys, finish_on_host=True
+            )
         elif self.design.has_rows:
             job = Job(
-                jax.tree_util.Partial(Resamples.rows, resamples), cost, None, on_rows, serial=True
+                jax.tree_util.Partial(Resamples.rows, resamples),
+                cost,
+                None,
+                on_rows,
+                finish_on_host=True,
             )
         else:
             task = jax.tree_util.Partial(Resamples.row_counts, resamples)
-            job = Job(task, cost, None, on_counts, serial=True)
+            job = Job(task, cost, None, on_counts, finish_on_host=True)
         return runner.run(job, count)
 
     def _on_keys(self, bits: Array) -> Array:

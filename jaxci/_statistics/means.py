@@ -1,6 +1,5 @@
 """The form of a function of means."""
 
-import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property, partial, reduce
 from itertools import pairwise
@@ -124,6 +123,7 @@ def jacobians(combine: Combine, means: Arrays, sizes: Arrays) -> Arrays:
 
 class MeansForm(WeightedForm):
     name = "means"
+    compiles_features = False  # so that they are better given few shapes
     linear_time_acceleration = True
 
     def __init__(
@@ -280,7 +280,7 @@ class MeansForm(WeightedForm):
             data.sizes[0],
             dict(zip((p[:2] for p in data.places), data.columns, strict=True)),
         )
-        padded = 4 ** max(math.ceil(math.log2(rows) / 2), 5)  # so that few shapes compile
+        padded = max(ceil_power_of_two(rows), 4096) if self.compiles_features else rows
         columns = [
             pad_rows(by_place[place[:2]], padded).astype(
                 widest_float() if is_float(c) else c.dtype, copy=False
