@@ -63,7 +63,7 @@ def _kth(values: Array, place: int) -> Array:
     high = head[int(middle + reach)] if middle + reach < len(head) else np.inf
     below, near = np.count_nonzero(values < low), values[(values >= low) & (values <= high)]
     if below <= place < below + len(near):
-        values, place = near, place - below
+        values, place = near, place - int(below)
     return np.partition(values, place)[place]
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -72,6 +73,10 @@ def bootstrap(
     copies = 3 if method == "studentized" else 1
     require_room("The replicates", count, copies * bound.best.output.size, FEWER_REPLICATES)
     form, kernel_used = bound.resampler(kernel)
+    source = bound.best if kernel is None else form
+    accelerate = cache(partial(_acceleration, source, count, replace(runner, progress=False)))
+    if cheap := source.linear_time_acceleration and not refusal:
+        runner = replace(runner, meanwhile=accelerate)
     pivots: Sequence[Array] = ()
     if method == "studentized":
         smooth = bound.smooth("The studentized bootstrap")
@@ -82,14 +87,11 @@ def bootstrap(
     if method != "studentized" or form is not bound.best:
         replicates = form.replicates(kernel_used, seed.bits, count, runner)
 
-    source, acceleration = bound.best if kernel is None else form, None
-    if method == "bca" or (source.linear_time_acceleration and not refusal):
-        acceleration = _acceleration(source, count, replace(runner, progress=False))
     eps = float(np.finfo(checked.dtype).eps)
     run = Run(
         Replicates(context.fetch(replicates), context.fetch(form.estimate), eps),
         bound.best.flags | design.status().value,
-        acceleration,
+        accelerate() if cheap or method == "bca" else None,
         *pivots,
     )
     fields = {"n": design.n, "seed": seed.number, "kernel": kernel_used, "_refusal": refusal}

@@ -44,6 +44,7 @@ class Runner:
     batch: int | None = None
     devices: tuple[Any, ...] | None = None
     progress: bool = False
+    meanwhile: Callable[[], object] = lambda: None  # other work, for while the threads run
 
     @staticmethod
     def of(batch: Any = None, devices: Any = None, progress: bool = False) -> "Runner":
@@ -72,7 +73,7 @@ class Runner:
         if self.devices is not None or context.on_accelerator():
             lanes = min(lanes, ceil_power_of_two(count / len(self.devices or [0])))
             return _halving(job, first, first + count, lanes, self.devices)
-        return _threaded(job, first, first + count, lanes, self.batch is None)
+        return _threaded(job, first, first + count, lanes, self)
 
     def _lanes(self, job: Job) -> int:
         device = self.devices[0] if self.devices else context.default_device()
@@ -153,14 +154,14 @@ def _deliver(job: Job, rows: Tree, wanted: int) -> Tree:
     return trimmed(rows)
 
 
-def _threaded(job: Job, first: int, stop: int, lanes: int, may_repeat: bool) -> Chunks:
+def _threaded(job: Job, first: int, stop: int, lanes: int, runner: Runner) -> Chunks:
     """XLA keeps a loop on one core, so chunks are dispatched from a pool of threads."""
     device = context.default_device()
     workers = 1 if job.finish_on_host else memory.cpu_count()
     if job.lanes is None:
         workers = min(workers, max(memory.WORKING_BYTES // (lanes * _item_bytes(job)), 2))
     capacity = 1
-    if job.repeat and may_repeat:
+    if job.repeat and runner.batch is None:
         capacity = ceil_power_of_two(_ELEMENTS_PER_CALL / (lanes * job.cost))
         capacity = max(min(capacity, job.most_rows // lanes), 1)
     total_steps = -(-(stop - first) // lanes)
@@ -179,11 +180,13 @@ def _threaded(job: Job, first: int, stop: int, lanes: int, may_repeat: bool) -> 
     if workers == 1:
         yield from map(work, starts)
         return
-    # The caller only waits, so Ctrl-C reaches it at once.
+    # The caller runs no chunk itself, so Ctrl-C reaches it at once.
     pending: deque[Future[tuple[int, Tree]]] = deque()
     try:
         for start in starts:
             pending.append(_pool(workers).submit(work, start))
+            if start == starts[: 2 * workers + 1][-1]:
+                runner.meanwhile()
             if len(pending) > 2 * workers:
                 yield pending.popleft().result()
         while pending:
