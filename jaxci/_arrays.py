@@ -90,11 +90,12 @@ def _scanned_segment_sum(values: Array, segments: Array, count: int) -> Array:
     def add(left: Any, right: Any) -> Any:
         return right[0], right[1] + jnp.where((left[0] == right[0])[:, None], left[1], 0)
 
-    order = jnp.argsort(segments)
-    labels = jnp.asarray(segments)[order]
-    _, running = jax.lax.associative_scan(add, (labels, jnp.asarray(values)[order]))
-    last = jnp.searchsorted(labels, jnp.arange(count), side="right") - 1
-    return jnp.where((labels[last] == jnp.arange(count))[:, None], running[last], 0)
+    xp = namespace(segments)  # XLA would take long to sort a constant
+    order = xp.argsort(segments, stable=True)
+    labels = segments[order]
+    _, running = jax.lax.associative_scan(add, (jnp.asarray(labels), jnp.asarray(values)[order]))
+    last = xp.searchsorted(labels, xp.arange(count), side="right") - 1
+    return jnp.where((labels[last] == xp.arange(count))[:, None], running[last], 0)
 
 
 def matmul(a: Array, b: Array) -> Array:

@@ -27,7 +27,7 @@ class ResampledRanks:
         gaps = widen(self.gaps)
         states = word(streams(self.seed, 0, ids)[:, None], jnp.arange(len(gaps)))
         sums = jnp.cumsum(gamma(states, gaps), axis=1)
-        n = self.gaps.sum() - 1
+        n = jnp.sum(self.gaps) - 1
         return jnp.minimum((n * (sums[:, :-1] / sums[:, -1:])).astype(n.dtype), n - 1)
 
 

@@ -128,7 +128,7 @@ class Quantiles(Rule):
         within = np.arange(len(values)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
         others_before = xp.argsort(group, stable=True) - within
         # Each member that comes before the wanted rank pushes it one place up.
-        passed = (others_before[:, None] < ranks[members]).astype(ranks.dtype)
+        passed = widen(others_before[:, None] < ranks[members])
         moved = ranks + segment_sum(passed, members, len(sizes))
         return self.interpolate(Ranked(values).kth(moved), share)
 

@@ -21,10 +21,11 @@ from jaxci._runtime.columns import split_table
 from jaxci._runtime.data import Data, in_blocks, prepare
 from jaxci._runtime.memory import require_room
 from jaxci._runtime.progress import progress_bar
+from jaxci._runtime.rowwise import map_rows
 from jaxci._runtime.runner import Job, Runner
 from jaxci._runtime.seeds import make_seed
 from jaxci._statistics.base import Bound
-from jaxci._statistics.means import MeansForm, map_rows
+from jaxci._statistics.means import MeansForm
 from jaxci._statistics.recognise import as_statistic
 
 _BLOCK = 16_384  # rows are regrouped into these, so that even rounding ignores the chunking

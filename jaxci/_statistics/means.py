@@ -14,14 +14,12 @@ from jaxci._arrays import (
     Array,
     Tree,
     ceil_power_of_two,
-    floor_power_of_two,
     is_float,
     join,
     matmul,
     namespace,
     pad_rows,
     pytree,
-    size_of,
     widest_float,
 )
 from jaxci._designs.design import Design
@@ -31,7 +29,9 @@ from jaxci._kernels.rows import Rows
 from jaxci._results.output import Output
 from jaxci._runtime import context
 from jaxci._runtime.data import Data
+from jaxci._runtime.rowwise import map_rows
 from jaxci._runtime.runner import Job, Runner
+from jaxci._statistics.centring import centre_of, dominant_rows
 from jaxci._statistics.weighted import Arrays, Evaluator, WeightedForm
 
 # From the columns to, for each sample, matrices whose column means g takes.
@@ -40,54 +40,13 @@ _CHUNK = 2**15  # values that stay in the cache
 _MOST_JACOBIAN_ENTRIES = 2**22
 
 
-def typical_value(block: Array) -> Array:
-    """For each column, one of its values near its mean. Integers less this stay exact."""
-    xp = namespace(block)
-    some = block[:: max(len(block) // 512, 1)]
-    some = xp.where(xp.isfinite(some), some, 0)
-    nearest = xp.argmin(xp.abs(some - some.mean(axis=0)), axis=0)
-    value = xp.take_along_axis(some, nearest[None], axis=0)[0]
-    return value if xp is np else jax.lax.stop_gradient(value)
-
-
-def _centre(block: Array, units: int) -> Array:
-    """What to subtract before summing. A resample of zeros must still sum to exactly zero."""
-    xp, value = namespace(block), typical_value(block)
-    if units > 64:
-        return xp.where((block[:: max(len(block) // 512, 1)] == 0).mean(axis=0) < 0.5, value, 0)
-    return xp.where((xp.abs(block - value) <= xp.abs(value) / 2).all(axis=0), value, 0)
-
-
 def _slices(block: Array) -> Iterator[slice]:
     step = max(_CHUNK // block.shape[1], 1) if namespace(block) is np else len(block)
     return (slice(start, start + step) for start in range(0, len(block), step))
 
 
-def _dominant_rows(deviations: Array) -> Array:
-    """The few rows beside which the spread of the others in some column is lost to rounding."""
-    some = deviations[:: max(len(deviations) // 8, 1)]
-    spread = np.sort(np.abs(np.diff(some, axis=0)), axis=0)[(len(some) - 1) // 2]
-    (columns,) = np.nonzero(size_of(deviations) > 1e6 * len(deviations) * spread)
-    return np.unique(np.abs(deviations[:, columns]).argmax(axis=0))[:16]
-
-
 def _times(spare: Array, matrix: Array) -> Array:
     return np.multiply(spare, matrix[0, 0], out=spare) if matrix.size == 1 else spare @ matrix
-
-
-def map_rows(function: Any, *arrays: Array) -> Array:
-    """A compiled row-wise function on any number of rows, padded so that few shapes compile."""
-    if namespace(*arrays) is not np or context.is_traced():
-        return context.settle(context.compiled(function, *arrays))
-    rows, out = len(arrays[0]), None
-    most = floor_power_of_two(4 * _CHUNK / arrays[0][0].size)
-    step = min(1024 if rows <= 1024 else max(ceil_power_of_two(rows), 2**14), most)
-    for start in range(0, rows, step):
-        chunk = [pad_rows(array[start : start + step], step) for array in arrays]
-        values = np.asarray(context.compiled(function, *chunk))
-        out = np.empty((rows, *values.shape[1:])) if out is None else out
-        out[start : start + step] = values[: rows - start]
-    return out
 
 
 def _of_each_sample(finish: FromSums, *sums: Array) -> Array:
@@ -141,7 +100,7 @@ class MeansForm(WeightedForm):
         super().__init__(data, design, output, values)
         self.kernels = () if design.sampler else ("means", "weights")
         self._block_centres = [
-            [_centre(block, units.count) for block in blocks]
+            [centre_of(block, units.count) for block in blocks]
             for blocks, units in zip(self.blocks, design.units, strict=True)
         ]
         self.centres = tuple(map(join, self._block_centres))
@@ -253,7 +212,7 @@ class MeansForm(WeightedForm):
             removed = (units.centred(removed[:, None]) * gain)[:, 0]
         changes = map_rows(Partial(AroundMeans.changes, self._around(sample)), totals, removed)
         if xp is np and units.frequencies is None and units.stratum is None:
-            for unit in _dominant_rows(totals):
+            for unit in dominant_rows(totals):
                 # Subtracting it from the total would leave no digits, so add up the others.
                 rest = self.tables[sample][units.unit_of_each_row() != unit]
                 at = self.centres[sample] + rest.mean(axis=0), np.asarray(float(len(rest)))

@@ -14,8 +14,9 @@ from jaxci._designs.design import Design
 from jaxci._results.output import Output
 from jaxci._runtime.data import Data
 from jaxci._statistics.builtin import Builtin, as_arrays
+from jaxci._statistics.centring import typical_value
 from jaxci._statistics.form import Form
-from jaxci._statistics.means import MeansForm, typical_value
+from jaxci._statistics.means import MeansForm
 from jaxci._statistics.weighted import Arrays
 
 

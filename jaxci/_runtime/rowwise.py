@@ -1,0 +1,25 @@
+"""Applies compiled code to any number of rows."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxci._arrays import Array, ceil_power_of_two, floor_power_of_two, namespace, pad_rows
+from jaxci._runtime import context
+
+_VALUES_AT_ONCE = 2**17
+
+
+def map_rows(function: Any, *arrays: Array) -> Array:
+    """A compiled row-wise function on any number of rows, padded so that few shapes compile."""
+    if namespace(*arrays) is not np or context.is_traced():
+        return context.settle(context.compiled(function, *arrays))
+    rows, out = len(arrays[0]), None
+    most = floor_power_of_two(_VALUES_AT_ONCE / arrays[0][0].size)
+    step = min(1024 if rows <= 1024 else max(ceil_power_of_two(rows), 2**14), most)
+    for start in range(0, rows, step):
+        chunk = [pad_rows(array[start : start + step], step) for array in arrays]
+        values = np.asarray(context.compiled(function, *chunk))
+        out = np.empty((rows, *values.shape[1:])) if out is None else out
+        out[start : start + step] = values[: rows - start]
+    return out
