@@ -25,7 +25,8 @@ def test_code_prints_what_the_page_shows_and_links_exist(page, capsys, monkeypat
         assert (page.parent / target).exists()
 
 
-def test_the_reference_has_a_working_example_of_every_public_name():
+def test_the_reference_has_a_working_example_of_every_public_name(monkeypatch):
+    monkeypatch.setattr("secrets.randbits", lambda bits: 0)  # the examples leave rng out
     text, names = (ROOT / "docs/reference.md").read_text(encoding="utf-8"), {}
     exec(BLOCK.search(text)[1], names)
     examples = re.findall(

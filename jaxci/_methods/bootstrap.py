@@ -75,7 +75,8 @@ def bootstrap(
     form, kernel_used = bound.resampler(kernel)
     source = bound.best if kernel is None else form
     accelerate = cache(partial(_acceleration, source, count, replace(runner, progress=False)))
-    if cheap := source.linear_time_acceleration and not refusal:
+    cheap = source.linear_time_acceleration and not refusal
+    if cheap and sum(checked.sizes) <= 2**20:  # at large n, doing both at once would cost memory
         runner = replace(runner, meanwhile=accelerate)
     pivots: Sequence[Array] = ()
     if method == "studentized":
