@@ -312,3 +312,13 @@ def test_a_total_varies_with_the_sizes_of_the_clusters(kernel):
     options = {"method": "studentized", "n_resamples": 999, "rng": 0}
     by_cluster = jaxci.bootstrap(np.sum, x, scheme=Clusters(ids), kernel=kernel, **options)
     same_interval(by_cluster, jaxci.bootstrap(np.sum, totals, **options))
+
+
+@pytest.mark.parametrize(("kind", "breaks"), [("circular", 19), ("stationary", 199 / 10)])
+def test_blocks_have_the_length_asked_for(kind, breaks):
+    def count_breaks(rows):
+        return (jnp.diff(rows) % 200 != 1).sum()
+
+    counts = replicates_of(count_breaks, np.arange(200), scheme=Blocks(10, kind), count=4000)
+    # One new block in 200 begins just where the last would have gone on.
+    assert counts.mean() == approx(breaks * 199 / 200, abs=4 * counts.std() / 4000**0.5)
