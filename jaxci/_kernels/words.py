@@ -48,7 +48,12 @@ def _native() -> bool:
 
 
 def _multiply_high(a: Array, b: Array) -> Array:
-    return lax.mulhi(*jnp.broadcast_arrays(a, b))
+    if jax.__version_info__ >= (0, 12) or jax.device_count() == 1:
+        return lax.mulhi(*jnp.broadcast_arrays(a, b))
+    # Older JAX cannot compile mulhi for several devices, so multiply 16-bit halves.
+    a_low, a_high, b_low, b_high = a & 0xFFFF, a >> 16, b & 0xFFFF, b >> 16
+    middle = a_high * b_low + (a_low * b_low >> 16)
+    return a_high * b_high + (middle >> 16) + ((a_low * b_high + (middle & 0xFFFF)) >> 16)
 
 
 def _constant(value: int) -> Word:
