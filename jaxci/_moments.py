@@ -21,6 +21,7 @@ from jaxci._arrays import (
 )
 from jaxci._results.interval import frozen, result_type, shaped
 from jaxci._results.output import Output
+from jaxci._results.status import Status, flag
 from jaxci._runtime import context
 from jaxci._runtime.columns import split_table
 from jaxci._runtime.data import Data, prepare
@@ -206,6 +207,10 @@ class Moments:
         """Cochran's rule, n < 25 g², if g is too large to be the noise of a small sample."""
         square = self._skewness**2
         return (25 * square > self.n) & (square * self.n > 24)
+
+    def _skew_flags(self, jacobian: Array) -> Array:
+        """For each output that depends on a mean too skewed for n."""
+        return flag(((jacobian != 0) & self._is_skewed).any(axis=1), Status.SKEWED)
 
     @property
     def mean(self) -> Tree:

@@ -13,7 +13,7 @@ from jaxci._results.interval import shaped
 from jaxci._results.kinds import AbcResult
 from jaxci._results.level import Level
 from jaxci._results.replicates import acceleration_of
-from jaxci._results.status import Status, flag
+from jaxci._results.status import Status, flag, gradient_flags
 from jaxci._runtime import context
 from jaxci._runtime.runner import Runner
 from jaxci._statistics.recognise import bind
@@ -85,8 +85,7 @@ def abc(
     broken = ((found[3:] > 0) & level.closed).any(axis=0) | ((ends[0] > ends[1]) & (z > 0))
     status = (
         form.flags
-        | flag((sigma == 0) & context.fetch(form.is_flat()), Status.ZERO_GRADIENT)
-        | flag(xp.isfinite(estimate) & ~xp.isfinite(sigma), Status.NONFINITE_GRADIENT)
+        | gradient_flags(estimate, sigma, context.fetch(form.is_flat()))
         | flag(broken, Status.BCA_BREAKDOWN)
     )
     return AbcResult._build(

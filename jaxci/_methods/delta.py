@@ -13,7 +13,7 @@ from jaxci._results.interval import frozen
 from jaxci._results.kinds import DeltaResult
 from jaxci._results.level import Level
 from jaxci._results.output import Output, flatten_value
-from jaxci._results.status import Status, flag
+from jaxci._results.status import gradient_flags
 from jaxci._results.storage import read_only
 from jaxci._runtime import context, options
 from jaxci._runtime.columns import library_of
@@ -95,9 +95,7 @@ def _result(
     n: Any,
 ) -> DeltaResult:
     estimate, error = context.fetch(estimate), context.fetch(error)
-    xp = namespace(error)
-    status = status | flag((error == 0) & context.fetch(is_flat), Status.ZERO_GRADIENT)
-    status |= flag(xp.isfinite(estimate) & ~xp.isfinite(error), Status.NONFINITE_GRADIENT)
+    status = status | gradient_flags(estimate, error, context.fetch(is_flat))
     if covariance is not None:
         one_array = output.is_array
         covariance = frozen(covariance).reshape(
@@ -161,7 +159,7 @@ def _on_moments(statistic: Any, moments: Moments, level: Level) -> DeltaResult:
         estimate,
         jacobian,
         moments._covariance / moments.n,
-        flag(((jacobian != 0) & moments._is_skewed).any(axis=1), Status.SKEWED),
+        moments._skew_flags(jacobian),
         gradient=by_argument(jacobian, arguments, output),
         n=moments._known_n,
     )

@@ -11,7 +11,7 @@ from jaxci._results.interval import ConfidenceInterval, Interval, frozen, result
 from jaxci._results.level import Level
 from jaxci._results.output import Output
 from jaxci._results.replicates import Draws, Replicates
-from jaxci._results.status import Status, flag
+from jaxci._results.status import Status, flag, gradient_flags
 from jaxci._runtime import context, options
 
 _METHODS = ["auto", "bca", "bc", "percentile", "basic", "pivot", "normal", "studentized"]
@@ -66,8 +66,7 @@ def _ends(run: Run, method: str, level: Level) -> _Ends:
             pivots, scale = Draws(run.pivots), run.pivot_scale
             ends = estimate - xp.where(scale == 0, 0, scale * pivots.quantiles(p[::-1]))
             status = pivots.status | scarce(pivots, p)
-            status |= flag((scale == 0) & ~replicates.is_constant, Status.ZERO_GRADIENT)
-            status |= flag(xp.isfinite(estimate) & ~xp.isfinite(scale), Status.NONFINITE_GRADIENT)
+            status |= gradient_flags(estimate, scale, ~replicates.is_constant)
             return _Ends(ends, status, lambda: scale * pivots.quantile_error(p[::-1]))
     status, variance = 0, None
     if method != "percentile":

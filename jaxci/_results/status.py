@@ -125,6 +125,13 @@ def flag(condition: Array, status: Status) -> Array:
     return xp.where(condition, np.int32(status), np.int32(0))
 
 
+def gradient_flags(estimate: Array, error: Array, is_flat: Array) -> Array:
+    """Why a standard error from the gradient cannot be trusted, if it cannot."""
+    xp = namespace(estimate, error)
+    vanishes = flag((error == 0) & is_flat, Status.ZERO_GRADIENT)
+    return vanishes | flag(xp.isfinite(estimate) & ~xp.isfinite(error), Status.NONFINITE_GRADIENT)
+
+
 def report(status: Array, labels: Sequence[str], details: dict[Status, str]) -> None:
     """Give one warning for all the flags that are set."""
     if _muted.get():

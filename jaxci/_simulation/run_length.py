@@ -134,7 +134,7 @@ class _MeansTally(_Tally):
             context.compiled(form.combine, *at),
             jacobian,
             moments._covariance / self.n,
-            flag(((jacobian != 0) & moments._is_skewed).any(axis=1), Status.SKEWED),
+            moments._skew_flags(jacobian),
             gradient=None,
             n=self.n,
         )
