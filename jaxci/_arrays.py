@@ -103,6 +103,19 @@ def matmul(a: Array, b: Array) -> Array:
     return a @ b if namespace(a, b) is np else jnp.matmul(a, b, precision="highest")
 
 
+def typical_size(some: Array) -> Array:
+    """The median magnitude in each column among those that are not 0, or 0 if all are."""
+    xp = namespace(some)
+    sizes = xp.sort(xp.where(xp.isfinite(some), xp.abs(some), 0), axis=0)
+    middle = xp.minimum((len(some) + (sizes == 0).sum(axis=0)) // 2, len(some) - 1)
+    return xp.take_along_axis(sizes, middle[None], axis=0)[0]
+
+
+def true_divide(a: Array, b: Array) -> Array:
+    """a / b, correctly rounded. XLA would multiply by 1 / b, and make 49 / 49 less than 1."""
+    return a / b if namespace(a, b) is np else a / jnp.where(a == a, b, a)
+
+
 def size_of(matrix: Array) -> Array:
     """The largest magnitude in each column, as a constant to rescale by."""
     if namespace(matrix) is np:

@@ -4,20 +4,21 @@ Pass one as `scheme=`. With `paired=False`, pass a list with a scheme (or None) 
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
 from jaxci._arrays import Array, as_matrix, is_tracer
-from jaxci._designs.block_length import best_block_length
-from jaxci._designs.design import Scheme
+from jaxci._designs.block_length import best_block_length, standardised
+from jaxci._designs.design import Influence, Scheme
 from jaxci._designs.labels import RowLabels
 from jaxci._designs.units import Units
 from jaxci._kernels.blocks import Runs
 from jaxci._kernels.draws import Draw
 from jaxci._kernels.weights import DirichletWeights, Multinomial, PoissonCounts
-from jaxci._runtime import options
+from jaxci._runtime import context, options
+from jaxci._runtime.axes import require_same_rows
 from jaxci._runtime.columns import to_array, why_not_numbers
 from jaxci._runtime.data import Data
 
@@ -55,7 +56,9 @@ class Strata(Scheme):
 
 
 class Clusters(Scheme):
-    """Resample whole clusters, within `strata` if given. A cluster drawn twice counts twice.
+    """Resample whole clusters, within `strata` if given. A cluster drawn twice is two.
+
+    So a column of ids that the statistic only groups by gets a distinct id for each copy.
 
     >>> user = np.repeat(np.arange(40), 5)
     >>> spend = (user % 7).astype(float)
@@ -69,6 +72,11 @@ class Clusters(Scheme):
     def __init__(self, ids: Any, strata: Any = None) -> None:
         self._ids = RowLabels(ids, "The ids of Clusters")
         self._strata = None if strata is None else RowLabels(strata, "The strata of Clusters")
+        if self._strata is not None:
+            require_same_rows(self._ids.axes, self._strata.axes, "the ids and the strata")
+
+    def _cluster_ids(self, data: Data, sample: int) -> Array:
+        return self._ids.for_rows(data, sample)
 
     def _units(self, data: Data, sample: int) -> Units:
         cluster, rows = self._ids.codes(data, sample), data.sizes[sample]
@@ -126,7 +134,8 @@ class Blocks(Scheme):
     """Resample runs of consecutive rows of a time series.
 
     `kind` is "circular", "moving" or "stationary" (geometric lengths with mean `length`). The
-    default length is that of Politis and White, the largest over the columns.
+    default length is that of Politis and White for the statistic's influence values or, if it has
+    none, the largest over the columns and their squares.
 
     >>> wave = np.sin(np.arange(400) / 5)
     >>> jaxci.bootstrap(np.mean, wave, scheme=schemes.Blocks(20), rng=0).method
@@ -146,23 +155,35 @@ class Blocks(Scheme):
     def __repr__(self) -> str:
         return f"Blocks({self.length}, kind={self.kind!r})"
 
+    def _fitted(self, data: Data, sample: int, influence: Influence) -> Scheme:
+        if self.length is not None:
+            return self
+        series = _series_that_matter(data, sample, influence)
+        length = max(best_block_length(each, self.kind == "stationary") for each in series)
+        return Blocks(length if self.kind == "stationary" else math.ceil(length), self.kind)
+
     def _draw(self, units: Units, data: Data, sample: int) -> Draw:
-        length = self.length or self._best_length(data, sample)
-        if length >= units.rows:
+        if (length := self.length or 1) >= units.rows:
             raise ValueError(
                 f"Blocks of {length:g} rows need a longer series than {units.rows}: every "
                 "resample would be the data again. Use a shorter length, or None to estimate one."
             )
         return Runs(units.rows, float(length), self.kind)
 
-    def _best_length(self, data: Data, sample: int) -> float:
-        data = data.numeric_part()
-        columns = [c for c, s in zip(data.columns, data.samples, strict=True) if s == sample]
-        if any(map(is_tracer, columns)):
-            raise TypeError("Under jit or vmap, give Blocks a length: it fixes the shapes.")
-        every_series = (s for c in columns for s in as_matrix(np.asarray(c, np.float64)).T)
-        length = max(best_block_length(s, self.kind == "stationary") for s in every_series)
-        return length if self.kind == "stationary" else math.ceil(length)
+
+def _series_that_matter(data: Data, sample: int, influence: Influence) -> Iterator[Array]:
+    data = data.numeric_part()
+    columns = [c for c, s in zip(data.columns, data.samples, strict=True) if s == sample]
+    if any(map(is_tracer, columns)):
+        raise TypeError("Under jit or vmap, give Blocks a length: it fixes the shapes.")
+    if not context.is_traced() and (found := influence()) is not None:
+        values = np.asarray(found[sample])
+        if np.isfinite(values).all() and (values != values[0]).any():
+            yield from values.T
+            return
+    for column in columns:
+        for series in as_matrix(np.asarray(column, np.float64)).T:
+            yield from (series, standardised(series) ** 2)
 
 
 class Poisson(Scheme):

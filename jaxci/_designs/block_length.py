@@ -7,10 +7,18 @@ import numpy as np
 from jaxci._arrays import Array
 
 
+def standardised(series: Array) -> Array:
+    """Centred, and of a size whose powers neither overflow nor vanish. Not finite counts as 0."""
+    finite = np.isfinite(series)
+    scaled = series / (np.abs(series[finite]).max(initial=0) or 1)
+    centred = np.where(finite, scaled - scaled[finite].sum() / max(finite.sum(), 1), 0)
+    return centred / (np.abs(centred).max() or 1)
+
+
 def best_block_length(series: Array, stationary: bool) -> float:
     """The length that minimises the mean squared error of the variance of the series' mean."""
     n = len(series)
-    centred = series - series.mean()
+    centred = standardised(series)
     run = max(5, int(math.log10(n)))
     most_lags = min(math.ceil(math.sqrt(n)) + run, n - 1)
     spectrum = np.abs(np.fft.rfft(centred, 2 * n)) ** 2

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +17,8 @@ from jaxci._runtime.data import Data
 
 SMALL_STRATUM = 10  # below this, resampling understates its standard error by over 5%
 FEW_CLUSTERS = 30
+# Finds the statistic's influence values in each sample, if it has any.
+Influence: TypeAlias = Callable[[], Sequence[Array] | None]
 
 
 class Scheme:
@@ -26,6 +28,13 @@ class Scheme:
     _no_acceleration: str | None = None
     _describes_units = False  # and so serves the jackknife and the delta method too
     _sampler: Callable[..., Any] | None = None
+
+    def _fitted(self, data: Data, sample: int, influence: Influence) -> "Scheme":
+        """The scheme, with whatever it leaves to the data and the statistic filled in."""
+        return self
+
+    def _cluster_ids(self, data: Data, sample: int) -> Array | None:
+        return None
 
     def _units(self, data: Data, sample: int) -> Units:
         return Units.each_row(data.sizes[sample])
@@ -70,10 +79,15 @@ class Resamples:
 class Design:
     units: tuple[Units, ...]
     draws: tuple[Draw, ...]
-    scheme: Scheme
+    schemes: tuple[Scheme, ...]
 
     @staticmethod
-    def of(data: Data, scheme: Any = None, units_only: str | None = None) -> "Design":
+    def of(
+        data: Data,
+        scheme: Any = None,
+        units_only: str | None = None,
+        influence: Influence = lambda: None,
+    ) -> "Design":
         """`units_only` names the calling method, if it can use nothing but a scheme's units."""
         schemes = _one_for_each_sample(scheme, len(data.sizes))
         for each in schemes:
@@ -82,18 +96,47 @@ class Design:
                     f"{units_only} takes Strata, Clusters or Frequencies. {type(each).__name__} "
                     "is a way to resample, so it needs bootstrap."
                 )
+        schemes = [each._fitted(data, s, influence) for s, each in enumerate(schemes)]
         units = tuple(each._units(data, s) for s, each in enumerate(schemes))
         draws = tuple(each._draw(units[s], data, s) for s, each in enumerate(schemes))
-        return Design(units, draws, max(schemes, key=lambda each: bool(each._no_acceleration)))
+        return Design(units, draws, tuple(schemes))
 
     @staticmethod
     def of_units(units: Sequence[Units]) -> "Design":
-        return Design(tuple(units), tuple(Rows.of(u.stratum_sizes()) for u in units), Scheme())
+        draws = tuple(Rows.of(each.stratum_sizes()) for each in units)
+        return Design(tuple(units), draws, (Scheme(),) * len(units))
+
+    @property
+    def scheme(self) -> Scheme:
+        """The one that allows the fewest methods."""
+        return max(self.schemes, key=lambda each: bool(each._no_acceleration))
 
     @property
     def n(self) -> int | tuple[int, ...]:
-        sizes = tuple(units.observations for units in self.units)
-        return sizes[0] if len(sizes) == 1 else sizes
+        return self.observations[0] if len(self.units) == 1 else self.observations
+
+    @property
+    def observations(self) -> tuple[int, ...]:
+        return tuple(units.observations for units in self.units)
+
+    def sizes_drawn(self) -> list[tuple[int, ...]]:
+        """The smallest and the largest sizes of a resample, to eight standard deviations."""
+        ranges = []
+        for units, draw, n in zip(self.units, self.draws, self.observations, strict=True):
+            reach = 0 if draw.fixed_total else 8 * n**0.5
+            least, most = n - reach, n + reach
+            if units.clustered:
+                rows = units.rows_in_unit()
+                reach = 8 * rows.std() * units.count**0.5
+                least = max(n - reach, units.count * rows.min())
+                most = min(n + reach, units.count * rows.max())
+            ranges.append((int(least), int(most)))
+        return list(dict.fromkeys(zip(*ranges, strict=True)))
+
+    def sizes_left(self) -> list[tuple[int, ...]]:
+        """The sizes without the largest unit of each sample."""
+        gone = (int(u.rows_in_unit().max()) if u.clustered else 1 for u in self.units)
+        return [tuple(n - rows for n, rows in zip(self.observations, gone, strict=True))]
 
     @property
     def sampler(self) -> Callable[..., Any] | None:

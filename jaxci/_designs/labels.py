@@ -5,8 +5,10 @@ from typing import Any
 import numpy as np
 
 from jaxci._arrays import Array, is_tracer
-from jaxci._runtime.columns import is_missing, library_of
-from jaxci._runtime.data import Data, pandas_index
+from jaxci._runtime.axes import axes_of, require_same_rows
+from jaxci._runtime.columns import is_missing, refuse_sparse
+from jaxci._runtime.data import Data
+from jaxci._runtime.nulls import split_nulls
 
 
 class RowLabels:
@@ -18,14 +20,13 @@ class RowLabels:
                 f"{name} decide the shapes of the computation, so they cannot be traced. "
                 "Close over a NumPy array in place of passing them through jit."
             )
-        self.name, self.index = name, pandas_index(values)
-        if library_of(values) in ("pandas", "polars"):
-            values = values.to_numpy()
-        elif np.ma.is_masked(values):
-            values = np.where(values.mask, None, values.data.astype(object))
-        elif not hasattr(values, "__array__") and np.iterable(values) and type(values) is not str:
+        self.name, self.axes = name, axes_of(values)
+        refuse_sparse(values, name)
+        values, nulls = split_nulls(values) or (values, None)
+        if not hasattr(values, "__array__") and np.iterable(values) and type(values) is not str:
             values = _from_python(list(values))
         self.values = np.array(values)
+        self._nulls = None if nulls is None else nulls.copy()
         if self.values.ndim != 1:
             raise ValueError(
                 f"{name} must be one value for each row, such as a column of the data frame, "
@@ -37,14 +38,16 @@ class RowLabels:
         rows = data.sizes[sample] if kept is None else len(kept)
         if len(self.values) != rows:
             raise ValueError(f"{self.name}: {len(self.values)} values for {rows} rows of data.")
-        both_indexed = sample == 0 and self.index is not None and data.index is not None
-        if both_indexed and not self.index.equals(data.index):
-            raise ValueError(
-                f"{self.name} have a different pandas index from the data. Align them, or pass "
-                ".to_numpy() to match by position."
-            )
-        values = self.values if kept is None else self.values[kept]
+        require_same_rows(
+            self.axes,
+            data.axes.get(sample, ()),
+            f"{self.name[0].lower()}{self.name[1:]} and the data",
+        )
+        chosen = slice(None) if kept is None else kept
+        values = self.values[chosen]
         missing = list(map(is_missing, values)) if values.dtype == object else values != values
+        if self._nulls is not None:
+            missing = self._nulls[chosen] | missing
         if len(found := np.flatnonzero(missing)):
             row = found[0] if kept is None else np.flatnonzero(kept)[found[0]]
             raise ValueError(
@@ -72,7 +75,8 @@ class RowLabels:
 
 
 def _from_python(values: list[Any]) -> Any:
-    # NumPy would turn [1, "1"] into equal strings, and tuples into a matrix.
-    if all(type(value) is type(values[0]) and np.isscalar(value) for value in values):
+    # NumPy would make equal strings of [1, "1"], a matrix of tuples, and floats of [-1, 2**63].
+    alike = all(type(value) is type(values[0]) and np.isscalar(value) for value in values)
+    if alike and not (values and type(values[0]) is int and max(values) >= 2**63):
         return values
     return np.fromiter(values, object, len(values))

@@ -1,6 +1,6 @@
 """How the rows of one sample form independent units."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from itertools import pairwise
 
@@ -61,6 +61,24 @@ class Units:
 
     def rows_in_unit(self) -> Array:
         return np.bincount(self.unit_of_each_row(), minlength=self.count)
+
+    def members(self) -> Callable[[Array], Array]:
+        """From a list of units to their rows, one whole unit after another."""
+        order, sizes = np.argsort(self.unit_of_each_row(), kind="stable"), self.rows_in_unit()
+        ends = np.cumsum(sizes)
+
+        def rows(units: Array) -> Array:
+            shifts = np.repeat(ends[units] - np.cumsum(sizes[units]), sizes[units])
+            return order[shifts + np.arange(len(shifts))]
+
+        return rows
+
+    def shuffled(self, generator: np.random.Generator) -> Array:
+        """The units in a random order that keeps each stratum's place."""
+        order = generator.permutation(self.count)
+        if self.stratum is None:
+            return order
+        return order[np.argsort(self.stratum[order], kind="stable")]
 
     def stratum_sizes(self) -> Array:
         return np.array([self.count]) if self.stratum is None else np.bincount(self.stratum)

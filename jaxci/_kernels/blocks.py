@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxci._arrays import Array, namespace, pytree, static, take_rows, widen
+from jaxci._arrays import Array, namespace, pytree, static, take_rows, typical_size, widen
 from jaxci._kernels.draws import CountedSums, Draw, Summer
 from jaxci._kernels.words import Word, index_from_word, lane_count, uniform, word
 
@@ -20,8 +20,12 @@ class Runs(Draw):
     has_indices: ClassVar[bool] = True
 
     @property
+    def pieces(self) -> float:
+        return self.n / self.length
+
+    @property
     def most_runs(self) -> int:
-        expected = self.n / self.length
+        expected = self.pieces
         if self.kind != "stationary":
             return math.ceil(expected)
         # The count is binomial, and exceeds this with a probability below 10⁻²⁰.
@@ -58,15 +62,20 @@ class Runs(Draw):
         return jnp.where(rows >= self.n, rows - self.n, rows)
 
     def summer(self, table: Array, wide: bool, traced: bool) -> Summer:
-        if table.shape[1] > 8 * self.length:
+        # Past an outlier, a running sum has no digits left for the other rows.
+        if table.shape[1] > 8 * self.length or traced or _has_outliers(table):
             return CountedSums(self, table, self.n)
         xp, table = namespace(table), widen(table)
-        level = table.mean(axis=0)
-        twice = xp.concatenate([xp.zeros_like(table[:1]), table - level, table - level])
-        lanes = 256 if not (wide or traced) and self.most_runs * table.shape[1] <= 2**16 else None
-        return RunSums(
-            self, xp.cumsum(twice, axis=0), level, self.most_runs * table.shape[1], lanes
-        )
+        running = xp.cumsum(xp.concatenate([xp.zeros_like(table[:1]), table, table]), axis=0)
+        lanes = 256 if not wide and self.most_runs * table.shape[1] <= 2**16 else None
+        return RunSums(self, running, self.most_runs * table.shape[1], lanes)
+
+
+def _has_outliers(table: Array) -> bool:
+    xp, typical = namespace(table), typical_size(table[:: max(len(table) // 512, 1)])
+    sizes = xp.abs(table)
+    typical = xp.where(typical > 0, typical, xp.where(sizes > 0, sizes, np.inf).min(axis=0))
+    return not (sizes.mean(axis=0) <= 1e3 * typical).all()
 
 
 @pytree
@@ -74,8 +83,7 @@ class RunSums:
     """A run's sum is a difference of two running sums, so a resample costs one step a run."""
 
     draw: Runs
-    running: Array  # over the series laid twice end to end, less its level
-    level: Array
+    running: Array  # over the series laid twice end to end
     cost: int = static()
     lanes: int | None = static(default=None)
 
@@ -88,12 +96,10 @@ class RunSums:
 
         if self.lanes is None:
             first, begin, end = self.draw.runs(states)
-            sums = self._sum(first, end - begin).sum(axis=1)
-        else:
-            lanes = lane_count(states)
-            start = jnp.zeros((lanes, len(self.level))), jnp.full(lanes, self.draw.n)
-            sums = lax.fori_loop(0, self.draw.most_runs, add_run, start)[0]
-        return sums + self.draw.n * self.level
+            return self._sum(first, end - begin).sum(axis=1)
+        lanes = lane_count(states)
+        start = jnp.zeros((lanes, self.running.shape[1])), jnp.full(lanes, self.draw.n)
+        return lax.fori_loop(0, self.draw.most_runs, add_run, start)[0]
 
     def _sum(self, first: Array, length: Array) -> Array:
         return take_rows(self.running, first + length) - take_rows(self.running, first)

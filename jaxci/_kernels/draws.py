@@ -31,6 +31,11 @@ class Draw:
     whole_counts: ClassVar[bool] = True
     fixed_total: ClassVar[bool] = True
 
+    @property
+    def pieces(self) -> float:
+        """How many independent draws make a resample, roughly."""
+        return self.n
+
     def indices(self, states: Word) -> Array:
         raise NotImplementedError
 

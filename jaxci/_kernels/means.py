@@ -7,12 +7,36 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxci._arrays import Array, pytree, static, widen
+from jaxci._arrays import Array, namespace, pytree, static, true_divide, widen
 from jaxci._kernels.draws import Summer
 from jaxci._kernels.words import streams
 
 # g(means, sizes): a vector of means and a number of observations for each sample.
 Combine: TypeAlias = Callable[[Sequence[Array], Sequence[Array]], Array]
+
+
+def mean_from_sum(centre: Array, total: Array, size: Array) -> Array:
+    """From a sum of values less `centre`. Whole numbers get their correctly rounded mean."""
+    whole = centre * size
+    exact = true_divide(whole, size) == centre
+    xp = namespace(centre, total, size)
+    return xp.where(exact, true_divide(whole + total, size), centre + total / size)
+
+
+def sum_from_mean(mean: Array, size: Array) -> Array:
+    return _snapped(mean * size)
+
+
+@jax.custom_jvp
+def _snapped(total: Array) -> Array:
+    """The whole number, or short binary fraction, that a total is but for a rounding."""
+    slack = 1.5 * np.finfo(total.dtype).eps * jnp.abs(total)
+    whole, fraction = jnp.round(total), jnp.round(total * 1024) / 1024
+    near = jnp.where(jnp.abs(total - fraction) <= slack, fraction, total)
+    return jnp.where(jnp.abs(total - whole) <= slack, whole, near)
+
+
+_snapped.defjvp(lambda primals, tangents: (_snapped(*primals), tangents[0]))
 
 
 @pytree
@@ -39,11 +63,21 @@ class FromSums:
 
     def one(self, sums: Sequence[Array]) -> Array:
         sizes = [s[-1] if n is None else n for s, n in zip(sums, self.sizes, strict=True)]
-        means = [c + s[: len(c)] / n for c, s, n in zip(self.centres, sums, sizes, strict=True)]
-        return self.combine(means, sizes)
+        parts = zip(self.centres, sums, sizes, strict=True)
+        return self.combine([mean_from_sum(c, s[: len(c)], n) for c, s, n in parts], sizes)
 
     def __call__(self, sums: Sequence[Array]) -> Array:
         return jax.vmap(self.one)(sums)
+
+
+@pytree
+class FromMeansOfEach:
+    """g for each row of each sample's means, whose last column is the size."""
+
+    combine: Combine
+
+    def __call__(self, *means: Array) -> Array:
+        return jax.vmap(self.combine)([m[:, :-1] for m in means], [m[:, -1] for m in means])
 
 
 @pytree
@@ -85,6 +119,10 @@ class AroundMeans:
         means, sizes = list(self.means), list(self.sizes)
         means[self.sample], sizes[self.sample] = mean, size
         return self.combine(means, sizes)
+
+    def at_sums(self, centre: Array, sums: Array) -> Array:
+        """For each row of sums of centred features, whose last column is the size."""
+        return jax.vmap(lambda s: self.at(mean_from_sum(centre, s[:-1], s[-1]), s[-1]))(sums)
 
     def slopes(self, shifts: Array) -> Array:
         mean, size = self.means[self.sample], self.sizes[self.sample]

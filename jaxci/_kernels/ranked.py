@@ -67,6 +67,17 @@ class Ranked:
         held = xp.where(place == last, held - (upto_last - high), held)
         return xp.where((place >= first) & (place <= last), held, 0)
 
+    def is_tied_near(self, p: Array) -> Array:
+        """Whether the p-quantiles could move by chance, and by leaps between runs of ties."""
+        xp, values = self.xp, self.xp.asarray(self.values)
+        reach = 2 * xp.sqrt(self.size * p * (1 - p))
+        near = self.kth(xp.round(self.size * p + reach * np.array([[-1], [0], [1]])))
+        first, stop = (xp.searchsorted(values, near, side=side) for side in ("left", "right"))
+        if self._counts is not None:
+            before = xp.concatenate([xp.zeros(1), self.upto])
+            first, stop = before[first], before[stop]
+        return (near[0] < near[2]) & ((stop - first).max(axis=0) > reach + 1)
+
     def is_void(self) -> Array:
         return self.xp.isnan(self.kth(self.size)) | (self.size == 0)
 
@@ -82,6 +93,10 @@ class Rule:
 
     def influence(self, column: Ranked) -> Array:
         raise NotImplementedError
+
+    def is_tied(self, column: Ranked) -> Array:
+        """Where ties make the influence values miss a part of the error."""
+        return column.xp.zeros(1, bool)
 
 
 @dataclass(frozen=True)
@@ -130,7 +145,9 @@ class Quantiles(Rule):
         # Each member that comes before the wanted rank pushes it one place up.
         passed = widen(others_before[:, None] < ranks[members])
         moved = ranks + segment_sum(passed, members, len(sizes))
-        return self.interpolate(Ranked(values).kth(moved), share)
+        missing = segment_sum(widen(xp.isnan(values))[:, None], group, len(sizes))
+        found = self.interpolate(Ranked(values).kth(moved), share)
+        return xp.where(missing < missing.sum(), np.nan, found)
 
     def window(self, n: Array) -> tuple[Array, Array]:
         """The ranks between which the density is measured (Hall and Sheather 1988)."""
@@ -154,6 +171,16 @@ class Quantiles(Rule):
 
     def influence(self, column: Ranked) -> Array:
         return self._contrast(self._sides(column) * self.sparsity(column))
+
+    def is_tied(self, column: Ranked) -> Array:
+        tied = column.is_tied_near(np.array(self.p))
+        return tied.any(keepdims=True) if self.spread else tied
+
+    def bias_in_sections(self, sizes: Array) -> Array:
+        """Of the mean over sections of these sizes, in its standard errors (by Blom's scores)."""
+        p, (ranks, share) = np.array(self.p), self.ranks(sizes[:, None])
+        levels = (ranks[:, : len(p)] + share - 3 / 8) / (sizes[:, None] + 1 / 4)
+        return self._contrast((levels.mean(axis=0) - p) / np.sqrt(p * (1 - p) / sizes.sum()))
 
     def standard_errors(self, sparsity: Array, n: int) -> Array:
         """What the influence values of n rows give, for each row of sparsities."""
@@ -179,10 +206,18 @@ class TrimmedMean(Rule):
         return (column.total(column.between(cut, n - cut), column.values) / (n - 2 * cut))[None]
 
     def without_each(self, column: Ranked) -> Array:
-        cut, n, level = self._cut(column.size - 1), column.size, self.value(column)
-        total = column.total(column.between(cut, n - cut), column.values - level)
-        lost = column.xp.clip(column.values, column.kth(cut + 1), column.kth(n - cut)) - level
-        return (level + (total - lost) / (n - 1 - 2 * cut))[:, None]
+        xp, cut, n = column.xp, self._cut(column.size - 1), column.size
+        low, high = column.kth(cut + 1), column.kth(n - cut)
+        level = xp.where(high - low <= xp.abs(low) / 2, low, 0)
+        # An end that goes may be an outlier, so the sums without it are made afresh.
+        whole, less_low, less_high = (
+            column.total(column.between(cut + a, n - cut - b), column.values - level)
+            for a, b in ((0, 0), (1, 0), (0, 1))
+        )
+        inner = xp.where(column.values <= low, less_low, whole - (column.values - level))
+        return (level + xp.where(column.values >= high, less_high, inner) / (n - 1 - 2 * cut))[
+            :, None
+        ]
 
     def influence(self, column: Ranked) -> Array:
         cut, n = self._cut(column.size), column.size
@@ -213,12 +248,17 @@ class TailMean(Rule):
 
     def without_each(self, column: Ranked) -> Array:
         rank, values = self._rank(column.size - 1), column.values[:, None]
+        xp, extreme = column.xp, column.kth(column.size if self.upper else 0 * column.size)
+        is_extreme = column.values == extreme
+        spare_copies = (is_extreme * column.counts).sum() - 1
 
         def with_edge_at(rank: Array) -> Array:
             edge, excess, total, count = self._tail(column, rank)
-            return edge + (total - excess) / (
-                count - (values >= edge if self.upper else values <= edge)
-            )
+            # The extreme may be an outlier, so the sum without it is made afresh.
+            less_extreme = column.total(~is_extreme * column.counts, excess.T)
+            less_extreme += xp.where(spare_copies > 0, spare_copies * (extreme - edge), 0)
+            rest = xp.where(is_extreme[:, None], less_extreme, total - excess)
+            return edge + rest / (count - (values >= edge if self.upper else values <= edge))
 
         return column.xp.where(
             rank < column.upto[:, None], with_edge_at(rank), with_edge_at(rank + 1)
@@ -227,3 +267,6 @@ class TailMean(Rule):
     def influence(self, column: Ranked) -> Array:
         _, excess, total, count = self._tail(column, self._rank(column.size))
         return (excess * column.size - total) / count
+
+    def is_tied(self, column: Ranked) -> Array:
+        return column.is_tied_near(np.array(self.p))

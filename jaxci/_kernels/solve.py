@@ -133,7 +133,6 @@ def solve(equations: Equations, frame: Frame, weights: Array) -> Array:
     )
 
 
-@jax.jit
 def solve_from_afar(
     equations: Equations, start: Array, weights: Array
 ) -> tuple[Frame, Array, Array]:
@@ -161,7 +160,6 @@ def _is_degenerate(equations: Equations, theta: Array, weights: Array) -> Array:
     return _is_singular(slope) | ~(jnp.abs(drift) < 0.25)
 
 
-@jax.jit
 def has_jump(equations: Equations, frame: Frame, weights: Array) -> Array:
     """Whether some row's ψ jumps within a few standard errors of the root.
 

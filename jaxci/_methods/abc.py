@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxci._arrays import Array, namespace, norm, pytree
+from jaxci._checks import curvature
 from jaxci._normal import cdf, quantile
 from jaxci._results.interval import shaped
 from jaxci._results.kinds import AbcResult
@@ -86,6 +87,7 @@ def abc(
     status = (
         form.flags
         | gradient_flags(estimate, sigma, context.fetch(form.is_flat()))
+        | curvature.of_form(form, sigma)
         | flag(broken, Status.BCA_BREAKDOWN)
     )
     return AbcResult._build(

@@ -9,6 +9,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from jaxci._arrays import Array, namespace
+from jaxci._checks.probes import resampling_flags
 from jaxci._designs.design import Design, Resamples
 from jaxci._designs.units import Units
 from jaxci._methods.delta import linear_spread
@@ -16,11 +17,11 @@ from jaxci._results.bootstrap import BootstrapResult, Run, resolve_method
 from jaxci._results.level import Level
 from jaxci._results.replicates import Replicates, acceleration_of
 from jaxci._runtime import context, options
-from jaxci._runtime.data import MOST_ROWS, prepare
+from jaxci._runtime.data import MOST_ROWS, Data, prepare
 from jaxci._runtime.memory import require_room
 from jaxci._runtime.runner import Job, Runner
 from jaxci._runtime.seeds import make_seed
-from jaxci._statistics.base import Bound
+from jaxci._statistics.base import Bound, Statistic, require_same_formula
 from jaxci._statistics.form import Form
 from jaxci._statistics.plain import NeedsEveryRow
 from jaxci._statistics.recognise import as_statistic
@@ -63,7 +64,7 @@ def bootstrap(
     runner = Runner.of(batch, devices, progress)
     require_room("The replicates", count, 1, FEWER_REPLICATES)
     checked = prepare(data, paired, nan_policy)
-    design = Design.of(checked, scheme)
+    design = Design.of(checked, scheme, influence=cache(partial(_influence, recognised, checked)))
     why = design.scheme._no_acceleration
     refusal = why and f"{type(design.scheme).__name__}: {why}"
     method = resolve_method(method, refusal)
@@ -72,7 +73,7 @@ def bootstrap(
     bound = Bound(recognised, checked, design)
     copies = 3 if method == "studentized" else 1
     require_room("The replicates", count, copies * bound.best.output.size, FEWER_REPLICATES)
-    form, kernel_used = bound.resampler(kernel)
+    form, kernel_used = bound.resampler(kernel, design.sizes_drawn())
     source = bound.best if kernel is None else form
     accelerate = cache(partial(_acceleration, source, count, replace(runner, progress=False)))
     cheap = source.linear_time_acceleration and not refusal
@@ -81,6 +82,7 @@ def bootstrap(
     pivots: Sequence[Array] = ()
     if method == "studentized":
         smooth = bound.smooth("The studentized bootstrap")
+        require_same_formula(smooth, design.sizes_drawn(), "the studentized bootstrap")
         own_kernel = kernel_used if form is smooth else smooth.kernels[0]
         replicates, *pivots = _studentize(smooth, own_kernel, seed.bits, count, runner)
         if kernel is None:
@@ -89,14 +91,18 @@ def bootstrap(
         replicates = form.replicates(kernel_used, seed.bits, count, runner)
 
     eps = float(np.finfo(checked.dtype).eps)
-    run = Run(
-        Replicates(context.fetch(replicates), context.fetch(form.estimate), eps),
-        bound.best.flags | design.status().value,
-        accelerate() if cheap or method == "bca" else None,
-        *pivots,
-    )
+    drawn = Replicates(context.fetch(replicates), context.fetch(form.estimate), eps)
+    status = bound.best.flags | design.status().value | resampling_flags(bound.best, drawn)
+    if pivots:
+        status = status | bound.best.tie_flags()
+    run = Run(drawn, status, accelerate() if cheap or method == "bca" else None, *pivots)
     fields = {"n": design.n, "seed": seed.number, "kernel": kernel_used, "_refusal": refusal}
     return BootstrapResult._from_run(run, form.output, method, level, **fields)
+
+
+def _influence(statistic: Statistic, data: Data) -> Sequence[Array] | None:
+    form = Bound(statistic, data, Design.of(data)).best
+    return None if form.obstacle else form.influence()
 
 
 def _acceleration(form: Form, budget: int, runner: Runner) -> Array:

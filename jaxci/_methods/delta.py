@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxci._arrays import Array, Tree, is_tracer, join, matmul, namespace, norm, widest_float
+from jaxci._checks import curvature
 from jaxci._moments import Moments
 from jaxci._results.interval import frozen
 from jaxci._results.kinds import DeltaResult
@@ -16,12 +17,15 @@ from jaxci._results.output import Output, flatten_value
 from jaxci._results.status import gradient_flags
 from jaxci._results.storage import read_only
 from jaxci._runtime import context, options
-from jaxci._runtime.columns import library_of
+from jaxci._runtime.axes import in_order_of, labels_of_vector
+from jaxci._runtime.nulls import library_of
 from jaxci._statistics.declared import OfMeans, OfMeansProgram, trace_of_vector
 from jaxci._statistics.form import Form
-from jaxci._statistics.means import by_argument, jacobians
+from jaxci._statistics.gradients import by_argument, jacobians
 from jaxci._statistics.recognise import as_statistic, bind
 from jaxci._statistics.weighted import unit_scores
+from jaxci._tracing.build import Unfaithful
+from jaxci._tracing.slopes import find_underivable
 
 _MOST_COVARIED_OUTPUTS = 4096
 
@@ -76,6 +80,7 @@ def linear_spread(form: Form, with_covariance: bool = False) -> tuple[Array, Arr
 def on_form(form: Form, level: Level) -> DeltaResult:
     error, covariance = linear_spread(form, form.output.size <= _MOST_COVARIED_OUTPUTS)
     status = form.flags | form.design.status(smallest_stratum=2).value
+    status = status | form.tie_flags() | curvature.of_form(form, error)
     return _result(
         form.output, level, form.estimate, error, covariance, form.is_flat(), status,
         gradient=form.gradient(), n=form.design.n,
@@ -118,30 +123,35 @@ def _result(
 def through_jacobian(
     output: Output,
     level: Level,
-    estimate: Array,
+    g: curvature.Near,
     jacobian: Array,
     covariance: Array,
     status: Array = 0,
     **fields: Any,
 ) -> DeltaResult:
     """The delta method, given the covariance of what the estimate is a function of."""
-    jacobian = context.fetch(jacobian)
+    estimate, jacobian = g.value(), context.fetch(jacobian)
     xp, spread = namespace(jacobian), matmul(matmul(jacobian, covariance), jacobian.T)
     error = xp.sqrt(xp.maximum(xp.diag(spread), 0))
     is_flat = (jacobian == 0).all(axis=1)
+    status = status | curvature.of_covariance(g, covariance, estimate, error)
     return _result(output, level, estimate, error, spread, is_flat, status, **fields)
 
 
 def _linearised(
     g: Callable[..., Any], arguments: list[Output], at: Array
-) -> tuple[Output, Array, Array]:
+) -> tuple[Output, curvature.Near, Array]:
     try:
         program, output = trace_of_vector(g, arguments)
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
         raise TypeError("g cannot be differentiated: write it with jax.numpy.") from error
+    except Unfaithful as reason:
+        raise TypeError(f"g {reason}, so it cannot be differentiated.") from None
+    if name := find_underivable(program.code, [0]):
+        raise TypeError(f"g uses `{name}`, which JAX cannot differentiate.")
     combine = OfMeansProgram(program)
     (jacobian,) = jacobians(combine, [at], [])
-    return output, context.compiled(combine, [at], []), context.fetch(jacobian)
+    return output, curvature.Near(combine, (at,), ()), context.fetch(jacobian)
 
 
 def _on_moments(statistic: Any, moments: Moments, level: Level) -> DeltaResult:
@@ -152,11 +162,11 @@ def _on_moments(statistic: Any, moments: Moments, level: Level) -> DeltaResult:
         )
     moments._require_two()
     arguments = moments._arguments
-    output, estimate, jacobian = _linearised(statistic.g, arguments, moments._mean)
+    output, g, jacobian = _linearised(statistic.g, arguments, moments._mean)
     return through_jacobian(
         output,
         level,
-        estimate,
+        g,
         jacobian,
         moments._covariance / moments.n,
         moments._skew_flags(jacobian),
@@ -177,7 +187,8 @@ def propagate(
 ) -> DeltaResult:
     """The delta method for `g(parameters)`, from a fitted model's estimate and its covariance.
 
-    `estimate` is a number, a vector, or a dict whose order is that of the covariance's rows.
+    `estimate` is a number, a vector or a dict. If it and `covariance` both have labels, they are
+    matched by label, and otherwise by position.
 
     >>> result = jaxci.propagate(lambda p: jnp.abs(p[0] - p[1]), [3, 1], np.eye(2))
     >>> print(f"{result.estimate:.0f} ± {result.standard_error:.4f}")
@@ -185,8 +196,10 @@ def propagate(
     """
     level = Level.of(confidence_level, alternative, simultaneous)
     options.function("g", g, "of the parameters")
-    if library_of(estimate) == "pandas":
-        g = _by_name_or_position(g, estimate.index.tolist())
+    names = labels_of_vector(estimate)
+    covariance = in_order_of(names, covariance, "covariance")
+    if names is not None and not isinstance(estimate, dict):
+        g = _by_name_or_position(g, names)
     if isinstance(estimate, dict):
         estimate = OrderedDict(estimate)  # JAX would sort a plain dict's keys
     elif library_of(estimate) or (
@@ -195,9 +208,9 @@ def propagate(
         estimate = namespace(*estimate).asarray(estimate)
     at, argument = flatten_value(estimate)
     matrix = _checked_covariance(covariance, len(at))
-    output, value, jacobian = _linearised(g, [argument], at)
+    output, near, jacobian = _linearised(g, [argument], at)
     gradient = by_argument(jacobian, [argument], output)[0]
-    return through_jacobian(output, level, value, jacobian, matrix, gradient=gradient, n=None)
+    return through_jacobian(output, level, near, jacobian, matrix, gradient=gradient, n=None)
 
 
 def _by_name_or_position(g: Callable[..., Any], names: list[Any]) -> Callable[..., Any]:

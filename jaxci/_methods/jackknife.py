@@ -7,6 +7,9 @@ import jax
 import numpy as np
 
 from jaxci._arrays import Array, Tree, namespace, norm
+from jaxci._checks import curvature
+from jaxci._checks.probes import jackknife_flags
+from jaxci._checks.sections import short_section_flags
 from jaxci._designs.design import Design
 from jaxci._designs.units import Units
 from jaxci._methods.delta import for_each_sample
@@ -45,7 +48,7 @@ def jackknife(
 ) -> JackknifeResult:
     """A bias-corrected estimate and its interval, from leaving out each row in turn.
 
-    With `sections`, each of that many contiguous sections is left out, which also suits quantiles.
+    With `sections`, each of that many contiguous sections is left out, which suits a long series.
     Sections and clusters give a t interval, and rows a normal one.
 
     >>> result = jaxci.jackknife(np.mean, np.repeat([0, 3, 1, 9, 2, 1], 4), sections=6)
@@ -63,16 +66,27 @@ def jackknife(
     else:
         status = status | form.design.status().value
     return on_form(
-        form, level, runner, status, JackknifeResult, method="jackknife", n=form.design.n
+        form, level, runner, status, JackknifeResult, _flags, method="jackknife", n=form.design.n
     )
 
 
+def _flags(form: Form, error: Array) -> Array:
+    status = form.tie_flags() | curvature.of_form(form, error) | jackknife_flags(form, error)
+    return status | short_section_flags(form)
+
+
 def on_form(
-    form: Form, level: Level, runner: Runner, status: Array, kind: type[Result], **fields: Any
+    form: Form,
+    level: Level,
+    runner: Runner,
+    status: Array,
+    kind: type[Result],
+    more_flags: Callable[[Form, Array], Array] = lambda form, error: 0,
+    **fields: Any,
 ) -> Result:
     plug_in, all_units = context.fetch(form.estimate), form.design.units
     bias, scores, pseudovalues = 0, [], []
-    for units, changes in zip(all_units, _changes(form, runner), strict=True):
+    for units, changes in zip(all_units, _for_each_unit(form, form.leave_out, runner), strict=True):
         own_bias, own_scores, excess = _within_sample(units, changes)
         # A jump in the statistic is multiplied by the number of units, so few units are safe.
         if form.may_jump and (not units.clustered or units.count > max(50, units.rows**0.5)):
@@ -89,7 +103,7 @@ def on_form(
         estimate,
         level.around(estimate, error, min(degrees, default=None)),
         error,
-        status,
+        status | more_flags(form, error),
         plug_in=shaped(form.output, plug_in),
         bias=shaped(form.output, bias),
         pseudovalues=jax.tree.map(read_only, for_each_sample(form.output, pseudovalues)),
@@ -147,15 +161,15 @@ def _form(
     return Bound(recognised, data, design).for_leaving_out(kernel)
 
 
-def _changes(form: Form, runner: Runner) -> list[Array]:
+def _for_each_unit(form: Form, compute: Callable[..., Array], runner: Runner) -> list[Array]:
     sets = sum(units.count for units in form.design.units)
     require_room("The leave-out values", sets, form.output.size, "Leave out sections, not rows.")
     units = enumerate(form.design.units)
-    return [context.fetch(form.leave_out(sample, each, runner)) for sample, each in units]
+    return [context.fetch(compute(sample, each, runner)) for sample, each in units]
 
 
 def _leave_out_values(form: Form, runner: Runner) -> Tree:
-    return for_each_sample(form.output, [form.estimate + each for each in _changes(form, runner)])
+    return for_each_sample(form.output, _for_each_unit(form, form.without_each, runner))
 
 
 @context.method

@@ -2,17 +2,22 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
-from jaxci._arrays import norm
+from jaxci._arrays import Array, norm
+from jaxci._checks.sections import biased_section_flags
+from jaxci._designs.design import Design
 from jaxci._methods.growth import refuse_growth
 from jaxci._methods.jackknife import count_sections
 from jaxci._results.interval import shaped
 from jaxci._results.kinds import SectioningResult
 from jaxci._results.level import Level
 from jaxci._runtime import context
+from jaxci._runtime.data import prepare
 from jaxci._runtime.runner import Runner
-from jaxci._statistics.recognise import bind
+from jaxci._statistics.base import Bound
+from jaxci._statistics.recognise import as_statistic
 
 
 @context.method
@@ -40,15 +45,26 @@ def sectioning(
     """
     level = Level.of(confidence_level, alternative, simultaneous)
     runner = Runner.of(batch, devices, progress)
-    bound = bind("sectioning", statistic, data, paired, nan_policy)
+    recognised = as_statistic(statistic, data, "sectioning")
+    checked = prepare(data, paired, nan_policy)
+    bound = Bound(recognised, checked, Design.of(checked))
     count = count_sections(sections, bound.best.data)
-    form, _ = bound.resampler(kernel)
+    sizes = [tuple((n + extra) // count for n in bound.best.data.sizes) for extra in (0, count - 1)]
+    sizes = list(dict.fromkeys(sizes))
+    form, _ = bound.resampler(kernel, sizes)
     status = bound.best.input_flags | bound.best.tail_flags(form.data.sizes[0] // count)
     status = status | refuse_growth(bound.best, "sectioning")
 
     values = context.fetch(form.on_sections(count, runner))
     estimate = values.mean(axis=0)
     error = norm([values - estimate]) / math.sqrt(count * (count - 1))
+
+    def on_rows(rows: list[Array]) -> tuple[Array, Array]:
+        other = Bound(recognised, checked.take(rows), form.design)
+        quiet = replace(runner, progress=False)
+        return other.resampler(kernel, sizes)[0].on_sections(count, quiet), other.best.estimate
+
+    status = status | biased_section_flags(bound.best, values, on_rows)
     return SectioningResult._build(
         form.output,
         level,

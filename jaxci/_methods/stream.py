@@ -1,8 +1,7 @@
 """The Poisson bootstrap of a function of means, in one pass over chunks of rows."""
 
 import itertools
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import replace
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -13,18 +12,18 @@ from jaxci._designs.design import Design
 from jaxci._kernels.means import AroundMeans, ResampledSums
 from jaxci._kernels.weights import PoissonCounts
 from jaxci._methods.bootstrap import FEWER_REPLICATES
+from jaxci._methods.chunks import checked_chunks
 from jaxci._results.bootstrap import BootstrapResult, Run, resolve_method
 from jaxci._results.level import Level
 from jaxci._results.replicates import Replicates, acceleration_of
 from jaxci._runtime import context, options
-from jaxci._runtime.columns import split_table
-from jaxci._runtime.data import Data, in_blocks, prepare
+from jaxci._runtime.data import in_blocks
 from jaxci._runtime.memory import require_room
 from jaxci._runtime.progress import progress_bar
 from jaxci._runtime.rowwise import map_rows
 from jaxci._runtime.runner import Job, Runner
 from jaxci._runtime.seeds import make_seed
-from jaxci._statistics.base import Bound
+from jaxci._statistics.base import Bound, require_same_formula
 from jaxci._statistics.means import MeansForm
 from jaxci._statistics.recognise import as_statistic
 
@@ -67,7 +66,7 @@ def bootstrap_stream(
     runner = Runner.of(batch, devices)
     seed = make_seed(rng, runner.devices)
 
-    blocks = in_blocks(_checked(chunks, nan_policy), _BLOCK)
+    blocks = in_blocks(checked_chunks(chunks, recognised, nan_policy), _BLOCK)
     first = next(blocks, None)
     if first is None or first.sizes[0] < 2:
         raise ValueError("The chunks hold fewer than two rows. Was the iterator already used up?")
@@ -99,6 +98,8 @@ def bootstrap_stream(
             n += rows
             advance(rows)
 
+    reach = int(8 * n**0.5)  # of the size of a resample
+    require_same_formula(form, [(n,), (n - reach,), (n + reach,)], "bootstrap_stream")
     total = groups.sum(axis=0, keepdims=True)
     eps = float(np.finfo(np.float64).eps)
     replicates = Replicates(form.from_sums(sums), form.from_sums(total)[0], eps)
@@ -113,35 +114,11 @@ def _only(sums: list[Array]) -> Array:
 
 def _acceleration(form: MeansForm, groups: Array) -> Array:
     sizes, n = groups[:, -1], groups[:, -1].sum()
+    if form.obstacle:
+        values = form.from_sums(groups.sum(axis=0) - groups)
+        return acceleration_of([(values.mean(axis=0) - values, None)])
     offset = groups[:, :-1].sum(axis=0) / n
     around = AroundMeans(form.combine, (form.centres[0] + offset,), (np.asarray(n),), 0)
     deviations = groups[:, :-1] - sizes[:, None] * offset
     changes = map_rows(Partial(AroundMeans.changes, around), deviations, sizes)
     return acceleration_of([(changes.mean(axis=0) - changes, None)])
-
-
-def _checked(chunks: Any, nan_policy: str) -> Iterator[Data]:
-    if hasattr(chunks, "dtype") and hasattr(chunks, "shape"):
-        whole, step = chunks, 16 * _BLOCK
-        chunks = (whole[start : start + step] for start in range(0, len(whole), step))
-    elif not np.iterable(chunks) or split_table(chunks, "chunks") is not None:
-        raise TypeError(
-            f"chunks must be an iterable of pieces of the data, not a {type(chunks).__name__}. "
-            "For data that are in memory, use bootstrap."
-        )
-    layout = None
-    for number, chunk in enumerate(chunks):
-        try:
-            data = prepare(
-                chunk if isinstance(chunk, tuple) else [chunk], True, nan_policy, least=0
-            )
-        except (TypeError, ValueError) as error:
-            raise type(error)(f"In chunk {number}: {error}") from None
-        if not data.sizes[0]:
-            continue
-        own = [(p.name, c.shape[1:]) for p, c in zip(data.places, data.columns, strict=True)]
-        if own != (layout := layout or own):
-            raise ValueError(f"Chunk {number} has the columns {own}, but the first had {layout}.")
-        yield replace(
-            data.with_columns(list(map(np.asarray, data.columns))), kept=(), index=None
-        ).widened()

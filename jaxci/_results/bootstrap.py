@@ -81,6 +81,18 @@ def _ends(run: Run, method: str, level: Level) -> _Ends:
     return _Ends(replicates.quantiles(p), status, lambda: replicates.quantile_error(p, variance))
 
 
+def _status(run: Run, method: str, refusal: str | None, of_ends: Array, void: Array) -> Array:
+    replicates, xp = run.replicates, run.replicates.xp
+    status = run.status if method == "studentized" else run.status & ~Status.TIES.value
+    # Under a model the bias is real, and these two intervals subtract it.
+    corrected = method in ("basic", "normal") and (refusal or "").startswith("Parametric")
+    explained = status & (Status.FIXED_ARRAY | Status.ROW_ORDER).value != 0
+    biased = flag(replicates.are_biased & ~explained & (not corrected), Status.BIASED)
+    status = status | xp.where(void, 0, replicates.status | of_ends | biased)
+    hopeless = status & (Status.EXTREME | Status.BIASED).value != 0
+    return status & ~flag(hopeless, Status.TOO_FEW_RESAMPLES)  # more would not help
+
+
 @result_type
 class BootstrapResult(Interval):
     """A bootstrap interval, with its `replicates` along axis 0. `rng=seed` repeats the run.
@@ -115,7 +127,7 @@ class BootstrapResult(Interval):
         replicates, ends = run.replicates, _ends(run, method, level)
         xp, estimate, a = replicates.xp, replicates.estimate, run.acceleration
         void = xp.isnan(estimate)  # the replicates that missed a NaN would mislead
-        status = run.status | xp.where(void, 0, replicates.status | ends.status)
+        status = _status(run, method, fields["_refusal"], ends.status, void)
         details = {}
         if xp is np and replicates.failed.any():
             failed, drawn = replicates.failed.max(), len(replicates.values)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxci._arrays import Array, Tree, join, namespace, widest_float
-from jaxci._runtime.columns import library_of
+from jaxci._runtime.nulls import library_of
 
 
 class BadOutput(TypeError):

@@ -114,6 +114,13 @@ class Replicates(Draws):
         return (below + not_above) / (2 * self.count)
 
     @property
+    def are_biased(self) -> Array:
+        """Whether the estimate lies further out among them than chance would put it."""
+        beyond = self.xp.minimum(self.share_below, 1 - self.share_below)
+        far = (self.xp.abs(self.bias) > 3 * self.standard_error) & (self.count >= 20)
+        return (beyond + 3 / self.count < 0.03) | (far & (beyond < 0.1))
+
+    @property
     def bias_correction(self) -> Array:
         return _normal.quantile(self.share_below)
 

@@ -56,6 +56,13 @@ class Status(enum.IntFlag):
     LEVEL_CAP = 1 << 20
     BOUNDS_CROSSED = 1 << 21
     LOW_EFFECTIVE_SIZE = 1 << 22
+    FIXED_ARRAY = 1 << 23
+    EXTREME = 1 << 24
+    BIASED = 1 << 25
+    ROW_ORDER = 1 << 26
+    TIES = 1 << 27
+    AMBIGUOUS_IDS = 1 << 28
+    BIASED_SECTIONS = 1 << 29
 
 
 _ADVICE = {
@@ -72,13 +79,13 @@ _ADVICE = {
     'all equal or cannot be computed, so 0 was used. method="bc" or "percentile" needs none. If '
     "the statistic closes over an array of rows, that is not resampled: pass it as data",
     Status.INFINITE_BIAS_CORRECTION: "the bias correction is infinite, as all replicates lie on "
-    'one side of the estimate. Look at the replicates, or use method="percentile"',
+    "one side of the estimate. Raise n_resamples, unless the result is also BIASED",
     Status.BCA_BREAKDOWN: "the acceleration is too large for this level, so the correction breaks "
     'down. Lower the level, or use method="percentile"',
     Status.TOO_FEW_RESAMPLES: "there are too few resamples for this tail: an end of the interval "
     "is the most extreme replicate. Raise n_resamples",
-    Status.ZERO_GRADIENT: "zero gradient: the first-order error vanishes, so the interval is too "
-    "narrow. Make an interval for the inner quantity and transform it",
+    Status.ZERO_GRADIENT: "zero gradient, or nearly: the curvature outweighs the slope, so the "
+    "first-order error misleads. Make an interval for the inner quantity and transform it",
     Status.NONFINITE_GRADIENT: "the gradient is not finite, so there is no linear approximation. "
     "Use bootstrap",
     Status.NO_CONVERGENCE: "the solver did not converge: there may be no root or minimum. Try "
@@ -87,7 +94,8 @@ _ADVICE = {
     "not identified. Drop redundant ones, or smooth the equations (for a quantile, use "
     "stats.quantile)",
     Status.NOT_SMOOTH: "the statistic is not smooth, like a quantile or a trimmed mean, so "
-    "leaving out small units misjudges its error or its bias. Pass sections=10, or use bootstrap",
+    "leaving out rows or short sections misjudges its error or its bias. Use bootstrap or, for a "
+    "quantile, quantile_interval",
     Status.GROWS_WITH_N: "the statistic grows with n, like a sum. Use a mean, and scale the result",
     Status.SMALL_STRATA: "some strata are small, which understates their variance (a stratum of "
     "one unit shows none). Merge similar strata",
@@ -104,6 +112,26 @@ _ADVICE = {
     'upper="independent"',
     Status.LOW_EFFECTIVE_SIZE: "the effective sample size has collapsed, so a few draws carry the "
     "weight. Use a wider proposal, or more samples",
+    Status.FIXED_ARRAY: "the statistic closes over an array with one entry for each row, which is "
+    "not resampled, so rows meet the wrong entries. Pass that array as data, unless it is a fixed "
+    "design and the rows are its residuals",
+    Status.EXTREME: "the statistic rests on the most extreme rows, like a maximum or minimum, and "
+    "no resample goes beyond them. Use an inner quantile with quantile_interval, or model the tail "
+    'with schemes.Parametric and method="basic"',
+    Status.BIASED: "the estimate lies far out among its replicates, so they are biased. If "
+    "repeated rows (ties, duplicates) change the statistic, use jackknife, or "
+    'model the data with schemes.Parametric and method="basic". At a kink or an optimum, make an '
+    "interval for the inner quantity",
+    Status.BIASED_SECTIONS: "the sections are biased, and their mean keeps that bias. Use fewer "
+    "sections, or bootstrap or, for a quantile, quantile_interval",
+    Status.ROW_ORDER: "the statistic depends on the order of the rows, which is not kept (by "
+    "Blocks, at every join). Pass lags as columns, as in x[1:], x[:-1], with schemes.Blocks, or "
+    "use sectioning. If position tells groups apart, pass their labels as data",
+    Status.TIES: "there are many ties at the threshold, so the statistic moves in leaps that its "
+    'slope does not show. Use bootstrap with method="percentile", or quantile_interval',
+    Status.AMBIGUOUS_IDS: "the statistic seems to use the cluster ids both as values and to group "
+    "by, so a cluster drawn twice counts as one group. Group by a column of ids that is used for "
+    "nothing else, and pass the values in another",
 }
 
 

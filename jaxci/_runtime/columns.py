@@ -14,16 +14,17 @@ import numpy as np
 
 from jaxci._arrays import Array, is_tracer, widest_float
 from jaxci._runtime import context
+from jaxci._runtime.nulls import library_of, split_nulls
 
 
-def library_of(value: Any) -> str:
-    """The package that defines the value's type, or one of its bases."""
-    names = {cls.__module__.partition(".")[0] for cls in type(value).__mro__}
-    return next(iter(names & {"pandas", "polars", "pyarrow"}), "")
+def refuse_sparse(item: Any, name: str) -> None:
+    if hasattr(type(item), "todense"):
+        raise TypeError(f"{name} is a sparse matrix: make it dense, with .toarray() or .todense().")
 
 
 def split_table(item: Any, name: str) -> dict[Any, Any] | None:
     """The columns of a dict, data frame or record array; None for anything else."""
+    refuse_sparse(item, name)
     if isinstance(item, Mapping):
         return dict(item)
     if library_of(item) == "polars" and hasattr(item, "collect"):
@@ -43,27 +44,33 @@ def split_table(item: Any, name: str) -> dict[Any, Any] | None:
 
 
 def to_array(column: Any, name: str) -> Array:
-    """An array with NaN for whatever is missing among numbers. Text and dates stay as they are."""
+    return with_holes(*read(column, name))
+
+
+def with_holes(values: Array, nulls: Array | None) -> Array:
+    """With NaN for whatever is missing among numbers. Text and dates stay as they are."""
+    if nulls is None:
+        return values
+    if why_not_numbers(values):
+        return np.where(nulls, np.array(None), values.astype(object))
+    return np.where(nulls, np.nan, as_float(values))
+
+
+def read(column: Any, name: str) -> tuple[Array, Array | None]:
+    """The values, exactly, and which of them are only filler for a null."""
+    refuse_sparse(column, name)
     if isinstance(column, jax.Array):
         stays = is_tracer(column) or context.on_accelerator()
-        return column if stays else np.asarray(column)
+        return column if stays else np.asarray(column), None
     if isinstance(column, Set | Mapping):
         raise TypeError(f"{name} is a {type(column).__name__}, which has no rows: pass a list.")
-    if isinstance(column, np.ma.MaskedArray):
-        values = column.data.astype(object if why_not_numbers(column.data) else column.dtype)
-        if np.ma.is_masked(column):
-            hole: Any = None if values.dtype == object else np.nan
-            values = np.where(column.mask, hole, values)
-        return _plain(values)
-    if library_of(column) == "pyarrow":
-        return _plain(column.to_numpy(zero_copy_only=False))
-    if library_of(column):
-        return _plain(column.to_numpy())
+    if (split := split_nulls(column)) is not None:
+        return _plain(*split)
     if isinstance(column, Iterator) or type(column).__name__ == "dict_values":
         column = list(column)
     listed = isinstance(column, list | tuple)
     if listed and context.is_traced() and any(map(is_tracer, jax.tree.leaves(column))):
-        return jnp.asarray(column)
+        return jnp.asarray(column), None
     try:
         return _plain(np.asarray(column))
     except ValueError as error:
@@ -73,11 +80,12 @@ def to_array(column: Any, name: str) -> Array:
         ) from error
 
 
-def _plain(array: Array) -> Array:
+def _plain(array: Array, nulls: Array | None = None) -> tuple[Array, Array | None]:
     if array.dtype == object:
-        return _from_objects(array)
+        return _from_objects(array if nulls is None else np.where(nulls, np.array(None), array))
     # A view, as JAX ties an array object to the precision that saw it first, even in its own code.
-    return array.view() if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
+    native = array.view() if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
+    return native, nulls
 
 
 def is_missing(value: Any) -> bool:
@@ -86,14 +94,18 @@ def is_missing(value: Any) -> bool:
     return isinstance(value, float | np.floating | decimal.Decimal) and bool(value != value)
 
 
-def _from_objects(array: Array) -> Array:
+def _from_objects(array: Array) -> tuple[Array, Array | None]:
     number = (numbers.Real, decimal.Decimal, np.bool_)
     values = array.ravel().tolist()
     if not all(isinstance(value, number) or is_missing(value) for value in values):
-        return array
-    if values and all(type(value) in (int, bool) and abs(value) < 2**63 for value in values):
-        return np.array(values).reshape(array.shape)
-    return np.array([np.nan if is_missing(v) else float(v) for v in values]).reshape(array.shape)
+        return array, None
+    nulls = np.array(list(map(is_missing, values)), bool)
+    present = [value for value, null in zip(values, nulls, strict=True) if not null]
+    whole = present and all(type(value) in (int, bool) and abs(value) < 2**63 for value in present)
+    converted = np.array(present if whole else list(map(float, present)))
+    filled = np.zeros(len(values), converted.dtype)
+    filled[~nulls] = converted
+    return filled.reshape(array.shape), nulls.reshape(array.shape) if nulls.any() else None
 
 
 def why_not_numbers(array: Array) -> str | None:

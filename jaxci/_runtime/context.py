@@ -12,7 +12,9 @@ import numpy as np
 from jax.extend import core
 
 from jaxci._arrays import Array, Tree, is_tracer
-from jaxci._tracing.program import trace
+from jaxci._runtime import threads
+from jaxci._tracing import lapack
+from jaxci._tracing.build import trace
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -55,8 +57,14 @@ def on_accelerator() -> bool:
 @contextlib.contextmanager
 def settings() -> Iterator[None]:
     """The settings of a call. All are local to the thread, so global state never changes."""
+    traced = is_traced()
+    meshed = not traced and not jax.sharding.get_abstract_mesh().empty
     with (
-        contextlib.nullcontext() if is_traced() else jax.enable_x64(True),
+        contextlib.nullcontext() if traced else jax.enable_x64(True),
+        jax.set_mesh(None) if meshed else contextlib.nullcontext(),  # `devices=` says where to run
+        jax.transfer_guard("allow"),
+        jax.debug_nans(False),  # a kernel makes NaN on purpose
+        jax.debug_infs(False),
         jax.default_matmul_precision("highest"),  # a GPU would use TF32
         jax.numpy_rank_promotion("allow"),
         jax.numpy_dtype_promotion("standard"),
@@ -124,7 +132,33 @@ def settle(array: Array) -> Array:
     return array if on_accelerator() and not is_traced() else fetch(array)
 
 
-@jax.jit
+def jit(
+    function: Callable[..., R], static_argnums: tuple[int, ...] = (), **options: Any
+) -> Callable[..., R]:
+    """`jax.jit`, for code that must not hang whatever a user's function holds."""
+
+    @functools.wraps(function)
+    def staged(*args: Any) -> Any:
+        if threads.is_forked():
+            raise threads.ForkedError  # the compiler would wait for its threads
+        if not lapack.BATCHES_CAN_DEADLOCK or on_accelerator():
+            return function(*args)
+        arrays = {i: arg for i, arg in enumerate(args) if i not in static_argnums}
+        return lapack.without_batches(
+            lambda arrays: function(*(arrays.get(i, arg) for i, arg in enumerate(args))), arrays
+        )
+
+    jitted = jax.jit(staged, static_argnums=static_argnums, **options)
+
+    def call(*args: Any) -> Any:
+        if threads.is_forked() and not is_traced():
+            return threads.unless_stalled(lambda: jax.block_until_ready(jitted(*args)))
+        return jitted(*args)
+
+    return call
+
+
+@jit
 def compiled(function: Callable[..., Tree], *args: Tree) -> Tree:
     """Call a pytree function. Compiled code is cached by its structure, not its identity."""
     return function(*args)

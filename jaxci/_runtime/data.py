@@ -1,7 +1,8 @@
 """Checked data: flat columns, which sample each belongs to, and how to hand them back."""
 
+import itertools
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -9,7 +10,8 @@ import numpy as np
 
 from jaxci._arrays import Array, as_matrix, is_float, namespace, widen, widest_float, widest_int
 from jaxci._runtime import context, options
-from jaxci._runtime.columns import as_float, library_of, split_table, to_array, why_not_numbers
+from jaxci._runtime.axes import Axes, axes_of, require_same_dimensions, require_same_rows
+from jaxci._runtime.columns import as_float, read, split_table, why_not_numbers, with_holes
 
 _WHOLE_ITEM = object()
 MOST_ROWS = 2**31 - 1  # indices are 32-bit
@@ -22,6 +24,8 @@ class Place(NamedTuple):
     key: Any
     sample: int
     kind: str = "f"  # NumPy's letter for its type before it became a float
+    narrow: bool = False  # it is float32, or was until it was widened
+    nulls: bool = False
 
     @property
     def name(self) -> str:
@@ -40,7 +44,8 @@ class Data:
     sizes: tuple[int, ...]  # rows in each independent sample
     kept: tuple[Array | None, ...] = ()  # for each sample, the rows that "omit" left in
     has_nan: Array = False
-    index: Any = None  # of the pandas objects, if any
+    axes: dict[int, Axes] = field(default_factory=dict)  # of each sample whose rows have labels
+    wide_integers: dict[Place, Array] = field(default_factory=dict)  # as they were before rounding
 
     @property
     def n(self) -> int | tuple[int, ...]:
@@ -68,7 +73,7 @@ class Data:
 
     def with_columns(self, columns: Sequence[Array]) -> "Data":
         sizes = {place.sample: len(c) for place, c in zip(self.places, columns, strict=True)}
-        return replace(self, columns=tuple(columns), sizes=tuple(sizes.values()))
+        return replace(self, columns=tuple(columns), sizes=tuple(sizes.values()), wide_integers={})
 
     def take(self, rows: Sequence[Any]) -> "Data":
         """Index each sample by its entry of `rows`."""
@@ -76,15 +81,26 @@ class Data:
         return self.with_columns([column[rows[sample]] for column, sample in pairs])
 
     def widened(self) -> "Data":
-        return self.with_columns([widen(c) if is_float(c) else c for c in self.columns])
+        return replace(self, columns=tuple(widen(c) if is_float(c) else c for c in self.columns))
+
+    def as_given(self) -> "Data":
+        """The reverse of `widened`."""
+        pairs = list(zip(self.columns, self.places, strict=True))
+        if not any(p.narrow and c.dtype == np.float64 for c, p in pairs):
+            return self
+        return self.with_columns([c.astype(np.float32) if p.narrow else c for c, p in pairs])
 
     def with_integers(self) -> "Data":
         """With integer and boolean columns as such, for a statistic that indexes or masks."""
         types = {"b": np.dtype(bool), "i": widest_int(), "u": widest_int()}
         pairs = zip(self.columns, self.places, strict=True)
-        return self.with_columns(
-            [c.astype(types[p.kind]) if p.kind in types else c for c, p in pairs]
-        )
+        whole = [c.astype(types[p.kind]) if p.kind in types else c for c, p in pairs]
+        return self.with_columns(list(map(self.wide_integers.get, self.places, whole)))
+
+    def with_distinct_integers(self) -> "Data":
+        """With the integers that a float could not tell apart, such as 64-bit ids, as such."""
+        exact = {p: c for p, c in self.wide_integers.items() if _merged_by_rounding(c)}
+        return replace(self, columns=tuple(map(exact.get, self.places, self.columns)))
 
     def non_numeric(self) -> dict[Place, str]:
         reasons = zip(self.places, map(why_not_numbers, self.columns), strict=True)
@@ -115,25 +131,41 @@ def prepare(
     if not items:
         raise TypeError("No data were given. Pass them after the statistic: method(statistic, x).")
     sources = _sources(items, paired)
-    columns, places = [], []
+    columns, places, wide = [], [], {}
     for place, source in sources.items():
-        column = to_array(source, place.name)
-        if column.ndim == 0:
+        values, nulls = read(source, place.name)
+        if values.ndim == 0:
             raise TypeError(
                 f"{place.name.capitalize()} is a single value ({type(source).__name__}), not an "
                 "array of observations. Options are passed by keyword, as in n_resamples=1000."
             )
-        places.append(place._replace(kind=column.dtype.kind))
+        column = with_holes(values, nulls)
         if not why_not_numbers(column):
             column = as_float(column)
             column = jnp.asarray(column) if context.is_traced() else column
+        # What still holds NaN cannot go back to being integers.
+        kind = (values if nulls is None or nan_policy == "omit" else column).dtype.kind
+        place = place._replace(
+            kind=kind, narrow=column.dtype == np.float32, nulls=nulls is not None
+        )
+        if kind in "iu" and not context.is_traced() and _is_beyond_floats(values):
+            wide[place] = np.asarray(values)
+        places.append(place)
         columns.append(column)
     _check_lengths(columns, places)
-    data = Data((), tuple(places), (), index=_shared_index(sources)).with_columns(columns)
+    data = Data((), tuple(places), (), axes=_shared_axes(sources)).with_columns(columns)
     _check_sizes(data, least, "")
     data = _apply_nan_policy(data, nan_policy)
     _check_sizes(data, least, " once the rows with NaN are omitted")
-    return data
+    for place, values in wide.items():
+        if data.kept and data.kept[place.sample] is not None:
+            wide[place] = values[data.kept[place.sample]]
+    return replace(data, wide_integers=wide) if wide else data
+
+
+def _is_beyond_floats(integers: Array) -> bool:
+    can_be = integers.dtype.itemsize == 8 and integers.size
+    return bool(can_be and max(int(integers.max()), -int(integers.min())) > 2**53)
 
 
 def in_blocks(pieces: Iterable[Data], rows: int) -> Iterator[Data]:
@@ -174,22 +206,23 @@ def _sources(items: Sequence[Any], paired: bool) -> dict[Place, Any]:
     return sources
 
 
-def pandas_index(source: Any) -> Any:
-    return getattr(source, "index", None) if library_of(source) == "pandas" else None
+def _shared_axes(sources: dict[Place, Any]) -> dict[int, Axes]:
+    """The labels of each sample's rows, once all the items are known to agree on theirs."""
+    labelled = {place: axes for place, source in sources.items() if (axes := axes_of(source))}
+    indexed: dict[int, Place] = {}
+    for place, axes in labelled.items():
+        if axes[0][1] is not None:
+            first = indexed.setdefault(place.sample, place)
+            fix = " For independent samples, use paired=False."
+            require_same_rows(labelled[first], axes, f"{first.name} and {place.name}", fix)
+    named = [place for place, axes in labelled.items() if axes[0][0] is not None]
+    for one, other in itertools.combinations(named, 2):
+        require_same_dimensions(labelled[one], labelled[other], f"{one.name} and {other.name}")
+    return {sample: labelled[place] for sample, place in indexed.items()}
 
 
-def _shared_index(sources: dict[Place, Any]) -> Any:
-    seen: dict[int, tuple[Place, Any]] = {}
-    for place, source in sources.items():
-        if (index := pandas_index(source)) is not None:
-            first, expected = seen.setdefault(place.sample, (place, index))
-            if not index.equals(expected):
-                raise ValueError(
-                    f"The pandas indexes of {first.name} and {place.name} differ, so their rows "
-                    "may not be pairs. Align them (a.align(b, join='inner')), pass .to_numpy() "
-                    "to match by position, or use paired=False for independent samples."
-                )
-    return seen[0][1] if 0 in seen else None
+def _merged_by_rounding(integers: Array) -> bool:
+    return len(np.unique(integers)) > len(np.unique(integers.astype(np.float64)))
 
 
 def _check_lengths(columns: list[Array], places: list[Place]) -> None:
@@ -237,7 +270,11 @@ def _apply_nan_policy(data: Data, policy: str) -> Data:
     for column, place in numeric:
         xp = namespace(column)
         # The minimum is NaN if any value is, and needs no temporary.
-        if place.kind in "biu" or not column.size or not xp.isnan(column.min()):
+        if (
+            (place.kind in "biu" and not place.nulls)
+            or not column.size
+            or not xp.isnan(column.min())
+        ):
             continue
         missing = np.asarray(xp.isnan(as_matrix(column)).any(axis=1))
         if policy == "raise":

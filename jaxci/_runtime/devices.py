@@ -12,6 +12,7 @@ from jax.extend.core import jaxpr_as_fun
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxci._arrays import Array, Tree
+from jaxci._runtime import context
 
 # Collectives from two threads could reach the devices in different orders, and deadlock.
 collective_lock = threading.RLock()
@@ -65,7 +66,7 @@ def replicate(tree: Tree, devices: tuple[Any, ...]) -> Tree:
         ) from None
 
 
-@functools.partial(jax.jit, static_argnums=(0, 3, 4))
+@functools.partial(context.jit, static_argnums=(0, 3, 4))
 def sharded(
     evaluate: Callable[..., Tree], task: Tree, start: Array, lanes: int, devices: tuple[Any, ...]
 ) -> Tree:

@@ -4,10 +4,9 @@ A task is a pytree whose call maps a vector of item numbers to arrays with one r
 item's value depends on its number alone, so chunks, threads and devices never change a result.
 """
 
-import threading
 from collections import deque
 from collections.abc import Callable, Generator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from contextlib import closing
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -18,9 +17,10 @@ import numpy as np
 from jax import lax
 
 from jaxci._arrays import Array, Tree, ceil_power_of_two, floor_power_of_two, widest_int
-from jaxci._runtime import context, memory, options
+from jaxci._runtime import context, memory, options, threads
 from jaxci._runtime.devices import collective_lock, replicate, resolve_devices, sharded
 from jaxci._runtime.progress import progress_bar
+from jaxci._tracing.program import Program
 
 Chunks: TypeAlias = Generator[tuple[int, Tree], None, None]
 _ELEMENTS_PER_CALL = 2**24  # enough to hide the cost of a dispatch
@@ -139,8 +139,8 @@ def _evaluate_chunks(task: Any, start: Array, steps: Array, lanes: int, capacity
     return lax.fori_loop(jnp.zeros_like(steps), steps, fill, empty)
 
 
-evaluate_chunks = jax.jit(_evaluate_chunks, static_argnums=(3, 4))
-_evaluate_on_cpu = jax.jit(
+evaluate_chunks = context.jit(_evaluate_chunks, static_argnums=(3, 4))
+_evaluate_on_cpu = context.jit(
     _evaluate_chunks, static_argnums=(3, 4), compiler_options={"xla_cpu_prefer_vector_width": 512}
 )
 
@@ -157,7 +157,9 @@ def _deliver(job: Job, rows: Tree, wanted: int) -> Tree:
 def _threaded(job: Job, first: int, stop: int, lanes: int, runner: Runner) -> Chunks:
     """XLA keeps a loop on one core, so chunks are dispatched from a pool of threads."""
     device = context.default_device()
-    workers = 1 if job.finish_on_host else memory.cpu_count()
+    # A callback may wait for JAX, whose threads must then not all be inside callbacks.
+    alone = job.finish_on_host or threads.is_forked() or _calls_back((job.task, job.finish))
+    workers = 1 if alone else memory.cpu_count()
     if job.lanes is None:
         workers = min(workers, max(memory.WORKING_BYTES // (lanes * _item_bytes(job)), 2))
     capacity = 1
@@ -172,19 +174,19 @@ def _threaded(job: Job, first: int, stop: int, lanes: int, runner: Runner) -> Ch
 
     def work(start: int) -> tuple[int, Tree]:
         wanted = min(stride, stop - start)
-        with context.settings(), jax.default_device(device):
-            steps = np.int64(-(-wanted // lanes))
-            rows = _evaluate_on_cpu(task, np.int64(start), steps, lanes, capacity)
-            return start, _deliver(job, rows, wanted)
+        steps = np.int64(-(-wanted // lanes))
+        rows = _evaluate_on_cpu(task, np.int64(start), steps, lanes, capacity)
+        return start, _deliver(job, rows, wanted)
 
     if workers == 1:
         yield from map(work, starts)
         return
     # The caller runs no chunk itself, so Ctrl-C reaches it at once.
     pending: deque[Future[tuple[int, Tree]]] = deque()
+    elsewhere = threads.with_callers_settings(work)
     try:
         for start in starts:
-            pending.append(_pool(workers).submit(work, start))
+            pending.append(threads.submit(workers, elsewhere, start))
             if start == starts[: 2 * workers + 1][-1]:
                 runner.meanwhile()
             if len(pending) > 2 * workers:
@@ -196,15 +198,9 @@ def _threaded(job: Job, first: int, stop: int, lanes: int, runner: Runner) -> Ch
             future.cancel()
 
 
-_pools: dict[int, ThreadPoolExecutor] = {}
-_pools_lock = threading.Lock()
-
-
-def _pool(workers: int) -> ThreadPoolExecutor:
-    with _pools_lock:
-        if workers not in _pools:
-            _pools[workers] = ThreadPoolExecutor(workers, thread_name_prefix="jaxci")
-        return _pools[workers]
+def _calls_back(tree: Tree) -> bool:
+    leaves = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Program))
+    return any(isinstance(leaf, Program) and "pure_callback" in leaf.code.names for leaf in leaves)
 
 
 def _halving(
@@ -218,7 +214,7 @@ def _halving(
             for start, rows in _queued(job, task, first, stop, lanes, devices):
                 first = start + len(jax.tree.leaves(rows)[0])
                 yield start, rows
-        except RuntimeError as error:
+        except (RuntimeError, ValueError) as error:
             # One host cannot change the chunk without the others.
             alone = devices is None or jax.process_count() == 1
             if lanes == 1 or not alone or not memory.is_out_of_memory(error):

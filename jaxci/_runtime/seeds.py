@@ -42,7 +42,7 @@ def make_seed(rng: Any, devices: tuple[Any, ...] | None = None) -> Seed:
             if rng.shape:
                 raise ValueError(f"rng must be one key, not {rng.shape} of them: use jax.vmap.")
             return _from_bits(jax.random.key_data(rng))
-        if rng.dtype == np.uint32 and rng.shape in ((2,), (4,)):
+        if rng.dtype == np.uint32 and rng.shape in ((1,), (2,), (4,)):
             return _from_bits(rng)
         if rng.shape == () and jnp.issubdtype(rng.dtype, jnp.integer):
             if is_tracer(rng):
@@ -60,8 +60,13 @@ def _from_number(number: int) -> Seed:
 
 
 def _from_bits(bits: Array) -> Seed:
-    if len(bits) > 2:
-        bits = bits[:2] ^ (bits[2:4] * np.uint32(0x9E3779B9))
+    """From a key's words, however many its generator has."""
+    words = bits.astype(np.uint32).ravel()
+    if len(words) % 2:
+        words = jnp.concatenate([jnp.zeros(1, np.uint32), words])
+    bits = words[-2:]
+    for start in range(len(words) - 4, -1, -2):
+        bits = words[start : start + 2] ^ (bits * np.uint32(0x9E3779B9))
     if is_tracer(bits):
         return Seed(bits, None)
     high, low = np.asarray(bits).tolist()

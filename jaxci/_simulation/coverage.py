@@ -18,8 +18,9 @@ from jaxci._runtime.progress import progress_bar
 from jaxci._runtime.runner import Job, Runner
 from jaxci._simulation.draws import Drawn, Draws, JaxDraws, nan_error
 from jaxci._statistics.gather import Stacked
-from jaxci._statistics.plain import RoundedClosure, replicate_keys, require_full_precision
-from jaxci._tracing.program import Program, trace
+from jaxci._statistics.plain import RoundedClosure, faithfully, replicate_keys
+from jaxci._tracing.build import trace
+from jaxci._tracing.program import Program
 
 _DATA, _KEYS = 0, 1  # streams
 
@@ -87,12 +88,12 @@ class _Study:
         else:
             specs = draws.leaves(_DATA, 0, self.n)
         try:
-            program = trace(self.ends, jax.eval_shape(draws.seed.key), *specs)
+            key = jax.eval_shape(draws.seed.key)
+            program = faithfully(self.procedure, lambda: trace(self.ends, key, *specs))
         except (BadOutput, RoundedClosure):
             raise
         except Exception:
             return self._on_host(count)  # where a bug shows its own error
-        require_full_precision(self.procedure, program)
         return self._vmapped(program, count)
 
     def _vmapped(self, program: Program, count: int) -> Iterator[Array]:

@@ -17,8 +17,9 @@ from jaxci._runtime.memory import require_room
 from jaxci._runtime.progress import progress_bar
 from jaxci._runtime.runner import Job, Runner
 from jaxci._runtime.seeds import Seed, make_seed
-from jaxci._statistics.plain import TRACER_ERRORS, replicate_keys, require_full_precision
-from jaxci._tracing.program import Program, has_same_numbers, trace
+from jaxci._statistics.plain import replicate_keys, require_full_precision
+from jaxci._tracing.build import TRACER_ERRORS, trace
+from jaxci._tracing.program import Program, has_same_numbers
 
 _HOST_CALL = 2**16  # the most observations asked of a host simulator at once
 

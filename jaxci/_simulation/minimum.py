@@ -21,8 +21,9 @@ from jaxci._runtime import context, options
 from jaxci._runtime.progress import progress_bar
 from jaxci._runtime.runner import Job, Runner
 from jaxci._simulation.draws import Draws
-from jaxci._statistics.plain import TRACER_ERRORS, require_full_precision
-from jaxci._tracing.program import Program, trace
+from jaxci._statistics.plain import faithfully
+from jaxci._tracing.build import TRACER_ERRORS, trace
+from jaxci._tracing.program import Program
 from jaxci._tracing.steps import find_step
 
 _VALUES_AT_ONCE = 2**22
@@ -68,7 +69,7 @@ class _Replications:
         return jnp.concatenate([jnp.stack([lower, upper, size]), widen(best[0])])
 
 
-@jax.jit
+@context.jit
 def _best_on_all(mean: _SampleMean, points: Array, pairs: list[Array]) -> Array:
     pooled = [leaf.reshape(-1, *leaf.shape[3:]) for leaf in pairs]
     return AmongCandidates(points)(lambda t: mean(t, pooled)[0])
@@ -139,16 +140,15 @@ def _trace_draw(
     row, points = [leaf[0, 0, 0] for leaf in pairs], widen(domain.points)
     try:
         try:
-            program = trace(flat, points[0], *row)
+            program = faithfully(functions, lambda: trace(flat, points[0], *row))
         except (TypeError, IndexError):
             points = domain.points
-            program = trace(flat, points[0], *row)
+            program = faithfully(functions, lambda: trace(flat, points[0], *row))
     except TRACER_ERRORS as error:
         raise TypeError(
             "JAX cannot trace the function of t: write it with jax.numpy, with jnp.where in place "
             "of `if`. Only the simulator may run on the host."
         ) from error
-    require_full_precision(functions, program)
     return program, points
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxci._arrays import Array, ceil_power_of_two, join, pad_rows
+from jaxci._checks.curvature import Near
 from jaxci._designs.design import Design
 from jaxci._designs.units import Units
 from jaxci._methods import delta
@@ -23,9 +24,10 @@ from jaxci._runtime.data import Data
 from jaxci._runtime.progress import progress_bar
 from jaxci._runtime.runner import Runner
 from jaxci._simulation.draws import Draws
-from jaxci._statistics.base import Bound, Statistic
+from jaxci._statistics.base import Bound, Statistic, require_same_formula
 from jaxci._statistics.form import Form
-from jaxci._statistics.means import MeansForm, jacobians
+from jaxci._statistics.gradients import jacobians
+from jaxci._statistics.means import MeansForm
 from jaxci._statistics.order import OrderForm
 from jaxci._statistics.recognise import as_statistic
 
@@ -126,12 +128,13 @@ class _MeansTally(_Tally):
 
     def result(self) -> Interval:
         form, moments = self.pilot, self._moments
+        require_same_formula(form, [(self.n,)], "run_until")
         at = (form.centres[0] + moments._mean,), (np.asarray(float(self.n)),)
         jacobian = np.asarray(jacobians(form.combine, *at)[0])
         return delta.through_jacobian(
             form.output,
             self.level,
-            context.compiled(form.combine, *at),
+            Near(form.combine, *at, may_curve=form.may_curve),
             jacobian,
             moments._covariance / self.n,
             moments._skew_flags(jacobian),

@@ -21,7 +21,7 @@ from jaxci._runtime.data import Data
 from jaxci._runtime.progress import progress_bar
 from jaxci._runtime.runner import Runner
 from jaxci._simulation.draws import Draws
-from jaxci._statistics.base import Bound
+from jaxci._statistics.base import Bound, require_same_formula
 from jaxci._statistics.builtin import as_arrays
 from jaxci._statistics.means import MeansForm
 from jaxci._statistics.order import OrderForm, of_each_row
@@ -160,6 +160,8 @@ def unbiased(
     cap = max_level - burn_in
     drawn = draws.seed.generator(0).geometric(p, count) - 1
     depths, replicates = np.minimum(drawn, cap), np.empty((count, form.output.size))
+    sizes = {2**burn_in, *(2 ** (burn_in + 1 + depths)).tolist()}
+    require_same_formula(form, [(size,) for size in sorted(sizes)], "unbiased")
     total = int((2 ** (burn_in + 1 + depths)).sum())
     with progress_bar(progress, total, "draws") as advance:
         for depth in np.unique(depths).tolist():

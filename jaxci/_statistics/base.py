@@ -1,6 +1,7 @@
 """A statistic offers its forms, fastest first. Binding it to data picks among them."""
 
-from collections.abc import Iterator
+import itertools
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from jaxci._arrays import Tree
@@ -11,6 +12,19 @@ from jaxci._runtime.data import Data, prepare
 from jaxci._statistics.form import Form
 
 KERNELS = ("means", "order", "weights", "gather", "host")
+Sizes = Sequence[tuple[int, ...]]
+_CHANGES_WITH_SIZE = "changes its formula with the number of rows"
+
+
+def require_same_formula(form: Form, sizes: Sizes, method: str) -> None:
+    """For a method that has no slower form to turn to."""
+    for each in sizes:
+        if not form.holds_at(each):
+            raise ValueError(
+                f"The statistic {_CHANGES_WITH_SIZE}: it is not the same at {sum(each):,} as at "
+                f"{sum(form.design.observations):,}, and {method} needs one formula for both. "
+                "Write it with jaxci.of_means, or use bootstrap with its default method."
+            )
 
 
 class Statistic:
@@ -41,34 +55,42 @@ class Bound:
         self.best = next(self._unbuilt)
         self._built = [self.best]
 
-    def _all(self) -> Iterator[Form]:
-        yield from list(self._built)
-        for form in self._unbuilt:
-            self._built.append(form)
-            yield form
+    def _all(self, sizes: Sizes) -> Iterator[Form]:
+        """Those that hold for samples of each of these sizes."""
+        for number in itertools.count():
+            if number == len(self._built):
+                if (form := next(self._unbuilt, None)) is None:
+                    return
+                self._built.append(form)
+            if all(map(self._built[number].holds_at, sizes)):
+                yield self._built[number]
 
-    def resampler(self, kernel: str | None) -> tuple[Form, str]:
-        """The form that draws the replicates, and its kernel."""
+    def resampler(self, kernel: str | None, sizes: Sizes) -> tuple[Form, str]:
+        """The form that draws replicates of these sizes, and its kernel."""
         if kernel is None:
-            for form in self._all():
-                if form.kernels and not form.last_resort:
+            for form in self._all(sizes):
+                if form.kernels and not form.last_resort and not form.omits_effects:
                     return form, form.kernels[0]
         else:
             kernel = options.choice("kernel", kernel, KERNELS)
-        for form in self._all():
+        for form in self._all(sizes):
             if form.kernels and kernel in (None, *form.kernels):
                 return form, kernel or form.kernels[0]
-        raise ValueError(self._why_not(kernel))
+        raise ValueError(self._why_not(kernel, sizes))
 
     def for_leaving_out(self, kernel: str | None) -> Form:
         """The best form, or the one with this kernel's way of computing the statistic."""
+        sizes = self.best.design.sizes_left()
         if kernel is None:
-            return self.best
-        kernel = options.choice("kernel", kernel, KERNELS)
-        for form in self._all():
-            if kernel in (form.name, *form.kernels):
+            for form in self._all(sizes):
+                if not form.omits_effects:
+                    return form
+        else:
+            kernel = options.choice("kernel", kernel, KERNELS)
+        for form in self._all(sizes):
+            if kernel in (None, form.name, *form.kernels):
                 return form
-        raise ValueError(self._why_not(kernel))
+        raise ValueError(self._why_not(kernel, sizes))
 
     def smooth(self, method: str) -> Form:
         """The form that has influence values."""
@@ -80,9 +102,11 @@ class Bound:
             )
         return self.best
 
-    def _why_not(self, kernel: str | None) -> str:
-        possible = list(dict.fromkeys(name for form in self._built for name in form.kernels))
+    def _why_not(self, kernel: str | None, sizes: Sizes) -> str:
+        possible = list(dict.fromkeys(name for form in self._all(sizes) for name in form.kernels))
         reason = f" The statistic {self.best.obstacle}." if self.best.obstacle else ""
+        if not all(map(self.best.holds_at, sizes)):
+            reason = f" The statistic {_CHANGES_WITH_SIZE}."
         if possible:
             return (
                 f"kernel={kernel!r} cannot compute this statistic on these data under this scheme."

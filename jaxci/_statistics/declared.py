@@ -23,13 +23,16 @@ from jaxci._results.output import BadOutput, Output, flatten_value
 from jaxci._runtime import context, options
 from jaxci._runtime.data import Data
 from jaxci._statistics.base import Statistic
+from jaxci._statistics.cluster_ids import minding_ids
 from jaxci._statistics.form import Form
 from jaxci._statistics.function import host_only, plain_forms, with_either_dtype
 from jaxci._statistics.means import MeansForm
-from jaxci._statistics.plain import require_full_precision
+from jaxci._statistics.plain import faithfully, trace_of_columns
 from jaxci._statistics.weighted import Arrays, OfWeights, WeightedForm
-from jaxci._tracing.program import Program, trace
-from jaxci._tracing.steps import find_step
+from jaxci._tracing.build import trace
+from jaxci._tracing.program import Program
+from jaxci._tracing.slopes import with_true_slopes
+from jaxci._tracing.steps import find_obstacle
 
 
 def trace_of_vector(
@@ -45,9 +48,8 @@ def trace_of_vector(
         outputs.append(output)
         return [value]
 
-    program = trace(flat, jax.ShapeDtypeStruct((int(edges[-1]),), widest_float()))
-    require_full_precision(function, program)
-    return program, outputs[0]
+    vector = jax.ShapeDtypeStruct((int(edges[-1]),), widest_float())
+    return with_true_slopes(faithfully(function, lambda: trace(flat, vector))), outputs[0]
 
 
 @pytree
@@ -133,8 +135,8 @@ class OfMeans(_Declared):
         form.compiles_features = self.features is not None
         if self.features is not None and not context.is_traced():
             _require_row_wise(form.blocks, features(wide.take(probe_rows).columns), probe_rows)
-        if step := find_step(program.code, [0], lambda slot: False):
-            form.obstacle = f"rounds or compares the means (`{step}`), so it has no slope"
+        form.note(find_obstacle(program.code, [0]))
+        form.omits_effects = program.code.has_effects
         return form
 
 
@@ -197,7 +199,7 @@ class Weighted(_Declared):
 
     def _forms(self, data: Data, design: Design) -> Iterator[Form]:
         require_one_sample(data, "weighted")
-        return super()._forms(data, design)
+        return minding_ids(self._plain, super()._forms(data, design))
 
     def _declared_form(self, data: Data, design: Design) -> Form:
         wide, outputs, n = data.widened(), [], data.sizes[0]
@@ -207,21 +209,19 @@ class Weighted(_Declared):
             outputs.append(output)
             return [value]
 
-        program = trace(
-            flat,
-            jax.ShapeDtypeStruct((n,), widest_float()),
-            *wide.columns,
-            keep_sorts=not context.is_traced(),
-        )
-        require_full_precision(self._function, program)
+        inputs = [jax.ShapeDtypeStruct((n,), widest_float()), *wide.columns]
+        program = faithfully(self._function, lambda: trace_of_columns(flat, wide, inputs))
+        program = with_true_slopes(program)
         code = program.code
         if code.outputs[0] not in code.downstream([0]):
             raise BadOutput(
                 "The function given to weighted must use its first argument, the weights."
             )
-        step = find_step(code, [0], lambda slot: n in code.kinds[slot].shape, weights=0)
+        obstacle = find_obstacle(code, [0], lambda slot: n in code.kinds[slot].shape, weights=0)
         evaluator = OfWeights(_WeightedProgram(program), wide.columns)
-        return WeightedForm.of(evaluator, data, design, outputs[0], code.cost, step)
+        form = WeightedForm.of(evaluator, data, design, outputs[0], code.cost, obstacle)
+        form.omits_effects = code.has_effects
+        return form
 
 
 def weighted(fn: Callable[..., Any]) -> Statistic:

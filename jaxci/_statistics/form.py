@@ -1,6 +1,6 @@
 """A form is one way to compute a statistic on given data. Methods ask it for what they need."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +12,7 @@ from jaxci._results.output import Output
 from jaxci._results.status import Status, flag
 from jaxci._runtime.data import Data
 from jaxci._runtime.runner import Runner
+from jaxci._tracing.program import Code
 
 MOST_JACKKNIFE_GROUPS = 1000
 
@@ -22,14 +23,19 @@ class Form:
     name = "weights"  # of the kernel whose way of computing the statistic this is
     kernels: tuple[str, ...] = ()  # those that can resample under the design, fastest first
     last_resort = False  # a later form resamples faster, if it can at all
+    omits_effects = False  # the function prints or calls out, and this form does not
     obstacle: str | None = None  # why there are no influence values; completes "the statistic …"
     linear_time_acceleration = False
+    may_curve = True  # so much, for all that is known, that its slope misjudges the error
     may_jump = True  # as rows come and go, for all that is known
     ddof = 1  # of the variance of influence values
+    code: Code | None = None  # of a plain function, traced on the columns
     status: Array = 0  # flags on the estimate itself
 
     def __init__(self, data: Data, design: Design, output: Output) -> None:
         self.data, self.design, self.output = data, design, output
+        # Whether the form gives the function's value on samples of these sizes.
+        self.holds_at: Callable[[tuple[int, ...]], bool] = lambda sizes: True
 
     @property
     def flags(self) -> Array:
@@ -48,6 +54,10 @@ class Form:
     def tail_flags(self, n: int) -> Array:
         return flag((self.tails < 0.25) & (n * self.tails < 2 + 1e-9), Status.SAMPLE_TOO_SMALL)
 
+    def tie_flags(self) -> Array:
+        """Where tied values at a threshold hide the error from a linear approximation."""
+        return 0
+
     @cached_property
     def estimate(self) -> Array:
         return self.repeated(1)
@@ -59,9 +69,13 @@ class Form:
     def replicates(self, kernel: str, seed: Array, count: int, runner: Runner) -> Array:
         raise NotImplementedError
 
+    def without_each(self, sample: int, units: Units, runner: Runner) -> Array:
+        """The value when each unit is left out."""
+        raise NotImplementedError
+
     def leave_out(self, sample: int, units: Units, runner: Runner) -> Array:
         """The change in the value when each unit is left out."""
-        raise NotImplementedError
+        return self.without_each(sample, units, runner) - self.estimate
 
     def on_sections(self, count: int, runner: Runner) -> Array:
         """The value on each of `count` contiguous sections alone."""

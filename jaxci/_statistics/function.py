@@ -12,12 +12,14 @@ from jaxci._results.output import BadOutput, Output
 from jaxci._runtime import context
 from jaxci._runtime.data import Data
 from jaxci._statistics.base import Statistic
+from jaxci._statistics.cluster_ids import minding_ids
 from jaxci._statistics.form import Form
 from jaxci._statistics.gather import GatherForm
-from jaxci._statistics.host import HostForm, on_host
+from jaxci._statistics.host import on_host
 from jaxci._statistics.means import MeansForm
-from jaxci._statistics.plain import TRACER_ERRORS, RoundedClosure, require_full_precision, trace_on
-from jaxci._statistics.weighted import OfWeights, WeightedForm
+from jaxci._statistics.plain import RoundedClosure, faithfully, trace_on
+from jaxci._statistics.weighted import OfCounts, WeightedForm
+from jaxci._tracing.build import TRACER_ERRORS, Unfaithful
 from jaxci._tracing.program import Program
 from jaxci._tracing.rewrite import OneValuePerRow, Rewrite, RowTerms, rewrite
 from jaxci._tracing.rows import NoRewrite, Trace
@@ -30,7 +32,7 @@ def with_either_dtype(attempt: Callable[[Data], T], data: Data) -> T:
     """Try with all numbers as floats, which cannot overflow; then with integers and booleans."""
     try:
         return attempt(data)
-    except (BadOutput, RoundedClosure):
+    except (BadOutput, RoundedClosure, Unfaithful):
         raise
     except Exception:
         if all(place.kind not in "biu" for place in data.places):
@@ -42,15 +44,16 @@ def host_only(function: Callable[..., Any], data: Data, design: Design, error: E
     """The host form of a function whose trace raised `error`. A bug shows itself here."""
     if isinstance(error, RoundedClosure):
         raise error
+    obstacle = str(error) if isinstance(error, Unfaithful) else UNTRACEABLE
     if context.is_traced():
-        if not isinstance(error, TRACER_ERRORS):
+        if not isinstance(error, (*TRACER_ERRORS, Unfaithful)):
             raise error
         raise TypeError(
-            f"The statistic {UNTRACEABLE}, so it must run on the host, which is impossible under "
+            f"The statistic {obstacle}, so it must run on the host, which is impossible under "
             "jit, vmap or grad. Rewrite it, or make this call outside the transformation."
         ) from error
     try:
-        return with_either_dtype(lambda d: HostForm(function, d, design, UNTRACEABLE), data)
+        return with_either_dtype(lambda d: on_host(function, d, design, obstacle), data)
     except Exception as own:
         asked_for = error.args[:1] if isinstance(error, KeyError) else ()
         for place, message in data.non_numeric().items():
@@ -80,21 +83,32 @@ class Function(Statistic):
     def _plain(self, *items: Any) -> Tree:
         return self._function(*items)
 
+    def _trace(self, data: Data) -> tuple[Data, tuple[Program, Output]]:
+        traces = []
+
+        def once() -> Program:
+            traces.append(trace_on(self._function, data))
+            return traces[-1][0]
+
+        faithfully(self._function, once)
+        return data, traces[0]
+
     def _forms(self, data: Data, design: Design) -> Iterator[Form]:
+        data = data.with_distinct_integers()
+        return minding_ids(self._function, self._as_written(data, design))
+
+    def _as_written(self, data: Data, design: Design) -> Iterator[Form]:
         function, failure = self._function, None
         try:
-            numeric, traced = with_either_dtype(
-                lambda d: (d, trace_on(function, d)), data.numeric_part()
-            )
+            numeric, traced = with_either_dtype(self._trace, data.numeric_part())
         except Exception as error:
             failure = error
         if failure is not None:  # outside the handler, so that a bug's traceback is its own
             yield host_only(function, data, design, failure)
             return
-        require_full_precision(function, traced[0])
         obstacle = "is being treated as a plain function"
         try:
-            yield from self._rewritten(numeric, design, *traced)
+            yield self._rewritten(numeric, design, *traced)
         except NoRewrite as reason:
             obstacle = str(reason)
         if all(units.frequencies is None for units in design.units):
@@ -102,9 +116,7 @@ class Function(Statistic):
         if not context.is_traced():
             yield on_host(function, numeric, design, obstacle)
 
-    def _rewritten(
-        self, data: Data, design: Design, program: Program, output: Output
-    ) -> list[Form]:
+    def _rewritten(self, data: Data, design: Design, program: Program, output: Output) -> Form:
         wide = data.widened()
 
         def trace_at(sizes: tuple[int, ...]) -> Program:
@@ -118,27 +130,29 @@ class Function(Statistic):
         widest = max(int(np.prod(column.shape[1:])) for column in data.columns)
         probe_size = ceil_power_of_two(max(4 * min(widest, 256), 64)) - 3
         try:
-            found = rewrite(trace_at, Trace(program, data.sizes), probe_size)
+            found = rewrite(trace_at, Trace(program, data.sizes), probe_size, design.observations)
         except OneValuePerRow:
             raise ValueError(
                 "The statistic returns one value for each row, not an estimate. For a function of "
                 "the means, write jaxci.of_means(g); for a mean of row values, add .mean()."
             ) from None
 
-        evaluator = OfWeights(found.weighted, wide.columns)
-        weighted = WeightedForm.of(evaluator, data, design, output, program.code.cost, found.step)
-        weighted.last_resort = design.has_rows
-        forms: list[Form] = [weighted]
+        evaluator = OfCounts(found.weighted, wide.columns)
+        form = WeightedForm.of(evaluator, data, design, output, program.code.cost, found.obstacle)
+        form.last_resort = design.has_rows
         if found.means is not None:
             terms, combine = found.means
             if all(any(total.sample == s for total in terms.sums) for s in range(terms.samples)):
                 means = MeansForm(data, design, output, lambda c: _features(terms, c), combine)
-                means.obstacle, means.compiles_features = weighted.obstacle, not terms.is_selection
-                if context.is_traced() or all(np.isfinite(mean).all() for mean in means.means):
-                    forms = [means]
+                means.note(found.obstacle)
+                means.compiles_features = not terms.is_selection
+                if means.is_finite:
+                    form = means
         if not context.is_traced():
-            _check(forms[0], found, wide)
-        return forms
+            _check(form, found, wide)
+        form.holds_at, form.omits_effects = found.holds_at, program.code.has_effects
+        form.code = program.code
+        return form
 
 
 def _features(terms: RowTerms, columns: Sequence[Array]) -> list[list[Array]]:

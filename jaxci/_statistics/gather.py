@@ -1,6 +1,6 @@
 """The form that any JAX function has."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import jax
@@ -13,22 +13,24 @@ from jaxci._designs.units import Units, equal_sections
 from jaxci._results.output import BadOutput, Output
 from jaxci._runtime import context
 from jaxci._runtime.data import Data
+from jaxci._runtime.host_sort import SortingOnHost, has_long_sort
 from jaxci._runtime.runner import Job, Runner
-from jaxci._statistics.form import Form
 from jaxci._statistics.host import on_host
 from jaxci._statistics.plain import (
     NeedsEveryRow,
+    PlainForm,
+    RoundedClosure,
+    faithfully,
     few_values_from_many,
     replicate_keys,
-    require_full_precision,
     sample_from_model,
     trace_on,
 )
-from jaxci._tracing.host_sort import SortingOnHost, has_long_sort
-from jaxci._tracing.program import Program, trace
+from jaxci._tracing.build import trace
+from jaxci._tracing.primitives import ORDER_OPERATIONS
+from jaxci._tracing.program import Program
 
 _MOST_COMPILED_SIZES = 8
-_ORDER_OPERATIONS = {"sort", "top_k", "reduce_max", "reduce_min", "argmax", "argmin"}
 
 
 @pytree
@@ -105,7 +107,7 @@ class RowsWithout:
         return [rows if sample == self.sample else None for sample in range(self.samples)]
 
 
-class GatherForm(Form):
+class GatherForm(PlainForm):
     """`vmap` of the traced function over rows gathered by index."""
 
     name = "gather"
@@ -120,6 +122,7 @@ class GatherForm(Form):
     ) -> None:
         super().__init__(data, design, traced[1])
         self.function, self.program, self.obstacle = function, traced[0], obstacle
+        self.code, self.omits_effects = self.program.code, self.program.code.has_effects
         self.sampler = self._trace_sampler() if design.sampler else None
         if design.has_rows and (design.sampler is None or self.sampler is not None):
             self.kernels = ("gather",)
@@ -128,14 +131,14 @@ class GatherForm(Form):
         def draw(key: Array, *columns: Array) -> Sequence[Array]:
             return sample_from_model(self.design, self.data.with_columns(columns), key).columns
 
+        key = jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32"))
         try:
-            program = trace(draw, jax.random.key(0, impl="threefry2x32"), *self.data.columns)
+            program = faithfully(self.design.sampler, lambda: trace(draw, key, *self.data.columns))
         except Exception as error:
-            if context.is_traced() or isinstance(error, BadOutput):
+            if context.is_traced() or isinstance(error, BadOutput | RoundedClosure):
                 raise
             return None  # the host runs it, and shows its error if it has a bug
-        require_full_precision(self.design.sampler, program)
-        return program
+        return None if program.code.has_effects and not context.is_traced() else program
 
     def _sorts_on_host(self, program: Program, runner: Runner) -> bool:
         elsewhere = context.is_traced() or context.on_accelerator() or runner.devices is not None
@@ -158,7 +161,18 @@ class GatherForm(Form):
 
     def repeated(self, times: int) -> Array:
         data = self.data.with_columns([join([column] * times) for column in self.data.columns])
-        program = self.program if times == 1 else self._retraced(data, data.sizes)
+        return self._once(self.program if times == 1 else self._retraced(data, data.sizes), data)
+
+    def evaluate(self, data: Data) -> Array:
+        return self._once(self.program, data)
+
+    def fixed_shapes(self) -> list[tuple[int, ...]]:
+        return [*super().fixed_shapes(), *map(np.shape, self.program.constants)]
+
+    def uses(self, operations: Collection[str]) -> bool:
+        return not self.program.code.names.isdisjoint(operations)
+
+    def _once(self, program: Program, data: Data) -> Array:
         if self._sorts_on_host(program, Runner()):
             return np.asarray(SortingOnHost(program)([column[None] for column in data.columns]))[0]
         return context.fetch(context.compiled(program, *data.columns)[0])
@@ -171,11 +185,11 @@ class GatherForm(Form):
         source = Gathered(choose, self.data.columns, self.data.samples)
         return runner.run(self._job(self.program, source, runner), count)
 
-    def leave_out(self, sample: int, units: Units, runner: Runner) -> Array:
+    def without_each(self, sample: int, units: Units, runner: Runner) -> Array:
         data, size_of = self.data.widened(), units.rows_in_unit()
         sizes = np.unique(size_of).tolist()
         if len(sizes) > _MOST_COMPILED_SIZES and not context.is_traced():
-            return on_host(self.function, data, self.design, "").leave_out(sample, units, runner)
+            return on_host(self.function, data, self.design, "").without_each(sample, units, runner)
         of_row = units.unit_of_each_row()
         are_runs = np.count_nonzero(np.diff(of_row)) == units.count - 1
         marks = np.unique(of_row, return_index=True)[1] if are_runs else np.arange(units.count)
@@ -189,7 +203,7 @@ class GatherForm(Form):
             source = Gathered(choose, data.columns, data.samples)
             job = self._job(self._retraced(data, remaining), source, runner)
             parts.append(runner.run(job, len(chosen), "leave-out sets"))
-        return join(parts)[np.argsort(np.argsort(size_of, kind="stable"))] - self.estimate
+        return join(parts)[np.argsort(np.argsort(size_of, kind="stable"))]
 
     def on_sections(self, count: int, runner: Runner) -> Array:
         parts = []
@@ -201,5 +215,4 @@ class GatherForm(Form):
         return join(parts)
 
     def is_rough(self, changes: Array) -> Array:
-        ranks = any(op.name in _ORDER_OPERATIONS for op in self.program.code.ops)
-        return ranks and few_values_from_many(changes, self.data)
+        return self.uses(ORDER_OPERATIONS) and few_values_from_many(changes, self.data)

@@ -1,6 +1,8 @@
 """The form that any Python function has."""
 
+import contextlib
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -13,16 +15,17 @@ from jaxci._designs.units import Units
 from jaxci._results.output import BadOutput, flatten_value
 from jaxci._runtime.data import Data
 from jaxci._runtime.runner import Job, Runner
-from jaxci._statistics.form import Form
 from jaxci._statistics.plain import (
     NeedsEveryRow,
+    PlainForm,
     few_values_from_many,
     replicate_keys,
     sample_from_model,
 )
+from jaxci._tracing.build import wants_32_bits
 
 
-class HostForm(Form):
+class HostForm(PlainForm):
     """Calls the function on NumPy copies of each resample, one at a time."""
 
     name = "host"
@@ -36,7 +39,19 @@ class HostForm(Form):
         estimate, output = flatten_value(self._call(self.data, self._all_rows(1)))
         self.estimate = np.asarray(estimate)
         super().__init__(self.data, design, output)
+        if (given := self.data.as_given()) is not self.data and not self._same_on(given):
+            self.data, self.estimate = given, np.array(self._value(given, self._all_rows(1)))
         self.kernels = ("host",) if design.whole_counts else ()
+
+    def _same_on(self, data: Data) -> bool:
+        """Whether another precision changes only the rounding, and no comparison."""
+        value = self._value(data, self._all_rows(1))
+        return np.allclose(value, self.estimate, rtol=1e-4, atol=0, equal_nan=True)
+
+    def _widened(self) -> Data:
+        wide = self.data.widened()
+        narrow = any(a is not b for a, b in zip(wide.columns, self.data.columns, strict=True))
+        return wide if narrow and self._same_on(wide) else self.data
 
     def _all_rows(self, times: int) -> list[Array]:
         return [
@@ -60,6 +75,29 @@ class HostForm(Form):
             )
         return np.asarray(flat)
 
+    def evaluate(self, data: Data) -> Array:
+        return np.array(self._value(data, [np.arange(n) for n in data.sizes]))
+
+    def observed(self) -> Data:
+        """The data, with each row there as often as its frequency says."""
+        counted = any(units.frequencies is not None for units in self.design.units)
+        return self.data.take(self._all_rows(1)) if counted else self.data
+
+    @cached_property
+    def _members(self) -> list[Callable[[Array], Array]]:
+        return [u.members() if u.of_row is not None else np.asarray for u in self.design.units]
+
+    @cached_property
+    def unit_sizes(self) -> list[Array]:
+        return [units.rows_in_unit() for units in self.design.units]
+
+    def on_units(self, drawn: Sequence[Array]) -> Array:
+        """The value on a list of each sample's units."""
+        return self._on_resample(self.data, self.rows_of(drawn))
+
+    def rows_of(self, drawn: Sequence[Array]) -> list[Array]:
+        return [members(units) for members, units in zip(self._members, drawn, strict=True)]
+
     def repeated(self, times: int) -> Array:
         try:
             return np.array(self._value(self.data, self._all_rows(times)))
@@ -73,12 +111,11 @@ class HostForm(Form):
             )
 
         def on_counts(counts: Sequence[Array]) -> Array:
-            every = [np.arange(n) for n in self.data.sizes]
-            resamples = (
-                [np.repeat(rows, c.astype(int)) for rows, c in zip(every, each, strict=True)]
+            drawn = (
+                [np.repeat(np.arange(len(c)), c.astype(int)) for c in each]
                 for each in zip(*counts, strict=True)
             )
-            return np.array([self._on_resample(self.data, rows) for rows in resamples])
+            return np.array(list(map(self.on_units, drawn)))
 
         resamples, cost = self.design.resamples(seed), sum(self.data.sizes)
         if self.design.sampler is not None:
@@ -94,7 +131,7 @@ class HostForm(Form):
                 finish_on_host=True,
             )
         else:
-            task = jax.tree_util.Partial(Resamples.row_counts, resamples)
+            task = jax.tree_util.Partial(Resamples.unit_counts, resamples)
             job = Job(task, cost, None, on_counts, finish_on_host=True)
         return runner.run(job, count)
 
@@ -119,9 +156,8 @@ class HostForm(Form):
             )
             raise
 
-    def leave_out(self, sample: int, units: Units, runner: Runner) -> Array:
-        numeric = not self.data.non_numeric()
-        data, rows = self.data.widened() if numeric else self.data, self._all_rows(1)
+    def without_each(self, sample: int, units: Units, runner: Runner) -> Array:
+        data, rows = self._widened(), self._all_rows(1)
         every, unit_of = rows[sample], units.unit_of_each_row()[rows[sample]]
         place = np.full(units.count, -1)  # of a row of the unit; one of frequency 0 has none
         place[unit_of] = np.arange(len(every))
@@ -135,7 +171,7 @@ class HostForm(Form):
                 values[unit] = self._value(data, rows)
             except Exception as error:
                 raise NeedsEveryRow from error
-        return values - self.estimate
+        return values
 
     def on_sections(self, count: int, runner: Runner) -> Array:
         sections = (np.array_split(np.arange(rows), count) for rows in self.data.sizes)
@@ -150,12 +186,24 @@ def _key_bits(seed: Array, ids: Array) -> Array:
 
 
 def on_host(function: Callable[..., Any], data: Data, design: Design, obstacle: str) -> HostForm:
-    """The host form of a function that is known to trace, and so may need JAX arrays."""
+    """The host form of a function that may need JAX arrays, or JAX's default precision."""
+
+    def on_jax_arrays(*items: Any) -> Any:
+        return function(*jax.tree.map(jnp.asarray, items))
+
+    def in_32_bits(*items: Any) -> Any:
+        with jax.enable_x64(False):
+            return jax.tree.map(np.asarray, on_jax_arrays(*items))
+
     try:
-        return HostForm(function, data, design, obstacle)
-    except AttributeError:
-
-        def on_jax_arrays(*items: Any) -> Any:
-            return function(*jax.tree.map(jnp.asarray, items))
-
-        return HostForm(on_jax_arrays, data, design, obstacle)
+        try:
+            return HostForm(function, data, design, obstacle)
+        except AttributeError as error:
+            if not hasattr(jax.Array, error.name or ""):
+                raise
+            return HostForm(on_jax_arrays, data, design, obstacle)
+    except Exception as error:
+        if wants_32_bits(error):
+            with contextlib.suppress(Exception):
+                return HostForm(in_32_bits, data, design, obstacle)
+        raise

@@ -1,12 +1,11 @@
 """The form of a function of means."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import cached_property, partial, reduce
+from functools import cached_property, reduce
 from itertools import pairwise
 from operator import iadd
 from typing import Any, TypeAlias
 
-import jax
 import numpy as np
 from jax.tree_util import Partial
 
@@ -19,20 +18,31 @@ from jaxci._arrays import (
     matmul,
     namespace,
     pad_rows,
-    pytree,
+    size_of,
+    true_divide,
     widest_float,
 )
 from jaxci._designs.design import Design
 from jaxci._designs.units import Units
-from jaxci._kernels.means import AroundMeans, Combine, FromSums, ResampledSums, StudentizedFromSums
+from jaxci._kernels.means import (
+    AroundMeans,
+    Combine,
+    FromMeansOfEach,
+    FromSums,
+    ResampledSums,
+    StudentizedFromSums,
+    mean_from_sum,
+)
 from jaxci._kernels.rows import Rows
 from jaxci._results.output import Output
 from jaxci._runtime import context
 from jaxci._runtime.data import Data
 from jaxci._runtime.rowwise import map_rows
 from jaxci._runtime.runner import Job, Runner
-from jaxci._statistics.centring import centre_of, dominant_rows
+from jaxci._statistics.centring import centre_of, dominant_units, sums_of_the_others, typical_rows
+from jaxci._statistics.gradients import by_argument, jacobians
 from jaxci._statistics.weighted import Arrays, Evaluator, WeightedForm
+from jaxci._statistics.weighted_means import MaskedMeans, MeansOfWeights
 
 # From the columns to, for each sample, matrices whose column means g takes.
 Features: TypeAlias = Callable[[Arrays], list[list[Array]]]
@@ -49,35 +59,10 @@ def _times(spare: Array, matrix: Array) -> Array:
     return np.multiply(spare, matrix[0, 0], out=spare) if matrix.size == 1 else spare @ matrix
 
 
-def _of_each_sample(finish: FromSums, *sums: Array) -> Array:
-    return finish(sums)
-
-
-@pytree
-class _MeansOfWeights(Evaluator):
-    combine: Combine
-    tables: tuple[Array, ...]
-    centres: tuple[Array, ...]
-
-    def value(self, weights: Arrays, sizes: Arrays) -> Array:
-        parts = zip(self.centres, weights, self.tables, strict=True)
-        return self.combine([centre + matmul(w, table) for centre, w, table in parts], sizes)
-
-    def with_influence(self, counts: Arrays) -> tuple[Array, Arrays]:
-        sizes = tuple(c.sum() for c in counts)
-        offsets = [matmul(c, t) / n for c, t, n in zip(counts, self.tables, sizes, strict=True)]
-        means = tuple(c + offset for c, offset in zip(self.centres, offsets, strict=True))
-        return self.combine(means, sizes), [
-            AroundMeans(self.combine, means, sizes, sample).slopes(table - offsets[sample])
-            for sample, table in enumerate(self.tables)
-        ]
-
-
-@jax.jit
-def jacobians(combine: Combine, means: Arrays, sizes: Arrays) -> Arrays:
-    """For each sample, the matrix of derivatives of each output by each mean."""
-    few_means = sum(map(len, means)) <= 64
-    return (jax.jacfwd if few_means else jax.jacrev)(combine)(list(means), sizes)  # type: ignore[no-any-return]
+def _narrowed(table: Array) -> Array:
+    """In float32, unless a power of an outlier would overflow it."""
+    fits = not context.is_traced() and size_of(table).max() < 2.0**100
+    return table.astype(np.float32) if fits else table
 
 
 class MeansForm(WeightedForm):
@@ -99,33 +84,57 @@ class MeansForm(WeightedForm):
         values = sum(block.size for blocks in self.blocks for block in blocks)
         super().__init__(data, design, output, values)
         self.kernels = () if design.sampler else ("means", "weights")
-        self._block_centres = [
-            [centre_of(block, units.count) for block in blocks]
-            for blocks, units in zip(self.blocks, design.units, strict=True)
+        # How many independent draws make a resample of each sample.
+        self.pieces = [
+            min(units.observations, draw.pieces)
+            for units, draw in zip(design.units, design.draws, strict=True)
         ]
+        self._block_centres = []
+        for blocks, units, pieces in zip(self.blocks, design.units, self.pieces, strict=True):
+            rows = typical_rows(units)
+            self._block_centres.append([centre_of(block, rows, pieces) for block in blocks])
         self.centres = tuple(map(join, self._block_centres))
-        self.offsets = tuple(self._mean_offset(sample) for sample in range(len(self.blocks)))
-        self.means = tuple(c + o for c, o in zip(self.centres, self.offsets, strict=True))
+        sums = list(map(self._centred_sum, range(len(self.blocks))))
+        self.offsets = tuple(total / n for total, n in zip(sums, self.sizes, strict=True))
+        self.means = tuple(map(mean_from_sum, self.centres, sums, self.sizes))
 
-    def _mean_offset(self, sample: int) -> Array:
+    def _centred_sum(self, sample: int) -> Array:
         units = self.design.units[sample]
         if units.frequencies is not None:
-            return units.stratum_total(self.tables[sample])[0] / units.observations
+            return units.sum(self.tables[sample])
         pairs = zip(self.blocks[sample], self._block_centres[sample], strict=True)
         sums = [sum((block[rows] - c).sum(axis=0) for rows in _slices(block)) for block, c in pairs]
-        return join(sums) / units.rows
+        return join(sums)
+
+    @property
+    def is_finite(self) -> bool:
+        """Whether every feature is, as far as can be known."""
+        return context.is_traced() or all(np.isfinite(mean).all() for mean in self.means)
+
+    @cached_property
+    def careful(self) -> WeightedForm:
+        """A slower form, in which a row that is left out has no effect at all."""
+        return WeightedForm.of(self._careful(), self.data, self.design, self.output, self.cost)
+
+    def _careful(self) -> Evaluator:
+        return MaskedMeans(self.combine, tuple(join(each, axis=1) for each in self.blocks))
 
     @cached_property
     def tables(self) -> tuple[Array, ...]:
         """Each sample's centred features, side by side."""
-        return tuple(
-            join([block - c for block, c in zip(blocks, centres, strict=True)], axis=1)
-            for blocks, centres in zip(self.blocks, self._block_centres, strict=True)
-        )
+        tables = []
+        for blocks, centres, units in zip(
+            self.blocks, self._block_centres, self.design.units, strict=True
+        ):
+            table = join([block - c for block, c in zip(blocks, centres, strict=True)], axis=1)
+            if units.frequencies is not None:
+                table = namespace(table).where(units.frequencies[:, None] > 0, table, 0)
+            tables.append(table)
+        return tuple(tables)
 
     @cached_property
     def evaluator(self) -> Evaluator:  # type: ignore[override]
-        return _MeansOfWeights(self.combine, self.tables, self.centres)
+        return MeansOfWeights(self.combine, self.tables, self.centres)
 
     @property
     def influence_cost(self) -> int:
@@ -163,16 +172,19 @@ class MeansForm(WeightedForm):
             ResampledSums(seed, summers),
             cost=sum(summer.cost for summer in summers) + self.output.size,
             lanes=min(tuned) if len(tuned) == len(summers) and self.output.size <= 4096 else None,
-            finish=partial(context.compiled, finish),
+            finish=Partial(context.compiled, finish),
             repeat=narrow,
         )
         return runner.run(job, count)
 
     def replicates(self, kernel: str, seed: Array, count: int, runner: Runner) -> Array:
+        if not self.is_finite:
+            return self.careful.replicates(kernel, seed, count, runner)
         if kernel == "weights":
             return super().replicates(kernel, seed, count, runner)
         tables, finish = self._unit_tables()
-        tables = [table.astype(self.data.dtype, copy=False) for table in tables]
+        if self.data.dtype == np.float32:
+            tables = list(map(_narrowed, tables))
         return self._run_sums(tables, finish, seed, count, runner)
 
     def studentized(
@@ -199,8 +211,18 @@ class MeansForm(WeightedForm):
     def _around(self, sample: int) -> AroundMeans:
         return AroundMeans(self.combine, self.means, self.sizes, sample)
 
+    def without_each(self, sample: int, units: Units, runner: Runner) -> Array:
+        totals = units.total(self.tables[sample])
+        sizes = units.rows_in_unit()[:, None].astype(totals.dtype)
+        sums = sums_of_the_others(join([totals, sizes], axis=1), units)
+        at_sums = Partial(AroundMeans.at_sums, self._around(sample), self.centres[sample])
+        return map_rows(at_sums, sums)
+
     def leave_out(self, sample: int, units: Units, runner: Runner) -> Array:
-        totals = units.total(self.tables[sample] - self.offsets[sample])
+        if self.obstacle:
+            return super().leave_out(sample, units, runner)
+        table = self.tables[sample]
+        totals = units.total(table - self.offsets[sample])
         xp, dtype = namespace(totals), totals.dtype
         removed = units.rows_in_unit() if units.clustered else np.broadcast_to(1.0, units.count)
         removed = xp.asarray(removed, dtype)
@@ -211,27 +233,28 @@ class MeansForm(WeightedForm):
             totals = units.centred(totals) * gain
             removed = (units.centred(removed[:, None]) * gain)[:, 0]
         changes = map_rows(Partial(AroundMeans.changes, self._around(sample)), totals, removed)
-        if xp is np and units.frequencies is None and units.stratum is None:
-            for unit in dominant_rows(totals):
-                # Subtracting it from the total would leave no digits, so add up the others.
-                rest = self.tables[sample][units.unit_of_each_row() != unit]
-                at = self.centres[sample] + rest.mean(axis=0), np.asarray(float(len(rest)))
-                value = context.compiled(Partial(AroundMeans.at, self._around(sample)), *at)
-                changes[unit] = np.asarray(value) - self.estimate
-        return changes
+        dominant = dominant_units(units.total(table), xp.abs(self.centres[sample]) * len(table))
+        if dominant is None:
+            return changes
+        direct = super().leave_out(sample, units, runner)
+        return namespace(dominant, direct).where(dominant[:, None], direct, changes)
 
     def on_sections(self, count: int, runner: Runner) -> Array:
-        sums = []
-        for table in self.tables:
-            units = Units.sections(len(table), count)
+        means = []
+        for table, blocks, centre in zip(self.tables, self.blocks, self.centres, strict=True):
+            xp, units = namespace(table), Units.sections(len(table), count)
             sizes = units.rows_in_unit()[:, None].astype(table.dtype)
-            sums.append(join([units.total(table), sizes], axis=1))
-        return self.from_sums(*sums)
+            own = mean_from_sum(centre, units.total(table), sizes)
+            # A section may lie far below the centre, and so have lost its digits to it.
+            lost = xp.abs(own) < xp.abs(centre) / 1024
+            if xp is not np or lost.any():
+                own = xp.where(lost, true_divide(units.total(join(blocks, axis=1)), sizes), own)
+            means.append(join([own, sizes], axis=1))
+        return map_rows(FromMeansOfEach(self.combine), *means)
 
-    def from_sums(self, *sums: Array) -> Array:
+    def from_sums(self, sums: Array) -> Array:
         """The value for each row of sums of centred features, whose last column is the size."""
-        finish = FromSums(self.combine, self.centres, (None,) * len(sums))
-        return map_rows(Partial(_of_each_sample, finish), *sums)
+        return map_rows(Partial(AroundMeans.at_sums, self._around(0), self.centres[0]), sums)
 
     def table_of(self, data: Data) -> Array:
         """The centred features of other rows of the one sample."""
@@ -301,16 +324,3 @@ class MeansForm(WeightedForm):
         return by_argument(
             context.fetch(join(list(self._jacobians), axis=1)), self.arguments, self.output
         )
-
-
-def by_argument(jacobian: Array, arguments: Sequence[Output], output: Output) -> Tree:
-    """One entry for each argument of g: its structure, with the outputs as leading axes."""
-    one_array = len(output.shapes) == 1
-    jacobian = jacobian.reshape(*output.shapes[0], -1) if one_array else jacobian
-    edges = np.cumsum([0, *(argument.size for argument in arguments)])
-    entries = tuple(
-        argument.unflatten(jacobian[..., first:last])
-        for argument, first, last in zip(arguments, edges, edges[1:], strict=False)
-    )
-    alike = len(set(arguments)) == 1 and arguments[0].is_array
-    return namespace(jacobian).stack(entries) if alike else entries

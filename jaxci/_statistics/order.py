@@ -1,7 +1,7 @@
 """The form of the built-in statistics that depend on ranks."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from jaxci._designs.units import Units, equal_sections
 from jaxci._kernels.order import ResampledRanks
 from jaxci._kernels.ranked import Quantiles, Ranked, Rule
 from jaxci._results.output import Output
+from jaxci._results.status import Status, flag
 from jaxci._runtime import context
 from jaxci._runtime.data import Data
 from jaxci._runtime.runner import Job, Runner
@@ -23,6 +24,12 @@ from jaxci._statistics.weighted import Arrays, Evaluator, WeightedForm
 
 def _value(rule: Rule, column: Ranked) -> Array:
     return column.xp.where(column.is_void(), np.nan, rule.value(column))
+
+
+def _without_each(rule: Rule, column: Ranked) -> Array:
+    xp = column.xp
+    largest_left = xp.where(xp.isnan(column.values), *column.kth(column.size - np.array([1, 0])))
+    return xp.where(xp.isnan(largest_left)[:, None], np.nan, rule.without_each(column))
 
 
 @pytree
@@ -79,7 +86,7 @@ def of_each_row(rule: Rule, rows: Array) -> Array:
 class OrderForm(WeightedForm):
     name = "order"
     linear_time_acceleration = True
-    twice_differentiable = False
+    twice_differentiable = may_curve = False
 
     def __init__(self, data: Data, design: Design, output: Output, rule: Rule) -> None:
         self._columns = as_matrix(as_arrays(data.items())[0]).T
@@ -103,6 +110,11 @@ class OrderForm(WeightedForm):
     def tails(self) -> Array:
         p = np.array(getattr(self.rule, "p", [0.5]))[: self.output.size // len(self._columns)]
         return self.sorted.flat(np.tile(np.minimum(p, 1 - p), (len(self._columns), 1)))
+
+    def tie_flags(self) -> Array:
+        columns = self.sorted if self.frequencies is None else self.evaluator
+        tied = columns.flat(columns.each(self.rule.is_tied, self.frequencies))
+        return flag(context.fetch(tied), Status.TIES)
 
     def repeated(self, times: int) -> Array:
         # No statistic of ranks grows with n, so repeating the rows is never worth the work.
@@ -142,9 +154,9 @@ class OrderForm(WeightedForm):
     def reweights_strata(self, units: Units) -> bool:
         return units.clustered
 
-    def leave_out(self, sample: int, units: Units, runner: Runner) -> Array:
+    def without_each(self, sample: int, units: Units, runner: Runner) -> Array:
         if not self.has_closed_form(units):
-            return super().leave_out(sample, units, runner)
+            return super().without_each(sample, units, runner)
         rule, columns = self.rule, self.evaluator
         if units.clustered:
             assert isinstance(rule, Quantiles)
@@ -154,11 +166,9 @@ class OrderForm(WeightedForm):
             )  # sorts faster
             pairs = zip(columns.values, xp.asarray(labels)[columns.order], strict=True)
             values = columns.flat(xp.stack([rule.without_groups(*pair, sizes) for pair in pairs]))
-            return context.fetch(values - self.estimate)
-        changes = self.evaluator.for_each_row(
-            lambda column: rule.without_each(column) - _value(rule, column), self.frequencies
-        )
-        return context.settle(units.total(changes))
+            return context.fetch(values)
+        values = columns.for_each_row(partial(_without_each, rule), self.frequencies)
+        return context.settle(units.total(values))
 
     def on_sections(self, count: int, runner: Runner) -> Array:
         parts = []

@@ -1,6 +1,6 @@
 """Running a plain function on data: what the gather and host forms share."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import jax
@@ -13,15 +13,11 @@ from jaxci._kernels.words import halves, streams
 from jaxci._results.output import BadOutput, Output, flatten_value
 from jaxci._runtime import context
 from jaxci._runtime.data import Data, prepare
-from jaxci._tracing.closures import find_rounded_array
-from jaxci._tracing.program import Program, trace
-
-TRACER_ERRORS = (
-    jax.errors.ConcretizationTypeError,
-    jax.errors.TracerArrayConversionError,
-    jax.errors.TracerIntegerConversionError,
-    jax.errors.NonConcreteBooleanIndexError,
-)
+from jaxci._statistics.form import Form
+from jaxci._tracing.build import Unfaithful, trace
+from jaxci._tracing.closures import find_generators, find_rounded_array, shapes_of_arrays, states_of
+from jaxci._tracing.narrow import deciding_in_float32
+from jaxci._tracing.program import Program, has_same_numbers
 
 
 class NeedsEveryRow(ValueError):
@@ -32,6 +28,24 @@ class NeedsEveryRow(ValueError):
             "The statistic fails, or changes shape, when the number of rows changes. If it closes "
             "over an array with one entry for each row, pass that array as data."
         )
+
+
+class PlainForm(Form):
+    """Runs the function itself, of whose structure nothing is known."""
+
+    function: Callable[..., Any]
+
+    def evaluate(self, data: Data) -> Array:
+        """The value on other data of the same shapes, each row counted once."""
+        raise NotImplementedError
+
+    def fixed_shapes(self) -> list[tuple[int, ...]]:
+        """Of the arrays that the function holds, and that are therefore not resampled."""
+        return shapes_of_arrays(self.function)
+
+    def uses(self, operations: Collection[str]) -> bool | None:
+        """Whether it does any of these JAX operations, if that is known."""
+        return None
 
 
 def trace_on(
@@ -49,7 +63,26 @@ def trace_on(
         jax.ShapeDtypeStruct(((sizes or data.sizes)[sample], *column.shape[1:]), column.dtype)
         for column, sample in zip(data.columns, data.samples, strict=True)
     ]
-    return trace(flat, *specs, keep_sorts=not context.is_traced()), outputs[0]
+    return trace_of_columns(flat, data, specs), outputs[0]
+
+
+def trace_of_columns(flat: Callable[..., list[Array]], data: Data, inputs: list[Any]) -> Program:
+    """Trace a function whose last inputs are like the columns of the data."""
+    program = trace(flat, *inputs, keep_sorts=not context.is_traced())
+    pairs = enumerate(zip(data.columns, data.places, strict=True), len(inputs) - len(data.columns))
+    widened = [slot for slot, (c, place) in pairs if place.narrow and c.dtype == np.float64]
+    return deciding_in_float32(program, widened) if widened else program
+
+
+def faithfully(function: Any, trace_once: Callable[[], Program]) -> Program:
+    """The trace of a user's function, unless it would freeze a random draw or round an array."""
+    generators = find_generators(function)
+    before, program, between = states_of(generators), trace_once(), states_of(generators)
+    # Another thread may draw now and then, so one move of a generator proves nothing.
+    if not has_same_numbers(program, trace_once()) or before != between != states_of(generators):
+        raise Unfaithful("draws random numbers or keeps state outside JAX, which tracing freezes")
+    require_full_precision(function, program)
+    return program
 
 
 class RoundedClosure(ValueError):

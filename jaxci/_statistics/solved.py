@@ -21,10 +21,14 @@ from jaxci._statistics.base import Statistic
 from jaxci._statistics.declared import require_one_sample
 from jaxci._statistics.form import Form
 from jaxci._statistics.function import plain_forms, with_either_dtype
-from jaxci._statistics.plain import require_full_precision
+from jaxci._statistics.plain import faithfully, trace_of_columns
 from jaxci._statistics.weighted import Arrays, Evaluator, WeightedForm
-from jaxci._tracing.program import Program, trace
-from jaxci._tracing.steps import find_step
+from jaxci._tracing.build import Unfaithful
+from jaxci._tracing.program import Program
+from jaxci._tracing.slopes import with_true_slopes
+from jaxci._tracing.steps import Obstacle, find_step
+
+_solve_from_afar, _has_jump = context.jit(solve.solve_from_afar), context.jit(solve.has_jump)
 
 
 @pytree
@@ -83,9 +87,16 @@ class Solved(Statistic):
             return [value]
 
         row = [jax.ShapeDtypeStruct(column.shape[1:], column.dtype) for column in data.columns]
-        program = trace(flat, start, *row)
-        require_full_precision(self._function, program)
-        return program
+        try:
+            program = faithfully(
+                self._function, lambda: trace_of_columns(flat, data, [start, *row])
+            )
+        except Unfaithful as reason:
+            raise Unfaithful(
+                f"The function given to {self._name} {reason}. Pass what varies from row to row "
+                "as data."
+            ) from None
+        return with_true_slopes(program)
 
     def _forms(self, data: Data, design: Design) -> Iterator[Form]:
         require_one_sample(data, self._name)
@@ -100,11 +111,11 @@ class Solved(Statistic):
         frame, status = _solve_in_full(fixed, start, weights)
 
         step = find_step(program.code, [0], lambda slot: True)
-        jumps = solve.has_jump(fixed, frame, weights) if step else np.False_
+        jumps = _has_jump(fixed, frame, weights) if step else np.False_
         cost = data.sizes[0] * (program.code.cost + output.size**2)
-        step = step if not context.is_traced() and jumps else None
-        form = WeightedForm.of(_Solution(equations, frame, jumps), data, design, output, cost, step)
-        form.ddof, form.status = 0, status
+        jump = Obstacle.at_step(step) if step and not context.is_traced() and jumps else None
+        form = WeightedForm.of(_Solution(equations, frame, jumps), data, design, output, cost, jump)
+        form.ddof, form.status, form.may_curve = 0, status, False
         if not context.is_traced():
             form.estimate = np.asarray(frame.start)
         yield form
@@ -114,7 +125,7 @@ class Solved(Statistic):
 def _solve_in_full(
     equations: solve.Equations, start: Array, weights: Array
 ) -> tuple[solve.Frame, Array]:
-    frame, failed, singular = solve.solve_from_afar(equations, start, weights)
+    frame, failed, singular = _solve_from_afar(equations, start, weights)
     if not equations.thorough and failed:
         return _solve_in_full(replace(equations, thorough=True), start, weights)
     failed, singular = context.fetch(failed), context.fetch(singular)

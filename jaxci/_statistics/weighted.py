@@ -17,6 +17,7 @@ from jaxci._runtime import context
 from jaxci._runtime.data import Data
 from jaxci._runtime.runner import Job, Runner
 from jaxci._statistics.form import MOST_JACKKNIFE_GROUPS, Form
+from jaxci._tracing.steps import Obstacle
 
 Arrays = Sequence[Array]
 
@@ -58,6 +59,20 @@ class OfWeights(Evaluator):
 
     def value(self, weights: Arrays, sizes: Arrays) -> Array:
         return self.function(weights, sizes, self.columns)
+
+
+@pytree
+class OfCounts(Evaluator):
+    """Whole counts reach the function as they are, so that whole sums stay whole."""
+
+    function: Callable[[Arrays, Arrays, Arrays], Array]  # of counts, sizes and columns
+    columns: tuple[Array, ...]
+
+    def value(self, weights: Arrays, sizes: Arrays) -> Array:
+        return self.function(list(map(jnp.multiply, weights, sizes)), sizes, self.columns)
+
+    def at(self, counts: Arrays) -> Array:
+        return self.function(counts, [c.sum() for c in counts], self.columns)
 
 
 def unit_scores(influence: Array, units: Units, ddof: int, counts: Array | None = None) -> Array:
@@ -168,6 +183,7 @@ class _RowCurvature:
 class WeightedForm(Form):
     evaluator: Evaluator
     twice_differentiable = True
+    _jumps = False
 
     def __init__(self, data: Data, design: Design, output: Output, cost: int) -> None:
         super().__init__(data, design, output)
@@ -181,16 +197,16 @@ class WeightedForm(Form):
         design: Design,
         output: Output,
         cost: int,
-        step: str | None,
+        obstacle: Obstacle | None = None,
     ) -> "WeightedForm":
         form = WeightedForm(data, design, output, cost)
-        form.evaluator, form.linear_time_acceleration = evaluator, step is None
-        if step is not None:
-            form.obstacle = (
-                f"compares or rounds an estimated value (`{step}`): the threshold is estimated, "
-                "and autodiff sees no slope in it"
-            )
+        form.evaluator, form.linear_time_acceleration = evaluator, obstacle is None
+        form.note(obstacle)
         return form
+
+    def note(self, obstacle: Obstacle | None) -> None:
+        if obstacle is not None:
+            self.obstacle, self._jumps = obstacle
 
     @cached_property
     def counts(self) -> tuple[Array, ...]:
@@ -231,9 +247,9 @@ class WeightedForm(Form):
     def influence_cost(self) -> int:
         return self.cost * (1 + self.output.size)
 
-    def leave_out(self, sample: int, units: Units, runner: Runner) -> Array:
+    def without_each(self, sample: int, units: Units, runner: Runner) -> Array:
         task = _LeftOut(self.evaluator, self.counts, units, sample)
-        return self.run(task, self.cost, units.count, runner, "leave-out sets") - self.estimate
+        return self.run(task, self.cost, units.count, runner, "leave-out sets")
 
     def on_sections(self, count: int, runner: Runner) -> Array:
         of_row = tuple(Units.sections(rows, count).of_row for rows in self.data.sizes)
@@ -241,10 +257,10 @@ class WeightedForm(Form):
 
     @property
     def may_jump(self) -> bool:  # type: ignore[override]
-        return self.obstacle is not None or not self.twice_differentiable
+        return self._jumps or not self.twice_differentiable
 
     def is_rough(self, changes: Array) -> Array:
-        return self.obstacle is not None and self.output.size == 1
+        return self._jumps and self.output.size == 1
 
     def reweights_strata(self, units: Units) -> bool:
         return True
@@ -275,16 +291,16 @@ class WeightedForm(Form):
         return scores
 
 
-@jax.jit
+@context.jit
 def _at(evaluator: Evaluator, counts: Arrays) -> Array:
     return evaluator.at(counts)
 
 
-@jax.jit
+@context.jit
 def _influence(evaluator: Evaluator, counts: Arrays) -> Arrays:
     return evaluator.with_influence(counts)[1]
 
 
-@jax.jit
+@context.jit
 def _growth(evaluator: Evaluator, counts: Arrays) -> Arrays:
     return evaluator.growth(counts)

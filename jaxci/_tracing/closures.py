@@ -1,8 +1,10 @@
-"""Notices a closed-over float64 array that JAX hands to us already rounded to float32."""
+"""Looks at what a function closes over: arrays and random generators."""
 
 import contextlib
 import functools
-from collections.abc import Iterator
+import pickle
+import random
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -20,7 +22,7 @@ def find_rounded_array(function: Any, program: Program) -> str | None:
     narrow = [c for c in program.constants if isinstance(c, np.ndarray) and c.dtype == np.float32]
     if not narrow or jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
         return None
-    for name, array in _reachable(function, "", depth=4):
+    for name, array in _reachable(function, lambda value: isinstance(value, np.ndarray)):
         if array.dtype == np.float64 and any(c.shape == array.shape for c in narrow):
             rounded = array.astype(np.float32)
             lossy = not np.array_equal(rounded, array, equal_nan=True)
@@ -29,12 +31,43 @@ def find_rounded_array(function: Any, program: Program) -> str | None:
     return None
 
 
-def _reachable(value: Any, name: str, depth: int) -> Iterator[tuple[str, Any]]:
-    if isinstance(value, np.ndarray):
+def find_generators(function: Any) -> list[Any]:
+    """The sources of random numbers, outside JAX, that the function may draw from."""
+    kinds = np.random.Generator | np.random.RandomState | random.Random
+    found = _reachable(function, lambda value: isinstance(value, kinds))
+    return [np.random, random, *(generator for _, generator in found)]
+
+
+def shapes_of_arrays(function: Any) -> list[tuple[int, ...]]:
+    """Of the arrays, tables and lists that the function can reach."""
+
+    def is_array(value: Any) -> bool:
+        numbers = isinstance(value, list | tuple) and value and np.isscalar(value[0])
+        return bool(numbers) or (hasattr(type(value), "shape") and hasattr(value, "__len__"))
+
+    arrays = (array for _, array in _reachable(function, is_array))
+    return [(len(a),) if isinstance(a, list | tuple) else tuple(a.shape) for a in arrays]
+
+
+def states_of(generators: list[Any]) -> list[Any]:
+    def state(generator: Any) -> Any:
+        if isinstance(generator, np.random.Generator):
+            return pickle.dumps(generator.bit_generator.state)
+        if hasattr(generator, "get_state"):
+            return pickle.dumps(generator.get_state(legacy=False))
+        return None if isinstance(generator, random.SystemRandom) else generator.getstate()
+
+    return list(map(state, generators))
+
+
+def _reachable(
+    value: Any, wanted: Callable[[Any], bool], name: str = "", depth: int = 4
+) -> Iterator[tuple[str, Any]]:
+    if wanted(value):
         yield name, value
     elif depth:
         for inner_name, inner in _members(value):
-            yield from _reachable(inner, inner_name or name, depth - 1)
+            yield from _reachable(inner, wanted, inner_name or name, depth - 1)
 
 
 def _members(value: Any) -> Iterator[tuple[str, Any]]:

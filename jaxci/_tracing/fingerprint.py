@@ -1,6 +1,7 @@
 """Hashable descriptions of a primitive's parameters, equal when the computation is the same."""
 
 import hashlib
+import re
 from collections.abc import Hashable, Mapping
 from typing import Any
 
@@ -9,19 +10,44 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-# A derivative rule is a new closure in every trace, so it is known by where it was written.
+from jaxci._tracing import nested
+
+# A derivative rule is a new closure in every trace, so it cannot stand for itself.
 _RULES = {"jvp_jaxpr_fun", "jvp_jaxpr_thunk", "fwd_jaxpr_thunk", "bwd", "out_trees"}
+_JAX_SOURCE = re.compile(r"[/\\]jax[/\\]_src[/\\](?!custom_derivatives)")
+_HIGHEST_DERIVATIVE = 2  # that any method takes
 
 
-def of_params(params: Mapping[str, Any]) -> Hashable:
-    return tuple(
-        (name, _source_of(value) if name in _RULES else freeze(value))
-        for name, value in sorted(params.items())
+def of_equation(eqn: Any, params: Mapping[str, Any], order: int = 0) -> Hashable:
+    """`order` is that of the derivative in which the equation stands."""
+    plain = tuple(
+        (name, freeze(value, order)) for name, value in sorted(params.items()) if name not in _RULES
     )
+    if len(plain) == len(params):
+        return plain
+    rule = next(params[name] for name in ("jvp_jaxpr_fun", "fwd_jaxpr_thunk") if name in params)
+    source = str(getattr(getattr(rule, "debug_info", None), "func_src_info", None))
+    if order == _HIGHEST_DERIVATIVE or _JAX_SOURCE.search(source):
+        return plain, source
+    try:
+        return plain, freeze(_derivative(eqn), order + 1)
+    except Exception:
+        return plain, source  # a rule that cannot be traced can never give a stale slope
 
 
-def _source_of(rule: Any) -> Hashable:
-    return getattr(getattr(rule, "debug_info", None), "func_src_info", None)
+def _derivative(eqn: Any) -> Any:
+    """What a user's rule does now. The rule, or a global that it reads, may have changed."""
+    closed_over = eqn.params.get("num_consts", 0)
+
+    def both_ways(*operands: Any) -> Any:
+        def call(*free: Any) -> Any:
+            results = nested.bind(eqn.primitive, eqn.params, [*operands[:closed_over], *free])
+            return [x for x in results if jnp.issubdtype(x.dtype, jnp.inexact)]
+
+        results, pull_back = jax.vjp(call, *operands[closed_over:])
+        return results, [x for x in pull_back(results) if x.dtype != jax.dtypes.float0]
+
+    return jax.make_jaxpr(both_ways)(*(var.aval for var in eqn.invars))
 
 
 def of_array(value: Any) -> Hashable:
@@ -38,18 +64,18 @@ def of_array(value: Any) -> Hashable:
     )
 
 
-def freeze(value: Any) -> Hashable:
+def freeze(value: Any, order: int) -> Hashable:
     if isinstance(getattr(value, "jaxpr", value), core.Jaxpr):
         constants = tuple(map(of_array, getattr(value, "consts", ())))
-        return _of_jaxpr(getattr(value, "jaxpr", value)), constants
+        return _of_jaxpr(getattr(value, "jaxpr", value), order), constants
     if isinstance(value, tuple | list):
-        return tuple(map(freeze, value))
+        return tuple(freeze(member, order) for member in value)
     if isinstance(value, np.ndarray | jax.Array):
         return of_array(value)
     return value if _is_hashable(value) else _Identity(value)
 
 
-def _of_jaxpr(jaxpr: Any) -> Hashable:
+def _of_jaxpr(jaxpr: Any, order: int) -> Hashable:
     numbers: dict[Any, int] = {}
 
     def name(var: Any) -> Hashable:
@@ -60,7 +86,11 @@ def _of_jaxpr(jaxpr: Any) -> Hashable:
 
     inputs = tuple(map(name, [*jaxpr.constvars, *jaxpr.invars]))
     steps = tuple(
-        (eqn.primitive.name, of_params(eqn.params), tuple(map(name, [*eqn.invars, *eqn.outvars])))
+        (
+            eqn.primitive.name,
+            of_equation(eqn, eqn.params, order),
+            tuple(map(name, [*eqn.invars, *eqn.outvars])),
+        )
         for eqn in jaxpr.eqns
     )
     return inputs, steps, tuple(map(name, jaxpr.outvars))

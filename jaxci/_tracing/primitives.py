@@ -7,6 +7,7 @@ def _names(text: str) -> frozenset[str]:
 
 COMPARISONS = _names("eq ne lt le gt ge eq_to lt_to le_to")
 ROUNDINGS = _names("floor ceil round rem")
+DECISIONS = COMPARISONS | ROUNDINGS | {"sign"}
 ELEMENTWISE = (
     COMPARISONS
     | ROUNDINGS
@@ -25,6 +26,8 @@ REARRANGING = _names(
 REDUCTIONS = _names(
     "reduce_sum reduce_max reduce_min reduce_prod reduce_and reduce_or argmax argmin"
 )
+EXTREMES = _names("reduce_max reduce_min argmax argmin top_k")
+ORDER_OPERATIONS = EXTREMES | {"sort"}
 # Each works along the axes that a parameter names.
 ALONG_AN_AXIS = {
     "cumsum": "axis",
@@ -35,6 +38,10 @@ ALONG_AN_AXIS = {
     "sort": "dimension",
     "rev": "dimensions",
 }
+OF_A_MATRIX = _names(
+    """cholesky eig eigh geqp3 geqrf hessenberg householder_product lu ormqr qr schur svd
+    triangular_solve tridiagonal"""
+)
 # Their parameters hold shapes, and so may hold n.
 SHAPED = _names("broadcast_in_dim reshape slice dynamic_slice gather custom_jvp_call")
 
@@ -51,3 +58,5 @@ ANY_COUNT = COMPARISONS | _names(
     """abs add sub mul neg max min integer_pow square select_n convert_element_type reduce_sum
     reduce_max reduce_min broadcast_in_dim concatenate stack reshape slice squeeze transpose"""
 )
+# These have a derivative by every float operand, in both of autodiff's modes.
+DIFFERENTIABLE = ANY_FLOAT - _names("igamma igammac polygamma regularized_incomplete_beta")

@@ -6,7 +6,7 @@ global is not missed.
 """
 
 import math
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -14,10 +14,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend import core
 
-from jaxci._arrays import Array, is_float, is_tracer, pytree, static
-from jaxci._tracing import fingerprint, primitives
+from jaxci._arrays import Array, is_float, is_tracer, pytree, static, true_divide
+from jaxci._tracing import fingerprint, nested, primitives
 
 
 class Kind(NamedTuple):
@@ -32,10 +31,18 @@ class Op:
     signature: Hashable
     inputs: tuple[int, ...]
     outputs: tuple[int, ...]
+    refs: tuple[int, ...] = ()  # the mutable arrays among its inputs
+    # Runs it in another way, given the plain way and the operands.
+    through: Callable[[Callable[..., list[Array]], list[Array]], list[Array]] | None = None
 
     @property
     def name(self) -> str:
         return str(self.primitive.name)
+
+    def names(self, skip: Collection[str] = ()) -> set[str]:
+        """Its own, and those of the operations inside it, but not inside `skip` operations."""
+        inside = () if self.name in skip else nested.equations(self.params, skip)
+        return {self.name, *(eqn.primitive.name for eqn in inside)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,10 +55,11 @@ class Code:
     literals: Mapping[int, Any]
     constants: tuple[int, ...]
     outputs: tuple[int, ...]
+    has_effects: bool = False  # the function prints or calls out, which the operations may omit
 
     @cached_property
     def _key(self) -> Hashable:
-        ops = tuple((op.name, op.signature, op.inputs, op.outputs) for op in self.ops)
+        ops = tuple((op.name, op.signature, op.inputs, op.outputs, op.through) for op in self.ops)
         literals = tuple((slot, value.tobytes()) for slot, value in self.literals.items())
         return ops, self.kinds, self.n_inputs, literals, self.constants, self.outputs
 
@@ -70,8 +78,29 @@ class Code:
         reached = set(slots)
         for op in self.ops:
             if reached.intersection(op.inputs):
-                reached.update(op.outputs)
+                reached.update(op.outputs, op.refs)
         return reached
+
+    @cached_property
+    def names(self) -> frozenset[str]:
+        """Of its operations, at any depth."""
+        return frozenset().union(*(op.names() for op in self.ops))
+
+    def is_float(self, slot: int) -> bool:
+        return bool(jnp.issubdtype(self.kinds[slot].dtype, jnp.inexact))
+
+    @cached_property
+    def decisive(self) -> frozenset[int]:
+        """The slots on whose last bit a comparison or a rounding may turn, and its results."""
+        slots: set[int] = set()
+        for op in reversed(self.ops):
+            truncates = op.name == "convert_element_type" and not self.is_float(op.outputs[0])
+            decides = truncates or (
+                op.name in primitives.DECISIONS and op.inputs[1:] != op.inputs[:1]
+            )
+            if (decides and self.is_float(op.inputs[0])) or slots.intersection(op.outputs):
+                slots.update(op.inputs, op.outputs)
+        return frozenset(slots)
 
     @cached_property
     def cost(self) -> int:
@@ -89,6 +118,8 @@ class Code:
 
     def apply(self, op: Op, values: Sequence[Array]) -> list[Array]:
         """Run one operation. Values may be wider than traced, or counts that became fractions."""
+        if op.through is not None:
+            return op.through(lambda *v: self.apply(replace(op, through=None), v), list(values))
         declared = [self.kinds[slot].dtype for slot in op.inputs]
         wider = {d: v.dtype for v, d in zip(values, declared, strict=True) if v.dtype != d}
         params = op.params
@@ -107,8 +138,9 @@ class Code:
                 }
         if op.name == "dot_general" and _is_thin(values, params):
             return [_thin_product(values, params["dimension_numbers"][0])]
-        result = op.primitive.bind(*values, **op.primitive.get_bind_params(params))
-        return list(result) if op.primitive.multiple_results else [result]
+        if op.name == "div" and op.outputs[0] in self.decisive and is_float(values[0]):
+            return [true_divide(*values)]
+        return nested.bind(op.primitive, params, values)
 
 
 def _is_thin(operands: Sequence[Array], params: Mapping[str, Any]) -> bool:
@@ -130,12 +162,8 @@ def _thin_product(operands: Sequence[Array], axes: Any) -> Array:
 
 
 def _largest_inside(params: Mapping[str, Any]) -> int:
-    largest = 0
-    for jaxpr in core.jaxprs_in_params(params):
-        for eqn in jaxpr.eqns:
-            sizes = (math.prod(getattr(var.aval, "shape", ())) for var in eqn.outvars)
-            largest = max(largest, _largest_inside(eqn.params), *sizes)
-    return largest
+    results = (var for eqn in nested.equations(params) for var in eqn.outvars)
+    return max((math.prod(getattr(var.aval, "shape", ())) for var in results), default=0)
 
 
 @pytree
@@ -157,12 +185,18 @@ class Program:
             values.update(zip(op.outputs, results, strict=True))
         return [values[slot] for slot in code.outputs]
 
+    def with_ops(self, change: Callable[[Op], Op]) -> "Program":
+        ops = tuple(map(change, self.code.ops))
+        if all(new is old for new, old in zip(ops, self.code.ops, strict=True)):
+            return self
+        return Program(replace(self.code, ops=ops), self.constants)
+
     def between(self, inputs: Sequence[int], outputs: Sequence[int]) -> "Program":
         """The part that computes some slots from others, renumbered in order of use."""
         code, given = self.code, set(inputs)
         wanted, needed = set(outputs) - given, []
         for op in reversed(code.ops):
-            if wanted.intersection(op.outputs):
+            if wanted.intersection(op.outputs + op.refs):
                 needed.append(op)
                 wanted.update(set(op.inputs) - given)
         numbers = {slot: i for i, slot in enumerate(inputs)}
@@ -171,7 +205,9 @@ class Program:
             return tuple(numbers.setdefault(slot, len(numbers)) for slot in slots)
 
         ops = tuple(
-            replace(op, inputs=renumber(op.inputs), outputs=renumber(op.outputs))
+            replace(
+                op, inputs=renumber(op.inputs), outputs=renumber(op.outputs), refs=renumber(op.refs)
+            )
             for op in reversed(needed)
         )
         results = renumber(outputs)
@@ -184,103 +220,28 @@ class Program:
             literals={numbers[s]: code.literals[s] for s in free if s in code.literals},
             constants=tuple(numbers[s] for s in free if s in arrays),
             outputs=results,
+            has_effects=code.has_effects,
         )
         return Program(part, tuple(arrays[s] for s in free if s in arrays))
+
+
+def same_array(a: Array, b: Array) -> bool:
+    if a is b or is_tracer(a) or is_tracer(b):
+        return a is b
+    if isinstance(a, np.ndarray) and isinstance(b, np.ndarray):
+        return a.shape == b.shape and a.tobytes() == b.tobytes()
+    return fingerprint.of_array(a) == fingerprint.of_array(b)
 
 
 def has_same_numbers(a: Program, b: Program) -> bool:
     """Whether two traces of a function hold the same constants, and give the same shapes."""
 
-    def numbers(program: Program) -> Hashable:
-        arrays = [*program.code.literals.values(), *program.constants]
-        return program.code.kinds, tuple(
-            fingerprint.of_array(x) for x in arrays if not is_tracer(x)
-        )
+    def numbers(program: Program) -> list[Array]:
+        inside = (eqn for op in program.code.ops for eqn in nested.equations(op.params))
+        literals = [np.asarray(v.val) for eqn in inside for v in eqn.invars if hasattr(v, "val")]
+        arrays = [*program.code.literals.values(), *literals, *program.constants]
+        return [x for x in arrays if not is_tracer(x)]
 
-    return numbers(a) == numbers(b)
-
-
-class UnusedSort(Exception):
-    """The function may rely on `x.sort()`, which sorts a NumPy array but not a JAX one."""
-
-
-def trace(
-    function: Callable[..., Sequence[Array]], *inputs: Any, keep_sorts: bool = False
-) -> Program:
-    """Trace a function of flat arrays, or of anything with their shapes and dtypes."""
-    specs = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in inputs]
-    # A new wrapper defeats JAX's cache of traces, which would miss a changed global.
-    closed = jax.make_jaxpr(lambda *arrays: list(function(*arrays)))(*specs)
-    in_float64 = jax.dtypes.canonicalize_dtype(np.float64) == np.float64 and all(
-        spec.dtype != np.float32 for spec in specs
-    )
-    builder = _Builder(widen_counts=in_float64 and bool(specs))
-    slots = [builder.new_slot(spec) for spec in specs]
-    outputs = builder.inline(closed, slots)
-    code = Code(
-        ops=tuple(builder.ops),
-        kinds=tuple(builder.kinds),
-        n_inputs=len(slots),
-        literals=builder.literals,
-        constants=tuple(builder.constants),
-        outputs=tuple(outputs),
-    )
-    program = Program(code, tuple(builder.constants.values())).between(slots, outputs)
-    sorts = [sum(op.name == "sort" for op in each.ops) for each in (code, program.code)]
-    if keep_sorts and sorts[0] > sorts[1]:
-        raise UnusedSort
-    return program
-
-
-class _Builder:
-    def __init__(self, widen_counts: bool) -> None:
-        self.widen_counts = widen_counts
-        self.ops: list[Op] = []
-        self.kinds: list[Kind] = []
-        self.literals: dict[int, Any] = {}
-        self.constants: dict[int, Array] = {}
-
-    def new_slot(self, aval: Any) -> int:
-        self.kinds.append(Kind(tuple(getattr(aval, "shape", ())), getattr(aval, "dtype", None)))
-        return len(self.kinds) - 1
-
-    def constant(self, value: Any, aval: Any) -> int:
-        slot = self.new_slot(aval)
-        if isinstance(value, jax.Array):
-            self.constants[slot] = value
-        else:
-            # A copy: JAX ties its own view of a NumPy array to the precision that saw it first.
-            (self.constants if aval.shape else self.literals)[slot] = np.array(value, aval.dtype)
-        return slot
-
-    def inline(self, closed: Any, arguments: Sequence[int]) -> list[int]:
-        jaxpr = closed.jaxpr
-        slots = dict(zip(jaxpr.invars, arguments, strict=True))
-        for var, value in zip(jaxpr.constvars, closed.consts, strict=True):
-            slots[var] = self.constant(value, var.aval)
-
-        def read(var: Any) -> int:
-            return self.constant(var.val, var.aval) if isinstance(var, core.Literal) else slots[var]
-
-        for eqn in jaxpr.eqns:
-            inputs = tuple(map(read, eqn.invars))
-            if eqn.primitive.name == "jit":
-                outputs = self.inline(eqn.params["jaxpr"], inputs)
-            else:
-                outputs = [self.new_slot(var.aval) for var in eqn.outvars]
-                params = self._params(eqn)
-                signature = fingerprint.of_params(params)
-                self.ops.append(Op(eqn.primitive, params, signature, inputs, tuple(outputs)))
-            slots.update(zip(eqn.outvars, outputs, strict=True))
-        return [read(var) for var in jaxpr.outvars]
-
-    def _params(self, eqn: Any) -> Mapping[str, Any]:
-        # jax.numpy averages booleans in float32, even beside float64 data.
-        narrows_a_count = (
-            eqn.primitive.name == "convert_element_type"
-            and eqn.params["new_dtype"] == np.float32
-            and not jnp.issubdtype(eqn.invars[0].aval.dtype, jnp.inexact)
-        )
-        if narrows_a_count and self.widen_counts:
-            return {**eqn.params, "new_dtype": np.dtype(np.float64)}
-        return dict(eqn.params)
+    first, second = numbers(a), numbers(b)
+    alike = a.code.kinds == b.code.kinds and len(first) == len(second)
+    return alike and all(map(same_array, first, second))

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,13 +11,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxci._arrays import Array, as_matrix, pad_rows, pytree, static, widen
+from jaxci._arrays import Array, as_matrix, pad_rows, pytree, static, widen, widest_int
+from jaxci._kernels.means import sum_from_mean
 from jaxci._tracing.program import Op, Program
 from jaxci._tracing.rows import NoRewrite, RowAxis, Trace, follow_rows
-from jaxci._tracing.sizes import SizeLaw, find_size_laws
-from jaxci._tracing.steps import find_step
+from jaxci._tracing.sizes import SizeLaw, find_size_laws, laws_far_from
+from jaxci._tracing.slopes import with_true_slopes
+from jaxci._tracing.steps import Obstacle, find_obstacle
 
 _MOST_PRODUCT_VALUES = 2**23  # for a table of products that is larger than its factors
+Sizes = tuple[int, ...]
+TraceAt = Callable[[Sizes], Program]
 
 
 class OneValuePerRow(Exception):
@@ -72,14 +77,14 @@ class Reweighted:
     sums: tuple[tuple[int, RowSum], ...] = static()  # by the slot that each fills
 
     def __call__(
-        self, weights: Sequence[Array], sizes: Sequence[Array], columns: Sequence[Array]
+        self, counts: Sequence[Array], sizes: Sequence[Array], columns: Sequence[Array]
     ) -> Array:
         sums = dict(self.sums)
 
         def apply(op: Op, values: list[Array]) -> list[Array]:
             if (total := sums.get(op.outputs[0])) is None:
                 return self.program.code.apply(op, values)
-            return [total.weighted(values, weights[total.sample] * sizes[total.sample])]
+            return [total.weighted(values, counts[total.sample])]
 
         return self.program.run([*columns, *(law(sizes) for law in self.laws)], apply)[0]
 
@@ -125,11 +130,11 @@ class FromMeans:
     sums: tuple[RowSum, ...] = static()
 
     def __call__(self, means: Sequence[Array], sizes: Sequence[Array]) -> Array:
-        used, totals = [0] * len(means), []
+        used, totals, sums = [0] * len(means), [], list(map(sum_from_mean, means, sizes))
         for total in self.sums:
             start, sample = used[total.sample], total.sample
             used[sample] += math.prod(total.shape)
-            totals.append(means[sample][start : used[sample]].reshape(total.shape) * sizes[sample])
+            totals.append(sums[sample][start : used[sample]].reshape(total.shape))
         return self.program(*totals, *(law(sizes) for law in self.laws))[0]
 
 
@@ -137,20 +142,35 @@ class FromMeans:
 class Rewrite:
     weighted: Reweighted
     means: tuple[RowTerms, FromMeans] | None
-    step: str | None  # an operation that makes the gradient wrong
+    obstacle: Obstacle | None
     probe: Trace  # the function itself at a small size, to check the rewrite against
+    holds_at: Callable[[Sizes], bool]  # whether the function is the same at these sizes too
 
 
-def rewrite(
-    trace_at: Callable[[tuple[int, ...]], Program], base: Trace, probe_size: int
-) -> Rewrite:
-    """The forms of a program with one output; raises NoRewrite with the reason if it has none."""
-    traces = [base, *_traces_at_other_sizes(trace_at, base.sizes, probe_size)]
-    program, code = base.program, base.program.code
+def rewrite(trace_at: TraceAt, base: Trace, probe_size: int, observations: Sizes) -> Rewrite:
+    """The forms of a program with one output; raises NoRewrite with the reason if it has none.
+
+    `observations` are the sizes that the rows stand for.
+    """
+    program = with_true_slopes(base.program)
+    code = program.code
+    if any(op.refs for op in code.ops) or "io_callback" in code.names:
+        raise NoRewrite("has side effects")
+    traces = [base, *_traces_near(trace_at, base.sizes, probe_size)]
     rows, sum_ops = follow_rows(traces)
     if code.outputs[0] in rows:
         raise OneValuePerRow
-    laws = find_size_laws(traces)
+    probe = traces[-1]
+    try:
+        laws = _laws_including(trace_at, traces, observations)
+    except NoRewrite:
+        if observations == base.sizes:
+            raise
+        traces = _traced(trace_at, [observations])
+        traces += _traces_near(trace_at, observations, max(observations) + 2)
+        follow_rows([base, *traces])
+        laws = laws_far_from(base, traces)
+        probe = _obeying(laws, probe)
     if not sum_ops:
         raise NoRewrite("does not depend on its data")
     inputs = list(range(code.n_inputs))
@@ -171,22 +191,52 @@ def rewrite(
             RowTerms(program.between(inputs, operands), sums, len(base.sizes)),
             FromMeans(program.between([*filled, *laws], code.outputs), tuple(laws.values()), sums),
         )
-    return Rewrite(weighted, means, find_step(code, filled, rows.__contains__), traces[-1])
+    obstacle = find_obstacle(code, filled, rows.__contains__)
+    return Rewrite(weighted, means, obstacle, probe, partial(_holds_at, trace_at, traces))
 
 
-def _traces_at_other_sizes(
-    trace_at: Callable[[tuple[int, ...]], Program], sizes: tuple[int, ...], probe_size: int
-) -> list[Trace]:
-    others = [(*sizes[:s], 2 * n + 1, *sizes[s + 1 :]) for s, n in enumerate(sizes)]
-    others.append(tuple(n - 1 if n > 3 else n + 1 for n in sizes))
-    others.append(tuple(probe_size + 6 * s for s in range(len(sizes))))
+def _traced(trace_at: TraceAt, sizes: Sequence[Sizes]) -> list[Trace]:
     try:
-        return [Trace(trace_at(other), other) for other in others]
+        return [Trace(trace_at(each), each) for each in sizes]
     except Exception as error:
         raise NoRewrite(
             "works for this number of rows alone (does it close over an array of that length? "
             "Pass such an array as data)"
         ) from error
+
+
+def _traces_near(trace_at: TraceAt, sizes: Sizes, probe_size: int) -> list[Trace]:
+    others = [(*sizes[:s], 2 * n + 1, *sizes[s + 1 :]) for s, n in enumerate(sizes)]
+    others.append(tuple(n - 1 if n > 3 else n + 1 for n in sizes))
+    others.append(tuple(probe_size + 6 * s for s in range(len(sizes))))
+    return _traced(trace_at, others)
+
+
+def _laws_including(trace_at: TraceAt, traces: list[Trace], sizes: Sizes) -> dict[int, SizeLaw]:
+    # At one row JAX takes other steps to broadcast, and it cannot count beyond its integers.
+    sizes = tuple(min(max(n, 2), 2**48 if widest_int() == np.int64 else 2**30) for n in sizes)
+    if all(sizes != each.sizes for each in traces):
+        traces = [*traces[:-1], *_traced(trace_at, [sizes]), traces[-1]]
+        follow_rows(traces)
+    return find_size_laws(traces)
+
+
+def _holds_at(trace_at: TraceAt, traces: list[Trace], sizes: Sizes) -> bool:
+    if any(sizes == each.sizes for each in traces):
+        return True
+    try:
+        return _laws_including(trace_at, traces, sizes) == find_size_laws(traces)
+    except NoRewrite:
+        return False
+
+
+def _obeying(laws: dict[int, SizeLaw], trace: Trace) -> Trace:
+    code = trace.program.code
+    numbers = {
+        slot: np.array(law(trace.sizes, np), code.kinds[slot].dtype) for slot, law in laws.items()
+    }
+    code = replace(code, literals={**code.literals, **numbers})
+    return Trace(replace(trace.program, code=code), trace.sizes)
 
 
 def _describe(op: Op, rows: dict[int, RowAxis], program: Program) -> RowSum:

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxci._arrays import Array, is_tracer
-from jaxci._tracing import fingerprint
+from jaxci._arrays import Array
+from jaxci._tracing.program import same_array
 from jaxci._tracing.rows import NoRewrite, Trace
 
 # Pairs of a map that may make a constant linear in the sizes, and its inverse.
@@ -38,15 +38,8 @@ class SizeLaw(NamedTuple):
 
 def find_size_laws(traces: Sequence[Trace]) -> dict[int, SizeLaw]:
     """`traces` holds the base, then one with each sample resized, then others as a check."""
+    _require_same_arrays(traces)
     base = traces[0].program
-    for other in traces[1:]:
-        code = other.program.code
-        same = (
-            code.constants == base.code.constants
-            and code.literals.keys() == base.code.literals.keys()
-        )
-        if not same or not all(map(_same_array, base.constants, other.program.constants)):
-            raise NoRewrite("uses a constant array that changes with the number of rows")
     laws = {}
     for slot in base.code.literals:
         values = [trace.program.code.literals[slot] for trace in traces]
@@ -55,10 +48,28 @@ def find_size_laws(traces: Sequence[Trace]) -> dict[int, SizeLaw]:
     return laws
 
 
-def _same_array(a: Array, b: Array) -> bool:
-    if a is b or is_tracer(a) or is_tracer(b):
-        return a is b
-    return fingerprint.of_array(a) == fingerprint.of_array(b)
+def laws_far_from(base: Trace, traces: Sequence[Trace]) -> dict[int, SizeLaw]:
+    """The laws of `traces`, for use in a program that was traced at a size where they fail."""
+    laws = find_size_laws(traces)
+    _require_same_arrays([base, traces[0]])
+    for slot, value in traces[0].program.code.literals.items():
+        if slot not in laws and not same_array(value, base.program.code.literals[slot]):
+            if value.dtype.kind not in "if":
+                raise NoRewrite("takes different steps for a different number of rows")
+            laws[slot] = SizeLaw(0, float(value), (0.0,) * len(base.sizes))
+    return laws
+
+
+def _require_same_arrays(traces: Sequence[Trace]) -> None:
+    base = traces[0].program
+    for other in traces[1:]:
+        code = other.program.code
+        same = (
+            code.constants == base.code.constants
+            and code.literals.keys() == base.code.literals.keys()
+        )
+        if not same or not all(map(same_array, base.constants, other.program.constants)):
+            raise NoRewrite("uses a constant array that changes with the number of rows")
 
 
 def _fit(values: list[Array], sizes: list[tuple[int, ...]]) -> SizeLaw:
@@ -79,4 +90,7 @@ def _fit(values: list[Array], sizes: list[tuple[int, ...]]) -> SizeLaw:
 
 def _tidy(value: float) -> float:
     """Drop rounding noise, so that the law is the same at every n."""
-    return float(np.round(value) if abs(value - np.round(value)) < 1e-9 else value)
+    if abs(value - np.round(value)) < 1e-9:
+        return float(np.round(value))
+    short = float(f"{value:.9g}")
+    return short if abs(value - short) < 1e-13 * abs(value) else float(value)

@@ -1,14 +1,39 @@
 """Finds jumps that autodiff cannot see: a comparison or rounding of an estimated value."""
 
 from collections.abc import Callable, Iterable
-
-import jax.numpy as jnp
+from typing import NamedTuple
 
 from jaxci._tracing import primitives
 from jaxci._tracing.program import Code, Op
+from jaxci._tracing.slopes import find_underivable
 
 _THRESHOLDS = primitives.COMPARISONS | {"sign", "argmax", "argmin"}
-_DISCRETE = _THRESHOLDS | {"sort", "top_k", "while", "scan", "cond"}
+_DISCRETE = _THRESHOLDS | {"sort", "top_k", "while", "scan", "cond", "bitcast_convert_type"}
+
+
+class Obstacle(NamedTuple):
+    """Why autodiff cannot give a statistic's influence values."""
+
+    reason: str  # completes "the statistic …"
+    jumps: bool
+
+    @staticmethod
+    def at_step(name: str) -> "Obstacle":
+        reason = f"compares or rounds an estimated value (`{name}`): the threshold is estimated"
+        return Obstacle(f"{reason}, and autodiff sees no slope in it", True)
+
+
+def find_obstacle(
+    code: Code,
+    estimated: list[int],
+    has_rows: Callable[[int], bool] = lambda slot: False,
+    weights: int | None = None,
+) -> Obstacle | None:
+    if name := find_step(code, estimated, has_rows, weights):
+        return Obstacle.at_step(name)
+    if name := find_underivable(code, estimated):
+        return Obstacle(f"uses `{name}`, which JAX cannot differentiate", False)
+    return None
 
 
 def find_step(
@@ -25,19 +50,18 @@ def find_step(
     moving = code.downstream(estimated)
     used = {slot for op in code.ops for slot in op.inputs} | set(code.outputs)
     origin: dict[int, str] = {}  # integers and booleans that flip, and what made them
-
-    def is_float(slot: int) -> bool:
-        return bool(jnp.issubdtype(code.kinds[slot].dtype, jnp.inexact))
+    is_float = code.is_float
 
     for op in code.ops:
         if not moving.intersection(op.inputs) or _is_harmless(op, code, weights):
             continue
-        if op.name == "stop_gradient" and _hides_slope(op, code):
+        if op.name == "stop_gradient" and _is_users(op, code):
             return op.name
         rowwise = any(map(has_rows, op.inputs))
         if op.name in primitives.ROUNDINGS or (rowwise and op.name in _THRESHOLDS):
             return op.name
-        flipping = [origin[slot] for slot in op.inputs if slot in origin]
+        operands = op.inputs[1:] if op.name == "select_n" else op.inputs  # less the test
+        flipping = [origin[slot] for slot in operands if slot in origin]
         if flipping and op.name not in ("select_n", "cond") and any(map(is_float, op.outputs)):
             return flipping[0]
         truncates = op.name == "convert_element_type" and is_float(op.inputs[0])
@@ -54,8 +78,8 @@ def _is_harmless(op: Op, code: Code, weights: int | None) -> bool:
     return left == right or (left == weights and code.literals.get(right) == 0)
 
 
-def _hides_slope(frozen: Op, code: Code) -> bool:
-    """JAX itself freezes a softmax's maximum, which cancels, and the factors of a linear solve."""
+def _is_users(frozen: Op, code: Code) -> bool:
+    """Whether the user froze it, and not JAX in a softmax or a linear solve."""
     maxima = (op.outputs[0] for op in code.ops if op.name == "reduce_max")
     readers = {op.name for op in code.ops if frozen.outputs[0] in op.inputs}
     return frozen.inputs[0] not in code.downstream(maxima) and readers != {"lu"}

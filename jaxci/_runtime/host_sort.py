@@ -6,16 +6,18 @@ import jax
 import numpy as np
 
 from jaxci._arrays import Array
+from jaxci._runtime import context
 from jaxci._tracing.program import Op, Program
 
 
-@jax.jit
+@context.jit
 def _batched(program: Program, inputs: list[Array]) -> list[Array]:
     return jax.vmap(program)(*inputs)
 
 
 def has_long_sort(program: Program) -> bool:
-    return bool(_long_sorts(program))
+    # Stages cannot share a mutable array.
+    return bool(_long_sorts(program)) and not any(op.refs for op in program.code.ops)
 
 
 def _long_sorts(program: Program) -> list[Op]:

@@ -1,0 +1,1 @@
+"""Checks that an interval means something, which try the statistic on altered data."""

@@ -1,0 +1,169 @@
+"""Whether a statistic bends so much, over the range of its noise, that its slope misleads.
+
+The statistic is tried at pairs of opposite moves of the size of the sampling error. The part of
+the change that both share is what a linear approximation misses.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import lru_cache
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+
+from jaxci._arrays import Array, join, matmul, namespace, pytree, static, widen, widest_float
+from jaxci._designs.units import Units
+from jaxci._kernels.means import Combine
+from jaxci._results.status import Status, flag
+from jaxci._runtime import context
+from jaxci._runtime.runner import Job, Runner
+from jaxci._statistics.form import Form
+from jaxci._statistics.means import MeansForm
+from jaxci._statistics.weighted import Evaluator, WeightedForm
+
+_PAIRS, _FIRST_PAIRS = 32, 3
+_RUN = 1024  # of signs that are drawn independently
+_MOST_PARAMETERS = 512
+
+
+@pytree
+class Near:
+    """g near a point."""
+
+    combine: Combine
+    means: tuple[Array, ...]
+    sizes: tuple[Array, ...]
+    may_curve: bool = static(default=True)
+
+    def value(self, means: Sequence[Array] | None = None) -> Array:
+        return context.fetch(context.compiled(self.combine, tuple(means or self.means), self.sizes))
+
+    def midpoint(self, shifts: Sequence[Array]) -> Array:
+        """The mean of g on both sides. It runs the code that gave the estimate."""
+        sides = ([m + way * s for m, s in zip(self.means, shifts, strict=True)] for way in (1, -1))
+        return sum(map(self.value, sides)) / 2
+
+    def midpoints(self, shifts: Sequence[Array]) -> Array:
+        moved = [m + jnp.concatenate([s, -s]) for m, s in zip(self.means, shifts, strict=True)]
+        values = jax.vmap(lambda means: self.combine(means, self.sizes))(moved)
+        return values.reshape(2, len(shifts[0]), -1).mean(axis=0)
+
+
+def _flags(
+    first: Callable[[], list[Array]], every: Callable[[], Array], estimate: Array, error: Array
+) -> Array:
+    """From the midpoints of the first few pairs, which compile nothing, and then of all."""
+    estimate, error = context.fetch(estimate), context.fetch(error)
+    xp = namespace(estimate)
+    rounding = 2**12 * np.finfo(estimate.dtype).eps * abs(estimate)
+
+    def bends(midpoints: Array) -> Array:
+        shared = xp.maximum(abs(xp.asarray(midpoints) - estimate) - rounding, 0)
+        return xp.where(xp.isfinite(shared) & (error > 0), shared / error, 0)
+
+    if xp is np and not (bends(first()) > 0.05).any():
+        return 0
+    return flag(
+        xp.minimum(bends(context.fetch(every())), 2).mean(axis=0) > 0.6, Status.ZERO_GRADIENT
+    )
+
+
+def _around(g: Near, shifts: Callable[[int], list[Array]], estimate: Array, error: Array) -> Array:
+    return _flags(
+        lambda: [g.midpoint(each) for each in zip(*shifts(_FIRST_PAIRS), strict=True)],
+        lambda: context.compiled(Partial(Near.midpoints, g), shifts(_PAIRS)),
+        estimate,
+        error,
+    )
+
+
+def of_covariance(g: Near, covariance: Array, estimate: Array, error: Array) -> Array:
+    size, xp = len(covariance), namespace(covariance)
+    if not g.may_curve or size > _MOST_PARAMETERS:
+        return 0
+    covariance = covariance if xp is np else jax.lax.stop_gradient(covariance)
+    scale = xp.sqrt(xp.maximum(xp.diag(covariance), 0))
+    safe = xp.where(scale > 0, scale, 1)
+    roots, axes = xp.linalg.eigh(
+        xp.nan_to_num(covariance / safe / safe[:, None], posinf=0, neginf=0)
+    )
+    directions = np.random.default_rng(0).normal(size=(_PAIRS, size))
+    directions /= np.sqrt((directions**2).mean(axis=1, keepdims=True))
+    shifts = matmul(directions * xp.sqrt(xp.maximum(roots, 0)), axes.T) * scale
+    return _around(g, lambda pairs: [shifts[:pairs]], estimate, error)
+
+
+@lru_cache(32)
+def _signs(count: int, sample: int) -> tuple[Array, Array]:
+    """Two matrices, the outer product of whose rows gives half of `count` units +1, and half −1."""
+    generator, run = np.random.default_rng(sample), min(count, _RUN)
+    balanced = np.append(np.tile([1.0, -1.0], run // 2), [0] * (run % 2))
+    within = generator.permuted(np.tile(balanced, (_PAIRS, 1)), axis=1)
+    return generator.choice([1.0, -1.0], (_PAIRS, -(-count // run))), within
+
+
+def _half_sample(units: Units, between: Array, within: Array) -> Array:
+    """What each row gains in count. Taking it or its opposite varies a mean as sampling does."""
+    signs = (between[:, None] * within).reshape(-1, 1)[: units.count]
+    if units.frequencies is not None:
+        return signs[:, 0] * units.frequencies**0.5
+    return units.to_rows((signs if units.stratum is None else units.centred(signs))[:, 0])
+
+
+@pytree
+class _Midpoints:
+    evaluator: Evaluator
+    counts: tuple[Array, ...]
+    units: tuple[Units, ...]
+    signs: tuple[tuple[Array, Array], ...]
+
+    def sides(self, pair: Array) -> list[list[Array]]:
+        xp, moves = namespace(pair), []
+        for units, signs in zip(self.units, self.signs, strict=True):
+            moves.append(widen(_half_sample(units, *(xp.asarray(s)[pair] for s in signs))))
+        return [[c + way * m for c, m in zip(self.counts, moves, strict=True)] for way in (1, -1)]
+
+    def __call__(self, ids: Array) -> Array:
+        def one(pair: Array) -> Array:
+            return sum(map(self.evaluator.at, self.sides(pair))) / 2
+
+        return jax.vmap(one)(ids % _PAIRS)
+
+
+def of_form(form: Form, error: Array) -> Array:
+    if not isinstance(form, WeightedForm) or form.obstacle or not form.may_curve:
+        return 0
+    if isinstance(form, MeansForm):
+        g = Near(form.combine, form.means, form.sizes)
+        samples = range(len(form.means))
+        return _around(
+            g, lambda pairs: [_shifts(form, s, pairs) for s in samples], form.estimate, error
+        )
+    every = form.design.units
+    signs = tuple(_signs(units.count, sample) for sample, units in enumerate(every))
+    task = _Midpoints(form.evaluator, form.counts, every, signs)
+    return _flags(
+        lambda: [sum(map(form.at, task.sides(pair))) / 2 for pair in range(_FIRST_PAIRS)],
+        lambda: Runner().run(Job(task, 2 * form.cost), _PAIRS),
+        form.estimate,
+        error,
+    )
+
+
+def _shifts(form: MeansForm, sample: int, pairs: int) -> Array:
+    """The moves of one sample's means. Of many plain rows, a part gives their size."""
+    units, n = form.design.units[sample], form.sizes[sample]
+    if units.are_rows and units.rows > 2 * _RUN:
+        part = max(_RUN, units.rows // 256)
+        rows = np.arange(part) * 2654435761 % units.rows  # in no step with a period of the data
+        table = join([block[rows] for block in form.blocks[sample]], axis=1) - form.means[sample]
+        units, n = Units.each_row(part), (n * part) ** 0.5
+    else:
+        table = form.tables[sample] - form.offsets[sample]
+    between, within = (
+        namespace(table).asarray(s, widest_float()) for s in _signs(units.count, sample)
+    )
+    if namespace(table) is not np:
+        return matmul(jax.vmap(Partial(_half_sample, units))(between, within)[:pairs], table) / n
+    return np.stack([_half_sample(units, between[i], within[i]) @ table for i in range(pairs)]) / n

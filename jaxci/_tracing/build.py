@@ -1,0 +1,146 @@
+"""Traces a function into a Program."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+from jaxci._arrays import Array, is_tracer, widest_float
+from jaxci._tracing import callbacks, fingerprint, nested
+from jaxci._tracing.program import Code, Kind, Op, Program
+
+TRACER_ERRORS = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+    jax.errors.NonConcreteBooleanIndexError,
+)
+_OUTWARD = ("DebugEffect", "IOEffect")  # the ends of the names of effects that a user can see
+
+
+class Unfaithful(TypeError):
+    """The function traces, but not to what it does. The message completes "the statistic …"."""
+
+
+def wants_32_bits(error: Exception) -> bool:
+    """Whether a function may have failed only because its float32 parts met 64-bit values."""
+    mismatch = any(name in str(error) for name in ("float32", "int32", "float16"))
+    return mismatch and widest_float() == np.float64 and not isinstance(error, TRACER_ERRORS)
+
+
+def trace(
+    function: Callable[..., Sequence[Array]], *inputs: Any, keep_sorts: bool = False
+) -> Program:
+    """Trace a function of flat arrays, or of anything with their shapes and dtypes."""
+    try:
+        return _trace(function, inputs, keep_sorts)
+    except Exception as error:
+        if not wants_32_bits(error):
+            raise
+        try:
+            with jax.enable_x64(False):
+                return _trace(function, inputs, keep_sorts)
+        except Exception:
+            raise error from None
+
+
+def _trace(
+    function: Callable[..., Sequence[Array]], inputs: Sequence[Any], keep_sorts: bool
+) -> Program:
+    specs = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in inputs]
+    # A new wrapper defeats JAX's cache of traces, which would miss a changed global.
+    closed = jax.make_jaxpr(lambda *arrays: list(function(*arrays)))(*specs)
+    closed = nested.replaced(closed, callbacks.portable)
+    in_float64 = widest_float() == np.float64 and all(spec.dtype != np.float32 for spec in specs)
+    builder = _Builder(widen_counts=in_float64 and bool(specs))
+    slots = [builder.new_slot(aval) for aval in closed.in_avals]
+    outputs = builder.inline(closed, slots)
+    code = Code(
+        ops=tuple(builder.ops),
+        kinds=tuple(builder.kinds),
+        n_inputs=len(slots),
+        literals=builder.literals,
+        constants=tuple(builder.constants),
+        outputs=tuple(outputs),
+        has_effects=any(type(effect).__name__.endswith(_OUTWARD) for effect in closed.effects),
+    )
+    program = Program(code, tuple(builder.constants.values())).between(slots, outputs)
+    sorts = [sum(op.name == "sort" for op in each.ops) for each in (code, program.code)]
+    if keep_sorts and sorts[0] > sorts[1]:
+        raise Unfaithful("may rely on `x.sort()`, which sorts a NumPy array but not a JAX one")
+    return program
+
+
+class _Builder:
+    def __init__(self, widen_counts: bool) -> None:
+        self.widen_counts = widen_counts
+        self.ops: list[Op] = []
+        self.kinds: list[Kind] = []
+        self.literals: dict[int, Any] = {}
+        self.constants: dict[int, Array] = {}
+
+    def new_slot(self, aval: Any) -> int:
+        self.kinds.append(Kind(tuple(getattr(aval, "shape", ())), getattr(aval, "dtype", None)))
+        return len(self.kinds) - 1
+
+    def constant(self, value: Any, aval: Any) -> int:
+        slot = self.new_slot(aval)
+        if isinstance(aval, jax.ref.AbstractRef):
+            raise Unfaithful("closes over a mutable array (a `jax.Ref`)")
+        if isinstance(value, jax.Array) and (is_tracer(value) or not value.committed):
+            self.constants[slot] = value
+        elif isinstance(value, jax.Array):
+            self.constants[slot] = _uncommitted(value)
+        else:
+            # A copy: JAX ties its own view of a NumPy array to the precision that saw it first.
+            (self.constants if aval.shape else self.literals)[slot] = np.array(value, aval.dtype)
+        return slot
+
+    def inline(self, closed: Any, arguments: Sequence[int]) -> list[int]:
+        jaxpr = closed.jaxpr
+        slots = dict(zip(jaxpr.invars, arguments, strict=True))
+        for var, value in zip(jaxpr.constvars, closed.consts, strict=True):
+            slots[var] = self.constant(value, var.aval)
+
+        def read(var: Any) -> int:
+            return self.constant(var.val, var.aval) if isinstance(var, core.Literal) else slots[var]
+
+        for eqn in jaxpr.eqns:
+            inputs = tuple(map(read, eqn.invars))
+            if eqn.primitive.name == "jit":
+                outputs = self.inline(eqn.params["jaxpr"], inputs)
+            else:
+                outputs = [self.new_slot(var.aval) for var in eqn.outvars]
+                params = self._params(eqn)
+                signature = fingerprint.of_equation(eqn, params)
+                refs = tuple(
+                    slot
+                    for slot, var in zip(inputs, eqn.invars, strict=True)
+                    if eqn.effects and isinstance(var.aval, jax.ref.AbstractRef)
+                )
+                self.ops.append(Op(eqn.primitive, params, signature, inputs, tuple(outputs), refs))
+            slots.update(zip(eqn.outvars, outputs, strict=True))
+        return [read(var) for var in jaxpr.outvars]
+
+    def _params(self, eqn: Any) -> Mapping[str, Any]:
+        # jax.numpy averages booleans in float32, even beside float64 data.
+        narrows_a_count = (
+            eqn.primitive.name == "convert_element_type"
+            and eqn.params["new_dtype"] == np.float32
+            and not jnp.issubdtype(eqn.invars[0].aval.dtype, jnp.inexact)
+        )
+        if narrows_a_count and self.widen_counts:
+            return {**eqn.params, "new_dtype": np.dtype(np.float64)}
+        return dict(eqn.params)
+
+
+def _uncommitted(array: Array) -> Array:
+    """A copy that is tied to no device or mesh, and so goes wherever the kernel runs."""
+    if not jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
+        return np.array(array)
+    with jax.ensure_compile_time_eval():
+        bits: Array = np.array(jax.random.key_data(array))
+        return jax.random.wrap_key_data(bits, impl=jax.random.key_impl(array))
