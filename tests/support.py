@@ -45,6 +45,12 @@ def normal(*shape, seed=0):
     return np.random.default_rng(seed).normal(size=shape)
 
 
+def autoregressive(n, slope, seed=0):
+    from scipy.signal import lfilter
+
+    return lfilter([1], [1, -slope], normal(n + 200, seed=seed))[200:]
+
+
 def close(actual, expected, rtol=1e-9, atol=1e-12):
     np.testing.assert_allclose(actual, expected, rtol=rtol, atol=atol)
 
@@ -79,6 +85,14 @@ def naive_acceleration(*leave_out):
 def quietly(call, /, *args, **options):
     with warnings.catch_warnings(action="ignore", category=jaxci.IntervalWarning):
         return call(*args, **options)
+
+
+def flags_of(method, statistic, /, *data, **options):
+    """The names of the flags on any output."""
+    if method is jaxci.bootstrap:
+        options = {"n_resamples": 499, "rng": 0, "method": "percentile", **options}
+    status = jax.tree.leaves(quietly(method, statistic, *data, **options).status)
+    return {flag.name for flag in jaxci.Status if any(np.any(s & flag.value) for s in status)}
 
 
 def replicates_of(statistic, *data, count=64, rng=0, **options):
@@ -123,9 +137,12 @@ def start_python(code, *args, **options):
     return subprocess.Popen(command, cwd=ROOT, text=True, **pipes, **options)
 
 
-def run_python(code, **options):
-    """The output of a fresh process."""
+def run_python(code, seconds=600, **options):
+    """The output of a fresh process, which is killed if it takes too long."""
     process = start_python(code, **options)
-    out, errors = process.communicate(timeout=600)
+    try:
+        out, errors = process.communicate(timeout=seconds)
+    finally:
+        process.kill()
     assert process.returncode == 0, errors
     return out

@@ -183,10 +183,8 @@ def test_extreme_quantile_leaves_out_sections_of_the_extremes():
     data = normal(20_013)
     blocks = data[:20_000].reshape(-1, 50)
     upper, lower = (jaxci.extreme_quantile(data, p, 50) for p in (0.99, 0.01))
-    same_interval(upper, jaxci.jackknife(stats.quantile(0.99**50), blocks.max(axis=1), sections=10))
-    same_interval(
-        lower, jaxci.jackknife(stats.quantile(1 - 0.99**50), blocks.min(axis=1), sections=10)
-    )
+    for result, p, ends in [(upper, 0.99**50, blocks.max(1)), (lower, 1 - 0.99**50, blocks.min(1))]:
+        same_interval(result, quietly(jaxci.jackknife, stats.quantile(p), ends, sections=10))
     assert upper.leftover == 13 and "13 rows left over" in repr(upper)
     assert upper.plug_in == approx(2.326, abs=0.08)
     assert quietly(jaxci.extreme_quantile, data, 0.6, 50).status & Status.SAMPLE_TOO_SMALL
@@ -203,4 +201,4 @@ def test_ecdf():
 def test_sections_too_short_for_a_quantile_are_flagged(method):
     with pytest.warns(IntervalWarning, match="each section"):
         method(stats.quantile(0.99), normal(2000), sections=10)
-    assert method(stats.quantile(0.99), normal(20_000), sections=10).status == Status.OK
+    assert method(stats.quantile(0.99), normal(200_000), sections=10).status == Status.OK

@@ -10,7 +10,7 @@ from scipy.stats import norm, t
 
 import jaxci
 from jaxci import IntervalWarning, Status, stats
-from tests.support import CITIES, R, close, naive_leave_out, normal, skewed
+from tests.support import CITIES, R, close, naive_leave_out, normal, quietly, skewed
 
 x, y = skewed(2, 43)
 
@@ -108,10 +108,15 @@ def test_quantiles_cost_one_sort():
 @pytest.mark.parametrize(
     "statistic", [np.median, stats.quantile(0.9), jnp.max, lambda x: np.sort(x)[-2]]
 )
-def test_a_rough_statistic_is_pointed_to_sections(statistic):
-    with pytest.warns(IntervalWarning, match="sections"):
+def test_a_rough_statistic_is_pointed_to_the_bootstrap(statistic):
+    with pytest.warns(IntervalWarning, match="Use bootstrap"):
         assert jaxci.jackknife(statistic, x).status & Status.NOT_SMOOTH
-    assert jaxci.jackknife(statistic, skewed(400), sections=8).status == Status.OK
+
+
+@pytest.mark.parametrize("statistic", [np.median, stats.quantile(0.9), lambda x: np.median(x)])
+def test_only_long_sections_smooth_a_quantile(statistic):
+    assert quietly(jaxci.jackknife, statistic, skewed(400), sections=8).status == Status.NOT_SMOOTH
+    assert jaxci.jackknife(statistic, skewed(40_000), sections=8).status == Status.OK
 
 
 @pytest.mark.parametrize("method", [jaxci.jackknife, jaxci.sectioning])

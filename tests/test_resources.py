@@ -97,13 +97,14 @@ def test_calls_from_many_threads():
     np.testing.assert_array_equal(together, list(map(work, range(32))))
 
 
-def test_running_out_of_device_memory_halves_the_chunk():
+@pytest.mark.parametrize("error", [jax.errors.JaxRuntimeError, ValueError])
+def test_running_out_of_device_memory_halves_the_chunk(error):
     x, sizes, evaluate = skewed(100), [], runner.evaluate_chunks
 
     def small_device(task, start, steps, lanes, capacity):
         sizes.append(lanes)
         if lanes > 128 or (lanes > 64 and start >= 1500):
-            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+            raise error("RESOURCE_EXHAUSTED: Out of memory")
         return evaluate(task, start, steps, lanes, capacity)
 
     expected = replicates_of(np.mean, x, count=2000)

@@ -137,7 +137,7 @@ def test_acceleration_and_jackknife_go_by_cluster(statistic):
     )
     h = np.array([150 / len(rows) for rows in members])
     close(
-        jaxci.jackknife(statistic, x, scheme=Clusters(ids)).pseudovalues,
+        quietly(jaxci.jackknife, statistic, x, scheme=Clusters(ids)).pseudovalues,
         h * statistic(x) - (h - 1) * left_out,
     )
 

@@ -51,7 +51,11 @@ class Near:
 
 
 def _flags(
-    first: Callable[[], list[Array]], every: Callable[[], Array], estimate: Array, error: Array
+    first: Callable[[], list[Array]],
+    every: Callable[[], Array],
+    estimate: Array,
+    error: Array,
+    n: float,
 ) -> Array:
     """From the midpoints of the first few pairs, which compile nothing, and then of all."""
     estimate, error = context.fetch(estimate), context.fetch(error)
@@ -64,17 +68,20 @@ def _flags(
 
     if xp is np and not (bends(first()) > 0.05).any():
         return 0
-    return flag(
-        xp.minimum(bends(context.fetch(every())), 2).mean(axis=0) > 0.6, Status.ZERO_GRADIENT
-    )
+    bend = xp.minimum(bends(context.fetch(every())), 2).mean(axis=0)
+    # Every smooth statistic bends in a small sample, with no fault of its slope.
+    return flag(bend > 0.6 + 2.5 / n**0.5, Status.ZERO_GRADIENT)
 
 
-def _around(g: Near, shifts: Callable[[int], list[Array]], estimate: Array, error: Array) -> Array:
+def _around(
+    g: Near, shifts: Callable[[int], list[Array]], estimate: Array, error: Array, n: float
+) -> Array:
     return _flags(
         lambda: [g.midpoint(each) for each in zip(*shifts(_FIRST_PAIRS), strict=True)],
         lambda: context.compiled(Partial(Near.midpoints, g), shifts(_PAIRS)),
         estimate,
         error,
+        n,
     )
 
 
@@ -91,7 +98,7 @@ def of_covariance(g: Near, covariance: Array, estimate: Array, error: Array) -> 
     directions = np.random.default_rng(0).normal(size=(_PAIRS, size))
     directions /= np.sqrt((directions**2).mean(axis=1, keepdims=True))
     shifts = matmul(directions * xp.sqrt(xp.maximum(roots, 0)), axes.T) * scale
-    return _around(g, lambda pairs: [shifts[:pairs]], estimate, error)
+    return _around(g, lambda pairs: [shifts[:pairs]], estimate, error, np.inf)
 
 
 @lru_cache(32)
@@ -134,13 +141,14 @@ class _Midpoints:
 def of_form(form: Form, error: Array) -> Array:
     if not isinstance(form, WeightedForm) or form.obstacle or not form.may_curve:
         return 0
+    every = form.design.units
+    n = min(units.count if units.clustered else units.observations for units in every)
     if isinstance(form, MeansForm):
         g = Near(form.combine, form.means, form.sizes)
         samples = range(len(form.means))
         return _around(
-            g, lambda pairs: [_shifts(form, s, pairs) for s in samples], form.estimate, error
+            g, lambda pairs: [_shifts(form, s, pairs) for s in samples], form.estimate, error, n
         )
-    every = form.design.units
     signs = tuple(_signs(units.count, sample) for sample, units in enumerate(every))
     task = _Midpoints(form.evaluator, form.counts, every, signs)
     return _flags(
@@ -148,6 +156,7 @@ def of_form(form: Form, error: Array) -> Array:
         lambda: Runner().run(Job(task, 2 * form.cost), _PAIRS),
         form.estimate,
         error,
+        n,
     )
 
 

@@ -92,40 +92,49 @@ class Probe:
         return shuffled if units.clustered else shuffled[units.of_row]
 
     def rests_on_an_end(self, error: Array) -> Array:
-        """Whether pulling in a column's last few values matters, but more like them do not."""
+        """Whether a column's last few values matter, and by their rank, as in a maximum."""
         found = self.nowhere
         if self.xp is not np or self.form.uses(ORDER_OPERATIONS) is False:
             return found
+        limit = np.maximum(error / 2, self.rounding)
         for column, part, values in itertools.islice(self.series, _MOST_COLUMNS):
-            if len(values) >= 4 * _END:
-                half = len(values) // 2
-                order = np.argpartition(values, [_END, half - _END, half, len(values) - _END - 1])
-                for end, way in ((order[: _END + 1], 1), (order[-_END - 1 :], -1)):
-                    end, middle = end[np.argsort(values[end])[::way]], order[half - _END : half]
-                    found = found | self._rests_on(column, part, end, values[end], middle, error)
+            if len(values) < 4 * _END:
+                continue
+            order = np.argpartition(values, [_END, len(values) - _END - 1])
+            for end, way in ((order[: _END + 1], 1), (order[-_END - 1 :], -1)):
+                end = end[np.argsort(values[end])[::way]]  # from the outside in
+                pulled = _with_values(self.data, column, part, end[:_END], values[end[_END]])
+                if ((change := self.change(pulled)) > limit).any():
+                    kink = self._kink(column, part, end, values[end])
+                    found = found | ((change > limit) & (kink > limit) & (kink < 30 * change))
         return found
 
-    def _rests_on(
-        self, column: int, part: int, end: Array, values: Array, middle: Array, error: Array
-    ) -> Array:
-        """`end` and `values` are of the outermost rows, from the outside in."""
-        pulled = self.change(self.with_values(column, part, end[:_END], values[_END]))
-        suspect = pulled > np.maximum(error / 2, self.rounding)
-        if suspect.any():
-            pushed = self.with_values(column, part, end[1:], values[0])
-            suspect &= self.change(pushed) < 0.3 * pulled
-        for rows in (1, _END):
-            if suspect.any():
-                doubled = self.with_copies(self.data.samples[column], middle[:rows], end[:rows])
-                suspect &= self.change(doubled) < 0.15 * pulled
-        return suspect
+    def _kink(self, column: int, part: int, end: Array, values: Array) -> Array:
+        """What the outermost value does by its rank alone, over the length of the end.
+
+        Of two copies of its row, moving both outwards does twice as much as moving one, if the
+        statistic is smooth. To a maximum it does the same.
+        """
+        length = float(values[0]) - float(values[-1])
+        step = length / 1000 if values.dtype.kind == "f" else int(np.sign(length))
+        beyond = values[0] + step
+        twins = self.with_copies(self.data.samples[column], end[1], end[0])
+        none, one, both = (
+            self.value(_with_values(twins, column, part, end[:moved], beyond)) for moved in range(3)
+        )
+        excess = np.maximum(abs(2 * one - none - both) - self.rounding, 0)
+        return excess * abs(np.divide(length, float(beyond) - float(values[0])))
 
     def is_often_repeated(self, replicates: Replicates) -> Array:
         """Whether resamples often give the estimate itself, however often they hold each row."""
-        same = abs(replicates.values[:512] - self.estimate) <= self.rounding / 16
+        moves = replicates.values[:512] - self.estimate
+        same = abs(moves) <= self.rounding / 16
         often = (same.mean(axis=0) > 0.25) & (len(same) >= 20)
         if self.xp is not np:
             return often & bool(self.form.uses(EXTREMES))
+        # A rare event's count recurs too, but less often, and is passed on both sides.
+        one_sided = (same | (moves > 0)).all(axis=0) | (same | (moves < 0)).all(axis=0)
+        often &= one_sided | (same.mean(axis=0) > 0.5)
         for _ in range(8):
             if not often.any():
                 break
@@ -152,16 +161,17 @@ class Probe:
                 for part, values in enumerate(as_matrix(np.asarray(column)).T):
                     yield number, part, values
 
-    def with_values(self, column: int, part: int, rows: Array, values: Array) -> Data:
-        columns = list(self.data.columns)
-        columns[column] = np.array(columns[column], order="C")
-        as_matrix(columns[column])[rows, part] = values
-        return self.data.with_columns(columns)
-
     def with_copies(self, sample: int, replaced: Array, copied: Array) -> Data:
         rows = [np.arange(n) for n in self.data.sizes]
         rows[sample][replaced] = copied
         return self.data.take(rows)
+
+
+def _with_values(data: Data, column: int, part: int, rows: Array, values: Array) -> Data:
+    columns = list(data.columns)
+    columns[column] = np.array(columns[column], order="C")
+    as_matrix(columns[column])[rows, part] = values
+    return data.with_columns(columns)
 
 
 def _filled(rows: Array, size: int, copied: int) -> Array:

@@ -36,7 +36,7 @@ def biased_section_flags(
     if not form.may_jump:
         from scipy.special import stdtrit
 
-        return flag(abs(gap) > stdtrit(count - 1, 0.975) * error / 3, Status.BIASED_SECTIONS)
+        return flag(abs(gap) > stdtrit(count - 1, 0.975) * error / 2, Status.BIASED_SECTIONS)
     biased = abs(gap) > 2.5 * error if count >= 5 else gap != gap
     if xp is np and ((abs(gap) > 0.3 * error) & ~biased).any():
         # The gap of a rough statistic is mostly noise, which other orders of the rows average out.

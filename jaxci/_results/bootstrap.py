@@ -86,8 +86,8 @@ def _status(run: Run, method: str, refusal: str | None, of_ends: Array, void: Ar
     status = run.status if method == "studentized" else run.status & ~Status.TIES.value
     # Under a model the bias is real, and these two intervals subtract it.
     corrected = method in ("basic", "normal") and (refusal or "").startswith("Parametric")
-    explained = status & (Status.FIXED_ARRAY | Status.ROW_ORDER).value != 0
-    biased = flag(replicates.are_biased & ~explained & (not corrected), Status.BIASED)
+    unexplained = status & (Status.FIXED_ARRAY | Status.ROW_ORDER).value == 0
+    biased = flag(replicates.are_biased & unexplained & (not corrected), Status.BIASED)
     status = status | xp.where(void, 0, replicates.status | of_ends | biased)
     hopeless = status & (Status.EXTREME | Status.BIASED).value != 0
     return status & ~flag(hopeless, Status.TOO_FEW_RESAMPLES)  # more would not help

@@ -85,7 +85,8 @@ _ADVICE = {
     Status.TOO_FEW_RESAMPLES: "there are too few resamples for this tail: an end of the interval "
     "is the most extreme replicate. Raise n_resamples",
     Status.ZERO_GRADIENT: "zero gradient, or nearly: the curvature outweighs the slope, so the "
-    "first-order error misleads. Make an interval for the inner quantity and transform it",
+    "first-order error misleads. Make an interval for the inner quantity and transform it or, if "
+    "the data are skewed, use bootstrap",
     Status.NONFINITE_GRADIENT: "the gradient is not finite, so there is no linear approximation. "
     "Use bootstrap",
     Status.NO_CONVERGENCE: "the solver did not converge: there may be no root or minimum. Try "

@@ -12,7 +12,7 @@ import numpy as np
 from jax.extend import core
 
 from jaxci._arrays import Array, Tree, is_tracer
-from jaxci._runtime import threads
+from jaxci._runtime import manual, threads
 from jaxci._tracing import lapack
 from jaxci._tracing.build import trace
 
@@ -95,7 +95,7 @@ def method(function: Callable[P, R]) -> Callable[P, R]:
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> R:
-        if not is_traced() or _is_staging():
+        if not is_traced() or (_is_staging() and not manual.is_checked()):
             return function(*args, **kwargs)
         trees = []
 
@@ -104,12 +104,14 @@ def method(function: Callable[P, R]) -> Callable[P, R]:
             trees.append(tree)
             return leaves
 
-        token = _staging_for_one_call.set(True)
+        token = _staging_for_one_call.set(not is_under_jit())
         try:
-            program = trace(flat)
+            with manual.unchecked():
+                program = trace(flat)
         finally:
             _staging_for_one_call.reset(token)
-        return jax.tree.unflatten(trees[0], compiled(program))  # type: ignore[no-any-return]
+        leaves = manual.run(program, compiled) if manual.is_checked() else compiled(program)
+        return jax.tree.unflatten(trees[0], leaves)  # type: ignore[no-any-return]
 
     return entry_point(call)
 

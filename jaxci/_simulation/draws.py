@@ -235,7 +235,7 @@ class _HostDraws(Draws):
         return array
 
 
-@context.entry_point
+@context.method
 def simulate(
     simulator: Any,
     n: int,

@@ -68,7 +68,7 @@ def trace_on(
 
 def trace_of_columns(flat: Callable[..., list[Array]], data: Data, inputs: list[Any]) -> Program:
     """Trace a function whose last inputs are like the columns of the data."""
-    program = trace(flat, *inputs, keep_sorts=not context.is_traced())
+    program = trace(flat, *inputs, has_host=not context.is_traced())
     pairs = enumerate(zip(data.columns, data.places, strict=True), len(inputs) - len(data.columns))
     widened = [slot for slot, (c, place) in pairs if place.narrow and c.dtype == np.float64]
     return deciding_in_float32(program, widened) if widened else program

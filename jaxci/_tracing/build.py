@@ -32,23 +32,26 @@ def wants_32_bits(error: Exception) -> bool:
 
 
 def trace(
-    function: Callable[..., Sequence[Array]], *inputs: Any, keep_sorts: bool = False
+    function: Callable[..., Sequence[Array]], *inputs: Any, has_host: bool = False
 ) -> Program:
-    """Trace a function of flat arrays, or of anything with their shapes and dtypes."""
+    """Trace a function of flat arrays, or of anything with their shapes and dtypes.
+
+    With `has_host`, the function itself can stand in, so a doubtful trace is refused too.
+    """
     try:
-        return _trace(function, inputs, keep_sorts)
+        return _trace(function, inputs, has_host)
     except Exception as error:
         if not wants_32_bits(error):
             raise
         try:
             with jax.enable_x64(False):
-                return _trace(function, inputs, keep_sorts)
+                return _trace(function, inputs, has_host)
         except Exception:
             raise error from None
 
 
 def _trace(
-    function: Callable[..., Sequence[Array]], inputs: Sequence[Any], keep_sorts: bool
+    function: Callable[..., Sequence[Array]], inputs: Sequence[Any], has_host: bool
 ) -> Program:
     specs = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in inputs]
     # A new wrapper defeats JAX's cache of traces, which would miss a changed global.
@@ -69,8 +72,10 @@ def _trace(
     )
     program = Program(code, tuple(builder.constants.values())).between(slots, outputs)
     sorts = [sum(op.name == "sort" for op in each.ops) for each in (code, program.code)]
-    if keep_sorts and sorts[0] > sorts[1]:
+    if has_host and sorts[0] > sorts[1]:
         raise Unfaithful("may rely on `x.sort()`, which sorts a NumPy array but not a JAX one")
+    if has_host and "io_callback" in program.code.names:
+        raise Unfaithful("takes a value from an `io_callback`")
     return program
 
 

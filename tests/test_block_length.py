@@ -1,0 +1,42 @@
+"""The automatic block length follows the statistic, and has no unit."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from arch.bootstrap import optimal_block_length
+
+from jaxci import schemes
+from tests.support import autoregressive, close, normal, replicates_of
+
+persistent = autoregressive(1000, 0.8)
+returns = np.exp(0.12 * autoregressive(4000, 0.97, seed=1)) * normal(4000, seed=2)
+
+
+def blocks_for(series):
+    return schemes.Blocks(int(np.ceil(optimal_block_length(series)["circular"].iloc[0])))
+
+
+@pytest.mark.parametrize("unit", [1e-100, 1e100])
+def test_the_unit_does_not_matter(unit):
+    values = replicates_of(np.mean, persistent * unit, scheme=schemes.Blocks()) / unit
+    close(values, replicates_of(np.mean, persistent, scheme=schemes.Blocks()))
+
+
+@pytest.mark.parametrize(
+    "variance", [np.var, lambda x: jnp.sort(x**2).mean()], ids=["slope", "none"]
+)
+def test_a_variance_gets_the_length_for_the_squares(variance):
+    automatic, squares, levels = (
+        replicates_of(variance, returns, scheme=scheme, count=1000).std()
+        for scheme in (schemes.Blocks(), blocks_for(returns**2), blocks_for(returns))
+    )
+    close(automatic, squares, 4 / np.sqrt(1000))
+    assert automatic > 1.5 * levels
+
+
+def test_a_column_that_the_statistic_ignores_has_no_say():
+    table = {"noise": normal(1000), "time": np.arange(1000.0)}
+    close(
+        replicates_of(lambda d: d["noise"].mean(), table, scheme=schemes.Blocks()),
+        replicates_of(np.mean, table["noise"], scheme=schemes.Blocks()),
+    )
