@@ -157,11 +157,10 @@ def test_a_random_draw_is_not_frozen(source):
 
 
 def test_stop_gradient_hides_none_of_the_error():
-    def frozen(x, y):
-        return jax.lax.stop_gradient(jnp.maximum(x.mean(), y.mean()))
+    def scaled(X):
+        return (X[:, 0] * jax.lax.stop_gradient(X.mean(axis=0).max())).mean()
 
-    x, y = z + 5, normal(100, seed=1)
+    X = normal(100, 2) + np.array([5, 0])
+    close(jaxci.delta(scaled, X).standard_error, 2 * X[:, 0].mean() * X[:, 0].std(ddof=1) / 10)
     with pytest.raises(ValueError, match="stop_gradient"):
-        jaxci.delta(lambda x, y: (x * frozen(x, y)).mean(), x, y)
-    square = jaxci.of_means(lambda a, b: a * frozen(a, b))
-    close(jaxci.delta(square, x, y).standard_error, 2 * x.mean() * x.std(ddof=1) / 10)
+        jaxci.delta(lambda x: (x * jax.lax.stop_gradient(jnp.maximum(x.mean(), 0))).mean(), z)

@@ -32,6 +32,8 @@ MEANINGLESS = {
     "min by BCa": ("EXTREME", bootstrap, lambda x: x.min(), z, {"method": "bca"}),
     "range": ("EXTREME", bootstrap, np.ptp, z, {}),
     "last of a sort": ("EXTREME", bootstrap, lambda x: jnp.sort(x)[-1] - x.mean(), w, {}),
+    "max over mean": ("EXTREME", bootstrap, lambda x: max(x) / x.mean(), w, {}),
+    "at the maximum": ("EXTREME", bootstrap, lambda X: X[X[:, 0].argmax(), 1], np.c_[z, w], {}),
     "max by strata": ("EXTREME", bootstrap, np.max, z, {"scheme": schemes.Strata(steps % 2)}),
     "max by clusters": ("EXTREME", bootstrap, np.max, z, {"scheme": schemes.Clusters(steps // 2)}),
     "max by the jackknife": ("EXTREME", jackknife, np.max, w, {"sections": 10}),

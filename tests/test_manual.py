@@ -40,7 +40,7 @@ def test_the_reference_has_a_working_example_of_every_public_name(monkeypatch):
 
 
 def test_every_flag_is_explained():
-    text = (ROOT / "docs/data.md").read_text(encoding="utf-8")
+    text = (ROOT / "docs/flags.md").read_text(encoding="utf-8")
     assert [flag for flag in jaxci.Status if f"`{flag.name}`" not in text] == []
 
 

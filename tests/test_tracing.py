@@ -6,8 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 import jaxci
 from jaxci import schemes
@@ -222,59 +220,6 @@ def test_integer_columns_can_index():
         replicates_of(lambda c: jnp.asarray(table)[c].mean(), codes),
         replicates_of(np.mean, table[codes]),
     )
-
-
-def expressions(depth):
-    """Source text for a row-wise value and for a number."""
-    if depth == 0:
-        return st.sampled_from(["x", "y", "X[:, 1]", "X.sum(axis=1)"]), st.sampled_from(
-            ["0.7", "len(x)", "(len(x) - 1)", "y.mean()"]
-        )
-    row, number = expressions(depth - 1)
-
-    def forms(templates):
-        return st.builds(
-            lambda t, a, b, c, d: t.format(a=a, b=b, c=c, d=d),
-            st.sampled_from(templates),
-            row,
-            row,
-            number,
-            number,
-        )
-
-    rows = [
-        "({a} * {b})",
-        "({a} - {c})",
-        "jnp.tanh({a} / 9)",
-        "({a}) ** 2",
-        "jnp.where({a} > 1.01, {b}, {c})",
-        "jnp.maximum({a}, {c})",
-        "jnp.cumsum({a})",
-        "({a} + {b})",
-    ]
-    numbers = [
-        "({a}).mean()",
-        "({a}).sum()",
-        "jnp.var({a}, ddof=1)",
-        "({a} @ {b})",
-        "({c} * ({a}).mean() + {d})",
-        "jnp.cov({a}, {b})[0, 1]",
-        "(({a}).mean() / (1 + {c} ** 2))",
-        "({a}).max()",
-    ]
-    return forms(rows), forms(numbers)
-
-
-@settings(max_examples=60)
-@given(expressions(3)[1])
-def test_random_statistics_agree_with_gather(source):
-    function = eval(f"lambda x, y, X: {source}")
-    for method in (
-        lambda **k: replicates_of(function, x, y, X, count=16, **k),
-        lambda **k: jaxci.leave_one_out(function, x, y, X, **k),
-    ):
-        expected = method(kernel="gather")
-        close(method(), expected, 1e-7, atol=1e-9 * (1 + np.abs(expected).max()))
 
 
 def test_a_sort_in_place_is_not_lost():

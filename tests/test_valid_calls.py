@@ -127,11 +127,12 @@ def test_under_a_transfer_guard(statistic):
         assert replicates_of(statistic, on_device).shape == (64,)
 
 
+@pytest.mark.slow
 def test_second_devices_meshes_and_shard_map():
     checked = run_python(
         """
         import warnings; warnings.simplefilter("ignore")
-        from jax.sharding import AxisType, NamedSharding, PartitionSpec as P
+        from jax.sharding import AxisType, PartitionSpec as P
         close = lambda a, b: print(np.allclose(a, b, rtol=1e-4))
         X = np.random.default_rng(0).lognormal(size=(60, 2)).astype(np.float32)
         def low(statistic, data, rng=0):
@@ -148,17 +149,22 @@ def test_second_devices_meshes_and_shard_map():
                 close([low(f, spread) for f in functions(jnp.asarray(weights))], expected)
                 close(jax.jit(lambda X: low(functions(weights)[0], X))(spread), expected[0])
         mesh = jax.make_mesh((2,), ("d",), (AxisType.Auto,))
-        for f in functions(weights):
-            each = jax.shard_map(
-                lambda X: low(f, X)[None], mesh=mesh, in_specs=P("d"), out_specs=P("d")
-            )
-            close(jax.jit(each)(X), [low(f, half) for half in np.split(X, 2)])
+        def on_halves(f):
+            split = {"mesh": mesh, "in_specs": P("d"), "out_specs": P("d")}
+            return jax.shard_map(lambda X: low(f, X)[None], **split)
+        for f in (jaxci.root(lambda t, row: 1 / t - row[0], 0.5), *functions(weights)):
+            close(jax.jit(on_halves(f))(X), [low(f, half) for half in np.split(X, 2)])
+        mean = functions(weights)[0]
+        close(on_halves(mean)(jnp.asarray(X)), [low(mean, half) for half in np.split(X, 2)])
+        slopes = jax.jit(jax.grad(lambda X: on_halves(mean)(X)[1]))(X)
+        close(slopes, np.r_[0 * X[:30], jax.grad(lambda X: low(mean, X))(X[30:])])
         """,
         env={**os.environ, "JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "2"},
     )
-    assert checked.split() == ["True"] * 7
+    assert checked.split() == ["True"] * 10
 
 
+@pytest.mark.slow
 def test_a_regression_by_lstsq_on_the_rand_health_data():
     intervals = run_python(
         """

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxci._arrays import Array, is_tracer, widest_float
-from jaxci._runtime import context, manual
+from jaxci._runtime import context, meshes
 from jaxci._runtime.nulls import library_of, split_nulls
 
 
@@ -61,7 +61,7 @@ def read(column: Any, name: str) -> tuple[Array, Array | None]:
     refuse_sparse(column, name)
     if isinstance(column, jax.Array):
         if is_tracer(column):
-            return _whole(manual.untyped(column)), None
+            return meshes.whole(column), None
         return column if context.on_accelerator() else np.asarray(column), None
     if isinstance(column, Set | Mapping):
         raise TypeError(f"{name} is a {type(column).__name__}, which has no rows: pass a list.")
@@ -79,14 +79,6 @@ def read(column: Any, name: str) -> tuple[Array, Array | None]:
             f"The rows of {name} differ in length. Pass samples of different lengths as separate "
             "arguments, with paired=False."
         ) from error
-
-
-def _whole(tracer: Array) -> Array:
-    """On every device of an explicit mesh, as a resample may want any row."""
-    sharding = jax.typeof(tracer).sharding
-    if not any(sharding.spec):
-        return tracer
-    return jax.sharding.reshard(tracer, sharding.update(spec=jax.P()))
 
 
 def _plain(array: Array, nulls: Array | None = None) -> tuple[Array, Array | None]:

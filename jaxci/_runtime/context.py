@@ -12,7 +12,7 @@ import numpy as np
 from jax.extend import core
 
 from jaxci._arrays import Array, Tree, is_tracer
-from jaxci._runtime import manual, threads
+from jaxci._runtime import meshes, threads
 from jaxci._tracing import lapack
 from jaxci._tracing.build import trace
 
@@ -90,30 +90,48 @@ def method(function: Callable[P, R]) -> Callable[P, R]:
     """An entry point that returns a pytree of arrays.
 
     Under `vmap` or `grad` without `jit`, it runs as one compiled program, where JAX would
-    otherwise compile each of its thousands of operations alone.
+    otherwise compile each of its thousands of operations alone. So it does under a mesh.
     """
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> R:
-        if not is_traced() or (_is_staging() and not manual.is_checked()):
+        meshed = meshes.is_typed()
+        if not is_traced() or (_is_staging() and not meshed):
             return function(*args, **kwargs)
         trees = []
+        tracers: dict[int, Array] = {}
+        if meshed:
+            _map_tracers(lambda x: tracers.setdefault(id(x), x), (args, kwargs))
 
-        def flat() -> list[Array]:
-            leaves, tree = jax.tree.flatten(function(*args, **kwargs))
+        def flat(*bare: Array) -> list[Array]:
+            given, stand_ins = (args, kwargs), dict(zip(tracers, bare, strict=True))
+            if bare:
+                given = _map_tracers(lambda x: stand_ins[id(x)], given)
+            leaves, tree = jax.tree.flatten(function(*given[0], **given[1]))
             trees.append(tree)
             return leaves
 
         token = _staging_for_one_call.set(not is_under_jit())
         try:
-            with manual.unchecked():
-                program = trace(flat)
+            with meshes.without_mesh() if meshed else contextlib.nullcontext():
+                program = trace(flat, *tracers.values())
         finally:
             _staging_for_one_call.reset(token)
-        leaves = manual.run(program, compiled) if manual.is_checked() else compiled(program)
+        leaves = meshes.run(compiled, program, [*tracers.values()]) if meshed else compiled(program)
         return jax.tree.unflatten(trees[0], leaves)  # type: ignore[no-any-return]
 
     return entry_point(call)
+
+
+def _map_tracers(change: Callable[[Array], Array], tree: Tree) -> Tree:
+    """Unlike `jax.tree.map`, it keeps the order of a dict's keys."""
+
+    def visit(node: Any) -> Any:
+        if isinstance(node, dict):
+            return {key: _map_tracers(change, value) for key, value in node.items()}
+        return change(node) if is_tracer(node) else node
+
+    return jax.tree.map(visit, tree, is_leaf=lambda node: isinstance(node, dict))
 
 
 def require_untraced(name: str) -> None:
