@@ -24,12 +24,12 @@ def check(function, *shapes, count=2000):
 """
 
 
-def run(code, cores="all"):
-    def on_one_core():
-        os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+ON_ONE_CORE = "import os; os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])"
 
-    start = on_one_core if cores == "one" else None
-    return run_python(AGAINST_NUMPY + textwrap.dedent(code), 150, preexec_fn=start).split()
+
+def run(code, cores="all"):
+    start = ON_ONE_CORE if cores == "one" else ""  # in time, as JAX starts its threads on first use
+    return run_python(start + AGAINST_NUMPY + textwrap.dedent(code), 150).split()
 
 
 @pytest.mark.parametrize("cores", CORES)
@@ -97,6 +97,27 @@ def test_callbacks_that_use_jax_themselves(cores):
         cores,
     )
     assert kernels == ["gather", "host"]
+
+
+def test_threads_that_compile_at_once_do_not_crash():
+    assert run(
+        """
+        import time
+        from concurrent.futures import ThreadPoolExecutor
+        from jaxci._runtime import context
+        @jax.tree_util.register_static
+        class Add:
+            def __init__(self, step): self.step = step
+            def __call__(self, x): return x + self.step
+            def __hash__(self): return self.step
+            def __eq__(self, other):
+                time.sleep(0)  # lets another thread run, as any Python code may
+                return self.step == other.step
+        add = lambda i: context.compiled(Add(i // 3), np.zeros(1 + i // 3 % 7))[0].item()
+        with ThreadPoolExecutor(3) as pool:
+            print(list(pool.map(add, range(360))) == [i // 3 for i in range(360)])
+        """
+    ) == ["True"]
 
 
 @needs_fork

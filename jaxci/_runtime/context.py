@@ -24,6 +24,7 @@ _FROM_SCIPY = {
     "random_state": "it is called rng",
     "bootstrap_result": "call .interval() on the earlier result",
 }
+_MOST_STRUCTURES = 2048
 _staging_for_one_call = contextvars.ContextVar("staging_for_one_call", default=False)
 
 
@@ -155,25 +156,37 @@ def settle(array: Array) -> Array:
 def jit(
     function: Callable[..., R], static_argnums: tuple[int, ...] = (), **options: Any
 ) -> Callable[..., R]:
-    """`jax.jit`, for code that must not hang whatever a user's function holds."""
+    """`jax.jit`, for code that must not hang or crash, on any thread and for any function.
 
-    @functools.wraps(function)
-    def staged(*args: Any) -> Any:
-        if threads.is_forked():
-            raise threads.ForkedError  # the compiler would wait for its threads
-        if not lapack.BATCHES_CAN_DEADLOCK or on_accelerator():
+    JAX's own cache is corrupted if one thread adds to it while another compares the static parts
+    of pytrees in Python. So each structure gets a function of its own, which takes only arrays.
+    """
+
+    @functools.lru_cache(_MOST_STRUCTURES)
+    def for_structure(tree: Any, static: tuple[Any, ...]) -> Callable[..., R]:
+        def flat(*leaves: Array) -> R:
+            args = jax.tree.unflatten(tree, leaves)
+            for i, value in zip(static_argnums, static, strict=True):
+                args.insert(i, value)
             return function(*args)
-        arrays = {i: arg for i, arg in enumerate(args) if i not in static_argnums}
-        return lapack.without_batches(
-            lambda arrays: function(*(arrays.get(i, arg) for i, arg in enumerate(args))), arrays
-        )
 
-    jitted = jax.jit(staged, static_argnums=static_argnums, **options)
+        def staged(*leaves: Array) -> Any:
+            if threads.is_forked():
+                raise threads.ForkedError  # the compiler would wait for its threads
+            if not lapack.BATCHES_CAN_DEADLOCK or on_accelerator():
+                return flat(*leaves)
+            return lapack.without_batches(flat, *leaves)
+
+        staged.__name__ = function.__name__
+        return jax.jit(staged, **options)
 
     def call(*args: Any) -> Any:
+        leaves, tree = jax.tree.flatten([a for i, a in enumerate(args) if i not in static_argnums])
+        with threads.lock:  # so that two threads share one compilation
+            jitted = for_structure(tree, tuple(args[i] for i in static_argnums))
         if threads.is_forked() and not is_traced():
-            return threads.unless_stalled(lambda: jax.block_until_ready(jitted(*args)))
-        return jitted(*args)
+            return threads.unless_stalled(lambda: jax.block_until_ready(jitted(*leaves)))
+        return jitted(*leaves)
 
     return call
 

@@ -18,7 +18,7 @@ _SETTINGS = [value for value in vars(jax).values() if isinstance(value, type(jax
 _STALL_SECONDS = 3
 
 _pools: dict[int, ThreadPoolExecutor] = {}
-_pools_lock = threading.Lock()
+lock = threading.Lock()  # for brief bookkeeping; a forked child gets a new one
 _xla_threads_are_gone = False
 
 
@@ -37,7 +37,7 @@ def with_callers_settings(function: Callable[P, R]) -> Callable[P, R]:
 
 
 def submit(workers: int, function: Callable[[int], R], argument: int) -> Future[R]:
-    with _pools_lock:
+    with lock:
         if workers not in _pools:
             _pools[workers] = ThreadPoolExecutor(workers, thread_name_prefix="jaxci")
     try:
@@ -49,8 +49,8 @@ def submit(workers: int, function: Callable[[int], R], argument: int) -> Future[
 
 
 def _after_fork() -> None:
-    global _pools, _pools_lock, _xla_threads_are_gone
-    _pools, _pools_lock = {}, threading.Lock()
+    global _pools, lock, _xla_threads_are_gone
+    _pools, lock = {}, threading.Lock()
     bridge = sys.modules.get("jax._src.xla_bridge")
     # Whether JAX had started, read without the lock that a vanished thread might hold.
     _xla_threads_are_gone = bool(getattr(bridge, "_backends", True))

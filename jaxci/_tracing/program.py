@@ -71,7 +71,9 @@ class Code:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
-        return self is other or (isinstance(other, Code) and self._key == other._key)
+        if not isinstance(other, Code) or self._hash != other._hash:
+            return False
+        return self is other or self._key == other._key
 
     def downstream(self, slots: Iterable[int]) -> set[int]:
         """The slots, and all that are computed from them."""
