@@ -1,8 +1,9 @@
 """Running moments in one pass, from centred sums (Chan, Golub and LeVeque 1979; Pébay 2008)."""
 
 from collections import OrderedDict
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
@@ -23,6 +24,7 @@ from jaxci._results.interval import frozen, result_type, shaped
 from jaxci._results.output import Output
 from jaxci._results.status import Status, flag
 from jaxci._runtime import context
+from jaxci._runtime.axes import Axes, inner_axes, require_one_order
 from jaxci._runtime.columns import split_table
 from jaxci._runtime.data import Data, prepare
 from jaxci._runtime.memory import require_room
@@ -52,12 +54,19 @@ class Moments:
     _third: Array
     _fourth: Array
     _layout: Layout = static()
+    # The labels within a row of each item. They are no field, so jit and pickles drop them.
+    _axes: ClassVar[Sequence[Axes]] = ()
 
     @staticmethod
     @context.entry_point
     def of(*data: Any, nan_policy: str = "raise") -> "Moments":
         """The moments of these rows."""
-        return Moments._of_data(prepare(data, nan_policy=nan_policy, least=0))
+        moments = Moments._of_data(prepare(data, nan_policy=nan_policy, least=0))
+        return moments._labelled(list(map(inner_axes, data)))
+
+    def _labelled(self, axes: Sequence[Axes]) -> "Moments":
+        object.__setattr__(self, "_axes", axes)
+        return self
 
     @context.entry_point
     def update(self, *data: Any, nan_policy: str = "raise") -> "Moments":
@@ -83,6 +92,8 @@ class Moments:
                 f"These moments are of observations with shapes {self._layout}, and cannot be "
                 f"combined with ones of shapes {other._layout}."
             )
+        for pair in zip(self._axes, other._axes, strict=False):
+            require_one_order(pair, "the new rows and the earlier ones")
         a, b = self._fetched, other._fetched
         xp, n = namespace(a.n), a.n + b.n
         pivot = xp.where(a.n > 0, a._pivot, b._pivot)
@@ -93,7 +104,7 @@ class Moments:
         return replace(
             self, n=n, _pivot=widen(pivot), _offset=widen(a._offset + share * gap),
             _second=second, _third=third, _fourth=fourth,
-        )  # fmt: skip
+        )._labelled(self._axes if any(self._axes) else other._axes)  # fmt: skip
 
     def _about(self, shift: Array) -> tuple[Array, Array, Array]:
         """The sums of powers about the mean plus `shift`."""

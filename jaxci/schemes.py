@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxci._arrays import Array, as_matrix, is_tracer
-from jaxci._designs.block_length import best_block_length, standardised
+from jaxci._designs.block_length import best_block_length, most_persistent_mix, standardised
 from jaxci._designs.design import Influence, Scheme
 from jaxci._designs.labels import RowLabels
 from jaxci._designs.units import Units
@@ -23,6 +23,8 @@ from jaxci._runtime.columns import to_array, why_not_numbers
 from jaxci._runtime.data import Data
 
 __all__ = ["Bayesian", "Blocks", "Clusters", "Frequencies", "Parametric", "Poisson", "Strata"]
+
+_MOST_MIXED_COLUMNS = 16
 
 
 def _by_stratum(stratum: Array) -> tuple[Array, Array]:
@@ -135,7 +137,7 @@ class Blocks(Scheme):
 
     `kind` is "circular", "moving" or "stationary" (geometric lengths with mean `length`). The
     default length is that of Politis and White for the statistic's influence values or, if it has
-    none, the largest over the columns and their squares.
+    none, the largest over the columns, their most persistent combination, and the squares.
 
     >>> wave = np.sin(np.arange(400) / 5)
     >>> jaxci.bootstrap(np.mean, wave, scheme=schemes.Blocks(20), rng=0).method
@@ -181,9 +183,12 @@ def _series_that_matter(data: Data, sample: int, influence: Influence) -> Iterat
         if np.isfinite(values).all() and (values != values[0]).any():
             yield from values.T
             return
-    for column in columns:
-        for series in as_matrix(np.asarray(column, np.float64)).T:
-            yield from (series, standardised(series) ** 2)
+    every = [standardised(s) for c in columns for s in as_matrix(np.asarray(c, np.float64)).T]
+    # Dependence may show only in a difference. Among many columns, some mix shows it by chance.
+    if 1 < len(every) <= min(_MOST_MIXED_COLUMNS, data.sizes[sample] / 20):
+        every.append(most_persistent_mix(np.transpose(every)))
+    for series in every:
+        yield from (series, series**2)
 
 
 class Poisson(Scheme):

@@ -40,3 +40,12 @@ def test_a_column_that_the_statistic_ignores_has_no_say():
         replicates_of(lambda d: d["noise"].mean(), table, scheme=schemes.Blocks()),
         replicates_of(np.mean, table["noise"], scheme=schemes.Blocks()),
     )
+
+
+def test_dependence_that_shows_only_in_a_difference():
+    noise = 30 * normal(1000, seed=3)
+    pair = replicates_of(
+        lambda a, b: np.median(a - b), persistent + noise, noise, scheme=schemes.Blocks(), count=999
+    )
+    alone = replicates_of(np.median, persistent, scheme=blocks_for(persistent), count=999)
+    close(pair.std(), alone.std(), 4 / np.sqrt(999))

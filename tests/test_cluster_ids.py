@@ -89,7 +89,7 @@ def test_ids_that_are_both_keys_and_values_are_flagged_and_two_columns_mend_it()
         return np.polyfit(*np.array([(value[g][0], y[g].mean()) for g in groups]).T, 1)[0]
 
     options = {"scheme": schemes.Clusters(ids), "n_resamples": 200}
-    assert "AMBIGUOUS_IDS" in flags_of(
+    assert "MERGED_COPIES" in flags_of(
         jaxci.bootstrap, lambda y, i: trend(y, i, i), y, ids, **options
     )
     assert flags_of(jaxci.bootstrap, trend, y, ids, ids, **options) == set()
@@ -108,3 +108,13 @@ def test_a_function_of_means_beside_the_ids_keeps_its_kernel():
         lambda d: d["y"].mean(), {"y": y, "id": ids}, scheme=schemes.Clusters(ids), rng=0
     )
     assert result.kernel == "means"
+
+
+def test_a_key_that_cannot_be_renamed_is_flagged_and_one_column_mends_it():
+    def by_school_and_room(y, school, room):
+        return by_unique(y, 10 * school + room)
+
+    options = {"scheme": schemes.Clusters(ids), "n_resamples": 200}
+    found = flags_of(jaxci.bootstrap, by_school_and_room, y, ids // 10, ids % 10, **options)
+    assert found == {"MERGED_COPIES"}
+    assert flags_of(jaxci.bootstrap, by_unique, y, ids, **options) == set()

@@ -11,7 +11,7 @@ import xarray as xr
 
 import jaxci
 from jaxci import schemes, stats
-from tests.support import close, normal, quietly, same_interval
+from tests.support import close, naive_replicates, normal, quietly, replicates_of, same_interval
 
 HOLED = [1, 2, None, 100] * 15
 COLUMNS = {
@@ -37,6 +37,21 @@ def test_a_null_is_a_null(name):
     )
     with pytest.raises(ValueError, match="first at row 2"):
         jaxci.delta(stats.mean, COLUMNS[name]())
+
+
+@pytest.mark.parametrize(
+    "row",
+    [
+        lambda v: np.ma.masked_equal([v or -999] * 2, -999),
+        lambda v: pa.array([v, v], pa.int16()).dictionary_encode(),
+        lambda v: pl.Series([v, v], dtype=pl.Int16),
+        lambda v: pd.Series([v, v], dtype="Int16"),
+    ],
+    ids=["masked", "arrow", "polars", "pandas"],
+)
+def test_a_null_in_a_list_of_rows(row):
+    result = jaxci.delta(stats.mean, map(row, HOLED), nan_policy="omit")
+    close(result.estimate, [103 / 3] * 2)
 
 
 def test_short_integers_with_a_null_are_computed_in_float64():
@@ -87,6 +102,25 @@ def test_wide_ids_in_the_data_stay_distinct():
     assert result.estimate == 0.5
 
 
+@pytest.mark.parametrize("dtype", [np.int64, np.uint64])
+def test_wide_ids_keep_their_last_digits(dtype):
+    ids, y = np.random.default_rng(1).integers(2**60, 2**62, 100, dtype), normal(100)
+
+    def even(ids, y):
+        return (y * (ids % 2 == 0)).mean()
+
+    close(replicates_of(even, ids, y), naive_replicates(even, ids, y, count=64, rng=0))
+
+
+@pytest.mark.parametrize("spacing", [50, 5000])
+def test_timestamps_neither_overflow_nor_lose_their_differences(spacing):
+    start = 17 * 10**17 + spacing * np.arange(100)
+    total = quietly(jaxci.bootstrap, lambda t: t.sum() / len(t), start, n_resamples=99, rng=0)
+    close(total.estimate, 1.7e18)
+    end = start + np.arange(100) % 5
+    close(jaxci.delta(lambda a, b: (b - a).mean(), start, end).estimate, 2)
+
+
 BACKWARDS = [[9.0, 0.5], [0.5, 1.0]]
 NAMES = ["b", "a"]
 
@@ -128,6 +162,19 @@ def test_labels_that_disagree_are_refused():
         jaxci.delta(lambda u, v: (u - v).mean(axis=0), wide, wide[:, ::-1])
     with pytest.raises(ValueError, match="do not match"):
         jaxci.propagate(jnp.sum, pd.Series({"a": 1, "c": 2}), pd.DataFrame(BACKWARDS, NAMES, NAMES))
+
+
+def test_chunks_and_rows_with_their_labels_in_another_order_are_refused():
+    one = xr.DataArray(normal(40, 2), dims=["day", "arm"], coords={"arm": ["a", "b"]})
+    for call in (
+        lambda other: jaxci.bootstrap_stream(stats.mean, [one, other], rng=0).estimate,
+        lambda other: jaxci.Moments.of(one).update(one).update(other).mean,
+        lambda other: jaxci.delta(stats.mean, [*one, *other]).estimate,
+        lambda other: jaxci.delta(stats.mean, [r.to_series() for r in (*one, *other)]).estimate,
+    ):
+        close(call(one), one.mean("day"))
+        with pytest.raises(ValueError, match="different orders"):
+            call(one[:, ::-1])
 
 
 @pytest.mark.parametrize("kind", [scipy.sparse.csr_matrix, scipy.sparse.dok_array])

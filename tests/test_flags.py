@@ -12,6 +12,7 @@ from tests.support import autoregressive, close, flags_of, normal, quietly, skew
 z, w = normal(100), skewed(100, seed=1)
 steps = np.arange(100.0)
 series = autoregressive(1000, 0.8)
+near_zero = normal(5000) - normal(5000).mean() + 1e-4
 tied = np.repeat([0.0, 1, 5], [50, 31, 19])
 
 
@@ -39,6 +40,7 @@ MEANINGLESS = {
     "max by the jackknife": ("EXTREME", jackknife, np.max, w, {"sections": 10}),
     "distinct values": ("BIASED", bootstrap, lambda x: len(np.unique(x)), steps, {}),
     "spacings": ("BIASED", bootstrap, nearest_neighbour, z, {}),
+    "mean of distinct values": ("MERGED_COPIES", bootstrap, lambda x: np.unique(x).mean(), z, {}),
     "lags in blocks": ("ROW_ORDER", bootstrap, lag_correlation(jnp), series, BLOCKS),
     "lags in blocks, on the host": ("ROW_ORDER", bootstrap, lag_correlation(np), series, BLOCKS),
     "differences": ("ROW_ORDER", bootstrap, lambda x: jnp.diff(x).std(), series, {}),
@@ -47,6 +49,9 @@ MEANINGLESS = {
         "ZERO_GRADIENT", delta, lambda x: (abs(x - x.mean()).mean() - 0.77) ** 2, z, {},
     ),
     "ties at a threshold": ("TIES", delta, stats.tail_mean(0.8), tied, {}),
+    "a denominator near 0": ("ZERO_GRADIENT", delta, lambda x: 1 / x.mean(), near_zero, {}),
+    "an inflection": ("ZERO_GRADIENT", delta, lambda x: x.mean() ** 3, near_zero, {}),
+    "ties at a cut": ("TIES", delta, stats.trimmed_mean(0.19), tied, {}),
     "ties at a quantile": ("TIES", delta, stats.quantile(0.8), tied, {}),
     "sections of a tail": ("BIASED_SECTIONS", sectioning, stats.quantile(0.99), normal(4000), {}),
     "sections of a maximum": ("BIASED_SECTIONS", sectioning, np.max, normal(1000), {}),
@@ -85,6 +90,33 @@ def test_curvature_of_fitted_parameters():
 
 
 @pytest.mark.parametrize(
+    ("g", "at"),
+    [
+        (lambda p: p[0] ** 2 + jnp.log(p[1]) / 1000, [0, 0.5]),
+        (lambda p: p[0] ** 3 + p[1] / 100, [0, 1]),
+        (lambda p: p[1] / p[0], [0.1, 1]),
+        (lambda p: p[1] / p[0], [0.001, 1]),
+    ],
+    ids=["outside the domain", "inflection", "near a pole", "at a pole"],
+)
+def test_a_slope_that_does_not_last(g, at):
+    assert quietly(jaxci.propagate, g, at, np.eye(2)).status == Status.ZERO_GRADIENT
+    assert jaxci.propagate(g, at, 1e-9 * np.eye(2)).status == Status.OK
+
+
+def test_a_loss_with_a_kink_has_no_slope_to_offer():
+    with pytest.raises(ValueError, match="kink"):
+        delta(jaxci.argmin(lambda t, x: abs(x - t) + 0.01 * (x - t) ** 2, 0.0), z)
+    squared = delta(jaxci.argmin(lambda t, x: abs(x - t) ** 2, 0.0), z)
+    close(squared.standard_error, z.std() / 10)
+
+
+def test_a_mean_that_float32_barely_resolves_is_no_extreme():
+    for x in (1e5 + normal(30, 200)).astype(np.float32):
+        assert "EXTREME" not in flags_of(bootstrap, lambda x: np.asarray(x).mean(), x)
+
+
+@pytest.mark.parametrize(
     "name",
     ["closed-over weights", "min by BCa", "differences", "curved mean", "ties at a threshold"],
 )
@@ -105,6 +137,15 @@ def test_the_remedies_work():
     uniform = schemes.Parametric(lambda key, x: x.max() * jax.random.uniform(key, x.shape))
     top = bootstrap(jnp.max, steps, scheme=uniform, method="basic", rng=0)
     close(top.high, 99 * (2 - 0.025**0.01), 0.002)
+
+    def distinct(x):
+        return len(np.unique(x))
+
+    model = schemes.Parametric(lambda key, x: jax.random.randint(key, x.shape, 0, 150))
+    seen = np.random.default_rng(0).integers(150, size=200)
+    assert "BIASED" in flags_of(bootstrap, distinct, seen)
+    count = bootstrap(distinct, seen, scheme=model, n_resamples=499, rng=0)
+    assert count.low < 150 * (1 - (149 / 150) ** 200) < count.high
 
     tail = bootstrap(stats.tail_mean(0.8), tied, method="percentile", rng=0)
     assert tail.standard_error > 3 * quietly(delta, stats.tail_mean(0.8), tied).standard_error
@@ -133,6 +174,10 @@ SOUND = {
     "delta of a cv": (delta, lambda x: x.std() / x.mean()),
     "delta of a median": (delta, stats.median),
     "delta of a tail mean": (delta, stats.tail_mean(0.8)),
+    "delta of trimmed counts": (
+        lambda statistic, x: delta(statistic, np.round(4 * x)),
+        stats.trimmed_mean(0.1),
+    ),
     "sections of a median": (sectioning, stats.median),
     "sections of a variance": (sectioning, stats.var),
     "sections of a log": (sectioning, lambda x: np.log(np.mean(x))),

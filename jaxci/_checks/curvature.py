@@ -1,18 +1,19 @@
 """Whether a statistic bends so much, over the range of its noise, that its slope misleads.
 
 The statistic is tried at pairs of opposite moves of the size of the sampling error. The part of
-the change that both share is what a linear approximation misses.
+the change that both share is what a linear approximation misses. The rest should be about as large
+as the slope says, which it is not near a pole or an inflection.
 """
 
 from collections.abc import Callable, Sequence
-from functools import lru_cache
+from functools import cache, lru_cache
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from jaxci._arrays import Array, join, matmul, namespace, pytree, static, widen, widest_float
+from jaxci._arrays import Array, join, matmul, namespace, norm, pytree, static, widen, widest_float
 from jaxci._designs.units import Units
 from jaxci._kernels.means import Combine
 from jaxci._results.status import Status, flag
@@ -39,53 +40,80 @@ class Near:
     def value(self, means: Sequence[Array] | None = None) -> Array:
         return context.fetch(context.compiled(self.combine, tuple(means or self.means), self.sizes))
 
-    def midpoint(self, shifts: Sequence[Array]) -> Array:
-        """The mean of g on both sides. It runs the code that gave the estimate."""
+    def pair(self, shifts: Sequence[Array]) -> list[Array]:
+        """g on both sides. It runs the code that gave the estimate."""
         sides = ([m + way * s for m, s in zip(self.means, shifts, strict=True)] for way in (1, -1))
-        return sum(map(self.value, sides)) / 2
+        return list(map(self.value, sides))
 
-    def midpoints(self, shifts: Sequence[Array]) -> Array:
+    def pairs(self, shifts: Sequence[Array]) -> Array:
         moved = [m + jnp.concatenate([s, -s]) for m, s in zip(self.means, shifts, strict=True)]
         values = jax.vmap(lambda means: self.combine(means, self.sizes))(moved)
-        return values.reshape(2, len(shifts[0]), -1).mean(axis=0)
+        return values.reshape(2, len(shifts[0]), -1).swapaxes(0, 1)
 
 
 def _flags(
-    first: Callable[[], list[Array]],
-    every: Callable[[], Array],
+    sides: Callable[[int], Array],
+    promised: Callable[[int], Array],
     estimate: Array,
     error: Array,
     n: float,
 ) -> Array:
-    """From the midpoints of the first few pairs, which compile nothing, and then of all."""
+    """From the first few pairs, which compile nothing, and then from all.
+
+    For a number of pairs, `sides` gives their values, and `promised` the root mean square move
+    that the slope predicts.
+    """
     estimate, error = context.fetch(estimate), context.fetch(error)
     xp = namespace(estimate)
     rounding = 2**12 * np.finfo(estimate.dtype).eps * abs(estimate)
+    usable = xp.isfinite(estimate) & xp.isfinite(error) & (error > 0)
 
-    def bends(midpoints: Array) -> Array:
-        shared = xp.maximum(abs(xp.asarray(midpoints) - estimate) - rounding, 0)
-        return xp.where(xp.isfinite(shared) & (error > 0), shared / error, 0)
+    def departures(pairs: int, factor: float) -> tuple[Array, Array]:
+        """Each pair's bend, in errors, and whether the moves miss their size by this factor."""
+        up, down = (context.fetch(sides(pairs)) - estimate).swapaxes(0, 1) / error
+        slack, finite = rounding / error, xp.isfinite(up + down)
+        bends = xp.where(finite, xp.maximum(abs(up + down) / 2 - slack, 0), 1)  # outside g's domain
+        size, wanted = xp.sqrt((((up - down) / 2) ** 2).mean(axis=0)), promised(pairs) / error
+        strays = (size - slack > factor * wanted + 1) | (factor * (size + slack) < wanted)
+        return xp.where(usable, bends, 0), strays & usable & finite.all(axis=0)
 
-    if xp is np and not (bends(first()) > 0.05).any():
-        return 0
-    bend = xp.minimum(bends(context.fetch(every())), 2).mean(axis=0)
+    if xp is np:
+        bends, strays = departures(_FIRST_PAIRS, 2)
+        if not ((bends > 0.05).any() or strays.any()):
+            return 0
+    bends, strays = departures(_PAIRS, 3)
     # Every smooth statistic bends in a small sample, with no fault of its slope.
-    return flag(bend > 0.6 + 2.5 / n**0.5, Status.ZERO_GRADIENT)
+    bent = xp.minimum(bends, 2).mean(axis=0) > 0.6 + 2.5 / n**0.5
+    return flag(bent | strays, Status.ZERO_GRADIENT)
 
 
 def _around(
-    g: Near, shifts: Callable[[int], list[Array]], estimate: Array, error: Array, n: float
+    g: Near,
+    shifts: Callable[[int], list[Array]],
+    jacobians: Sequence[Array] | None,
+    estimate: Array,
+    error: Array,
+    n: float,
 ) -> Array:
-    return _flags(
-        lambda: [g.midpoint(each) for each in zip(*shifts(_FIRST_PAIRS), strict=True)],
-        lambda: context.compiled(Partial(Near.midpoints, g), shifts(_PAIRS)),
-        estimate,
-        error,
-        n,
-    )
+    shifts = cache(shifts)
+
+    def sides(pairs: int) -> Array:
+        if pairs == _FIRST_PAIRS:
+            return [g.pair(each) for each in zip(*shifts(pairs), strict=True)]
+        return context.compiled(Partial(Near.pairs, g), shifts(pairs))
+
+    def promised(pairs: int) -> Array:
+        if jacobians is None:
+            return np.nan
+        moves = [matmul(s, slopes.T) for s, slopes in zip(shifts(pairs), jacobians, strict=True)]
+        return context.fetch(norm([sum(moves)])) / pairs**0.5
+
+    return _flags(sides, promised, estimate, error, n)
 
 
-def of_covariance(g: Near, covariance: Array, estimate: Array, error: Array) -> Array:
+def of_covariance(
+    g: Near, jacobian: Array, covariance: Array, estimate: Array, error: Array
+) -> Array:
     size, xp = len(covariance), namespace(covariance)
     if not g.may_curve or size > _MOST_PARAMETERS:
         return 0
@@ -98,7 +126,7 @@ def of_covariance(g: Near, covariance: Array, estimate: Array, error: Array) -> 
     directions = np.random.default_rng(0).normal(size=(_PAIRS, size))
     directions /= np.sqrt((directions**2).mean(axis=1, keepdims=True))
     shifts = matmul(directions * xp.sqrt(xp.maximum(roots, 0)), axes.T) * scale
-    return _around(g, lambda pairs: [shifts[:pairs]], estimate, error, np.inf)
+    return _around(g, lambda pairs: [shifts[:pairs]], [jacobian], estimate, error, np.inf)
 
 
 @lru_cache(32)
@@ -119,7 +147,7 @@ def _half_sample(units: Units, between: Array, within: Array) -> Array:
 
 
 @pytree
-class _Midpoints:
+class _Pairs:
     evaluator: Evaluator
     counts: tuple[Array, ...]
     units: tuple[Units, ...]
@@ -133,7 +161,7 @@ class _Midpoints:
 
     def __call__(self, ids: Array) -> Array:
         def one(pair: Array) -> Array:
-            return sum(map(self.evaluator.at, self.sides(pair))) / 2
+            return jnp.stack(list(map(self.evaluator.at, self.sides(pair))))
 
         return jax.vmap(one)(ids % _PAIRS)
 
@@ -147,16 +175,24 @@ def of_form(form: Form, error: Array) -> Array:
         g = Near(form.combine, form.means, form.sizes)
         samples = range(len(form.means))
         return _around(
-            g, lambda pairs: [_shifts(form, s, pairs) for s in samples], form.estimate, error, n
+            g,
+            lambda pairs: [_shifts(form, s, pairs) for s in samples],
+            form.slopes,
+            form.estimate,
+            error,
+            n,
         )
     signs = tuple(_signs(units.count, sample) for sample, units in enumerate(every))
-    task = _Midpoints(form.evaluator, form.counts, every, signs)
+    task = _Pairs(form.evaluator, form.counts, every, signs)
+
+    def sides(pairs: int) -> Array:
+        if pairs == _FIRST_PAIRS:
+            return [list(map(form.at, task.sides(pair))) for pair in range(pairs)]
+        return Runner().run(Job(task, 2 * form.cost), pairs)
+
+    # The size of a few moves is too noisy to compare with the error.
     return _flags(
-        lambda: [sum(map(form.at, task.sides(pair))) / 2 for pair in range(_FIRST_PAIRS)],
-        lambda: Runner().run(Job(task, 2 * form.cost), _PAIRS),
-        form.estimate,
-        error,
-        n,
+        sides, lambda pairs: error if pairs == _PAIRS else np.nan, form.estimate, error, n
     )
 
 

@@ -2,7 +2,7 @@
 
 import contextlib
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from jaxci._tracing.primitives import EXTREMES, ORDER_OPERATIONS
 
 _MOST_COLUMNS = 4  # whose ends are tried
 _END = 3  # rows
+_TRIALS = 8
 
 
 def resampling_flags(form: Form, replicates: Replicates) -> Array:
@@ -34,7 +35,8 @@ def resampling_flags(form: Form, replicates: Replicates) -> Array:
     status = probe.order_flags(error, harmful) | flag(
         extreme & ~replicates.is_constant, Status.EXTREME
     )
-    return probe.unless_random(status)
+    merges = probe.merges_copies() & ~extreme
+    return probe.unless_random(status | flag(merges, Status.MERGED_COPIES))
 
 
 def jackknife_flags(form: Form, error: Array) -> Array:
@@ -128,14 +130,14 @@ class Probe:
     def is_often_repeated(self, replicates: Replicates) -> Array:
         """Whether resamples often give the estimate itself, however often they hold each row."""
         moves = replicates.values[:512] - self.estimate
-        same = abs(moves) <= self.rounding / 16
+        same = abs(moves) <= self.xp.minimum(self.rounding / 16, replicates.standard_error / 64)
         often = (same.mean(axis=0) > 0.25) & (len(same) >= 20)
         if self.xp is not np:
             return often & bool(self.form.uses(EXTREMES))
         # A rare event's count recurs too, but less often, and is passed on both sides.
         one_sided = (same | (moves > 0)).all(axis=0) | (same | (moves < 0)).all(axis=0)
         often &= one_sided | (same.mean(axis=0) > 0.5)
-        for _ in range(8):
+        for _ in range(_TRIALS):
             if not often.any():
                 break
             # The same half of the rows, filled out by copies of one of them or of another.
@@ -150,6 +152,39 @@ class Probe:
             )
             often &= abs(one - other) <= self.rounding
         return often
+
+    def merges_copies(self) -> Array:
+        """Whether the value depends on which units were drawn, but never on how often."""
+        merges, values = ~self.nowhere, []
+        if self.xp is not np:
+            return self.nowhere
+        for _ in range(_TRIALS):
+            one, other = map(self._on_units, zip(*map(self._alike, self._counts), strict=True))
+            if not (merges := merges & (abs(one - other) <= self.rounding / 16)).any():
+                return merges
+            values.append(one)
+        # A statistic with few values often gives the same one by chance.
+        steps = np.diff(np.sort(values, axis=0), axis=0) > self.rounding
+        return merges & (steps.sum(axis=0) >= _TRIALS // 2)
+
+    @property
+    def _counts(self) -> list[int]:
+        pairs = zip(self.form.design.units, self.data.sizes, strict=True)
+        return [units.count if units.clustered else rows for units, rows in pairs]
+
+    def _alike(self, count: int) -> list[Array]:
+        """Two resamples that hold the same units, but not equally often."""
+        held = self.generator.permutation(count)[: (2 * count + 2) // 3]
+        return [np.append(held, self.generator.choice(held, count - len(held))) for _ in range(2)]
+
+    def _on_units(self, drawn: Sequence[Array]) -> Array:
+        every = self.form.design.units
+        if not any(units.clustered for units in every):
+            return self.value(self.data.take(drawn))
+        with contextlib.suppress(Exception):
+            if isinstance(self.form, HostForm):
+                return np.array(self.form.on_units(drawn))
+        return np.full(self.form.output.size, np.nan)
 
     @property
     def series(self) -> Iterator[tuple[int, int, Array]]:

@@ -15,6 +15,14 @@ def standardised(series: Array) -> Array:
     return centred / (np.abs(centred).max() or 1)
 
 
+def most_persistent_mix(table: Array) -> Array:
+    """The combination of standardised columns whose neighbouring rows are most alike."""
+    whitened, sizes, _ = np.linalg.svd(table, full_matrices=False)
+    whitened = whitened[:, sizes >= 1e-9 * sizes[0]]
+    lagged = whitened[1:].T @ whitened[:-1]
+    return whitened @ np.linalg.eigh(lagged + lagged.T)[1][:, -1]
+
+
 def best_block_length(series: Array, stationary: bool) -> float:
     """The length that minimises the mean squared error of the variance of the series' mean."""
     n = len(series)

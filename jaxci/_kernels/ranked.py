@@ -221,9 +221,24 @@ class TrimmedMean(Rule):
 
     def influence(self, column: Ranked) -> Array:
         cut, n = self._cut(column.size), column.size
-        winsorised = column.xp.clip(column.values, column.kth(cut + 1), column.kth(n - cut))
-        centred = winsorised - column.total(column.counts, winsorised) / n
-        return (centred * n / (n - 2 * cut))[:, None]
+        return (_winsorised(column, cut) * n / (n - 2 * cut))[:, None]
+
+    def is_tied(self, column: Ranked) -> Array:
+        """Only a leap that changes the error much counts, unlike the small steps of counts."""
+        xp, cut = column.xp, self._cut(column.size)
+        reach = xp.round(xp.sqrt(cut * (1 - self.fraction)))
+        wide, narrow = (
+            column.total(column.counts, _winsorised(column, cut + way * reach) ** 2)
+            for way in (-1, 1)
+        )
+        near = column.is_tied_near(np.array([self.fraction, 1 - self.fraction]))
+        return near.any(keepdims=True) & (wide > 4 * narrow)
+
+
+def _winsorised(column: Ranked, cut: Array) -> Array:
+    """Centred, once `cut` values at each end are pulled in."""
+    values = column.xp.clip(column.values, column.kth(cut + 1), column.kth(column.size - cut))
+    return values - column.total(column.counts, values) / column.size
 
 
 @dataclass(frozen=True)

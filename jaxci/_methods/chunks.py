@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxci._runtime.axes import inner_axes, require_one_order
 from jaxci._runtime.columns import refuse_sparse, split_table
 from jaxci._runtime.data import Data, prepare
 from jaxci._statistics.base import Statistic
@@ -24,10 +25,13 @@ def checked_chunks(chunks: Any, statistic: Statistic, nan_policy: str) -> Iterat
             f"chunks must be an iterable of pieces of the data, not a {type(chunks).__name__}. "
             "For data that are in memory, use bootstrap."
         )
-    layout, wanted = None, None
+    layout, wanted, first_axes = None, None, None
     for number, chunk in enumerate(chunks):
         try:
             given = chunk if isinstance(chunk, tuple) else [chunk]
+            axes = list(map(inner_axes, given))
+            for pair in zip(first_axes := first_axes or axes, axes, strict=False):
+                require_one_order(pair, "this chunk and the first")
             tables = [split_table(item, f"Data item {i}") for i, item in enumerate(given)]
             items = [item if t is None else t for item, t in zip(given, tables, strict=True)]
             if wanted is None and any(isinstance(item, dict) for item in items):

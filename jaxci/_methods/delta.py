@@ -134,7 +134,7 @@ def through_jacobian(
     xp, spread = namespace(jacobian), matmul(matmul(jacobian, covariance), jacobian.T)
     error = xp.sqrt(xp.maximum(xp.diag(spread), 0))
     is_flat = (jacobian == 0).all(axis=1)
-    status = status | curvature.of_covariance(g, covariance, estimate, error)
+    status = status | curvature.of_covariance(g, jacobian, covariance, estimate, error)
     return _result(output, level, estimate, error, spread, is_flat, status, **fields)
 
 

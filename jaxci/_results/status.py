@@ -61,7 +61,7 @@ class Status(enum.IntFlag):
     BIASED = 1 << 25
     ROW_ORDER = 1 << 26
     TIES = 1 << 27
-    AMBIGUOUS_IDS = 1 << 28
+    MERGED_COPIES = 1 << 28
     BIASED_SECTIONS = 1 << 29
 
 
@@ -120,9 +120,9 @@ _ADVICE = {
     "no resample goes beyond them. Use an inner quantile with quantile_interval, or model the tail "
     'with schemes.Parametric and method="basic"',
     Status.BIASED: "the estimate lies far out among its replicates, so they are biased. If "
-    "repeated rows (ties, duplicates) change the statistic, use jackknife, or "
-    'model the data with schemes.Parametric and method="basic". At a kink or an optimum, make an '
-    "interval for the inner quantity",
+    "repeated rows change the statistic (distinct values, neighbours), score each row first and "
+    "resample the scores, or draw new rows from a model with schemes.Parametric. At a kink or an "
+    "optimum, make an interval for the inner quantity",
     Status.BIASED_SECTIONS: "the sections are biased, and their mean keeps that bias. Use fewer "
     "sections, or bootstrap or, for a quantile, quantile_interval",
     Status.ROW_ORDER: "the statistic depends on the order of the rows, which is not kept (by "
@@ -130,9 +130,9 @@ _ADVICE = {
     "use sectioning. If position tells groups apart, pass their labels as data",
     Status.TIES: "there are many ties at the threshold, so the statistic moves in leaps that its "
     'slope does not show. Use bootstrap with method="percentile", or quantile_interval',
-    Status.AMBIGUOUS_IDS: "the statistic seems to use the cluster ids both as values and to group "
-    "by, so a cluster drawn twice counts as one group. Group by a column of ids that is used for "
-    "nothing else, and pass the values in another",
+    Status.MERGED_COPIES: "the statistic counts a row or cluster that is drawn twice as one, which "
+    "misjudges the error. Drop duplicates beforehand, not in the statistic. To group rows, use "
+    "schemes.Clusters(ids), and group by one column of those ids that is used for nothing else",
 }
 
 

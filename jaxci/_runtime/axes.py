@@ -1,6 +1,6 @@
 """The labels along an array's axes. Arrays that are used together must agree on them."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -48,6 +48,31 @@ def require_same_dimensions(first: Axes, second: Axes, names: str) -> None:
                     f"Dimension {name!r} has another place or other labels in {names}. Transpose "
                     "and align them (xarray.align), or pass .to_numpy() to match by position."
                 )
+
+
+def require_one_order(parts: Iterable[Axes], names: str) -> None:
+    """Of parts that are joined by position, none has the first one's labels in another order."""
+    first = next(parts := iter(parts), ())
+    for part in parts if first else ():
+        moved = [name for name, _ in part] != [name for name, _ in first]
+        shuffled = any(
+            one is not None and other is not None and not one.equals(other) and {*one} == {*other}
+            for (_, one), (_, other) in zip(first, part, strict=False)
+        )
+        if shuffled or (moved and {name for name, _ in part} == {name for name, _ in first}):
+            raise ValueError(
+                f"The labels of {names} are in different orders. Sort them alike, or pass "
+                ".to_numpy() to match by position."
+            )
+
+
+def inner_axes(source: Any) -> Axes:
+    """Those within a row, of an array. A table's columns go by name."""
+    return tuple(
+        (name, None if number == 0 else index)
+        for number, (name, index) in enumerate(axes_of(source))
+        if name is not None
+    )
 
 
 def labels_of_vector(vector: Any) -> list[Any] | None:

@@ -73,12 +73,26 @@ def read(column: Any, name: str) -> tuple[Array, Array | None]:
     if listed and context.is_traced() and any(map(is_tracer, jax.tree.leaves(column))):
         return jnp.asarray(column), None
     try:
+        if listed and any(map(_may_hold_nulls, set(map(type, column)))):
+            return _stacked([split_nulls(row) or (np.asarray(row), None) for row in column])
         return _plain(np.asarray(column))
     except ValueError as error:
         raise ValueError(
             f"The rows of {name} differ in length. Pass samples of different lengths as separate "
             "arguments, with paired=False."
         ) from error
+
+
+def _may_hold_nulls(kind: type) -> bool:
+    """Whether rows of this type are arrays that keep their nulls apart."""
+    if issubclass(kind, np.ma.MaskedArray):
+        return True
+    return hasattr(kind, "to_numpy") and hasattr(kind, "__len__") and not hasattr(kind, "columns")
+
+
+def _stacked(rows: list[tuple[Array, Array | None]]) -> tuple[Array, Array | None]:
+    nulls = np.stack([np.zeros(row.shape, bool) if null is None else null for row, null in rows])
+    return _plain(np.stack([row for row, _ in rows]), nulls if nulls.any() else None)
 
 
 def _plain(array: Array, nulls: Array | None = None) -> tuple[Array, Array | None]:

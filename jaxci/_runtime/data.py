@@ -10,7 +10,13 @@ import numpy as np
 
 from jaxci._arrays import Array, as_matrix, is_float, namespace, widen, widest_float, widest_int
 from jaxci._runtime import context, options
-from jaxci._runtime.axes import Axes, axes_of, require_same_dimensions, require_same_rows
+from jaxci._runtime.axes import (
+    Axes,
+    axes_of,
+    require_one_order,
+    require_same_dimensions,
+    require_same_rows,
+)
 from jaxci._runtime.columns import as_float, read, split_table, why_not_numbers, with_holes
 
 _WHOLE_ITEM = object()
@@ -97,10 +103,8 @@ class Data:
         whole = [c.astype(types[p.kind]) if p.kind in types else c for c, p in pairs]
         return self.with_columns(list(map(self.wide_integers.get, self.places, whole)))
 
-    def with_distinct_integers(self) -> "Data":
-        """With the integers that a float could not tell apart, such as 64-bit ids, as such."""
-        exact = {p: c for p, c in self.wide_integers.items() if _merged_by_rounding(c)}
-        return replace(self, columns=tuple(map(exact.get, self.places, self.columns)))
+    def replacing(self, columns: dict[Place, Array]) -> "Data":
+        return replace(self, columns=tuple(map(columns.get, self.places, self.columns)))
 
     def non_numeric(self) -> dict[Place, str]:
         reasons = zip(self.places, map(why_not_numbers, self.columns), strict=True)
@@ -202,7 +206,10 @@ def _sources(items: Sequence[Any], paired: bool) -> dict[Place, Any]:
         if table is not None and not table:
             raise ValueError(f"Data item {number} is empty: it has no columns.")
         for key, column in (table or {_WHOLE_ITEM: item}).items():
-            sources[Place(number, key, 0 if paired else number)] = column
+            place = Place(number, key, 0 if paired else number)
+            sources[place] = column = list(column) if isinstance(column, Iterator) else column
+            if isinstance(column, list | tuple):
+                require_one_order(map(axes_of, column), f"the rows of {place.name}")
     return sources
 
 
@@ -219,10 +226,6 @@ def _shared_axes(sources: dict[Place, Any]) -> dict[int, Axes]:
     for one, other in itertools.combinations(named, 2):
         require_same_dimensions(labelled[one], labelled[other], f"{one.name} and {other.name}")
     return {sample: labelled[place] for sample, place in indexed.items()}
-
-
-def _merged_by_rounding(integers: Array) -> bool:
-    return len(np.unique(integers)) > len(np.unique(integers.astype(np.float64)))
 
 
 def _check_lengths(columns: list[Array], places: list[Place]) -> None:

@@ -40,7 +40,7 @@ def minding_ids(function: Callable[..., Any], forms: Iterator[Form]) -> Iterator
             else on_host(function, best.data, best.design, _GROUPS_BY_IDS)
         )
         keys, ambiguous = _Trials(host, best).classify(ids)
-        status = Status.AMBIGUOUS_IDS.value if ambiguous else 0
+        status = Status.MERGED_COPIES.value if ambiguous else 0
         if keys:
             best, forms = _RenamingForm(host, keys), iter(())
     best.status = best.status | status

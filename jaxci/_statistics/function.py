@@ -1,5 +1,6 @@
 """Finds the forms of a plain function."""
 
+import contextlib
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
@@ -10,7 +11,7 @@ from jaxci._arrays import Array, Tree, as_matrix, ceil_power_of_two, is_float, j
 from jaxci._designs.design import Design
 from jaxci._results.output import BadOutput, Output
 from jaxci._runtime import context
-from jaxci._runtime.data import Data
+from jaxci._runtime.data import Data, Place
 from jaxci._statistics.base import Statistic
 from jaxci._statistics.cluster_ids import minding_ids
 from jaxci._statistics.form import Form
@@ -94,7 +95,7 @@ class Function(Statistic):
         return data, traces[0]
 
     def _forms(self, data: Data, design: Design) -> Iterator[Form]:
-        data = data.with_distinct_integers()
+        data = _with_wide_integers(self._function, data)
         return minding_ids(self._function, self._as_written(data, design))
 
     def _as_written(self, data: Data, design: Design) -> Iterator[Form]:
@@ -153,6 +154,27 @@ class Function(Statistic):
         form.holds_at, form.omits_effects = found.holds_at, program.code.has_effects
         form.code = program.code
         return form
+
+
+def _with_wide_integers(function: Callable[..., Any], data: Data) -> Data:
+    """Integers that a float would round stay whole, unless the function overflows them."""
+
+    def value(columns: dict[Place, Array]) -> Array | None:
+        with contextlib.suppress(Exception):
+            return on_host(function, data.replacing(columns), Design.of(data), "").estimate
+        return None
+
+    def overflows(columns: dict[Place, Array]) -> bool:
+        coarse = {place: c >> 11 << 11 for place, c in columns.items()}  # a float holds these too
+        whole, real = value(coarse), value({p: c.astype(np.float64) for p, c in coarse.items()})
+        if whole is None or real is None:
+            return real is not None
+        return whole.shape != real.shape or not np.allclose(whole, real, 1e-3, 0, equal_nan=True)
+
+    exact = data.wide_integers
+    if exact and overflows(exact):
+        exact = {place: c for place, c in exact.items() if not overflows({place: c})}
+    return data.replacing(exact)
 
 
 def _features(terms: RowTerms, columns: Sequence[Array]) -> list[list[Array]]:

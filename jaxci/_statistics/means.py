@@ -277,7 +277,8 @@ class MeansForm(WeightedForm):
         return map_rows(Partial(AroundMeans.curvatures, self._around(sample)), shifts)
 
     @cached_property
-    def _jacobians(self) -> Arrays | None:
+    def slopes(self) -> Arrays | None:
+        """The Jacobian of g by each sample's means, unless it is too large to hold."""
         if self.output.size * sum(map(len, self.means)) > _MOST_JACOBIAN_ENTRIES:
             return None
         # A mean that is zero but for rounding must not hide a zero gradient.
@@ -296,11 +297,11 @@ class MeansForm(WeightedForm):
 
     def _influence(self, sample: int) -> Iterator[Array]:
         blocks, mean = self.blocks[sample], self.means[sample]
-        if self._jacobians is None or len(mean) > 64:
+        if self.slopes is None or len(mean) > 64:
             shifts = self.tables[sample] - self.offsets[sample]
             yield map_rows(Partial(AroundMeans.slopes, self._around(sample)), shifts)
             return
-        slopes = self._jacobians[sample].T
+        slopes = self.slopes[sample].T
         if namespace(*blocks, slopes) is not np or len(blocks[0]) <= _CHUNK:
             yield matmul(self.tables[sample] - self.offsets[sample], slopes)
             return
@@ -314,13 +315,13 @@ class MeansForm(WeightedForm):
             yield reduce(iadd, terms)
 
     def is_flat(self) -> Array:
-        if self._jacobians is None:
+        if self.slopes is None:
             return False
-        return (join(list(self._jacobians), axis=1) == 0).all(axis=1)
+        return (join(list(self.slopes), axis=1) == 0).all(axis=1)
 
     def gradient(self) -> Tree:
-        if self.arguments is None or self._jacobians is None:
+        if self.arguments is None or self.slopes is None:
             return None
         return by_argument(
-            context.fetch(join(list(self._jacobians), axis=1)), self.arguments, self.output
+            context.fetch(join(list(self.slopes), axis=1)), self.arguments, self.output
         )

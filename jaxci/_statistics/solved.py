@@ -24,6 +24,7 @@ from jaxci._statistics.function import plain_forms, with_either_dtype
 from jaxci._statistics.plain import faithfully, trace_of_columns
 from jaxci._statistics.weighted import Arrays, Evaluator, WeightedForm
 from jaxci._tracing.build import Unfaithful
+from jaxci._tracing.primitives import KINKS
 from jaxci._tracing.program import Program
 from jaxci._tracing.slopes import with_true_slopes
 from jaxci._tracing.steps import Obstacle, find_step
@@ -111,9 +112,12 @@ class Solved(Statistic):
         frame, status = _solve_in_full(fixed, start, weights)
 
         step = find_step(program.code, [0], lambda slot: True)
-        jumps = _has_jump(fixed, frame, weights) if step else np.False_
+        suspect = Obstacle.at_step(step) if step else None
+        if self._minimise and not step and program.code.names & KINKS:
+            suspect = Obstacle("has a loss with a kink, in which autodiff sees no curvature", True)
+        jumps = _has_jump(fixed, frame, weights) if suspect else np.False_
         cost = data.sizes[0] * (program.code.cost + output.size**2)
-        jump = Obstacle.at_step(step) if step and not context.is_traced() and jumps else None
+        jump = suspect if not context.is_traced() and jumps else None
         form = WeightedForm.of(_Solution(equations, frame, jumps), data, design, output, cost, jump)
         form.ddof, form.status, form.may_curve = 0, status, False
         if not context.is_traced():

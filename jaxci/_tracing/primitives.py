@@ -8,6 +8,7 @@ def _names(text: str) -> frozenset[str]:
 COMPARISONS = _names("eq ne lt le gt ge eq_to lt_to le_to")
 ROUNDINGS = _names("floor ceil round rem")
 DECISIONS = COMPARISONS | ROUNDINGS | {"sign"}
+KINKS = _names("abs max min clamp reduce_max reduce_min")
 ELEMENTWISE = (
     COMPARISONS
     | ROUNDINGS
