@@ -1,5 +1,6 @@
 """Names for the docstring examples, and settings that all tests share."""
 
+import collections
 import os
 
 import jax
@@ -13,6 +14,16 @@ import jaxci
 os.environ.setdefault("MPLBACKEND", "Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    cases = collections.Counter()
+    for item in items:
+        if item.get_closest_marker("mostly_slow"):
+            if cases[item.function] % 10:
+                item.add_marker("slow")
+            cases[item.function] += 1
 
 
 @pytest.fixture(autouse=True, scope="session")

@@ -9,6 +9,7 @@ from bench import coverage
 
 
 @pytest.mark.parametrize("law", coverage.LAWS)
+@pytest.mark.slow
 def test_the_true_values_of_the_coverage_study(law):
     data = jaxci.simulate(coverage.simulator(law), 10**6, rng=0)
     for name, statistic in coverage.STATISTICS.items():
@@ -17,6 +18,7 @@ def test_the_true_values_of_the_coverage_study(law):
         assert abs(result.estimate - truth) < 4 * result.standard_error
 
 
+@pytest.mark.slow
 def test_a_small_lognormal_mean_is_covered_as_well_as_is_known():
     def procedure(key, x):
         run = jaxci.bootstrap(np.mean, x, n_resamples=999, method="studentized", rng=key)

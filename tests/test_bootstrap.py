@@ -117,6 +117,7 @@ def test_agrees_with_scipy(method, ours, theirs, data, paired):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow
 def test_monte_carlo_error_is_the_spread_over_seeds(method):
     runs = [jaxci.bootstrap(np.mean, x, n_resamples=4000, method=method, rng=s) for s in range(200)]
     spread = np.std([run.confidence_interval for run in runs], axis=0)
@@ -187,6 +188,7 @@ def test_a_function_cannot_change_the_callers_data():
 @pytest.mark.parametrize(
     "function", [lambda x: jnp.sort(x)[100:].mean(), lambda x: np.sort(x)[100:].mean()]
 )
+@pytest.mark.slow
 def test_acceleration_at_large_n_comes_from_groups(function):
     data = np.random.default_rng(0).lognormal(size=3000)
     result = jaxci.bootstrap(function, data, n_resamples=999, rng=0)

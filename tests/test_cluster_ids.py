@@ -45,6 +45,7 @@ def by_pandas(y, ids):
     ],
     ids=["unique", "wide", "segments", "one-hot", "text"],
 )
+@pytest.mark.mostly_slow
 def test_the_mean_of_cluster_means_is_resampled_as_those_means(function, labels):
     scheme = schemes.Clusters(labels)
     weighted = stats.ratio, y / np.bincount(ids)[ids], 1 / np.bincount(ids)[ids]

@@ -168,6 +168,7 @@ def test_bad_shapes(data, message):
         jaxci.bootstrap(lambda *items: items[0].mean(), *data)
 
 
+@pytest.mark.slow
 def test_heavy_and_optional_libraries_are_not_imported():
     loaded = run_python("""
         import sys

@@ -10,6 +10,8 @@ import pytest
 import jaxci
 from tests.support import close, run_python, start_python
 
+pytestmark = pytest.mark.slow
+
 CPU = {**os.environ, "JAX_PLATFORMS": "cpu"}
 
 

@@ -30,6 +30,7 @@ SPREADS = {
 
 @pytest.mark.parametrize("name", SPREADS)
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-9), (np.float32, 2e-4)])
+@pytest.mark.mostly_slow
 def test_outliers_cost_no_digits_to_a_resample_without_them(name, dtype, tolerance):
     statistic, plain = SPREADS[name]
     x = np.r_[np.arange(98) % 7, 1e10, 1e12].astype(dtype)
@@ -132,6 +133,7 @@ def test_a_changed_derivative_rule_gives_the_new_slope():
 
 
 @pytest.mark.parametrize("partitionable", [True, False])
+@pytest.mark.slow
 def test_the_callers_settings_reach_every_thread(partitionable):
     def function(x):
         return x.max() + jax.random.normal(jax.random.key(0), (8,)).sum()

@@ -104,6 +104,7 @@ def test_a_slope_that_does_not_last(g, at):
     assert jaxci.propagate(g, at, 1e-9 * np.eye(2)).status == Status.OK
 
 
+@pytest.mark.slow
 def test_a_loss_with_a_kink_has_no_slope_to_offer():
     with pytest.raises(ValueError, match="kink"):
         delta(jaxci.argmin(lambda t, x: abs(x - t) + 0.01 * (x - t) ** 2, 0.0), z)
@@ -120,6 +121,7 @@ def test_a_mean_that_float32_barely_resolves_is_no_extreme():
     "name",
     ["closed-over weights", "min by BCa", "differences", "curved mean", "ties at a threshold"],
 )
+@pytest.mark.mostly_slow
 def test_flags_under_jit(name):
     flag, method, statistic, data, options = MEANINGLESS[name]
     options = {"n_resamples": 199, "rng": 0, **options} if method is bootstrap else options

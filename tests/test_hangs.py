@@ -9,7 +9,7 @@ from tests.support import run_python
 
 needs_fork = pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 needs_affinity = pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs Linux")
-CORES = ["all", pytest.param("one", marks=[needs_affinity, pytest.mark.slow])]
+CORES = ["all", pytest.param("one", marks=needs_affinity)]
 
 AGAINST_NUMPY = """
 import warnings; warnings.simplefilter("ignore")
@@ -43,12 +43,13 @@ def run(code, cores="all"):
     ],
     ids=["lstsq", "polyfit", "eigvalsh", "solve"],
 )
-@pytest.mark.slow
+@pytest.mark.mostly_slow
 def test_linear_algebra(call, cores):
     assert run(f"check({call})", cores) != ["host"]
 
 
 @pytest.mark.parametrize("cores", CORES)
+@pytest.mark.slow
 def test_other_factorisations_and_ffts(cores):
     kernels = run(
         """
@@ -82,6 +83,7 @@ def test_linear_algebra_in_a_loop_a_solver_or_a_simulator():
 
 
 @pytest.mark.parametrize("cores", CORES)
+@pytest.mark.slow
 def test_callbacks_that_use_jax_themselves(cores):
     kernels = run(
         """
@@ -99,6 +101,7 @@ def test_callbacks_that_use_jax_themselves(cores):
     assert kernels == ["gather", "host"]
 
 
+@pytest.mark.slow
 def test_threads_that_compile_at_once_do_not_crash():
     assert run(
         """
@@ -121,7 +124,8 @@ def test_threads_that_compile_at_once_do_not_crash():
 
 
 @needs_fork
-@pytest.mark.parametrize("dispatch", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("dispatch", [False, True])
+@pytest.mark.slow
 def test_a_forked_child_answers_or_says_what_to_do(dispatch):
     same, new = run(
         f"""
@@ -144,6 +148,7 @@ def test_a_forked_child_answers_or_says_what_to_do(dispatch):
 
 
 @needs_fork
+@pytest.mark.slow
 def test_a_child_forked_before_jax_starts_and_an_exit_handler_work():
     kernels = run(
         """

@@ -32,6 +32,7 @@ FORMS = {
 
 
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.mostly_slow
 def test_leave_one_out(form):
     left_out = naive_leave_out(ratio, x, y)
     pseudovalues = 43 * ratio(x, y) - 42 * left_out
@@ -46,6 +47,7 @@ def test_leave_one_out(form):
 
 
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.mostly_slow
 def test_unequal_sections(form):
     sections = np.array_split(np.arange(43), 5)
     h = np.array([43 / len(rows) for rows in sections])
@@ -87,6 +89,7 @@ def test_agrees_with_empinf_in_r():
 
 
 @pytest.mark.parametrize(("dtype", "n"), [(np.float64, 10**7), (np.float32, 10**6)])
+@pytest.mark.slow
 def test_pseudovalues_stay_accurate(dtype, n):
     data = (normal(n) + 1000).astype(dtype)
     close(jaxci.jackknife(np.mean, data).pseudovalues, data.astype(float), 0, atol=1e-9)

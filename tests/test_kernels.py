@@ -53,6 +53,7 @@ BUILTINS = {
 
 
 @pytest.mark.parametrize("name", BUILTINS)
+@pytest.mark.mostly_slow
 def test_a_builtin_on_every_kernel(name):
     statistic, plain, arity = BUILTINS[name]
     data = (np.round(x, 1), y)[:arity]  # with ties
@@ -77,6 +78,7 @@ def test_a_builtin_on_every_kernel(name):
 
 
 @pytest.mark.parametrize("name", ["var", "corr", "quantiles", "trimmed"])
+@pytest.mark.slow
 def test_a_builtin_reduces_axis_0(name):
     statistic, _, arity = BUILTINS[name]
     data = skewed(arity, 30, 2, 3)
@@ -100,6 +102,7 @@ def test_numpy_reductions_are_fast_and_keep_their_meaning(module, name):
 
 @pytest.mark.parametrize("n", [2, 7, 50])
 @pytest.mark.parametrize("statistic", [stats.median, stats.iqr, stats.quantile([0.9, 0, 0.5, 1])])
+@pytest.mark.mostly_slow
 def test_order_kernel_has_the_joint_law_of_real_resamples(statistic, n):
     fast, plain = (
         replicates_of(statistic, skewed(n), count=40_000, kernel=k, rng=n)
@@ -110,6 +113,7 @@ def test_order_kernel_has_the_joint_law_of_real_resamples(statistic, n):
 
 
 @pytest.mark.parametrize("statistic", [stats.median, stats.iqr, stats.quantile([0.2, 0.9])])
+@pytest.mark.slow
 def test_studentized_quantiles_need_no_real_resamples(statistic):
     options = {"method": "studentized", "n_resamples": 40_000, "confidence_level": 0.8, "rng": 0}
     fast, plain = (
@@ -147,6 +151,7 @@ def test_means_kernel_uses_the_published_rows(n, columns):
         (stats.mean, 120, schemes.Blocks(7, "stationary")),
     ],
 )
+@pytest.mark.mostly_slow
 def test_the_accelerator_form_gives_the_same_result(statistic, n, scheme):
     def run(data):
         return quietly(jaxci.bootstrap, statistic, data, n_resamples=200, scheme=scheme, rng=0)
@@ -197,6 +202,7 @@ def test_selection_agrees_with_sorting(values, rank):
         )
 
 
+@pytest.mark.slow
 def test_deterministic_segment_sum():
     labels = np.random.default_rng(0).choice([0, 1, 2, 4], 37)
     close(_scanned_segment_sum(x[:, None], labels, 6)[:, 0], np.bincount(labels, x, 6), 1e-5)

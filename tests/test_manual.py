@@ -15,6 +15,7 @@ BLOCK = re.compile(r"```python\n(.*?)```(?:\s*```text\n(.*?)```)?", re.S)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.slow
 def test_code_prints_what_the_page_shows_and_links_exist(page, capsys, monkeypatch):
     monkeypatch.chdir(ROOT)
     text, names = page.read_text(encoding="utf-8"), {}
@@ -25,6 +26,7 @@ def test_code_prints_what_the_page_shows_and_links_exist(page, capsys, monkeypat
         assert (page.parent / target).exists()
 
 
+@pytest.mark.slow
 def test_the_reference_has_a_working_example_of_every_public_name(monkeypatch):
     monkeypatch.setattr("secrets.randbits", lambda bits: 0)  # the examples leave rng out
     text, names = (ROOT / "docs/reference.md").read_text(encoding="utf-8"), {}
@@ -59,6 +61,7 @@ TRUE_VALUES = {
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.stem)
+@pytest.mark.slow
 def test_an_example_finds_its_true_value(path, capsys, monkeypatch):
     monkeypatch.setattr(sys, "argv", [str(path)])
     runpy.run_path(str(path), run_name="__main__")

@@ -18,6 +18,7 @@ def square(t, x):
 
 
 @pytest.mark.parametrize("upper", ["independent", "reuse"])
+@pytest.mark.slow
 def test_the_estimators_have_their_known_biases(upper):
     result = jaxci.minimum(
         square,
@@ -50,6 +51,7 @@ def test_candidates_share_their_draws_and_meet_the_definition():
     )
 
 
+@pytest.mark.slow
 def test_the_interval_covers():
     simulator = jaxci.host_simulator(lambda rng, size: rng.normal(size=size))
     runs = [
@@ -62,12 +64,14 @@ def test_the_interval_covers():
 
 
 @pytest.mark.parametrize("bounds", [([-1, 0.5], [1, 2]), [(-1, 1), (0.5, 2)]])
+@pytest.mark.slow
 def test_a_vector_minimum_on_a_face_of_the_box(bounds):
     result = jaxci.minimum(square, lambda key: normal(key, (2,)), bounds=bounds, rng=0)
     close(result.argmin, [0, 0.5], 0, atol=0.02)
     assert abs(result.estimate - 2.25) < 4 * result.standard_error
 
 
+@pytest.mark.slow
 def test_several_starts_find_the_global_minimum():
     result = jaxci.minimum(
         lambda t, x: jnp.cos(3 * t) + (t - 5.236) ** 2 / 50 + x / 10, normal, bounds=(-8, 8), rng=0
@@ -76,6 +80,7 @@ def test_several_starts_find_the_global_minimum():
 
 
 @pytest.mark.parametrize("method", ["auto", "kiefer-wolfowitz"])
+@pytest.mark.slow
 def test_an_objective_with_no_gradient(method):
     def miss(t, x):
         return (jnp.abs(x - t) > 0.5).any()
@@ -118,6 +123,7 @@ def norm_log_density(x, mean, sd):
 @pytest.mark.parametrize(
     ("method", "side"), [(jaxci.lower_prevision, -1), (jaxci.upper_prevision, 1)]
 )
+@pytest.mark.slow
 def test_previsions(method, side):
     result = method(
         lambda x: x > 1,

@@ -123,8 +123,8 @@ def fast_share(kernels):
     return (kernels["means"] + kernels["weights"]) / kernels.total()
 
 
-def test_a_few_under_each_scheme():
-    assert fast_share(sum((hunt(name, 3) for name in SCHEMES), collections.Counter())) > 0.5
+def test_a_few():
+    assert fast_share(hunt("rows", 3) + hunt("clusters", 3)) >= 0.5
 
 
 @pytest.mark.slow

@@ -65,6 +65,7 @@ def test_indices_are_uniform_and_independent(n, count):
 
 
 @pytest.mark.parametrize(("n", "count"), [(40_000, 20_000), (10**7, 200)])
+@pytest.mark.slow
 def test_sorted_data_have_the_exact_mean_and_variance(n, count):
     data = np.arange(n) / n
     scores = (replicates_of(np.mean, data, count=count) - data.mean()) / data.std() * n**0.5
@@ -72,6 +73,7 @@ def test_sorted_data_have_the_exact_mean_and_variance(n, count):
     assert abs(scores.var() - 1) < 4 * (2 / count) ** 0.5
 
 
+@pytest.mark.slow
 def test_tiles_share_the_draws_multinomially():
     n, count = 40_000, 20_000
     marked = np.stack([np.arange(n) < 16_384, np.arange(n) >= 39_990, np.arange(n) >= 0], axis=1)
@@ -141,11 +143,13 @@ def test_a_fresh_seed_is_recorded():
         (np.mean, 50, schemes.Parametric(lambda key, x: jax.random.normal(key, x.shape))),
     ],
 )
+@pytest.mark.mostly_slow
 def test_batch_and_length_do_not_change_the_resamples(statistic, n, scheme):
     long = replicates_of(statistic, skewed(n), count=1100, scheme=scheme)
     close(replicates_of(statistic, skewed(n), count=45, batch=7, scheme=scheme), long[:45], 1e-13)
 
 
+@pytest.mark.slow
 def test_positions_past_2_to_the_32_do_not_wrap():
     n = 2**20  # so that a 32-bit position would repeat every 4,096 replicates
     values = replicates_of(np.mean, skewed(n), count=4200)

@@ -22,6 +22,8 @@ from tests.support import (
     start_python,
 )
 
+pytestmark = pytest.mark.slow
+
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX resource use and signals")
 
 

@@ -57,6 +57,7 @@ counts = np.random.default_rng(1).integers(4, size=150)
         (lambda v: v.std() / v.mean(), lambda v: float(v.std() / v.mean())),
     ],
 )
+@pytest.mark.mostly_slow
 def test_fast_kernels_agree_with_the_host(scheme, statistic, plain):
     close(replicates_of(statistic, x, scheme=scheme), replicates_of(plain, x, scheme=scheme))
 
@@ -177,6 +178,7 @@ def test_labels_follow_omitted_rows():
     "statistic",
     [stats.std, stats.trimmed_mean(0.1), lambda v: v.std() / v.mean(), stats.quantile(0.3)],
 )
+@pytest.mark.slow
 def test_frequencies_are_repeated_rows(statistic):
     expanded = np.repeat(x, counts)
     for method in (jaxci.delta, jaxci.jackknife):
@@ -227,6 +229,7 @@ def covered(scheme, simulator):
     return jaxci.coverage(procedure, simulator, truth=0, n=1, n_experiments=1000, rng=0).estimate
 
 
+@pytest.mark.slow
 def test_clusters_cover_where_rows_do_not():
     user = np.repeat(np.arange(60), 1 + np.arange(60) % 9)
 
@@ -238,6 +241,7 @@ def test_clusters_cover_where_rows_do_not():
     assert covered(Clusters(user), simulator) == approx(0.945, abs=0.028)
 
 
+@pytest.mark.slow
 def test_blocks_cover_where_rows_do_not():
     series = jaxci.host_simulator(
         lambda rng, size: lfilter([1], [1, -0.7], rng.normal(size=(size, 1100)))[:, 100:]
@@ -256,6 +260,7 @@ def test_poisson_and_bayesian_have_their_laws():
 
 
 @pytest.mark.parametrize("statistic", [np.mean, lambda v: float(np.mean(v))])
+@pytest.mark.slow
 def test_parametric_has_the_law_of_its_model(statistic):
     scheme = Parametric(lambda key, v: v.mean() * jax.random.exponential(key, v.shape))
     values = replicates_of(statistic, x[:10], scheme=scheme, count=2000)

@@ -53,6 +53,7 @@ def test_a_simpy_model():
     )
 
 
+@pytest.mark.slow
 def test_errors_name_the_draw():
     first = int((jaxci.simulate(exponential, 5000, rng=0) > 7).argmax())
 
@@ -109,6 +110,7 @@ def test_required_samples():
     ],
     ids=["mean", "of_means", "root", "quantile", "two stages"],
 )
+@pytest.mark.mostly_slow
 def test_run_until_stops_near_the_textbook_n(method, statistic, truth, spread):
     result = jaxci.run_until(
         statistic, exponential, rel_error=0.02, method=method, min_samples=4000, rng=0
@@ -125,6 +127,7 @@ def test_run_until_stops_near_the_textbook_n(method, statistic, truth, spread):
 
 
 @pytest.mark.parametrize("method", ["sequential", "two-stage"])
+@pytest.mark.slow
 def test_run_until_covers(method):
     runs = [
         jaxci.run_until(np.mean, host_exponential, abs_error=0.04, method=method, rng=s)
@@ -238,6 +241,7 @@ def test_coverage_of_an_exact_interval_and_of_a_wrong_one():
 
 
 @either
+@pytest.mark.slow
 def test_coverage_is_a_loop_of_ordinary_calls(simulator):
     def traced(key, x):
         return jaxci.bootstrap(np.mean, x, n_resamples=199, rng=key)

@@ -21,6 +21,7 @@ logistic = jaxci.root(lambda b, x, y: x * (y - jax.nn.sigmoid(x @ b)), np.zeros(
     "statistic", [linear, jaxci.argmin(lambda b, x, y: (y - x @ b) ** 2, np.zeros(3))]
 )
 @pytest.mark.parametrize("units", [1, 1e6])
+@pytest.mark.mostly_slow
 def test_linear_regression_has_hc0_errors(statistic, units):
     scaled = X * [1, units, 1 / units]
     expected, result = sm.OLS(y, X).fit(cov_type="HC0"), jaxci.delta(statistic, scaled, y)
@@ -33,6 +34,7 @@ def test_linear_regression_has_hc0_errors(statistic, units):
     "statistic",
     [logistic, jaxci.argmin(lambda b, x, y: jax.nn.softplus(x @ b) - y * (x @ b), np.full(3, 4.0))],
 )
+@pytest.mark.slow
 def test_logistic_regression_has_hc0_errors(statistic):
     expected, result = (
         sm.Logit(label, X).fit(cov_type="HC0", disp=0),
@@ -58,6 +60,7 @@ def test_cluster_robust_errors():
     close(result.covariance, expected.cov_params() * 40 / 39, 1e-7)
 
 
+@pytest.mark.slow
 def test_pytree_parameters_and_the_studentized_interval():
     def loss(theta, x):
         return theta["log_sd"] + (x - theta["mean"]) ** 2 / 2 / jnp.exp(2 * theta["log_sd"])
@@ -68,6 +71,7 @@ def test_pytree_parameters_and_the_studentized_interval():
     close(result.high["mean"], jaxci.bootstrap(np.mean, y, **options).high, 1e-7)
 
 
+@pytest.mark.slow
 def test_a_kink_is_fine():
     data = skewed(300)
     result = jaxci.delta(
@@ -93,6 +97,7 @@ def test_a_kink_is_fine():
     ],
     ids=["no root", "root at infinity", "zero slope", "maximum", "collinear", "separated"],
 )
+@pytest.mark.slow
 def test_failure_is_flagged_and_is_never_an_answer(method, statistic, data):
     with pytest.warns(IntervalWarning, match="converge|singular"):
         result = method(statistic, *data)
@@ -100,6 +105,7 @@ def test_failure_is_flagged_and_is_never_an_answer(method, statistic, data):
     assert np.isnan(result.estimate).all() and np.isnan(result.low).all()
 
 
+@pytest.mark.slow
 def test_resamples_with_no_root_are_counted():
     data = np.r_[np.zeros(9), 1]
     result = quietly(

@@ -82,6 +82,7 @@ def directly(function, data, sets):
 
 
 @pytest.mark.parametrize("name", [*MEANS, *WEIGHTED, *GATHER])
+@pytest.mark.mostly_slow
 def test_form_and_values(name):
     function, *data = {**MEANS, **WEIGHTED, **GATHER}[name]
     result = quietly(jaxci.bootstrap, function, *data, n_resamples=32, rng=0, method="normal")
@@ -135,6 +136,7 @@ def test_a_row_that_is_not_finite_does_no_harm_when_left_out(function, data, ker
         lambda x: (x / x.mean()).astype(int).mean(),
     ],
 )
+@pytest.mark.mostly_slow
 def test_an_estimated_threshold_has_right_replicates_and_no_gradient(function):
     data = skewed(40)
     close(

@@ -42,6 +42,7 @@ CALLS = {
 
 
 @pytest.mark.parametrize("name", CALLS)
+@pytest.mark.mostly_slow
 def test_under_jit_and_vmap(name):
     call = CALLS[name]
     with jax.enable_x64(True):
@@ -54,6 +55,7 @@ def test_under_jit_and_vmap(name):
 
 
 @pytest.mark.parametrize("name", CALLS)
+@pytest.mark.mostly_slow
 def test_ends_have_the_gradient_of_finite_differences(name):
     direction, step = np.cos(np.arange(60)), 1e-7
     with jax.enable_x64(True):
@@ -65,6 +67,7 @@ def test_ends_have_the_gradient_of_finite_differences(name):
 @pytest.mark.parametrize(
     "name", ["bca", "gather", "studentized", "jackknife", "root", "abc", "mean"]
 )
+@pytest.mark.slow
 def test_the_callers_32_bit_precision_applies(name):
     with (
         jax.enable_x64(False),
@@ -76,6 +79,7 @@ def test_the_callers_32_bit_precision_applies(name):
     same_interval(result, quietly(CALLS[name], x, y), 5e-3)
 
 
+@pytest.mark.slow
 def test_eager_grad_and_a_closed_over_tracer():
     def high(scale):
         return jaxci.bootstrap(lambda x: (scale * x).mean(), x.astype(np.float32), **RESAMPLE).high
@@ -83,6 +87,7 @@ def test_eager_grad_and_a_closed_over_tracer():
     close(jax.grad(high)(2.0), high(1.0), 1e-4)
 
 
+@pytest.mark.slow
 def test_checks_on_values_become_flags():
     run = jax.jit(lambda x: jaxci.bootstrap(np.mean, x, **RESAMPLE))
     assert run(np.r_[np.nan, x[1:]]).status & Status.NAN_INPUT.value
@@ -105,6 +110,7 @@ def test_what_cannot_be_compiled_is_refused(call, message):
         jax.jit(call)(x)
 
 
+@pytest.mark.slow
 def test_a_stacked_result_can_be_reused():
     keys = jax.random.split(jax.random.key(0), 3)
     stacked = jax.vmap(lambda key: jaxci.bootstrap(np.mean, x.copy(), n_resamples=999, rng=key))(
