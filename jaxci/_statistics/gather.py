@@ -1,6 +1,7 @@
 """The form that any JAX function has."""
 
 from collections.abc import Callable, Collection, Sequence
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -107,6 +108,10 @@ class RowsWithout:
         return [rows if sample == self.sample else None for sample in range(self.samples)]
 
 
+def _stages_of(program: Program) -> SortingOnHost | None:
+    return SortingOnHost(program) if has_long_sort(program) else None
+
+
 class GatherForm(PlainForm):
     """`vmap` of the traced function over rows gathered by index."""
 
@@ -140,14 +145,20 @@ class GatherForm(PlainForm):
             return None  # the host runs it, and shows its error if it has a bug
         return None if program.code.has_effects and not context.is_traced() else program
 
-    def _sorts_on_host(self, program: Program, runner: Runner) -> bool:
-        elsewhere = context.is_traced() or context.on_accelerator() or runner.devices is not None
-        return not elsewhere and has_long_sort(program)
+    def _staged(self, program: Program, runner: Runner) -> SortingOnHost | None:
+        """The program with its sorts done by NumPy, where that is possible and faster."""
+        if context.is_traced() or context.on_accelerator() or runner.devices is not None:
+            return None
+        return self._own_stages if program is self.program else _stages_of(program)
+
+    @cached_property
+    def _own_stages(self) -> SortingOnHost | None:
+        return _stages_of(self.program)
 
     def _job(self, program: Program, source: Any, runner: Runner, extra_cost: int = 0) -> Job:
         cost = program.code.cost + extra_cost
-        if self._sorts_on_host(program, runner):
-            return Job(source, 2 * cost, finish=SortingOnHost(program), least_lanes=128)
+        if (staged := self._staged(program, runner)) is not None:
+            return Job(source, 2 * cost, finish=staged, least_lanes=128)
         return Job(Applied(program, source), cost, repeat=self.output.size <= 16)
 
     def _retraced(self, data: Data, sizes: Sequence[int]) -> Program:
@@ -173,8 +184,8 @@ class GatherForm(PlainForm):
         return not self.program.code.names.isdisjoint(operations)
 
     def _once(self, program: Program, data: Data) -> Array:
-        if self._sorts_on_host(program, Runner()):
-            return np.asarray(SortingOnHost(program)([column[None] for column in data.columns]))[0]
+        if (staged := self._staged(program, Runner())) is not None:
+            return np.asarray(staged([column[None] for column in data.columns]))[0]
         return context.fetch(context.compiled(program, *data.columns)[0])
 
     def replicates(self, kernel: str, seed: Array, count: int, runner: Runner) -> Array:

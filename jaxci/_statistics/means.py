@@ -221,11 +221,11 @@ class MeansForm(WeightedForm):
     def leave_out(self, sample: int, units: Units, runner: Runner) -> Array:
         if self.obstacle:
             return super().leave_out(sample, units, runner)
-        table = self.tables[sample]
-        totals = units.total(table - self.offsets[sample])
-        xp, dtype = namespace(totals), totals.dtype
+        sums, offset = units.total(self.tables[sample]), self.offsets[sample]
+        xp, dtype = namespace(sums), sums.dtype
         removed = units.rows_in_unit() if units.clustered else np.broadcast_to(1.0, units.count)
         removed = xp.asarray(removed, dtype)
+        totals = sums - (removed[:, None] * offset if units.clustered else offset)
         if units.frequencies is not None:
             totals = xp.where(units.frequencies[:, None] > 0, totals, 0)
         if units.stratum is not None:
@@ -233,7 +233,7 @@ class MeansForm(WeightedForm):
             totals = units.centred(totals) * gain
             removed = (units.centred(removed[:, None]) * gain)[:, 0]
         changes = map_rows(Partial(AroundMeans.changes, self._around(sample)), totals, removed)
-        dominant = dominant_units(units.total(table), xp.abs(self.centres[sample]) * len(table))
+        dominant = dominant_units(sums, xp.abs(self.centres[sample]) * units.rows)
         if dominant is None:
             return changes
         direct = super().leave_out(sample, units, runner)

@@ -1,5 +1,6 @@
 """Running a plain function on data: what the gather and host forms share."""
 
+from collections import deque
 from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
@@ -7,17 +8,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxci._arrays import Array, namespace
+from jaxci._arrays import Array, is_tracer, namespace
 from jaxci._designs.design import Design
 from jaxci._kernels.words import halves, streams
 from jaxci._results.output import BadOutput, Output, flatten_value
 from jaxci._runtime import context
 from jaxci._runtime.data import Data, prepare
 from jaxci._statistics.form import Form
+from jaxci._tracing import fingerprint
 from jaxci._tracing.build import Unfaithful, trace
 from jaxci._tracing.closures import find_generators, find_rounded_array, shapes_of_arrays, states_of
 from jaxci._tracing.narrow import deciding_in_float32
 from jaxci._tracing.program import Program, has_same_numbers
+
+# Marks of traces that came out the same twice. One that comes again needs no second trace.
+_repeatable: deque[int | None] = deque(maxlen=256)
 
 
 class NeedsEveryRow(ValueError):
@@ -78,11 +83,26 @@ def faithfully(function: Any, trace_once: Callable[[], Program]) -> Program:
     """The trace of a user's function, unless it would freeze a random draw or round an array."""
     generators = find_generators(function)
     before, program, between = states_of(generators), trace_once(), states_of(generators)
-    # Another thread may draw now and then, so one move of a generator proves nothing.
-    if not has_same_numbers(program, trace_once()) or before != between != states_of(generators):
-        raise Unfaithful("draws random numbers or keeps state outside JAX, which tracing freezes")
+    mark = _mark(function, program)
+    if before != between or mark is None or mark not in _repeatable:
+        # Another thread may draw now and then, so one move of a generator proves nothing.
+        if not has_same_numbers(program, trace_once()) or before != between != states_of(
+            generators
+        ):
+            raise Unfaithful(
+                "draws random numbers or keeps state outside JAX, which tracing freezes"
+            )
+        _repeatable.append(mark)
     require_full_precision(function, program)
     return program
+
+
+def _mark(function: Any, program: Program) -> int | None:
+    """A hash of the function's source and its whole trace, where that is quick to find."""
+    if any(map(is_tracer, program.constants)) or sum(c.size for c in program.constants) > 2**16:
+        return None
+    source = getattr(function, "__code__", type(function))
+    return hash((source, program.code, *map(fingerprint.of_array, program.constants)))
 
 
 class RoundedClosure(ValueError):

@@ -1,5 +1,6 @@
 """Hashable descriptions of a primitive's parameters, equal when the computation is the same."""
 
+import functools
 import hashlib
 import re
 from collections.abc import Hashable, Mapping
@@ -14,8 +15,11 @@ from jaxci._tracing import nested
 
 # A derivative rule is a new closure in every trace, so it cannot stand for itself.
 _RULES = {"jvp_jaxpr_fun", "jvp_jaxpr_thunk", "fwd_jaxpr_thunk", "bwd", "out_trees"}
-_JAX_SOURCE = re.compile(r"[/\\]jax[/\\]_src[/\\](?!custom_derivatives)")
+_FIXED_SOURCE = re.compile(
+    r"[/\\](jax[/\\]_src[/\\](?!custom_derivatives)|jaxci[/\\]_kernels[/\\])"
+)
 _HIGHEST_DERIVATIVE = 2  # that any method takes
+_name_of = functools.cache(str)  # NumPy is slow to name a dtype
 
 
 def of_equation(eqn: Any, params: Mapping[str, Any], order: int = 0) -> Hashable:
@@ -27,7 +31,7 @@ def of_equation(eqn: Any, params: Mapping[str, Any], order: int = 0) -> Hashable
         return plain
     rule = next(params[name] for name in ("jvp_jaxpr_fun", "fwd_jaxpr_thunk") if name in params)
     source = str(getattr(getattr(rule, "debug_info", None), "func_src_info", None))
-    if order == _HIGHEST_DERIVATIVE or _JAX_SOURCE.search(source):
+    if order == _HIGHEST_DERIVATIVE or _FIXED_SOURCE.search(source):
         return plain, source
     try:
         return plain, freeze(_derivative(eqn), order + 1)
@@ -58,7 +62,7 @@ def of_array(value: Any) -> Hashable:
     array = np.asarray(value)
     content = array.tobytes()
     return (
-        str(array.dtype),
+        _name_of(array.dtype),
         array.shape,
         hashlib.blake2b(content).digest() if array.ndim else content,
     )
@@ -80,8 +84,8 @@ def _of_jaxpr(jaxpr: Any, order: int) -> Hashable:
 
     def name(var: Any) -> Hashable:
         if isinstance(var, core.Literal):
-            return of_array(var.val), str(getattr(var.aval, "dtype", None))
-        kind = getattr(var.aval, "shape", None), str(getattr(var.aval, "dtype", None))
+            return of_array(var.val), _name_of(getattr(var.aval, "dtype", None))
+        kind = getattr(var.aval, "shape", None), _name_of(getattr(var.aval, "dtype", None))
         return numbers.setdefault(var, len(numbers)), kind
 
     inputs = tuple(map(name, [*jaxpr.constvars, *jaxpr.invars]))
