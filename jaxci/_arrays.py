@@ -30,7 +30,10 @@ def pytree(cls: type[T]) -> type[T]:
 
 
 def namespace(*arrays: Any) -> Any:
-    return jnp if any(isinstance(a, jax.Array) for a in arrays) else np
+    for array in arrays:
+        if type(array) is not np.ndarray and isinstance(array, jax.Array):  # the quick test first
+            return jnp
+    return np
 
 
 def is_tracer(value: Any) -> bool:

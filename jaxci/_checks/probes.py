@@ -35,7 +35,7 @@ def resampling_flags(form: Form, replicates: Replicates) -> Array:
     status = probe.order_flags(error, harmful) | flag(
         extreme & ~replicates.is_constant, Status.EXTREME
     )
-    merges = probe.merges_copies() & ~extreme
+    merges = probe.merges_copies(~extreme)
     return probe.unless_random(status | flag(merges, Status.MERGED_COPIES))
 
 
@@ -153,10 +153,10 @@ class Probe:
             often &= abs(one - other) <= self.rounding
         return often
 
-    def merges_copies(self) -> Array:
+    def merges_copies(self, suspect: Array) -> Array:
         """Whether the value depends on which units were drawn, but never on how often."""
-        merges, values = ~self.nowhere, []
-        if self.xp is not np:
+        merges, values = suspect, []
+        if self.xp is not np or not suspect.any():
             return self.nowhere
         for _ in range(_TRIALS):
             one, other = map(self._on_units, zip(*map(self._alike, self._counts), strict=True))

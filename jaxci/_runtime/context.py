@@ -24,6 +24,18 @@ _FROM_SCIPY = {
     "random_state": "it is called rng",
     "bootstrap_result": "call .interval() on the earlier result",
 }
+_WANTED: list[tuple[Any, Any]] = [
+    (jax.debug_nans, False),  # a kernel makes NaN on purpose
+    (jax.debug_infs, False),
+    (jax.default_matmul_precision, "highest"),  # a GPU would use TF32
+    (jax.numpy_rank_promotion, "allow"),
+    (jax.numpy_dtype_promotion, "standard"),
+]
+_GUARDS = [
+    jax.transfer_guard_host_to_device,
+    jax.transfer_guard_device_to_device,
+    jax.transfer_guard_device_to_host,
+]
 _MOST_STRUCTURES = 2048
 _staging_for_one_call = contextvars.ContextVar("staging_for_one_call", default=False)
 
@@ -58,19 +70,17 @@ def on_accelerator() -> bool:
 @contextlib.contextmanager
 def settings() -> Iterator[None]:
     """The settings of a call. All are local to the thread, so global state never changes."""
-    traced = is_traced()
-    meshed = not traced and not jax.sharding.get_abstract_mesh().empty
-    with (
-        contextlib.nullcontext() if traced else jax.enable_x64(True),
-        jax.set_mesh(None) if meshed else contextlib.nullcontext(),  # `devices=` says where to run
-        jax.transfer_guard("allow"),
-        jax.debug_nans(False),  # a kernel makes NaN on purpose
-        jax.debug_infs(False),
-        jax.default_matmul_precision("highest"),  # a GPU would use TF32
-        jax.numpy_rank_promotion("allow"),
-        jax.numpy_dtype_promotion("standard"),
-        np.errstate(all="ignore"),  # numerical trouble is reported by status flags
-    ):
+    # Numerical trouble is reported by status flags.
+    with contextlib.ExitStack() as stack, np.errstate(all="ignore"):
+        if not is_traced():
+            stack.enter_context(jax.enable_x64(True))
+            if not jax.sharding.get_abstract_mesh().empty:
+                stack.enter_context(jax.set_mesh(None))  # `devices=` says where to run
+        for setting, value in _WANTED:
+            if setting.value != value:
+                stack.enter_context(setting(value))
+        if any(guard.value not in (None, "allow") for guard in _GUARDS):
+            stack.enter_context(jax.transfer_guard("allow"))
         yield
 
 

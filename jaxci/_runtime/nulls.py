@@ -4,6 +4,7 @@ Asked for one NumPy array, the libraries round wide integers, pick float32 for s
 the nulls of a dictionary. Without the nulls, each gives its values as they are.
 """
 
+import functools
 import importlib
 from typing import Any
 
@@ -14,7 +15,13 @@ from jaxci._arrays import Array
 
 def library_of(value: Any) -> str:
     """The package that defines the value's type, or one of its bases."""
-    names = {cls.__module__.partition(".")[0] for cls in type(value).__mro__}
+    kind: Any = type(value)
+    return _library_of_type(kind)
+
+
+@functools.lru_cache(256)
+def _library_of_type(kind: Any) -> str:
+    names = {cls.__module__.partition(".")[0] for cls in kind.__mro__}
     return next(iter(names & {"pandas", "polars", "pyarrow"}), "")
 
 
