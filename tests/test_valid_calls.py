@@ -102,7 +102,7 @@ def test_float32_parts_on_float64_data(name):
     assert result.kernel != "host" and result.low < result.estimate < result.high
 
 
-@pytest.mark.parametrize("impl", ["threefry2x32", "rbg", "unsafe_rbg"])
+@pytest.mark.parametrize("impl", ["threefry2x32", "rbg", "unsafe_rbg", "philox2x32"])
 def test_a_key_of_any_generator(impl):
     def under_jit(key):
         return jaxci.bootstrap(np.mean, x, n_resamples=64, rng=key).replicates
