@@ -93,6 +93,7 @@ FLOAT32_PARTS = {
 }
 
 
+@pytest.mark.filterwarnings("error:Explicitly requested dtype")
 @pytest.mark.parametrize("name", FLOAT32_PARTS)
 def test_float32_parts_on_float64_data(name):
     function = FLOAT32_PARTS[name]

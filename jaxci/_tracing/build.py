@@ -1,6 +1,7 @@
 """Traces a function into a Program."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -53,7 +54,8 @@ def trace(
 def _trace(
     function: Callable[..., Sequence[Array]], inputs: Sequence[Any], has_host: bool
 ) -> Program:
-    specs = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in inputs]
+    in_force = partial(jax.dtypes.canonicalize_dtype, allow_extended_dtype=True)
+    specs = [jax.ShapeDtypeStruct(x.shape, in_force(x.dtype)) for x in inputs]
     # A new wrapper defeats JAX's cache of traces, which would miss a changed global.
     closed = jax.make_jaxpr(lambda *arrays: list(function(*arrays)))(*specs)
     closed = nested.replaced(closed, callbacks.portable)
