@@ -10,7 +10,6 @@ from jaxci._methods.quantiles import ecdf, extreme_quantile, quantile_interval
 from jaxci._methods.sectioning import sectioning
 from jaxci._methods.stream import bootstrap_stream
 from jaxci._moments import Moments
-from jaxci._results.bootstrap import BootstrapResult
 from jaxci._results.interval import Interval
 from jaxci._results.kinds import (
     AbcResult,
@@ -23,11 +22,12 @@ from jaxci._results.kinds import (
     SimulationResult,
     UnbiasedResult,
 )
+from jaxci._results.resampled import BootstrapResult
 from jaxci._results.status import IntervalWarning, Status
 from jaxci._simulation.coverage import coverage
-from jaxci._simulation.draws import host_simulator, simulate
-from jaxci._simulation.optima import lower_prevision, minimum, upper_prevision
+from jaxci._simulation.minimum import lower_prevision, minimum, upper_prevision
 from jaxci._simulation.run_length import required_samples, run_until
+from jaxci._simulation.simulators import host_simulator, simulate
 from jaxci._simulation.unbiased import unbiased
 from jaxci._statistics.declared import of_means, weighted
 from jaxci._statistics.solved import argmin, root

@@ -7,14 +7,15 @@ compiles nothing for a new n, while tracers and data on an accelerator use `jax.
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any, TypeAlias, TypeVar, dataclass_transform
+from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-Array: TypeAlias = Any  # a NumPy array, a JAX array or a tracer
-Tree: TypeAlias = Any
+from jaxci._mode import mode
+from jaxci._types import Array
+
 T = TypeVar("T")
 
 
@@ -38,6 +39,21 @@ def namespace(*arrays: Any) -> Any:
 
 def is_tracer(value: Any) -> bool:
     return isinstance(value, jax.core.Tracer)
+
+
+def fetch(array: Array) -> Array:
+    """A NumPy array in an ordinary call, and a JAX array under a transformation."""
+    return jnp.asarray(array) if mode().traced else np.asarray(array)
+
+
+def settle(array: Array) -> Array:
+    """Like `fetch`, but what is on an accelerator stays there."""
+    return array if mode().accelerator and not mode().traced else fetch(array)
+
+
+def on_every_device(value: Array) -> Array:
+    """Whole on each device of an explicit mesh, as a resample may want any row."""
+    return jax.sharding.reshard(value, jax.P()) if any(jax.typeof(value).sharding.spec) else value
 
 
 def widest_float() -> np.dtype[Any]:
@@ -83,7 +99,7 @@ def segment_sum(values: Array, segments: Array, count: int) -> Array:
     """Sum the rows of a matrix by label, in a fixed order on every device."""
     if namespace(values, segments) is np:
         return np.stack([np.bincount(segments, column, count) for column in values.T], axis=1)
-    if jax.default_backend() == "cpu":
+    if not mode().accelerator:
         return jax.ops.segment_sum(values, segments, count)
     return _scanned_segment_sum(values, segments, count)
 
@@ -106,7 +122,7 @@ def matmul(a: Array, b: Array) -> Array:
     return a @ b if namespace(a, b) is np else jnp.matmul(a, b, precision="highest")
 
 
-def typical_size(some: Array) -> Array:
+def typical_magnitude(some: Array) -> Array:
     """The median magnitude in each column among those that are not 0, or 0 if all are."""
     xp = namespace(some)
     sizes = xp.sort(xp.where(xp.isfinite(some), xp.abs(some), 0), axis=0)
@@ -119,7 +135,7 @@ def true_divide(a: Array, b: Array) -> Array:
     return a / b if namespace(a, b) is np else a / jnp.where(a == a, b, a)
 
 
-def size_of(matrix: Array) -> Array:
+def largest_magnitude(matrix: Array) -> Array:
     """The largest magnitude in each column, as a constant to rescale by."""
     if namespace(matrix) is np:
         return np.maximum(matrix.max(axis=0), -matrix.min(axis=0))
@@ -133,7 +149,7 @@ def norm(matrices: Sequence[Array]) -> Array:
         squares = sum(np.einsum("ik,ik->k", matrix, matrix) for matrix in matrices)
         if np.all((squares > 1e-280) & (squares < np.inf)):
             return np.sqrt(squares)
-    scale = xp.stack([size_of(matrix) for matrix in matrices]).max(axis=0)
+    scale = xp.stack([largest_magnitude(matrix) for matrix in matrices]).max(axis=0)
     scale = xp.where(xp.isfinite(scale) & (scale > 0), scale, 1)
     squares = sum(((matrix / scale) ** 2).sum(axis=0) for matrix in matrices)
     # The inner `where` keeps the gradient of the other columns finite.

@@ -1,33 +1,34 @@
 """Running moments in one pass, from centred sums (Chan, Golub and LeVeque 1979; Pébay 2008)."""
 
 from collections import OrderedDict
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
 import jax
 import numpy as np
 
 from jaxci._arrays import (
-    Array,
-    Tree,
     as_matrix,
+    fetch,
     is_tracer,
     join,
     matmul,
     namespace,
+    pytree,
     static,
     widen,
     widest_int,
 )
+from jaxci._data.axes import Axes, inner_axes, require_one_order
+from jaxci._data.checked import Data, prepare
+from jaxci._data.columns import split_table
+from jaxci._execution.entry import entry_point
+from jaxci._execution.memory import require_room
+from jaxci._mode import in_mode
 from jaxci._results.interval import frozen, result_type, shaped
 from jaxci._results.output import Output
 from jaxci._results.status import Status, flag
-from jaxci._runtime import context
-from jaxci._runtime.axes import Axes, inner_axes, require_one_order
-from jaxci._runtime.columns import split_table
-from jaxci._runtime.data import Data, prepare
-from jaxci._runtime.memory import require_room
+from jaxci._types import Array, Numbers, Vector
 
 _IN_CACHE = 2**15
 # For each item, its shape or, for a table, pairs of a column's name and shape.
@@ -47,10 +48,10 @@ class Moments:
     """
 
     n: Array
-    # The mean is in two parts, so that its rounding does not leak into the centred sums.
+    # Those of PowerSums, under the names that pickles hold.
     _pivot: Array
     _offset: Array
-    _second: Array  # a matrix, or its diagonal alone
+    _second: Array
     _third: Array
     _fourth: Array
     _layout: Layout = static()
@@ -58,17 +59,13 @@ class Moments:
     _axes: ClassVar[Sequence[Axes]] = ()
 
     @staticmethod
-    @context.entry_point
+    @entry_point
     def of(*data: Any, nan_policy: str = "raise") -> "Moments":
         """The moments of these rows."""
-        moments = Moments._of_data(prepare(data, nan_policy=nan_policy, least=0))
-        return moments._labelled(list(map(inner_axes, data)))
+        sums = PowerSums.of_data(prepare(data, nan_policy=nan_policy, least=0))
+        return _moments_of(sums, list(map(inner_axes, data)))
 
-    def _labelled(self, axes: Sequence[Axes]) -> "Moments":
-        object.__setattr__(self, "_axes", axes)
-        return self
-
-    @context.entry_point
+    @entry_point
     def update(self, *data: Any, nan_policy: str = "raise") -> "Moments":
         """With these rows added. A single observation may come without its axis 0."""
         items = []
@@ -82,7 +79,7 @@ class Moments:
         data = (*items, *data[len(items) :])
         return self.merge(Moments.of(*data, nan_policy=nan_policy))
 
-    @context.entry_point
+    @entry_point
     def merge(self, other: "Moments") -> "Moments":
         """The moments of the rows of both."""
         if not isinstance(other, Moments):
@@ -94,30 +91,60 @@ class Moments:
             )
         for pair in zip(self._axes, other._axes, strict=False):
             require_one_order(pair, "the new rows and the earlier ones")
-        a, b = self._fetched, other._fetched
-        xp, n = namespace(a.n), a.n + b.n
-        pivot = xp.where(a.n > 0, a._pivot, b._pivot)
-        gap = b._pivot - pivot + b._offset - a._offset
-        share = widen(b.n) / xp.maximum(n, 1)
-        parts = zip(a._about(share * gap), b._about((share - 1) * gap), strict=True)
-        second, third, fourth = (widen(left + right) for left, right in parts)
-        return replace(
-            self, n=n, _pivot=widen(pivot), _offset=widen(a._offset + share * gap),
-            _second=second, _third=third, _fourth=fourth,
-        )._labelled(self._axes if any(self._axes) else other._axes)  # fmt: skip
+        merged = sums_of(self).merged(sums_of(other))
+        return _moments_of(merged, self._axes if any(self._axes) else other._axes)
 
-    def _about(self, shift: Array) -> tuple[Array, Array, Array]:
-        """The sums of powers about the mean plus `shift`."""
-        n, squares = widen(self.n), self._squares
-        products = shift[:, None] * shift if self._second.ndim == 2 else shift**2
-        return (
-            self._second + n * products,
-            self._third - shift * (3 * squares + n * shift**2),
-            self._fourth - shift * (4 * self._third - shift * (6 * squares + n * shift**2)),
-        )
+    @in_mode()
+    def _shaped(self, moment: Callable[["PowerSums"], Array]) -> Numbers:
+        sums = sums_of(self)
+        return shaped(sums.output, moment(sums))
+
+    @property
+    def mean(self) -> Numbers:
+        return self._shaped(lambda sums: sums.mean)
+
+    @property
+    def variance(self) -> Numbers:
+        """With divisor n − 1."""
+        return self._shaped(lambda sums: sums.variance)
+
+    @property
+    @in_mode()
+    def covariance(self) -> Array:
+        """Between all the values of an observation, in order, with divisor n − 1."""
+        return frozen(sums_of(self).covariance)[(0, 0) if self._layout == ((),) else ...]
+
+    @property
+    def skewness(self) -> Numbers:
+        """m₃ / m₂^1.5, with divisor n."""
+        return self._shaped(lambda sums: sums.skewness)
+
+    @property
+    def kurtosis(self) -> Numbers:
+        """m₄ / m₂² − 3, with divisor n."""
+        return self._shaped(lambda sums: sums.kurtosis)
+
+    def __repr__(self) -> str:
+        if np.ndim(self.n) or is_tracer(self.n):
+            return f"Moments(n={self.n}, ...)"
+        return f"Moments(n={self.n}, mean={self.mean}, variance={self.variance})"
+
+
+@pytree
+class PowerSums:
+    """The arithmetic of `Moments`, on flat vectors."""
+
+    n: Array
+    # The mean is in two parts, so that its rounding does not leak into the centred sums.
+    pivot: Vector
+    offset: Vector
+    second: Array  # a matrix, or its diagonal alone
+    third: Vector
+    fourth: Vector
+    layout: Layout = static()
 
     @staticmethod
-    def _of_data(data: Data, pairs: bool = True) -> "Moments":
+    def of_data(data: Data, pairs: bool = True) -> "PowerSums":
         data.require_numbers()
         layout = tuple(
             tuple((key, c.shape[1:]) for key, c in item.items())
@@ -125,10 +152,10 @@ class Moments:
             else item.shape[1:]
             for item in data.items()
         )
-        return Moments._of_table(join(list(map(as_matrix, data.columns)), axis=1), layout, pairs)
+        return PowerSums.of_table(join(list(map(as_matrix, data.columns)), axis=1), layout, pairs)
 
     @staticmethod
-    def _of_table(table: Array, layout: Layout = (), pairs: bool = True) -> "Moments":
+    def of_table(table: Array, layout: Layout = (), pairs: bool = True) -> "PowerSums":
         xp, (n, width) = namespace(table), table.shape
         if pairs:
             require_room("The covariance", width, width, "Keep Moments of fewer columns.")
@@ -139,38 +166,58 @@ class Moments:
         some = table[:: max(n // 1024, 1)]
         pivot = anchor + _columns(some, anchor).sum(axis=1) / max(len(some), 1)
         sums = [_power_sums(_columns(piece, pivot), pairs) for piece in pieces]
-        first, second, third, fourth = (
-            context.fetch(sum(each)) for each in zip(*sums, strict=True)
-        )
+        first, second, third, fourth = (fetch(sum(each)) for each in zip(*sums, strict=True))
         d = first / max(n, 1)
         squares = second.diagonal() if pairs else second
-        return Moments(
-            n=context.fetch(np.asarray(n, widest_int()))[()],
-            _pivot=context.fetch(pivot),
-            _offset=d,
-            _second=second - n * (d[:, None] * d if pairs else d**2),
-            _third=third - d * (3 * squares - 2 * n * d**2),
-            _fourth=fourth - d * (4 * third - d * (6 * squares - 3 * n * d**2)),
-            _layout=layout,
+        return PowerSums(
+            n=fetch(np.asarray(n, widest_int()))[()],
+            pivot=fetch(pivot),
+            offset=d,
+            second=second - n * (d[:, None] * d if pairs else d**2),
+            third=third - d * (3 * squares - 2 * n * d**2),
+            fourth=fourth - d * (4 * third - d * (6 * squares - 3 * n * d**2)),
+            layout=layout,
+        )
+
+    def merged(self, other: "PowerSums") -> "PowerSums":
+        a, b = self, other
+        xp, n = namespace(a.n), a.n + b.n
+        pivot = xp.where(a.n > 0, a.pivot, b.pivot)
+        gap = b.pivot - pivot + b.offset - a.offset
+        share = widen(b.n) / xp.maximum(n, 1)
+        parts = zip(a._about(share * gap), b._about((share - 1) * gap), strict=True)
+        second, third, fourth = (widen(left + right) for left, right in parts)
+        offset = widen(a.offset + share * gap)
+        return PowerSums(n, widen(pivot), offset, second, third, fourth, self.layout)
+
+    def checked(self) -> "PowerSums":
+        if self.known_n in (0, 1):
+            raise ValueError(f"These moments are of {self.n} rows; at least two are needed.")
+        return self
+
+    def _about(self, shift: Array) -> tuple[Array, Array, Array]:
+        """The sums of powers about the mean plus `shift`."""
+        n, squares = widen(self.n), self._squares
+        products = shift[:, None] * shift if self.second.ndim == 2 else shift**2
+        return (
+            self.second + n * products,
+            self.third - shift * (3 * squares + n * shift**2),
+            self.fourth - shift * (4 * self.third - shift * (6 * squares + n * shift**2)),
         )
 
     @property
-    def _fetched(self) -> "Moments":
-        return jax.tree.map(context.fetch, self)  # type: ignore[no-any-return]
-
-    @property
-    def _arguments(self) -> list[Output]:
+    def arguments(self) -> list[Output]:
         def one(item: Any) -> Output:
             if item and isinstance(item[0], tuple):
                 tree = jax.tree.structure(OrderedDict((key, 0) for key, _ in item))
                 return Output(tree, tuple(shape for _, shape in item))
             return Output.of_shape(item)
 
-        return list(map(one, self._layout))
+        return list(map(one, self.layout))
 
     @property
-    def _output(self) -> Output:
-        first, *rest = arguments = self._arguments
+    def output(self) -> Output:
+        first, *rest = arguments = self.arguments
         if not rest:
             return first
         if first.is_array and all(each == first for each in rest):
@@ -178,79 +225,60 @@ class Moments:
         return Output.of(tuple(each.unflatten(np.empty(each.size)) for each in arguments))
 
     @property
-    def _known_n(self) -> int | None:
+    def known_n(self) -> int | None:
         return None if is_tracer(self.n) else int(self.n)
-
-    def _require_two(self) -> None:
-        if self._known_n in (0, 1):
-            raise ValueError(f"These moments are of {self.n} rows; at least two are needed.")
 
     @property
     def _squares(self) -> Array:
-        return self._second.diagonal() if self._second.ndim == 2 else self._second
+        return self.second.diagonal() if self.second.ndim == 2 else self.second
 
     def _over(self, sums: Array, divisor: Array) -> Array:
         xp = namespace(sums, divisor)
         return xp.where(divisor > 0, sums, np.nan) / xp.where(divisor > 0, divisor, 1)
 
     @property
-    def _mean(self) -> Array:
-        return self._over(self._pivot + self._offset, self.n > 0)
+    def mean(self) -> Array:
+        return self._over(self.pivot + self.offset, self.n > 0)
 
     @property
-    def _variance(self) -> Array:
+    def variance(self) -> Array:
         return self._over(self._squares, self.n - 1)
 
     @property
-    def _covariance(self) -> Array:
-        return self._over(self._second, self.n - 1)
+    def covariance(self) -> Array:
+        return self._over(self.second, self.n - 1)
 
     @property
-    def _skewness(self) -> Array:
-        return self._over(self._third * self.n**0.5, self._squares**1.5)
+    def skewness(self) -> Array:
+        return self._over(self.third * self.n**0.5, self._squares**1.5)
 
     @property
-    def _kurtosis(self) -> Array:
-        return self._over(self._fourth * self.n, self._squares**2) - 3
+    def kurtosis(self) -> Array:
+        return self._over(self.fourth * self.n, self._squares**2) - 3
 
     @property
-    def _is_skewed(self) -> Array:
+    def is_skewed(self) -> Array:
         """Cochran's rule, n < 25 g², if g is too large to be the noise of a small sample."""
-        square = self._skewness**2
+        square = self.skewness**2
         return (25 * square > self.n) & (square * self.n > 24)
 
-    def _skew_flags(self, jacobian: Array) -> Array:
+    def skew_flags(self, jacobian: Array) -> Array:
         """For each output that depends on a mean too skewed for n."""
-        return flag(((jacobian != 0) & self._is_skewed).any(axis=1), Status.SKEWED)
+        return flag(((jacobian != 0) & self.is_skewed).any(axis=1), Status.SKEWED)
 
-    @property
-    def mean(self) -> Tree:
-        return shaped(self._output, self._fetched._mean)
 
-    @property
-    def variance(self) -> Tree:
-        """With divisor n − 1."""
-        return shaped(self._output, self._fetched._variance)
+def sums_of(moments: Moments) -> PowerSums:
+    n, pivot, offset, second, third, fourth = map(fetch, jax.tree.leaves(moments))
+    return PowerSums(n, pivot, offset, second, third, fourth, moments._layout)
 
-    @property
-    def covariance(self) -> Array:
-        """Between all the values of an observation, in order, with divisor n − 1."""
-        return frozen(self._fetched._covariance)[(0, 0) if self._layout == ((),) else ...]
 
-    @property
-    def skewness(self) -> Tree:
-        """m₃ / m₂^1.5, with divisor n."""
-        return shaped(self._output, self._fetched._skewness)
-
-    @property
-    def kurtosis(self) -> Tree:
-        """m₄ / m₂² − 3, with divisor n."""
-        return shaped(self._output, self._fetched._kurtosis)
-
-    def __repr__(self) -> str:
-        if np.ndim(self.n) or not np.issubdtype(np.asarray(self._known_n).dtype, np.integer):
-            return f"Moments(n={self.n}, ...)"
-        return f"Moments(n={self.n}, mean={self.mean}, variance={self.variance})"
+def _moments_of(sums: PowerSums, axes: Sequence[Axes]) -> Moments:
+    moments = Moments(
+        n=sums.n, _pivot=sums.pivot, _offset=sums.offset,
+        _second=sums.second, _third=sums.third, _fourth=sums.fourth, _layout=sums.layout,
+    )  # fmt: skip
+    object.__setattr__(moments, "_axes", axes)
+    return moments
 
 
 def _as_rows(item: Any, shape: Any) -> Any:

@@ -6,7 +6,8 @@ from statistics import NormalDist
 
 import numpy as np
 
-from jaxci._arrays import Array, namespace
+from jaxci._arrays import namespace
+from jaxci._types import Array
 
 _inverse = NormalDist().inv_cdf
 

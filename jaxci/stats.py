@@ -1,15 +1,19 @@
 """Built-in statistics. Each reduces axis 0, is callable on data, and takes a fast kernel."""
 
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
+from jaxci import _options as options
 from jaxci._kernels.ranked import Quantiles, TailMean, TrimmedMean
-from jaxci._runtime import options
-from jaxci._statistics import moments
-from jaxci._statistics.base import Statistic
-from jaxci._statistics.moments import MomentStatistic
-from jaxci._statistics.order import OrderStatistic
+from jaxci._statistics import recipes
+from jaxci._statistics.ranks import OrderStatistic
+from jaxci._statistics.recipes import MomentStatistic
+from jaxci._statistics.statistic import Statistic
+
+_Definition: TypeAlias = Literal["inverted_cdf", "linear"]
+
+_Side: TypeAlias = Literal["upper", "lower"]
 
 __all__ = [
     "corr",
@@ -27,18 +31,18 @@ __all__ = [
     "var",
 ]
 
-mean = MomentStatistic("stats.mean", moments.MEAN, "The mean.")
+mean = MomentStatistic("stats.mean", recipes.MEAN, "The mean.")
 var = MomentStatistic(
-    "stats.var", moments.variance_recipe(1, root=False), "The variance, with divisor n − 1."
+    "stats.var", recipes.variance_recipe(1, root=False), "The variance, with divisor n − 1."
 )
 std = MomentStatistic(
-    "stats.std", moments.variance_recipe(1, root=True), "The square root of `var`."
+    "stats.std", recipes.variance_recipe(1, root=True), "The square root of `var`."
 )
-skewness = MomentStatistic("stats.skewness", moments.SKEWNESS, "m₃ / m₂^1.5, with divisor n.")
-kurtosis = MomentStatistic("stats.kurtosis", moments.KURTOSIS, "m₄ / m₂² − 3, with divisor n.")
-ratio = MomentStatistic("stats.ratio", moments.RATIO, "The mean of x over the mean of y.")
-cov = MomentStatistic("stats.cov", moments.COVARIANCE, "The covariance, with divisor n − 1.")
-corr = MomentStatistic("stats.corr", moments.CORRELATION, "Pearson's correlation.")
+skewness = MomentStatistic("stats.skewness", recipes.SKEWNESS, "m₃ / m₂^1.5, with divisor n.")
+kurtosis = MomentStatistic("stats.kurtosis", recipes.KURTOSIS, "m₄ / m₂² − 3, with divisor n.")
+ratio = MomentStatistic("stats.ratio", recipes.RATIO, "The mean of x over the mean of y.")
+cov = MomentStatistic("stats.cov", recipes.COVARIANCE, "The covariance, with divisor n − 1.")
+corr = MomentStatistic("stats.corr", recipes.CORRELATION, "Pearson's correlation.")
 median = OrderStatistic("stats.median", Quantiles((0.5,), True), doc="The median, as NumPy's.")
 iqr = OrderStatistic(
     "stats.iqr",
@@ -47,13 +51,13 @@ iqr = OrderStatistic(
 )
 
 
-def quantile(p: Any, method: str = "inverted_cdf") -> Statistic:
+def quantile(p: Any, method: _Definition = "inverted_cdf") -> Statistic:
     """The ⌈np⌉-th smallest value or, with `method="linear"`, NumPy's default. `p` may be a list.
 
     >>> stats.quantile([0.5, 0.9])([6, 8, 4, 2])
     array([4., 8.])
     """
-    linear = options.choice("method", method, ["inverted_cdf", "linear"]) == "linear"
+    linear = options.choice("method", method, _Definition) == "linear"
     rule = Quantiles(options.probabilities("p", p, closed=True), linear)
     return OrderStatistic(f"stats.quantile({p})", rule, listed=np.ndim(p) > 0)
 
@@ -71,12 +75,12 @@ def trimmed_mean(fraction: float) -> Statistic:
     return OrderStatistic(f"stats.trimmed_mean({fraction})", TrimmedMean(float(fraction)))
 
 
-def tail_mean(p: Any, side: str = "upper") -> Statistic:
+def tail_mean(p: Any, side: _Side = "upper") -> Statistic:
     """The mean of the values at or above the p-quantile (`side="lower"`: at or below).
 
     >>> print(stats.tail_mean(0.8)([1, 2, 3, 4, 100]))
     52.0
     """
-    upper = options.choice("side", side, ["upper", "lower"]) == "upper"
+    upper = options.choice("side", side, _Side) == "upper"
     rule = TailMean(options.probabilities("p", p, closed=True), upper)
     return OrderStatistic(f"stats.tail_mean({p})", rule, listed=np.ndim(p) > 0)

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 import jaxci
-from jaxci._runtime import context
+from jaxci._mode import Mode
 
 ROOT = Path(__file__).parents[1]
 R = {
@@ -102,7 +102,7 @@ def replicates_of(statistic, *data, count=64, rng=0, **options):
 
 def as_on_an_accelerator():
     """Take the code path of a GPU, on whatever device there is."""
-    return mock.patch.object(context, "on_accelerator", lambda: True)
+    return mock.patch.object(Mode, "accelerator", True)
 
 
 @contextlib.contextmanager

@@ -107,7 +107,7 @@ def test_threads_that_compile_at_once_do_not_crash():
         """
         import time
         from concurrent.futures import ThreadPoolExecutor
-        from jaxci._runtime import context
+        from jaxci._execution.compiling import compiled
         @jax.tree_util.register_static
         class Add:
             def __init__(self, step): self.step = step
@@ -116,7 +116,7 @@ def test_threads_that_compile_at_once_do_not_crash():
             def __eq__(self, other):
                 time.sleep(0)  # lets another thread run, as any Python code may
                 return self.step == other.step
-        add = lambda i: context.compiled(Add(i // 3), np.zeros(1 + i // 3 % 7))[0].item()
+        add = lambda i: compiled(Add(i // 3), np.zeros(1 + i // 3 % 7))[0].item()
         with ThreadPoolExecutor(3) as pool:
             print(list(pool.map(add, range(360))) == [i // 3 for i in range(360)])
         """

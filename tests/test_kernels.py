@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import jaxci
 from jaxci import schemes, stats
 from jaxci._arrays import _scanned_segment_sum
-from jaxci._kernels.order import select
+from jaxci._kernels.order_statistics import select
 from tests.support import (
     as_on_an_accelerator,
     close,

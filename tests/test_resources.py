@@ -12,7 +12,10 @@ import numpy as np
 import pytest
 
 import jaxci
-from jaxci._runtime import context, memory, runner
+from jaxci._execution import device_queue, memory
+from jaxci._execution.job import Job
+from jaxci._execution.plan import plan_lanes
+from jaxci._mode import Mode
 from tests.support import (
     as_on_an_accelerator,
     close,
@@ -101,7 +104,7 @@ def test_calls_from_many_threads():
 
 @pytest.mark.parametrize("error", [jax.errors.JaxRuntimeError, ValueError])
 def test_running_out_of_device_memory_halves_the_chunk(error):
-    x, sizes, evaluate = skewed(100), [], runner.evaluate_chunks
+    x, sizes, evaluate = skewed(100), [], device_queue.evaluate_chunks
 
     def small_device(task, start, steps, lanes, capacity):
         sizes.append(lanes)
@@ -110,7 +113,7 @@ def test_running_out_of_device_memory_halves_the_chunk(error):
         return evaluate(task, start, steps, lanes, capacity)
 
     expected = replicates_of(np.mean, x, count=2000)
-    with as_on_an_accelerator(), mock.patch.object(runner, "evaluate_chunks", small_device):
+    with as_on_an_accelerator(), mock.patch.object(device_queue, "evaluate_chunks", small_device):
         close(replicates_of(np.mean, x, count=2000), expected)
     assert sorted(set(sizes)) == [64, 128, 256, 512, 1024, 2048]
 
@@ -119,8 +122,8 @@ def test_chunks_follow_the_free_memory_of_the_device():
     def lanes(free):
         device = mock.Mock(platform="gpu")
         device.memory_stats.return_value = {"bytes_limit": 2**36, "bytes_in_use": 2**36 - free}
-        with mock.patch.object(context, "default_device", lambda: device):
-            return runner.Runner()._lanes(runner.Job(None, cost=10**5))
+        with mock.patch.object(Mode, "default_device", device):
+            return plan_lanes(Job(None, cost=10**5), None, ())
 
     assert lanes(2**35) == 16 * lanes(2**31) and lanes(2**31) * 10**5 * 8 < 2**31
 

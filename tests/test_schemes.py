@@ -13,7 +13,7 @@ from scipy.signal import lfilter
 
 import jaxci
 from jaxci import IntervalWarning, Status, stats
-from jaxci._designs.block_length import best_block_length
+from jaxci._schemes.block_length import best_block_length
 from jaxci.schemes import Bayesian, Blocks, Clusters, Frequencies, Parametric, Poisson, Strata
 from tests.support import (
     CITIES,

@@ -13,15 +13,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from jaxci._arrays import Array, join, matmul, namespace, norm, pytree, static, widen, widest_float
+from jaxci._arrays import fetch, join, matmul, namespace, norm, pytree, static, widen, widest_float
 from jaxci._designs.units import Units
-from jaxci._kernels.means import Combine
+from jaxci._execution.compiling import compiled
+from jaxci._execution.job import Job
+from jaxci._execution.runner import Runner
+from jaxci._forms.evaluators import Evaluator
+from jaxci._forms.form import Form
+from jaxci._forms.means import MeansForm
+from jaxci._forms.weighted import WeightedForm
+from jaxci._kernels.sums import Combine
 from jaxci._results.status import Status, flag
-from jaxci._runtime import context
-from jaxci._runtime.runner import Job, Runner
-from jaxci._statistics.form import Form
-from jaxci._statistics.means import MeansForm
-from jaxci._statistics.weighted import Evaluator, WeightedForm
+from jaxci._types import Array
 
 _PAIRS, _FIRST_PAIRS = 32, 3
 _RUN = 1024  # of signs that are drawn independently
@@ -38,7 +41,7 @@ class Near:
     may_curve: bool = static(default=True)
 
     def value(self, means: Sequence[Array] | None = None) -> Array:
-        return context.fetch(context.compiled(self.combine, tuple(means or self.means), self.sizes))
+        return fetch(compiled(self.combine, tuple(means or self.means), self.sizes))
 
     def pair(self, shifts: Sequence[Array]) -> list[Array]:
         """g on both sides. It runs the code that gave the estimate."""
@@ -63,14 +66,14 @@ def _flags(
     For a number of pairs, `sides` gives their values, and `promised` the root mean square move
     that the slope predicts.
     """
-    estimate, error = context.fetch(estimate), context.fetch(error)
+    estimate, error = fetch(estimate), fetch(error)
     xp = namespace(estimate)
     rounding = 2**12 * np.finfo(estimate.dtype).eps * abs(estimate)
     usable = xp.isfinite(estimate) & xp.isfinite(error) & (error > 0)
 
     def departures(pairs: int, factor: float) -> tuple[Array, Array]:
         """Each pair's bend, in errors, and whether the moves miss their size by this factor."""
-        up, down = (context.fetch(sides(pairs)) - estimate).swapaxes(0, 1) / error
+        up, down = (fetch(sides(pairs)) - estimate).swapaxes(0, 1) / error
         slack, finite = rounding / error, xp.isfinite(up + down)
         bends = xp.where(finite, xp.maximum(abs(up + down) / 2 - slack, 0), 1)  # outside g's domain
         size, wanted = xp.sqrt((((up - down) / 2) ** 2).mean(axis=0)), promised(pairs) / error
@@ -100,13 +103,13 @@ def _around(
     def sides(pairs: int) -> Array:
         if pairs == _FIRST_PAIRS:
             return [g.pair(each) for each in zip(*shifts(pairs), strict=True)]
-        return context.compiled(Partial(Near.pairs, g), shifts(pairs))
+        return compiled(Partial(Near.pairs, g), shifts(pairs))
 
     def promised(pairs: int) -> Array:
         if jacobians is None:
             return np.nan
         moves = [matmul(s, slopes.T) for s, slopes in zip(shifts(pairs), jacobians, strict=True)]
-        return context.fetch(norm([sum(moves)])) / pairs**0.5
+        return fetch(norm([sum(moves)])) / pairs**0.5
 
     return _flags(sides, promised, estimate, error, n)
 
@@ -167,7 +170,7 @@ class _Pairs:
 
 
 def of_form(form: Form, error: Array) -> Array:
-    if not isinstance(form, WeightedForm) or form.obstacle or not form.may_curve:
+    if not isinstance(form, WeightedForm) or form.findings.obstacle or not form.findings.may_curve:
         return 0
     every = form.design.units
     n = min(units.count if units.clustered else units.observations for units in every)

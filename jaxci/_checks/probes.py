@@ -6,17 +6,16 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from jaxci._arrays import Array, as_matrix, namespace
+from jaxci._arrays import as_matrix, fetch, namespace
+from jaxci._data.checked import Data
 from jaxci._designs.units import Units
-from jaxci._kernels.blocks import Runs
+from jaxci._forms.form import Form
+from jaxci._forms.host import HostForm
+from jaxci._forms.plain import PlainForm
 from jaxci._results.replicates import Replicates
 from jaxci._results.status import Status, flag
-from jaxci._runtime import context
-from jaxci._runtime.data import Data
-from jaxci._statistics.form import Form
-from jaxci._statistics.host import HostForm
-from jaxci._statistics.plain import PlainForm
 from jaxci._tracing.primitives import EXTREMES, ORDER_OPERATIONS
+from jaxci._types import Array
 
 _MOST_COLUMNS = 4  # whose ends are tried
 _END = 3  # rows
@@ -28,7 +27,7 @@ def resampling_flags(form: Form, replicates: Replicates) -> Array:
         return 0
     probe, error = Probe(form), replicates.standard_error
     harmful = True
-    if any(isinstance(draw, Runs) for draw in form.design.draws):
+    if any(each.keeps_order for each in form.design.guarantees):
         # Blocks keep the order but for the joins, which matter only if they leave a bias.
         harmful = abs(replicates.bias) > error * (0.25 + 2 / replicates.count**0.5)
     extreme = probe.rests_on_an_end(error) | probe.is_often_repeated(replicates)
@@ -53,7 +52,7 @@ class Probe:
     """Each trial costs as much as one resample, and keeps the shapes, so nothing compiles."""
 
     def __init__(self, form: PlainForm) -> None:
-        self.form, self.estimate = form, context.fetch(form.estimate)
+        self.form, self.estimate = form, fetch(form.estimate)
         self.data = form.observed() if isinstance(form, HostForm) else form.data
         self.generator, self.xp = np.random.default_rng(0), namespace(self.estimate)
         self.nowhere = np.zeros(form.output.size, bool)
@@ -96,7 +95,7 @@ class Probe:
     def rests_on_an_end(self, error: Array) -> Array:
         """Whether a column's last few values matter, and by their rank, as in a maximum."""
         found = self.nowhere
-        if self.xp is not np or self.form.uses(ORDER_OPERATIONS) is False:
+        if self.xp is not np or not self.form.may_use(ORDER_OPERATIONS):
             return found
         limit = np.maximum(error / 2, self.rounding)
         for column, part, values in itertools.islice(self.series, _MOST_COLUMNS):
@@ -133,7 +132,7 @@ class Probe:
         same = abs(moves) <= self.xp.minimum(self.rounding / 16, replicates.standard_error / 64)
         often = (same.mean(axis=0) > 0.25) & (len(same) >= 20)
         if self.xp is not np:
-            return often & bool(self.form.uses(EXTREMES))
+            return often & self.form.may_use(EXTREMES)
         # A rare event's count recurs too, but less often, and is passed on both sides.
         one_sided = (same | (moves > 0)).all(axis=0) | (same | (moves < 0)).all(axis=0)
         often &= one_sided | (same.mean(axis=0) > 0.5)
@@ -189,7 +188,7 @@ class Probe:
     @property
     def series(self) -> Iterator[tuple[int, int, Array]]:
         """Each series of numbers: its column, its place within a row of that, and its values."""
-        code = self.form.code
+        code = self.form.findings.code
         for number, column in enumerate(self.data.columns):
             unused = code is not None and code.outputs[0] not in code.downstream([number])
             if column.dtype.kind in "fiu" and not unused:

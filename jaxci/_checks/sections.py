@@ -1,20 +1,21 @@
 """Whether sections are long enough for the statistic."""
 
-import math
 from collections.abc import Callable
 
 import numpy as np
 
-from jaxci._arrays import Array, is_float, namespace, norm
+from jaxci._arrays import fetch, is_float, namespace
 from jaxci._checks.probes import Probe
+from jaxci._checks.roughness import may_jump
 from jaxci._designs.units import section_edges
-from jaxci._kernels.ranked import Quantiles
+from jaxci._forms.form import Form
+from jaxci._forms.order import QuantileForm
+from jaxci._forms.plain import PlainForm
+from jaxci._mode import mode
+from jaxci._results.replicates import mean_and_error
 from jaxci._results.status import Status, flag
-from jaxci._runtime import context
-from jaxci._statistics.form import Form
-from jaxci._statistics.order import OrderForm
-from jaxci._statistics.plain import PlainForm
 from jaxci._tracing.primitives import ORDER_OPERATIONS
+from jaxci._types import Array, Outputs, Values
 
 _ROWS_BEYOND = 100  # in each section; with fewer, the jackknife of a quantile covers under 91%
 _SHUFFLES = 8
@@ -26,14 +27,14 @@ def biased_section_flags(
 ) -> Array:
     """`on_rows` gives the sections' values, and the whole's, for the rows in another order."""
     xp, count = namespace(values), len(values)
-    if isinstance(form, OrderForm) and isinstance(form.rule, Quantiles):
+    if isinstance(form, QuantileForm):
         bias = form.rule.bias_in_sections(np.diff(section_edges(form.data.sizes[0], count)))
         biased = form.sorted.flat(np.tile(abs(bias) > 0.5, (len(form.sorted.values), 1)))
         return flag(biased & (values != values[0]).any(axis=0), Status.BIASED_SECTIONS)
-    whole = context.fetch(form.estimate)
+    whole = fetch(form.estimate)
     gap, error = _gap_and_error(values, whole)
     gap = xp.where(abs(gap) > 256 * np.finfo(form.data.dtype).eps * abs(values).max(axis=0), gap, 0)
-    if not form.may_jump:
+    if not may_jump(form):
         from scipy.special import stdtrit
 
         return flag(abs(gap) > stdtrit(count - 1, 0.975) * error / 2, Status.BIASED_SECTIONS)
@@ -52,9 +53,9 @@ def biased_section_flags(
     return flag(biased, Status.BIASED_SECTIONS)
 
 
-def _gap_and_error(values: Array, whole: Array) -> tuple[Array, Array]:
-    mean, count = values.mean(axis=0), len(values)
-    return mean - whole, norm([values - mean]) / math.sqrt(count * (count - 1))
+def _gap_and_error(values: Values, whole: Outputs) -> tuple[Outputs, Outputs]:
+    mean, error = mean_and_error(values)
+    return mean - whole, error
 
 
 def short_section_flags(form: Form) -> Array:
@@ -62,11 +63,11 @@ def short_section_flags(form: Form) -> Array:
     sizes = [units.rows / units.count for units in form.design.units if units.clustered]
     if not sizes:
         return 0
-    if isinstance(form, OrderForm) and isinstance(form.rule, Quantiles):
-        return flag(form.tails * min(sizes) < _ROWS_BEYOND, Status.NOT_SMOOTH)
-    if not isinstance(form, PlainForm) or context.is_traced():
+    if isinstance(form, QuantileForm):
+        return flag(form.tails() * min(sizes) < _ROWS_BEYOND, Status.NOT_SMOOTH)
+    if not isinstance(form, PlainForm) or mode().traced:
         return 0
-    if form.uses(ORDER_OPERATIONS) is False or min(sizes) >= 2 * _SWAPS * _ROWS_BEYOND:
+    if not form.may_use(ORDER_OPERATIONS) or min(sizes) >= 2 * _SWAPS * _ROWS_BEYOND:
         return 0
     return flag(_tails(Probe(form)) * min(sizes) < _ROWS_BEYOND, Status.NOT_SMOOTH)
 

@@ -1,49 +1,25 @@
 """A scheme applied to data: the units of each sample, and how they are drawn."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from functools import cached_property
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
-from jaxci._arrays import Array, pytree, take_rows, widen
+from jaxci._arrays import pytree, take_rows, widen
+from jaxci._data.checked import Data
+from jaxci._designs.scheme import Grouping, Influence, Sample, Sampling, Scheme, Schemes
 from jaxci._designs.units import Units
-from jaxci._kernels.draws import Draw
+from jaxci._kernels.draws import RARE_DEVIATIONS, Draw, Guarantees, ListDraw
 from jaxci._kernels.rows import Rows
 from jaxci._kernels.words import streams
 from jaxci._results.status import Status
-from jaxci._runtime.data import Data
+from jaxci._types import Array, Sizes
 
-SMALL_STRATUM = 10  # below this, resampling understates its standard error by over 5%
-FEW_CLUSTERS = 30
-# Finds the statistic's influence values in each sample, if it has any.
-Influence: TypeAlias = Callable[[], Sequence[Array] | None]
-
-
-class Scheme:
-    """How rows depend on each other, or how they are to be resampled."""
-
-    # Why BCa and the studentized interval have no meaning under the scheme, if they have none.
-    _no_acceleration: str | None = None
-    _describes_units = False  # and so serves the jackknife and the delta method too
-    _sampler: Callable[..., Any] | None = None
-
-    def _fitted(self, data: Data, sample: int, influence: Influence) -> "Scheme":
-        """The scheme, with whatever it leaves to the data and the statistic filled in."""
-        return self
-
-    def _cluster_ids(self, data: Data, sample: int) -> Array | None:
-        return None
-
-    def _units(self, data: Data, sample: int) -> Units:
-        return Units.each_row(data.sizes[sample])
-
-    def _draw(self, units: Units, data: Data, sample: int) -> Draw:
-        return Rows.of(units.stratum_sizes())
-
-    def __repr__(self) -> str:
-        return f"{type(self).__name__}()"
+_SMALL_STRATUM = 10  # below this, resampling understates its standard error by over 5%
+_FEW_CLUSTERS = 30
 
 
 @pytree
@@ -67,6 +43,7 @@ class Resamples:
         """The rows of each resample. Position i holds a row from the stratum of row i."""
         chosen = []
         for sample, (units, draw) in enumerate(zip(self.units, self.draws, strict=True)):
+            assert isinstance(draw, ListDraw)
             drawn = draw.indices(streams(self.seed, sample, ids))
             if units.of_row is not None:
                 number = jnp.arange(units.rows, dtype=np.int32)
@@ -77,60 +54,76 @@ class Resamples:
 
 @dataclass(frozen=True)
 class Design:
-    units: tuple[Units, ...]
-    draws: tuple[Draw, ...]
-    schemes: tuple[Scheme, ...]
+    samplings: tuple[Sampling, ...]
+    refusal: str | None = None  # names a scheme that has no acceleration, and gives its reason
 
     @staticmethod
-    def of(
-        data: Data,
-        scheme: Any = None,
-        units_only: str | None = None,
-        influence: Influence = lambda: None,
-    ) -> "Design":
-        """`units_only` names the calling method, if it can use nothing but a scheme's units."""
-        schemes = _one_for_each_sample(scheme, len(data.sizes))
-        for each in schemes:
-            if units_only and type(each) is not Scheme and not each._describes_units:
+    def of(data: Data, scheme: Schemes = None, influence: Influence = lambda: None) -> "Design":
+        samplings, refusal = [], None
+        for number, each in enumerate(_one_for_each_sample(scheme, len(data.sizes))):
+            if each is None:
+                samplings.append(Sampling.ordinary(Units.each_row(data.sizes[number])))
+                continue
+            samplings.append(each.sampling(Sample(data, number, influence)))
+            if samplings[-1].sampler and each is not scheme:
                 raise ValueError(
-                    f"{units_only} takes Strata, Clusters or Frequencies. {type(each).__name__} "
+                    "Parametric draws all samples at once: pass it alone, not in a list."
+                )
+            if reason := samplings[-1].no_acceleration:
+                refusal = refusal or f"{type(each).__name__}: {reason}"
+        return Design(tuple(samplings), refusal)
+
+    @staticmethod
+    def without_resampling(data: Data, scheme: Schemes, method: str) -> "Design":
+        """For a method that can use nothing but a scheme's units."""
+        for each in _one_for_each_sample(scheme, len(data.sizes)):
+            if each is not None and not isinstance(each, Grouping):
+                raise ValueError(
+                    f"{method} takes Strata, Clusters or Frequencies. {type(each).__name__} "
                     "is a way to resample, so it needs bootstrap."
                 )
-        schemes = [each._fitted(data, s, influence) for s, each in enumerate(schemes)]
-        units = tuple(each._units(data, s) for s, each in enumerate(schemes))
-        draws = tuple(each._draw(units[s], data, s) for s, each in enumerate(schemes))
-        return Design(units, draws, tuple(schemes))
+        return Design.of(data, scheme)
 
     @staticmethod
-    def of_units(units: Sequence[Units]) -> "Design":
-        draws = tuple(Rows.of(each.stratum_sizes()) for each in units)
-        return Design(tuple(units), draws, (Scheme(),) * len(units))
+    def of_units(units: Iterable[Units]) -> "Design":
+        return Design(tuple(map(Sampling.ordinary, units)))
+
+    @cached_property
+    def units(self) -> tuple[Units, ...]:
+        return tuple(each.units for each in self.samplings)
+
+    @cached_property
+    def draws(self) -> tuple[Draw, ...]:
+        return tuple(each.draw for each in self.samplings)
+
+    @cached_property
+    def guarantees(self) -> tuple[Guarantees, ...]:
+        return tuple(draw.guarantees() for draw in self.draws)
 
     @property
-    def scheme(self) -> Scheme:
-        """The one that allows the fewest methods."""
-        return max(self.schemes, key=lambda each: bool(each._no_acceleration))
-
-    @property
-    def n(self) -> int | tuple[int, ...]:
+    def n(self) -> int | Sizes:
         return self.observations[0] if len(self.units) == 1 else self.observations
 
     @property
-    def observations(self) -> tuple[int, ...]:
+    def observations(self) -> Sizes:
         return tuple(units.observations for units in self.units)
 
-    def sizes_drawn(self) -> list[tuple[int, ...]]:
-        """The smallest and the largest sizes of a resample, to eight standard deviations."""
+    def keeps_size(self, sample: int) -> bool:
+        """Whether every resample has exactly as many observations as the sample."""
+        units = self.units[sample]
+        return not units.clustered and set(self.guarantees[sample].totals) == {units.observations}
+
+    def sizes_drawn(self) -> list[Sizes]:
+        """The smallest and the largest sizes of a resample."""
         ranges = []
-        for units, draw, n in zip(self.units, self.draws, self.observations, strict=True):
-            reach = 0 if draw.fixed_total else 8 * n**0.5
-            least, most = n - reach, n + reach
+        for units, guarantees in zip(self.units, self.guarantees, strict=True):
+            least, most = guarantees.totals
             if units.clustered:
                 rows = units.rows_in_unit()
-                reach = 8 * rows.std() * units.count**0.5
-                least = max(n - reach, units.count * rows.min())
-                most = min(n + reach, units.count * rows.max())
-            ranges.append((int(least), int(most)))
+                reach = RARE_DEVIATIONS * rows.std() * most**0.5
+                least = int(max(least * units.rows / units.count - reach, least * rows.min()))
+                most = int(min(most * units.rows / units.count + reach, most * rows.max()))
+            ranges.append((least, most))
         return list(dict.fromkeys(zip(*ranges, strict=True)))
 
     def sizes_left(self) -> list[tuple[int, ...]]:
@@ -139,18 +132,17 @@ class Design:
         return [tuple(n - rows for n, rows in zip(self.observations, gone, strict=True))]
 
     @property
-    def sampler(self) -> Callable[..., Any] | None:
-        return self.scheme._sampler
+    def sampler(self) -> Callable[..., object] | None:
+        return self.samplings[0].sampler
 
     @property
     def has_rows(self) -> bool:
         """Whether a resample is a list of as many rows as the data have."""
-        clustered = any(units.clustered for units in self.units)
-        return not clustered and all(draw.has_indices for draw in self.draws)
+        return all(isinstance(d, ListDraw) and self.keeps_size(s) for s, d in enumerate(self.draws))
 
     @property
     def whole_counts(self) -> bool:
-        return all(draw.whole_counts for draw in self.draws)
+        return all(each.whole_counts for each in self.guarantees)
 
     @property
     def is_ordinary(self) -> bool:
@@ -160,29 +152,28 @@ class Design:
     def resamples(self, seed: Array) -> Resamples:
         return Resamples(seed, self.units, self.draws)
 
-    def status(self, smallest_stratum: int = SMALL_STRATUM) -> Status:
+    def status(self, smallest_stratum: int = _SMALL_STRATUM) -> int:
         status = Status.OK
         for units in self.units:
             if units.n_strata > 1 and units.stratum_sizes().min() < smallest_stratum:
                 status |= Status.SMALL_STRATA
-            if units.clustered and units.count < FEW_CLUSTERS:
+            if units.clustered and units.count < _FEW_CLUSTERS:
                 status |= Status.FEW_CLUSTERS
-        return status
+        return status.value
 
 
-def _one_for_each_sample(scheme: Any, samples: int) -> list[Scheme]:
-    listed = isinstance(scheme, list | tuple)
-    schemes = [Scheme() if each is None else each for each in (scheme if listed else [scheme])]
+def _one_for_each_sample(scheme: object, samples: int) -> list[Scheme | None]:
+    schemes: list[Any] = list(scheme) if isinstance(scheme, list | tuple) else [scheme]
     for each in schemes:
         if isinstance(each, type) and issubclass(each, Scheme):
             raise TypeError(f"scheme must be an instance: write {each.__name__}(...).")
-        if not isinstance(each, Scheme):
+        if not isinstance(each, Scheme | None):
             raise TypeError(
                 "scheme must come from jaxci.schemes, as in Strata(labels) or Clusters(ids), "
                 f"not be a {type(each).__name__}."
             )
-    if not listed:
-        if samples > 1 and schemes[0]._describes_units:
+    if not isinstance(scheme, list | tuple):
+        if samples > 1 and isinstance(scheme, Grouping):
             raise ValueError(
                 f"{type(scheme).__name__} describes the rows of one sample, but paired=False "
                 f"gives {samples}. Pass a list with a scheme (or None) for each sample."
@@ -193,6 +184,4 @@ def _one_for_each_sample(scheme: Any, samples: int) -> list[Scheme]:
             f"A list of schemes has one for each independent sample, and here there are {samples}. "
             "Schemes do not stack; for clusters within strata, use Clusters(ids, strata=labels)."
         )
-    if any(each._sampler for each in schemes):
-        raise ValueError("Parametric draws all samples at once: pass it alone, not in a list.")
     return schemes

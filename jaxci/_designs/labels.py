@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxci._arrays import Array, is_tracer
-from jaxci._runtime.axes import axes_of, require_same_rows
-from jaxci._runtime.columns import is_missing, refuse_sparse
-from jaxci._runtime.data import Data
-from jaxci._runtime.nulls import split_nulls
+from jaxci._arrays import is_tracer
+from jaxci._data.axes import axes_of, require_same_rows
+from jaxci._data.columns import is_missing, refuse_sparse
+from jaxci._data.nulls import split_nulls
+from jaxci._designs.scheme import Sample
+from jaxci._types import Array
 
 
 class RowLabels:
@@ -33,16 +34,13 @@ class RowLabels:
                 f"not an array of shape {self.values.shape}."
             )
 
-    def for_rows(self, data: Data, sample: int) -> Array:
-        kept = data.kept[sample] if data.kept else None
-        rows = data.sizes[sample] if kept is None else len(kept)
+    def for_rows(self, sample: Sample) -> Array:
+        kept = sample.data.kept[sample.number] if sample.data.kept else None
+        rows = sample.rows if kept is None else len(kept)
         if len(self.values) != rows:
             raise ValueError(f"{self.name}: {len(self.values)} values for {rows} rows of data.")
-        require_same_rows(
-            self.axes,
-            data.axes.get(sample, ()),
-            f"{self.name[0].lower()}{self.name[1:]} and the data",
-        )
+        names = f"{self.name[0].lower()}{self.name[1:]} and the data"
+        require_same_rows(self.axes, sample.data.axes.get(sample.number, ()), names)
         chosen = slice(None) if kept is None else kept
         values = self.values[chosen]
         missing = list(map(is_missing, values)) if values.dtype == object else values != values
@@ -56,23 +54,6 @@ class RowLabels:
             )
         return values
 
-    def codes(self, data: Data, sample: int) -> Array:
-        """0, 1, … in order of first appearance, so that a label's type does not matter."""
-        values = self.for_rows(data, sample)
-        if values.dtype == object:
-            seen: dict[Any, int] = {}
-            return np.array([seen.setdefault(value, len(seen)) for value in values.tolist()])
-        if values.dtype.kind in "iu" and values.min() >= 0 and values.max() < 4 * len(values):
-            inverse = values.astype(np.intp, copy=False)  # small integers need no sort
-        else:
-            inverse = np.unique(values, return_inverse=True)[1]
-        first = np.full(inverse.max() + 1, len(values))
-        np.minimum.at(first, inverse, np.arange(len(values)))
-        present = np.flatnonzero(first < len(values))
-        number = np.empty(len(first), np.intp)
-        number[present[np.argsort(first[present])]] = np.arange(len(present))
-        return number[inverse]
-
 
 def _from_python(values: list[Any]) -> Any:
     # NumPy would make equal strings of [1, "1"], a matrix of tuples, and floats of [-1, 2**63].
@@ -80,3 +61,20 @@ def _from_python(values: list[Any]) -> Any:
     if alike and not (values and type(values[0]) is int and max(values) >= 2**63):
         return values
     return np.fromiter(values, object, len(values))
+
+
+def codes_of(values: Array) -> Array:
+    """0, 1, … in order of first appearance, so that a label's type does not matter."""
+    if values.dtype == object:
+        seen: dict[Any, int] = {}
+        return np.array([seen.setdefault(value, len(seen)) for value in values.tolist()])
+    if values.dtype.kind in "iu" and values.min() >= 0 and values.max() < 4 * len(values):
+        inverse = values.astype(np.intp, copy=False)  # small integers need no sort
+    else:
+        inverse = np.unique(values, return_inverse=True)[1]
+    first = np.full(inverse.max() + 1, len(values))
+    np.minimum.at(first, inverse, np.arange(len(values)))
+    present = np.flatnonzero(first < len(values))
+    number = np.empty(len(first), np.intp)
+    number[present[np.argsort(first[present])]] = np.arange(len(present))
+    return number[inverse]

@@ -6,7 +6,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from jaxci._arrays import Array, namespace, pytree, segment_sum, static
+from jaxci._arrays import namespace, pytree, segment_sum, static
+from jaxci._types import Array
 
 
 def section_edges(rows: int, count: int) -> Array:

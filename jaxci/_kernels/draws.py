@@ -1,18 +1,23 @@
-"""What every way of drawing a resample offers to the kernels."""
+"""What a way of drawing resamples must state, and must offer to the kernels."""
 
-from typing import ClassVar, Protocol
+from abc import ABC, abstractmethod
+from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
 
-from jaxci._arrays import Array, matmul, pytree, static
-from jaxci._kernels.words import Word
+from jaxci._arrays import matmul, pytree, static
+from jaxci._kernels.words import Streams
+from jaxci._mode import Mode
+from jaxci._types import Counts, Indices, Matrix, Sums
+
+RARE_DEVIATIONS = 8  # standard deviations, which a normal total exceeds once in 10¹⁵ resamples
 
 
 class Summer(Protocol):
     """Gives the column sums of a table on each resample."""
 
-    def __call__(self, states: Word) -> Array: ...
+    def __call__(self, states: Streams) -> Sums: ...
 
     @property
     def cost(self) -> int:
@@ -23,35 +28,43 @@ class Summer(Protocol):
         """The chunk size it is tuned for, if it stores nothing for each row."""
 
 
-class Draw:
-    """A law for resampling `n` units. Methods take one stream state for each resample."""
+class Guarantees(NamedTuple):
+    """What holds for every resample of a draw. Kernels rely on it, so nothing has a default."""
+
+    totals: tuple[int, int]  # the least and the most that its counts add up to
+    whole_counts: bool  # so that it can be written out as rows
+    pieces: float  # how many independent draws make it, roughly
+    keeps_order: bool  # neighbouring rows mostly stay neighbours
+
+
+class Draw(ABC):
+    """A law for resampling `n` units, as a pytree. Methods take one stream for each resample."""
 
     n: int
-    has_indices: ClassVar[bool] = False  # a resample is a list of exactly n units
-    whole_counts: ClassVar[bool] = True
-    fixed_total: ClassVar[bool] = True
 
-    @property
-    def pieces(self) -> float:
-        """How many independent draws make a resample, roughly."""
-        return self.n
+    @abstractmethod
+    def guarantees(self) -> Guarantees: ...
 
-    def indices(self, states: Word) -> Array:
-        raise NotImplementedError
+    @abstractmethod
+    def counts(self, states: Streams) -> Counts: ...
 
-    def counts(self, states: Word) -> Array:
-        """How often each resample holds each unit."""
-        drawn = self.indices(states)
-        lanes = len(drawn)
-        cells = drawn + self.n * jnp.arange(lanes, dtype=np.int32)[:, None]
-        counts = jnp.zeros(lanes * self.n, np.int32).at[cells.ravel()]
-        return counts.add(1, mode="promise_in_bounds", wrap_negative_indices=False).reshape(
-            lanes, self.n
-        )
-
-    def summer(self, table: Array, wide: bool, traced: bool) -> Summer:
-        """The fastest way to sum `table`, on an accelerator (`wide`) or a CPU."""
+    def summer(self, table: Matrix, mode: Mode) -> Summer:
+        """A way to sum `table` that equals `counts` times it. A draw may know a faster one."""
         return CountedSums(self, table, self.n)
+
+
+class ListDraw(Draw):
+    """A draw of a list of units. A list of exactly `n` also serves the gather kernel."""
+
+    @abstractmethod
+    def indices(self, states: Streams) -> Indices: ...
+
+    def counts(self, states: Streams) -> Counts:
+        drawn = self.indices(states)
+        cells = drawn + self.n * jnp.arange(len(drawn), dtype=np.int32)[:, None]
+        counts = jnp.zeros(len(drawn) * self.n, np.int32).at[cells.ravel()]
+        added = counts.add(1, mode="promise_in_bounds", wrap_negative_indices=False)
+        return added.reshape(len(drawn), self.n)
 
 
 @pytree
@@ -59,9 +72,9 @@ class CountedSums:
     """Counts times the table: a matrix product, the fastest way for many columns."""
 
     draw: Draw
-    table: Array
+    table: Matrix
     cost: int = static()
     lanes: int | None = static(default=None)
 
-    def __call__(self, states: Word) -> Array:
+    def __call__(self, states: Streams) -> Sums:
         return matmul(self.draw.counts(states).astype(self.table.dtype), self.table)

@@ -1,5 +1,6 @@
 """Statistics of one sorted column: their values, leave-one-out values and influence."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -7,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from jaxci import _normal
-from jaxci._arrays import Array, namespace, safe_ceil, segment_sum, widen
+from jaxci._arrays import namespace, safe_ceil, segment_sum, widen
+from jaxci._types import Array, Outputs, Values
 
 _BLOCK = 64
 
@@ -82,21 +84,26 @@ class Ranked:
         return self.xp.isnan(self.kth(self.size)) | (self.size == 0)
 
 
-class Rule:
-    """Gives a vector for a column; per-row methods give a row of that length for each value."""
+class Rule(ABC):
+    """A statistic of one sorted column, which may have several outputs."""
 
-    def value(self, column: Ranked) -> Array:
-        raise NotImplementedError
+    @abstractmethod
+    def value(self, column: Ranked) -> Outputs: ...
 
-    def without_each(self, column: Ranked) -> Array:
-        raise NotImplementedError
+    @abstractmethod
+    def without_each(self, column: Ranked) -> Values:
+        """Without one copy of each value."""
 
-    def influence(self, column: Ranked) -> Array:
-        raise NotImplementedError
+    @abstractmethod
+    def influence(self, column: Ranked) -> Values: ...
 
-    def is_tied(self, column: Ranked) -> Array:
+    @abstractmethod
+    def is_tied(self, column: Ranked) -> Outputs:
         """Where ties make the influence values miss a part of the error."""
-        return column.xp.zeros(1, bool)
+
+    @abstractmethod
+    def tails(self) -> Outputs:
+        """The share of the rows beyond the quantile that each output rests on."""
 
 
 @dataclass(frozen=True)
@@ -104,6 +111,9 @@ class Quantiles(Rule):
     p: tuple[float, ...]
     linear: bool
     spread: bool = False  # give the second quantile less the first
+
+    def tails(self) -> Outputs:
+        return np.array([min(p, 1 - p) for p in self.p[: 1 if self.spread else None]])
 
     def ranks(self, size: Array) -> tuple[Array, Array]:
         """All lower neighbours' ranks, then all upper ones'; and the upper ones' shares."""
@@ -198,6 +208,9 @@ class Quantiles(Rule):
 class TrimmedMean(Rule):
     fraction: float
 
+    def tails(self) -> Outputs:
+        return np.array([0.5])  # it rests on the middle
+
     def _cut(self, size: Array) -> Array:
         return namespace(size).floor(self.fraction * size)
 
@@ -227,12 +240,12 @@ class TrimmedMean(Rule):
         """Only a leap that changes the error much counts, unlike the small steps of counts."""
         xp, cut = column.xp, self._cut(column.size)
         reach = xp.round(xp.sqrt(cut * (1 - self.fraction)))
-        wide, narrow = (
+        outer, inner = (
             column.total(column.counts, _winsorised(column, cut + way * reach) ** 2)
             for way in (-1, 1)
         )
         near = column.is_tied_near(np.array([self.fraction, 1 - self.fraction]))
-        return near.any(keepdims=True) & (wide > 4 * narrow)
+        return near.any(keepdims=True) & (outer > 4 * inner)
 
 
 def _winsorised(column: Ranked, cut: Array) -> Array:
@@ -245,6 +258,9 @@ def _winsorised(column: Ranked, cut: Array) -> Array:
 class TailMean(Rule):
     p: tuple[float, ...]
     upper: bool
+
+    def tails(self) -> Outputs:
+        return np.array([min(p, 1 - p) for p in self.p])
 
     def _rank(self, size: Array) -> Array:
         return namespace(size).maximum(safe_ceil(size * np.array(self.p)), 1)

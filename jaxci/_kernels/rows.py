@@ -3,26 +3,18 @@
 from collections.abc import Iterator
 from functools import reduce
 from operator import add
-from typing import Any, ClassVar
+from typing import Any, final
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxci._arrays import (
-    Array,
-    ceil_power_of_two,
-    is_tracer,
-    namespace,
-    pytree,
-    static,
-    take_rows,
-    widen,
-)
-from jaxci._kernels.draws import CountedSums, Draw, Summer
+from jaxci._arrays import ceil_power_of_two, is_tracer, namespace, pytree, static, take_rows, widen
+from jaxci._kernels.draws import CountedSums, Guarantees, ListDraw, Summer
 from jaxci._kernels.samplers import binomial
 from jaxci._kernels.words import (
+    Streams,
     Word,
     halves,
     index_from_half,
@@ -30,14 +22,17 @@ from jaxci._kernels.words import (
     lane_count,
     word,
 )
+from jaxci._mode import Mode
+from jaxci._types import Array, Indices, Matrix, Sums
 
 TILE = 16_384  # rows that stay in the L2 cache, and few enough for a 32-bit draw
 MOST_GATHERED_COLUMNS = 8
 _UNROLLED = 4  # words in one step of the loop
 
 
+@final  # its summer assumes its law
 @pytree
-class Rows(Draw):
+class Rows(ListDraw):
     """The ordinary bootstrap. Position j draws from the stratum that holds unit j.
 
     In a stratum of m ≤ TILE units that starts at unit s, words s, s + 1, … give two draws each:
@@ -47,13 +42,15 @@ class Rows(Draw):
     n: int = static()
     strata: Array | None = None  # their sizes
     large: bool = static(default=False)  # some stratum exceeds TILE
-    has_indices: ClassVar[bool] = True
+
+    def guarantees(self) -> Guarantees:
+        return Guarantees((self.n, self.n), whole_counts=True, pieces=self.n, keeps_order=False)
 
     @staticmethod
     def of(sizes: Array) -> "Rows":
         return Rows(int(sizes.sum()), sizes if len(sizes) > 1 else None, bool(sizes.max() > TILE))
 
-    def indices(self, states: Word) -> Array:
+    def indices(self, states: Streams) -> Indices:
         states = states[:, None]
         if self.strata is None and not self.large:
             low, high = halves(word(states, jnp.arange((self.n + 1) // 2, dtype=np.int32)))
@@ -74,27 +71,27 @@ class Rows(Draw):
         stratum = jnp.repeat(jnp.arange(len(sizes)), sizes, total_repeat_length=self.n)
         return (jnp.cumsum(sizes, dtype=np.int32) - sizes)[stratum], sizes[stratum]
 
-    def summer(self, table: Array, wide: bool, traced: bool) -> Summer:
+    def summer(self, table: Matrix, mode: Mode) -> Summer:
         if table.shape[1] > MOST_GATHERED_COLUMNS:
             return CountedSums(self, table, self.n)
         # Tiles are drawn by a loop of varying length, which reverse mode cannot follow.
-        if traced if self.large else wide:
-            return GatheredSums(self, table, table.size)
+        if mode.traced if self.large else mode.accelerator:
+            return _GatheredSums(self, table, table.size)
         sizes = np.array([self.n]) if self.strata is None else self.strata
-        tiled = TiledSums.of(table, sizes, wide)
-        return _Differentiable(self, tiled, table.size) if traced else tiled
+        tiled = TiledSums.of(table, sizes, mode.accelerator)
+        return _Differentiable(self, tiled, table.size) if mode.traced else tiled
 
 
 @pytree
-class GatheredSums:
-    """The wide form: one gather of every draw, which an accelerator fuses with its sum."""
+class _GatheredSums:
+    """One gather of every draw, which an accelerator fuses with its sum."""
 
-    draw: Draw
+    draw: Rows
     table: Array
     cost: int = static()
     lanes: int | None = static(default=None)
 
-    def __call__(self, states: Word) -> Array:
+    def __call__(self, states: Streams) -> Sums:
         drawn = self.draw.indices(states)
         return jnp.stack([take_rows(column, drawn).sum(axis=1) for column in self.table.T], axis=1)
 
@@ -112,12 +109,12 @@ class TiledSums:
     tiles: Array  # rows of (first unit, units, units from here to the stratum's end, is first)
     split: bool = static()
     width: int = static()  # words of each stream in one step
-    wide: bool = static()
+    accelerator: bool = static()
     cost: int = static()
     lanes: int | None = static()
 
     @staticmethod
-    def of(table: Array, strata: Array, wide: bool) -> "TiledSums":
+    def of(table: Array, strata: Array, accelerator: bool) -> "TiledSums":
         n = len(table)
         split = bool(strata.max() > TILE)
         pieces = -(-strata // TILE)
@@ -129,12 +126,12 @@ class TiledSums:
         table = _with_zero_rows(table, 1 + (n if n > 2**20 or is_tracer(table) else rows))
         # Fewer, wider streams keep a chunk short at large n, so that Ctrl-C is heard.
         width = 1 if n <= 2**17 or not split else 4 if n <= 2**20 else 16 if n <= 2**24 else 128
-        cost, lanes = table[1:].size, None if wide else 512 // width
-        if wide:
+        cost, lanes = table[1:].size, None if accelerator else 512 // width
+        if accelerator:
             width, cost = TILE // 2 + 512, max(TILE * table.shape[1], n // 128)
-        return TiledSums(table, tiles.astype(np.int32), split, width, wide, cost, lanes)
+        return TiledSums(table, tiles.astype(np.int32), split, width, accelerator, cost, lanes)
 
-    def __call__(self, states: Word) -> Array:
+    def __call__(self, states: Streams) -> Sums:
         lanes = lane_count(states)
         total = jnp.zeros((lanes, self.table.shape[1]))
 
@@ -162,7 +159,7 @@ class TiledSums:
         def fold(sums: Array) -> Array:
             return sums.reshape(self.width, lanes, columns).sum(axis=0)
 
-        unrolled, zeros = 1 if self.wide else _UNROLLED, np.int32(len(self.table) - 1)
+        unrolled, zeros = 1 if self.accelerator else _UNROLLED, np.int32(len(self.table) - 1)
 
         def rows_of(position: Array) -> Iterator[Array]:
             """The two rows that a word draws. Past the last draw, they are the row of zeros."""
@@ -176,24 +173,26 @@ class TiledSums:
             if self.split:
                 positions = (position * self.width + offset for position in positions)
             added = reduce(add, (rows for position in positions for rows in rows_of(position)))
-            return sums + (fold(added) if self.wide else added)
+            return sums + (fold(added) if self.accelerator else added)
 
         steps = -(-jnp.max(draws) // (2 * unrolled * self.width))
-        empty = jnp.zeros((lanes * (1 if self.wide else self.width), columns), self.table.dtype)
+        empty = jnp.zeros(
+            (lanes * (1 if self.accelerator else self.width), columns), self.table.dtype
+        )
         sums = widen(lax.fori_loop(np.int32(0), steps, step, empty))
-        return sums if self.wide else fold(sums)
+        return sums if self.accelerator else fold(sums)
 
 
 @pytree
 class _Differentiable:
-    """The loop's sums, with the derivative of the wide form, which draws the same rows."""
+    """The loop's sums, with the derivative of `_GatheredSums`, which draws the same rows."""
 
-    draw: Draw
+    draw: Rows
     tiled: TiledSums
     cost: int = static()
     lanes: int | None = static(default=None)
 
-    def __call__(self, states: Word) -> Array:
+    def __call__(self, states: Streams) -> Sums:
         return _sums(self, states)
 
 
@@ -205,7 +204,7 @@ def _sums(summer: _Differentiable, states: Word) -> Array:
 @_sums.defjvp
 def _sums_and_tangent(primals: Any, tangents: Any) -> tuple[Array, Array]:
     summer, states = primals
-    return _sums(*primals), widen(GatheredSums(summer.draw, tangents[0].tiled.table, 0)(states))
+    return _sums(*primals), widen(_GatheredSums(summer.draw, tangents[0].tiled.table, 0)(states))
 
 
 def _with_zero_rows(table: Array, rows: int) -> Array:

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxci._arrays import Array
 from jaxci._kernels.words import Word, halves, uniform, word
+from jaxci._types import Array
 
 # P(X ≤ k) · 2³² for X ~ Poisson(1). Beyond 12 the probability is below 2⁻³².
 _POISSON_STEPS = [

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxci._arrays import Array, pytree, static
+from jaxci._arrays import pytree, static
+from jaxci._types import Array
 
 Function = Callable[[Array], Array]
 _KIEFER_WOLFOWITZ_STEPS = 300

@@ -5,16 +5,19 @@ fuses the generator with the gather that uses it. Each replicate has its own str
 is a word of the seed's stream. Without 64-bit types the same bits come from 32-bit limbs.
 """
 
-from typing import Any, TypeAlias
+from typing import Annotated, Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxci._arrays import Array, pytree, widest_int
+from jaxci._arrays import pytree, widest_int
+from jaxci._types import Array, Ids, SeedBits
 
-Word: TypeAlias = Any  # a uint64 array, or Limbs
+# Which of the two it is follows from the precision in force, which a type checker cannot see.
+Word: TypeAlias = Annotated[Any, "..."]  # a uint64 array, or Limbs
+Streams: TypeAlias = Annotated[Word, "lanes"]  # the state of each resample's stream
 GAMMA = 0x9E3779B97F4A7C15
 
 
@@ -124,3 +127,9 @@ def uniform(words: Word) -> Array:
     if isinstance(words, Limbs):
         return ((words.high >> 9).astype(np.float32) + 0.5) * 2.0**-23
     return ((words >> 12).astype(np.int64).astype(np.float64) + 0.5) * 2.0**-52
+
+
+def replicate_keys(seed: SeedBits, ids: Ids, stream: Array | int = 0) -> Annotated[Array, "lanes"]:
+    """A JAX key for each replicate."""
+    bits = jnp.stack(halves(streams(seed, stream, ids)), axis=1).astype(np.uint32)
+    return jax.random.wrap_key_data(bits, impl="threefry2x32")

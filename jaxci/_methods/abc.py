@@ -7,18 +7,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxci._arrays import Array, namespace, norm, pytree
+from jaxci._arrays import fetch, namespace, norm, pytree
 from jaxci._checks import curvature
+from jaxci._checks.estimate import estimate_flags
+from jaxci._data.checked import prepare
+from jaxci._execution.entry import interval_method
+from jaxci._execution.runner import Runner
+from jaxci._forms.evaluators import Evaluator
+from jaxci._forms.form import RestsOnRanks
+from jaxci._forms.weighted import WeightedForm, second_derivative
+from jaxci._inference.acceleration import acceleration_of
+from jaxci._inference.choice import smooth_form
+from jaxci._inference.linear import influence_values
 from jaxci._normal import cdf, quantile
-from jaxci._results.interval import shaped
+from jaxci._results.interval import build, shaped
 from jaxci._results.kinds import AbcResult
 from jaxci._results.level import Level
-from jaxci._results.replicates import acceleration_of
 from jaxci._results.status import Status, flag, gradient_flags
-from jaxci._runtime import context
-from jaxci._runtime.runner import Runner
-from jaxci._statistics.recognise import bind
-from jaxci._statistics.weighted import Evaluator, WeightedForm, second_derivative
+from jaxci._statistics.recognise import as_statistic
+from jaxci._types import Array
 
 
 @pytree
@@ -48,7 +55,7 @@ class _AlongSteepestPath:
         return jnp.concatenate([jax.vmap(at)(w / (1 - a * w) ** 2), z0[None], jnp.abs(a * w) >= 1])
 
 
-@context.method
+@interval_method
 def abc(
     statistic: Callable[..., Any],
     *data: Any,
@@ -65,14 +72,15 @@ def abc(
     10.5 in (4.1, 23.0)
     """
     level = Level.of(confidence_level, alternative, simultaneous)
-    form = bind("abc", statistic, data, paired, nan_policy).smooth("abc")
-    if not isinstance(form, WeightedForm) or not form.twice_differentiable:
+    recognised = as_statistic(statistic, data, "abc")
+    form = smooth_form("abc", recognised, prepare(data, paired, nan_policy))
+    if not isinstance(form, WeightedForm) or isinstance(form, RestsOnRanks):
         raise ValueError(
             "abc needs a second derivative, which a statistic of ranks does not have. Use "
             "bootstrap or, for a quantile, quantile_interval."
         )
     runner, outputs, sizes = Runner(), form.output.size, form.data.sizes
-    scores = [context.fetch(rows) / n for rows, n in zip(form.influence(), sizes, strict=True)]
+    scores = [fetch(rows) / n for rows, n in zip(influence_values(form), sizes, strict=True)]
     xp, sigma = namespace(*scores), norm(scores)
     a = xp.nan_to_num(acceleration_of([(rows, None) for rows in scores]))
     bias = sum(form.curvature(s, runner).sum(axis=0) / (2.0 * n**2) for s, n in enumerate(sizes))
@@ -81,16 +89,17 @@ def abc(
     task = _AlongSteepestPath(form.evaluator, form.sizes, directions, sigma, a, bias, z)
     found = form.run(task, 4 * form.cost, outputs, Runner(batch=outputs)).T
 
-    estimate, ends, z0 = context.fetch(form.estimate), found[:2], found[2]
+    estimate, ends, z0 = fetch(form.estimate), found[:2], found[2]
     # Past the breakdown, or across a pole of the statistic, the ends no longer lie in order.
     broken = ((found[3:] > 0) & level.closed).any(axis=0) | ((ends[0] > ends[1]) & (z > 0))
     status = (
-        form.flags
-        | gradient_flags(estimate, sigma, context.fetch(form.is_flat()))
+        estimate_flags(form)
+        | gradient_flags(estimate, sigma, fetch(form.is_flat()))
         | curvature.of_form(form, sigma)
         | flag(broken, Status.BCA_BREAKDOWN)
     )
-    return AbcResult._build(
+    return build(
+        AbcResult,
         form.output,
         level,
         estimate,

@@ -1,35 +1,27 @@
 """The bootstrap."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import replace
-from functools import cache, partial
+from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 from jax.tree_util import Partial
 
-from jaxci._arrays import Array, namespace
-from jaxci._checks.probes import resampling_flags
+from jaxci import _options as options
+from jaxci._data.checked import MOST_ROWS, prepare
 from jaxci._designs.design import Design, Resamples
 from jaxci._designs.units import Units
-from jaxci._methods.delta import linear_spread
-from jaxci._results.bootstrap import BootstrapResult, Run, resolve_method
+from jaxci._execution.entry import interval_method
+from jaxci._execution.job import Job
+from jaxci._execution.memory import require_room
+from jaxci._execution.runner import Runner
+from jaxci._execution.seeds import make_seed
+from jaxci._inference.resampling import design_for, require_room_for_replicates, resample
 from jaxci._results.level import Level
-from jaxci._results.replicates import Replicates, acceleration_of
-from jaxci._runtime import context, options
-from jaxci._runtime.data import MOST_ROWS, Data, prepare
-from jaxci._runtime.memory import require_room
-from jaxci._runtime.runner import Job, Runner
-from jaxci._runtime.seeds import make_seed
-from jaxci._statistics.base import Bound, Statistic, require_same_formula
-from jaxci._statistics.form import Form
-from jaxci._statistics.plain import NeedsEveryRow
+from jaxci._results.resampled import BootstrapResult, interval_from, resolve_method
 from jaxci._statistics.recognise import as_statistic
+from jaxci._types import Array
 
-FEWER_REPLICATES = "Lower n_resamples, or return fewer outputs."
 
-
-@context.method
+@interval_method
 def bootstrap(
     statistic: Callable[..., Any],
     *data: Any,
@@ -62,69 +54,16 @@ def bootstrap(
     level = Level.of(confidence_level, alternative, simultaneous)
     count = options.count("n_resamples", n_resamples, least=2)
     runner = Runner.of(batch, devices, progress)
-    require_room("The replicates", count, 1, FEWER_REPLICATES)
+    require_room_for_replicates(count, 1)
     checked = prepare(data, paired, nan_policy)
-    design = Design.of(checked, scheme, influence=cache(partial(_influence, recognised, checked)))
-    why = design.scheme._no_acceleration
-    refusal = why and f"{type(design.scheme).__name__}: {why}"
-    method = resolve_method(method, refusal)
-    seed = make_seed(rng, runner.devices)
+    design = design_for(recognised, checked, scheme)
+    name, seed = resolve_method(method, design.refusal), make_seed(rng, runner.devices)
 
-    bound = Bound(recognised, checked, design)
-    copies = 3 if method == "studentized" else 1
-    require_room("The replicates", count, copies * bound.best.output.size, FEWER_REPLICATES)
-    form, kernel_used = bound.resampler(kernel, design.sizes_drawn())
-    source = bound.best if kernel is None else form
-    accelerate = cache(partial(_acceleration, source, count, replace(runner, progress=False)))
-    cheap = source.linear_time_acceleration and not refusal
-    if cheap and sum(checked.sizes) <= 2**20:  # at large n, doing both at once would cost memory
-        runner = replace(runner, meanwhile=accelerate)
-    pivots: Sequence[Array] = ()
-    if method == "studentized":
-        smooth = bound.smooth("The studentized bootstrap")
-        require_same_formula(smooth, design.sizes_drawn(), "the studentized bootstrap")
-        own_kernel = kernel_used if form is smooth else smooth.kernels[0]
-        replicates, *pivots = _studentize(smooth, own_kernel, seed.bits, count, runner)
-        if kernel is None:
-            form, kernel_used = smooth, own_kernel
-    if method != "studentized" or form is not bound.best:
-        replicates = form.replicates(kernel_used, seed.bits, count, runner)
-
-    eps = float(np.finfo(checked.dtype).eps)
-    drawn = Replicates(context.fetch(replicates), context.fetch(form.estimate), eps)
-    status = bound.best.flags | design.status().value | resampling_flags(bound.best, drawn)
-    if pivots:
-        status = status | bound.best.tie_flags()
-    run = Run(drawn, status, accelerate() if cheap or method == "bca" else None, *pivots)
-    fields = {"n": design.n, "seed": seed.number, "kernel": kernel_used, "_refusal": refusal}
-    return BootstrapResult._from_run(run, form.output, method, level, **fields)
+    run = resample(recognised, checked, design, name, count, seed, kernel, runner)
+    return interval_from(run, name, level)
 
 
-def _influence(statistic: Statistic, data: Data) -> Sequence[Array] | None:
-    form = Bound(statistic, data, Design.of(data)).best
-    return None if form.obstacle else form.influence()
-
-
-def _acceleration(form: Form, budget: int, runner: Runner) -> Array:
-    try:
-        return context.fetch(acceleration_of(form.jackknife_scores(budget, runner)))
-    except NeedsEveryRow:
-        return np.full(form.output.size, np.nan)
-
-
-def _studentize(
-    form: Form, kernel: str, seed: Array, count: int, runner: Runner
-) -> tuple[Array, Array, Array]:
-    """The replicates, their pivots, and the standard error on the data."""
-    replicates, errors = form.studentized(kernel, seed, count, runner)
-    xp, scale = namespace(replicates), linear_spread(form)[0]
-    moved = replicates - form.estimate
-    # A resample that neither moves nor varies says nothing against the estimate.
-    still = (errors == 0) & (xp.abs(moved) <= 1e-9 * scale)
-    return replicates.copy(), xp.where(still, 0, moved / errors), scale
-
-
-@context.method
+@interval_method
 def bootstrap_indices(n: int, n_resamples: int = 9999, *, rng: Any = None) -> Array:
     """The `n_resamples` × `n` matrix of the rows in each resample.
 

@@ -1,20 +1,23 @@
 """The classical intervals for a mean."""
 
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
-from jaxci._arrays import namespace
-from jaxci._moments import Moments
-from jaxci._results.interval import Interval
+from jaxci import _options as options
+from jaxci._arrays import fetch, namespace
+from jaxci._data.checked import prepare
+from jaxci._execution.entry import interval_method
+from jaxci._moments import Moments, PowerSums, sums_of
+from jaxci._results.interval import Interval, build
 from jaxci._results.level import Level
 from jaxci._results.status import Status, flag
-from jaxci._runtime import context, options
-from jaxci._runtime.data import prepare
+
+_Method: TypeAlias = Literal["normal", "t", "chebyshev"]
 
 
-@context.method
+@interval_method
 def mean_interval(
     x: Any,
-    method: str = "normal",
+    method: _Method = "normal",
     *,
     confidence_level: float = 0.95,
     alternative: str = "two-sided",
@@ -31,23 +34,23 @@ def mean_interval(
     (-1.39, 0.98)
     """
     level = Level.of(confidence_level, alternative, simultaneous)
-    method = options.choice("method", method, ["normal", "t", "chebyshev"])
+    method = options.choice("method", method, _Method)
     if isinstance(x, Moments):
-        moments, n, status = x._fetched, x._known_n, 0
-        moments._require_two()
+        moments, status = sums_of(x).checked(), 0
+        n = moments.known_n
     else:
         data = prepare([x], nan_policy=nan_policy)
-        moments, n = Moments._of_data(data, pairs=False), data.sizes[0]
+        moments, n = PowerSums.of_data(data, pairs=False), data.sizes[0]
         status = flag(data.has_nan, Status.NAN_INPUT)
     if method == "t" and n is None:
         raise TypeError('method="t" needs n, which is traced in this Moments: use "normal".')
 
-    output, mean = moments._output, context.fetch(moments._mean)
-    error = namespace(mean).sqrt(moments._variance / moments.n)
+    output, mean = moments.output, fetch(moments.mean)
+    error = namespace(mean).sqrt(moments.variance / moments.n)
     if method == "chebyshev":
         half = error * level.chebyshev(output.size)
         ends = namespace(mean).stack([mean - half, mean + half])
     else:
         ends = level.around(mean, error, n - 1 if n and method == "t" else None)
-        status = status | flag(moments._is_skewed, Status.SKEWED)
-    return Interval._build(output, level, mean, ends, error, status, method=method, n=n)
+        status = status | flag(moments.is_skewed, Status.SKEWED)
+    return build(Interval, output, level, mean, ends, error, status, method=method, n=n)

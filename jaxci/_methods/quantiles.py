@@ -7,25 +7,27 @@ from typing import Any
 
 import numpy as np
 
+from jaxci import _options as options
 from jaxci import stats
-from jaxci._arrays import Array, namespace, widen
+from jaxci._arrays import fetch, namespace, widen
+from jaxci._checks.estimate import input_flags
+from jaxci._data.checked import prepare
 from jaxci._designs.design import Design
 from jaxci._designs.units import Units
-from jaxci._kernels.ranked import Quantiles, Ranked
-from jaxci._methods import jackknife
-from jaxci._results.interval import Interval
+from jaxci._execution.entry import entry_point, interval_method
+from jaxci._execution.runner import Runner
+from jaxci._forms.order import QuantileForm
+from jaxci._inference.leaving_out import jackknife_interval
+from jaxci._kernels.ranked import Ranked
+from jaxci._mode import mode
+from jaxci._results.interval import Interval, build
 from jaxci._results.kinds import ExtremeQuantileResult
 from jaxci._results.level import Level
 from jaxci._results.status import Status, flag
-from jaxci._runtime import context, options
-from jaxci._runtime.data import prepare
-from jaxci._runtime.runner import Runner
-from jaxci._statistics.base import Bound
-from jaxci._statistics.order import OrderForm
-from jaxci._statistics.recognise import bind
+from jaxci._types import Array
 
 
-@context.method
+@interval_method
 def quantile_interval(
     x: Any,
     p: Any,
@@ -45,10 +47,9 @@ def quantile_interval(
     """
     level = Level.of(confidence_level, alternative, simultaneous)
     levels = np.array(options.probabilities("p", p))
-    form = bind("quantile_interval", stats.quantile(p), [x], True, nan_policy).best
-    assert isinstance(form, OrderForm)
+    form = stats.quantile(p).best_form(prepare([x], nan_policy=nan_policy))
+    assert isinstance(form, QuantileForm)
     rule, n, tail = form.rule, form.data.sizes[0], level.tail(form.output.size)
-    assert isinstance(rule, Quantiles)
     low = np.array([_rank_below(n, each, tail) for each in levels])
     high = np.array([n + 1 - _rank_below(n, 1 - each, tail) for each in levels])
     unbounded = np.stack([low < 1, high > n])
@@ -62,16 +63,17 @@ def quantile_interval(
         rows = xp.stack([*ends, error, (unbounded & level.closed).any(axis=0) + 0 * error])
         return xp.where(column.is_void(), np.nan, rows)
 
-    rows = context.fetch(form.sorted.flat(form.sorted.each(of_column, None)))
+    rows = fetch(form.sorted.flat(form.sorted.each(of_column, None)))
     limits = np.stack([1 - levels, levels])[level.closed[:, 0]]
     needed = math.ceil(math.log(tail) / math.log(limits.max()))
-    return Interval._build(
+    return build(
+        Interval,
         form.output,
         level,
         form.estimate,
         rows[:2],
         rows[2],
-        form.input_flags | flag(rows[3] > 0, Status.SAMPLE_TOO_SMALL),
+        input_flags(form) | flag(rows[3] > 0, Status.SAMPLE_TOO_SMALL),
         {Status.SAMPLE_TOO_SMALL: f"n is {n:,}, and {needed:,} are needed"},
         method="order statistics",
         n=n,
@@ -87,7 +89,7 @@ def _rank_below(n: int, p: float, tail: float) -> int:
     )
 
 
-@context.method
+@interval_method
 def extreme_quantile(
     x: Any,
     p: float,
@@ -123,12 +125,13 @@ def extreme_quantile(
     extremes = data.with_columns([s.max(axis=1) if p >= 0.5 else s.min(axis=1) for s in stacks])
     block_level = p**block if p >= 0.5 else 1 - (1 - p) ** block
     design = Design.of_units([Units.sections(blocks, sections)])
-    form = Bound(stats.quantile(block_level), extremes, design).best
-    return jackknife.on_form(
+    form = next(stats.quantile(block_level).forms(extremes, design))
+    too_few = min(block_level, 1 - block_level) * (blocks // sections) <= 2
+    return jackknife_interval(
         form,
         level,
         Runner(),
-        form.input_flags | flag(form.tails * (blocks // sections) <= 2, Status.SAMPLE_TOO_SMALL),
+        input_flags(form) | flag(too_few, Status.SAMPLE_TOO_SMALL),
         ExtremeQuantileResult,
         details={Status.SAMPLE_TOO_SMALL: f"level {block_level:.3g} of {blocks:,} block extremes"},
         method="block maxima" if p >= 0.5 else "block minima",
@@ -138,7 +141,7 @@ def extreme_quantile(
     )
 
 
-@context.entry_point
+@entry_point
 def ecdf(x: Any, *, nan_policy: str = "raise") -> Callable[[Any], Array]:
     """The function that gives the share of `x` at or below each of its arguments.
 
@@ -149,13 +152,13 @@ def ecdf(x: Any, *, nan_policy: str = "raise") -> Callable[[Any], Array]:
     data.require_numbers()
     if len(data.columns) > 1 or data.columns[0].ndim > 1:
         raise ValueError("ecdf takes one column of numbers: call it on each column in turn.")
-    values = context.fetch(widen(namespace(*data.columns).sort(data.columns[0])))
+    values = fetch(widen(namespace(*data.columns).sort(data.columns[0])))
 
-    @context.entry_point
+    @entry_point
     def distribution(t: Any) -> Array:
         t, points = (
-            context.fetch(t),
-            context.fetch(values.copy() if context.is_traced() else values),
+            fetch(t),
+            fetch(values.copy() if mode().traced else values),
         )
         xp = namespace(t)
         share = widen(xp.searchsorted(points, t, side="right")) / len(points)

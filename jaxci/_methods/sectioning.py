@@ -1,26 +1,28 @@
 """Sectioning: the statistic on each contiguous section alone."""
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from jaxci._arrays import Array, norm
+from jaxci._arrays import fetch
+from jaxci._checks.estimate import input_flags, tail_flags
+from jaxci._checks.scaling import refuse_scaling
 from jaxci._checks.sections import biased_section_flags
+from jaxci._data.checked import prepare
 from jaxci._designs.design import Design
-from jaxci._methods.growth import refuse_growth
-from jaxci._methods.jackknife import count_sections
-from jaxci._results.interval import shaped
+from jaxci._execution.entry import interval_method
+from jaxci._execution.runner import Runner
+from jaxci._inference.choice import Forms
+from jaxci._inference.leaving_out import count_sections
+from jaxci._results.interval import build, shaped
 from jaxci._results.kinds import SectioningResult
 from jaxci._results.level import Level
-from jaxci._runtime import context
-from jaxci._runtime.data import prepare
-from jaxci._runtime.runner import Runner
-from jaxci._statistics.base import Bound
+from jaxci._results.replicates import mean_and_error
 from jaxci._statistics.recognise import as_statistic
+from jaxci._types import Array
 
 
-@context.method
+@interval_method
 def sectioning(
     statistic: Callable[..., Any],
     *data: Any,
@@ -47,25 +49,25 @@ def sectioning(
     runner = Runner.of(batch, devices, progress)
     recognised = as_statistic(statistic, data, "sectioning")
     checked = prepare(data, paired, nan_policy)
-    bound = Bound(recognised, checked, Design.of(checked))
-    count = count_sections(sections, bound.best.data)
-    sizes = [tuple((n + extra) // count for n in bound.best.data.sizes) for extra in (0, count - 1)]
+    forms = Forms(recognised, checked, Design.of(checked))
+    count = count_sections(sections, forms.best.data)
+    sizes = [tuple((n + extra) // count for n in forms.best.data.sizes) for extra in (0, count - 1)]
     sizes = list(dict.fromkeys(sizes))
-    form, _ = bound.resampler(kernel, sizes)
-    status = bound.best.input_flags | bound.best.tail_flags(form.data.sizes[0] // count)
-    status = status | refuse_growth(bound.best, "sectioning")
+    form, _ = forms.for_resampling(kernel, sizes)
+    status = input_flags(forms.best) | tail_flags(forms.best, form.data.sizes[0] // count)
+    status = status | refuse_scaling(forms.best, "sectioning")
 
-    values = context.fetch(form.on_sections(count, runner))
-    estimate = values.mean(axis=0)
-    error = norm([values - estimate]) / math.sqrt(count * (count - 1))
+    values = fetch(form.on_sections(count, runner))
+    estimate, error = mean_and_error(values)
 
     def on_rows(rows: list[Array]) -> tuple[Array, Array]:
-        other = Bound(recognised, checked.take(rows), form.design)
+        other = Forms(recognised, checked.take(rows), form.design)
         quiet = replace(runner, progress=False)
-        return other.resampler(kernel, sizes)[0].on_sections(count, quiet), other.best.estimate
+        return other.for_resampling(kernel, sizes)[0].on_sections(count, quiet), other.best.estimate
 
-    status = status | biased_section_flags(bound.best, values, on_rows)
-    return SectioningResult._build(
+    status = status | biased_section_flags(forms.best, values, on_rows)
+    return build(
+        SectioningResult,
         form.output,
         level,
         estimate,
@@ -75,5 +77,5 @@ def sectioning(
         method="sectioning",
         n=form.design.n,
         section_estimates=shaped(form.output, values),
-        plug_in=shaped(form.output, bound.best.estimate),
+        plug_in=shaped(form.output, forms.best.estimate),
     )

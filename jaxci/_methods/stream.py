@@ -5,33 +5,34 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
-from jax.tree_util import Partial
 
-from jaxci._arrays import Array, ceil_power_of_two, segment_sum
-from jaxci._designs.design import Design
-from jaxci._kernels.means import AroundMeans, ResampledSums
-from jaxci._kernels.weights import PoissonCounts
-from jaxci._methods.bootstrap import FEWER_REPLICATES
-from jaxci._methods.chunks import checked_chunks
-from jaxci._results.bootstrap import BootstrapResult, Run, resolve_method
+from jaxci import _options as options
+from jaxci._arrays import ceil_power_of_two, segment_sum
+from jaxci._data.chunks import checked_chunks, in_blocks
+from jaxci._execution.entry import entry_point, require_untraced
+from jaxci._execution.job import Job
+from jaxci._execution.progress import progress_bar
+from jaxci._execution.runner import Runner
+from jaxci._execution.seeds import make_seed
+from jaxci._forms.means import MeansForm
+from jaxci._inference.acceleration import acceleration_from_sums
+from jaxci._inference.choice import require_same_formula
+from jaxci._inference.resampling import require_room_for_replicates
+from jaxci._kernels.draws import RARE_DEVIATIONS
+from jaxci._kernels.sums import ResampledSums
+from jaxci._mode import mode
 from jaxci._results.level import Level
-from jaxci._results.replicates import Replicates, acceleration_of
-from jaxci._runtime import context, options
-from jaxci._runtime.data import in_blocks
-from jaxci._runtime.memory import require_room
-from jaxci._runtime.progress import progress_bar
-from jaxci._runtime.rowwise import map_rows
-from jaxci._runtime.runner import Job, Runner
-from jaxci._runtime.seeds import make_seed
-from jaxci._statistics.base import Bound, require_same_formula
-from jaxci._statistics.means import MeansForm
+from jaxci._results.replicates import Replicates
+from jaxci._results.resampled import BootstrapResult, Run, interval_from, resolve_method
+from jaxci._schemes.poisson import PoissonCounts
 from jaxci._statistics.recognise import as_statistic
+from jaxci._types import Array
 
 _BLOCK = 16_384  # rows are regrouped into these, so that even rounding ignores the chunking
 _GROUPS = 2048  # random groups of rows, whose jackknife gives the acceleration
 
 
-@context.entry_point
+@entry_point
 def bootstrap_stream(
     statistic: Callable[..., Any],
     chunks: Iterable[Any],
@@ -57,20 +58,20 @@ def bootstrap_stream(
     >>> print(result.n, result.estimate, f"{result.standard_error:.0f}")
     1000 499.5 9
     """
-    context.require_untraced("bootstrap_stream")
+    require_untraced("bootstrap_stream")
     recognised = as_statistic(statistic, [chunks], "bootstrap_stream")
     level = Level.of(confidence_level, alternative, simultaneous)
     count = options.count("n_resamples", n_resamples, least=2)
-    if (method := resolve_method(method, None)) == "studentized":
+    if (name := resolve_method(method, None)) == "studentized":
         raise ValueError('The studentized interval needs the rows in memory: use method="bca".')
     runner = Runner.of(batch, devices)
     seed = make_seed(rng, runner.devices)
 
-    blocks = in_blocks(checked_chunks(chunks, recognised, nan_policy), _BLOCK)
+    blocks = in_blocks(checked_chunks(chunks, recognised.plain, nan_policy), _BLOCK)
     first = next(blocks, None)
     if first is None or first.sizes[0] < 2:
         raise ValueError("The chunks hold fewer than two rows. Was the iterator already used up?")
-    form = Bound(recognised, first, Design.of(first)).best
+    form = recognised.best_form(first)
     if not isinstance(form, MeansForm):
         raise TypeError(
             "bootstrap_stream keeps sums, not rows, so it needs a function of finite means: one "
@@ -78,7 +79,7 @@ def bootstrap_stream(
             "that takes each mean straight from the rows."
         )
     width = len(form.centres[0]) + 1
-    require_room("The sums", count, max(width, form.output.size), FEWER_REPLICATES)
+    require_room_for_replicates(count, max(width, form.output.size), "The sums")
 
     sums, groups, n = np.zeros((count, width)), np.zeros((_GROUPS, width)), 0
     shuffle = np.random.default_rng(0).permutation
@@ -88,37 +89,22 @@ def bootstrap_stream(
             # Rows of zeros add nothing, and keep every block the shape of the first.
             table = np.zeros((ceil_power_of_two(first.sizes[0]), width))
             table[:rows, :-1], table[:rows, -1] = form.table_of(block), 1
-            summer = PoissonCounts(len(table), np.int64(n)).summer(
-                table, context.on_accelerator(), False
-            )
-            sums += runner.run(
-                Job(ResampledSums(seed.bits, (summer,)), summer.cost, finish=_only), count
-            )
+            summer = PoissonCounts(len(table), np.int64(n)).summer(table, mode())
+            job = Job(ResampledSums(seed.bits, (summer,)), summer.cost, finish=_only)
+            sums += runner.run(job, count)
             groups += segment_sum(table[:rows], shuffle(rows) % _GROUPS, _GROUPS)
             n += rows
             advance(rows)
 
-    reach = int(8 * n**0.5)  # of the size of a resample
+    reach = int(RARE_DEVIATIONS * n**0.5)  # of the size of a resample
     require_same_formula(form, [(n,), (n - reach,), (n + reach,)], "bootstrap_stream")
     total = groups.sum(axis=0, keepdims=True)
     eps = float(np.finfo(np.float64).eps)
     replicates = Replicates(form.from_sums(sums), form.from_sums(total)[0], eps)
-    run = Run(replicates, 0, _acceleration(form, groups[groups[:, -1] > 0]))
-    fields = {"n": n, "seed": seed.number, "kernel": "means", "_refusal": None}
-    return BootstrapResult._from_run(run, form.output, method, level, **fields)
+    a = acceleration_from_sums(form, groups[groups[:, -1] > 0])
+    run = Run(form.output, replicates, 0, a, n=n, seed=seed.number, kernel="means", refusal=None)
+    return interval_from(run, name, level)
 
 
 def _only(sums: list[Array]) -> Array:
     return sums[0]
-
-
-def _acceleration(form: MeansForm, groups: Array) -> Array:
-    sizes, n = groups[:, -1], groups[:, -1].sum()
-    if form.obstacle:
-        values = form.from_sums(groups.sum(axis=0) - groups)
-        return acceleration_of([(values.mean(axis=0) - values, None)])
-    offset = groups[:, :-1].sum(axis=0) / n
-    around = AroundMeans(form.combine, (form.centres[0] + offset,), (np.asarray(n),), 0)
-    deviations = groups[:, :-1] - sizes[:, None] * offset
-    changes = map_rows(Partial(AroundMeans.changes, around), deviations, sizes)
-    return acceleration_of([(changes.mean(axis=0) - changes, None)])

@@ -1,9 +1,8 @@
 """The results that add fields to an Interval."""
 
-from typing import ClassVar
-
-from jaxci._arrays import Array, Tree, static
-from jaxci._results.interval import Interval, result_type
+from jaxci._arrays import static
+from jaxci._results.interval import Interval, column, note, result_type
+from jaxci._types import Numbers
 
 
 @result_type
@@ -15,11 +14,9 @@ class JackknifeResult(Interval):
     3.500 -1.167 4.667
     """
 
-    plug_in: Tree
-    bias: Tree
-    pseudovalues: Tree
-
-    _more_columns: ClassVar[tuple[str, ...]] = ("bias",)
+    plug_in: Numbers
+    bias: Numbers = column()
+    pseudovalues: Numbers
 
 
 @result_type
@@ -33,10 +30,7 @@ class ExtremeQuantileResult(JackknifeResult):
     """
 
     block_level: float = static()
-    leftover: int = static()
-
-    def _notes(self) -> list[str]:
-        return [*super()._notes(), f"{self.leftover:,} rows left over"]
+    leftover: int = note("{} rows left over")
 
 
 @result_type
@@ -47,8 +41,8 @@ class SectioningResult(Interval):
     array([2., 4., 6.])
     """
 
-    section_estimates: Tree
-    plug_in: Tree
+    section_estimates: Numbers
+    plug_in: Numbers
 
 
 @result_type
@@ -61,8 +55,8 @@ class DeltaResult(Interval):
     array([ 0.5 , -0.75])
     """
 
-    covariance: Array
-    gradient: Tree
+    covariance: Numbers
+    gradient: Numbers
 
 
 @result_type
@@ -73,9 +67,9 @@ class AbcResult(Interval):
     0.07452
     """
 
-    acceleration: Tree
-    bias_correction: Tree
-    bias: Tree
+    acceleration: Numbers
+    bias_correction: Numbers
+    bias: Numbers
 
 
 @result_type
@@ -99,7 +93,7 @@ class UnbiasedResult(SimulationResult):
     (50,)
     """
 
-    replicates: Tree
+    replicates: Numbers
 
 
 @result_type
@@ -114,12 +108,10 @@ class MinimumResult(SimulationResult):
     0.0
     """
 
-    lower: Array
-    upper: Array
-    argmin: Array
-    effective_sample_size: Array
-
-    _more_columns: ClassVar[tuple[str, ...]] = ("lower", "upper")
+    lower: Numbers = column()
+    upper: Numbers = column()
+    argmin: Numbers
+    effective_sample_size: Numbers
 
 
 @result_type
@@ -135,13 +127,9 @@ class CoverageResult(SimulationResult):
     1.000
     """
 
-    miss_low: Tree
-    miss_high: Tree
-    mean_width: Tree
-    n_failed: Tree
-    n_flagged: Tree
-
-    _more_columns: ClassVar[tuple[str, ...]] = ("miss_low", "miss_high", "mean_width")
-
-    def _notes(self) -> list[str]:
-        return [f"{self.n:,} experiments"]
+    n: int = note("{} experiments")
+    miss_low: Numbers = column()
+    miss_high: Numbers = column()
+    mean_width: Numbers = column()
+    n_failed: Numbers
+    n_flagged: Numbers

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from jaxci import _normal
-from jaxci._arrays import Array, namespace
-from jaxci._runtime import options
+from jaxci import _options as options
+from jaxci._arrays import namespace
+from jaxci._types import Array
 
 
 @dataclass(frozen=True)
@@ -19,10 +20,10 @@ class Level:
     @staticmethod
     def of(confidence: Any, alternative: Any, simultaneous: Any = None) -> "Level":
         if simultaneous is not None:
-            simultaneous = options.choice("simultaneous", simultaneous, ["bonferroni"])
+            simultaneous = options.choice("simultaneous", simultaneous, options.Simultaneous)
         return Level(
             options.probability("confidence_level", confidence),
-            options.choice("alternative", alternative, ["two-sided", "less", "greater"]),
+            options.choice("alternative", alternative, options.Alternative),
             simultaneous,
         )
 

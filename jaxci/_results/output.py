@@ -11,8 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxci._arrays import Array, Tree, join, namespace, widest_float
-from jaxci._runtime.nulls import library_of
+from jaxci._arrays import fetch, join, namespace, widest_float
+from jaxci._data.nulls import library_of
+from jaxci._types import Array, Tree
 
 
 class BadOutput(TypeError):
@@ -90,3 +91,9 @@ def flatten_value(value: Tree) -> tuple[Array, Output]:
     if output.size == 0:
         raise BadOutput(f"The statistic returned no value ({value!r}): is a `return` missing?")
     return join([array.astype(widest_float()).ravel() for array in arrays]), output
+
+
+def for_each_sample(output: Output, values: list[Array]) -> Tree:
+    """Matrices in the output's structure: one alone, or a tuple for independent samples."""
+    trees = tuple(output.unflatten(fetch(each)) for each in values)
+    return trees[0] if len(trees) == 1 else trees

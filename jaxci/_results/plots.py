@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxci._arrays import Array
 from jaxci._results.table import Table, optional
+from jaxci._types import Array
 
 _BLUE, _PALE, _RED, _INK = "#2166ac", "#b8d2e8", "#b2182b", "#222222"
 _MOST_LABELS = 40

@@ -1,34 +1,22 @@
 """From replicates to the ends of an interval. Axis 0 counts replicates, and axis 1 outputs."""
 
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
 
 from jaxci import _normal
-from jaxci._arrays import Array, join, namespace, norm, safe_ceil, size_of
-from jaxci._kernels.order import select
+from jaxci._arrays import join, namespace, norm, safe_ceil
+from jaxci._kernels.order_statistics import select
 from jaxci._results.status import Status, flag
+from jaxci._types import Array, Outputs, Values
 
 _SIGNS = np.array([[-1.0], [1.0]])  # of the low and the high end
 _ROUNDING = 16 * float(np.finfo(np.float64).eps)
 
 
-def acceleration_of(scores: Sequence[tuple[Array, Array | None]]) -> Array:
-    """ΣL³ / (6 (ΣL²)^1.5) over pairs of L and how many units share each; NaN if undefined."""
-    xp = namespace(*(values for values, _ in scores))
-    scores = [(v if m is None else xp.where(m[:, None] > 0, v, 0), m) for v, m in scores]
-    scale = xp.stack([size_of(values) for values, _ in scores]).max(axis=0)
-    squares = cubes = 0
-    for values, many in scores:
-        scaled = values / scale
-        weighted = scaled * scaled if many is None else scaled * scaled * many[:, None]
-        squares += weighted.sum(axis=0)
-        cubes += xp.einsum("ik,ik->k", weighted, scaled)
-    return cubes / (6 * squares**1.5)
-
-
-class Draws:
+class Distribution:
     """Values in which NaN is a failure that is left out, and an infinity keeps its rank."""
 
     def __init__(self, values: Array) -> None:
@@ -62,7 +50,7 @@ class Draws:
         return (self.quantiles(above) - self.quantiles(below)) / (above - below) * spread
 
 
-class Replicates(Draws):
+class Replicates(Distribution):
     """The replicates of an estimate that was computed with relative precision `eps`."""
 
     def __init__(self, values: Array, estimate: Array, eps: float) -> None:
@@ -145,3 +133,9 @@ class Replicates(Draws):
         third, fourth = ((scores**power).sum(axis=0) / self.count for power in (3, 4))
         variance = 1 - _SIGNS * z * third + z**2 * (fourth - 1) / 4
         return error * xp.sqrt(xp.maximum(variance, 0) / self.count)
+
+
+def mean_and_error(values: Values) -> tuple[Outputs, Outputs]:
+    """The mean of independent replicates, and its standard error."""
+    mean, count = values.mean(axis=0), len(values)
+    return mean, norm([values - mean]) / math.sqrt(count * (count - 1))

@@ -11,7 +11,8 @@ from types import FrameType
 
 import numpy as np
 
-from jaxci._arrays import Array, namespace
+from jaxci._arrays import namespace
+from jaxci._types import Array
 
 
 class IntervalWarning(UserWarning):

@@ -9,8 +9,8 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jaxci._arrays import Tree
 from jaxci._results.status import Status
+from jaxci._types import Tree
 
 T = TypeVar("T")
 VERSION = 1

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxci._arrays import Array
 from jaxci._results.level import Level
 from jaxci._results.status import Status
+from jaxci._types import Array
 
 _MOST_ROWS = 12
 _METHOD_NAMES = {"bca": "BCa", "bc": "BC", "abc": "ABC", "chebyshev": "Chebyshev"}

@@ -7,20 +7,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxci._arrays import Array, namespace, pytree, static
-from jaxci._results.interval import Interval, shaped
+from jaxci import _options as options
+from jaxci._arrays import namespace, pytree, static
+from jaxci._execution.entry import entry_point, require_untraced
+from jaxci._execution.job import Job
+from jaxci._execution.progress import progress_bar
+from jaxci._execution.runner import Runner
+from jaxci._forms.gather import Stacked
+from jaxci._kernels.words import replicate_keys
+from jaxci._results.interval import Interval, build, shaped
 from jaxci._results.kinds import CoverageResult
 from jaxci._results.level import Level
 from jaxci._results.output import BadOutput, Output, flatten_value
 from jaxci._results.status import Status, flag, muted
-from jaxci._runtime import context, options
-from jaxci._runtime.progress import progress_bar
-from jaxci._runtime.runner import Job, Runner
-from jaxci._simulation.draws import Drawn, Draws, JaxDraws, nan_error
-from jaxci._statistics.gather import Stacked
-from jaxci._statistics.plain import RoundedClosure, faithfully, replicate_keys
+from jaxci._simulation.simulators import JaxSimulation, Observations, Simulation, nan_error
 from jaxci._tracing.build import trace
+from jaxci._tracing.faithful import RoundedClosure, faithfully
 from jaxci._tracing.program import Program
+from jaxci._types import Array
 
 _DATA, _KEYS = 0, 1  # streams
 
@@ -29,7 +33,7 @@ _DATA, _KEYS = 0, 1  # streams
 class _DataSets:
     """Experiment i has draws i·n … (i + 1)·n − 1."""
 
-    drawn: Drawn
+    drawn: Observations
     n: int = static()
 
     def __call__(self, ids: Array) -> list[Array]:
@@ -59,11 +63,11 @@ class _Experiments:
 class _Study:
     output: Output
 
-    def __init__(self, procedure: Callable[..., Any], draws: Draws, n: int) -> None:
-        self.procedure, self.draws, self.n = procedure, draws, n
+    def __init__(self, procedure: Callable[..., Any], simulation: Simulation, n: int) -> None:
+        self.procedure, self.simulation, self.n = procedure, simulation, n
 
     def ends(self, key: Array, *leaves: Array) -> list[Array]:
-        result = self.procedure(key, *self.draws.items(leaves))
+        result = self.procedure(key, *self.simulation.items(leaves))
         pair = getattr(result, "confidence_interval", result)
         if not (isinstance(pair, tuple | list) or np.ndim(pair)) or len(pair) != 2:
             raise BadOutput("procedure(key, *data) must return an interval, or a pair (low, high).")
@@ -74,21 +78,25 @@ class _Study:
         return [namespace(low, high, status).stack([low, high, status])]
 
     def _data_sets(self, count: int) -> Iterator[tuple[int, list[Array]]]:
-        group = min(max(2**20 // (self.n * self.draws.width), 1), count)
+        group = min(max(2**20 // (self.n * self.simulation.width), 1), count)
         for first in range(0, count, group):
-            leaves = self.draws.leaves(_DATA, first * self.n, min(group, count - first) * self.n)
+            leaves = self.simulation.leaves(
+                _DATA, first * self.n, min(group, count - first) * self.n
+            )
             yield first, [leaf.reshape(-1, self.n, *leaf.shape[1:]) for leaf in leaves]
 
     def run(self, count: int) -> Iterator[Array]:
         """Batches of experiments, each with axes (experiment, low or high or status, output)."""
-        draws = self.draws
-        if isinstance(draws, JaxDraws):
-            kinds = [draws.program.code.kinds[slot] for slot in draws.program.code.outputs]
+        simulation = self.simulation
+        if isinstance(simulation, JaxSimulation):
+            kinds = [
+                simulation.program.code.kinds[slot] for slot in simulation.program.code.outputs
+            ]
             specs: list[Any] = [jax.ShapeDtypeStruct((self.n, *k.shape), k.dtype) for k in kinds]
         else:
-            specs = draws.leaves(_DATA, 0, self.n)
+            specs = simulation.leaves(_DATA, 0, self.n)
         try:
-            key = jax.eval_shape(draws.seed.key)
+            key = jax.eval_shape(simulation.seed.key)
             program = faithfully(self.procedure, lambda: trace(self.ends, key, *specs))
         except (BadOutput, RoundedClosure):
             raise
@@ -97,29 +105,29 @@ class _Study:
         return self._vmapped(program, count)
 
     def _vmapped(self, program: Program, count: int) -> Iterator[Array]:
-        draws, cost = self.draws, program.code.cost
-        if isinstance(draws, JaxDraws):
-            sources: Any = [(0, count, _DataSets(draws.task(_DATA), self.n))]
-            cost += self.n * draws.program.code.cost
+        simulation, cost = self.simulation, program.code.cost
+        if isinstance(simulation, JaxSimulation):
+            sources: Any = [(0, count, _DataSets(simulation.task(_DATA), self.n))]
+            cost += self.n * simulation.program.code.cost
         else:
             sources = (
                 (i, len(sets[0]), Stacked(tuple(sets))) for i, sets in self._data_sets(count)
             )
         for first, many, source in sources:
             job = Job(
-                _Experiments(program, source, draws.seed.bits, np.int64(first)),
+                _Experiments(program, source, simulation.seed.bits, np.int64(first)),
                 cost,
-                repeat=self.output.size <= 16,
+                small_output=self.output.size <= 16,
                 least_lanes=1,
             )
-            for start, (ends, missing) in draws.runner.chunks(job, many):
+            for start, (ends, missing) in simulation.runner.chunks(job, many):
                 if len(failed := np.flatnonzero(missing >= 0)):
                     raise nan_error((first + start + failed[0]) * self.n + missing[failed[0]])
                 yield ends
 
     def _on_host(self, count: int) -> Iterator[Array]:
         for first, sets in self._data_sets(count):
-            keys = replicate_keys(self.draws.seed.bits, first + np.arange(len(sets[0])), _KEYS)
+            keys = replicate_keys(self.simulation.seed.bits, first + np.arange(len(sets[0])), _KEYS)
             for key, *leaves in zip(keys, *sets, strict=True):
                 with muted():
                     ends = self.ends(key, *leaves)[0]
@@ -142,7 +150,7 @@ def _flat_truth(truth: Any, output: Output) -> Array:
     return flat
 
 
-@context.entry_point
+@entry_point
 def coverage(
     procedure: Callable[..., Any],
     simulator: Any,
@@ -169,11 +177,11 @@ def coverage(
     >>> print(f"{result.estimate:.1f}")
     0.9
     """
-    context.require_untraced("coverage")
+    require_untraced("coverage")
     options.function("procedure", procedure, "procedure(key, *data)")
     level = Level.of(confidence_level, alternative, simultaneous)
     n, count = options.count("n", n), options.count("n_experiments", n_experiments)
-    study = _Study(procedure, Draws.of(simulator, rng, Runner.of(batch, devices)), n)
+    study = _Study(procedure, Simulation.of(simulator, rng, Runner.of(batch, devices)), n)
 
     totals: Any = 0
     with progress_bar(progress, count, "experiments") as advance:
@@ -192,7 +200,8 @@ def coverage(
     z = level.critical(output.size)
     centre = (share + z**2 / (2 * count)) / (1 + z**2 / count)
     spread = np.sqrt(share * (1 - share) / count + (z / (2 * count)) ** 2) / (1 + z**2 / count)
-    return CoverageResult._build(
+    return build(
+        CoverageResult,
         output,
         level,
         share,
@@ -202,7 +211,7 @@ def coverage(
         {Status.NONFINITE: f"in {failed.max():,.0f} experiments, which count as misses"},
         method="coverage",
         n=count,
-        seed=study.draws.seed.number,
+        seed=study.simulation.seed.number,
         miss_low=shaped(output, below / count),
         miss_high=shaped(output, above / count),
         mean_width=shaped(output, width / (count - failed)),

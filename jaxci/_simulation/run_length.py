@@ -3,33 +3,37 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
-from jaxci._arrays import Array, ceil_power_of_two, join, pad_rows
+from jaxci import _options as options
+from jaxci._arrays import ceil_power_of_two, join, pad_rows
 from jaxci._checks.curvature import Near
+from jaxci._checks.scaling import refuse_scaling
+from jaxci._data.checked import Data
 from jaxci._designs.design import Design
 from jaxci._designs.units import Units
-from jaxci._methods import delta
-from jaxci._methods.growth import refuse_growth
-from jaxci._moments import Moments
-from jaxci._results.interval import Interval
+from jaxci._execution.entry import entry_point, require_untraced
+from jaxci._execution.progress import progress_bar
+from jaxci._execution.runner import Runner
+from jaxci._forms.form import Form, RestsOnRanks
+from jaxci._forms.gradients import jacobians
+from jaxci._forms.means import MeansForm
+from jaxci._inference.choice import require_same_formula, require_smooth, smooth_form
+from jaxci._inference.linear import delta_interval, through_jacobian
+from jaxci._moments import PowerSums
+from jaxci._results.interval import Interval, build, level_of
 from jaxci._results.kinds import SimulationResult
 from jaxci._results.level import Level
 from jaxci._results.output import Output
 from jaxci._results.status import Status, flag, muted
-from jaxci._runtime import context, options
-from jaxci._runtime.data import Data
-from jaxci._runtime.progress import progress_bar
-from jaxci._runtime.runner import Runner
-from jaxci._simulation.draws import Draws
-from jaxci._statistics.base import Bound, Statistic, require_same_formula
-from jaxci._statistics.form import Form
-from jaxci._statistics.gradients import jacobians
-from jaxci._statistics.means import MeansForm
-from jaxci._statistics.order import OrderForm
+from jaxci._simulation.simulators import Simulation
 from jaxci._statistics.recognise import as_statistic
+from jaxci._statistics.statistic import Statistic
+from jaxci._types import Array
+
+_Method: TypeAlias = Literal["sequential", "two-stage"]
 
 _DRAWS_IN_A_TAIL = 50
 
@@ -48,20 +52,20 @@ class _Goal:
             0 if rel_error is None else options.positive("rel_error", rel_error),
         )
 
-    def growth(self, result: Interval) -> Array:
+    def factors(self, result: Interval) -> Array:
         """For each output, the factor by which n must grow. NaN where the result cannot tell."""
         output = Output.of(result.estimate)
         estimate, error = (
             np.asarray(output.flatten(x)) for x in (result.estimate, result.standard_error)
         )
         allowed = np.maximum(self.absolute, self.relative * np.abs(estimate))
-        level = result._level
+        level = level_of(result)
         critical = level.chebyshev if result.method == "chebyshev" else level.critical
         factor = (critical(output.size) * error / allowed) ** 2
         return np.where((error > 0) & np.isfinite(factor), factor, np.nan)
 
 
-@context.entry_point
+@entry_point
 def required_samples(
     result: Interval, *, abs_error: float | None = None, rel_error: float | None = None
 ) -> Any:
@@ -76,7 +80,7 @@ def required_samples(
     goal = _Goal.of(abs_error, rel_error)
     if not isinstance(result, Interval) or result.n is None:
         raise TypeError("required_samples takes an interval made from data, such as delta's.")
-    factor = goal.growth(result).max()
+    factor = goal.factors(result).max()
     if np.isnan(factor):
         raise ValueError(
             "The pilot cannot tell: its standard error is zero or not finite, or a relative error "
@@ -104,14 +108,15 @@ class _Tally:
         columns = zip(*(block.columns for block in self._blocks), strict=True)
         data = self._blocks[0].with_columns([join(list(parts)) for parts in columns])
         self._blocks, design = [data], Design.of(data)
-        if not isinstance(self.pilot, OrderForm):
+        if not isinstance(self.pilot, RestsOnRanks):
             # Rows that count zero times fill the data out to a size that is already compiled.
             rows = max(ceil_power_of_two(self.n), 4096)
             data = data.with_columns([pad_rows(column, rows) for column in data.columns])
             design = Design.of_units(
                 [Units(rows, rows, frequencies=(np.arange(rows) < self.n) * 1.0)]
             )
-        return delta.on_form(Bound(self.statistic, data, design).smooth("run_until"), self.level)
+        form = next(self.statistic.forms(data, design))
+        return delta_interval(require_smooth(form, "run_until"), self.level)
 
 
 class _MeansTally(_Tally):
@@ -119,25 +124,25 @@ class _MeansTally(_Tally):
 
     default_most = 10**8
     pilot: MeansForm
-    _moments: Moments
+    _moments: PowerSums
 
     def add(self, block: Data) -> None:
-        new = Moments._of_table(self.pilot.table_of(block))
-        self._moments = self._moments.merge(new) if self.n else new
+        new = PowerSums.of_table(self.pilot.table_of(block))
+        self._moments = self._moments.merged(new) if self.n else new
         self.n += block.sizes[0]
 
     def result(self) -> Interval:
         form, moments = self.pilot, self._moments
         require_same_formula(form, [(self.n,)], "run_until")
-        at = (form.centres[0] + moments._mean,), (np.asarray(float(self.n)),)
+        at = (form.centres[0] + moments.mean,), (np.asarray(float(self.n)),)
         jacobian = np.asarray(jacobians(form.combine, *at)[0])
-        return delta.through_jacobian(
+        return through_jacobian(
             form.output,
             self.level,
-            Near(form.combine, *at, may_curve=form.may_curve),
+            Near(form.combine, *at, may_curve=form.findings.may_curve),
             jacobian,
-            moments._covariance / self.n,
-            moments._skew_flags(jacobian),
+            moments.covariance / self.n,
+            moments.skew_flags(jacobian),
             gradient=None,
             n=self.n,
         )
@@ -154,14 +159,14 @@ def _next_size(n: int, factor: float) -> int:
     return math.ceil(n * (min(0.6 * factor, 8) if factor > 3 else max(factor, 1.01)))
 
 
-@context.entry_point
+@entry_point
 def run_until(
     statistic: Callable[..., Any],
     simulator: Any,
     *,
     abs_error: float | None = None,
     rel_error: float | None = None,
-    method: str = "sequential",
+    method: _Method = "sequential",
     min_samples: int = 100,
     max_samples: int | None = None,
     confidence_level: float = 0.95,
@@ -183,34 +188,31 @@ def run_until(
     >>> bool(result.high - result.estimate <= 0.01 * result.estimate)
     True
     """
-    context.require_untraced("run_until")
+    require_untraced("run_until")
     recognised = as_statistic(statistic, [], "run_until")
     goal, level = (
         _Goal.of(abs_error, rel_error),
         Level.of(confidence_level, alternative, simultaneous),
     )
-    method = options.choice("method", method, ["sequential", "two-stage"])
+    method = options.choice("method", method, _Method)
     least = options.count("min_samples", min_samples, least=2)
     most = None if max_samples is None else options.count("max_samples", max_samples, least=least)
-    draws = Draws.of(simulator, rng, Runner.of(batch, devices))
+    simulation = Simulation.of(simulator, rng, Runner.of(batch, devices))
 
-    first = draws.data(draws.leaves(0, 0, min(least, 2**16)))
-    pilot = Bound(recognised, first, Design.of(first)).smooth("run_until")
+    first = simulation.data(simulation.leaves(0, 0, min(least, 2**16)))
+    pilot = smooth_form("run_until", recognised, first)
     kind = _MeansTally if isinstance(pilot, MeansForm) else _Tally
-    refuse_growth(pilot, "run_until")
+    refuse_scaling(pilot, "run_until")
     most = most or max(kind.default_most, least)
     # With few draws beyond a quantile, its standard error is too rough to stop on.
-    least = (
-        max(least, math.ceil(_DRAWS_IN_A_TAIL / max(np.min(pilot.tails), 1e-300)))
-        if isinstance(pilot, OrderForm)
-        else least
-    )
+    if isinstance(pilot, RestsOnRanks):
+        least = max(least, math.ceil(_DRAWS_IN_A_TAIL / max(pilot.tails().min(), 1e-300)))
     with progress_bar(progress, None, "draws") as advance, muted():
 
         def extend(tally: _Tally, stream: int, n: int) -> Interval:
             missing = min(n, most) - tally.n
             for block in map(
-                draws.data, draws.pieces(stream, tally.n, missing) if missing > 0 else ()
+                simulation.data, simulation.pieces(stream, tally.n, missing) if missing > 0 else ()
             ):
                 tally.add(block)
                 advance(block.sizes[0])
@@ -222,7 +224,7 @@ def run_until(
         while True:
             result = extend(tally, 0, wanted)
             skewed = _flat_status(result) & Status.SKEWED.value != 0
-            factors = np.maximum(goal.growth(result), np.where(skewed, 2, 0))
+            factors = np.maximum(goal.factors(result), np.where(skewed, 2, 0))
             settled = np.isfinite(factors) & ~skewed if method == "two-stage" else factors <= 1
             settled &= tally.n >= least
             if settled.all() or tally.n >= most:
@@ -236,7 +238,8 @@ def run_until(
 
     output = pilot.output
     estimate, error = output.flatten(result.estimate), output.flatten(result.standard_error)
-    return SimulationResult._build(
+    return build(
+        SimulationResult,
         output,
         level,
         estimate,
@@ -246,5 +249,5 @@ def run_until(
         {Status.MAX_SAMPLES: f"{most:,} draws"},
         method=method,
         n=tally.n,
-        seed=draws.seed.number,
+        seed=simulation.seed.number,
     )

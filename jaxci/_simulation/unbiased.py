@@ -8,24 +8,26 @@ from typing import Any
 
 import numpy as np
 
-from jaxci._arrays import Array, as_matrix, join, norm
-from jaxci._designs.design import Design
+from jaxci import _options as options
+from jaxci._arrays import as_matrix, join
+from jaxci._checks.scaling import refuse_scaling
+from jaxci._data.checked import Data
+from jaxci._data.tables import as_arrays
+from jaxci._execution.entry import entry_point, require_untraced
+from jaxci._execution.progress import progress_bar
+from jaxci._execution.runner import Runner
+from jaxci._forms.means import MeansForm
+from jaxci._forms.order import QuantileForm, of_each_row
+from jaxci._inference.choice import require_same_formula
 from jaxci._kernels.ranked import Quantiles, Ranked
-from jaxci._methods.growth import refuse_growth
-from jaxci._results.interval import shaped
+from jaxci._results.interval import build, shaped
 from jaxci._results.kinds import UnbiasedResult
 from jaxci._results.level import Level
+from jaxci._results.replicates import mean_and_error
 from jaxci._results.status import Status, flag
-from jaxci._runtime import context, options
-from jaxci._runtime.data import Data
-from jaxci._runtime.progress import progress_bar
-from jaxci._runtime.runner import Runner
-from jaxci._simulation.draws import Draws
-from jaxci._statistics.base import Bound, require_same_formula
-from jaxci._statistics.builtin import as_arrays
-from jaxci._statistics.means import MeansForm
-from jaxci._statistics.order import OrderForm, of_each_row
+from jaxci._simulation.simulators import Simulation
 from jaxci._statistics.recognise import as_statistic
+from jaxci._types import Array
 
 # Each function below maps a batch of replications, of `size` draws each, to the statistic on
 # their first `head` draws, their odd ones, their even ones and all: (4, replications, outputs).
@@ -47,9 +49,8 @@ def _of_means(form: MeansForm, blocks: Iterable[Data], size: int, head: int) -> 
     return form.from_sums(sums.reshape(-1, sums.shape[2])).reshape(4, sums.shape[1], -1)
 
 
-def _of_quantiles(form: OrderForm, blocks: Iterator[Data], size: int, head: int) -> Array:
+def _of_quantiles(form: QuantileForm, blocks: Iterator[Data], size: int, head: int) -> Array:
     rule = form.rule
-    assert isinstance(rule, Quantiles)
     tables = (as_matrix(as_arrays(block.items())[0]).T for block in blocks)
     first = next(tables)
     if first.shape[1] >= size:
@@ -104,7 +105,7 @@ class _NearQuantiles:
         return np.stack([first, of(odd), of(even), of(odd + even)])
 
 
-@context.entry_point
+@entry_point
 def unbiased(
     statistic: Callable[..., Any],
     simulator: Any,
@@ -130,7 +131,7 @@ def unbiased(
     >>> bool(result.low < 0 < result.high < 1 / 4)  # the plug-in bias on four draws is 1/4
     True
     """
-    context.require_untraced("unbiased")
+    require_untraced("unbiased")
     recognised = as_statistic(statistic, [], "unbiased")
     level = Level.of(confidence_level, alternative, simultaneous)
     count = options.count("n_replications", n_replications, least=2)
@@ -140,13 +141,13 @@ def unbiased(
             f"burn_in={burn_in} exceeds max_level={max_level}. It is an exponent: each "
             "replication takes at least 2**(burn_in + 1) draws."
         )
-    draws = Draws.of(simulator, rng, Runner.of(batch, devices))
-    pilot = draws.data(draws.leaves(0, 0, 64))
-    form = Bound(recognised, pilot, Design.of(pilot)).best
+    simulation = Simulation.of(simulator, rng, Runner.of(batch, devices))
+    pilot = simulation.data(simulation.leaves(0, 0, 64))
+    form = recognised.best_form(pilot)
     on_parts: Callable[..., Array]
     if isinstance(form, MeansForm):
         on_parts, p = partial(_of_means, form), 1 - 2**-1.5
-    elif isinstance(form, OrderForm) and isinstance(form.rule, Quantiles):
+    elif isinstance(form, QuantileForm):
         # The p of a smooth statistic would give a quantile infinite variance.
         on_parts, p = partial(_of_quantiles, form), 1 - 2**-1.25
     else:
@@ -155,10 +156,10 @@ def unbiased(
             "statistic with jaxci.of_means(g, features)."
         )
 
-    refuse_growth(form, "unbiased")
+    refuse_scaling(form, "unbiased")
 
     cap = max_level - burn_in
-    drawn = draws.seed.generator(0).geometric(p, count) - 1
+    drawn = simulation.seed.generator(0).geometric(p, count) - 1
     depths, replicates = np.minimum(drawn, cap), np.empty((count, form.output.size))
     sizes = {2**burn_in, *(2 ** (burn_in + 1 + depths)).tolist()}
     require_same_formula(form, [(size,) for size in sorted(sizes)], "unbiased")
@@ -166,19 +167,19 @@ def unbiased(
     with progress_bar(progress, total, "draws") as advance:
         for depth in np.unique(depths).tolist():
             size, chosen = 2 ** (burn_in + depth + 1), np.flatnonzero(depths == depth)
-            blocks = draws.blocks(1 + depth, 0, size * len(chosen))
+            blocks = simulation.blocks(1 + depth, 0, size * len(chosen))
             batches = []
-            for _ in range(math.ceil(len(chosen) / max(draws.block // size, 1))):
-                batch_blocks = itertools.islice(blocks, max(size // draws.block, 1))
+            for _ in range(math.ceil(len(chosen) / max(simulation.block // size, 1))):
+                batch_blocks = itertools.islice(blocks, max(size // simulation.block, 1))
                 batches.append(on_parts(batch_blocks, size, 2**burn_in))
                 advance(size * batches[-1].shape[1])
             head, odd, even, whole = join(batches, axis=1)
             chance = (1 - p) ** depth * (p if depth < cap else 1)
             replicates[chosen] = head + (whole - (odd + even) / 2) / chance
 
-    estimate = replicates.mean(axis=0)
-    error = norm([replicates - estimate]) / math.sqrt(count * (count - 1))
-    return UnbiasedResult._build(
+    estimate, error = mean_and_error(replicates)
+    return build(
+        UnbiasedResult,
         form.output,
         level,
         estimate,
@@ -188,6 +189,6 @@ def unbiased(
         {Status.NONFINITE: "a larger burn_in may avoid it"},
         method="unbiased",
         n=total,
-        seed=draws.seed.number,
+        seed=simulation.seed.number,
         replicates=shaped(form.output, replicates),
     )

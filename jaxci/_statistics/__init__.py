@@ -1,1 +1,1 @@
-"""The forms of a statistic, and what each can do."""
+"""What the user gave: a built-in, a declared form, an equation or a plain function."""

@@ -7,15 +7,15 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxci._data.checked import Data
 from jaxci._designs.design import Design
+from jaxci._forms.form import Form
 from jaxci._kernels.ranked import Quantiles
-from jaxci._runtime.data import Data, prepare
-from jaxci._statistics import moments
-from jaxci._statistics.base import Bound, Statistic
-from jaxci._statistics.form import Form
-from jaxci._statistics.function import Function
-from jaxci._statistics.moments import MomentStatistic
-from jaxci._statistics.order import OrderStatistic
+from jaxci._statistics import recipes
+from jaxci._statistics.function import PlainFunction
+from jaxci._statistics.ranks import OrderStatistic
+from jaxci._statistics.recipes import MomentStatistic
+from jaxci._statistics.statistic import Statistic
 
 
 class _NumPyReduction(Statistic):
@@ -24,7 +24,10 @@ class _NumPyReduction(Statistic):
     def __init__(self, builtin: Statistic, function: Callable[..., Any]) -> None:
         self._builtin, self._function = builtin, function
 
-    def _forms(self, data: Data, design: Design) -> Iterator[Form]:
+    def plain(self, *items: Any) -> object:
+        return self._function(*items)
+
+    def forms(self, data: Data, design: Design) -> Iterator[Form]:
         data.require_numbers()
         if data.places[0].in_table:
             name = self._function.__name__
@@ -33,13 +36,13 @@ class _NumPyReduction(Statistic):
                 "column, or pass one column."
             )
         matrix = len(data.columns) == 1 and data.columns[0].ndim > 1
-        return (Function(self._function) if matrix else self._builtin)._forms(data, design)
+        return (PlainFunction(self._function) if matrix else self._builtin).forms(data, design)
 
 
 _BUILTINS = {
-    "mean": MomentStatistic("mean", moments.MEAN),
-    "var": MomentStatistic("var", moments.variance_recipe(0, root=False)),
-    "std": MomentStatistic("std", moments.variance_recipe(0, root=True)),
+    "mean": MomentStatistic("mean", recipes.MEAN),
+    "var": MomentStatistic("var", recipes.variance_recipe(0, root=False)),
+    "std": MomentStatistic("std", recipes.variance_recipe(0, root=True)),
     "median": OrderStatistic("median", Quantiles((0.5,), linear=True)),
 }
 _KNOWN = {
@@ -66,18 +69,4 @@ def as_statistic(statistic: Any, items: Sequence[Any], method: str) -> Statistic
         raise TypeError(f"stats.{name} makes a statistic: call it first, as in stats.{name}(0.1).")
     if isinstance(statistic, Statistic):
         return statistic
-    return _KNOWN.get(id(statistic)) or Function(statistic)
-
-
-def bind(
-    method: str,
-    statistic: Any,
-    items: Sequence[Any],
-    paired: bool,
-    nan_policy: str,
-    scheme: Any = None,
-) -> Bound:
-    """Check the arguments that the methods without resampling share, and find the forms."""
-    recognised = as_statistic(statistic, items, method)
-    data = prepare(items, paired, nan_policy)
-    return Bound(recognised, data, Design.of(data, scheme, units_only=method))
+    return _KNOWN.get(id(statistic)) or PlainFunction(statistic)

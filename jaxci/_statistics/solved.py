@@ -2,58 +2,27 @@
 
 import numbers
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from jaxci._arrays import Array, Tree, pytree
+from jaxci import _options as options
+from jaxci._data.checked import Data, prepare
 from jaxci._designs.design import Design
-from jaxci._kernels import solve
+from jaxci._forms.fallback import plain_forms
+from jaxci._forms.form import Form
+from jaxci._forms.solution import SolvedForm
+from jaxci._forms.traces import trace_of_columns, with_either_dtype
+from jaxci._mode import in_mode
 from jaxci._results.output import BadOutput, Output, flatten_value
-from jaxci._results.status import Status, flag
-from jaxci._runtime import context, options
-from jaxci._runtime.data import Data, prepare
-from jaxci._statistics.base import Statistic
 from jaxci._statistics.declared import require_one_sample
-from jaxci._statistics.form import Form
-from jaxci._statistics.function import plain_forms, with_either_dtype
-from jaxci._statistics.plain import faithfully, trace_of_columns
-from jaxci._statistics.weighted import Arrays, Evaluator, WeightedForm
+from jaxci._statistics.statistic import Statistic
 from jaxci._tracing.build import Unfaithful
-from jaxci._tracing.primitives import KINKS
+from jaxci._tracing.faithful import faithfully
 from jaxci._tracing.program import Program
 from jaxci._tracing.slopes import with_true_slopes
-from jaxci._tracing.steps import Obstacle, find_step
-
-_solve_from_afar, _has_jump = context.jit(solve.solve_from_afar), context.jit(solve.has_jump)
-
-
-@pytree
-class _Solution(Evaluator):
-    equations: solve.Equations
-    frame: solve.Frame  # at the solution on all the data, where each resample starts
-    jumps: Array
-
-    def more_thorough(self) -> Evaluator | None:
-        if self.equations.thorough:
-            return None
-        return replace(self, equations=replace(self.equations, thorough=True))
-
-    def value(self, weights: Arrays, sizes: Arrays) -> Array:
-        return solve.solve(self.equations, self.frame, weights[0])
-
-    def growth(self, counts: Arrays) -> Arrays:
-        return [jnp.zeros(())]
-
-    def with_influence(self, counts: Arrays) -> tuple[Array, Arrays]:
-        theta = self.at(counts)
-        slope = self.equations.slope(theta, counts[0] / counts[0].sum())
-        influence = -self.equations.psi(theta) @ jnp.linalg.inv(slope).T
-        return theta, [jnp.where(self.jumps, jnp.nan, influence)]
+from jaxci._types import Array, Tree
 
 
 class Solved(Statistic):
@@ -71,9 +40,9 @@ class Solved(Statistic):
     def __repr__(self) -> str:
         return f"{self._name}({getattr(self._function, '__name__', 'function')})"
 
-    def _plain(self, *items: Any) -> Tree:
-        data = prepare(items, nan_policy="propagate", least=1)
-        form = next(self._forms(data, Design.of(data)))
+    @in_mode()
+    def plain(self, *items: Any) -> Tree:
+        form = self.best_form(prepare(items, nan_policy="propagate", least=1))
         return form.output.unflatten(form.estimate)
 
     def _trace_row(self, data: Data, start: Array, output: Output) -> Program:
@@ -99,41 +68,14 @@ class Solved(Statistic):
             ) from None
         return with_true_slopes(program)
 
-    def _forms(self, data: Data, design: Design) -> Iterator[Form]:
+    def forms(self, data: Data, design: Design) -> Iterator[Form]:
         require_one_sample(data, self._name)
         start, output = flatten_value(self._init)
         data, program = with_either_dtype(
             lambda d: (d, self._trace_row(d, start, output)), data.numeric_part().widened()
         )
-        equations = solve.Equations(program, data.columns, self._minimise, context.is_traced())
-        counts = design.units[0].row_counts().astype(start.dtype)
-        weights = counts / counts.sum()
-        fixed = jax.tree.map(lax.stop_gradient, equations) if context.is_traced() else equations
-        frame, status = _solve_in_full(fixed, start, weights)
-
-        step = find_step(program.code, [0], lambda slot: True)
-        suspect = Obstacle.at_step(step) if step else None
-        if self._minimise and not step and program.code.names & KINKS:
-            suspect = Obstacle("has a loss with a kink, in which autodiff sees no curvature", True)
-        jumps = _has_jump(fixed, frame, weights) if suspect else np.False_
-        cost = data.sizes[0] * (program.code.cost + output.size**2)
-        jump = suspect if not context.is_traced() and jumps else None
-        form = WeightedForm.of(_Solution(equations, frame, jumps), data, design, output, cost, jump)
-        form.ddof, form.status, form.may_curve = 0, status, False
-        if not context.is_traced():
-            form.estimate = np.asarray(frame.start)
-        yield form
-        yield from plain_forms(self._plain, data, design)
-
-
-def _solve_in_full(
-    equations: solve.Equations, start: Array, weights: Array
-) -> tuple[solve.Frame, Array]:
-    frame, failed, singular = _solve_from_afar(equations, start, weights)
-    if not equations.thorough and failed:
-        return _solve_in_full(replace(equations, thorough=True), start, weights)
-    failed, singular = context.fetch(failed), context.fetch(singular)
-    return frame, flag(failed, Status.NO_CONVERGENCE) | flag(singular, Status.SINGULAR)
+        yield SolvedForm(data, design, output, program, start, self._minimise)
+        yield from plain_forms(self.plain, data, design)
 
 
 def root(psi: Callable[..., Any], init: Tree) -> Statistic:

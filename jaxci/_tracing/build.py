@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from jaxci._arrays import Array, is_tracer, widest_float
+from jaxci._arrays import is_tracer, widest_float
 from jaxci._tracing import callbacks, fingerprint, nested
 from jaxci._tracing.program import Code, Kind, Op, Program
+from jaxci._types import Array
 
 TRACER_ERRORS = (
     jax.errors.ConcretizationTypeError,

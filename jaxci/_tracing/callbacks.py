@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxci._arrays import Array
+from jaxci._types import Array
 
 
-def _is_wide(dtype: Any) -> bool:
+def _has_64_bits(dtype: Any) -> bool:
     return dtype in (np.float64, np.int64, np.uint64)
 
 
@@ -29,13 +29,15 @@ class _InWords:
 
     def __call__(self, *crossed: Array) -> list[Array]:
         operands = [
-            np.ascontiguousarray(x).view(dtype)[..., 0] if _is_wide(dtype) else np.asarray(x)
+            np.ascontiguousarray(x).view(dtype)[..., 0] if _has_64_bits(dtype) else np.asarray(x)
             for x, dtype in zip(crossed, self.operands, strict=True)
         ]
         with jax.enable_x64(self.x64):
             # Outside jaxci the operands might have been float32, as the declared results are.
             results = list(map(np.asarray, self.callback(*operands), self.results))
-        return [x[..., None].copy().view(np.uint32) if _is_wide(x.dtype) else x for x in results]
+        return [
+            x[..., None].copy().view(np.uint32) if _has_64_bits(x.dtype) else x for x in results
+        ]
 
 
 def portable(eqn: Any) -> Callable[..., Sequence[Array]] | None:
@@ -60,4 +62,4 @@ def portable(eqn: Any) -> Callable[..., Sequence[Array]] | None:
 
 
 def _to_words(arrays: Sequence[Array]) -> list[Array]:
-    return [lax.bitcast_convert_type(x, jnp.uint32) if _is_wide(x.dtype) else x for x in arrays]
+    return [lax.bitcast_convert_type(x, jnp.uint32) if _has_64_bits(x.dtype) else x for x in arrays]

@@ -12,8 +12,8 @@ import jax
 from jax import lax
 from jax.extend.core import jaxpr_as_fun
 
-from jaxci._arrays import Array, Tree
 from jaxci._tracing import nested, primitives
+from jaxci._types import Array, Tree
 
 BATCHES_CAN_DEADLOCK = jax.__version_info__ < (0, 11, 2)
 # The axes of the first operand that are not batch axes.

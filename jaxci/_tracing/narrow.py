@@ -9,9 +9,10 @@ from dataclasses import replace
 import numpy as np
 from jax import lax
 
-from jaxci._arrays import Array, is_float
+from jaxci._arrays import is_float
 from jaxci._tracing import primitives
 from jaxci._tracing.program import Program
+from jaxci._types import Array
 
 
 def deciding_in_float32(program: Program, narrow_inputs: Iterable[int]) -> Program:

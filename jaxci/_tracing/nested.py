@@ -6,7 +6,7 @@ from typing import Any
 import jax
 from jax.extend import core
 
-from jaxci._arrays import Array
+from jaxci._types import Array
 
 # From an equation to what should be done to its operands instead, or None to leave it.
 Replacer = Callable[[Any], Callable[..., Sequence[Array]] | None]

@@ -11,12 +11,13 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxci._arrays import Array, is_float, is_tracer, pytree, static, true_divide
+from jaxci._arrays import is_float, is_tracer, pytree, static, true_divide
+from jaxci._mode import mode
 from jaxci._tracing import fingerprint, nested, primitives
+from jaxci._types import Array
 
 
 class Kind(NamedTuple):
@@ -150,7 +151,7 @@ def _is_thin(operands: Sequence[Array], params: Mapping[str, Any]) -> bool:
     a, b = operands
     (left, _), (batched, _) = params["dimension_numbers"]
     alike = a.dtype == b.dtype == params["preferred_element_type"] and is_float(a)
-    if batched or len(left) != 1 or not alike or jax.default_backend() != "cpu":
+    if batched or len(left) != 1 or not alike or mode().accelerator:
         return False
     length = a.shape[left[0]]
     return bool(length >= 256 and a.size * b.size <= 4 * length**2)

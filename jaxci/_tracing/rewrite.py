@@ -11,16 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxci._arrays import Array, as_matrix, pad_rows, pytree, static, widen, widest_int
-from jaxci._kernels.means import sum_from_mean
+from jaxci._arrays import as_matrix, pad_rows, pytree, static, widen, widest_int
+from jaxci._kernels.sums import sum_from_mean
 from jaxci._tracing.program import Op, Program
-from jaxci._tracing.rows import NoRewrite, RowAxis, Trace, follow_rows
+from jaxci._tracing.row_axis import NoRewrite, RowAxis, Trace, follow_rows
 from jaxci._tracing.sizes import SizeLaw, find_size_laws, laws_far_from
 from jaxci._tracing.slopes import with_true_slopes
 from jaxci._tracing.steps import Obstacle, find_obstacle
+from jaxci._types import Array, Sizes
 
 _MOST_PRODUCT_VALUES = 2**23  # for a table of products that is larger than its factors
-Sizes = tuple[int, ...]
 TraceAt = Callable[[Sizes], Program]
 
 

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxci._arrays import Array
 from jaxci._tracing.program import same_array
-from jaxci._tracing.rows import NoRewrite, Trace
+from jaxci._tracing.row_axis import NoRewrite, Trace
+from jaxci._types import Array
 
 # Pairs of a map that may make a constant linear in the sizes, and its inverse.
 _SCALES: list[tuple[Callable[[Any], Any], Callable[[Any, Any], Any]]] = [

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
-from jaxci._arrays import Array
 from jaxci._tracing import nested, primitives
 from jaxci._tracing.program import Code, Op, Program
+from jaxci._types import Array
 
 Plain = Callable[..., list[Array]]
 _OWN_RULE = {"custom_jvp_call", "custom_vjp_call", "custom_linear_solve"}

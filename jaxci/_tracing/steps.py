@@ -15,12 +15,12 @@ class Obstacle(NamedTuple):
     """Why autodiff cannot give a statistic's influence values."""
 
     reason: str  # completes "the statistic …"
-    jumps: bool
+    jumps: bool = True  # as rows come and go, for all that is known
 
     @staticmethod
     def at_step(name: str) -> "Obstacle":
         reason = f"compares or rounds an estimated value (`{name}`): the threshold is estimated"
-        return Obstacle(f"{reason}, and autodiff sees no slope in it", True)
+        return Obstacle(f"{reason}, and autodiff sees no slope in it")
 
 
 def find_obstacle(

@@ -20,8 +20,12 @@ from jax.experimental import topologies
 
 import jaxci
 from jaxci import schemes, stats
-from jaxci._runtime import context, memory, runner
-from tests.support import skewed
+from jaxci._execution import memory, runner
+from jaxci._execution.entry import settings
+from jaxci._execution.job import evaluate_chunks
+from jaxci._execution.plan import plan_lanes
+from jaxci._mode import Mode
+from tests.support import as_on_an_accelerator, skewed
 
 FREE = 36 * 2**30
 N = 10_000
@@ -103,8 +107,7 @@ def a100():
 @contextlib.contextmanager
 def as_on_a_gpu():
     with (
-        mock.patch.object(context, "on_accelerator", lambda: True),
-        mock.patch.object(jax, "default_backend", lambda: "gpu"),
+        as_on_an_accelerator(),
         mock.patch.object(memory, "device_working_bytes", lambda device: FREE // 4),
         warnings.catch_warnings(action="ignore", category=jaxci.IntervalWarning),
     ):
@@ -141,12 +144,12 @@ def check_each_job(call, a100):
             call()
         assert jobs
         for job in jobs:
-            lanes, finish = runner.Runner()._lanes(job), job.finish or (lambda rows: rows)
+            lanes, finish = plan_lanes(job, None, ()), job.finished
 
             def chunk(task, start, lanes=lanes, finish=finish):
-                return finish(runner.evaluate_chunks(task, start, start, lanes, 1))
+                return finish(evaluate_chunks(task, start, start, lanes, 1))
 
-            with context.settings():
+            with settings(Mode.decide()):
                 used = check(chunk, (job.task, np.int64(0)), a100)
             print(type(job.task).__name__, f"{lanes:,} at once: {used / 2**20:,.1f} MB")
             assert used < FREE / 4

@@ -1,0 +1,41 @@
+"""Whether a statistic moves in jumps, which the jackknife magnifies."""
+
+import numpy as np
+
+from jaxci._arrays import namespace
+from jaxci._data.checked import Data
+from jaxci._designs.units import Units
+from jaxci._forms.form import Form, RestsOnRanks
+from jaxci._forms.order import QuantileForm
+from jaxci._forms.plain import PlainForm
+from jaxci._results.status import Status, flag
+from jaxci._tracing.primitives import ORDER_OPERATIONS
+from jaxci._types import Array, Flags, Mask, Values
+
+
+def may_jump(form: Form) -> bool:
+    """As rows come and go, for all that is known."""
+    obstacle = form.findings.obstacle
+    return isinstance(form, RestsOnRanks) or (obstacle is not None and obstacle.jumps)
+
+
+def roughness_flags(form: Form, units: Units, changes: Values, magnified: Mask) -> Flags:
+    """For a form that may jump. `magnified` says where the bias is too large for a smooth one."""
+    # A jump in the statistic is multiplied by the number of units, so few units are safe.
+    if units.clustered and units.count <= max(50, units.rows**0.5):
+        return 0
+    rough: Mask = form.output.size == 1  # among several, the jump may be another's
+    if isinstance(form, RestsOnRanks):
+        rough = isinstance(form, QuantileForm)
+    elif isinstance(form, PlainForm):
+        rough = form.may_use(ORDER_OPERATIONS) and _few_values_from_many(changes, form.data)
+    return flag(rough | magnified, Status.NOT_SMOOTH)
+
+
+def _few_values_from_many(changes: Array, data: Data) -> Array:
+    """A quantile or maximum has only a few leave-one-out values, however varied the data."""
+    xp = namespace(changes, *data.columns)
+    distinct = (xp.diff(xp.sort(changes, axis=0), axis=0) != 0).sum(axis=0) + 1
+    numbers = [column for column in data.columns if column.dtype.kind == "f"]
+    varied = [(xp.diff(xp.sort(column.ravel()[:1000])) != 0).sum() >= 5 for column in numbers]
+    return (distinct <= np.clip(len(changes) // 6, 3, 12)) & xp.asarray(varied).any()

@@ -1,0 +1,1 @@
+"""Execution: JAX's settings, seeds, chunks, threads and devices. It never sees a container."""

@@ -1,0 +1,60 @@
+"""Compiles in such a way that no function, thread or fork can make JAX hang or crash."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+
+from jaxci._execution import threads
+from jaxci._mode import mode
+from jaxci._tracing import lapack
+from jaxci._types import Array, Tree
+
+R = TypeVar("R")
+_MOST_STRUCTURES = 2048
+
+
+def safe_jit(
+    function: Callable[..., R], static_argnums: tuple[int, ...] = (), **options: Any
+) -> Callable[..., R]:
+    """`jax.jit`, for code that must not hang or crash, on any thread and for any function.
+
+    JAX's own cache is corrupted if one thread adds to it while another compares the static parts
+    of pytrees in Python. So each structure gets a function of its own, which takes only arrays.
+    """
+
+    @functools.lru_cache(_MOST_STRUCTURES)
+    def for_structure(tree: Any, static: tuple[Any, ...], accelerator: bool) -> Callable[..., R]:
+        def flat(*leaves: Array) -> R:
+            args = jax.tree.unflatten(tree, leaves)
+            for i, value in zip(static_argnums, static, strict=True):
+                args.insert(i, value)
+            return function(*args)
+
+        def staged(*leaves: Array) -> Any:
+            if threads.is_forked():
+                raise threads.ForkedError  # the compiler would wait for its threads
+            if not lapack.BATCHES_CAN_DEADLOCK or accelerator:
+                return flat(*leaves)
+            return lapack.without_batches(flat, *leaves)
+
+        staged.__name__ = function.__name__
+        return jax.jit(staged, **options)
+
+    def call(*args: Any) -> Any:
+        leaves, tree = jax.tree.flatten([a for i, a in enumerate(args) if i not in static_argnums])
+        key = tree, tuple(args[i] for i in static_argnums), mode().accelerator
+        with threads.lock:  # so that two threads share one compilation
+            jitted = for_structure(*key)
+        if threads.is_forked() and not mode().traced:
+            return threads.unless_stalled(lambda: jax.block_until_ready(jitted(*leaves)))
+        return jitted(*leaves)
+
+    return call
+
+
+@safe_jit
+def compiled(function: Callable[..., Tree], *args: Tree) -> Tree:
+    """Call a pytree function. Compiled code is cached by its structure, not its identity."""
+    return function(*args)

@@ -1,0 +1,82 @@
+"""Runs a program on a batch with its sorts done by NumPy, which on a CPU is far faster than XLA."""
+
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+
+from jaxci._execution.compiling import safe_jit
+from jaxci._tracing.program import Op, Program
+from jaxci._types import Array
+
+
+@safe_jit
+def _batched(program: Program, inputs: list[Array]) -> list[Array]:
+    return jax.vmap(program)(*inputs)
+
+
+def has_long_sort(program: Program) -> bool:
+    # Stages cannot share a mutable array.
+    return bool(_long_sorts(program)) and not any(op.refs for op in program.code.ops)
+
+
+def _long_sorts(program: Program) -> list[Op]:
+    code = program.code
+    from_data = code.downstream(range(code.n_inputs))
+    return [
+        op
+        for op in code.ops
+        if op.name == "sort"
+        and from_data.intersection(op.inputs)
+        and code.kinds[op.inputs[0]].shape[op.params["dimension"]] > 8
+    ]
+
+
+def _places_read(program: Program, sort: Op) -> Array | None:
+    """The few fixed places of a sorted array that are all the program reads, as a median does."""
+    code, slot = program.code, sort.outputs[0]
+    from_data = code.downstream(range(code.n_inputs))
+    readers = [op for op in code.ops if slot in op.inputs]
+    picks = all(
+        op.name in ("gather", "slice", "dynamic_slice") and from_data.isdisjoint(op.inputs[1:])
+        for op in readers
+    )
+    shape, dtype = code.kinds[slot]
+    axis = sort.params["dimension"]
+    countable = dtype == np.float64 or (dtype == np.float32 and shape[axis] <= 2**24)
+    if len(sort.outputs) > 1 or slot in code.outputs or not picks or not countable:
+        return None
+    numbered = np.broadcast_to(np.indices(shape, dtype, sparse=True)[axis], shape)
+    reading = program.between([slot], [op.outputs[0] for op in readers])
+    places = np.unique(np.concatenate([np.ravel(x) for x in _batched(reading, [numbered[None]])]))
+    return places.astype(int) if 0 < len(places) <= 6 and np.isfinite(places).all() else None
+
+
+class SortingOnHost:
+    """Compiled stages with a NumPy sort after each but the last."""
+
+    def __init__(self, program: Program) -> None:
+        self.sorts = _long_sorts(program)
+        self.places = [_places_read(program, op) for op in self.sorts]
+        self.stages = []
+        known = list(range(program.code.n_inputs))
+        for op in self.sorts:
+            self.stages.append(program.between(known, op.inputs))
+            known += op.outputs
+        self.stages.append(program.between(known, program.code.outputs))
+
+    def __call__(self, batch: Sequence[Array]) -> Array:
+        known = list(batch)
+        for stage, op, places in zip(self.stages, self.sorts, self.places, strict=False):
+            operands = [np.asarray(operand) for operand in _batched(stage, known)]
+            known += _sort(operands, op.params["dimension"] + 1, op.params["num_keys"], places)
+        return _batched(self.stages[-1], known)[0]
+
+
+def _sort(operands: list[Array], axis: int, keys: int, places: Array | None) -> list[Array]:
+    if places is not None:
+        return [np.partition(operands[0], places, axis=axis)]
+    if len(operands) == 1:
+        return [np.sort(operands[0], axis=axis)]
+    order = np.lexsort(operands[:keys][::-1], axis=axis)
+    return [np.take_along_axis(operand, order, axis) for operand in operands]

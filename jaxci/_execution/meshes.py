@@ -1,0 +1,80 @@
+"""Runs a call that is traced under the caller's mesh, as inside `shard_map`.
+
+There JAX types each value by how it lies on the mesh, and loops and solvers insist that types
+match. So the call is traced on bare shapes, it runs unchecked, and its results are typed anew.
+"""
+
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import jax
+from jax._src import config
+
+from jaxci._arrays import is_float, on_every_device
+from jaxci._tracing.program import Program
+from jaxci._types import Array
+
+_CHECK = getattr(config, "_check_vma", None)  # JAX has no public switch
+
+
+def is_typed() -> bool:
+    """Whether a mesh is in force that shows in the types of values."""
+    mesh = jax.sharding.get_abstract_mesh()
+    return bool(mesh.manual_axes or mesh.explicit_axes)
+
+
+def _unchecked() -> contextlib.AbstractContextManager[Any]:
+    return contextlib.nullcontext() if _CHECK is None else _CHECK(False)
+
+
+@contextlib.contextmanager
+def without_mesh() -> Iterator[None]:
+    with _unchecked(), jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
+        yield
+
+
+def _axes(value: Array) -> frozenset[Any]:
+    return frozenset(jax.typeof(value).manual_axis_type.varying)
+
+
+def run(call: Callable[..., list[Array]], program: Program, inputs: Sequence[Array]) -> list[Array]:
+    """`call(program, *inputs)`, whose results vary along every axis that an operand does."""
+    operands = list(map(on_every_device, (*inputs, *program.constants)))
+    axes = frozenset().union(*map(_axes, operands))
+
+    def typed(values: Sequence[Array]) -> list[Array]:
+        return [
+            jax.lax.pcast(x, (*axes - _axes(x),), to="varying") if x.dtype != jax.float0 else x
+            for x in values
+        ]
+
+    def plain(operands: list[Array]) -> list[Array]:
+        held = replace(program, constants=tuple(operands[len(inputs) :]))
+        return call(held, *operands[: len(inputs)])
+
+    def bare(operands: list[Array]) -> list[Array]:
+        # While unchecked, the result of an operation varies along no axis.
+        return [x[None].reshape(x.shape) for x in operands]
+
+    # Without a rule of its own, autodiff would answer the retyping with a sum over the devices.
+    @jax.custom_vjp
+    @jax.jit
+    def retyped(operands: list[Array]) -> list[Array]:
+        with _unchecked():
+            results = plain(bare(operands))
+        return typed(results)
+
+    @jax.jit
+    def backward(operands: list[Array], cotangents: list[Array]) -> tuple[list[Array]]:
+        def along(operands: list[Array]) -> Array:
+            pairs = zip(plain(operands), cotangents, strict=True)
+            return sum((x * weight).sum() for x, weight in pairs if is_float(x))
+
+        with _unchecked():
+            slopes = jax.grad(along, allow_int=True)(bare(operands))
+        return (typed(slopes),)
+
+    retyped.defvjp(lambda operands: (retyped(operands), operands), backward)
+    return retyped(typed(operands)) if axes else plain(operands)

@@ -1,0 +1,56 @@
+"""Sizes a job's chunks, so that they fit in memory and are worth a dispatch."""
+
+import jax
+
+from jaxci._arrays import ceil_power_of_two, floor_power_of_two
+from jaxci._execution import memory, threads
+from jaxci._execution.job import Job
+from jaxci._mode import mode
+from jaxci._tracing.program import Program
+from jaxci._types import Devices
+
+_ELEMENTS_PER_CALL = 2**24  # enough to hide the cost of a dispatch
+_ELEMENTS_IN_CACHE = 2**18
+_BYTES_PER_ELEMENT = 24  # a value, its index and one temporary
+
+
+def _item_bytes(job: Job) -> int:
+    return _BYTES_PER_ELEMENT * max(job.cost, 1)
+
+
+def plan_lanes(job: Job, batch: int | None, devices: Devices) -> int:
+    """The items in one chunk. `batch` is the caller's limit."""
+    if job.lanes is not None:
+        lanes = job.lanes
+    elif mode().accelerator:
+        # Hosts must agree on the chunk, and free memory differs among them.
+        shared, device = devices and jax.process_count() > 1, (*devices, mode().default_device)[0]
+        room = 2**30 if shared else memory.device_working_bytes(device)
+        lanes = min(floor_power_of_two(room / _item_bytes(job)), 2**20)
+    else:
+        fitting = memory.WORKING_BYTES / _item_bytes(job) / min(memory.cpu_count(), 8)
+        wanted = max(_ELEMENTS_IN_CACHE / job.cost, job.least_lanes)
+        lanes = floor_power_of_two(min(wanted, fitting, 1024))
+    return min(lanes, batch or lanes)
+
+
+def plan_workers(job: Job, lanes: int) -> int:
+    """The threads of a CPU that may each hold a chunk."""
+    # A callback may wait for JAX, whose threads must then not all be inside callbacks.
+    if job.finish_on_host or threads.is_forked() or _calls_back((job.task, job.finish)):
+        return 1
+    fitting = max(memory.WORKING_BYTES // (lanes * _item_bytes(job)), 2)
+    return min(memory.cpu_count(), fitting) if job.lanes is None else memory.cpu_count()
+
+
+def plan_capacity(job: Job, lanes: int, batch: int | None) -> int:
+    """The most chunks that one call of compiled code does on a CPU."""
+    if not job.small_output or batch is not None:
+        return 1
+    capacity = ceil_power_of_two(_ELEMENTS_PER_CALL / (lanes * job.cost))
+    return max(min(capacity, job.most_rows // lanes), 1)
+
+
+def _calls_back(tree: object) -> bool:
+    leaves = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Program))
+    return any(isinstance(leaf, Program) and "pure_callback" in leaf.code.names for leaf in leaves)

@@ -1,0 +1,49 @@
+"""Runs chunks on a CPU. XLA keeps a loop on one core, so they are dispatched from many threads."""
+
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import Future
+
+import jax
+import numpy as np
+
+from jaxci._execution import threads
+from jaxci._execution.job import Chunks, Job, evaluate_on_cpu
+from jaxci._execution.plan import plan_workers
+from jaxci._mode import mode
+from jaxci._types import Tree
+
+
+def on_threads(
+    job: Job, items: range, lanes: int, capacity: int, meanwhile: Callable[[], object]
+) -> Chunks:
+    """`meanwhile` is other work, which is done once the threads are busy."""
+    workers, total_steps = plan_workers(job, lanes), -(-len(items) // lanes)
+    calls = workers * -(-total_steps // (capacity * workers))
+    starts = items[:: lanes * -(-total_steps // calls)]
+    task = jax.device_put(job.task, mode().default_device) if len(starts) > 2 else job.task
+
+    def work(start: int) -> tuple[int, Tree]:
+        wanted = min(starts.step, items.stop - start)
+        steps = np.int64(-(-wanted // lanes))
+        rows = evaluate_on_cpu(task, np.int64(start), steps, lanes, capacity)
+        return start, job.delivered(rows, wanted)
+
+    if workers == 1:
+        yield from map(work, starts)
+        return
+    # The caller runs no chunk itself, so Ctrl-C reaches it at once.
+    pending: deque[Future[tuple[int, Tree]]] = deque()
+    elsewhere = threads.with_callers_settings(work)
+    try:
+        for start in starts:
+            pending.append(threads.submit(workers, elsewhere, start))
+            if start == starts[: 2 * workers + 1][-1]:
+                meanwhile()
+            if len(pending) > 2 * workers:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        for future in pending:
+            future.cancel()

@@ -1,0 +1,63 @@
+"""Runs a job over items 0 … count − 1, in the way that the mode of the call asks for."""
+
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import dataclass
+from functools import partial
+
+import jax
+import numpy as np
+
+from jaxci import _options as options
+from jaxci._arrays import ceil_power_of_two
+from jaxci._execution.device_queue import placed, queued
+from jaxci._execution.devices import resolve_devices
+from jaxci._execution.halving import halving
+from jaxci._execution.job import Chunks, Job
+from jaxci._execution.plan import plan_capacity, plan_lanes
+from jaxci._execution.pool import on_threads
+from jaxci._execution.progress import progress_bar
+from jaxci._execution.traced import in_trace
+from jaxci._mode import mode
+from jaxci._types import Array, Devices
+
+
+@dataclass(frozen=True)
+class Runner:
+    batch: int | None = None
+    devices: Devices = ()
+    progress: bool = False
+    meanwhile: Callable[[], object] = lambda: None  # other work, for while the threads run
+
+    @staticmethod
+    def of(batch: int | None, devices: object, progress: bool = False) -> "Runner":
+        batch = None if batch is None else options.count("batch", batch)
+        return Runner(batch, resolve_devices(devices), bool(progress))
+
+    def run(self, job: Job, count: int, unit: str = "resamples") -> Array:
+        """All rows of a job whose output is one array."""
+        if mode().traced:
+            return in_trace(job, count, plan_lanes(job, self.batch, self.devices), self.devices)
+        out = None
+        with (
+            progress_bar(self.progress, count, unit) as advance,
+            closing(self.chunks(job, count)) as chunks,
+        ):
+            for start, rows in chunks:
+                if out is None:
+                    out = np.empty((count, *rows.shape[1:]), rows.dtype)
+                out[start : start + len(rows)] = rows
+                advance(len(rows))
+        return out
+
+    def chunks(self, job: Job, count: int, first: int = 0) -> Chunks:
+        """The NumPy rows of items first … first + count − 1, in order."""
+        items, lanes = range(first, first + count), plan_lanes(job, self.batch, self.devices)
+        if not self.devices and not mode().accelerator:
+            capacity = plan_capacity(job, lanes, self.batch)
+            return on_threads(job, items, lanes, capacity, self.meanwhile)
+        lanes = min(lanes, ceil_power_of_two(count / max(len(self.devices), 1)))
+        run = partial(queued, placed(job, self.devices), self.devices)
+        # One host cannot change the chunk without the others.
+        alone = not self.devices or jax.process_count() == 1
+        return halving(run, items, lanes) if alone else run(items, lanes)

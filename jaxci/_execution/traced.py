@@ -1,0 +1,30 @@
+"""Runs chunks under the caller's `jit`, `vmap` or `grad`, as one loop in the caller's program."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxci._arrays import widest_int
+from jaxci._execution.devices import sharded
+from jaxci._execution.job import Job, evaluate
+from jaxci._types import Array, Devices, Scalar
+
+
+def in_trace(job: Job, count: int, most_lanes: int, devices: Devices) -> Array:
+    shares = max(len(devices), 1)
+    steps = -(-count // (most_lanes * shares))
+    lanes = -(-count // (steps * shares))
+
+    def chunk(start: Scalar) -> Any:
+        if devices:
+            return job.finished(sharded(evaluate, job.task, start, lanes, devices))
+        return job.finished(evaluate(job.task, start, lanes))
+
+    if steps == 1:
+        return chunk(np.zeros((), widest_int()))[:count]
+    # Without the checkpoint, grad would keep every resample.
+    rows = lax.map(jax.checkpoint(chunk), jnp.arange(steps) * lanes * shares)
+    return rows.reshape(-1, *rows.shape[2:])[:count]

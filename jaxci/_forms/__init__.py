@@ -1,0 +1,1 @@
+"""How a statistic is computed on given data."""

@@ -1,0 +1,82 @@
+"""Keeps sums of features from losing their digits, to a large mean or to an outlier."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxci._arrays import largest_magnitude, namespace
+from jaxci._designs.units import Units
+from jaxci._types import Array
+
+_SOME = 128  # rows, whose median no outlier moves
+MANY_DRAWS = 64  # so that every resample has units on both sides of the median
+
+
+def typical_rows(units: Units) -> Any:
+    """An index of some rows that stand for the units, however large or frequent each is."""
+    if units.frequencies is not None:
+        ends = np.cumsum(units.frequencies)
+        return np.searchsorted(ends, (np.arange(_SOME) + 0.5) / _SOME * ends[-1])
+    if not units.clustered or units.count <= MANY_DRAWS:
+        return slice(None, None, max(units.rows // _SOME, 1))
+    one_of_each = np.empty(units.count, np.intp)
+    one_of_each[units.of_row] = np.arange(units.rows)
+    return one_of_each[:: max(units.count // _SOME, 1)]
+
+
+def constant(value: Array) -> Array:
+    """The value if it is finite and otherwise 0, with no gradient."""
+    xp = namespace(value)
+    value = xp.where(xp.isfinite(value), value, 0)
+    return value if xp is np else jax.lax.stop_gradient(value)
+
+
+def typical_value(some: Array) -> Array:
+    """The median of each column. It is one of its values, so integers less this stay exact."""
+    return constant(namespace(some).sort(some, axis=0)[len(some) // 2])
+
+
+def centre_of(block: Array, rows: Any, draws: float) -> Array:
+    """What to subtract before summing, such that no resample's mean is far smaller than it."""
+    if draws > MANY_DRAWS:
+        return typical_value(block[rows])
+    xp, first = namespace(block), constant(block[0])
+    return xp.where((xp.abs(block - first) <= xp.abs(first) / 2).all(axis=0), first, 0)
+
+
+def sums_of_the_others(totals: Array, units: Units) -> Array:
+    """For each unit, the sum without it. The rest of its stratum stands in for it, if it has one.
+
+    The whole less a unit keeps no digits if that unit dwarfs the rest. Only the largest in a
+    column can, so for it the others are added up.
+    """
+    xp, peers = namespace(totals), units.peers()
+    held = 1 if units.frequencies is None else units.frequencies[:, None]
+    goes = (held > 0) & (peers > 1)
+
+    def less_each(values: Array) -> Array:
+        own = xp.where(goes & xp.isfinite(values), values, 0)
+        rest = units.sum(values) - own
+        if units.stratum is None:
+            return rest
+        return rest + xp.where(goes, (units.stratum_total(values) - own) / (peers - goes), 0)
+
+    largest = np.arange(len(totals))[:, None] == xp.argmax(xp.abs(totals), axis=0)
+    apart = less_each(xp.where(largest, 0, totals))
+    return xp.where(largest & goes & (held == 1), apart, less_each(totals))
+
+
+def dominant_units(totals: Array, floor: Array) -> Array | None:
+    """Those beside which the other units and `floor` are lost in some column. None if none is."""
+    xp, largest = namespace(totals), largest_magnitude(totals)
+    some = totals[:: max(len(totals) // _SOME, 1)]
+    # The sum over some units is a cheap lower bound for that over all.
+    if (
+        xp is np
+        and (largest <= 1024 * (floor + np.abs(some).sum(axis=0) - largest_magnitude(some))).all()
+    ):
+        return None
+    sizes = xp.abs(totals)
+    dominant = (sizes > 1024 * (floor + sizes.sum(axis=0) - largest)).any(axis=1)
+    return None if xp is np and not dominant.any() else dominant

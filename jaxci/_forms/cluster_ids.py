@@ -1,0 +1,243 @@
+"""A cluster drawn twice is two clusters, also to a function that groups by the id."""
+
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxci._arrays import as_matrix, is_float
+from jaxci._data.checked import Data
+from jaxci._designs.units import Units
+from jaxci._execution.runner import Runner
+from jaxci._forms.form import Form
+from jaxci._forms.host import HostForm, on_host
+from jaxci._forms.plain import NeedsEveryRow, PlainForm
+from jaxci._mode import mode
+from jaxci._results.status import Status
+from jaxci._tracing.primitives import DECISIONS
+from jaxci._types import Array, Outputs, Values
+
+_MOST_ID_COLUMNS = 8
+_GROUPS_BY_IDS = "groups its rows by the ids of Clusters"
+
+
+class _Ids(NamedTuple):
+    """A column that tells the clusters apart."""
+
+    column: int
+    part: int  # within each row of it
+    sample: int
+    labels: Array  # of each cluster
+
+
+def minding_ids(function: Callable[..., Any], forms: Iterator[Form]) -> Iterator[Form]:
+    """The forms of a function, or the one that renames the copies of a cluster if it needs that."""
+    best, status = next(forms), 0
+    if not mode().traced and (ids := _id_columns(best)):
+        given = function, best.data, best.design, _GROUPS_BY_IDS
+        host = best if isinstance(best, HostForm) else on_host(*given)
+        keys, ambiguous = _Trials(host, best).classify(ids)
+        status = Status.MERGED_COPIES.value if ambiguous else 0
+        if keys:
+            best, forms = _RenamingForm(host, keys), iter(())
+    best.findings = replace(best.findings, status=best.findings.status | status)
+    yield best
+    yield from forms
+
+
+def _id_columns(form: Form) -> list[_Ids]:
+    found = []
+    for column, sample in enumerate(form.data.samples):
+        units = form.design.units[sample]
+        if not units.clustered or not _may_group_by(form, column):
+            continue
+        if (given := form.design.samplings[sample].cluster_ids) is None:
+            continue
+        values, of_row = as_matrix(np.asarray(form.data.columns[column])), units.unit_of_each_row()
+        a_row = np.empty(units.count, int)
+        a_row[of_row] = np.arange(units.rows)
+        # Labels may be anything, such as pandas' NA, which refuses to be compared.
+        with contextlib.suppress(TypeError, ValueError):
+            start = values[:256] == values[a_row[of_row[:256]]]
+            for part in np.flatnonzero(start.all(axis=0)).tolist():
+                labels = values[a_row, part]
+                whole = not is_float(labels) or (labels == np.round(labels)).all()
+                if (
+                    (whole or np.array_equal(labels, given[a_row]))
+                    and len(set(labels.tolist())) == units.count
+                    and (values[:, part] == labels[of_row]).all()
+                ):
+                    found.append(_Ids(column, part, sample, labels))
+    return found[:_MOST_ID_COLUMNS]
+
+
+def _may_group_by(form: Form, column: int) -> bool:
+    if (code := form.findings.code) is None:
+        return True
+    reached = code.downstream([column])
+    if isinstance(form, PlainForm):
+        return code.outputs[0] in reached
+    # Rows meet only in sums, so nothing but a comparison or a lookup can tell groups apart.
+    return any(op.names() & {*DECISIONS, "gather"} for op in code.ops if reached & {*op.inputs})
+
+
+def _with_labels(
+    form: HostForm, drawn: Sequence[Array], labels: Sequence[tuple[_Ids, Array]]
+) -> Data:
+    """The rows of the units drawn, with a label of its own for each copy in some columns."""
+    data = form.data.take(form.rows_of(drawn))
+    columns = list(data.columns)
+    for ids, new in labels:
+        column = columns[ids.column].astype(np.result_type(columns[ids.column], new), order="C")
+        sizes = form.unit_sizes[ids.sample][drawn[ids.sample]]
+        as_matrix(column)[:, ids.part] = np.repeat(new, sizes)
+        columns[ids.column] = column
+    return data.with_columns(columns)
+
+
+class _Trials:
+    """Tries a function on renamed ids, to see what it uses them for."""
+
+    def __init__(self, host: HostForm, best: Form) -> None:
+        self.host, self.code, self.units = host, best.findings.code, host.design.units
+        self.generator = np.random.default_rng(0)
+        self.resamples = [list(map(self._resample, self.units)) for _ in range(3)]
+        self.values = [self._value(drawn) for drawn in self.resamples]
+        self.spread = np.nan_to_num(np.abs(np.array(self.values) - host.estimate), posinf=0).max(0)
+        self.eps = float(np.finfo(host.data.dtype).eps)
+
+    def _resample(self, units: Units) -> Array:
+        if not units.clustered:
+            return _every_unit(units)
+        sizes = units.stratum_sizes()
+        firsts = np.repeat(np.cumsum(sizes) - sizes, sizes)
+        return np.sort(firsts + self.generator.integers(np.repeat(sizes, sizes)))
+
+    def _value(self, drawn: Sequence[Array], *labels: tuple[_Ids, Array]) -> Array:
+        with contextlib.suppress(Exception):
+            return self.host.evaluate(_with_labels(self.host, drawn, labels))
+        return np.full(self.host.output.size, np.nan)
+
+    def _differ(self, a: Array, b: Array) -> bool:
+        return bool((np.abs(a - b) > 1e-4 * self.spread + 256 * self.eps * np.abs(a)).any())
+
+    def classify(self, columns: list[_Ids]) -> tuple[list[_Ids], bool]:
+        """The columns to rename, and whether another may be both a key and a value."""
+        if not self._renaming_matters(columns):
+            return [], False
+        is_key = list(map(self._is_key, columns))
+        keys = [ids for ids, key in zip(columns, is_key, strict=True) if key]
+        if keys and self._renaming_matters(keys):
+            return keys, False
+        return [], any(self._groups(ids) for ids, k in zip(columns, is_key, strict=True) if not k)
+
+    def _renaming_matters(self, columns: list[_Ids]) -> bool:
+        for drawn, value in zip(self.resamples, self.values, strict=True):
+            renamed = self._value(drawn, *((ids, ids.labels) for ids in columns))
+            if self._differ(value, renamed) or (np.isfinite(value) != np.isfinite(renamed)).any():
+                return True
+        return False
+
+    def _is_key(self, ids: _Ids) -> bool:
+        """Whether the value stays as it is when the clusters swap their names."""
+        units, sample = self.units[ids.sample], ids.sample
+        swaps = [units.shuffled(self.generator) for _ in range(3)]
+        if self._differ(self.host.estimate, self._value(self._all(), (ids, ids.labels[swaps[0]]))):
+            return False
+        for drawn, swap in zip(self.resamples, swaps, strict=True):
+            one, other = (self._value(drawn, (ids, ids.labels[s])) for s in (slice(None), swap))
+            if self._differ(one, other):
+                return False
+            # A mean of the ids themselves ignores a swap, but not which of them are there.
+            some = self._all()
+            some[sample] = np.unique(drawn[sample])
+            labels = [_with_the_last(ids, names) for names in (some[sample], swap[some[sample]])]
+            if self._differ(*(self._value(some, (ids, each)) for each in labels)):
+                return False
+        return True
+
+    def _all(self) -> list[Array]:
+        return list(map(_every_unit, self.units))
+
+    def _groups(self, ids: _Ids) -> bool:
+        """Whether there are signs that the function groups by a column whose values it uses."""
+        if self.code is not None:
+            reached = self.code.downstream([ids.column])
+            if any(
+                op.name.startswith("scatter") and op.inputs[1] in reached for op in self.code.ops
+            ):
+                return True
+        merges, jumps = [], []
+        for drawn, value in zip(self.resamples, self.values, strict=True):
+            own, once = drawn[ids.sample], list(drawn)
+            once[ids.sample] = np.unique(own)
+            if len(once[ids.sample]) < len(own) and self._differ(value, self.host.estimate):
+                distinct = self._value(once)
+                merges.append(np.isfinite(distinct).any() and not self._differ(value, distinct))
+            if ids.labels.dtype == np.float64:
+                # A threshold may notice a nudge one way; only a test of equality notices both.
+                labels = ids.labels[own]
+                nudge = (np.diff(own, prepend=-1) == 0) * 1e-13 * np.abs(ids.labels).max()
+                nudged = (self._value(drawn, (ids, labels + way * nudge)) for way in (-1, 1))
+                jumps.append(all(self._differ(value, each) for each in nudged))
+        return (bool(merges) and all(merges)) or sum(jumps) >= 2
+
+
+def _every_unit(units: Units) -> Array:
+    every = np.arange(units.count)
+    return every if units.frequencies is None else np.repeat(every, units.frequencies.astype(int))
+
+
+def _with_the_last(ids: _Ids, names: Array) -> Array:
+    """Labels among which is the largest, from which a function may take the number of groups."""
+    last = ids.labels.argmax() if ids.labels.dtype.kind in "fiu" else 0
+    return ids.labels[names if last in names else np.append(names[:-1], last)]
+
+
+class _RenamingForm(HostForm):
+    """The j-th cluster of a resample has the id of the data's j-th, so ids keep their range."""
+
+    def __init__(self, host: HostForm, keys: list[_Ids]) -> None:
+        super().__init__(host.function, host.data, host.design, _GROUPS_BY_IDS)
+        self.keys = keys
+
+    def on_units(self, drawn: Sequence[Array]) -> Array:
+        data = _with_labels(self, drawn, [(ids, ids.labels) for ids in self.keys])
+        return self._on_resample(data, [np.arange(n) for n in data.sizes])
+
+    def on_copies(self, times: int) -> Outputs:
+        def more(labels: Array) -> Array:
+            if labels.dtype.kind in "OUST":
+                return np.array([f"{label}/{i}" for i in range(times) for label in labels], object)
+            span = labels.max() - labels.min() + 1
+            return np.concatenate([labels + i * span for i in range(times)])
+
+        drawn = [np.tile(_every_unit(units), times) for units in self.design.units]
+        # A function that knows only the ids that there are cannot be tried on more.
+        with contextlib.suppress(Exception):
+            return self.evaluate(
+                _with_labels(self, drawn, [(k, more(k.labels)) for k in self.keys])
+            )
+        return self.estimate
+
+    def without_each(self, sample: int, units: Units, runner: Runner) -> Values:
+        keys = [ids for ids in self.keys if ids.sample == sample]
+        if not keys:
+            return super().without_each(sample, units, runner)
+        own = self.design.units[sample]
+        group = np.empty(own.count, int)  # clusters may be left out several at a time
+        group[own.of_row] = units.unit_of_each_row()
+        ranked = np.argsort(keys[0].labels) if keys[0].labels.dtype.kind in "fiu" else None
+        drawn, values = list(map(_every_unit, self.design.units)), []
+        for unit in range(units.count):
+            names = drawn[sample] = np.flatnonzero(group != unit)
+            if ranked is not None and own.stratum is None:
+                names = ranked[np.argsort(np.argsort(keys[0].labels[names]))]  # leaves no gap
+            try:
+                data = _with_labels(self, drawn, [(ids, ids.labels[names]) for ids in keys])
+                values.append(self.evaluate(data))
+            except Exception as error:
+                raise NeedsEveryRow from error
+        return np.array(values)

@@ -1,0 +1,109 @@
+"""A statistic as a function of weights on the rows."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+
+from jaxci._arrays import matmul, pytree, true_divide
+from jaxci._kernels.sums import AroundMeans, Combine, mean_from_sum
+from jaxci._types import Array, Arrays
+
+
+class Evaluator(ABC):
+    """T(w), as a pytree. Arguments have one entry for each independent sample."""
+
+    @abstractmethod
+    def value(self, weights: Arrays, sizes: Arrays) -> Array:
+        """`weights` sum to 1. `sizes` are the numbers of observations, for n − 1 and the like."""
+
+    def more_thorough(self) -> "Evaluator | None":
+        """One that is slower to compile, to try where this one gives NaN."""
+        return None
+
+    def at(self, counts: Arrays) -> Array:
+        return self.normalised(counts, [c.sum() for c in counts])
+
+    def normalised(self, weights: Arrays, sizes: Arrays) -> Array:
+        return self.value([w / w.sum() for w in weights], sizes)
+
+    def size_effect(self, counts: Arrays) -> Arrays:
+        """For each sample, n times the slope in n, which matters where clusters make n random."""
+        sizes = [c.sum() for c in counts]
+        slopes = jax.jacfwd(lambda sizes: self.normalised(counts, sizes))(sizes)
+        return [n * slope for n, slope in zip(sizes, slopes, strict=True)]
+
+    def with_influence(self, counts: Arrays) -> tuple[Array, Arrays]:
+        sizes = [c.sum() for c in counts]
+        weights = [c / n for c, n in zip(counts, sizes, strict=True)]
+        value, pull_back = jax.vjp(lambda w: self.normalised(w, sizes), weights)
+        return value, [rows.T for rows in jax.vmap(pull_back)(jnp.eye(len(value)))[0]]
+
+
+@pytree
+class OfWeights(Evaluator):
+    function: Callable[[Arrays, Arrays, Arrays], Array]  # of weights, sizes and columns
+    columns: tuple[Array, ...]
+
+    def value(self, weights: Arrays, sizes: Arrays) -> Array:
+        return self.function(weights, sizes, self.columns)
+
+
+@pytree
+class OfCounts(Evaluator):
+    """Whole counts reach the function as they are, so that whole sums stay whole."""
+
+    function: Callable[[Arrays, Arrays, Arrays], Array]  # of counts, sizes and columns
+    columns: tuple[Array, ...]
+
+    def value(self, weights: Arrays, sizes: Arrays) -> Array:
+        return self.function(list(map(jnp.multiply, weights, sizes)), sizes, self.columns)
+
+    def at(self, counts: Arrays) -> Array:
+        return self.function(counts, [c.sum() for c in counts], self.columns)
+
+
+@pytree
+class MeansOfWeights(Evaluator):
+    combine: Combine
+    tables: tuple[Array, ...]
+    centres: tuple[Array, ...]
+
+    def value(self, weights: Arrays, sizes: Arrays) -> Array:
+        parts = zip(self.centres, weights, self.tables, strict=True)
+        return self.combine([centre + matmul(w, table) for centre, w, table in parts], sizes)
+
+    def at(self, counts: Arrays) -> Array:
+        parts = zip(self.centres, counts, self.tables, strict=True)
+        means = [mean_from_sum(centre, matmul(c, table), c.sum()) for centre, c, table in parts]
+        return self.combine(means, [c.sum() for c in counts])
+
+    def with_influence(self, counts: Arrays) -> tuple[Array, Arrays]:
+        sizes = tuple(c.sum() for c in counts)
+        offsets = [matmul(c, t) / n for c, t, n in zip(counts, self.tables, sizes, strict=True)]
+        means = tuple(c + offset for c, offset in zip(self.centres, offsets, strict=True))
+        return self.combine(means, sizes), [
+            AroundMeans(self.combine, means, sizes, sample).slopes(table - offsets[sample])
+            for sample, table in enumerate(self.tables)
+        ]
+
+
+def masked_mean(weights: Array, values: Array) -> Array:
+    """A weighted mean along axis 0, in which a row of no weight may hold anything."""
+    along = weights.reshape(-1, *[1] * (values.ndim - 1))
+    return true_divide((along * jnp.where(along != 0, values, 0)).sum(axis=0), weights.sum())
+
+
+@pytree
+class MaskedMeans(Evaluator):
+    """Slower than a matrix product, in which 0 × ∞ would spoil every resample."""
+
+    combine: Combine
+    features: tuple[Array, ...]
+
+    def value(self, weights: Arrays, sizes: Arrays) -> Array:
+        return self.combine(list(map(masked_mean, weights, self.features)), sizes)
+
+    def at(self, counts: Arrays) -> Array:
+        return self.value(counts, [c.sum() for c in counts])

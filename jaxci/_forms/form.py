@@ -1,0 +1,129 @@
+"""A form is one way to compute a statistic on given data.
+
+Every form can evaluate the statistic on altered rows. What else it can do is said by its type: the
+capabilities below. Values are flat vectors of `output.size` floats.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Annotated, ClassVar, TypeGuard
+
+from jaxci import _options as options
+from jaxci._data.checked import Data
+from jaxci._designs.design import Design
+from jaxci._designs.units import Units
+from jaxci._execution.runner import Runner
+from jaxci._results.output import Output
+from jaxci._tracing.program import Code
+from jaxci._tracing.steps import Obstacle
+from jaxci._types import Array, Flags, Mask, Outputs, SeedBits, Sizes, Values, Vector
+
+
+@dataclass(frozen=True)
+class Findings:
+    """What reading the statistic showed."""
+
+    obstacle: Obstacle | None = None  # why there are no influence values
+    code: Code | None = None  # of a plain function, traced on the columns
+    omits_effects: bool = False  # the function prints or calls out, and this form does not
+    may_curve: bool = True  # so much, for all that is known, that its slope misjudges the error
+    status: Flags = 0  # on the estimate itself
+    # Whether the form gives the function's value on samples of these sizes.
+    holds_at: Callable[[Sizes], bool] = lambda sizes: True
+
+
+@dataclass(frozen=True)
+class Request:
+    """What to resample, and how."""
+
+    kernel: options.Kernel
+    seed: SeedBits
+    count: int
+    runner: Runner
+
+
+class Form(ABC):
+    name: ClassVar[options.Kernel]  # of the kernel whose way of computing the statistic this is
+
+    def __init__(self, data: Data, design: Design, output: Output, findings: Findings) -> None:
+        self.data, self.design, self.output, self.findings = data, design, output, findings
+
+    @cached_property
+    def estimate(self) -> Outputs:
+        return self.on_copies(1)
+
+    @abstractmethod
+    def on_copies(self, times: int) -> Outputs:
+        """The value when every row is there `times` times."""
+
+    @abstractmethod
+    def kernels(self) -> tuple[options.Kernel, ...]:
+        """Those that can resample under the design, fastest first."""
+
+    @abstractmethod
+    def replicates(self, request: Request) -> Values:
+        """The value on each resample."""
+
+    @abstractmethod
+    def without_each(self, sample: int, units: Units, runner: Runner) -> Values:
+        """The value when each unit is left out."""
+
+    def changes(self, sample: int, units: Units, runner: Runner) -> Values:
+        """The same less the estimate, which a form may know to more digits than that."""
+        return self.without_each(sample, units, runner) - self.estimate
+
+    @abstractmethod
+    def on_sections(self, count: int, runner: Runner) -> Values:
+        """The value on each of `count` contiguous sections alone."""
+
+
+class HasInfluence(Form):
+    """Has a linear approximation, unless its findings hold an obstacle: ask `is_smooth`."""
+
+    ddof = 1  # of the variance of the influence values
+
+    @abstractmethod
+    def influence(self) -> Sequence[Iterable[Values]]:
+        """For each sample, each row's influence, in runs that need not all be in memory at once."""
+
+    @abstractmethod
+    def size_effect(self, sample: int) -> Outputs:
+        """What a row's influence gains by adding to n, as it does in a total."""
+
+    @abstractmethod
+    def studentized(self, request: Request) -> Annotated[Array, "resamples 2 outputs"]:
+        """Each replicate, and the delta method's standard error on its resample."""
+
+    def is_flat(self) -> Mask:
+        """Which outputs have a zero gradient, among those whose standard error is zero."""
+        return True
+
+
+class HasClosedForm(Form):
+    """Leaves out all the rows, each in turn, for about the cost of one pass over them."""
+
+    @abstractmethod
+    def is_closed_for(self, units: Units) -> bool:
+        """Whether it does so for these units too."""
+
+    def distinct_changes(self) -> tuple[Values, Vector] | None:
+        """If leaving out a row has few outcomes: each, and the number of rows that give it."""
+        return None
+
+
+class RestsOnRanks(Form):
+    """Moves in steps as rows pass a quantile, so it has no second derivative."""
+
+    @abstractmethod
+    def tails(self) -> Outputs:
+        """The share of the rows beyond the quantile that each output rests on."""
+
+    @abstractmethod
+    def is_tied(self) -> Mask:
+        """Where tied values at that quantile hide the error from a linear approximation."""
+
+
+def is_smooth(form: Form) -> TypeGuard[HasInfluence]:
+    return isinstance(form, HasInfluence) and form.findings.obstacle is None

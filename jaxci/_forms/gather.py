@@ -1,0 +1,225 @@
+"""The form that any JAX function has."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxci import _options as options
+from jaxci._arrays import fetch, join, pytree, static, take_rows
+from jaxci._data.checked import Data
+from jaxci._designs.design import Design, Resamples
+from jaxci._designs.units import Units, equal_sections
+from jaxci._execution.compiling import compiled
+from jaxci._execution.host_sort import SortingOnHost, has_long_sort
+from jaxci._execution.job import Job
+from jaxci._execution.runner import Runner
+from jaxci._forms.form import Findings, Request
+from jaxci._forms.host import on_host
+from jaxci._forms.plain import NeedsEveryRow, PlainForm, sample_from_model
+from jaxci._forms.traces import trace_on
+from jaxci._kernels.words import replicate_keys
+from jaxci._mode import mode
+from jaxci._results.output import BadOutput, Output
+from jaxci._tracing.build import trace
+from jaxci._tracing.faithful import RoundedClosure, faithfully
+from jaxci._tracing.program import Program
+from jaxci._tracing.steps import Obstacle
+from jaxci._types import Array, Outputs, Values
+
+_MOST_COMPILED_SIZES = 8
+
+
+@pytree
+class Gathered:
+    """The columns of each item: a resample, or the data with a unit left out."""
+
+    choose: Callable[[Array], Sequence[Array | None]]  # rows of each sample; None for all
+    columns: tuple[Array, ...]
+    samples: tuple[int, ...] = static()
+
+    def __call__(self, ids: Array) -> list[Array]:
+        rows = self.choose(ids)
+        return [
+            jnp.broadcast_to(column, (len(ids), *column.shape))
+            if rows[sample] is None
+            else take_rows(column, rows[sample])
+            for column, sample in zip(self.columns, self.samples, strict=True)
+        ]
+
+
+@pytree
+class Stacked:
+    """The columns of data sets that lie along axis 0."""
+
+    columns: tuple[Array, ...]
+
+    def __call__(self, ids: Array) -> list[Array]:
+        return [take_rows(column, jnp.minimum(ids, len(column) - 1)) for column in self.columns]
+
+
+@pytree
+class Simulated:
+    """The columns of data sets drawn from a model."""
+
+    sampler: Program
+    seed: Array
+    columns: tuple[Array, ...]
+
+    def __call__(self, ids: Array) -> list[Array]:
+        return jax.vmap(lambda key: self.sampler(key, *self.columns))(
+            replicate_keys(self.seed, ids)
+        )
+
+
+@pytree
+class Applied:
+    program: Program
+    source: Callable[[Array], list[Array]]
+
+    def __call__(self, ids: Array) -> Array:
+        return jax.vmap(self.program)(*self.source(ids))[0]
+
+
+@pytree
+class RowsWithout:
+    """The rows that remain, in order, without each of some units of one size."""
+
+    marks: Array  # each unit's first row if units are runs of rows, else its number
+    of_row: Array | None
+    rows: int = static()
+    size: int = static()
+    sample: int = static()
+    samples: int = static()
+
+    def __call__(self, ids: Array) -> list[Array | None]:
+        marks = jnp.asarray(self.marks)[jnp.minimum(ids, len(self.marks) - 1), None]
+        position = jnp.arange(self.rows - self.size, dtype=np.int32)
+        if self.of_row is None:
+            rows = jnp.where(position >= marks, position + self.size, position)
+        else:
+            rows = jax.vmap(lambda kept: jnp.flatnonzero(kept, size=len(position)))(
+                self.of_row != marks
+            )
+        return [rows if sample == self.sample else None for sample in range(self.samples)]
+
+
+def _stages_of(program: Program) -> SortingOnHost | None:
+    return SortingOnHost(program) if has_long_sort(program) else None
+
+
+class GatherForm(PlainForm):
+    """`vmap` of the traced function over rows gathered by index."""
+
+    name = "gather"
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        data: Data,
+        design: Design,
+        traced: tuple[Program, Output],
+        obstacle: str,
+    ) -> None:
+        self.function, self.program, code = function, traced[0], traced[0].code
+        findings = Findings(Obstacle(obstacle), code, code.has_effects)
+        super().__init__(data, design, traced[1], findings)
+        self.sampler = self._trace_sampler() if design.sampler else None
+
+    def kernels(self) -> tuple[options.Kernel, ...]:
+        compiles = self.design.sampler is None or self.sampler is not None
+        return ("gather",) if self.design.has_rows and compiles else ()
+
+    def _trace_sampler(self) -> Program | None:
+        def draw(key: Array, *columns: Array) -> Sequence[Array]:
+            return sample_from_model(self.design, self.data.with_columns(columns), key).columns
+
+        key = jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32"))
+        try:
+            program = faithfully(self.design.sampler, lambda: trace(draw, key, *self.data.columns))
+        except Exception as error:
+            if mode().traced or isinstance(error, BadOutput | RoundedClosure):
+                raise
+            return None  # the host runs it, and shows its error if it has a bug
+        return None if program.code.has_effects and not mode().traced else program
+
+    def _staged(self, program: Program, runner: Runner) -> SortingOnHost | None:
+        """The program with its sorts done by NumPy, where that is possible and faster."""
+        if mode().traced or mode().accelerator or runner.devices:
+            return None
+        return self._own_stages if program is self.program else _stages_of(program)
+
+    @cached_property
+    def _own_stages(self) -> SortingOnHost | None:
+        return _stages_of(self.program)
+
+    def _job(self, program: Program, source: Any, runner: Runner, extra_cost: int = 0) -> Job:
+        cost = program.code.cost + extra_cost
+        if (staged := self._staged(program, runner)) is not None:
+            return Job(source, 2 * cost, finish=staged, least_lanes=128)
+        return Job(Applied(program, source), cost, small_output=self.output.size <= 16)
+
+    def _retraced(self, data: Data, sizes: Sequence[int]) -> Program:
+        try:
+            program, output = trace_on(self.function, data, sizes)
+        except Exception as error:
+            raise NeedsEveryRow from error
+        if output != self.output:
+            raise NeedsEveryRow
+        return program
+
+    def on_copies(self, times: int) -> Outputs:
+        data = self.data.with_columns([join([column] * times) for column in self.data.columns])
+        return self._once(self.program if times == 1 else self._retraced(data, data.sizes), data)
+
+    def evaluate(self, data: Data) -> Array:
+        return self._once(self.program, data)
+
+    def fixed_shapes(self) -> list[tuple[int, ...]]:
+        return [*super().fixed_shapes(), *map(np.shape, self.program.constants)]
+
+    def _once(self, program: Program, data: Data) -> Array:
+        if (staged := self._staged(program, Runner())) is not None:
+            return np.asarray(staged([column[None] for column in data.columns]))[0]
+        return fetch(compiled(program, *data.columns)[0])
+
+    def replicates(self, request: Request) -> Values:
+        seed, count, runner = request.seed, request.count, request.runner
+        if self.sampler is not None:
+            model = Simulated(self.sampler, seed, self.data.columns)
+            return runner.run(self._job(self.program, model, runner, self.sampler.code.cost), count)
+        choose = jax.tree_util.Partial(Resamples.rows, self.design.resamples(seed))
+        source = Gathered(choose, self.data.columns, self.data.samples)
+        return runner.run(self._job(self.program, source, runner), count)
+
+    def without_each(self, sample: int, units: Units, runner: Runner) -> Values:
+        data, unit_sizes = self.data.widened(), units.rows_in_unit()
+        sizes = np.unique(unit_sizes).tolist()
+        if len(sizes) > _MOST_COMPILED_SIZES and not mode().traced:
+            return on_host(self.function, data, self.design, "").without_each(sample, units, runner)
+        of_row = units.unit_of_each_row()
+        are_runs = np.count_nonzero(np.diff(of_row)) == units.count - 1
+        marks = np.unique(of_row, return_index=True)[1] if are_runs else np.arange(units.count)
+        parts = []
+        for size in sizes:
+            remaining = [n - size * (s == sample) for s, n in enumerate(data.sizes)]
+            chosen = marks[unit_sizes == size]
+            choose = RowsWithout(
+                chosen, None if are_runs else of_row, units.rows, size, sample, len(data.sizes)
+            )
+            source = Gathered(choose, data.columns, data.samples)
+            job = self._job(self._retraced(data, remaining), source, runner)
+            parts.append(runner.run(job, len(chosen), "leave-out sets"))
+        return join(parts)[np.argsort(np.argsort(unit_sizes, kind="stable"))]
+
+    def on_sections(self, count: int, runner: Runner) -> Values:
+        parts = []
+        for many, rows in equal_sections(self.data.sizes, count):
+            data = self.data.take(rows)
+            program = self._retraced(data, [n // many for n in data.sizes])
+            source = Stacked(tuple(c.reshape(many, -1, *c.shape[1:]) for c in data.columns))
+            parts.append(runner.run(self._job(program, source, runner), many, "sections"))
+        return join(parts)

@@ -1,0 +1,191 @@
+"""The forms of the built-in statistics that are functions of moments."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxci._arrays import as_matrix, namespace, pytree, static, typical_magnitude, widest_float
+from jaxci._data.checked import Data
+from jaxci._data.tables import as_arrays
+from jaxci._designs.design import Design
+from jaxci._designs.units import Units
+from jaxci._execution.runner import Runner
+from jaxci._forms.centring import constant, typical_rows, typical_value
+from jaxci._forms.evaluators import Evaluator, masked_mean
+from jaxci._forms.form import Findings, Request
+from jaxci._forms.means import MeansForm
+from jaxci._forms.weighted import WeightedForm
+from jaxci._mode import mode
+from jaxci._results.output import Output
+from jaxci._types import Array, Arrays, Values
+
+_FEW_DRAWS = 32  # beyond this, under one resample in 10⁹ lies all on one side of the pivot
+
+
+@dataclass(frozen=True)
+class MomentContext:
+    """What a formula needs besides the moments."""
+
+    n: Array
+    scales: Arrays  # that the data were divided by
+    eps: float
+
+    def variance(self, m1: Array, m2: Array) -> Array:
+        """Zero where only rounding is left, as in a resample of one repeated row."""
+        spread = m2 - m1**2
+        return jnp.where(spread <= 16 * self.eps * m2, 0, spread)
+
+
+@dataclass(frozen=True)
+class Recipe:
+    powers: tuple[tuple[int, ...], ...]  # each feature is a product of these powers of the items
+    from_moments: Callable[..., Array]
+    from_data: Callable[..., Array]
+    standardised: bool = True  # the items are shifted and scaled first, so that nothing cancels
+
+
+@pytree
+class _FromMoments:
+    scales: tuple[Array, ...]
+    recipe: Recipe = static()
+    shapes: tuple[tuple[int, ...], ...] = static()
+    eps: float = static()
+    checked: bool = static(default=False)  # one more output says if the moments have cancelled
+
+    def __call__(self, means: Arrays, sizes: Arrays) -> Array:
+        edges = np.cumsum([math.prod(shape) for shape in self.shapes])[:-1]
+        moments = list(
+            map(jnp.reshape, jnp.split(jnp.concatenate(list(means)), edges), self.shapes)
+        )
+        value = self.recipe.from_moments(
+            MomentContext(sizes[0], self.scales, self.eps), *moments
+        ).ravel()
+        return jnp.append(value, self._cancel(moments)) if self.checked else value
+
+    def _cancel(self, moments: Arrays) -> Array:
+        """Whether the rows' spread is tiny beside their distance from the pivot."""
+        by_powers = dict(zip(self.recipe.powers, moments, strict=True))
+        limit = self.eps ** (0.7 / max(map(sum, by_powers)))
+        found = []
+        for powers, moment in by_powers.items():
+            if sum(powers) == 2:
+                product = _monomial(moments[: len(powers)], powers)
+                found.append((jnp.abs(moment - product) < limit * jnp.abs(product)).any())
+        return jnp.stack(found).any()
+
+
+def _power_of_two_near(size: Array) -> Array:
+    xp, size = namespace(size), constant(size)
+    return xp.ldexp(xp.ones_like(size), xp.frexp(size)[1])
+
+
+@pytree
+class _OwnMoments(Evaluator):
+    """Two passes, so that each resample has its own pivot and scale."""
+
+    arrays: tuple[Array, ...]
+    recipe: Recipe = static()
+
+    def value(self, weights: Arrays, sizes: Arrays) -> Array:
+        (w,), scaled, scales = weights, [], []
+        for array in self.arrays:
+            held = (w != 0).reshape(-1, *[1] * (array.ndim - 1))
+            deviations = jnp.where(held, array - constant(masked_mean(w, array)), 0)
+            scales.append(_power_of_two_near(jnp.abs(deviations).max(axis=0)))
+            scaled.append(deviations / scales[-1])
+        moments = (masked_mean(w, _monomial(scaled, powers)) for powers in self.recipe.powers)
+        known = MomentContext(sizes[0], scales, float(np.finfo(w.dtype).eps))
+        return self.recipe.from_moments(known, *moments).ravel()
+
+
+class _CentralMomentsForm(MeansForm):
+    """Powers about one pivot. Rows that all lie far from it, as a few may, get two passes."""
+
+    combine: _FromMoments
+
+    def __init__(self, data: Data, design: Design, output: Output, recipe: Recipe) -> None:
+        self._arrays, rows = as_arrays(data.widened().items()), typical_rows(design.units[0])
+        xp, pivots, scales = namespace(*self._arrays), [], []
+        room = 2.0 ** (100 if widest_float() == np.float64 else 25)  # for a fourth power
+        self._out_of_range = False
+        for array in self._arrays:
+            pivots.append(typical_value(array[rows]))
+            typical = typical_magnitude(array[rows] - pivots[-1])
+            largest = xp.abs(array - pivots[-1]).max(axis=0)
+            scales.append(_power_of_two_near(xp.maximum(typical, constant(largest) / room)))
+            if not mode().traced:
+                self._out_of_range |= bool(((typical > 0) & (typical * room < scales[-1])).any())
+
+        def features(columns: Arrays) -> list[list[Array]]:
+            parts = zip(as_arrays(data.items(columns)), pivots, scales, strict=True)
+            return [_powers(recipe, [(array - pivot) / scale for array, pivot, scale in parts])]
+
+        eps = float(np.finfo(data.dtype).eps)
+        combine = _FromMoments(tuple(scales), recipe, _shapes(recipe, self._arrays), eps)
+        super().__init__(data, design, output, Findings(), features, combine)
+        self._few = self.pieces[0] <= _FEW_DRAWS
+
+    def careful_evaluator(self) -> Evaluator:
+        return _OwnMoments(tuple(self._arrays), self.combine.recipe)
+
+    def _safely(self, at_risk: bool, compute: Callable[[WeightedForm], Array]) -> Array:
+        if self._out_of_range or (at_risk and mode().traced):
+            return compute(self.careful)
+        if not at_risk or not self.is_finite:
+            return compute(super())  # type: ignore[arg-type]
+        checked = replace(self.combine, checked=True)
+        given = self.data, self.design, self.output, self.findings, self.features
+        values = compute(MeansForm(*given, checked))
+        return compute(self.careful) if (values[..., -1] == 1).any() else values[..., :-1]
+
+    def replicates(self, request: Request) -> Array:
+        return self._safely(self._few, lambda form: form.replicates(request))
+
+    def studentized(self, request: Request) -> Array:
+        return self._safely(self._few, lambda form: form.studentized(request))
+
+    def without_each(self, sample: int, units: Units, runner: Runner) -> Values:
+        at_risk = self._few and (units.clustered or units.observations <= 4)
+        return self._safely(at_risk, lambda form: form.without_each(sample, units, runner))
+
+    def changes(self, sample: int, units: Units, runner: Runner) -> Values:
+        if self._few and units.clustered:
+            return self.without_each(sample, units, runner) - self.estimate
+        return super().changes(sample, units, runner)
+
+    def on_sections(self, count: int, runner: Runner) -> Values:
+        affordable = count <= _FEW_DRAWS or not mode().traced
+        return self._safely(affordable, lambda form: form.on_sections(count, runner))
+
+
+def moments_form(data: Data, design: Design, output: Output, recipe: Recipe) -> MeansForm:
+    if recipe.standardised:
+        return _CentralMomentsForm(data, design, output, recipe)
+
+    def features(columns: Arrays) -> list[list[Array]]:
+        blocks = _powers(recipe, as_arrays(data.items(columns)))
+        return [blocks] if len(data.sizes) == 1 else [[block] for block in blocks]
+
+    shapes = _shapes(recipe, as_arrays(data.items([column[:1] for column in data.columns])))
+    combine = _FromMoments((), recipe, shapes, float(np.finfo(data.dtype).eps))
+    arguments = list(map(Output.of_shape, shapes))
+    findings = Findings(may_curve=recipe.powers != ((1,),))
+    return MeansForm(data, design, output, findings, features, combine, arguments)
+
+
+def _powers(recipe: Recipe, arrays: Arrays) -> list[Array]:
+    return [as_matrix(_monomial(arrays, powers)) for powers in recipe.powers]
+
+
+def _shapes(recipe: Recipe, arrays: Arrays) -> tuple[tuple[int, ...], ...]:
+    return tuple(_monomial([a[:1] for a in arrays], p).shape[1:] for p in recipe.powers)
+
+
+def _monomial(arrays: Arrays, powers: tuple[int, ...]) -> Array:
+    first, *rest = (
+        array for array, power in zip(arrays, powers, strict=True) for _ in range(power)
+    )
+    return math.prod(rest, start=first)

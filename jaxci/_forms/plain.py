@@ -1,0 +1,62 @@
+"""Running a plain function on data: what the gather and host forms share."""
+
+from abc import abstractmethod
+from collections.abc import Collection
+
+from jaxci import _options as options
+from jaxci._data.checked import Data, prepare
+from jaxci._designs.design import Design
+from jaxci._forms.form import Form
+from jaxci._mode import in_mode
+from jaxci._results.output import BadOutput
+from jaxci._tracing.closures import shapes_of_arrays
+from jaxci._types import Array, Outputs
+
+
+class NeedsEveryRow(ValueError):
+    """The statistic ran on the data, but not with rows left out or added."""
+
+    def __init__(self) -> None:
+        super().__init__(
+            "The statistic fails, or changes shape, when the number of rows changes. If it closes "
+            "over an array with one entry for each row, pass that array as data."
+        )
+
+
+class PlainForm(Form):
+    """Runs the function itself, of whose structure nothing is known."""
+
+    function: options.Function
+
+    @abstractmethod
+    def evaluate(self, data: Data) -> Outputs:
+        """The value on other data of the same shapes, each row counted once."""
+
+    def fixed_shapes(self) -> list[tuple[int, ...]]:
+        """Of the arrays that the function holds, and that are therefore not resampled."""
+        return shapes_of_arrays(self.function)
+
+    def may_use(self, operations: Collection[str]) -> bool:
+        """Whether it does any of these JAX operations, for all that is known."""
+        return self.findings.code is None or not self.findings.code.names.isdisjoint(operations)
+
+
+@in_mode()
+def sample_from_model(design: Design, data: Data, key: Array) -> Data:
+    assert design.sampler is not None
+    items = data.items()
+    drawn = design.sampler(key, *items)
+    drawn = (
+        drawn
+        if isinstance(drawn, tuple) or (isinstance(drawn, list) and len(items) > 1)
+        else (drawn,)
+    )
+    new = prepare(drawn, paired=len(data.sizes) == 1, nan_policy="propagate")
+    by_place = {place[:2]: column for place, column in zip(new.places, new.columns, strict=True)}
+    wanted = {place[:2]: column for place, column in zip(data.places, data.columns, strict=True)}
+    if {p: c.shape for p, c in by_place.items()} != {p: c.shape for p, c in wanted.items()}:
+        raise BadOutput(
+            f"The sampler must return data like those it is given, with shapes "
+            f"{[c.shape for c in data.columns]}, but it gave {[c.shape for c in new.columns]}."
+        )
+    return data.with_columns([by_place[place].astype(c.dtype) for place, c in wanted.items()])

@@ -1,0 +1,93 @@
+"""The form of a statistic that solves an equation."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxci._arrays import fetch, pytree
+from jaxci._data.checked import Data
+from jaxci._designs.design import Design
+from jaxci._execution.compiling import safe_jit
+from jaxci._forms.evaluators import Evaluator
+from jaxci._forms.form import Findings
+from jaxci._forms.weighted import EvaluatorForm
+from jaxci._kernels import solve
+from jaxci._mode import mode
+from jaxci._results.output import Output
+from jaxci._results.status import Status, flag
+from jaxci._tracing.primitives import KINKS
+from jaxci._tracing.program import Program
+from jaxci._tracing.steps import Obstacle, find_step
+from jaxci._types import Array, Arrays, Outputs
+
+_solve_from_afar, _has_jump = safe_jit(solve.solve_from_afar), safe_jit(solve.has_jump)
+
+
+@pytree
+class _Solution(Evaluator):
+    equations: solve.Equations
+    frame: solve.Frame  # at the solution on all the data, where each resample starts
+    jumps: Array
+
+    def more_thorough(self) -> Evaluator | None:
+        if self.equations.thorough:
+            return None
+        return replace(self, equations=replace(self.equations, thorough=True))
+
+    def value(self, weights: Arrays, sizes: Arrays) -> Array:
+        return solve.solve(self.equations, self.frame, weights[0])
+
+    def size_effect(self, counts: Arrays) -> Arrays:
+        return [jnp.zeros(())]
+
+    def with_influence(self, counts: Arrays) -> tuple[Array, Arrays]:
+        theta = self.at(counts)
+        slope = self.equations.slope(theta, counts[0] / counts[0].sum())
+        influence = -self.equations.psi(theta) @ jnp.linalg.inv(slope).T
+        return theta, [jnp.where(self.jumps, jnp.nan, influence)]
+
+
+class SolvedForm(EvaluatorForm):
+    """`program` maps θ and one row to ψ, or to the loss. The search begins at `start`."""
+
+    ddof = 0
+
+    def __init__(
+        self,
+        data: Data,
+        design: Design,
+        output: Output,
+        program: Program,
+        start: Outputs,
+        minimise: bool,
+    ) -> None:
+        equations = solve.Equations(program, data.columns, minimise, mode().traced)
+        counts = design.units[0].row_counts().astype(start.dtype)
+        weights = counts / counts.sum()
+        fixed = jax.tree.map(lax.stop_gradient, equations) if mode().traced else equations
+        frame, status = _solve_in_full(fixed, start, weights)
+
+        step = find_step(program.code, [0], lambda slot: True)
+        suspect = Obstacle.at_step(step) if step else None
+        if minimise and not step and program.code.names & KINKS:
+            suspect = Obstacle("has a loss with a kink, in which autodiff sees no curvature")
+        jumps = _has_jump(fixed, frame, weights) if suspect else np.False_
+        cost = data.sizes[0] * (program.code.cost + output.size**2)
+        jump = suspect if not mode().traced and jumps else None
+        findings = Findings(jump, may_curve=False, status=status)
+        super().__init__(_Solution(equations, frame, jumps), data, design, output, findings, cost)
+        if not mode().traced:
+            self.estimate = np.asarray(frame.start)
+
+
+def _solve_in_full(
+    equations: solve.Equations, start: Array, weights: Array
+) -> tuple[solve.Frame, Array]:
+    frame, failed, singular = _solve_from_afar(equations, start, weights)
+    if not equations.thorough and failed:
+        return _solve_in_full(replace(equations, thorough=True), start, weights)
+    failed, singular = fetch(failed), fetch(singular)
+    return frame, flag(failed, Status.NO_CONVERGENCE) | flag(singular, Status.SINGULAR)

@@ -1,0 +1,239 @@
+"""The form of a statistic that is a function of weights on the rows."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxci import _options as options
+from jaxci._arrays import fetch, namespace, pytree, settle, static, widen, widest_float
+from jaxci._data.checked import Data
+from jaxci._designs.design import Design, Resamples
+from jaxci._designs.units import Units
+from jaxci._execution.compiling import safe_jit
+from jaxci._execution.job import Job
+from jaxci._execution.runner import Runner
+from jaxci._forms.evaluators import Evaluator
+from jaxci._forms.form import Findings, HasInfluence, Request
+from jaxci._results.output import Output
+from jaxci._types import Array, Arrays, Outputs, Values
+
+
+def unit_scores(influence: Array, units: Units, ddof: int, counts: Array | None = None) -> Array:
+    """A matrix S whose SᵀS is this sample's share of the delta method's covariance.
+
+    `counts` says how often a resample holds each unit.
+    """
+    xp = namespace(influence, counts)
+    held = units.frequencies if counts is None else counts
+    size = units.rows if held is None else units.to_rows(held).sum()
+    peers = units.peers(counts)
+    # A root divides by n. In a few clusters or small strata that would be a real understatement.
+    lost = 1 if units.clustered or units.n_strata > 1 else ddof
+    scale = xp.sqrt(peers / xp.maximum(peers - lost, 1)) / size
+    scores = units.centred(units.total(influence), counts) * scale
+    if held is None:
+        return scores
+    return xp.where(held[:, None] > 0, scores * xp.sqrt(held)[:, None], 0)
+
+
+@pytree
+class _Replicates:
+    evaluator: Evaluator
+    resamples: Resamples
+
+    def __call__(self, ids: Array) -> Array:
+        return jax.vmap(self.evaluator.at)(self.resamples.row_counts(ids))
+
+
+@pytree
+class _Studentized:
+    evaluator: Evaluator
+    resamples: Resamples
+    ddof: int = static()
+
+    def __call__(self, ids: Array) -> Array:
+        def one(counts: Arrays) -> Array:
+            units = self.resamples.units
+            by_row = list(map(Units.to_rows, units, counts))
+            value, influence = self.evaluator.with_influence(by_row)
+            if any(each.clustered for each in units):
+                influence = list(map(jnp.add, influence, self.evaluator.size_effect(by_row)))
+            variance = sum(
+                (unit_scores(rows, u, self.ddof, c) ** 2).sum(axis=0)
+                for rows, u, c in zip(influence, units, counts, strict=True)
+            )
+            return jnp.stack([value, jnp.sqrt(variance)])
+
+        return jax.vmap(one)(self.resamples.unit_counts(ids))
+
+
+@pytree
+class _LeftOut:
+    evaluator: Evaluator
+    counts: tuple[Array, ...]
+    units: Units
+    sample: int = static()
+
+    def __call__(self, ids: Array) -> Array:
+        units = self.units
+
+        def one(unit: Array) -> Array:
+            held = jnp.ones(units.count) if units.frequencies is None else units.frequencies
+            kept = jnp.maximum(held - (jnp.arange(units.count) == unit), 0)
+            if units.stratum is not None:
+                left = units.peers(kept)[:, 0]
+                kept = jnp.where(left > 0, kept * units.peers()[:, 0] / left, held)
+            counts = list(self.counts)
+            counts[self.sample] = units.to_rows(kept)
+            return self.evaluator.at(counts)
+
+        return jax.vmap(one)(ids)
+
+
+@pytree
+class _OnSection:
+    evaluator: Evaluator
+    section_of_row: tuple[Array, ...]
+
+    def __call__(self, ids: Array) -> Array:
+        ids = jnp.minimum(ids, self.section_of_row[0][-1])[:, None]
+        return jax.vmap(self.evaluator.at)([widen(of == ids) for of in self.section_of_row])
+
+
+def second_derivative(function: Callable[[Array], Array]) -> Array:
+    """Of a function of one number, at 0."""
+    zero, one = jnp.zeros(()), jnp.ones(())
+    return jax.jvp(lambda t: jax.jvp(function, (t,), (one,))[1], (zero,), (one,))[1]
+
+
+@pytree
+class _RowCurvature:
+    evaluator: Evaluator
+    weights: tuple[Array, ...]
+    sizes: tuple[Array, ...]
+    sample: int = static()
+
+    def __call__(self, ids: Array) -> Array:
+        def towards(row: Array, step: Array) -> Array:
+            weights = list(self.weights)
+            old = weights[self.sample]
+            weights[self.sample] = old + step * ((jnp.arange(len(old)) == row) - old)
+            return self.evaluator.value(weights, self.sizes)
+
+        return jax.vmap(lambda row: second_derivative(lambda step: towards(row, step)))(ids)
+
+
+class WeightedForm(HasInfluence):
+    """Does everything by calling an evaluator on counts. `cost` is one call's, as in `Job`."""
+
+    name = "weights"
+
+    def __init__(
+        self, data: Data, design: Design, output: Output, findings: Findings, cost: int
+    ) -> None:
+        super().__init__(data, design, output, findings)
+        self.cost = cost
+
+    @property
+    @abstractmethod
+    def evaluator(self) -> Evaluator: ...
+
+    def kernels(self) -> tuple[options.Kernel, ...]:
+        return () if self.design.sampler else ("weights",)
+
+    @cached_property
+    def counts(self) -> tuple[Array, ...]:
+        return tuple(widen(units.row_counts()) for units in self.design.units)
+
+    @cached_property
+    def sizes(self) -> tuple[Array, ...]:
+        return tuple(np.asarray(units.observations, widest_float()) for units in self.design.units)
+
+    def on_copies(self, times: int) -> Outputs:
+        return self.at([times * counts for counts in self.counts])
+
+    def at(self, counts: Arrays) -> Array:
+        return fetch(_at(self.evaluator, counts))
+
+    def run(
+        self, task: Any, cost: int, count: int, runner: Runner, unit: str = "resamples"
+    ) -> Array:
+        """The rows of a task that holds this form's `evaluator`."""
+        job = Job(task, cost, small_output=self.output.size <= 16)
+        rows = runner.run(job, count, unit)
+        if (thorough := self.evaluator.more_thorough()) is not None and np.isnan(rows).any():
+            return runner.run(replace(job, task=replace(task, evaluator=thorough)), count, unit)
+        return rows
+
+    def replicates(self, request: Request) -> Values:
+        task = _Replicates(self.evaluator, self.design.resamples(request.seed))
+        return self.run(task, self.cost, request.count, request.runner)
+
+    def studentized(self, request: Request) -> Array:
+        task = _Studentized(self.evaluator, self.design.resamples(request.seed), self.ddof)
+        return self.run(task, self.influence_cost, request.count, request.runner)
+
+    @property
+    def influence_cost(self) -> int:
+        return self.cost * (1 + self.output.size)
+
+    def without_each(self, sample: int, units: Units, runner: Runner) -> Values:
+        task = _LeftOut(self.evaluator, self.counts, units, sample)
+        return self.run(task, self.cost, units.count, runner, "leave-out sets")
+
+    def on_sections(self, count: int, runner: Runner) -> Values:
+        of_row = tuple(Units.sections(rows, count).of_row for rows in self.data.sizes)
+        return self.run(_OnSection(self.evaluator, of_row), self.cost, count, runner, "sections")
+
+    def influence(self) -> Sequence[Iterable[Values]]:
+        return [[settle(rows)] for rows in _influence(self.evaluator, self.counts)]
+
+    def size_effect(self, sample: int) -> Array:
+        return settle(_size_effect(self.evaluator, self.counts)[sample])
+
+    def curvature(self, sample: int, runner: Runner) -> Values:
+        """The second derivative of T towards each row."""
+        weights = tuple(counts / n for counts, n in zip(self.counts, self.sizes, strict=True))
+        task = _RowCurvature(self.evaluator, weights, self.sizes, sample)
+        return runner.run(Job(task, 4 * self.cost), self.data.sizes[sample])
+
+
+class EvaluatorForm(WeightedForm):
+    """The weighted form of a statistic that has no shortcuts."""
+
+    def __init__(
+        self,
+        evaluator: Evaluator,
+        data: Data,
+        design: Design,
+        output: Output,
+        findings: Findings,
+        cost: int,
+    ) -> None:
+        super().__init__(data, design, output, findings, cost)
+        self._evaluator = evaluator
+
+    @property
+    def evaluator(self) -> Evaluator:
+        return self._evaluator
+
+
+@safe_jit
+def _at(evaluator: Evaluator, counts: Arrays) -> Array:
+    return evaluator.at(counts)
+
+
+@safe_jit
+def _influence(evaluator: Evaluator, counts: Arrays) -> Arrays:
+    return evaluator.with_influence(counts)[1]
+
+
+@safe_jit
+def _size_effect(evaluator: Evaluator, counts: Arrays) -> Arrays:
+    return evaluator.size_effect(counts)

@@ -1,0 +1,1 @@
+"""What the methods share: the choice of a form, resampling, acceleration and errors."""

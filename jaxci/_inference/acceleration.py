@@ -1,0 +1,100 @@
+"""The acceleration of BCa: the skewness of the units' effects on the statistic, over six."""
+
+from collections.abc import Iterator, Sequence
+from typing import TypeAlias
+
+import numpy as np
+from jax.tree_util import Partial
+
+from jaxci._arrays import fetch, largest_magnitude, namespace
+from jaxci._designs.units import Units
+from jaxci._execution.rowwise import map_rows
+from jaxci._execution.runner import Runner
+from jaxci._forms.form import Form, HasClosedForm, HasInfluence, is_smooth
+from jaxci._forms.means import MeansForm
+from jaxci._forms.plain import NeedsEveryRow
+from jaxci._inference.linear import influence_values
+from jaxci._kernels.sums import AroundMeans
+from jaxci._types import Matrix, Outputs, Values, Vector
+
+# Beyond its budget, a form with no shortcut leaves out random groups of units. The acceleration
+# from g groups has a noise of about 0.41 / g, which at 200 is far below any that moves an end.
+_LEAST_GROUPS, _MOST_GROUPS = 200, 1000
+
+Scores: TypeAlias = tuple[Values, Vector | None]  # the L of some units, and how many share each
+
+
+def acceleration_of(scores: Sequence[Scores]) -> Outputs:
+    """ΣL³ / (6 (ΣL²)^1.5) over all samples; NaN if it is undefined."""
+    xp = namespace(*(values for values, _ in scores))
+    scores = [(v if m is None else xp.where(m[:, None] > 0, v, 0), m) for v, m in scores]
+    scale = xp.stack([largest_magnitude(values) for values, _ in scores]).max(axis=0)
+    squares = cubes = 0
+    for values, many in scores:
+        scaled = values / scale
+        weighted = scaled * scaled if many is None else scaled * scaled * many[:, None]
+        squares += weighted.sum(axis=0)
+        cubes += xp.einsum("ik,ik->k", weighted, scaled)
+    return cubes / (6 * squares**1.5)
+
+
+def is_cheap(form: Form) -> bool:
+    """Whether the acceleration costs O(n)."""
+    return isinstance(form, HasClosedForm) or is_smooth(form)
+
+
+def acceleration(form: Form, budget: int, runner: Runner) -> Outputs:
+    """With about `budget` evaluations of the statistic at most."""
+    design, few = form.design, min(budget, _MOST_GROUPS)
+    if (
+        design.is_ordinary
+        and isinstance(form, HasClosedForm)
+        and (found := form.distinct_changes())
+    ):
+        (changes, rows), n = found, design.observations[0]
+        centred = (rows[:, None] * changes).sum(axis=0) / n - changes
+        return fetch(acceleration_of([(centred * (n - 1) / n, rows)]))
+    if is_smooth(form) and any(u.count > few and not _is_closed(form, u) for u in design.units):
+        return fetch(acceleration_of(list(_from_influence(form))))
+    try:
+        return fetch(acceleration_of(list(_from_jackknife(form, budget, runner))))
+    except NeedsEveryRow:
+        return np.full(form.output.size, np.nan)
+
+
+def _is_closed(form: Form, units: Units) -> bool:
+    return isinstance(form, HasClosedForm) and form.is_closed_for(units)
+
+
+def _from_influence(form: HasInfluence) -> Iterator[Scores]:
+    for sample, rows in enumerate(influence_values(form)):
+        units = form.design.units[sample]
+        totals = units.total(rows + form.size_effect(sample) if units.clustered else rows)
+        yield units.centred(totals) / units.observations, units.frequencies
+
+
+def _from_jackknife(form: Form, budget: int, runner: Runner) -> Iterator[Scores]:
+    for sample, units in enumerate(form.design.units):
+        if units.count > budget and not _is_closed(form, units):
+            units = units.in_random_groups(min(max(budget, _LEAST_GROUPS), _MOST_GROUPS))
+        changes, peers = form.changes(sample, units, runner), units.peers()
+        values = units.centred(changes) * ((1 - peers) / peers)
+        if not _is_closed(form, units):
+            # Values that agree but for rounding have no skewness to speak of.
+            xp = namespace(values, form.estimate)
+            noise = 4 * np.finfo(values.dtype).eps * xp.abs(form.estimate)
+            values = xp.where(xp.abs(values).max(axis=0) <= noise, 0, values)
+        yield values, units.frequencies
+
+
+def acceleration_from_sums(form: MeansForm, groups: Matrix) -> Outputs:
+    """From the sums of the centred features in groups of rows. The last column is the size."""
+    sizes, n = groups[:, -1], groups[:, -1].sum()
+    if form.findings.obstacle:
+        values = form.from_sums(groups.sum(axis=0) - groups)
+        return acceleration_of([(values.mean(axis=0) - values, None)])
+    offset = groups[:, :-1].sum(axis=0) / n
+    around = AroundMeans(form.combine, (form.centres[0] + offset,), (np.asarray(n),), 0)
+    deviations = groups[:, :-1] - sizes[:, None] * offset
+    changes = map_rows(Partial(AroundMeans.changes, around), deviations, sizes)
+    return acceleration_of([(changes.mean(axis=0) - changes, None)])

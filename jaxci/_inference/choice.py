@@ -1,0 +1,119 @@
+"""Chooses, among a statistic's forms, the one for each job, and its kernel."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+
+from jaxci import _options as options
+from jaxci._data.checked import Data
+from jaxci._designs.design import Design
+from jaxci._designs.scheme import Schemes
+from jaxci._forms.form import Form, HasInfluence, is_smooth
+from jaxci._statistics.statistic import Statistic
+from jaxci._tracing.steps import Obstacle
+from jaxci._types import Sizes
+
+_CHANGES_WITH_SIZE = "changes its formula with the number of rows"
+
+
+class Forms:
+    """The forms of a statistic on given data, each built when it is first needed."""
+
+    def __init__(self, statistic: Statistic, data: Data, design: Design) -> None:
+        self._unbuilt = statistic.forms(data, design)
+        self.best = next(self._unbuilt)
+        self._built = [self.best]
+
+    def _all(self, sizes: Sequence[Sizes]) -> Iterator[Form]:
+        """Those that hold for samples of each of these sizes."""
+        for number in itertools.count():
+            if number == len(self._built):
+                if (form := next(self._unbuilt, None)) is None:
+                    return
+                self._built.append(form)
+            if all(map(self._built[number].findings.holds_at, sizes)):
+                yield self._built[number]
+
+    def for_resampling(
+        self, kernel: options.Kernel | None, sizes: Sequence[Sizes]
+    ) -> tuple[Form, options.Kernel]:
+        """The form that draws replicates of these sizes, and its kernel."""
+        if kernel is None:
+            for form in self._all(sizes):
+                if form.kernels() and not form.findings.omits_effects and not _gathers_faster(form):
+                    return form, form.kernels()[0]
+        else:
+            kernel = options.choice("kernel", kernel, options.Kernel)
+        for form in self._all(sizes):
+            if form.kernels() and kernel in (None, *form.kernels()):
+                return form, kernel or form.kernels()[0]
+        raise ValueError(self._why_not(kernel, sizes))
+
+    def for_leaving_out(self, kernel: options.Kernel | None) -> Form:
+        """The best form, or the one with this kernel's way of computing the statistic."""
+        sizes = self.best.design.sizes_left()
+        if kernel is None:
+            for form in self._all(sizes):
+                if not form.findings.omits_effects:
+                    return form
+        else:
+            kernel = options.choice("kernel", kernel, options.Kernel)
+        for form in self._all(sizes):
+            if kernel in (None, form.name, *form.kernels()):
+                return form
+        raise ValueError(self._why_not(kernel, sizes))
+
+    def _why_not(self, kernel: str | None, sizes: Sequence[Sizes]) -> str:
+        possible = list(dict.fromkeys(name for form in self._all(sizes) for name in form.kernels()))
+        findings = self.best.findings
+        reason = f" The statistic {findings.obstacle.reason}." if findings.obstacle else ""
+        if not all(map(findings.holds_at, sizes)):
+            reason = f" The statistic {_CHANGES_WITH_SIZE}."
+        if possible:
+            return (
+                f"kernel={kernel!r} cannot compute this statistic on these data under this scheme."
+                f"{reason} Use one of {possible}, or leave kernel out."
+            )
+        if self.best.design.whole_counts:
+            return (
+                f"This scheme gives resamples of varying size, which need a weighted form under "
+                f"jit.{reason} Call bootstrap outside jit, or use jaxci.weighted."
+            )
+        return (
+            f"The Bayesian bootstrap gives rows fractional weights, so it needs a weighted form."
+            f"{reason} Write it with jaxci.weighted, or use another scheme."
+        )
+
+
+def _gathers_faster(form: Form) -> bool:
+    """A plain function runs faster on a list of rows than with its sums weighted."""
+    return form.name == "weights" and form.findings.code is not None and form.design.has_rows
+
+
+def require_smooth(form: Form, method: str) -> HasInfluence:
+    if is_smooth(form):
+        return form
+    raise ValueError(
+        f"{method} needs the derivative of the statistic, but the statistic "
+        f"{(form.findings.obstacle or Obstacle('has none')).reason}. Use bootstrap with "
+        'method="bca", or jackknife with sections; or write it with jaxci.stats, of_means, '
+        "weighted or root."
+    )
+
+
+def smooth_form(
+    method: str, statistic: Statistic, data: Data, scheme: Schemes = None
+) -> HasInfluence:
+    """For a method that takes the derivative of the statistic, and never resamples."""
+    design = Design.without_resampling(data, scheme, method)
+    return require_smooth(next(statistic.forms(data, design)), method)
+
+
+def require_same_formula(form: Form, sizes: Sequence[Sizes], method: str) -> None:
+    """For a method that has no slower form to turn to."""
+    for each in sizes:
+        if not form.findings.holds_at(each):
+            raise ValueError(
+                f"The statistic {_CHANGES_WITH_SIZE}: it is not the same at {sum(each):,} as at "
+                f"{sum(form.design.observations):,}, and {method} needs one formula for both. "
+                "Write it with jaxci.of_means, or use bootstrap with its default method."
+            )

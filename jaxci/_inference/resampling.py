@@ -1,0 +1,94 @@
+"""Resamples a statistic: chooses the form and the kernel, and finds all that an interval needs."""
+
+from dataclasses import replace
+from functools import cache, partial
+
+import numpy as np
+
+from jaxci import _options as options
+from jaxci._arrays import fetch, namespace
+from jaxci._checks.estimate import estimate_flags, tie_flags
+from jaxci._checks.probes import resampling_flags
+from jaxci._data.checked import Data
+from jaxci._designs.design import Design
+from jaxci._designs.scheme import Schemes
+from jaxci._execution.memory import require_room
+from jaxci._execution.runner import Runner
+from jaxci._execution.seeds import Seed
+from jaxci._forms.form import HasInfluence, Request, is_smooth
+from jaxci._inference.acceleration import acceleration, is_cheap
+from jaxci._inference.choice import Forms, require_same_formula, require_smooth
+from jaxci._inference.linear import influence_values, linear_spread
+from jaxci._results.replicates import Replicates
+from jaxci._results.resampled import Run
+from jaxci._statistics.statistic import Statistic
+from jaxci._types import Arrays, Outputs, Values
+
+_MOST_ROWS_TO_OVERLAP = 2**20  # beyond, finding the acceleration while resampling costs memory
+_STILL = 1e-9  # of the standard error: a move that is only rounding
+
+
+def design_for(statistic: Statistic, data: Data, scheme: Schemes) -> Design:
+    """A scheme may fit itself to the statistic's influence values, as `Blocks` does."""
+
+    def influence() -> Arrays | None:
+        form = statistic.best_form(data)
+        return influence_values(form) if is_smooth(form) else None
+
+    return Design.of(data, scheme, cache(influence))
+
+
+def require_room_for_replicates(count: int, width: int, what: str = "The replicates") -> None:
+    require_room(what, count, width, "Lower n_resamples, or return fewer outputs.")
+
+
+def resample(
+    statistic: Statistic,
+    data: Data,
+    design: Design,
+    method: str,
+    count: int,
+    seed: Seed,
+    forced: options.Kernel | None,
+    runner: Runner,
+) -> Run:
+    """`count` replicates, with what the interval `method` needs, by the `forced` kernel if any."""
+    forms = Forms(statistic, data, design)
+    best, sizes = forms.best, design.sizes_drawn()
+    require_room_for_replicates(count, best.output.size * (3 if method == "studentized" else 1))
+    form, kernel = forms.for_resampling(forced, sizes)
+
+    source = form if forced else best
+    accelerate = cache(partial(acceleration, source, count, replace(runner, progress=False)))
+    cheap = is_cheap(source) and not design.refusal
+    if cheap and sum(data.sizes) <= _MOST_ROWS_TO_OVERLAP:
+        runner = replace(runner, meanwhile=accelerate)
+
+    request, pivots, scale = Request(kernel, seed.bits, count, runner), None, None
+    if method == "studentized":
+        smooth = require_smooth(best, "The studentized bootstrap")
+        require_same_formula(smooth, sizes, "the studentized bootstrap")
+        own = request if form is best else replace(request, kernel=best.kernels()[0])
+        values, pivots, scale = _studentize(smooth, own)
+        form, request = (form, request) if forced else (best, own)
+    if pivots is None or form is not best:
+        values = form.replicates(request)
+
+    replicates = Replicates(fetch(values), fetch(form.estimate), float(np.finfo(data.dtype).eps))
+    status = estimate_flags(best) | design.status() | resampling_flags(best, replicates)
+    status = status | (0 if pivots is None else tie_flags(best))
+    a = accelerate() if cheap or method == "bca" else None
+    return Run(
+        form.output, replicates, status, a, pivots, scale,
+        n=design.n, seed=seed.number, kernel=request.kernel, refusal=design.refusal,
+    )  # fmt: skip
+
+
+def _studentize(form: HasInfluence, request: Request) -> tuple[Values, Values, Outputs]:
+    """The replicates, their pivots, and the standard error on the data."""
+    replicates, errors = form.studentized(request).swapaxes(0, 1)
+    xp, scale = namespace(replicates), linear_spread(form)[0]
+    moved = replicates - form.estimate
+    # A resample that neither moves nor varies says nothing against the estimate.
+    still = (errors == 0) & (xp.abs(moved) <= _STILL * scale)
+    return replicates.copy(), xp.where(still, 0, moved / errors), scale

@@ -1,0 +1,71 @@
+"""The mode of a call: traced or not, on a CPU or an accelerator, and in which precision.
+
+A public function decides it on entry. Everything below reads `mode()`, and never asks JAX.
+"""
+
+import contextlib
+import contextvars
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import jax
+import numpy as np
+from jax.extend import core
+
+from jaxci._types import Devices
+
+
+@dataclass(frozen=True)
+class Mode:
+    traced: bool  # under `jit`, `vmap` or `grad`, even if the arguments are plain arrays
+    x64: bool  # an ordinary call has 64-bit types; a traced one has those of its caller
+    devices: Devices = ()  # that the caller named
+    for_one_call: bool = False  # we are being compiled, but by jaxci, which traces every call anew
+
+    @staticmethod
+    def decide(devices: Devices = ()) -> "Mode":
+        with core.take_current_trace() as current:
+            traced = type(current).__name__ != "EvalTrace"
+        outer, x64 = _current.get(), not traced or bool(jax.enable_x64.value)
+        return Mode(traced, x64, devices, outer is not None and outer.for_one_call)
+
+    # The rest is found when first wanted: a call that compiles nothing must not start JAX.
+
+    @cached_property
+    def staging(self) -> bool:
+        """Whether operations are being recorded. Under `vmap` or `grad` alone, they are run."""
+        return self.traced and isinstance(jax.lax.stop_gradient(np.float32(0)), jax.core.Tracer)
+
+    @property
+    def under_jit(self) -> bool:
+        """Whether the caller is compiling us, so that what Python does now is frozen."""
+        return self.staging and not self.for_one_call
+
+    @cached_property
+    def default_device(self) -> jax.Device:
+        chosen = jax.config.jax_default_device
+        unnamed = chosen is None or isinstance(chosen, str)
+        return jax.local_devices(backend=chosen)[0] if unnamed else chosen
+
+    @cached_property
+    def accelerator(self) -> bool:
+        return any(device.platform != "cpu" for device in (self.default_device, *self.devices))
+
+
+_current = contextvars.ContextVar[Mode | None]("mode", default=None)
+
+
+def mode() -> Mode:
+    """That of the innermost call. JAX may trace a derivative rule after the call has ended."""
+    return _current.get() or Mode.decide()
+
+
+@contextlib.contextmanager
+def in_mode(chosen: Mode | None = None) -> Iterator[None]:
+    """Without a mode it decides one, as code must that a user's function or a trace may call."""
+    token = _current.set(chosen or Mode.decide())
+    try:
+        yield
+    finally:
+        _current.reset(token)

@@ -1,1 +1,0 @@
-"""Input, precision, chunks, devices and progress."""

@@ -1,0 +1,1 @@
+"""The resampling schemes, each in a file with its draw."""

@@ -1,0 +1,68 @@
+"""Rows that each stand for several identical observations."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxci._arrays import pytree, static, widest_float
+from jaxci._data.columns import to_array, why_not_numbers
+from jaxci._designs.labels import RowLabels
+from jaxci._designs.scheme import Grouping, Sample, Sampling
+from jaxci._designs.units import Units
+from jaxci._kernels.draws import Draw, Guarantees
+from jaxci._kernels.samplers import binomial
+from jaxci._kernels.words import Streams, lane_count, word
+from jaxci._types import Array, Counts
+
+
+class Frequencies(Grouping):
+    """Row i stands for `counts[i]` identical observations. The cost is in rows, not their total.
+
+    >>> result = jaxci.delta(np.mean, [0, 1], scheme=schemes.Frequencies([900, 100]))
+    >>> print(result.n, f"{result.standard_error:.4f}")
+    1000 0.0095
+    """
+
+    def __init__(self, counts: Any) -> None:
+        self._counts = RowLabels(counts, "The counts of Frequencies")
+
+    def sampling(self, sample: Sample) -> Sampling:
+        counts = to_array(self._counts.for_rows(sample), "Frequencies")
+        if why := why_not_numbers(counts):
+            raise TypeError(f"Frequencies {why}.")
+        counts = counts.astype(np.float64)
+        if (wrong := ~np.isfinite(counts) | (counts < 0) | (counts != np.floor(counts))).any():
+            raise ValueError(
+                f"Frequencies must be whole numbers of at least 0, but row {wrong.argmax()} has "
+                f"{counts[wrong.argmax()]:g}. For survey weights, pass them as data and use "
+                "jnp.average(x, weights=w)."
+            )
+        if counts.sum() < 2:
+            raise ValueError("Frequencies must add up to at least two observations.")
+        units = Units(sample.rows, sample.rows, frequencies=counts)
+        return Sampling(units, _Multinomial(sample.rows, counts), no_acceleration=None)
+
+
+@pytree
+class _Multinomial(Draw):
+    """Σf draws from rows of frequency f, as one conditional binomial for each row."""
+
+    n: int = static()
+    frequencies: Array
+
+    def guarantees(self) -> Guarantees:
+        total = int(self.frequencies.sum())
+        return Guarantees((total, total), whole_counts=True, pieces=self.n, keeps_order=False)
+
+    def counts(self, states: Streams) -> Counts:
+        frequencies = jnp.asarray(self.frequencies, widest_float())
+        rest = jnp.cumsum(frequencies[::-1])[::-1]
+
+        def draw(left: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+            count = binomial(word(states, row[0]), left, row[1])
+            return left - count, count
+
+        rows = (jnp.arange(self.n), frequencies / jnp.maximum(rest, 1))
+        return lax.scan(draw, jnp.full(lane_count(states), rest[0]), rows)[1].T

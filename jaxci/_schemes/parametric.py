@@ -1,0 +1,30 @@
+"""The parametric bootstrap, whose resamples come from a model and not from the rows."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from jaxci import _options as options
+from jaxci._designs.scheme import Sample, Sampling, Scheme
+from jaxci._designs.units import Units
+
+
+class Parametric(Scheme):
+    """Draw each data set from a fitted model: `sampler(key, *data)` returns new data items.
+
+    >>> def exponential(key, x):
+    ...     return x.mean() * jax.random.exponential(key, x.shape)
+    >>> model = schemes.Parametric(exponential)
+    >>> result = jaxci.bootstrap(np.mean, np.ones(100), scheme=model, rng=0)
+    >>> print(f"{result.standard_error:.2f}")
+    0.10
+    """
+
+    def __init__(self, sampler: Callable[..., Any]) -> None:
+        options.function("sampler", sampler, "sampler(key, *data)")
+        self._sampler = sampler
+
+    def sampling(self, sample: Sample) -> Sampling:
+        why_not = "the acceleration and the standard errors come from the rows, not the model"
+        ordinary = Sampling.ordinary(Units.each_row(sample.rows))
+        return replace(ordinary, no_acceleration=why_not, sampler=self._sampler)

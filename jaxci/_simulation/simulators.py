@@ -1,0 +1,267 @@
+"""Numbered draws from a simulator, whether it is written in JAX or runs on the host."""
+
+from collections.abc import Callable, Iterator
+from contextlib import closing
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxci import _options as options
+from jaxci._arrays import as_matrix, floor_power_of_two, is_float, pytree
+from jaxci._data.checked import Data, prepare
+from jaxci._data.chunks import in_blocks
+from jaxci._data.columns import split_table, to_array, why_not_numbers
+from jaxci._execution.entry import interval_method, require_untraced
+from jaxci._execution.job import Job
+from jaxci._execution.memory import require_room
+from jaxci._execution.progress import progress_bar
+from jaxci._execution.runner import Runner
+from jaxci._execution.seeds import Seed, make_seed
+from jaxci._kernels.words import replicate_keys
+from jaxci._mode import mode
+from jaxci._tracing.build import TRACER_ERRORS, trace
+from jaxci._tracing.faithful import require_full_precision
+from jaxci._tracing.program import Program, has_same_numbers
+from jaxci._types import Array, Tree
+
+_HOST_CALL = 2**16  # the most observations asked of a host simulator at once
+
+
+@dataclass(frozen=True)
+class HostSimulator:
+    function: Callable[[np.random.Generator, int], Any]
+
+
+def host_simulator(fn: Callable[[np.random.Generator, int], Any]) -> HostSimulator:
+    """Wrap a NumPy or SimPy model, `fn(generator, size)`, that returns `size` observations.
+
+    They lie along axis 0 of an array, or of each entry of a tuple. Also a decorator.
+
+    >>> waits = jaxci.host_simulator(lambda generator, size: generator.exponential(size=size))
+    >>> jaxci.simulate(waits, 5, rng=0).shape
+    (5,)
+    """
+    options.function("fn", fn, "fn(generator, size)")
+    return HostSimulator(fn)
+
+
+@pytree
+class Observations:
+    """The leaves of the observations with these numbers."""
+
+    program: Program
+    seed: Array
+    stream: Array
+
+    def __call__(self, ids: Array) -> list[Array]:
+        return jax.vmap(self.program)(replicate_keys(self.seed, ids, self.stream))
+
+
+def nan_error(draw: int) -> ValueError:
+    return ValueError(
+        f"The simulator returned NaN at draw {draw} (counting from 0). Look for 0/0, or a log or "
+        "root of a negative number, in it."
+    )
+
+
+def _shape_error(draw: int, found: Any, expected: Any) -> ValueError:
+    return ValueError(
+        f"The simulator's output changed shape at draw {draw}: {found} after {expected}. Every "
+        "observation must have one shape; reduce a path of varying length to a few numbers."
+    )
+
+
+class Simulation:
+    """Independent streams of observations. `tree` is an observation's structure."""
+
+    tree: Any
+    shapes: list[tuple[int, ...]]
+
+    def __init__(self, seed: Seed, runner: Runner) -> None:
+        self.seed, self.runner = seed, runner
+
+    @staticmethod
+    def of(simulator: Any, rng: Any, runner: Runner) -> "Simulation":
+        if isinstance(simulator, HostSimulator):
+            require_untraced("A host simulator")
+            return _HostSimulation(simulator, make_seed(rng, runner.devices), runner)
+        options.function("simulator", simulator, "simulator(key), or come from host_simulator")
+        return JaxSimulation(simulator, make_seed(rng, runner.devices), runner)
+
+    def _pieces(self, stream: int, start: int, count: int) -> Iterator[list[Array]]:
+        raise NotImplementedError
+
+    def pieces(self, stream: int, start: int, count: int) -> Iterator[list[Array]]:
+        """The leaves of draws start … start + count − 1, a piece at a time, free of NaN."""
+        for leaves in self._pieces(stream, start, count):
+            for leaf in leaves:
+                if is_float(leaf) and leaf.size and np.isnan(leaf.min()):
+                    rows = [np.isnan(as_matrix(x)).any(axis=1) for x in leaves if is_float(x)]
+                    raise nan_error(start + int(np.any(rows, axis=0).argmax()))
+            yield leaves
+            start += len(leaves[0])
+
+    def leaves(self, stream: int, start: int, count: int, progress: bool = False) -> list[Array]:
+        whole: list[Array] = []
+        done = 0
+        with progress_bar(progress, count, "draws") as advance:
+            for piece in self.pieces(stream, start, count):
+                if not whole:
+                    require_room("The draws", count, self.width, "Use run_until or Moments.")
+                    whole = [np.empty((count, *leaf.shape[1:]), leaf.dtype) for leaf in piece]
+                for i, leaf in enumerate(piece):
+                    whole[i] = whole[i].astype(np.result_type(whole[i], leaf), copy=False)
+                    whole[i][done : done + len(leaf)] = leaf
+                done += len(piece[0])
+                advance(len(piece[0]))
+        return whole
+
+    @property
+    def width(self) -> int:
+        return max(sum(int(np.prod(shape)) for shape in self.shapes), 1)
+
+    def items(self, leaves: Any) -> tuple[Tree, ...]:
+        """The arguments of a function of the observations."""
+        value = jax.tree.unflatten(self.tree, leaves)
+        return tuple(value) if isinstance(value, tuple) else (value,)
+
+    def data(self, leaves: list[Array]) -> Data:
+        return prepare(self.items(leaves), nan_policy="propagate", least=1)
+
+    @property
+    def block(self) -> int:
+        """The rows of a block: a power of two."""
+        return min(max(floor_power_of_two(2**19 / self.width), 2**10), 2**16)
+
+    def blocks(self, stream: int, start: int, count: int) -> Iterator[Data]:
+        return in_blocks(map(self.data, self.pieces(stream, start, count)), self.block)
+
+
+class JaxSimulation(Simulation):
+    def __init__(self, simulator: Callable[..., Any], seed: Seed, runner: Runner) -> None:
+        super().__init__(seed, runner)
+
+        def flat(key: Array) -> list[Array]:
+            value = simulator(key)
+            leaves, self.tree = jax.tree.flatten(value, is_leaf=lambda x: isinstance(x, list))
+            if not leaves:
+                raise TypeError(f"The simulator returned no value ({value!r}).")
+            return [jnp.asarray(leaf) for leaf in leaves]
+
+        try:
+            self.program = trace(flat, jax.eval_shape(seed.key))
+        except TRACER_ERRORS as error:
+            _look_for_changing_shape(simulator, seed)
+            raise TypeError(
+                "JAX cannot trace the simulator. Write it with jax.numpy and jax.lax, or wrap a "
+                "NumPy or SimPy model: jaxci.host_simulator(lambda generator, size: ...)."
+            ) from error
+        except TypeError as error:
+            error.add_note(
+                "A simulator takes one JAX key; wrap fn(generator, size) in host_simulator."
+            )
+            raise
+        require_full_precision(simulator, self.program)
+        code = self.program.code
+        if code.downstream([0]).isdisjoint(code.outputs):
+            raise ValueError(
+                "The simulator does not use its key, so all its draws would be equal. Draw from "
+                "the key with jax.random, or wrap a NumPy model in jaxci.host_simulator."
+            )
+        if not has_same_numbers(self.program, trace(flat, jax.eval_shape(seed.key))):
+            _look_for_changing_shape(simulator, seed)
+            raise ValueError(
+                "The simulator gives different draws for one key, and compiling it would freeze "
+                "its other source of randomness. Use jax.random alone, or jaxci.host_simulator."
+            )
+        self.shapes = [code.kinds[slot].shape for slot in code.outputs]
+
+    def task(self, stream: int) -> Observations:
+        return Observations(self.program, self.seed.bits, np.int32(stream))
+
+    def _pieces(self, stream: int, start: int, count: int) -> Iterator[list[Array]]:
+        cost = self.program.code.cost + self.width
+        job = Job(self.task(stream), cost, small_output=True, most_rows=2**18 // self.width)
+        with closing(self.runner.chunks(job, count, start)) as chunks:
+            yield from (leaves for _, leaves in chunks)
+
+
+def _look_for_changing_shape(simulator: Callable[..., Any], seed: Seed) -> None:
+    expected = None
+    for draw, key in enumerate([] if mode().traced else replicate_keys(seed.bits, np.arange(32))):
+        try:
+            found = jax.tree.map(np.shape, simulator(key))
+        except Exception:
+            return
+        if found != (expected := found if draw == 0 else expected):
+            raise _shape_error(draw, found, expected)
+
+
+class _HostSimulation(Simulation):
+    def __init__(self, simulator: HostSimulator, seed: Seed, runner: Runner) -> None:
+        super().__init__(seed, runner)
+        self.function, self.tree = simulator.function, None
+
+    def _pieces(self, stream: int, start: int, count: int) -> Iterator[list[Array]]:
+        for first in range(start, start + count, _HOST_CALL):
+            size = min(_HOST_CALL, start + count - first)
+            value = self.function(self.seed.generator(stream, first), size)
+            items = value if isinstance(value, tuple) else (value,)
+            arrays = tuple(self._item(item, first, size) for item in items)
+            leaves, tree = jax.tree.flatten(arrays if isinstance(value, tuple) else arrays[0])
+            shapes = [leaf.shape[1:] for leaf in leaves]
+            if self.tree is None:
+                self.tree, self.shapes = tree, shapes
+            if (tree, shapes) != (self.tree, self.shapes):
+                raise _shape_error(first, shapes, self.shapes)
+            yield leaves
+
+    def _item(self, item: Any, first: int, size: int) -> Tree:
+        name = "The simulator's output"
+        if (table := split_table(item, name)) is not None:
+            return {key: self._item(column, first, size) for key, column in table.items()}
+        try:
+            array = np.asarray(to_array(item, name))
+        except ValueError:
+            shapes = [np.shape(row) for row in item]
+            odd = next(i for i, shape in enumerate(shapes) if shape != shapes[0])
+            raise _shape_error(first + odd, shapes[odd], shapes[0]) from None
+        if why := why_not_numbers(array):
+            raise TypeError(f"{name} at draw {first} {why}.")
+        if array.shape[:1] != (size,):
+            raise ValueError(
+                f"Asked for {size} observations at draw {first}, the simulator returned shape "
+                f"{array.shape}. fn(generator, size) must return `size` of them along axis 0."
+            )
+        return array
+
+
+@interval_method
+def simulate(
+    simulator: Any,
+    n: int,
+    *,
+    rng: Any = None,
+    batch: int | None = None,
+    devices: Any = None,
+    progress: bool = False,
+) -> Tree:
+    """`n` independent observations from `simulator(key)`, stacked along axis 0.
+
+    >>> def pair(key):
+    ...     x = jax.random.normal(key)
+    ...     return x, x**2
+    >>> x, y = jaxci.simulate(pair, 1000, rng=0)
+    >>> x.shape, np.allclose(x**2, y)
+    ((1000,), True)
+    """
+    count = options.count("n", n)
+    simulation = Simulation.of(simulator, rng, Runner.of(batch, devices))
+    if isinstance(simulation, JaxSimulation) and mode().traced:
+        leaves = simulation.task(0)(jnp.arange(count))
+    else:
+        leaves = simulation.leaves(0, 0, count, progress)
+    return jax.tree.unflatten(simulation.tree, leaves)

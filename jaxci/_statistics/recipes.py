@@ -1,0 +1,81 @@
+"""The built-in statistics that are functions of moments."""
+
+import jax.numpy as jnp
+
+from jaxci._data.checked import Data
+from jaxci._designs.design import Design
+from jaxci._forms.form import Form
+from jaxci._forms.moment_forms import MomentContext, Recipe, moments_form
+from jaxci._results.output import Output
+from jaxci._statistics.builtin import Builtin
+from jaxci._types import Array
+
+
+def _skewness(c: MomentContext, m1: Array, m2: Array, m3: Array) -> Array:
+    variance = c.variance(m1, m2)
+    return jnp.where(variance > 0, (m3 - 3 * m1 * m2 + 2 * m1**3) / variance**1.5, jnp.nan)
+
+
+def _kurtosis(c: MomentContext, m1: Array, m2: Array, m3: Array, m4: Array) -> Array:
+    variance, fourth = c.variance(m1, m2), m4 - 4 * m1 * m3 + 6 * m1**2 * m2 - 3 * m1**4
+    return jnp.where(variance > 0, fourth / variance**2 - 3, jnp.nan)
+
+
+def _correlation(c: MomentContext, x: Array, y: Array, xy: Array, xx: Array, yy: Array) -> Array:
+    spread = c.variance(x, xx) * c.variance(y, yy)
+    return jnp.where(spread > 0, jnp.clip((xy - x * y) / jnp.sqrt(spread), -1, 1), jnp.nan)
+
+
+def _central(x: Array, power: int) -> Array:
+    return ((x - x.mean(axis=0)) ** power).mean(axis=0)
+
+
+def _covariance(x: Array, y: Array) -> Array:
+    return ((x - x.mean(axis=0)) * (y - y.mean(axis=0))).mean(axis=0)
+
+
+def variance_recipe(ddof: int, root: bool) -> Recipe:
+    def from_moments(c: MomentContext, m1: Array, m2: Array) -> Array:
+        variance = c.variance(m1, m2) * c.n / (c.n - ddof)
+        return jnp.sqrt(variance) * c.scales[0] if root else variance * c.scales[0] * c.scales[0]
+
+    return Recipe(
+        ((1,), (2,)), from_moments, lambda x: (x.std if root else x.var)(axis=0, ddof=ddof)
+    )
+
+
+MEAN = Recipe(((1,),), lambda c, m: m, lambda x: x.mean(axis=0), standardised=False)
+RATIO = Recipe(
+    ((1, 0), (0, 1)),
+    lambda c, x, y: x / y,
+    lambda x, y: x.mean(axis=0) / y.mean(axis=0),
+    standardised=False,
+)
+SKEWNESS = Recipe(((1,), (2,), (3,)), _skewness, lambda x: _central(x, 3) / _central(x, 2) ** 1.5)
+KURTOSIS = Recipe(
+    ((1,), (2,), (3,), (4,)), _kurtosis, lambda x: _central(x, 4) / _central(x, 2) ** 2 - 3
+)
+COVARIANCE = Recipe(
+    ((1, 0), (0, 1), (1, 1)),
+    lambda c, x, y, xy: (xy - x * y) * c.n / (c.n - 1) * c.scales[0] * c.scales[1],
+    lambda x, y: _covariance(x, y) * len(x) / (len(x) - 1),
+)
+CORRELATION = Recipe(
+    ((1, 0), (0, 1), (1, 1), (2, 0), (0, 2)),
+    _correlation,
+    lambda x, y: _covariance(x, y) / _central(x, 2) ** 0.5 / _central(y, 2) ** 0.5,
+)
+
+
+class MomentStatistic(Builtin):
+    def __init__(self, name: str, recipe: Recipe, doc: str | None = None) -> None:
+        super().__init__(name, doc, items=len(recipe.powers[0]))
+        self._recipe = recipe
+
+    def formula(self, *arrays: Array) -> Array:
+        return self._recipe.from_data(*arrays)
+
+    def fast_form(self, data: Data, design: Design, output: Output) -> Form:
+        if len(data.sizes) > 1 and self._recipe.standardised:
+            raise ValueError(f"{self} needs paired items of the same length, not paired=False.")
+        return moments_form(data, design, output, self._recipe)

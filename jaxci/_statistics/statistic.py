@@ -1,0 +1,44 @@
+"""What every statistic offers."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import Any, cast
+
+import numpy as np
+
+from jaxci import _options as options
+from jaxci._arrays import fetch
+from jaxci._data.checked import Data, prepare
+from jaxci._designs.design import Design
+from jaxci._execution.entry import entry_point
+from jaxci._forms.form import Form
+from jaxci._mode import mode
+from jaxci._results.status import report
+from jaxci._types import Numbers
+
+
+class Statistic(ABC):
+    """Callable on data. Its other methods are for jaxci's own use."""
+
+    @abstractmethod
+    def forms(self, data: Data, design: Design) -> Iterator[Form]:
+        """The ways to compute it, fastest first. Each is built only if it is asked for."""
+
+    @abstractmethod
+    def plain(self, *items: Any) -> object:
+        """The textbook formula on arrays."""
+
+    def best_form(self, data: Data) -> Form:
+        """On independent rows."""
+        return next(self.forms(data, Design.of(data)))
+
+    @entry_point
+    def __call__(self, *items: options.Item) -> Numbers:
+        sizes = {np.shape(item)[0] for item in items if getattr(item, "ndim", 0)}
+        data = prepare(items, paired=len(sizes) < 2, nan_policy="propagate", least=1)
+        if mode().traced:
+            return cast(Numbers, self.plain(*data.items()))
+        form = self.best_form(data)
+        if form.findings.status:
+            report(fetch(form.findings.status).reshape(1), [""], {})
+        return form.output.unflatten(fetch(form.estimate).copy())
