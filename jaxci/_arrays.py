@@ -6,15 +6,23 @@ compiles nothing for a new n, while tracers and data on an accelerator use `jax.
 
 import dataclasses
 import math
-from collections.abc import Sequence
-from typing import Any, TypeVar, dataclass_transform
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, Protocol, TypeVar, cast, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
 
 from jaxci._mode import mode
-from jaxci._types import Array
+from jaxci._types import Array, Arrays, Dtype, Matrix, Operand, Vector
+
+_LEAST_SQUARES = 1e-280  # a sum of squares below this may have lost terms to underflow
+# How far, relatively, a product such as B × (1 − level) may lie above a whole number and still be
+# one. 1 − level loses digits, so this is many roundings; yet never a hundredth of a rank.
+_SLACK_64, _SLACK_32, _MOST_SLACK = 2e-13, 2.5e-7, 1e-2
+# Work on the host goes in pieces of this many values, which stay in the L2 cache.
+IN_CACHE = 2**15
 
 T = TypeVar("T")
 
@@ -30,18 +38,26 @@ def pytree(cls: type[T]) -> type[T]:
     return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
 
 
-def namespace(*arrays: Any) -> Any:
+class Namespace(Protocol):
+    """`numpy` or `jax.numpy`, to a type checker."""
+
+    linalg: "Namespace"
+
+    def __getattr__(self, name: str) -> Callable[..., Array]: ...
+
+
+def namespace(*arrays: object) -> Namespace:
     for array in arrays:
         if type(array) is not np.ndarray and isinstance(array, jax.Array):  # the quick test first
             return jnp
     return np
 
 
-def is_tracer(value: Any) -> bool:
+def is_tracer(value: object) -> bool:
     return isinstance(value, jax.core.Tracer)
 
 
-def fetch(array: Array) -> Array:
+def fetch(array: npt.ArrayLike) -> Array:
     """A NumPy array in an ordinary call, and a JAX array under a transformation."""
     return jnp.asarray(array) if mode().traced else np.asarray(array)
 
@@ -56,15 +72,20 @@ def on_every_device(value: Array) -> Array:
     return jax.sharding.reshard(value, jax.P()) if any(jax.typeof(value).sharding.spec) else value
 
 
-def widest_float() -> np.dtype[Any]:
+def widest_float() -> Dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
 
 
-def widest_int() -> np.dtype[Any]:
+def widest_int() -> Dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(np.int64))
 
 
-def is_float(array: Any) -> bool:
+def eps_of(array: Array) -> float:
+    """The relative size of one rounding."""
+    return float(np.finfo(array.dtype).eps)
+
+
+def is_float(array: Array) -> bool:
     return bool(jnp.issubdtype(array.dtype, jnp.floating))
 
 
@@ -73,12 +94,21 @@ def widen(array: Array) -> Array:
     return array if array.dtype == widest_float() else array.astype(widest_float())
 
 
-def as_matrix(array: Array) -> Array:
+def as_matrix(array: Array) -> Matrix:
     return array.reshape(array.shape[0], math.prod(array.shape[1:]))
 
 
-def join(blocks: list[Array], axis: int = 0) -> Array:
+def join(blocks: Arrays, axis: int = 0) -> Array:
     return blocks[0] if len(blocks) == 1 else namespace(*blocks).concatenate(blocks, axis=axis)
+
+
+def add_up(arrays: Iterable[Array]) -> Array:
+    return cast(Array, sum(arrays))
+
+
+def some_rows(array: Array, count: int) -> Array:
+    """At least `count` of them, evenly spaced, or all."""
+    return array[:: max(len(array) // count, 1)]
 
 
 def pad_rows(array: Array, rows: int) -> Array:
@@ -95,7 +125,7 @@ def take_rows(array: Array, rows: Array) -> Array:
     return jnp.asarray(array).at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def segment_sum(values: Array, segments: Array, count: int) -> Array:
+def segment_sum(values: Matrix, segments: Vector, count: int) -> Matrix:
     """Sum the rows of a matrix by label, in a fixed order on every device."""
     if namespace(values, segments) is np:
         return np.stack([np.bincount(segments, column, count) for column in values.T], axis=1)
@@ -104,9 +134,9 @@ def segment_sum(values: Array, segments: Array, count: int) -> Array:
     return _scanned_segment_sum(values, segments, count)
 
 
-def _scanned_segment_sum(values: Array, segments: Array, count: int) -> Array:
+def _scanned_segment_sum(values: Matrix, segments: Vector, count: int) -> Matrix:
     # A float scatter-add is not deterministic on a GPU; a segmented scan is.
-    def add(left: Any, right: Any) -> Any:
+    def add(left: Arrays, right: Arrays) -> Arrays:
         return right[0], right[1] + jnp.where((left[0] == right[0])[:, None], left[1], 0)
 
     xp = namespace(segments)  # XLA would take long to sort a constant
@@ -122,7 +152,7 @@ def matmul(a: Array, b: Array) -> Array:
     return a @ b if namespace(a, b) is np else jnp.matmul(a, b, precision="highest")
 
 
-def typical_magnitude(some: Array) -> Array:
+def typical_magnitude(some: Matrix) -> Vector:
     """The median magnitude in each column among those that are not 0, or 0 if all are."""
     xp = namespace(some)
     sizes = xp.sort(xp.where(xp.isfinite(some), xp.abs(some), 0), axis=0)
@@ -135,20 +165,20 @@ def true_divide(a: Array, b: Array) -> Array:
     return a / b if namespace(a, b) is np else a / jnp.where(a == a, b, a)
 
 
-def largest_magnitude(matrix: Array) -> Array:
+def largest_magnitude(matrix: Matrix) -> Vector:
     """The largest magnitude in each column, as a constant to rescale by."""
     if namespace(matrix) is np:
         return np.maximum(matrix.max(axis=0), -matrix.min(axis=0))
     return jax.lax.stop_gradient(jnp.abs(matrix).max(axis=0))
 
 
-def norm(matrices: Sequence[Array]) -> Array:
+def norm(matrices: Sequence[Matrix]) -> Vector:
     """The root of each column's sum of squares over all the matrices, at any scale."""
     xp = namespace(*matrices)
     if xp is np:
         squares = sum(np.einsum("ik,ik->k", matrix, matrix) for matrix in matrices)
-        if np.all((squares > 1e-280) & (squares < np.inf)):
-            return np.sqrt(squares)
+        if np.all((squares > _LEAST_SQUARES) & (squares < np.inf)):
+            return cast(Vector, np.sqrt(squares))
     scale = xp.stack([largest_magnitude(matrix) for matrix in matrices]).max(axis=0)
     scale = xp.where(xp.isfinite(scale) & (scale > 0), scale, 1)
     squares = sum(((matrix / scale) ** 2).sum(axis=0) for matrix in matrices)
@@ -156,13 +186,12 @@ def norm(matrices: Sequence[Array]) -> Array:
     return xp.where(squares == 0, 0, scale * xp.sqrt(xp.where(squares == 0, 1, squares)))
 
 
-def safe_ceil(x: Array) -> Array:
+def safe_ceil(x: Operand) -> Array:
     """The ceiling, treating a product such as 100 × 0.07 as the whole number that it stands for."""
     xp = namespace(x)
     x = xp.asarray(x)
-    # 1 − level loses digits, so a small tail is much less exact than one rounding.
-    slack = 2e-13 if x.dtype == np.float64 else 2.5e-7
-    return xp.ceil(x - xp.minimum(slack * xp.abs(x), 1e-2))
+    slack = _SLACK_64 if x.dtype == np.float64 else _SLACK_32
+    return xp.ceil(x - xp.minimum(slack * xp.abs(x), _MOST_SLACK))
 
 
 def floor_power_of_two(value: float) -> int:

@@ -1,13 +1,16 @@
 """Running moments in one pass, from centred sums (Chan, Golub and LeVeque 1979; Pébay 2008)."""
 
 from collections import OrderedDict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, ClassVar
 
 import jax
 import numpy as np
 
+from jaxci import _options as options
 from jaxci._arrays import (
+    IN_CACHE,
+    add_up,
     as_matrix,
     fetch,
     is_tracer,
@@ -15,6 +18,7 @@ from jaxci._arrays import (
     matmul,
     namespace,
     pytree,
+    some_rows,
     static,
     widen,
     widest_int,
@@ -25,12 +29,17 @@ from jaxci._data.columns import split_table
 from jaxci._execution.entry import entry_point
 from jaxci._execution.memory import require_room
 from jaxci._mode import in_mode
-from jaxci._results.interval import frozen, result_type, shaped
+from jaxci._results.draft import frozen
+from jaxci._results.interval import result_type
 from jaxci._results.output import Output
 from jaxci._results.status import Status, flag
-from jaxci._types import Array, Numbers, Vector
+from jaxci._types import Array, Arrays, Item, Numbers, Vector
 
-_IN_CACHE = 2**15
+_LEAST_ROWS_AT_ONCE = 256  # so that very wide rows still give the matrix product some work
+_PIVOT_ROWS = 1024  # their mean is within a thirtieth of a deviation, so nothing cancels
+# Cochran's rule asks for n ≥ 25 g². Normal data give n g² a mean of 6, and 24 is at two errors.
+_COCHRAN, _SKEWNESS_NOISE = 25, 24
+
 # For each item, its shape or, for a table, pairs of a column's name and shape.
 Layout = tuple[Any, ...]
 
@@ -60,13 +69,13 @@ class Moments:
 
     @staticmethod
     @entry_point
-    def of(*data: Any, nan_policy: str = "raise") -> "Moments":
+    def of(*data: Item, nan_policy: options.NanPolicy = "raise") -> "Moments":
         """The moments of these rows."""
         sums = PowerSums.of_data(prepare(data, nan_policy=nan_policy, least=0))
         return _moments_of(sums, list(map(inner_axes, data)))
 
     @entry_point
-    def update(self, *data: Any, nan_policy: str = "raise") -> "Moments":
+    def update(self, *data: Item, nan_policy: options.NanPolicy = "raise") -> "Moments":
         """With these rows added. A single observation may come without its axis 0."""
         items = []
         for item, expected in zip(data, self._layout, strict=False):
@@ -97,7 +106,7 @@ class Moments:
     @in_mode()
     def _shaped(self, moment: Callable[["PowerSums"], Array]) -> Numbers:
         sums = sums_of(self)
-        return shaped(sums.output, moment(sums))
+        return sums.output.unflatten(frozen(moment(sums)))
 
     @property
     def mean(self) -> Numbers:
@@ -146,12 +155,7 @@ class PowerSums:
     @staticmethod
     def of_data(data: Data, pairs: bool = True) -> "PowerSums":
         data.require_numbers()
-        layout = tuple(
-            tuple((key, c.shape[1:]) for key, c in item.items())
-            if isinstance(item, dict)
-            else item.shape[1:]
-            for item in data.items()
-        )
+        layout = tuple(map(_layout_of, data.items()))
         return PowerSums.of_table(join(list(map(as_matrix, data.columns)), axis=1), layout, pairs)
 
     @staticmethod
@@ -159,35 +163,30 @@ class PowerSums:
         xp, (n, width) = namespace(table), table.shape
         if pairs:
             require_room("The covariance", width, width, "Keep Moments of fewer columns.")
-        step = max(_IN_CACHE // width, 256) if xp is np else max(n, 1)
+        step = max(IN_CACHE // width, _LEAST_ROWS_AT_ONCE) if xp is np else max(n, 1)
         pieces = [table[start : start + step] for start in range(0, max(n, 1), step)]
         anchor = widen(table[:1]).sum(axis=0)  # which makes the mean of equal values exact
         anchor = xp.where(xp.isfinite(anchor), anchor, 0)
-        some = table[:: max(n // 1024, 1)]
+        some = some_rows(table, _PIVOT_ROWS)
         pivot = anchor + _columns(some, anchor).sum(axis=1) / max(len(some), 1)
         sums = [_power_sums(_columns(piece, pivot), pairs) for piece in pieces]
-        first, second, third, fourth = (fetch(sum(each)) for each in zip(*sums, strict=True))
+        first, second, third, fourth = (fetch(add_up(each)) for each in zip(*sums, strict=True))
         d = first / max(n, 1)
         squares = second.diagonal() if pairs else second
-        return PowerSums(
-            n=fetch(np.asarray(n, widest_int()))[()],
-            pivot=fetch(pivot),
-            offset=d,
-            second=second - n * (d[:, None] * d if pairs else d**2),
-            third=third - d * (3 * squares - 2 * n * d**2),
-            fourth=fourth - d * (4 * third - d * (6 * squares - 3 * n * d**2)),
-            layout=layout,
-        )
+        second = second - n * (d[:, None] * d if pairs else d**2)
+        fourth = fourth - d * (4 * third - d * (6 * squares - 3 * n * d**2))
+        third = third - d * (3 * squares - 2 * n * d**2)
+        count = fetch(np.asarray(n, widest_int()))[()]
+        return PowerSums(count, fetch(pivot), d, second, third, fourth, layout)
 
     def merged(self, other: "PowerSums") -> "PowerSums":
-        a, b = self, other
-        xp, n = namespace(a.n), a.n + b.n
-        pivot = xp.where(a.n > 0, a.pivot, b.pivot)
-        gap = b.pivot - pivot + b.offset - a.offset
-        share = widen(b.n) / xp.maximum(n, 1)
-        parts = zip(a._about(share * gap), b._about((share - 1) * gap), strict=True)
+        xp, n = namespace(self.n), self.n + other.n
+        pivot = xp.where(self.n > 0, self.pivot, other.pivot)
+        gap = other.pivot - pivot + other.offset - self.offset
+        share = widen(other.n) / xp.maximum(n, 1)
+        parts = zip(self._about(share * gap), other._about((share - 1) * gap), strict=True)
         second, third, fourth = (widen(left + right) for left, right in parts)
-        offset = widen(a.offset + share * gap)
+        offset = widen(self.offset + share * gap)
         return PowerSums(n, widen(pivot), offset, second, third, fourth, self.layout)
 
     def checked(self) -> "PowerSums":
@@ -199,11 +198,9 @@ class PowerSums:
         """The sums of powers about the mean plus `shift`."""
         n, squares = widen(self.n), self._squares
         products = shift[:, None] * shift if self.second.ndim == 2 else shift**2
-        return (
-            self.second + n * products,
-            self.third - shift * (3 * squares + n * shift**2),
-            self.fourth - shift * (4 * self.third - shift * (6 * squares + n * shift**2)),
-        )
+        third = self.third - shift * (3 * squares + n * shift**2)
+        fourth = self.fourth - shift * (4 * self.third - shift * (6 * squares + n * shift**2))
+        return self.second + n * products, third, fourth
 
     @property
     def arguments(self) -> list[Output]:
@@ -258,9 +255,9 @@ class PowerSums:
 
     @property
     def is_skewed(self) -> Array:
-        """Cochran's rule, n < 25 g², if g is too large to be the noise of a small sample."""
+        """By Cochran's rule, if the skewness is too large to be the noise of a small sample."""
         square = self.skewness**2
-        return (25 * square > self.n) & (square * self.n > 24)
+        return (_COCHRAN * square > self.n) & (square * self.n > _SKEWNESS_NOISE)
 
     def skew_flags(self, jacobian: Array) -> Array:
         """For each output that depends on a mean too skewed for n."""
@@ -281,6 +278,12 @@ def _moments_of(sums: PowerSums, axes: Sequence[Axes]) -> Moments:
     return moments
 
 
+def _layout_of(item: Array | dict[Hashable, Array]) -> tuple[object, ...]:
+    if isinstance(item, dict):
+        return tuple((key, column.shape[1:]) for key, column in item.items())
+    return item.shape[1:]
+
+
 def _as_rows(item: Any, shape: Any) -> Any:
     if isinstance(item, list | tuple) or np.isscalar(item):
         item = namespace(*jax.tree.leaves(item)).asarray(item)
@@ -294,11 +297,11 @@ def _columns(piece: Array, centre: Array) -> Array:
     return widen(piece).T - centre[:, None]
 
 
-def _power_sums(deviations: Array, pairs: bool) -> tuple[Array, ...]:
+def _power_sums(deviations: Array, pairs: bool) -> Arrays:
     xp, squares = namespace(deviations), deviations * deviations
     if pairs and len(deviations) > 1:
         second = matmul(deviations, deviations.T)
     else:
-        second = squares.sum(axis=1, keepdims=pairs)
+        second = xp.sum(squares, axis=1, keepdims=pairs)
     higher = (xp.einsum("ki,ki->k", squares, factor) for factor in (deviations, squares))
     return deviations.sum(axis=1), second, *higher

@@ -7,16 +7,16 @@ from statistics import NormalDist
 import numpy as np
 
 from jaxci._arrays import namespace
-from jaxci._types import Array
+from jaxci._types import Elementwise, Operand
 
 _inverse = NormalDist().inv_cdf
 
 
-def _elementwise(function: Callable[[float], float], x: Array) -> Array:
+def _elementwise(function: Callable[[float], float], x: Operand) -> Elementwise:
     return np.reshape([function(value) for value in np.ravel(x).tolist()], np.shape(x))
 
 
-def cdf(x: Array) -> Array:
+def cdf(x: Operand) -> Elementwise:
     if namespace(x) is np:
         return _elementwise(math.erfc, -x / math.sqrt(2)) / 2
     from jax.scipy.special import ndtr
@@ -24,7 +24,7 @@ def cdf(x: Array) -> Array:
     return ndtr(x)
 
 
-def quantile(p: Array) -> Array:
+def quantile(p: Operand) -> Elementwise:
     if namespace(p) is np:
         return _elementwise(lambda v: _inverse(v) if 0 < v < 1 else (v - 0.5) * math.inf, p)
     from jax.scipy.special import ndtri

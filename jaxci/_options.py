@@ -3,26 +3,22 @@
 import difflib
 import math
 import numbers
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any, Literal, TypeAlias, get_args
 
 import jax
 import numpy as np
-import numpy.typing as npt
 from jax.sharding import Mesh
 
 from jaxci._types import Array
 
-# An array, a list, a series, or a table: a data frame, or a dict of columns.
-Item: TypeAlias = Iterable[object] | npt.ArrayLike
-Function: TypeAlias = Callable[..., object]
 Alternative: TypeAlias = Literal["two-sided", "less", "greater"]
 Simultaneous: TypeAlias = Literal["bonferroni"]
 NanPolicy: TypeAlias = Literal["raise", "omit", "propagate"]
-Kernel: TypeAlias = Literal["means", "order", "weights", "gather", "host"]
 Resampled: TypeAlias = Literal[
     "auto", "bca", "bc", "percentile", "basic", "pivot", "normal", "studentized"
 ]
+Method: TypeAlias = Resampled | Literal["BCa"]  # as SciPy spells it
 Rng: TypeAlias = int | np.integer[Any] | np.random.Generator | Array | None
 DeviceChoice: TypeAlias = Literal["all"] | int | jax.Device | Sequence[jax.Device] | Mesh | None
 
@@ -56,14 +52,14 @@ def count(name: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
-def positive(name: str, value: Any) -> float:
+def positive(name: str, value: object) -> float:
     number = real(name, value)
     if not 0 < number < math.inf:
         raise ValueError(f"{name} must be positive and finite, not {value!r}.")
     return number
 
 
-def probability(name: str, value: Any, closed: bool = False) -> float:
+def probability(name: str, value: object, closed: bool = False) -> float:
     number = real(name, value)
     if 0 < number < 1 or (closed and number in (0, 1)):
         return number
@@ -71,7 +67,7 @@ def probability(name: str, value: Any, closed: bool = False) -> float:
     raise ValueError(f"{name} must lie between 0 and 1, not {value!r}.{hint}")
 
 
-def function(name: str, value: Any, signature: str) -> None:
+def function(name: str, value: object, signature: str) -> None:
     if not callable(value):
         raise TypeError(f"{name} must be a function {signature}, not a {type(value).__name__}.")
 

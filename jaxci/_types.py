@@ -1,54 +1,66 @@
 """The types of arrays and of trees. An array's annotation names its axes."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Annotated, Any, Protocol, TypeAlias
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeAlias
 
 import jax
 import numpy as np
+import numpy.typing as npt
 
 Array: TypeAlias = np.ndarray[Any, np.dtype[Any]] | jax.Array  # a tracer is a `jax.Array`
 Devices: TypeAlias = tuple[jax.Device, ...]  # none stands for the default device
+Shaped: TypeAlias = Array | jax.ShapeDtypeStruct
 Dtype: TypeAlias = np.dtype[Any]
 Sizes: TypeAlias = tuple[int, ...]  # the number of observations in each independent sample
 
-Scalar: TypeAlias = Annotated[Array | float, ""]
+Operand: TypeAlias = Annotated[Array | float | np.number[Any], "..."]  # broadcasts to the others
+Scalar: TypeAlias = Annotated[Array, ""]
+Size: TypeAlias = Annotated[Array | float, ""]  # a count of observations, which may be traced
 Elementwise: TypeAlias = Annotated[Array, "..."]  # any shape, which the result has too
 Vector: TypeAlias = Annotated[Array, "length"]
 Matrix: TypeAlias = Annotated[Array, "rows columns"]
 Outputs: TypeAlias = Annotated[Array, "outputs"]  # a statistic's value, flattened
 Values: TypeAlias = Annotated[Array, "items outputs"]  # one value for each resample or unit
+Ends: TypeAlias = Annotated[Array, "2 outputs"]  # of an interval, low then high
 Flags: TypeAlias = Annotated[Array | int, "outputs"]  # `Status` bits; an int stands for all outputs
-Mask: TypeAlias = Annotated[Array | bool, "outputs"]
+Mask: TypeAlias = Annotated[Array | bool | np.bool_, "outputs"]
 
 # A kernel works on many items at once, such as resamples. Each is a lane.
 Ids: TypeAlias = Annotated[Array, "lanes"]  # the number of each
+Keys: TypeAlias = Annotated[jax.Array, "lanes"]  # a JAX key for each
 Counts: TypeAlias = Annotated[Array, "lanes units"]  # how often each holds each unit
 Indices: TypeAlias = Annotated[Array, "lanes draws"]  # the units that each holds
 Sums: TypeAlias = Annotated[Array, "lanes columns"]
 SeedBits: TypeAlias = Annotated[Array, "2"]  # uint32, high then low
 
-Arrays: TypeAlias = Sequence[Array]
+Arrays: TypeAlias = Sequence[Array]  # one for each column, or for each independent sample
+# An array, a list, a series, or a table: a data frame, or a dict of columns.
+Item: TypeAlias = Iterable[object] | npt.ArrayLike
+Function: TypeAlias = Callable[..., Any]  # a user's, of which nothing is known
+Kernel: TypeAlias = Literal["means", "order", "weights", "gather", "host"]
 
 
-class Numbers(Protocol):
+class Numbers:
     """Numbers in the structure of a statistic's value: a scalar, an array, or a dict or tuple.
 
-    Only the statistic knows which, so this offers a type checker what any of them can do.
+    Only the statistic knows which, so this offers a type checker what any of them can do. No value
+    is an instance of it.
     """
 
-    def __float__(self) -> float: ...
-    def __int__(self) -> int: ...
-    def __len__(self) -> int: ...
-    def __array__(self) -> np.ndarray[Any, np.dtype[Any]]: ...
-    def __iter__(self) -> Iterator["Numbers"]: ...
-    def __getattr__(self, name: str) -> Any: ...
-    def __neg__(self) -> "Numbers": ...
-    def __getitem__(self, other: object) -> "Numbers": ...
+    if TYPE_CHECKING:
 
-    __abs__ = __neg__
-    __add__ = __sub__ = __mul__ = __truediv__ = __pow__ = __and__ = __or__ = __getitem__
-    __radd__ = __rsub__ = __rmul__ = __rtruediv__ = __rpow__ = __rand__ = __ror__ = __getitem__
-    __lt__ = __le__ = __gt__ = __ge__ = __getitem__
+        def __float__(self) -> float: ...
+        def __int__(self) -> int: ...
+        def __array__(self) -> np.ndarray[Any, Dtype]: ...
+        def __iter__(self) -> Iterator["Numbers"]: ...
+        def __getattr__(self, name: str) -> Any: ...
+        def __neg__(self) -> "Numbers": ...
+        def __getitem__(self, other: object) -> "Numbers": ...
+
+        __len__, __abs__ = __int__, __neg__
+        __add__ = __sub__ = __mul__ = __truediv__ = __pow__ = __and__ = __or__ = __getitem__
+        __radd__ = __rsub__ = __rmul__ = __rtruediv__ = __rand__ = __ror__ = __getitem__
+        __lt__ = __le__ = __gt__ = __ge__ = __getitem__
 
 
 Tree: TypeAlias = Array | float | Numbers | Sequence["Tree"] | Mapping[Any, "Tree"] | None

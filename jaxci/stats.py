@@ -1,6 +1,7 @@
 """Built-in statistics. Each reduces axis 0, is callable on data, and takes a fast kernel."""
 
-from typing import Any, Literal, TypeAlias
+from collections.abc import Sequence
+from typing import Literal, TypeAlias
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from jaxci._statistics import recipes
 from jaxci._statistics.ranks import OrderStatistic
 from jaxci._statistics.recipes import MomentStatistic
 from jaxci._statistics.statistic import Statistic
+from jaxci._types import Array
 
 _Definition: TypeAlias = Literal["inverted_cdf", "linear"]
 
@@ -33,11 +35,9 @@ __all__ = [
 
 mean = MomentStatistic("stats.mean", recipes.MEAN, "The mean.")
 var = MomentStatistic(
-    "stats.var", recipes.variance_recipe(1, root=False), "The variance, with divisor n − 1."
+    "stats.var", recipes.spread(1, root=False), "The variance, with divisor n − 1."
 )
-std = MomentStatistic(
-    "stats.std", recipes.variance_recipe(1, root=True), "The square root of `var`."
-)
+std = MomentStatistic("stats.std", recipes.spread(1, root=True), "The square root of `var`.")
 skewness = MomentStatistic("stats.skewness", recipes.SKEWNESS, "m₃ / m₂^1.5, with divisor n.")
 kurtosis = MomentStatistic("stats.kurtosis", recipes.KURTOSIS, "m₄ / m₂² − 3, with divisor n.")
 ratio = MomentStatistic("stats.ratio", recipes.RATIO, "The mean of x over the mean of y.")
@@ -51,7 +51,7 @@ iqr = OrderStatistic(
 )
 
 
-def quantile(p: Any, method: _Definition = "inverted_cdf") -> Statistic:
+def quantile(p: float | Sequence[float] | Array, method: _Definition = "inverted_cdf") -> Statistic:
     """The ⌈np⌉-th smallest value or, with `method="linear"`, NumPy's default. `p` may be a list.
 
     >>> stats.quantile([0.5, 0.9])([6, 8, 4, 2])
@@ -75,7 +75,7 @@ def trimmed_mean(fraction: float) -> Statistic:
     return OrderStatistic(f"stats.trimmed_mean({fraction})", TrimmedMean(float(fraction)))
 
 
-def tail_mean(p: Any, side: _Side = "upper") -> Statistic:
+def tail_mean(p: float | Sequence[float] | Array, side: _Side = "upper") -> Statistic:
     """The mean of the values at or above the p-quantile (`side="lower"`: at or below).
 
     >>> print(stats.tail_mean(0.8)([1, 2, 3, 4, 100]))

@@ -2,7 +2,7 @@
 
 import contextlib
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -12,33 +12,43 @@ from jaxci._designs.units import Units
 from jaxci._forms.form import Form
 from jaxci._forms.host import HostForm
 from jaxci._forms.plain import PlainForm
-from jaxci._results.replicates import Replicates
+from jaxci._results.replicates import LEAST_TO_JUDGE, Replicates
 from jaxci._results.status import Status, flag
 from jaxci._tracing.primitives import EXTREMES, ORDER_OPERATIONS
-from jaxci._types import Array
+from jaxci._types import Array, Arrays, Flags, Mask, Scalar
 
-_MOST_COLUMNS = 4  # whose ends are tried
-_END = 3  # rows
-_TRIALS = 8
+_TRIALS = 8  # of a test that a sound statistic passes by chance at most half the time
+_SHUFFLES = 2  # and as many again if those changed the value at all
+_ROUNDINGS = 64  # of the estimate, by which another order of summation may move it
+_SAME = 1 / 16  # of that: values so near came from the very same terms
+_HARMFUL = 0.25  # of the standard error: a bias this large costs a 95% interval under one point
+_NOTICED = 1e-3  # of the standard error: beside an array of n entries, any change is suspect
+_MOST_COLUMNS = 4  # whose ends are tried, as each costs up to eight calls of the function
+_END, _LEAST_ROWS = 3, 12  # rows at an end, and in a column that has a middle as well
+_STEP = 1000  # steps in the length of the end: short enough for a smooth statistic to be straight
+_MOST_KINK = 30  # times the effect of the whole end; more is a jump, not an extreme
+# Among this many replicates, a maximum recurs in 63%. The first share is suspect if the others lie
+# on one side, and the second in any case.
+_LOOKED_AT, _OFTEN, _MOSTLY = 512, 0.25, 0.5
+_RESOLVED = 1 / 64  # of the standard error: in float32, rounding may be as large as real moves
 
 
-def resampling_flags(form: Form, replicates: Replicates) -> Array:
+def resampling_flags(form: Form, replicates: Replicates) -> Flags:
     if not isinstance(form, PlainForm) or form.design.sampler is not None:
         return 0
     probe, error = Probe(form), replicates.standard_error
-    harmful = True
+    harmful: Mask = True
     if any(each.keeps_order for each in form.design.guarantees):
         # Blocks keep the order but for the joins, which matter only if they leave a bias.
-        harmful = abs(replicates.bias) > error * (0.25 + 2 / replicates.count**0.5)
+        harmful = probe.xp.abs(replicates.bias) > error * (_HARMFUL + 2 / replicates.count**0.5)
     extreme = probe.rests_on_an_end(error) | probe.is_often_repeated(replicates)
-    status = probe.order_flags(error, harmful) | flag(
-        extreme & ~replicates.is_constant, Status.EXTREME
-    )
+    status = flag(extreme & ~replicates.is_constant, Status.EXTREME)
+    status = status | probe.order_flags(error, harmful)
     merges = probe.merges_copies(~extreme)
     return probe.unless_random(status | flag(merges, Status.MERGED_COPIES))
 
 
-def jackknife_flags(form: Form, error: Array) -> Array:
+def jackknife_flags(form: Form, error: Array) -> Flags:
     if not isinstance(form, PlainForm):
         return 0
     probe = Probe(form)
@@ -56,7 +66,7 @@ class Probe:
         self.data = form.observed() if isinstance(form, HostForm) else form.data
         self.generator, self.xp = np.random.default_rng(0), namespace(self.estimate)
         self.nowhere = np.zeros(form.output.size, bool)
-        self.rounding = 64 * np.finfo(self.data.dtype).eps * abs(self.estimate)
+        self.rounding = _ROUNDINGS * self.data.eps * self.xp.abs(self.estimate)
 
     def value(self, data: Data) -> Array:
         # Data that nobody asked about must not fail the call.
@@ -65,25 +75,25 @@ class Probe:
         return np.full(self.form.output.size, np.nan)
 
     def change(self, data: Data) -> Array:
-        return abs(self.value(data) - self.estimate)
+        return self.xp.abs(self.value(data) - self.estimate)
 
-    def unless_random(self, status: Array) -> Array:
+    def unless_random(self, status: Flags) -> Flags:
         """A function that draws numbers of its own changes at every trial."""
         if self.xp is not np or not np.any(status):
             return status
         return np.where(self.change(self.data) <= self.rounding, status, 0)
 
-    def order_flags(self, error: Array, harmful: Array) -> Array:
-        xp, change = self.xp, 0
-        for trial in range(4 if self.xp is np else 2):
-            if trial == 2 and not (change > self.rounding).any():
+    def order_flags(self, error: Array, harmful: Mask) -> Flags:
+        xp, change = self.xp, self.xp.zeros_like(self.estimate)
+        for trial in range(_SHUFFLES * (2 if xp is np else 1)):
+            if trial == _SHUFFLES and not (change > self.rounding).any():
                 return 0
             rows = map(self._shuffled, self.form.design.units, self.data.sizes)
             change = xp.fmax(change, self.change(self.data.take(list(rows))))
         change = xp.where(change > self.rounding, change, 0)
         if any(n in shape for shape in self.form.fixed_shapes() for n in self.data.sizes):
-            return flag(change > 1e-3 * error, Status.FIXED_ARRAY)
-        return flag((change > error / 4) & harmful, Status.ROW_ORDER)
+            return flag(change > _NOTICED * error, Status.FIXED_ARRAY)
+        return flag((change > error * _HARMFUL) & harmful, Status.ROW_ORDER)
 
     def _shuffled(self, units: Units, rows: int) -> Array:
         """In an order that a resample could have."""
@@ -99,7 +109,7 @@ class Probe:
             return found
         limit = np.maximum(error / 2, self.rounding)
         for column, part, values in itertools.islice(self.series, _MOST_COLUMNS):
-            if len(values) < 4 * _END:
+            if len(values) < _LEAST_ROWS:
                 continue
             order = np.argpartition(values, [_END, len(values) - _END - 1])
             for end, way in ((order[: _END + 1], 1), (order[-_END - 1 :], -1)):
@@ -107,7 +117,8 @@ class Probe:
                 pulled = _with_values(self.data, column, part, end[:_END], values[end[_END]])
                 if ((change := self.change(pulled)) > limit).any():
                     kink = self._kink(column, part, end, values[end])
-                    found = found | ((change > limit) & (kink > limit) & (kink < 30 * change))
+                    by_rank = (kink > limit) & (kink < _MOST_KINK * change)
+                    found = found | ((change > limit) & by_rank)
         return found
 
     def _kink(self, column: int, part: int, end: Array, values: Array) -> Array:
@@ -117,49 +128,43 @@ class Probe:
         statistic is smooth. To a maximum it does the same.
         """
         length = float(values[0]) - float(values[-1])
-        step = length / 1000 if values.dtype.kind == "f" else int(np.sign(length))
+        step = length / _STEP if values.dtype.kind == "f" else int(np.sign(length))
         beyond = values[0] + step
         twins = self.with_copies(self.data.samples[column], end[1], end[0])
-        none, one, both = (
-            self.value(_with_values(twins, column, part, end[:moved], beyond)) for moved in range(3)
-        )
+        moved = (_with_values(twins, column, part, end[:rows], beyond) for rows in (0, 1, 2))
+        none, one, both = map(self.value, moved)
         excess = np.maximum(abs(2 * one - none - both) - self.rounding, 0)
-        return excess * abs(np.divide(length, float(beyond) - float(values[0])))
+        return self.xp.abs(excess * np.divide(length, float(beyond) - float(values[0])))
 
     def is_often_repeated(self, replicates: Replicates) -> Array:
         """Whether resamples often give the estimate itself, however often they hold each row."""
-        moves = replicates.values[:512] - self.estimate
-        same = abs(moves) <= self.xp.minimum(self.rounding / 16, replicates.standard_error / 64)
-        often = (same.mean(axis=0) > 0.25) & (len(same) >= 20)
+        moves = replicates.values[:_LOOKED_AT] - self.estimate
+        near = self.xp.minimum(self.rounding * _SAME, replicates.standard_error * _RESOLVED)
+        same = self.xp.abs(moves) <= near
+        often = (same.mean(axis=0) > _OFTEN) & (len(same) >= LEAST_TO_JUDGE)
         if self.xp is not np:
             return often & self.form.may_use(EXTREMES)
         # A rare event's count recurs too, but less often, and is passed on both sides.
         one_sided = (same | (moves > 0)).all(axis=0) | (same | (moves < 0)).all(axis=0)
-        often &= one_sided | (same.mean(axis=0) > 0.5)
+        often &= one_sided | (same.mean(axis=0) > _MOSTLY)
         for _ in range(_TRIALS):
             if not often.any():
                 break
             # The same half of the rows, filled out by copies of one of them or of another.
             halves = [self.generator.permutation(n)[: (n + 1) // 2] for n in self.data.sizes]
-            one, other = (
-                self.value(
-                    self.data.take(
-                        [_filled(*pair, i) for pair in zip(halves, self.data.sizes, strict=True)]
-                    )
-                )
-                for i in (0, -1)
-            )
-            often &= abs(one - other) <= self.rounding
+            filled = (map(_filled, halves, self.data.sizes, itertools.repeat(i)) for i in (0, -1))
+            one, other = (self.value(self.data.take(list(rows))) for rows in filled)
+            often &= np.abs(one - other) <= self.rounding
         return often
 
-    def merges_copies(self, suspect: Array) -> Array:
+    def merges_copies(self, suspect: Array) -> Mask:
         """Whether the value depends on which units were drawn, but never on how often."""
         merges, values = suspect, []
         if self.xp is not np or not suspect.any():
             return self.nowhere
         for _ in range(_TRIALS):
             one, other = map(self._on_units, zip(*map(self._alike, self._counts), strict=True))
-            if not (merges := merges & (abs(one - other) <= self.rounding / 16)).any():
+            if not (merges := merges & (np.abs(one - other) <= self.rounding * _SAME)).any():
                 return merges
             values.append(one)
         # A statistic with few values often gives the same one by chance.
@@ -176,7 +181,7 @@ class Probe:
         held = self.generator.permutation(count)[: (2 * count + 2) // 3]
         return [np.append(held, self.generator.choice(held, count - len(held))) for _ in range(2)]
 
-    def _on_units(self, drawn: Sequence[Array]) -> Array:
+    def _on_units(self, drawn: Arrays) -> Array:
         every = self.form.design.units
         if not any(units.clustered for units in every):
             return self.value(self.data.take(drawn))
@@ -195,7 +200,7 @@ class Probe:
                 for part, values in enumerate(as_matrix(np.asarray(column)).T):
                     yield number, part, values
 
-    def with_copies(self, sample: int, replaced: Array, copied: Array) -> Data:
+    def with_copies(self, sample: int, replaced: Scalar | int, copied: Scalar | int) -> Data:
         rows = [np.arange(n) for n in self.data.sizes]
         rows[sample][replaced] = copied
         return self.data.take(rows)

@@ -12,6 +12,12 @@ from jaxci._results.status import Status, flag
 from jaxci._tracing.primitives import ORDER_OPERATIONS
 from jaxci._types import Array, Flags, Mask, Values
 
+FIRST_VALUES = 1000  # of a column: enough to tell its size, and whether it is continuous
+_FEW_UNITS = 50  # or √n if that is more: the jackknife multiplies a jump by the number of units
+_LEAST_STEPS = 5  # between the distinct values of a column that is not a count or a rating
+# A quantile or two has few leave-one-out values: one for this many units, within these bounds.
+_UNITS_PER_VALUE, _FEW_VALUES = 6, (3, 12)
+
 
 def may_jump(form: Form) -> bool:
     """As rows come and go, for all that is known."""
@@ -21,8 +27,7 @@ def may_jump(form: Form) -> bool:
 
 def roughness_flags(form: Form, units: Units, changes: Values, magnified: Mask) -> Flags:
     """For a form that may jump. `magnified` says where the bias is too large for a smooth one."""
-    # A jump in the statistic is multiplied by the number of units, so few units are safe.
-    if units.clustered and units.count <= max(50, units.rows**0.5):
+    if units.clustered and units.count <= max(_FEW_UNITS, units.rows**0.5):
         return 0
     rough: Mask = form.output.size == 1  # among several, the jump may be another's
     if isinstance(form, RestsOnRanks):
@@ -32,10 +37,11 @@ def roughness_flags(form: Form, units: Units, changes: Values, magnified: Mask) 
     return flag(rough | magnified, Status.NOT_SMOOTH)
 
 
-def _few_values_from_many(changes: Array, data: Data) -> Array:
+def _few_values_from_many(changes: Array, data: Data) -> Mask:
     """A quantile or maximum has only a few leave-one-out values, however varied the data."""
     xp = namespace(changes, *data.columns)
     distinct = (xp.diff(xp.sort(changes, axis=0), axis=0) != 0).sum(axis=0) + 1
     numbers = [column for column in data.columns if column.dtype.kind == "f"]
-    varied = [(xp.diff(xp.sort(column.ravel()[:1000])) != 0).sum() >= 5 for column in numbers]
-    return (distinct <= np.clip(len(changes) // 6, 3, 12)) & xp.asarray(varied).any()
+    steps = [(xp.diff(xp.sort(c.ravel()[:FIRST_VALUES])) != 0).sum() for c in numbers]
+    few = distinct <= np.clip(len(changes) // _UNITS_PER_VALUE, *_FEW_VALUES)
+    return xp.logical_and(few, xp.any(xp.asarray(steps) >= _LEAST_STEPS))

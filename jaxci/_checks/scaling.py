@@ -4,13 +4,19 @@ import math
 
 import numpy as np
 
-from jaxci._arrays import fetch, is_float, namespace
+from jaxci._arrays import eps_of, fetch, is_float, namespace
+from jaxci._checks.roughness import FIRST_VALUES
 from jaxci._forms.form import Form
 from jaxci._results.status import Status, flag
-from jaxci._types import Array
+from jaxci._types import Flags
+
+_ROUNDINGS = 100  # of the data's size: an estimate below this is a zero, whose ratios are noise
+_COPIES = 2, 4, 8  # three doublings, over which a correction such as n / (n − 1) fades eightfold
+_LEAST_FACTOR = 1.3  # at a doubling; √n gives 1.41
+_STEADY = 0.2  # the share by which the doublings' effects may differ
 
 
-def refuse_scaling(form: Form, method: str) -> Array:
+def refuse_scaling(form: Form, method: str) -> Flags:
     """Raises in an ordinary call, and gives status flags under a transformation.
 
     A power of n changes by one steady factor each time the rows are doubled. A correction such
@@ -18,16 +24,17 @@ def refuse_scaling(form: Form, method: str) -> Array:
     """
     before = fetch(form.estimate)
     xp = namespace(before)
-    sizes = [xp.abs(fetch(c[:1000])).mean() for c in form.data.columns if is_float(c)]
-    noise = 100 * np.finfo(before.dtype).eps * xp.nan_to_num(xp.asarray([0, *sizes])).max()
+    sizes = [xp.abs(fetch(c[:FIRST_VALUES])).mean() for c in form.data.columns if is_float(c)]
+    noise = _ROUNDINGS * eps_of(before) * xp.nan_to_num(xp.asarray([0, *sizes])).max()
     steady, first = xp.abs(before) > noise, None
-    for times in (2, 4, 8):
+    for times in _COPIES:
         if xp is np and not steady.any():
             break
         after = fetch(form.on_copies(times))
         change = xp.log(after / before)
         first = change if first is None else first
-        steady &= (xp.abs(change) > math.log(1.3)) & (xp.abs(change / first - 1) < 0.2)
+        steady &= xp.abs(change) > math.log(_LEAST_FACTOR)
+        steady &= xp.abs(change / first - 1) < _STEADY
         before = after
     if xp is np and steady.any():
         assert first is not None

@@ -24,11 +24,8 @@ def axes_of(source: Any) -> Axes:
 def require_same_rows(first: Axes, second: Axes, names: str, other_fix: str = "") -> None:
     if not first or not second:
         return
-    if (
-        first[0][1] is not None
-        and second[0][1] is not None
-        and not first[0][1].equals(second[0][1])
-    ):
+    one, other = first[0][1], second[0][1]
+    if one is not None and other is not None and not one.equals(other):
         raise ValueError(
             f"The pandas indexes (or coordinates) of {names} differ, so their rows may not be "
             "pairs. Align them (a.align(b, join='inner')), or pass .to_numpy() to match by "
@@ -66,16 +63,13 @@ def require_one_order(parts: Iterable[Axes], names: str) -> None:
             )
 
 
-def inner_axes(source: Any) -> Axes:
+def inner_axes(source: object) -> Axes:
     """Those within a row, of an array. A table's columns go by name."""
-    return tuple(
-        (name, None if number == 0 else index)
-        for number, (name, index) in enumerate(axes_of(source))
-        if name is not None
-    )
+    numbered = enumerate(axes_of(source))
+    return tuple((name, index if i else None) for i, (name, index) in numbered if name is not None)
 
 
-def labels_of_vector(vector: Any) -> list[Any] | None:
+def labels_of_vector(vector: object) -> list[Any] | None:
     if isinstance(vector, Mapping):
         single = (getattr(v, "size", None) == 1 or np.isscalar(v) for v in vector.values())
         return list(vector) if all(single) else None
@@ -104,10 +98,8 @@ def in_order_of(labels: list[Any] | None, matrix: Any, name: str) -> Any:
     known = [side for side in sides if side is not None and labels and set(side) == set(labels)]
     if labels is None or not (known or (named and not _is_default(labels))):
         return np.asarray(matrix)
-    down, across = (
-        _order(side if side in named or side in known else (known or named)[0], labels, name)
-        for side in sides
-    )
+    filled = (side if side in named or side in known else (known or named)[0] for side in sides)
+    down, across = (_order(side, labels, name) for side in filled)
     return np.asarray(matrix)[np.ix_(down, across)]
 
 

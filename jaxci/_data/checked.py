@@ -1,7 +1,7 @@
 """Checked data: flat columns, which sample each belongs to, and how to hand them back."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -19,7 +19,9 @@ from jaxci._data.axes import (
 )
 from jaxci._data.columns import as_float, read, split_table, why_not_numbers, with_holes
 from jaxci._mode import mode
-from jaxci._types import Array
+from jaxci._types import Array, Arrays, Dtype, Mask, Sizes
+
+_MOST_EXACT = 2**53  # float64 holds every whole number up to here
 
 _WHOLE_ITEM = object()
 MOST_ROWS = 2**31 - 1  # indices are 32-bit
@@ -29,7 +31,7 @@ class Place(NamedTuple):
     """Where a column came from."""
 
     item: int
-    key: Any
+    key: Hashable
     sample: int
     kind: str = "f"  # NumPy's letter for its type before it became a float
     narrow: bool = False  # it is float32, or was until it was widened
@@ -47,16 +49,16 @@ class Place(NamedTuple):
 
 @dataclass(frozen=True)
 class Data:
-    columns: tuple[Array, ...]
+    columns: Arrays
     places: tuple[Place, ...]
-    sizes: tuple[int, ...]  # rows in each independent sample
+    sizes: Sizes  # rows in each independent sample
     kept: tuple[Array | None, ...] = ()  # for each sample, the rows that "omit" left in
-    has_nan: Array = False
+    has_nan: Mask = False
     axes: dict[int, Axes] = field(default_factory=dict)  # of each sample whose rows have labels
     exact_integers: dict[Place, Array] = field(default_factory=dict)  # as they were before rounding
 
     @property
-    def n(self) -> int | tuple[int, ...]:
+    def n(self) -> int | Sizes:
         return self.sizes[0] if len(self.sizes) == 1 else self.sizes
 
     @property
@@ -64,12 +66,16 @@ class Data:
         return tuple(place.sample for place in self.places)
 
     @property
-    def dtype(self) -> np.dtype[Any]:
+    def dtype(self) -> Dtype:
         """The precision of the kernels."""
         narrow = all(column.dtype == np.float32 for column in self.columns)
         return np.dtype(np.float32) if narrow else widest_float()
 
-    def items(self, columns: Sequence[Array] | None = None) -> list[Any]:
+    @property
+    def eps(self) -> float:
+        return float(np.finfo(self.dtype).eps)
+
+    def items(self, columns: Arrays | None = None) -> list[Any]:
         """The statistic's arguments."""
         items: dict[int, Any] = {}
         for place, column in zip(self.places, columns or self.columns, strict=True):
@@ -79,7 +85,11 @@ class Data:
                 items[place.item] = column
         return list(items.values())
 
-    def with_columns(self, columns: Sequence[Array]) -> "Data":
+    def by_place(self) -> dict[Hashable, Array]:
+        """The columns by item and name, which are the same for other rows of the same kind."""
+        return {place[:2]: column for place, column in zip(self.places, self.columns, strict=True)}
+
+    def with_columns(self, columns: Arrays) -> "Data":
         sizes = {place.sample: len(c) for place, c in zip(self.places, columns, strict=True)}
         return replace(self, columns=tuple(columns), sizes=tuple(sizes.values()), exact_integers={})
 
@@ -129,7 +139,7 @@ class Data:
 
 
 def prepare(
-    items: Sequence[Any], paired: bool = True, nan_policy: str = "raise", least: int = 2
+    items: Sequence[object], paired: bool = True, nan_policy: str = "raise", least: int = 2
 ) -> Data:
     nan_policy = options.choice("nan_policy", nan_policy, options.NanPolicy)
     if not isinstance(paired, bool | np.bool_):
@@ -137,7 +147,8 @@ def prepare(
     if not items:
         raise TypeError("No data were given. Pass them after the statistic: method(statistic, x).")
     sources = _sources(items, paired)
-    columns, places, exact = [], [], {}
+    columns, places = [], []
+    exact: dict[Place, Array] = {}
     for place, source in sources.items():
         values, nulls = read(source, place.name)
         if values.ndim == 0:
@@ -149,11 +160,10 @@ def prepare(
         if not why_not_numbers(column):
             column = as_float(column)
             column = jnp.asarray(column) if mode().traced else column
+        narrow = column.dtype == np.float32
         # What still holds NaN cannot go back to being integers.
         kind = (values if nulls is None or nan_policy == "omit" else column).dtype.kind
-        place = place._replace(
-            kind=kind, narrow=column.dtype == np.float32, nulls=nulls is not None
-        )
+        place = place._replace(kind=kind, narrow=narrow, nulls=nulls is not None)
         if kind in "iu" and not mode().traced and _is_beyond_floats(values):
             exact[place] = np.asarray(values)
         places.append(place)
@@ -171,7 +181,7 @@ def prepare(
 
 def _is_beyond_floats(integers: Array) -> bool:
     can_be = integers.dtype.itemsize == 8 and integers.size
-    return bool(can_be and max(int(integers.max()), -int(integers.min())) > 2**53)
+    return bool(can_be and max(int(integers.max()), -int(integers.min())) > _MOST_EXACT)
 
 
 def _sources(items: Sequence[Any], paired: bool) -> dict[Place, Any]:
@@ -213,11 +223,9 @@ def _check_lengths(columns: list[Array], places: list[Place]) -> None:
     for column, place in zip(columns, places, strict=True):
         first, rows = seen.setdefault(place.sample, (place, len(column)))
         if len(column) != rows:
-            fix = (
-                "The columns of one item must have the same length."
-                if first.item == place.item
-                else "Items share their rows; for independent samples, pass paired=False."
-            )
+            fix = "Items share their rows; for independent samples, pass paired=False."
+            if first.item == place.item:
+                fix = "The columns of one item must have the same length."
             raise ValueError(
                 f"There are {rows} rows in {first.name} but {len(column)} in {place.name}. {fix}"
             )
@@ -253,11 +261,8 @@ def _apply_nan_policy(data: Data, policy: str) -> Data:
     for column, place in numeric:
         xp = namespace(column)
         # The minimum is NaN if any value is, and needs no temporary.
-        if (
-            (place.kind in "biu" and not place.nulls)
-            or not column.size
-            or not xp.isnan(column.min())
-        ):
+        whole = place.kind in "biu" and not place.nulls
+        if whole or not column.size or not xp.isnan(column.min()):
             continue
         missing = np.asarray(xp.isnan(as_matrix(column)).any(axis=1))
         if policy == "raise":

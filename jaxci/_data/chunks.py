@@ -1,7 +1,7 @@
 """Reads the chunks of a stream, so that how the rows were cut up changes nothing."""
 
 import contextlib
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -10,12 +10,13 @@ import numpy as np
 from jaxci._data.axes import inner_axes, require_one_order
 from jaxci._data.checked import Data, prepare
 from jaxci._data.columns import refuse_sparse, split_table
+from jaxci._types import Function
 
 _TRIAL_ROWS = 8  # enough for a statistic to run, and so to show which columns it reads
-_ROWS_OF_A_MAP = 2**18  # read at once
+_ROWS_OF_A_MAP = 2**18  # read at once: 2 MB a column, so reading costs little time or memory
 
 
-def checked_chunks(chunks: Any, function: Callable[..., object], nan_policy: str) -> Iterator[Data]:
+def checked_chunks(chunks: Any, function: Function, nan_policy: str) -> Iterator[Data]:
     refuse_sparse(chunks, "chunks")
     if hasattr(chunks, "dtype") and hasattr(chunks, "shape"):
         whole, step = chunks, _ROWS_OF_A_MAP
@@ -53,7 +54,7 @@ def checked_chunks(chunks: Any, function: Callable[..., object], nan_policy: str
         yield replace(data.with_columns(arrays), kept=(), axes={}).widened()
 
 
-def _selected(item: Any, read: dict[Any, bool]) -> Any:
+def _selected(item: object, read: dict[Any, bool]) -> Any:
     """A table with the columns that are read, in the first chunk's order."""
     if not isinstance(item, dict):
         return item
@@ -67,7 +68,7 @@ class _Watched(Mapping[Any, Any]):
     def __init__(self, table: dict[Any, Any]) -> None:
         self._table, self.read = table, dict.fromkeys(table, False)
 
-    def __getitem__(self, key: Any) -> Any:
+    def __getitem__(self, key: Hashable) -> Any:
         column = self._table[key]
         self.read[key] = True
         return column
@@ -80,7 +81,7 @@ class _Watched(Mapping[Any, Any]):
         return len(list(iter(self)))
 
 
-def _columns_read(function: Callable[..., object], data: Data) -> list[dict[Any, bool]]:
+def _columns_read(function: Function, data: Data) -> list[dict[Any, bool]]:
     """For each table, whether the statistic reads each column.
 
     The rest must go: in a chunk where text is all null, it looks like missing numbers.

@@ -17,8 +17,10 @@ from jaxci._data.nulls import library_of, split_nulls
 from jaxci._mode import mode
 from jaxci._types import Array
 
+_ROWS_FOR_AN_EXAMPLE = 1000  # where an error's example is sought, so that the error comes quickly
 
-def refuse_sparse(item: Any, name: str) -> None:
+
+def refuse_sparse(item: object, name: str) -> None:
     if hasattr(type(item), "todense"):
         raise TypeError(f"{name} is a sparse matrix: make it dense, with .toarray() or .todense().")
 
@@ -44,7 +46,7 @@ def split_table(item: Any, name: str) -> dict[Any, Any] | None:
     return {key: item[key] for key in keys}
 
 
-def to_array(column: Any, name: str) -> Array:
+def to_array(column: object, name: str) -> Array:
     return with_holes(*read(column, name))
 
 
@@ -104,7 +106,7 @@ def _plain(array: Array, nulls: Array | None = None) -> tuple[Array, Array | Non
     return native, nulls
 
 
-def is_missing(value: Any) -> bool:
+def is_missing(value: object) -> bool:
     if value is None or value is np.ma.masked or type(value).__name__ in ("NAType", "NaTType"):
         return True
     return isinstance(value, float | np.floating | decimal.Decimal) and bool(value != value)
@@ -129,11 +131,10 @@ def why_not_numbers(array: Array) -> str | None:
     kind = array.dtype.kind
     if kind in "biuf" or (kind == "V" and jnp.issubdtype(array.dtype, jnp.number)):
         return None
-    example = next((v for v in array.ravel()[:1000] if not is_missing(v)), None)
+    example = next((v for v in array.ravel()[:_ROWS_FOR_AN_EXAMPLE] if not is_missing(v)), None)
     if kind == "O":
-        example = next(
-            (v for v in array.flat if not (isinstance(v, numbers.Real) or is_missing(v))), example
-        )
+        odd = (v for v in array.ravel() if not (isinstance(v, numbers.Real) or is_missing(v)))
+        example = next(odd, example)
     if kind == "c" or isinstance(example, complex):
         return "holds complex numbers: pass the real and imaginary parts as separate columns"
     if kind in "mM" or hasattr(example, "isoformat") or hasattr(example, "total_seconds"):

@@ -13,13 +13,13 @@ import numpy as np
 from jaxci._types import Array
 
 
-def library_of(value: Any) -> str:
+def library_of(value: object) -> str:
     """The package that defines the value's type, or one of its bases."""
     kind: Any = type(value)
     return _library_of_type(kind)
 
 
-@functools.lru_cache(256)
+@functools.lru_cache(256)  # bounded, as a program may make types without end
 def _library_of_type(kind: Any) -> str:
     names = {cls.__module__.partition(".")[0] for cls in kind.__mro__}
     return next(iter(names & {"pandas", "polars", "pyarrow"}), "")

@@ -15,9 +15,8 @@ def _in_order(table: dict[Any, Array], keys: list[Any]) -> dict[Any, Array]:
     """Two tables are matched by name if they have the same names, and otherwise by position."""
     if table.keys() == set(keys):
         return {key: table[key] for key in keys}
-    if len(table) == len(keys) and any(
-        a != b and a in keys for a, b in zip(table, keys, strict=True)
-    ):
+    moved = any(a != b and a in keys for a, b in zip(table, keys, strict=False))
+    if moved and len(table) == len(keys):
         raise ValueError(
             f"The tables' columns, {keys} and {list(table)}, share a name in different places. "
             "Give them the same names, or pass .to_numpy() to match by position."

@@ -1,6 +1,6 @@
 """A scheme applied to data: the units of each sample, and how they are drawn."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -16,30 +16,28 @@ from jaxci._kernels.draws import RARE_DEVIATIONS, Draw, Guarantees, ListDraw
 from jaxci._kernels.rows import Rows
 from jaxci._kernels.words import streams
 from jaxci._results.status import Status
-from jaxci._types import Array, Sizes
+from jaxci._types import Arrays, Function, Ids, SeedBits, Sizes
 
 _SMALL_STRATUM = 10  # below this, resampling understates its standard error by over 5%
-_FEW_CLUSTERS = 30
+_FEW_CLUSTERS = 30  # the usual rule (Cameron and Miller 2015); the t quantile is 4% above z there
 
 
 @pytree
 class Resamples:
     """The resamples of a design under one seed, looked up by number."""
 
-    seed: Array
+    seed: SeedBits
     units: tuple[Units, ...]
     draws: tuple[Draw, ...]
 
-    def unit_counts(self, ids: Array) -> tuple[Array, ...]:
-        return tuple(
-            widen(draw.counts(streams(self.seed, sample, ids)))
-            for sample, draw in enumerate(self.draws)
-        )
+    def unit_counts(self, ids: Ids) -> Arrays:
+        draws = enumerate(self.draws)
+        return tuple(widen(draw.counts(streams(self.seed, sample, ids))) for sample, draw in draws)
 
-    def row_counts(self, ids: Array) -> tuple[Array, ...]:
+    def row_counts(self, ids: Ids) -> Arrays:
         return tuple(map(Units.to_rows, self.units, self.unit_counts(ids)))
 
-    def rows(self, ids: Array) -> tuple[Array, ...]:
+    def rows(self, ids: Ids) -> Arrays:
         """The rows of each resample. Position i holds a row from the stratum of row i."""
         chosen = []
         for sample, (units, draw) in enumerate(zip(self.units, self.draws, strict=True)):
@@ -132,7 +130,7 @@ class Design:
         return [tuple(n - rows for n, rows in zip(self.observations, gone, strict=True))]
 
     @property
-    def sampler(self) -> Callable[..., object] | None:
+    def sampler(self) -> Function | None:
         return self.samplings[0].sampler
 
     @property
@@ -149,7 +147,7 @@ class Design:
         plain = all(isinstance(draw, Rows) for draw in self.draws)
         return plain and self.sampler is None and all(units.are_rows for units in self.units)
 
-    def resamples(self, seed: Array) -> Resamples:
+    def resamples(self, seed: SeedBits) -> Resamples:
         return Resamples(seed, self.units, self.draws)
 
     def status(self, smallest_stratum: int = _SMALL_STRATUM) -> int:

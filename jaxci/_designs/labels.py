@@ -11,6 +11,8 @@ from jaxci._data.nulls import split_nulls
 from jaxci._designs.scheme import Sample
 from jaxci._types import Array
 
+_MOST_SPARSE = 4  # integers below this many times n are counted in a table, and need no sort
+
 
 class RowLabels:
     """One value for each row, copied so that a scheme cannot change after it is made."""
@@ -42,10 +44,10 @@ class RowLabels:
         names = f"{self.name[0].lower()}{self.name[1:]} and the data"
         require_same_rows(self.axes, sample.data.axes.get(sample.number, ()), names)
         chosen = slice(None) if kept is None else kept
-        values = self.values[chosen]
-        missing = list(map(is_missing, values)) if values.dtype == object else values != values
+        values, objects = self.values[chosen], self.values.dtype == object
+        missing = np.asarray([*map(is_missing, values)] if objects else values != values)
         if self._nulls is not None:
-            missing = self._nulls[chosen] | missing
+            missing = np.logical_or(self._nulls[chosen], missing)
         if len(found := np.flatnonzero(missing)):
             row = found[0] if kept is None else np.flatnonzero(kept)[found[0]]
             raise ValueError(
@@ -68,8 +70,12 @@ def codes_of(values: Array) -> Array:
     if values.dtype == object:
         seen: dict[Any, int] = {}
         return np.array([seen.setdefault(value, len(seen)) for value in values.tolist()])
-    if values.dtype.kind in "iu" and values.min() >= 0 and values.max() < 4 * len(values):
-        inverse = values.astype(np.intp, copy=False)  # small integers need no sort
+    if (
+        values.dtype.kind in "iu"
+        and values.min() >= 0
+        and values.max() < _MOST_SPARSE * len(values)
+    ):
+        inverse = values.astype(np.intp, copy=False)
     else:
         inverse = np.unique(values, return_inverse=True)[1]
     first = np.full(inverse.max() + 1, len(values))

@@ -9,10 +9,10 @@ from jaxci._data.checked import Data
 from jaxci._designs.units import Units
 from jaxci._kernels.draws import Draw
 from jaxci._kernels.rows import Rows
-from jaxci._types import Array
+from jaxci._types import Array, Arrays, Function
 
 # Finds the statistic's influence values in each sample, if it has any.
-Influence: TypeAlias = Callable[[], Sequence[Array] | None]
+Influence: TypeAlias = Callable[[], Arrays | None]
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class Sampling:
     # Why BCa and the studentized interval have no meaning. None says that they have.
     no_acceleration: str | None
     cluster_ids: Array | None = None  # of each row, as the user gave them
-    sampler: Callable[..., object] | None = None  # a model, which makes data in place of the draw
+    sampler: Function | None = None  # a model, which makes data in place of the draw
 
     @staticmethod
     def ordinary(units: Units) -> "Sampling":

@@ -9,6 +9,8 @@ import numpy as np
 from jaxci._arrays import namespace, pytree, segment_sum, static
 from jaxci._types import Array
 
+_LEAST_GROUPS_IN_A_STRATUM = 4  # on average; with fewer, groups are drawn across the strata
+
 
 def section_edges(rows: int, count: int) -> Array:
     """Where contiguous sections begin and end. The first `rows % count` have one more row."""
@@ -69,7 +71,7 @@ class Units:
         ends = np.cumsum(sizes)
 
         def rows(units: Array) -> Array:
-            shifts = np.repeat(ends[units] - np.cumsum(sizes[units]), sizes[units])
+            shifts: Array = np.repeat(ends[units] - np.cumsum(sizes[units]), sizes[units])
             return order[shifts + np.arange(len(shifts))]
 
         return rows
@@ -99,9 +101,8 @@ class Units:
         """
         counts = self.frequencies if counts is None else counts
         if counts is not None:
-            values = namespace(values, counts).where(
-                counts[:, None] != 0, values * counts[:, None], 0
-            )
+            held = counts[:, None]
+            values = namespace(values, held).where(held != 0, values * held, 0)
         if self.stratum is None:
             return values.sum(axis=0, keepdims=True)
         return segment_sum(values, self.stratum, self.n_strata)[self.stratum]
@@ -125,14 +126,14 @@ class Units:
         """About `most` random groups of units, within strata if those are few."""
         if self.count <= most or self.frequencies is not None:
             return self
-        units = self if self.n_strata <= most // 4 else replace(self, stratum=None, n_strata=1)
+        few = self.n_strata <= most // _LEAST_GROUPS_IN_A_STRATUM
+        units = self if few else replace(self, stratum=None, n_strata=1)
         sizes = units.stratum_sizes()
         groups = np.minimum(np.maximum(sizes * most // self.count, 2), sizes)
         shuffle = np.random.default_rng(0).permutation
         firsts = np.cumsum(groups) - groups
-        group = np.concatenate(
-            [first + shuffle(n) % g for first, n, g in zip(firsts, sizes, groups, strict=True)]
-        )
+        each = zip(firsts, sizes, groups, strict=True)
+        group = np.concatenate([first + shuffle(n) % g for first, n, g in each])
         stratum = None if units.stratum is None else np.repeat(np.arange(len(groups)), groups)
         of_row = group[self.unit_of_each_row()]
         return Units(self.rows, int(groups.sum()), of_row, stratum, units.n_strata, clustered=True)

@@ -1,18 +1,18 @@
 """Compiles in such a way that no function, thread or fork can make JAX hang or crash."""
 
 import functools
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar, cast
 
 import jax
 
 from jaxci._execution import threads
 from jaxci._mode import mode
 from jaxci._tracing import lapack
-from jaxci._types import Array, Tree
+from jaxci._types import Array
 
 R = TypeVar("R")
-_MOST_STRUCTURES = 2048
+_MOST_STRUCTURES = 2048  # kept compiled; each holds memory maps, of which a process has 65,530
 
 
 def safe_jit(
@@ -25,14 +25,16 @@ def safe_jit(
     """
 
     @functools.lru_cache(_MOST_STRUCTURES)
-    def for_structure(tree: Any, static: tuple[Any, ...], accelerator: bool) -> Callable[..., R]:
+    def for_structure(
+        tree: jax.tree_util.PyTreeDef, static: Sequence[object], accelerator: bool
+    ) -> Callable[..., R]:
         def flat(*leaves: Array) -> R:
             args = jax.tree.unflatten(tree, leaves)
             for i, value in zip(static_argnums, static, strict=True):
                 args.insert(i, value)
             return function(*args)
 
-        def staged(*leaves: Array) -> Any:
+        def staged(*leaves: Array) -> object:
             if threads.is_forked():
                 raise threads.ForkedError  # the compiler would wait for its threads
             if not lapack.BATCHES_CAN_DEADLOCK or accelerator:
@@ -42,19 +44,23 @@ def safe_jit(
         staged.__name__ = function.__name__
         return jax.jit(staged, **options)
 
-    def call(*args: Any) -> Any:
+    def call(*args: object) -> R:
         leaves, tree = jax.tree.flatten([a for i, a in enumerate(args) if i not in static_argnums])
         key = tree, tuple(args[i] for i in static_argnums), mode().accelerator
         with threads.lock:  # so that two threads share one compilation
             jitted = for_structure(*key)
         if threads.is_forked() and not mode().traced:
-            return threads.unless_stalled(lambda: jax.block_until_ready(jitted(*leaves)))
+            return cast(R, threads.unless_stalled(lambda: jax.block_until_ready(jitted(*leaves))))
         return jitted(*leaves)
 
     return call
 
 
-@safe_jit
-def compiled(function: Callable[..., Tree], *args: Tree) -> Tree:
+def compiled(function: Callable[..., R], *args: object) -> R:
     """Call a pytree function. Compiled code is cached by its structure, not its identity."""
+    return cast(R, _call(function, *args))
+
+
+@safe_jit
+def _call(function: Callable[..., object], *args: object) -> object:
     return function(*args)

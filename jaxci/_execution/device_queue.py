@@ -8,9 +8,9 @@ import numpy as np
 
 from jaxci._execution.devices import collective_lock, replicate, sharded
 from jaxci._execution.job import Chunks, Job, evaluate, evaluate_chunks
-from jaxci._types import Devices, Tree
+from jaxci._types import Devices
 
-_MOST_QUEUED = 8
+_MOST_QUEUED = 8  # chunks in flight: the device never waits, and Ctrl-C is soon heard
 
 
 def placed(job: Job, devices: Devices) -> Job:
@@ -22,9 +22,9 @@ def placed(job: Job, devices: Devices) -> Job:
 
 def queued(job: Job, devices: Devices, items: range, lanes: int) -> Chunks:
     stride = lanes * max(len(devices), 1)
-    queue: deque[tuple[int, Tree]] = deque()
+    queue: deque[tuple[int, object]] = deque()
 
-    def collect() -> tuple[int, Tree]:
+    def collect() -> tuple[int, object]:
         start, rows = queue.popleft()
         return start, job.delivered(rows, min(stride, items.stop - start), finished=True)
 

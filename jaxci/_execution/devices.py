@@ -3,15 +3,15 @@
 import functools
 import numbers
 import threading
-from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
 from jax.extend.core import jaxpr_as_fun
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, NamedSharding
 
 from jaxci._execution.compiling import safe_jit
-from jaxci._types import Array, Devices, Tree
+from jaxci._types import Array, Devices, Function
 
 # Collectives from two threads could reach the devices in different orders, and deadlock.
 collective_lock = threading.RLock()
@@ -51,9 +51,9 @@ def _mesh(devices: Devices) -> Mesh:
     return Mesh(np.array(devices), ("items",))
 
 
-def replicate(tree: Tree, devices: Devices) -> Tree:
+def replicate(tree: object, devices: Devices) -> Any:
     """Copy arrays to every device. Across hosts, JAX checks that all hold the same values."""
-    sharding = NamedSharding(_mesh(devices), PartitionSpec())
+    sharding = NamedSharding(_mesh(devices), jax.P())
     if sharding.is_fully_addressable:
         return jax.device_put(tree, sharding)
     try:
@@ -66,23 +66,19 @@ def replicate(tree: Tree, devices: Devices) -> Tree:
 
 
 @functools.partial(safe_jit, static_argnums=(0, 3, 4))
-def sharded(
-    evaluate: Callable[..., Tree], task: Tree, start: Array, lanes: int, devices: Devices
-) -> Tree:
+def sharded(evaluate: Function, task: object, start: Array, lanes: int, devices: Devices) -> object:
     """`evaluate(task, first, lanes)` on each device's share, gathered on all of them."""
 
     # Traced out here on bare shapes, as optimistix fails on types that carry a mesh.
     bare = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), (task, start))
     closed, shapes = jax.make_jaxpr(lambda *args: evaluate(*args, lanes), return_shape=True)(*bare)
 
-    def share(task: Tree, start: Array) -> Tree:
+    def share(task: object, start: Array) -> object:
         first = start + lanes * jax.lax.axis_index("items").astype(int)
         leaves = jaxpr_as_fun(closed)(*jax.tree.leaves(task), first)
         mine = jax.tree.unflatten(jax.tree.structure(shapes), leaves)
         return jax.lax.all_gather(mine, "items", tiled=True)
 
-    everywhere = PartitionSpec()
+    specs: dict[str, Any] = {"in_specs": jax.P(), "out_specs": jax.P()}
     # A user's scan does not pass the check on varying axes.
-    return jax.shard_map(
-        share, mesh=_mesh(devices), in_specs=everywhere, out_specs=everywhere, check_vma=False
-    )(task, start)
+    return jax.shard_map(share, mesh=_mesh(devices), check_vma=False, **specs)(task, start)

@@ -15,7 +15,7 @@ from jaxci._execution.compiling import compiled
 from jaxci._execution.devices import resolve_devices
 from jaxci._mode import Mode, in_mode, mode
 from jaxci._tracing.build import trace
-from jaxci._types import Array, Tree
+from jaxci._types import Array
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -32,11 +32,8 @@ _WANTED: list[tuple[Any, Any]] = [
     (jax.numpy_rank_promotion, "allow"),
     (jax.numpy_dtype_promotion, "standard"),
 ]
-_GUARDS = [
-    jax.transfer_guard_host_to_device,
-    jax.transfer_guard_device_to_device,
-    jax.transfer_guard_device_to_host,
-]
+_TRANSFERS = "host_to_device", "device_to_device", "device_to_host"
+_GUARDS = [getattr(jax, f"transfer_guard_{way}") for way in _TRANSFERS]
 
 
 @contextlib.contextmanager
@@ -101,7 +98,7 @@ def interval_method(function: Callable[P, R]) -> Callable[P, R]:
     return entry_point(call)
 
 
-def _map_tracers(change: Callable[[Array], Array], tree: Tree) -> Tree:
+def _map_tracers(change: Callable[[Array], Array], tree: object) -> Any:
     """Unlike `jax.tree.map`, it keeps the order of a dict's keys."""
 
     def visit(node: Any) -> Any:

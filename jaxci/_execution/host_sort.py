@@ -1,13 +1,14 @@
 """Runs a program on a batch with its sorts done by NumPy, which on a CPU is far faster than XLA."""
 
-from collections.abc import Sequence
-
 import jax
 import numpy as np
 
 from jaxci._execution.compiling import safe_jit
 from jaxci._tracing.program import Op, Program
-from jaxci._types import Array
+from jaxci._types import Array, Arrays
+
+_LONGEST_IN_XLA = 8  # values: a sort so short is not worth a trip to the host
+_MOST_PLACES = 6  # that are read; for more, NumPy's full sort beats its partition
 
 
 @safe_jit
@@ -23,13 +24,9 @@ def has_long_sort(program: Program) -> bool:
 def _long_sorts(program: Program) -> list[Op]:
     code = program.code
     from_data = code.downstream(range(code.n_inputs))
-    return [
-        op
-        for op in code.ops
-        if op.name == "sort"
-        and from_data.intersection(op.inputs)
-        and code.kinds[op.inputs[0]].shape[op.params["dimension"]] > 8
-    ]
+    sorts = (op for op in code.ops if op.name == "sort" and from_data.intersection(op.inputs))
+    lengths = {op: code.kinds[op.inputs[0]].shape[op.params["dimension"]] for op in sorts}
+    return [op for op, length in lengths.items() if length > _LONGEST_IN_XLA]
 
 
 def _places_read(program: Program, sort: Op) -> Array | None:
@@ -37,19 +34,18 @@ def _places_read(program: Program, sort: Op) -> Array | None:
     code, slot = program.code, sort.outputs[0]
     from_data = code.downstream(range(code.n_inputs))
     readers = [op for op in code.ops if slot in op.inputs]
-    picks = all(
-        op.name in ("gather", "slice", "dynamic_slice") and from_data.isdisjoint(op.inputs[1:])
-        for op in readers
-    )
+    picks = {op.name for op in readers} <= {"gather", "slice", "dynamic_slice"}
+    picks = picks and all(from_data.isdisjoint(op.inputs[1:]) for op in readers)
     shape, dtype = code.kinds[slot]
     axis = sort.params["dimension"]
-    countable = dtype == np.float64 or (dtype == np.float32 and shape[axis] <= 2**24)
+    countable = dtype in (np.float32, np.float64) and shape[axis] * np.finfo(dtype).eps <= 2
     if len(sort.outputs) > 1 or slot in code.outputs or not picks or not countable:
         return None
     numbered = np.broadcast_to(np.indices(shape, dtype, sparse=True)[axis], shape)
     reading = program.between([slot], [op.outputs[0] for op in readers])
     places = np.unique(np.concatenate([np.ravel(x) for x in _batched(reading, [numbered[None]])]))
-    return places.astype(int) if 0 < len(places) <= 6 and np.isfinite(places).all() else None
+    few = 0 < len(places) <= _MOST_PLACES
+    return places.astype(int) if few and np.isfinite(places).all() else None
 
 
 class SortingOnHost:
@@ -65,7 +61,7 @@ class SortingOnHost:
             known += op.outputs
         self.stages.append(program.between(known, program.code.outputs))
 
-    def __call__(self, batch: Sequence[Array]) -> Array:
+    def __call__(self, batch: Arrays) -> Array:
         known = list(batch)
         for stage, op, places in zip(self.stages, self.sorts, self.places, strict=False):
             operands = [np.asarray(operand) for operand in _batched(stage, known)]
@@ -73,7 +69,7 @@ class SortingOnHost:
         return _batched(self.stages[-1], known)[0]
 
 
-def _sort(operands: list[Array], axis: int, keys: int, places: Array | None) -> list[Array]:
+def _sort(operands: Arrays, axis: int, keys: int, places: Array | None) -> list[Array]:
     if places is not None:
         return [np.partition(operands[0], places, axis=axis)]
     if len(operands) == 1:

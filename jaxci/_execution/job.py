@@ -6,6 +6,7 @@ item's value depends on its number alone, so chunks, threads and devices never c
 
 from collections.abc import Callable, Generator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeAlias
 
 import jax
@@ -15,13 +16,14 @@ from jax import lax
 
 from jaxci._arrays import widest_int
 from jaxci._execution.compiling import safe_jit
-from jaxci._types import Array, Ids, Scalar, Tree
+from jaxci._types import Array, Ids, Operand, Scalar
 
-Task: TypeAlias = Callable[[Ids], Tree]
+Task: TypeAlias = Callable[[Ids], object]
 Chunks: TypeAlias = Generator[tuple[int, Any], None, None]  # the first item's number, and the rows
 
-_MOST_ROWS_AT_ONCE = 2**15
-_LEAST_LANES = 32
+FEW_OUTPUTS = 16  # of an item: so few that a call may keep those of many chunks
+_MOST_ROWS_AT_ONCE = 2**15  # that it keeps: 4 MB of those at most
+_LEAST_LANES = 32  # enough to hide the cost of a chunk
 
 
 @dataclass(frozen=True)
@@ -29,19 +31,19 @@ class Job:
     task: Task
     cost: int  # array elements that one item holds at once, roughly
     lanes: int | None = None  # a tuned chunk size, for a task that stores nothing of size `cost`
-    finish: Callable[[Any], Tree] | None = None  # maps a chunk's rows on, outside the task's jit
+    finish: Callable[[Any], object] | None = None  # maps a chunk's rows on, outside the task's jit
     finish_on_host: bool = False  # `finish` is the user's Python, which stays on the calling thread
     small_output: bool = False  # and an item is quick, so one call may do many chunks
     most_rows: int = _MOST_ROWS_AT_ONCE  # of output from such a call
     least_lanes: int = _LEAST_LANES  # on a CPU, if memory allows
 
-    def finished(self, rows: Tree) -> Tree:
+    def finished(self, rows: object) -> object:
         return rows if self.finish is None else self.finish(rows)
 
-    def delivered(self, rows: Tree, wanted: int, finished: bool = False) -> Tree:
+    def delivered(self, rows: object, wanted: int, finished: bool = False) -> object:
         """The first `wanted` rows of a chunk, finished, as NumPy arrays."""
 
-        def trimmed(rows: Tree) -> Tree:
+        def trimmed(rows: object) -> object:
             return jax.tree.map(lambda part: np.asarray(part)[:wanted], rows)
 
         if self.finish_on_host:
@@ -49,32 +51,26 @@ class Job:
         return trimmed(rows if finished else self.finished(rows))
 
 
-def evaluate(task: Task, start: Scalar, lanes: int) -> Tree:
+def evaluate(task: Task, start: Operand, lanes: int) -> object:
     return task(start + jnp.arange(lanes, dtype=widest_int()))
 
 
-def _evaluate_chunks(task: Task, start: Scalar, steps: Scalar, lanes: int, capacity: int) -> Tree:
+def _evaluate_chunks(task: Task, start: Scalar, steps: Scalar, lanes: int, capacity: int) -> object:
     """`steps` chunks into room for `capacity`. The count is a value, so any B compiles once."""
     if capacity == 1:
         return evaluate(task, start, lanes)
     # Traced once, though it is asked for its shapes first.
     chunk = jax.jit(lambda step: evaluate(task, start + step * lanes, lanes))
 
-    def fill(step: Array, out: Tree) -> Tree:
-        return jax.tree.map(
-            lambda whole, rows: lax.dynamic_update_slice_in_dim(whole, rows, step * lanes, 0),
-            out,
-            chunk(step),
-        )
+    def fill(step: Array, out: object) -> object:
+        put = partial(lax.dynamic_update_slice_in_dim, start_index=step * lanes, axis=0)
+        return jax.tree.map(put, out, chunk(step))
 
-    empty = jax.tree.map(
-        lambda rows: jnp.zeros((capacity * lanes, *rows.shape[1:]), rows.dtype),
-        chunk.eval_shape(steps),
-    )
+    room = lambda rows: jnp.zeros((capacity * lanes, *rows.shape[1:]), rows.dtype)
+    empty = jax.tree.map(room, chunk.eval_shape(steps))
     return lax.fori_loop(jnp.zeros_like(steps), steps, fill, empty)
 
 
 evaluate_chunks = safe_jit(_evaluate_chunks, static_argnums=(3, 4))
-evaluate_on_cpu = safe_jit(
-    _evaluate_chunks, static_argnums=(3, 4), compiler_options={"xla_cpu_prefer_vector_width": 512}
-)
+_WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}  # XLA would leave half of AVX-512 unused
+evaluate_on_cpu = safe_jit(_evaluate_chunks, (3, 4), compiler_options=_WIDE_VECTORS)

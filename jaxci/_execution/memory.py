@@ -4,9 +4,11 @@ import contextlib
 import functools
 import os
 from pathlib import Path
-from typing import Any
 
-WORKING_BYTES = 192 * 2**20  # for all chunks in flight on a CPU
+import jax
+
+WORKING_BYTES = 192 * 2**20  # for all chunks in flight on a CPU: room for many, yet fits any laptop
+_DEVICE_SHARE = 1 / 4  # of what is free on an accelerator; the rest is for XLA's temporaries
 
 
 def cpu_count() -> int:
@@ -27,12 +29,11 @@ def host_bytes() -> int:
     return min(limits)
 
 
-def device_working_bytes(device: Any) -> int:
-    """A quarter of what is free on an accelerator."""
+def device_working_bytes(device: jax.Device) -> int:
     stats = device.memory_stats() or {}
     if "bytes_limit" not in stats:
         return WORKING_BYTES
-    return int(stats["bytes_limit"] - stats.get("bytes_in_use", 0)) // 4
+    return int(_DEVICE_SHARE * (stats["bytes_limit"] - stats.get("bytes_in_use", 0)))
 
 
 def require_room(what: str, rows: int, columns: int, remedy: str, itemsize: int = 8) -> None:

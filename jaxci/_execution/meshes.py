@@ -5,16 +5,16 @@ match. So the call is traced on bare shapes, it runs unchecked, and its results 
 """
 
 import contextlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
 import jax
 from jax._src import config
 
-from jaxci._arrays import is_float, on_every_device
+from jaxci._arrays import add_up, is_float, on_every_device
 from jaxci._tracing.program import Program
-from jaxci._types import Array
+from jaxci._types import Array, Arrays, Function
 
 _CHECK = getattr(config, "_check_vma", None)  # JAX has no public switch
 
@@ -39,16 +39,14 @@ def _axes(value: Array) -> frozenset[Any]:
     return frozenset(jax.typeof(value).manual_axis_type.varying)
 
 
-def run(call: Callable[..., list[Array]], program: Program, inputs: Sequence[Array]) -> list[Array]:
+def run(call: Callable[..., list[Array]], program: Program, inputs: Arrays) -> list[Array]:
     """`call(program, *inputs)`, whose results vary along every axis that an operand does."""
     operands = list(map(on_every_device, (*inputs, *program.constants)))
     axes = frozenset().union(*map(_axes, operands))
 
-    def typed(values: Sequence[Array]) -> list[Array]:
-        return [
-            jax.lax.pcast(x, (*axes - _axes(x),), to="varying") if x.dtype != jax.float0 else x
-            for x in values
-        ]
+    def typed(values: Arrays) -> list[Array]:
+        vary: Function = lambda x: jax.lax.pcast(x, (*axes - _axes(x),), to="varying")
+        return [x if x.dtype == jax.float0 else vary(x) for x in values]
 
     def plain(operands: list[Array]) -> list[Array]:
         held = replace(program, constants=tuple(operands[len(inputs) :]))
@@ -70,7 +68,7 @@ def run(call: Callable[..., list[Array]], program: Program, inputs: Sequence[Arr
     def backward(operands: list[Array], cotangents: list[Array]) -> tuple[list[Array]]:
         def along(operands: list[Array]) -> Array:
             pairs = zip(plain(operands), cotangents, strict=True)
-            return sum((x * weight).sum() for x, weight in pairs if is_float(x))
+            return add_up((x * weight).sum() for x, weight in pairs if is_float(x))
 
         with _unchecked():
             slopes = jax.grad(along, allow_int=True)(bare(operands))

@@ -10,7 +10,10 @@ from jaxci._tracing.program import Program
 from jaxci._types import Devices
 
 _ELEMENTS_PER_CALL = 2**24  # enough to hide the cost of a dispatch
-_ELEMENTS_IN_CACHE = 2**18
+_ELEMENTS_IN_CACHE = 2**18  # of a chunk on a CPU: 2 MB
+_MOST_CPU_LANES, _MOST_DEVICE_LANES = 1024, 2**20  # more would only be padding at the usual B
+_MOST_SHARES = 8  # of the working memory; more cores run fewer chunks at once, not smaller ones
+_SHARED_BYTES = 2**30  # on a device of several hosts: any that JAX supports has this much
 _BYTES_PER_ELEMENT = 24  # a value, its index and one temporary
 
 
@@ -25,12 +28,12 @@ def plan_lanes(job: Job, batch: int | None, devices: Devices) -> int:
     elif mode().accelerator:
         # Hosts must agree on the chunk, and free memory differs among them.
         shared, device = devices and jax.process_count() > 1, (*devices, mode().default_device)[0]
-        room = 2**30 if shared else memory.device_working_bytes(device)
-        lanes = min(floor_power_of_two(room / _item_bytes(job)), 2**20)
+        room = _SHARED_BYTES if shared else memory.device_working_bytes(device)
+        lanes = min(floor_power_of_two(room / _item_bytes(job)), _MOST_DEVICE_LANES)
     else:
-        fitting = memory.WORKING_BYTES / _item_bytes(job) / min(memory.cpu_count(), 8)
+        fitting = memory.WORKING_BYTES / _item_bytes(job) / min(memory.cpu_count(), _MOST_SHARES)
         wanted = max(_ELEMENTS_IN_CACHE / job.cost, job.least_lanes)
-        lanes = floor_power_of_two(min(wanted, fitting, 1024))
+        lanes = floor_power_of_two(min(wanted, fitting, _MOST_CPU_LANES))
     return min(lanes, batch or lanes)
 
 

@@ -11,7 +11,6 @@ from jaxci._execution import threads
 from jaxci._execution.job import Chunks, Job, evaluate_on_cpu
 from jaxci._execution.plan import plan_workers
 from jaxci._mode import mode
-from jaxci._types import Tree
 
 
 def on_threads(
@@ -23,7 +22,7 @@ def on_threads(
     starts = items[:: lanes * -(-total_steps // calls)]
     task = jax.device_put(job.task, mode().default_device) if len(starts) > 2 else job.task
 
-    def work(start: int) -> tuple[int, Tree]:
+    def work(start: int) -> tuple[int, object]:
         wanted = min(starts.step, items.stop - start)
         steps = np.int64(-(-wanted // lanes))
         rows = evaluate_on_cpu(task, np.int64(start), steps, lanes, capacity)
@@ -33,7 +32,7 @@ def on_threads(
         yield from map(work, starts)
         return
     # The caller runs no chunk itself, so Ctrl-C reaches it at once.
-    pending: deque[Future[tuple[int, Tree]]] = deque()
+    pending: deque[Future[tuple[int, object]]] = deque()
     elsewhere = threads.with_callers_settings(work)
     try:
         for start in starts:

@@ -38,13 +38,11 @@ class Runner:
         """All rows of a job whose output is one array."""
         if mode().traced:
             return in_trace(job, count, plan_lanes(job, self.batch, self.devices), self.devices)
-        out = None
-        with (
-            progress_bar(self.progress, count, unit) as advance,
-            closing(self.chunks(job, count)) as chunks,
-        ):
+        out = np.empty(0)
+        chunks = self.chunks(job, count)
+        with progress_bar(self.progress, count, unit) as advance, closing(chunks):
             for start, rows in chunks:
-                if out is None:
+                if start == 0:
                     out = np.empty((count, *rows.shape[1:]), rows.dtype)
                 out[start : start + len(rows)] = rows
                 advance(len(rows))

@@ -11,12 +11,12 @@ import numpy as np
 from jaxci._arrays import is_tracer
 from jaxci._execution.devices import agree_across_hosts
 from jaxci._mode import mode
-from jaxci._types import Array, Devices
+from jaxci._types import Array, Devices, SeedBits
 
 
 @dataclass(frozen=True)
 class Seed:
-    bits: Array  # two uint32s, high then low
+    bits: SeedBits  # two uint32s, high then low
     number: int | None  # the `rng` that repeats the run; unknown for a traced key
 
     def key(self) -> Array:

@@ -17,7 +17,8 @@ from jaxci._mode import in_mode, mode
 P = ParamSpec("P")
 R = TypeVar("R")
 _SETTINGS = [value for value in vars(jax).values() if isinstance(value, type(jax.enable_x64))]
-_STALL_SECONDS = 3
+# A child that uses under this share of a core for this long is waiting for threads that are gone.
+_STALL_SHARE, _STALL_SECONDS = 1 / 500, 3
 
 _pools: dict[int, ThreadPoolExecutor] = {}
 lock = threading.Lock()  # for brief bookkeeping; a forked child gets a new one
@@ -92,5 +93,5 @@ def unless_stalled(function: Callable[[], R]) -> R:
         with contextlib.suppress(TimeoutError):
             outcome.exception(_STALL_SECONDS)
             return outcome.result()
-        if time.process_time() - before < _STALL_SECONDS / 500:
+        if time.process_time() - before < _STALL_SHARE * _STALL_SECONDS:
             raise ForkedError

@@ -1,6 +1,6 @@
 """Runs chunks under the caller's `jit`, `vmap` or `grad`, as one loop in the caller's program."""
 
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -18,13 +18,13 @@ def in_trace(job: Job, count: int, most_lanes: int, devices: Devices) -> Array:
     steps = -(-count // (most_lanes * shares))
     lanes = -(-count // (steps * shares))
 
-    def chunk(start: Scalar) -> Any:
-        if devices:
-            return job.finished(sharded(evaluate, job.task, start, lanes, devices))
-        return job.finished(evaluate(job.task, start, lanes))
+    def chunk(start: Scalar) -> Array:
+        given = job.task, start, lanes
+        rows = sharded(evaluate, *given, devices) if devices else evaluate(*given)
+        return cast(Array, job.finished(rows))
 
     if steps == 1:
         return chunk(np.zeros((), widest_int()))[:count]
     # Without the checkpoint, grad would keep every resample.
-    rows = lax.map(jax.checkpoint(chunk), jnp.arange(steps) * lanes * shares)
+    rows: Array = lax.map(jax.checkpoint(chunk), jnp.arange(steps) * lanes * shares)
     return rows.reshape(-1, *rows.shape[2:])[:count]

@@ -1,28 +1,27 @@
 """Keeps sums of features from losing their digits, to a large mean or to an outlier."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
-from jaxci._arrays import largest_magnitude, namespace
+from jaxci._arrays import largest_magnitude, namespace, some_rows
 from jaxci._designs.units import Units
 from jaxci._types import Array
 
 _SOME = 128  # rows, whose median no outlier moves
-MANY_DRAWS = 64  # so that every resample has units on both sides of the median
+_MANY_DRAWS = 64  # so that every resample has units on both sides of the median
+DWARFS = 1024  # the ratio from which a difference loses digits that matter: 10 of its 53 bits
 
 
-def typical_rows(units: Units) -> Any:
+def typical_rows(units: Units) -> Array | slice:
     """An index of some rows that stand for the units, however large or frequent each is."""
     if units.frequencies is not None:
         ends = np.cumsum(units.frequencies)
-        return np.searchsorted(ends, (np.arange(_SOME) + 0.5) / _SOME * ends[-1])
-    if not units.clustered or units.count <= MANY_DRAWS:
+        return np.asarray(np.searchsorted(ends, (np.arange(_SOME) + 0.5) / _SOME * ends[-1]))
+    if not units.clustered or units.count <= _MANY_DRAWS:
         return slice(None, None, max(units.rows // _SOME, 1))
     one_of_each = np.empty(units.count, np.intp)
     one_of_each[units.of_row] = np.arange(units.rows)
-    return one_of_each[:: max(units.count // _SOME, 1)]
+    return some_rows(one_of_each, _SOME)
 
 
 def constant(value: Array) -> Array:
@@ -37,9 +36,9 @@ def typical_value(some: Array) -> Array:
     return constant(namespace(some).sort(some, axis=0)[len(some) // 2])
 
 
-def centre_of(block: Array, rows: Any, draws: float) -> Array:
+def centre_of(block: Array, rows: Array | slice, draws: float) -> Array:
     """What to subtract before summing, such that no resample's mean is far smaller than it."""
-    if draws > MANY_DRAWS:
+    if draws > _MANY_DRAWS:
         return typical_value(block[rows])
     xp, first = namespace(block), constant(block[0])
     return xp.where((xp.abs(block - first) <= xp.abs(first) / 2).all(axis=0), first, 0)
@@ -70,13 +69,11 @@ def sums_of_the_others(totals: Array, units: Units) -> Array:
 def dominant_units(totals: Array, floor: Array) -> Array | None:
     """Those beside which the other units and `floor` are lost in some column. None if none is."""
     xp, largest = namespace(totals), largest_magnitude(totals)
-    some = totals[:: max(len(totals) // _SOME, 1)]
+    some = some_rows(totals, _SOME)
     # The sum over some units is a cheap lower bound for that over all.
-    if (
-        xp is np
-        and (largest <= 1024 * (floor + np.abs(some).sum(axis=0) - largest_magnitude(some))).all()
-    ):
+    rest = floor + xp.abs(some).sum(axis=0) - largest_magnitude(some)
+    if xp is np and (largest <= DWARFS * rest).all():
         return None
     sizes = xp.abs(totals)
-    dominant = (sizes > 1024 * (floor + sizes.sum(axis=0) - largest)).any(axis=1)
+    dominant = (sizes > DWARFS * (floor + sizes.sum(axis=0) - largest)).any(axis=1)
     return None if xp is np and not dominant.any() else dominant

@@ -1,9 +1,9 @@
 """A cluster drawn twice is two clusters, also to a function that groups by the id."""
 
 import contextlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,9 +17,14 @@ from jaxci._forms.plain import NeedsEveryRow, PlainForm
 from jaxci._mode import mode
 from jaxci._results.status import Status
 from jaxci._tracing.primitives import DECISIONS
-from jaxci._types import Array, Outputs, Values
+from jaxci._types import Array, Arrays, Function, Outputs, Values, Vector
 
-_MOST_ID_COLUMNS = 8
+_MOST_ID_COLUMNS = 8  # that are tried, as each costs a few calls of the function
+_FIRST_ROWS = 256  # which rule out nearly every other column, for no pass over the data
+_TRIALS = 3  # resamples, so that a chance agreement is unlikely
+# Two values differ by this share of the spread of the resamples, and this many roundings.
+_LEAST_DIFFERENCE, _ROUNDINGS = 1e-4, 256
+_NUDGE = 1e-13  # of an id: it breaks an equality, but moves no value by the least difference
 _GROUPS_BY_IDS = "groups its rows by the ids of Clusters"
 
 
@@ -32,7 +37,7 @@ class _Ids(NamedTuple):
     labels: Array  # of each cluster
 
 
-def minding_ids(function: Callable[..., Any], forms: Iterator[Form]) -> Iterator[Form]:
+def minding_ids(function: Function, forms: Iterator[Form]) -> Iterator[Form]:
     """The forms of a function, or the one that renames the copies of a cluster if it needs that."""
     best, status = next(forms), 0
     if not mode().traced and (ids := _id_columns(best)):
@@ -60,15 +65,13 @@ def _id_columns(form: Form) -> list[_Ids]:
         a_row[of_row] = np.arange(units.rows)
         # Labels may be anything, such as pandas' NA, which refuses to be compared.
         with contextlib.suppress(TypeError, ValueError):
-            start = values[:256] == values[a_row[of_row[:256]]]
+            start = values[:_FIRST_ROWS] == values[a_row[of_row[:_FIRST_ROWS]]]
             for part in np.flatnonzero(start.all(axis=0)).tolist():
                 labels = values[a_row, part]
                 whole = not is_float(labels) or (labels == np.round(labels)).all()
-                if (
-                    (whole or np.array_equal(labels, given[a_row]))
-                    and len(set(labels.tolist())) == units.count
-                    and (values[:, part] == labels[of_row]).all()
-                ):
+                is_id = whole or np.array_equal(labels, given[a_row])
+                distinct = is_id and len(set(labels.tolist())) == units.count
+                if distinct and (values[:, part] == labels[of_row]).all():
                     found.append(_Ids(column, part, sample, labels))
     return found[:_MOST_ID_COLUMNS]
 
@@ -83,14 +86,12 @@ def _may_group_by(form: Form, column: int) -> bool:
     return any(op.names() & {*DECISIONS, "gather"} for op in code.ops if reached & {*op.inputs})
 
 
-def _with_labels(
-    form: HostForm, drawn: Sequence[Array], labels: Sequence[tuple[_Ids, Array]]
-) -> Data:
+def _with_labels(form: HostForm, drawn: Arrays, labels: Sequence[tuple[_Ids, Array]]) -> Data:
     """The rows of the units drawn, with a label of its own for each copy in some columns."""
     data = form.data.take(form.rows_of(drawn))
     columns = list(data.columns)
     for ids, new in labels:
-        column = columns[ids.column].astype(np.result_type(columns[ids.column], new), order="C")
+        column = np.array(columns[ids.column], np.result_type(columns[ids.column], new), order="C")
         sizes = form.unit_sizes[ids.sample][drawn[ids.sample]]
         as_matrix(column)[:, ids.part] = np.repeat(new, sizes)
         columns[ids.column] = column
@@ -103,25 +104,26 @@ class _Trials:
     def __init__(self, host: HostForm, best: Form) -> None:
         self.host, self.code, self.units = host, best.findings.code, host.design.units
         self.generator = np.random.default_rng(0)
-        self.resamples = [list(map(self._resample, self.units)) for _ in range(3)]
+        self.resamples = [list(map(self._resample, self.units)) for _ in range(_TRIALS)]
         self.values = [self._value(drawn) for drawn in self.resamples]
         self.spread = np.nan_to_num(np.abs(np.array(self.values) - host.estimate), posinf=0).max(0)
-        self.eps = float(np.finfo(host.data.dtype).eps)
 
     def _resample(self, units: Units) -> Array:
         if not units.clustered:
             return _every_unit(units)
         sizes = units.stratum_sizes()
         firsts = np.repeat(np.cumsum(sizes) - sizes, sizes)
-        return np.sort(firsts + self.generator.integers(np.repeat(sizes, sizes)))
+        drawn: Vector = firsts + self.generator.integers(np.repeat(sizes, sizes))
+        return np.sort(drawn)
 
-    def _value(self, drawn: Sequence[Array], *labels: tuple[_Ids, Array]) -> Array:
+    def _value(self, drawn: Arrays, *labels: tuple[_Ids, Array]) -> Array:
         with contextlib.suppress(Exception):
             return self.host.evaluate(_with_labels(self.host, drawn, labels))
         return np.full(self.host.output.size, np.nan)
 
     def _differ(self, a: Array, b: Array) -> bool:
-        return bool((np.abs(a - b) > 1e-4 * self.spread + 256 * self.eps * np.abs(a)).any())
+        noise = _LEAST_DIFFERENCE * self.spread + _ROUNDINGS * self.host.data.eps * np.abs(a)
+        return bool((np.abs(a - b) > noise).any())
 
     def classify(self, columns: list[_Ids]) -> tuple[list[_Ids], bool]:
         """The columns to rename, and whether another may be both a key and a value."""
@@ -143,7 +145,7 @@ class _Trials:
     def _is_key(self, ids: _Ids) -> bool:
         """Whether the value stays as it is when the clusters swap their names."""
         units, sample = self.units[ids.sample], ids.sample
-        swaps = [units.shuffled(self.generator) for _ in range(3)]
+        swaps = [units.shuffled(self.generator) for _ in range(_TRIALS)]
         if self._differ(self.host.estimate, self._value(self._all(), (ids, ids.labels[swaps[0]]))):
             return False
         for drawn, swap in zip(self.resamples, swaps, strict=True):
@@ -165,9 +167,8 @@ class _Trials:
         """Whether there are signs that the function groups by a column whose values it uses."""
         if self.code is not None:
             reached = self.code.downstream([ids.column])
-            if any(
-                op.name.startswith("scatter") and op.inputs[1] in reached for op in self.code.ops
-            ):
+            scatters = (op for op in self.code.ops if op.name.startswith("scatter"))
+            if any(op.inputs[1] in reached for op in scatters):
                 return True
         merges, jumps = [], []
         for drawn, value in zip(self.resamples, self.values, strict=True):
@@ -179,7 +180,7 @@ class _Trials:
             if ids.labels.dtype == np.float64:
                 # A threshold may notice a nudge one way; only a test of equality notices both.
                 labels = ids.labels[own]
-                nudge = (np.diff(own, prepend=-1) == 0) * 1e-13 * np.abs(ids.labels).max()
+                nudge = (np.diff(own, prepend=-1) == 0) * _NUDGE * np.abs(ids.labels).max()
                 nudged = (self._value(drawn, (ids, labels + way * nudge)) for way in (-1, 1))
                 jumps.append(all(self._differ(value, each) for each in nudged))
         return (bool(merges) and all(merges)) or sum(jumps) >= 2
@@ -203,7 +204,7 @@ class _RenamingForm(HostForm):
         super().__init__(host.function, host.data, host.design, _GROUPS_BY_IDS)
         self.keys = keys
 
-    def on_units(self, drawn: Sequence[Array]) -> Array:
+    def on_units(self, drawn: Arrays) -> Array:
         data = _with_labels(self, drawn, [(ids, ids.labels) for ids in self.keys])
         return self._on_resample(data, [np.arange(n) for n in data.sizes])
 
@@ -217,9 +218,8 @@ class _RenamingForm(HostForm):
         drawn = [np.tile(_every_unit(units), times) for units in self.design.units]
         # A function that knows only the ids that there are cannot be tried on more.
         with contextlib.suppress(Exception):
-            return self.evaluate(
-                _with_labels(self, drawn, [(k, more(k.labels)) for k in self.keys])
-            )
+            labels = [(ids, more(ids.labels)) for ids in self.keys]
+            return self.evaluate(_with_labels(self, drawn, labels))
         return self.estimate
 
     def without_each(self, sample: int, units: Units, runner: Runner) -> Values:

@@ -1,27 +1,29 @@
 """The forms of statistics whose structure the user has declared."""
 
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxci import _options as options
 from jaxci._arrays import as_matrix, join, namespace, pytree, settle, static, widen, widest_float
 from jaxci._data.checked import Data
 from jaxci._designs.design import Design
 from jaxci._forms.evaluators import OfWeights
 from jaxci._forms.form import Findings, Form
 from jaxci._forms.means import MeansForm
-from jaxci._forms.traces import trace_of_columns, trace_of_vector
+from jaxci._forms.traces import trace_faithfully, trace_of_vector, trace_value
 from jaxci._forms.weighted import EvaluatorForm
 from jaxci._mode import mode
-from jaxci._results.output import BadOutput, Output, flatten_value
-from jaxci._tracing.faithful import faithfully
+from jaxci._results.output import BadOutput, Output
 from jaxci._tracing.program import Program
 from jaxci._tracing.slopes import with_true_slopes
 from jaxci._tracing.steps import find_obstacle
-from jaxci._types import Array, Arrays
+from jaxci._types import Array, Arrays, Function, Shaped
+
+_PROBE_ROWS = 3  # of the first sample, and one more of each next, so a length tells the sample
+_ROW_WISE, _NOISE = 1e-5, 1e-12  # a row's features may differ by float32's rounding, or be near 0
 
 
 @pytree
@@ -34,26 +36,24 @@ class OfMeansProgram:
         return self.program(vector if self.order is None else vector[np.array(self.order)])[0]
 
 
-def feature_columns(features: options.Function | None, *items: object) -> tuple[Any, ...]:
+def feature_columns(features: Function | None, *items: object) -> tuple[Any, ...]:
     columns = items if features is None else features(*items)
     return tuple(columns) if isinstance(columns, tuple | list) else (columns,)
 
 
-def _leaves(features: options.Function | None, data: Data) -> list[Array]:
+def _leaves(features: Function | None, data: Data) -> list[Array]:
     if features is not None and not mode().traced:  # which might write to the caller's data
         data = data.with_columns([column.copy() for column in data.columns])
     leaves = jax.tree.leaves(feature_columns(features, *data.items()))
     return [widen(settle(x) if namespace(x) is not np else np.asarray(x)) for x in leaves]
 
 
-def declared_means_form(
-    g: options.Function, features: options.Function | None, data: Data, design: Design
-) -> Form:
+def declared_means_form(g: Function, features: Function | None, data: Data, design: Design) -> Form:
     widened = data.widened()
-    probe_rows = [np.arange(3 + sample) % n for sample, n in enumerate(data.sizes)]
+    probe_rows = [np.arange(_PROBE_ROWS + sample) % n for sample, n in enumerate(data.sizes)]
     probe = feature_columns(features, *widened.take(probe_rows).items())
     lengths = [np.shape(leaf)[0] if np.ndim(leaf) else 0 for leaf in jax.tree.leaves(probe)]
-    owners = [length - 3 for length in lengths]
+    owners = [length - _PROBE_ROWS for length in lengths]
     if set(owners) != set(range(len(data.sizes))):
         raise BadOutput(
             "features must return columns with one row for each observation, and at least "
@@ -81,8 +81,8 @@ def declared_means_form(
 def _require_row_wise(whole: list[list[Array]], part: list[list[Array]], rows: Arrays) -> None:
     for blocks, few, chosen in zip(whole, part, rows, strict=True):
         expected, actual = join([block[chosen] for block in blocks], axis=1), join(few, axis=1)
-        noise = 1e-12 * np.nan_to_num(np.abs(expected), posinf=0).max()
-        if not np.allclose(actual, expected, rtol=1e-5, atol=noise, equal_nan=True):
+        noise = _NOISE * np.nan_to_num(np.abs(expected), posinf=0).max()
+        if not np.allclose(actual, expected, rtol=_ROW_WISE, atol=noise, equal_nan=True):
             raise BadOutput(
                 "features must work row by row, but a row's features change with the other rows "
                 "(as x - x.mean() does). Write the statistic as a plain function of the data."
@@ -97,16 +97,11 @@ class _WeightedProgram:
         return self.program(weights[0], *columns)[0]
 
 
-def declared_weights_form(function: options.Function, data: Data, design: Design) -> Form:
-    widened, outputs, n = data.widened(), [], data.sizes[0]
-
-    def flat(weights: Array, *columns: Array) -> list[Array]:
-        value, output = flatten_value(function(weights, *widened.items(columns)))
-        outputs.append(output)
-        return [value]
-
-    inputs = [jax.ShapeDtypeStruct((n,), widest_float()), *widened.columns]
-    program = faithfully(function, lambda: trace_of_columns(flat, widened, inputs))
+def declared_weights_form(function: Function, data: Data, design: Design) -> Form:
+    widened, n = data.widened(), data.sizes[0]
+    flat = lambda weights, *columns: function(weights, *widened.items(columns))
+    inputs: list[Shaped] = [jax.ShapeDtypeStruct((n,), widest_float()), *widened.columns]
+    program, output = trace_faithfully(function, partial(trace_value, flat, inputs, widened))
     program = with_true_slopes(program)
     code = program.code
     if code.outputs[0] not in code.downstream([0]):
@@ -114,4 +109,4 @@ def declared_weights_form(function: options.Function, data: Data, design: Design
     obstacle = find_obstacle(code, [0], lambda slot: n in code.kinds[slot].shape, weights=0)
     evaluator = OfWeights(_WeightedProgram(program), widened.columns)
     findings = Findings(obstacle, omits_effects=code.has_effects)
-    return EvaluatorForm(evaluator, data, design, outputs[0], findings, code.cost)
+    return EvaluatorForm(evaluator, data, design, output, findings, code.cost)

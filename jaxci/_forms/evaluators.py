@@ -2,30 +2,31 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 
 from jaxci._arrays import matmul, pytree, true_divide
 from jaxci._kernels.sums import AroundMeans, Combine, mean_from_sum
-from jaxci._types import Array, Arrays
+from jaxci._types import Array, Arrays, Outputs
 
 
 class Evaluator(ABC):
     """T(w), as a pytree. Arguments have one entry for each independent sample."""
 
     @abstractmethod
-    def value(self, weights: Arrays, sizes: Arrays) -> Array:
+    def value(self, weights: Arrays, sizes: Arrays) -> Outputs:
         """`weights` sum to 1. `sizes` are the numbers of observations, for n − 1 and the like."""
 
     def more_thorough(self) -> "Evaluator | None":
         """One that is slower to compile, to try where this one gives NaN."""
         return None
 
-    def at(self, counts: Arrays) -> Array:
+    def at(self, counts: Arrays) -> Outputs:
         return self.normalised(counts, [c.sum() for c in counts])
 
-    def normalised(self, weights: Arrays, sizes: Arrays) -> Array:
+    def normalised(self, weights: Arrays, sizes: Arrays) -> Outputs:
         return self.value([w / w.sum() for w in weights], sizes)
 
     def size_effect(self, counts: Arrays) -> Arrays:
@@ -44,9 +45,9 @@ class Evaluator(ABC):
 @pytree
 class OfWeights(Evaluator):
     function: Callable[[Arrays, Arrays, Arrays], Array]  # of weights, sizes and columns
-    columns: tuple[Array, ...]
+    columns: Arrays
 
-    def value(self, weights: Arrays, sizes: Arrays) -> Array:
+    def value(self, weights: Arrays, sizes: Arrays) -> Outputs:
         return self.function(weights, sizes, self.columns)
 
 
@@ -55,26 +56,26 @@ class OfCounts(Evaluator):
     """Whole counts reach the function as they are, so that whole sums stay whole."""
 
     function: Callable[[Arrays, Arrays, Arrays], Array]  # of counts, sizes and columns
-    columns: tuple[Array, ...]
+    columns: Arrays
 
-    def value(self, weights: Arrays, sizes: Arrays) -> Array:
+    def value(self, weights: Arrays, sizes: Arrays) -> Outputs:
         return self.function(list(map(jnp.multiply, weights, sizes)), sizes, self.columns)
 
-    def at(self, counts: Arrays) -> Array:
+    def at(self, counts: Arrays) -> Outputs:
         return self.function(counts, [c.sum() for c in counts], self.columns)
 
 
 @pytree
 class MeansOfWeights(Evaluator):
     combine: Combine
-    tables: tuple[Array, ...]
-    centres: tuple[Array, ...]
+    tables: Arrays
+    centres: Arrays
 
-    def value(self, weights: Arrays, sizes: Arrays) -> Array:
+    def value(self, weights: Arrays, sizes: Arrays) -> Outputs:
         parts = zip(self.centres, weights, self.tables, strict=True)
         return self.combine([centre + matmul(w, table) for centre, w, table in parts], sizes)
 
-    def at(self, counts: Arrays) -> Array:
+    def at(self, counts: Arrays) -> Outputs:
         parts = zip(self.centres, counts, self.tables, strict=True)
         means = [mean_from_sum(centre, matmul(c, table), c.sum()) for centre, c, table in parts]
         return self.combine(means, [c.sum() for c in counts])
@@ -83,10 +84,9 @@ class MeansOfWeights(Evaluator):
         sizes = tuple(c.sum() for c in counts)
         offsets = [matmul(c, t) / n for c, t, n in zip(counts, self.tables, sizes, strict=True)]
         means = tuple(c + offset for c, offset in zip(self.centres, offsets, strict=True))
-        return self.combine(means, sizes), [
-            AroundMeans(self.combine, means, sizes, sample).slopes(table - offsets[sample])
-            for sample, table in enumerate(self.tables)
-        ]
+        around = partial(AroundMeans, self.combine, means, sizes)
+        slopes = [around(s).slopes(table - offsets[s]) for s, table in enumerate(self.tables)]
+        return self.combine(means, sizes), slopes
 
 
 def masked_mean(weights: Array, values: Array) -> Array:
@@ -100,10 +100,10 @@ class MaskedMeans(Evaluator):
     """Slower than a matrix product, in which 0 × ∞ would spoil every resample."""
 
     combine: Combine
-    features: tuple[Array, ...]
+    features: Arrays
 
-    def value(self, weights: Arrays, sizes: Arrays) -> Array:
+    def value(self, weights: Arrays, sizes: Arrays) -> Outputs:
         return self.combine(list(map(masked_mean, weights, self.features)), sizes)
 
-    def at(self, counts: Arrays) -> Array:
+    def at(self, counts: Arrays) -> Outputs:
         return self.value(counts, [c.sum() for c in counts])

@@ -1,26 +1,23 @@
 """The forms that are left when nothing is known of a function's structure."""
 
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Iterator
 
-from jaxci import _options as options
 from jaxci._data.checked import Data
 from jaxci._designs.design import Design
 from jaxci._forms.form import Form
 from jaxci._forms.gather import GatherForm
 from jaxci._forms.host import on_host
-from jaxci._forms.traces import trace_on, with_either_dtype
+from jaxci._forms.traces import Traced, trace_on, with_either_dtype
 from jaxci._mode import mode
-from jaxci._results.output import Output
 from jaxci._tracing.build import TRACER_ERRORS, Unfaithful
 from jaxci._tracing.faithful import RoundedClosure
-from jaxci._tracing.program import Program
+from jaxci._types import Function
 
 _UNTRACEABLE = "cannot be traced by JAX (write it with jax.numpy, without Python `if` on values)"
 AS_PLAIN = "is being treated as a plain function"
 
 
-def host_only(function: Callable[..., Any], data: Data, design: Design, error: Exception) -> Form:
+def host_only(function: Function, data: Data, design: Design, error: Exception) -> Form:
     """The host form of a function whose trace raised `error`. A bug shows itself here."""
     if isinstance(error, RoundedClosure):
         raise error
@@ -48,11 +45,11 @@ def host_only(function: Callable[..., Any], data: Data, design: Design, error: E
 
 
 def plain_forms(
-    function: options.Function,
+    function: Function,
     data: Data,
     design: Design,
     obstacle: str = AS_PLAIN,
-    traced: tuple[Program, Output] | None = None,
+    traced: Traced | None = None,
 ) -> Iterator[Form]:
     """The gather and host forms of a function that is known to trace."""
     if all(units.frequencies is None for units in design.units):

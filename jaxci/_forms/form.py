@@ -10,7 +10,6 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Annotated, ClassVar, TypeGuard
 
-from jaxci import _options as options
 from jaxci._data.checked import Data
 from jaxci._designs.design import Design
 from jaxci._designs.units import Units
@@ -18,7 +17,7 @@ from jaxci._execution.runner import Runner
 from jaxci._results.output import Output
 from jaxci._tracing.program import Code
 from jaxci._tracing.steps import Obstacle
-from jaxci._types import Array, Flags, Mask, Outputs, SeedBits, Sizes, Values, Vector
+from jaxci._types import Array, Flags, Kernel, Mask, Outputs, SeedBits, Sizes, Values, Vector
 
 
 @dataclass(frozen=True)
@@ -38,14 +37,14 @@ class Findings:
 class Request:
     """What to resample, and how."""
 
-    kernel: options.Kernel
+    kernel: Kernel
     seed: SeedBits
     count: int
     runner: Runner
 
 
 class Form(ABC):
-    name: ClassVar[options.Kernel]  # of the kernel whose way of computing the statistic this is
+    name: ClassVar[Kernel]  # of the kernel whose way of computing the statistic this is
 
     def __init__(self, data: Data, design: Design, output: Output, findings: Findings) -> None:
         self.data, self.design, self.output, self.findings = data, design, output, findings
@@ -59,7 +58,7 @@ class Form(ABC):
         """The value when every row is there `times` times."""
 
     @abstractmethod
-    def kernels(self) -> tuple[options.Kernel, ...]:
+    def kernels(self) -> tuple[Kernel, ...]:
         """Those that can resample under the design, fastest first."""
 
     @abstractmethod

@@ -1,91 +1,87 @@
 """The form that any JAX function has."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 
-from jaxci import _options as options
 from jaxci._arrays import fetch, join, pytree, static, take_rows
 from jaxci._data.checked import Data
 from jaxci._designs.design import Design, Resamples
 from jaxci._designs.units import Units, equal_sections
 from jaxci._execution.compiling import compiled
 from jaxci._execution.host_sort import SortingOnHost, has_long_sort
-from jaxci._execution.job import Job
+from jaxci._execution.job import FEW_OUTPUTS, Job
 from jaxci._execution.runner import Runner
 from jaxci._forms.form import Findings, Request
 from jaxci._forms.host import on_host
 from jaxci._forms.plain import NeedsEveryRow, PlainForm, sample_from_model
-from jaxci._forms.traces import trace_on
+from jaxci._forms.traces import Traced, trace_on
 from jaxci._kernels.words import replicate_keys
 from jaxci._mode import mode
-from jaxci._results.output import BadOutput, Output
+from jaxci._results.output import BadOutput
 from jaxci._tracing.build import trace
 from jaxci._tracing.faithful import RoundedClosure, faithfully
 from jaxci._tracing.program import Program
 from jaxci._tracing.steps import Obstacle
-from jaxci._types import Array, Outputs, Values
+from jaxci._types import Array, Arrays, Function, Ids, Kernel, Outputs, SeedBits, Values
 
-_MOST_COMPILED_SIZES = 8
+_MOST_COMPILED_SIZES = 8  # of clusters; each compiles anew, so for more the host is sooner done
+_LEAST_SORTED_LANES = 128  # enough to hide the trips between XLA and NumPy
 
 
 @pytree
-class Gathered:
+class _Gathered:
     """The columns of each item: a resample, or the data with a unit left out."""
 
     choose: Callable[[Array], Sequence[Array | None]]  # rows of each sample; None for all
-    columns: tuple[Array, ...]
+    columns: Arrays
     samples: tuple[int, ...] = static()
 
-    def __call__(self, ids: Array) -> list[Array]:
+    def __call__(self, ids: Ids) -> list[Array]:
         rows = self.choose(ids)
-        return [
-            jnp.broadcast_to(column, (len(ids), *column.shape))
-            if rows[sample] is None
-            else take_rows(column, rows[sample])
-            for column, sample in zip(self.columns, self.samples, strict=True)
-        ]
+        pairs = zip(self.columns, (rows[sample] for sample in self.samples), strict=True)
+        whole: Function = lambda column: jnp.broadcast_to(column, (len(ids), *column.shape))
+        return [whole(c) if chosen is None else take_rows(c, chosen) for c, chosen in pairs]
 
 
 @pytree
 class Stacked:
     """The columns of data sets that lie along axis 0."""
 
-    columns: tuple[Array, ...]
+    columns: Arrays
 
-    def __call__(self, ids: Array) -> list[Array]:
+    def __call__(self, ids: Ids) -> list[Array]:
         return [take_rows(column, jnp.minimum(ids, len(column) - 1)) for column in self.columns]
 
 
 @pytree
-class Simulated:
+class _Simulated:
     """The columns of data sets drawn from a model."""
 
     sampler: Program
-    seed: Array
-    columns: tuple[Array, ...]
+    seed: SeedBits
+    columns: Arrays
 
-    def __call__(self, ids: Array) -> list[Array]:
-        return jax.vmap(lambda key: self.sampler(key, *self.columns))(
-            replicate_keys(self.seed, ids)
-        )
+    def __call__(self, ids: Ids) -> list[Array]:
+        keys = replicate_keys(self.seed, ids)
+        return jax.vmap(lambda key: self.sampler(key, *self.columns))(keys)
 
 
 @pytree
-class Applied:
+class _Applied:
     program: Program
-    source: Callable[[Array], list[Array]]
+    source: Callable[[Ids], Arrays]
 
-    def __call__(self, ids: Array) -> Array:
+    def __call__(self, ids: Ids) -> Array:
         return jax.vmap(self.program)(*self.source(ids))[0]
 
 
 @pytree
-class RowsWithout:
+class _RowsWithout:
     """The rows that remain, in order, without each of some units of one size."""
 
     marks: Array  # each unit's first row if units are runs of rows, else its number
@@ -95,15 +91,13 @@ class RowsWithout:
     sample: int = static()
     samples: int = static()
 
-    def __call__(self, ids: Array) -> list[Array | None]:
+    def __call__(self, ids: Ids) -> list[Array | None]:
         marks = jnp.asarray(self.marks)[jnp.minimum(ids, len(self.marks) - 1), None]
         position = jnp.arange(self.rows - self.size, dtype=np.int32)
         if self.of_row is None:
             rows = jnp.where(position >= marks, position + self.size, position)
         else:
-            rows = jax.vmap(lambda kept: jnp.flatnonzero(kept, size=len(position)))(
-                self.of_row != marks
-            )
+            rows = jax.vmap(partial(jnp.flatnonzero, size=len(position)))(self.of_row != marks)
         return [rows if sample == self.sample else None for sample in range(self.samples)]
 
 
@@ -118,10 +112,10 @@ class GatherForm(PlainForm):
 
     def __init__(
         self,
-        function: Callable[..., Any],
+        function: Function,
         data: Data,
         design: Design,
-        traced: tuple[Program, Output],
+        traced: Traced,
         obstacle: str,
     ) -> None:
         self.function, self.program, code = function, traced[0], traced[0].code
@@ -129,12 +123,12 @@ class GatherForm(PlainForm):
         super().__init__(data, design, traced[1], findings)
         self.sampler = self._trace_sampler() if design.sampler else None
 
-    def kernels(self) -> tuple[options.Kernel, ...]:
+    def kernels(self) -> tuple[Kernel, ...]:
         compiles = self.design.sampler is None or self.sampler is not None
         return ("gather",) if self.design.has_rows and compiles else ()
 
     def _trace_sampler(self) -> Program | None:
-        def draw(key: Array, *columns: Array) -> Sequence[Array]:
+        def draw(key: Array, *columns: Array) -> Arrays:
             return sample_from_model(self.design, self.data.with_columns(columns), key).columns
 
         key = jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32"))
@@ -156,11 +150,13 @@ class GatherForm(PlainForm):
     def _own_stages(self) -> SortingOnHost | None:
         return _stages_of(self.program)
 
-    def _job(self, program: Program, source: Any, runner: Runner, extra_cost: int = 0) -> Job:
+    def _job(
+        self, program: Program, source: Callable[[Ids], Arrays], runner: Runner, extra_cost: int = 0
+    ) -> Job:
         cost = program.code.cost + extra_cost
         if (staged := self._staged(program, runner)) is not None:
-            return Job(source, 2 * cost, finish=staged, least_lanes=128)
-        return Job(Applied(program, source), cost, small_output=self.output.size <= 16)
+            return Job(source, 2 * cost, finish=staged, least_lanes=_LEAST_SORTED_LANES)
+        return Job(_Applied(program, source), cost, small_output=self.output.size <= FEW_OUTPUTS)
 
     def _retraced(self, data: Data, sizes: Sequence[int]) -> Program:
         try:
@@ -183,16 +179,16 @@ class GatherForm(PlainForm):
 
     def _once(self, program: Program, data: Data) -> Array:
         if (staged := self._staged(program, Runner())) is not None:
-            return np.asarray(staged([column[None] for column in data.columns]))[0]
+            return np.asarray(staged([column[None] for column in data.columns])).ravel()
         return fetch(compiled(program, *data.columns)[0])
 
     def replicates(self, request: Request) -> Values:
         seed, count, runner = request.seed, request.count, request.runner
         if self.sampler is not None:
-            model = Simulated(self.sampler, seed, self.data.columns)
+            model = _Simulated(self.sampler, seed, self.data.columns)
             return runner.run(self._job(self.program, model, runner, self.sampler.code.cost), count)
-        choose = jax.tree_util.Partial(Resamples.rows, self.design.resamples(seed))
-        source = Gathered(choose, self.data.columns, self.data.samples)
+        choose = Partial(Resamples.rows, self.design.resamples(seed))
+        source = _Gathered(choose, self.data.columns, self.data.samples)
         return runner.run(self._job(self.program, source, runner), count)
 
     def without_each(self, sample: int, units: Units, runner: Runner) -> Values:
@@ -203,14 +199,12 @@ class GatherForm(PlainForm):
         of_row = units.unit_of_each_row()
         are_runs = np.count_nonzero(np.diff(of_row)) == units.count - 1
         marks = np.unique(of_row, return_index=True)[1] if are_runs else np.arange(units.count)
-        parts = []
+        scattered, parts = None if are_runs else of_row, []
         for size in sizes:
             remaining = [n - size * (s == sample) for s, n in enumerate(data.sizes)]
             chosen = marks[unit_sizes == size]
-            choose = RowsWithout(
-                chosen, None if are_runs else of_row, units.rows, size, sample, len(data.sizes)
-            )
-            source = Gathered(choose, data.columns, data.samples)
+            choose = _RowsWithout(chosen, scattered, units.rows, size, sample, len(data.sizes))
+            source = _Gathered(choose, data.columns, data.samples)
             job = self._job(self._retraced(data, remaining), source, runner)
             parts.append(runner.run(job, len(chosen), "leave-out sets"))
         return join(parts)[np.argsort(np.argsort(unit_sizes, kind="stable"))]

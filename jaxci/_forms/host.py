@@ -1,7 +1,7 @@
 """The form that any Python function has."""
 
 import contextlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from jaxci import _options as options
 from jaxci._data.checked import Data
 from jaxci._designs.design import Design, Resamples
 from jaxci._designs.units import Units
@@ -23,7 +22,9 @@ from jaxci._kernels.words import replicate_keys
 from jaxci._results.output import BadOutput, flatten_value
 from jaxci._tracing.build import wants_32_bits
 from jaxci._tracing.steps import Obstacle
-from jaxci._types import Array, Outputs, Tree, Values
+from jaxci._types import Array, Arrays, Function, Kernel, Outputs, Values, Vector
+
+_SAME_VALUE = 1e-4  # float32 rounds far less than this, and a flipped comparison moves far more
 
 _KEYS_AT_ONCE = 32  # a key takes no memory, so this only sets how often progress is shown
 
@@ -33,9 +34,7 @@ class HostForm(PlainForm):
 
     name = "host"
 
-    def __init__(
-        self, function: Callable[..., Any], data: Data, design: Design, obstacle: str
-    ) -> None:
+    def __init__(self, function: Function, data: Data, design: Design, obstacle: str) -> None:
         self.function = function
         self.data = data.with_columns([np.asarray(column) for column in data.columns])
         self.design = design
@@ -45,13 +44,13 @@ class HostForm(PlainForm):
         if (given := self.data.as_given()) is not self.data and not self._same_on(given):
             self.data, self.estimate = given, np.array(self._value(given, self._all_rows(1)))
 
-    def kernels(self) -> tuple[options.Kernel, ...]:
+    def kernels(self) -> tuple[Kernel, ...]:
         return ("host",) if self.design.whole_counts else ()
 
     def _same_on(self, data: Data) -> bool:
         """Whether another precision changes only the rounding, and no comparison."""
         value = self._value(data, self._all_rows(1))
-        return np.allclose(value, self.estimate, rtol=1e-4, atol=0, equal_nan=True)
+        return np.allclose(value, self.estimate, rtol=_SAME_VALUE, atol=0, equal_nan=True)
 
     def _widened(self) -> Data:
         widened = self.data.widened()
@@ -59,19 +58,16 @@ class HostForm(PlainForm):
         return widened if narrow and self._same_on(widened) else self.data
 
     def _all_rows(self, times: int) -> list[Array]:
-        return [
-            np.tile(np.repeat(np.arange(units.rows), units.row_counts().astype(int)), times)
-            for units in self.design.units
-        ]
+        return [np.tile(_listed(units.row_counts()), times) for units in self.design.units]
 
-    def _call(self, data: Data, rows: Sequence[Array]) -> Tree:
+    def _call(self, data: Data, rows: Arrays) -> object:
         pairs = zip(data.columns, data.places, strict=True)
         return self.function(*data.items([c.take(rows[p.sample], axis=0) for c, p in pairs]))
 
-    def _value(self, data: Data, rows: Sequence[Array]) -> Array:
+    def _value(self, data: Data, rows: Arrays) -> Array:
         value = self._call(data, rows)
         if isinstance(value, float) and self.output.is_scalar:
-            return (value,)
+            return np.array([value])
         flat, output = flatten_value(value)
         if output != self.output:
             raise BadOutput(
@@ -96,11 +92,11 @@ class HostForm(PlainForm):
     def unit_sizes(self) -> list[Array]:
         return [units.rows_in_unit() for units in self.design.units]
 
-    def on_units(self, drawn: Sequence[Array]) -> Array:
+    def on_units(self, drawn: Arrays) -> Array:
         """The value on a list of each sample's units."""
         return self._on_resample(self.data, self.rows_of(drawn))
 
-    def rows_of(self, drawn: Sequence[Array]) -> list[Array]:
+    def rows_of(self, drawn: Arrays) -> list[Array]:
         return [members(units) for members, units in zip(self._members, drawn, strict=True)]
 
     def on_copies(self, times: int) -> Outputs:
@@ -110,16 +106,11 @@ class HostForm(PlainForm):
             raise NeedsEveryRow from error
 
     def replicates(self, request: Request) -> Values:
-        def on_rows(rows: Sequence[Array]) -> Array:
-            return np.array(
-                [self._on_resample(self.data, each) for each in zip(*rows, strict=True)]
-            )
+        def on_rows(rows: Arrays) -> Array:
+            return np.array([self._on_resample(self.data, r) for r in zip(*rows, strict=True)])
 
-        def on_counts(counts: Sequence[Array]) -> Array:
-            drawn = (
-                [np.repeat(np.arange(len(c)), c.astype(int)) for c in each]
-                for each in zip(*counts, strict=True)
-            )
+        def on_counts(counts: Arrays) -> Array:
+            drawn = (list(map(_listed, each)) for each in zip(*counts, strict=True))
             return np.array(list(map(self.on_units, drawn)))
 
         resamples, cost = self.design.resamples(request.seed), sum(self.data.sizes)
@@ -131,7 +122,7 @@ class HostForm(PlainForm):
             job = Job(Partial(Resamples.unit_counts, resamples), cost, finish=on_counts)
         return request.runner.run(replace(job, finish_on_host=True), request.count)
 
-    def _on_keys(self, bits: Array) -> Array:
+    def _on_keys(self, bits: Any) -> Array:
         values = []
         for key in jax.random.wrap_key_data(bits, impl="threefry2x32"):
             copy = self.data.with_columns([column.copy() for column in self.data.columns])
@@ -140,7 +131,7 @@ class HostForm(PlainForm):
             values.append(self._on_resample(drawn, [np.arange(n) for n in drawn.sizes]))
         return np.array(values)
 
-    def _on_resample(self, data: Data, rows: Sequence[Array]) -> Array:
+    def _on_resample(self, data: Data, rows: Arrays) -> Array:
         if not all(map(len, rows)):
             return np.full(self.output.size, np.nan)
         try:
@@ -174,17 +165,22 @@ class HostForm(PlainForm):
         return np.array([self._value(self.data, rows) for rows in zip(*sections, strict=True)])
 
 
+def _listed(counts: Vector) -> Vector:
+    """Each unit's number, as often as its count says."""
+    return np.repeat(np.arange(len(counts)), counts.astype(int))
+
+
 def _key_bits(seed: Array, ids: Array) -> Array:
     return jax.random.key_data(replicate_keys(seed, ids))
 
 
-def on_host(function: Callable[..., Any], data: Data, design: Design, obstacle: str) -> HostForm:
+def on_host(function: Function, data: Data, design: Design, obstacle: str) -> HostForm:
     """The host form of a function that may need JAX arrays, or JAX's default precision."""
 
-    def on_jax_arrays(*items: Any) -> Any:
+    def on_jax_arrays(*items: object) -> object:
         return function(*jax.tree.map(jnp.asarray, items))
 
-    def in_32_bits(*items: Any) -> Any:
+    def in_32_bits(*items: object) -> object:
         with jax.enable_x64(False):
             return jax.tree.map(np.asarray, on_jax_arrays(*items))
 

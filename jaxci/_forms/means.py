@@ -1,17 +1,20 @@
 """The form of a function of means."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property, reduce
-from itertools import pairwise
-from operator import iadd
-from typing import TypeAlias
+from itertools import pairwise, starmap
+from operator import iadd, sub
+from typing import Any, TypeAlias
 
 import numpy as np
 from jax.tree_util import Partial
 
-from jaxci import _options as options
 from jaxci._arrays import (
+    IN_CACHE,
+    add_up,
     ceil_power_of_two,
+    eps_of,
     fetch,
     is_float,
     join,
@@ -20,6 +23,7 @@ from jaxci._arrays import (
     namespace,
     pad_rows,
     settle,
+    some_rows,
     true_divide,
     widest_float,
 )
@@ -30,10 +34,16 @@ from jaxci._execution.compiling import compiled
 from jaxci._execution.job import Job
 from jaxci._execution.rowwise import map_rows
 from jaxci._execution.runner import Runner
-from jaxci._forms.centring import centre_of, dominant_units, sums_of_the_others, typical_rows
+from jaxci._forms.centring import (
+    DWARFS,
+    centre_of,
+    dominant_units,
+    sums_of_the_others,
+    typical_rows,
+)
 from jaxci._forms.evaluators import Evaluator, MaskedMeans, MeansOfWeights
 from jaxci._forms.form import Findings, HasClosedForm, Request
-from jaxci._forms.gradients import by_argument, jacobians
+from jaxci._forms.gradients import FEW_MEANS, by_argument, jacobians
 from jaxci._forms.weighted import EvaluatorForm, WeightedForm
 from jaxci._kernels.rows import Rows
 from jaxci._kernels.sums import (
@@ -47,26 +57,33 @@ from jaxci._kernels.sums import (
 )
 from jaxci._mode import mode
 from jaxci._results.output import Output
-from jaxci._types import Array, Arrays, Mask, Matrix, Outputs, Tree, Values
+from jaxci._types import Array, Arrays, Kernel, Mask, Matrix, Outputs, Values
 
 # From the columns to, for each sample, matrices whose column means g takes.
 Features: TypeAlias = Callable[[Arrays], list[list[Array]]]
-_CHUNK = 2**15  # values that stay in the cache
-_MOST_JACOBIAN_ENTRIES = 2**22
+_MOST_JACOBIAN_ENTRIES = 2**22  # 32 MB; beyond, influence values come from a pass over the rows
+_MOST_IN_FLOAT32 = 2.0**100  # so that a sum of 2²⁸ such values still fits
+_FEW_SUMS = 32  # of a resample: so few that a call may keep those of many chunks
+_MOST_TUNED_OUTPUTS = 4096  # for more, a tuned chunk of values would not fit in the working memory
+# Studentizing by sums takes the products of the features too. That pays for this many features
+# while the rows fit in the cache, and then for this many, whose products take one gather.
+_MOST_FEATURES_IN_CACHE, _MOST_FEATURES = 12, 3
+_SCALE_ROWS = 512  # enough to know a feature's size, by which a mean counts as zero
+LEAST_PADDED_ROWS = 4096  # so that short runs of rows share compiled code
 
 
 def _slices(block: Array) -> Iterator[slice]:
-    step = max(_CHUNK // block.shape[1], 1) if namespace(block) is np else len(block)
+    step = max(IN_CACHE // block.shape[1], 1) if namespace(block) is np else len(block)
     return (slice(start, start + step) for start in range(0, len(block), step))
 
 
-def _times(spare: Array, matrix: Array) -> Array:
+def _times(spare: Any, matrix: Any) -> Any:
     return np.multiply(spare, matrix[0, 0], out=spare) if matrix.size == 1 else spare @ matrix
 
 
 def _narrowed(table: Array) -> Array:
     """In float32, unless a power of an outlier would overflow it."""
-    fits = not mode().traced and largest_magnitude(table).max() < 2.0**100
+    fits = not mode().traced and largest_magnitude(table).max() < _MOST_IN_FLOAT32
     return table.astype(np.float32) if fits else table
 
 
@@ -99,7 +116,7 @@ class MeansForm(WeightedForm, HasClosedForm):
         self.offsets = tuple(total / n for total, n in zip(sums, self.sizes, strict=True))
         self.means = tuple(map(mean_from_sum, self.centres, sums, self.sizes))
 
-    def kernels(self) -> tuple[options.Kernel, ...]:
+    def kernels(self) -> tuple[Kernel, ...]:
         return () if self.design.sampler else ("means", "weights")
 
     def _centred_sum(self, sample: int) -> Array:
@@ -107,8 +124,7 @@ class MeansForm(WeightedForm, HasClosedForm):
         if units.frequencies is not None:
             return units.sum(self.tables[sample])
         pairs = zip(self.blocks[sample], self._block_centres[sample], strict=True)
-        sums = [sum((block[rows] - c).sum(axis=0) for rows in _slices(block)) for block, c in pairs]
-        return join(sums)
+        return join([add_up((b[rows] - c).sum(axis=0) for rows in _slices(b)) for b, c in pairs])
 
     @property
     def is_finite(self) -> bool:
@@ -125,13 +141,11 @@ class MeansForm(WeightedForm, HasClosedForm):
         return MaskedMeans(self.combine, tuple(join(each, axis=1) for each in self.blocks))
 
     @cached_property
-    def tables(self) -> tuple[Array, ...]:
+    def tables(self) -> Arrays:
         """Each sample's centred features, side by side."""
         tables = []
-        for blocks, centres, units in zip(
-            self.blocks, self._block_centres, self.design.units, strict=True
-        ):
-            table = join([block - c for block, c in zip(blocks, centres, strict=True)], axis=1)
+        for sample, units in enumerate(self.design.units):
+            table = join(list(map(sub, self.blocks[sample], self._block_centres[sample])), axis=1)
             if units.frequencies is not None:
                 table = namespace(table).where(units.frequencies[:, None] > 0, table, 0)
             tables.append(table)
@@ -164,15 +178,11 @@ class MeansForm(WeightedForm, HasClosedForm):
         pairs = zip(self.design.draws, tables, strict=True)
         summers = tuple(draw.summer(table, mode()) for draw, table in pairs)
         tuned = [summer.lanes for summer in summers if summer.lanes is not None]
-        narrow = max(self.output.size, *(table.shape[1] for table in tables)) <= 32
-        job = Job(
-            ResampledSums(request.seed, summers),
-            cost=sum(summer.cost for summer in summers) + self.output.size,
-            lanes=min(tuned) if len(tuned) == len(summers) and self.output.size <= 4096 else None,
-            finish=Partial(compiled, finish),
-            small_output=narrow,
-        )
-        return request.runner.run(job, request.count)
+        few = max(self.output.size, *(table.shape[1] for table in tables)) <= _FEW_SUMS
+        fits = len(tuned) == len(summers) and self.output.size <= _MOST_TUNED_OUTPUTS
+        task, cost = ResampledSums(request.seed, summers), sum(each.cost for each in summers)
+        job = Job(task, cost + self.output.size, min(tuned) if fits else None, small_output=few)
+        return request.runner.run(replace(job, finish=Partial(compiled, finish)), request.count)
 
     def replicates(self, request: Request) -> Values:
         if not self.is_finite:
@@ -188,15 +198,14 @@ class MeansForm(WeightedForm, HasClosedForm):
         tables, finish = self._unit_tables()
         widths = tuple(table.shape[1] for table in tables)
         unstratified = all(isinstance(d, Rows) and d.strata is None for d in self.design.draws)
-        small = max(widths) <= (12 if max(map(len, tables)) <= 2**15 else 3)
-        if not (
-            request.kernel == "means" and unstratified and small and tables[0].dtype == np.float64
-        ):
+        most = _MOST_FEATURES_IN_CACHE if max(map(len, tables)) <= IN_CACHE else _MOST_FEATURES
+        suits = unstratified and max(widths) <= most and tables[0].dtype == np.float64
+        if request.kernel != "means" or not suits:
             return super().studentized(request)
         for sample, table in enumerate(tables):
             left, right = np.triu_indices(table.shape[1])
             tables[sample] = join([table, table[:, left] * table[:, right]], axis=1)
-        units = tuple(np.float64(units.count) for units in self.design.units)
+        units = tuple(np.asarray(float(units.count)) for units in self.design.units)
         return self._run_sums(tables, StudentizedFromSums(finish, units, widths), request)
 
     def is_closed_for(self, units: Units) -> bool:
@@ -240,7 +249,7 @@ class MeansForm(WeightedForm, HasClosedForm):
             sizes = units.rows_in_unit()[:, None].astype(table.dtype)
             own = mean_from_sum(centre, units.total(table), sizes)
             # A section may lie far below the centre, and so have lost its digits to it.
-            lost = xp.abs(own) < xp.abs(centre) / 1024
+            lost = xp.abs(own) < xp.abs(centre) / DWARFS
             if xp is not np or lost.any():
                 own = xp.where(lost, true_divide(units.total(join(blocks, axis=1)), sizes), own)
             means.append(join([own, sizes], axis=1))
@@ -252,17 +261,11 @@ class MeansForm(WeightedForm, HasClosedForm):
 
     def table_of(self, data: Data) -> Array:
         """The centred features of other rows of the one sample."""
-        rows, by_place = (
-            data.sizes[0],
-            dict(zip((p[:2] for p in data.places), data.columns, strict=True)),
-        )
-        padded = max(ceil_power_of_two(rows), 4096) if self._compiles else rows
-        columns = [
-            pad_rows(by_place[place[:2]], padded).astype(
-                widest_float() if is_float(c) else c.dtype, copy=False
-            )
-            for place, c in zip(self.data.places, self.data.columns, strict=True)
-        ]
+        rows, by_place = data.sizes[0], data.by_place()
+        padded = max(ceil_power_of_two(rows), LEAST_PADDED_ROWS) if self._compiles else rows
+        types = (widest_float() if is_float(c) else c.dtype for c in self.data.columns)
+        pairs = zip(self.data.by_place(), types, strict=True)
+        columns = [pad_rows(by_place[key], padded).astype(t, copy=False) for key, t in pairs]
         blocks = [np.asarray(block)[:rows] for block in self.features(columns)[0]]
         return join(blocks, axis=1) - np.asarray(self.centres[0])
 
@@ -279,8 +282,8 @@ class MeansForm(WeightedForm, HasClosedForm):
         means = []
         for mean, blocks in zip(self.means, self.blocks, strict=True):
             xp = namespace(mean)
-            scale = join([xp.abs(b[:: max(len(b) // 512, 1)]).mean(axis=0) for b in blocks])
-            means.append(xp.where(xp.abs(mean) < 2 * np.finfo(mean.dtype).eps * scale, 0, mean))
+            scale = join([xp.abs(some_rows(b, _SCALE_ROWS)).mean(axis=0) for b in blocks])
+            means.append(xp.where(xp.abs(mean) < 2 * eps_of(mean) * scale, 0, mean))
         return [settle(slopes) for slopes in jacobians(self.combine, means, self.sizes)]
 
     def influence(self) -> Sequence[Iterable[Values]]:
@@ -288,29 +291,26 @@ class MeansForm(WeightedForm, HasClosedForm):
 
     def _influence(self, sample: int) -> Iterator[Array]:
         blocks, mean = self.blocks[sample], self.means[sample]
-        if self.slopes is None or len(mean) > 64:
+        if self.slopes is None or len(mean) > FEW_MEANS:
             shifts = self.tables[sample] - self.offsets[sample]
             yield map_rows(Partial(AroundMeans.slopes, self._around(sample)), shifts)
             return
         slopes = self.slopes[sample].T
-        if namespace(*blocks, slopes) is not np or len(blocks[0]) <= _CHUNK:
+        if namespace(*blocks, slopes) is not np or len(blocks[0]) <= IN_CACHE:
             yield matmul(self.tables[sample] - self.offsets[sample], slopes)
             return
         # Cache-sized pieces, and no table: this is all the work of the delta method.
-        edges = list(pairwise(np.cumsum([0, *(block.shape[1] for block in blocks)])))
+        parts = list(starmap(slice, pairwise(np.cumsum([0, *(b.shape[1] for b in blocks)]))))
         for rows in _slices(max(blocks, key=np.size)):
-            terms = (
-                _times(block[rows] - mean[first:last], slopes[first:last])
-                for block, (first, last) in zip(blocks, edges, strict=True)
-            )
-            yield reduce(iadd, terms)
+            pairs = zip(blocks, parts, strict=True)
+            yield reduce(iadd, (_times(b[rows] - mean[part], slopes[part]) for b, part in pairs))
 
     def is_flat(self) -> Mask:
         if self.slopes is None:
             return False
         return (join(list(self.slopes), axis=1) == 0).all(axis=1)
 
-    def gradient(self) -> Tree:
+    def gradient(self) -> object:
         if self.arguments is None or self.slopes is None:
             return None
         return by_argument(fetch(join(list(self.slopes), axis=1)), self.arguments, self.output)

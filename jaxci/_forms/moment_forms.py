@@ -7,7 +7,15 @@ from dataclasses import dataclass, replace
 import jax.numpy as jnp
 import numpy as np
 
-from jaxci._arrays import as_matrix, namespace, pytree, static, typical_magnitude, widest_float
+from jaxci._arrays import (
+    as_matrix,
+    eps_of,
+    namespace,
+    pytree,
+    static,
+    typical_magnitude,
+    widest_float,
+)
 from jaxci._data.checked import Data
 from jaxci._data.tables import as_arrays
 from jaxci._designs.design import Design
@@ -21,6 +29,11 @@ from jaxci._forms.weighted import WeightedForm
 from jaxci._mode import mode
 from jaxci._results.output import Output
 from jaxci._types import Array, Arrays, Values
+
+_VARIANCE_ROUNDINGS = 16  # m₂ − m₁² this small beside m₂ is what a constant resample leaves
+_MOST_LOST = 0.7  # of the digits of the highest moment, before two passes are worth their time
+_ROOM_64, _ROOM_32 = 2.0**100, 2.0**25  # of a scaled value, so that its fourth power is in range
+_FEWEST_TO_LEAVE = 4  # rows: without one of so few, the rest may all lie far from the pivot
 
 _FEW_DRAWS = 32  # beyond this, under one resample in 10⁹ lies all on one side of the pivot
 
@@ -36,7 +49,7 @@ class MomentContext:
     def variance(self, m1: Array, m2: Array) -> Array:
         """Zero where only rounding is left, as in a resample of one repeated row."""
         spread = m2 - m1**2
-        return jnp.where(spread <= 16 * self.eps * m2, 0, spread)
+        return jnp.where(spread <= _VARIANCE_ROUNDINGS * self.eps * m2, 0, spread)
 
 
 @dataclass(frozen=True)
@@ -49,7 +62,7 @@ class Recipe:
 
 @pytree
 class _FromMoments:
-    scales: tuple[Array, ...]
+    scales: Arrays
     recipe: Recipe = static()
     shapes: tuple[tuple[int, ...], ...] = static()
     eps: float = static()
@@ -57,18 +70,16 @@ class _FromMoments:
 
     def __call__(self, means: Arrays, sizes: Arrays) -> Array:
         edges = np.cumsum([math.prod(shape) for shape in self.shapes])[:-1]
-        moments = list(
-            map(jnp.reshape, jnp.split(jnp.concatenate(list(means)), edges), self.shapes)
-        )
-        value = self.recipe.from_moments(
-            MomentContext(sizes[0], self.scales, self.eps), *moments
-        ).ravel()
+        parts = jnp.split(jnp.concatenate(list(means)), edges)
+        moments = list(map(jnp.reshape, parts, self.shapes))
+        known = MomentContext(sizes[0], self.scales, self.eps)
+        value = self.recipe.from_moments(known, *moments).ravel()
         return jnp.append(value, self._cancel(moments)) if self.checked else value
 
     def _cancel(self, moments: Arrays) -> Array:
         """Whether the rows' spread is tiny beside their distance from the pivot."""
         by_powers = dict(zip(self.recipe.powers, moments, strict=True))
-        limit = self.eps ** (0.7 / max(map(sum, by_powers)))
+        limit = self.eps ** (_MOST_LOST / max(map(sum, by_powers)))
         found = []
         for powers, moment in by_powers.items():
             if sum(powers) == 2:
@@ -86,7 +97,7 @@ def _power_of_two_near(size: Array) -> Array:
 class _OwnMoments(Evaluator):
     """Two passes, so that each resample has its own pivot and scale."""
 
-    arrays: tuple[Array, ...]
+    arrays: Arrays
     recipe: Recipe = static()
 
     def value(self, weights: Arrays, sizes: Arrays) -> Array:
@@ -97,7 +108,7 @@ class _OwnMoments(Evaluator):
             scales.append(_power_of_two_near(jnp.abs(deviations).max(axis=0)))
             scaled.append(deviations / scales[-1])
         moments = (masked_mean(w, _monomial(scaled, powers)) for powers in self.recipe.powers)
-        known = MomentContext(sizes[0], scales, float(np.finfo(w.dtype).eps))
+        known = MomentContext(sizes[0], scales, eps_of(w))
         return self.recipe.from_moments(known, *moments).ravel()
 
 
@@ -109,7 +120,7 @@ class _CentralMomentsForm(MeansForm):
     def __init__(self, data: Data, design: Design, output: Output, recipe: Recipe) -> None:
         self._arrays, rows = as_arrays(data.widened().items()), typical_rows(design.units[0])
         xp, pivots, scales = namespace(*self._arrays), [], []
-        room = 2.0 ** (100 if widest_float() == np.float64 else 25)  # for a fourth power
+        room = _ROOM_64 if widest_float() == np.float64 else _ROOM_32
         self._out_of_range = False
         for array in self._arrays:
             pivots.append(typical_value(array[rows]))
@@ -123,8 +134,7 @@ class _CentralMomentsForm(MeansForm):
             parts = zip(as_arrays(data.items(columns)), pivots, scales, strict=True)
             return [_powers(recipe, [(array - pivot) / scale for array, pivot, scale in parts])]
 
-        eps = float(np.finfo(data.dtype).eps)
-        combine = _FromMoments(tuple(scales), recipe, _shapes(recipe, self._arrays), eps)
+        combine = _FromMoments(tuple(scales), recipe, _shapes(recipe, self._arrays), data.eps)
         super().__init__(data, design, output, Findings(), features, combine)
         self._few = self.pieces[0] <= _FEW_DRAWS
 
@@ -148,7 +158,7 @@ class _CentralMomentsForm(MeansForm):
         return self._safely(self._few, lambda form: form.studentized(request))
 
     def without_each(self, sample: int, units: Units, runner: Runner) -> Values:
-        at_risk = self._few and (units.clustered or units.observations <= 4)
+        at_risk = self._few and (units.clustered or units.observations <= _FEWEST_TO_LEAVE)
         return self._safely(at_risk, lambda form: form.without_each(sample, units, runner))
 
     def changes(self, sample: int, units: Units, runner: Runner) -> Values:
@@ -170,7 +180,7 @@ def moments_form(data: Data, design: Design, output: Output, recipe: Recipe) -> 
         return [blocks] if len(data.sizes) == 1 else [[block] for block in blocks]
 
     shapes = _shapes(recipe, as_arrays(data.items([column[:1] for column in data.columns])))
-    combine = _FromMoments((), recipe, shapes, float(np.finfo(data.dtype).eps))
+    combine = _FromMoments((), recipe, shapes, data.eps)
     arguments = list(map(Output.of_shape, shapes))
     findings = Findings(may_curve=recipe.powers != ((1,),))
     return MeansForm(data, design, output, findings, features, combine, arguments)
@@ -185,7 +195,5 @@ def _shapes(recipe: Recipe, arrays: Arrays) -> tuple[tuple[int, ...], ...]:
 
 
 def _monomial(arrays: Arrays, powers: tuple[int, ...]) -> Array:
-    first, *rest = (
-        array for array, power in zip(arrays, powers, strict=True) for _ in range(power)
-    )
+    first, *rest = (x for x, power in zip(arrays, powers, strict=True) for _ in range(power))
     return math.prod(rest, start=first)

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxci import _options as options
 from jaxci._arrays import (
     as_matrix,
     fetch,
@@ -23,7 +22,7 @@ from jaxci._data.checked import Data
 from jaxci._data.tables import as_arrays
 from jaxci._designs.design import Design
 from jaxci._designs.units import Units, equal_sections
-from jaxci._execution.job import Job
+from jaxci._execution.job import FEW_OUTPUTS, Job
 from jaxci._execution.runner import Runner
 from jaxci._forms.evaluators import Evaluator
 from jaxci._forms.form import Findings, HasClosedForm, Request, RestsOnRanks
@@ -32,7 +31,9 @@ from jaxci._kernels.order_statistics import ResampledRanks
 from jaxci._kernels.ranked import Quantiles, Ranked, Rule
 from jaxci._mode import mode
 from jaxci._results.output import Output
-from jaxci._types import Array, Arrays, Mask, Outputs, Values, Vector
+from jaxci._types import Array, Arrays, Kernel, Mask, Outputs, Values, Vector
+
+_GAMMA_COST = 16  # values that the sampler holds for each gap between ranks
 
 
 def _value(rule: Rule, column: Ranked) -> Array:
@@ -78,7 +79,7 @@ class SortedColumns(Evaluator):
     def value(self, weights: Arrays, sizes: Arrays) -> Array:
         return self.at([weights[0] * sizes[0]])
 
-    def at(self, counts: Arrays) -> Array:
+    def at(self, counts: Sequence[Vector | None]) -> Array:
         return self.flat(self.each(lambda column: _value(self.rule, column), counts[0]))
 
     def size_effect(self, counts: Arrays) -> Arrays:
@@ -157,7 +158,7 @@ class QuantileForm(OrderForm):
     ddof = 0
     rule: Quantiles
 
-    def kernels(self) -> tuple[options.Kernel, ...]:
+    def kernels(self) -> tuple[Kernel, ...]:
         # Order statistics drawn column by column would lose the dependence between columns.
         alone = self.design.is_ordinary and len(self._columns) == 1
         if alone and (mode().traced or not np.isnan(self.sorted.values[0, -1])):
@@ -185,7 +186,8 @@ class QuantileForm(OrderForm):
         # A gap of 0 repeats a rank, so the shapes, and the compiled code, are the same at any n.
         order = np.argsort(ranks)
         gaps = np.diff(ranks[order], prepend=0, append=self.data.sizes[0] + 1).astype(widest_int())
-        job = Job(ResampledRanks(request.seed, gaps), 16 * len(gaps), small_output=len(gaps) <= 32)
+        few = len(gaps) <= 2 * FEW_OUTPUTS  # a quantile takes two ranks
+        job = Job(ResampledRanks(request.seed, gaps), _GAMMA_COST * len(gaps), small_output=few)
         places = request.runner.run(job, request.count)
         return fetch(self.sorted.values[0][places[:, np.argsort(order)]])
 

@@ -3,14 +3,13 @@
 from abc import abstractmethod
 from collections.abc import Collection
 
-from jaxci import _options as options
 from jaxci._data.checked import Data, prepare
 from jaxci._designs.design import Design
 from jaxci._forms.form import Form
 from jaxci._mode import in_mode
 from jaxci._results.output import BadOutput
 from jaxci._tracing.closures import shapes_of_arrays
-from jaxci._types import Array, Outputs
+from jaxci._types import Array, Function, Outputs
 
 
 class NeedsEveryRow(ValueError):
@@ -26,7 +25,7 @@ class NeedsEveryRow(ValueError):
 class PlainForm(Form):
     """Runs the function itself, of whose structure nothing is known."""
 
-    function: options.Function
+    function: Function
 
     @abstractmethod
     def evaluate(self, data: Data) -> Outputs:
@@ -46,14 +45,9 @@ def sample_from_model(design: Design, data: Data, key: Array) -> Data:
     assert design.sampler is not None
     items = data.items()
     drawn = design.sampler(key, *items)
-    drawn = (
-        drawn
-        if isinstance(drawn, tuple) or (isinstance(drawn, list) and len(items) > 1)
-        else (drawn,)
-    )
-    new = prepare(drawn, paired=len(data.sizes) == 1, nan_policy="propagate")
-    by_place = {place[:2]: column for place, column in zip(new.places, new.columns, strict=True)}
-    wanted = {place[:2]: column for place, column in zip(data.places, data.columns, strict=True)}
+    several = isinstance(drawn, tuple) or (isinstance(drawn, list) and len(items) > 1)
+    new = prepare(drawn if several else (drawn,), len(data.sizes) == 1, "propagate")
+    by_place, wanted = new.by_place(), data.by_place()
     if {p: c.shape for p, c in by_place.items()} != {p: c.shape for p, c in wanted.items()}:
         raise BadOutput(
             f"The sampler must return data like those it is given, with shapes "

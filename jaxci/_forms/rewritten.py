@@ -1,12 +1,10 @@
 """The means or weighted form of a plain function, from a rewrite of its trace."""
 
-from collections.abc import Sequence
 from functools import partial
 
 import jax
 import numpy as np
 
-from jaxci import _options as options
 from jaxci._arrays import as_matrix, ceil_power_of_two, is_float, join, settle
 from jaxci._data.checked import Data
 from jaxci._designs.design import Design
@@ -14,23 +12,26 @@ from jaxci._execution.compiling import compiled
 from jaxci._forms.evaluators import OfCounts
 from jaxci._forms.form import Findings, Form
 from jaxci._forms.means import MeansForm
-from jaxci._forms.traces import trace_on
+from jaxci._forms.traces import Traced, trace_on
 from jaxci._forms.weighted import EvaluatorForm, WeightedForm
 from jaxci._mode import mode
-from jaxci._results.output import Output
 from jaxci._tracing.program import Program
 from jaxci._tracing.rewrite import OneValuePerRow, Rewrite, RowTerms, rewrite
 from jaxci._tracing.row_axis import NoRewrite, Trace
-from jaxci._types import Array
+from jaxci._types import Array, Arrays, Function, Sizes
+
+# The function is also traced at a small size, to check its rewrite. That size has this many rows
+# for each column, so that a regression has full rank, within these bounds.
+_ROWS_PER_COLUMN, _LEAST_PROBE, _MOST_PROBE = 4, 64, 1024
+_SPREAD_COLUMNS = 8  # that are made to vary in the check, each by two of its rows
+_AGREE, _NEAR_ZERO = 1e-6, 1e-10  # far above rounding, and far below what a wrong rewrite changes
 
 
-def rewritten_form(
-    function: options.Function, data: Data, design: Design, program: Program, output: Output
-) -> Form:
+def rewritten_form(function: Function, data: Data, design: Design, traced: Traced) -> Form:
     """Raises NoRewrite, with the reason, if the function has none."""
-    widened = data.widened()
+    widened, (program, output) = data.widened(), traced
 
-    def trace_at(sizes: tuple[int, ...]) -> Program:
+    def trace_at(sizes: Sizes) -> Program:
         return trace_on(function, widened, sizes)[0]
 
     if any(a is not b for a, b in zip(widened.columns, data.columns, strict=True)):
@@ -39,7 +40,8 @@ def rewritten_form(
         except Exception as error:
             raise NoRewrite("works in float32 only") from error
     widest = max(int(np.prod(column.shape[1:])) for column in data.columns)
-    probe_size = ceil_power_of_two(max(4 * min(widest, 256), 64)) - 3
+    rows = min(max(_ROWS_PER_COLUMN * widest, _LEAST_PROBE), _MOST_PROBE)
+    probe_size = ceil_power_of_two(rows) - 3  # a length that no other axis is likely to have
     try:
         found = rewrite(trace_at, Trace(program, data.sizes), probe_size, design.observations)
     except OneValuePerRow:
@@ -63,7 +65,7 @@ def rewritten_form(
     return form
 
 
-def _features(terms: RowTerms, columns: Sequence[Array]) -> list[list[Array]]:
+def _features(terms: RowTerms, columns: Arrays) -> list[list[Array]]:
     if terms.is_selection and all(map(is_float, columns)):
         return terms(columns)
     return jax.tree.map(settle, compiled(terms, columns))  # type: ignore[no-any-return]
@@ -75,20 +77,18 @@ def _check(form: WeightedForm, found: Rewrite, data: Data) -> None:
     for _ in range(2):
         rows = [generator.integers(n, size=m) for n, m in zip(data.sizes, sizes, strict=True)]
         # On a resample with no spread, both sides would be rounding noise.
-        for i, (column, sample) in enumerate(zip(data.columns[:8], data.samples, strict=False)):
-            values = as_matrix(column)[:, 0]
+        for i, sample in enumerate(data.samples[:_SPREAD_COLUMNS]):
+            values = as_matrix(data.columns[i])[:, 0]
             if (chosen := values[rows[sample]]).min() == chosen.max():
                 rows[sample][2 * i : 2 * i + 2] = values.argmin(), values.argmax()
         expected = np.asarray(compiled(found.probe.program, *data.take(rows).columns)[0])
         if isinstance(form, MeansForm):
-            means = tuple(
-                join([block[chosen].mean(axis=0) for block in blocks])
-                for blocks, chosen in zip(form.blocks, rows, strict=True)
-            )
+            each = zip(form.blocks, rows, strict=True)
+            means = tuple(join([b[chosen].mean(axis=0) for b in blocks]) for blocks, chosen in each)
             actual = compiled(form.combine, means, tuple(np.asarray(float(m)) for m in sizes))
         else:
             pairs = zip(rows, data.sizes, strict=True)
             actual = form.at([np.bincount(chosen, minlength=n) * 1.0 for chosen, n in pairs])
         scale = np.nan_to_num(np.abs([expected, form.estimate]), posinf=0).max()
-        if not np.allclose(actual, expected, rtol=1e-6, atol=1e-10 * scale, equal_nan=True):
+        if not np.allclose(actual, expected, _AGREE, _NEAR_ZERO * scale, equal_nan=True):
             raise NoRewrite("gives different values when rewritten with weights")

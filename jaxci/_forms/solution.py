@@ -15,22 +15,23 @@ from jaxci._forms.evaluators import Evaluator
 from jaxci._forms.form import Findings
 from jaxci._forms.weighted import EvaluatorForm
 from jaxci._kernels import solve
+from jaxci._kernels.solve import Equations, Frame
 from jaxci._mode import mode
 from jaxci._results.output import Output
 from jaxci._results.status import Status, flag
 from jaxci._tracing.primitives import KINKS
 from jaxci._tracing.program import Program
 from jaxci._tracing.steps import Obstacle, find_step
-from jaxci._types import Array, Arrays, Outputs
+from jaxci._types import Array, Arrays, Flags, Mask, Outputs
 
 _solve_from_afar, _has_jump = safe_jit(solve.solve_from_afar), safe_jit(solve.has_jump)
 
 
 @pytree
 class _Solution(Evaluator):
-    equations: solve.Equations
-    frame: solve.Frame  # at the solution on all the data, where each resample starts
-    jumps: Array
+    equations: Equations
+    frame: Frame  # at the solution on all the data, where each resample starts
+    jumps: Mask
 
     def more_thorough(self) -> Evaluator | None:
         if self.equations.thorough:
@@ -64,7 +65,7 @@ class SolvedForm(EvaluatorForm):
         start: Outputs,
         minimise: bool,
     ) -> None:
-        equations = solve.Equations(program, data.columns, minimise, mode().traced)
+        equations = Equations(program, data.columns, minimise, mode().traced)
         counts = design.units[0].row_counts().astype(start.dtype)
         weights = counts / counts.sum()
         fixed = jax.tree.map(lax.stop_gradient, equations) if mode().traced else equations
@@ -83,9 +84,7 @@ class SolvedForm(EvaluatorForm):
             self.estimate = np.asarray(frame.start)
 
 
-def _solve_in_full(
-    equations: solve.Equations, start: Array, weights: Array
-) -> tuple[solve.Frame, Array]:
+def _solve_in_full(equations: Equations, start: Array, weights: Array) -> tuple[Frame, Flags]:
     frame, failed, singular = _solve_from_afar(equations, start, weights)
     if not equations.thorough and failed:
         return _solve_in_full(replace(equations, thorough=True), start, weights)

@@ -1,7 +1,9 @@
 """Traces a user's function on the columns of the data, or on a vector of parameters."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from functools import partial
+from itertools import pairwise
+from typing import TypeAlias, TypeVar
 
 import jax
 import numpy as np
@@ -15,9 +17,10 @@ from jaxci._tracing.faithful import RoundedClosure, faithfully
 from jaxci._tracing.narrow import deciding_in_float32
 from jaxci._tracing.program import Program
 from jaxci._tracing.slopes import with_true_slopes
-from jaxci._types import Array
+from jaxci._types import Array, Function, Shaped, Vector
 
 T = TypeVar("T")
+Traced: TypeAlias = tuple[Program, Output]
 
 
 def with_either_dtype(attempt: Callable[[Data], T], data: Data) -> T:
@@ -32,44 +35,50 @@ def with_either_dtype(attempt: Callable[[Data], T], data: Data) -> T:
     return attempt(data.with_integers())
 
 
-def trace_on(
-    function: Callable[..., Any], data: Data, sizes: Sequence[int] | None = None
-) -> tuple[Program, Output]:
-    """The program from the columns, at these sample sizes, to the flat value."""
+def trace_value(function: Function, inputs: Sequence[Shaped], data: Data | None = None) -> Traced:
+    """The program to the function's flat value. Its last inputs are like the columns of `data`."""
     outputs = []
 
-    def flat(*columns: Array) -> list[Array]:
-        value, output = flatten_value(function(*data.items(columns)))
+    def flat(*arrays: Array) -> list[Array]:
+        value, output = flatten_value(function(*arrays))
         outputs.append(output)
         return [value]
 
-    specs = [
-        jax.ShapeDtypeStruct(((sizes or data.sizes)[sample], *column.shape[1:]), column.dtype)
-        for column, sample in zip(data.columns, data.samples, strict=True)
-    ]
-    return trace_of_columns(flat, data, specs), outputs[0]
+    program = trace(flat, *inputs, has_host=data is not None and not mode().traced)
+    if data is not None:
+        pairs = enumerate(zip(data.columns, data.places, strict=True), -len(data.places))
+        widened = [len(inputs) + i for i, (c, p) in pairs if p.narrow and c.dtype == np.float64]
+        if widened:
+            program = deciding_in_float32(program, widened)
+    return program, outputs[0]
 
 
-def trace_of_columns(flat: Callable[..., list[Array]], data: Data, inputs: list[Any]) -> Program:
-    """Trace a function whose last inputs are like the columns of the data."""
-    program = trace(flat, *inputs, has_host=not mode().traced)
-    pairs = enumerate(zip(data.columns, data.places, strict=True), len(inputs) - len(data.columns))
-    widened = [slot for slot, (c, place) in pairs if place.narrow and c.dtype == np.float64]
-    return deciding_in_float32(program, widened) if widened else program
+def trace_on(function: Function, data: Data, sizes: Sequence[int] | None = None) -> Traced:
+    """From the columns, at these sample sizes."""
+    pairs = zip(data.columns, ((sizes or data.sizes)[s] for s in data.samples), strict=True)
+    specs = [jax.ShapeDtypeStruct((n, *column.shape[1:]), column.dtype) for column, n in pairs]
+    return trace_value(lambda *columns: function(*data.items(columns)), specs, data)
 
 
-def trace_of_vector(
-    function: Callable[..., Any], arguments: Sequence[Output]
-) -> tuple[Program, Output]:
-    """The program from all the arguments, flattened into one vector, to the flat value."""
-    outputs = []
+def trace_faithfully(function: object, trace_once: Callable[[], Traced]) -> Traced:
+    """As `faithfully`, with the structure of the value."""
+    traces: list[Traced] = []
+
+    def once() -> Program:
+        traces.append(trace_once())
+        return traces[-1][0]
+
+    return faithfully(function, once), traces[0][1]
+
+
+def trace_of_vector(function: Function, arguments: Sequence[Output]) -> Traced:
+    """From all the arguments, flattened into one vector."""
     edges = np.cumsum([0, *(argument.size for argument in arguments)])
 
-    def flat(vector: Array) -> list[Array]:
-        parts = zip(arguments, edges, edges[1:], strict=False)
-        value, output = flatten_value(function(*(a.unflatten(vector[i:j]) for a, i, j in parts)))
-        outputs.append(output)
-        return [value]
+    def of_vector(vector: Vector) -> object:
+        parts = (vector[first:last] for first, last in pairwise(edges))
+        return function(*map(Output.unflatten, arguments, parts))
 
-    vector = jax.ShapeDtypeStruct((int(edges[-1]),), widest_float())
-    return with_true_slopes(faithfully(function, lambda: trace(flat, vector))), outputs[0]
+    inputs = [jax.ShapeDtypeStruct((int(edges[-1]),), widest_float())]
+    program, output = trace_faithfully(function, partial(trace_value, of_vector, inputs))
+    return with_true_slopes(program), output

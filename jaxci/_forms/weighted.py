@@ -4,24 +4,25 @@ from abc import abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxci import _options as options
 from jaxci._arrays import fetch, namespace, pytree, settle, static, widen, widest_float
 from jaxci._data.checked import Data
 from jaxci._designs.design import Design, Resamples
 from jaxci._designs.units import Units
 from jaxci._execution.compiling import safe_jit
-from jaxci._execution.job import Job
+from jaxci._execution.job import FEW_OUTPUTS, Job
 from jaxci._execution.runner import Runner
 from jaxci._forms.evaluators import Evaluator
 from jaxci._forms.form import Findings, HasInfluence, Request
 from jaxci._results.output import Output
-from jaxci._types import Array, Arrays, Outputs, Values
+from jaxci._types import Array, Arrays, Ids, Kernel, Outputs, Values
+
+CURVATURE_COST = 4  # values held for each one of the function's: it, two slopes and a curvature
 
 
 def unit_scores(influence: Array, units: Units, ddof: int, counts: Array | None = None) -> Array:
@@ -47,7 +48,7 @@ class _Replicates:
     evaluator: Evaluator
     resamples: Resamples
 
-    def __call__(self, ids: Array) -> Array:
+    def __call__(self, ids: Ids) -> Array:
         return jax.vmap(self.evaluator.at)(self.resamples.row_counts(ids))
 
 
@@ -57,7 +58,7 @@ class _Studentized:
     resamples: Resamples
     ddof: int = static()
 
-    def __call__(self, ids: Array) -> Array:
+    def __call__(self, ids: Ids) -> Array:
         def one(counts: Arrays) -> Array:
             units = self.resamples.units
             by_row = list(map(Units.to_rows, units, counts))
@@ -76,11 +77,11 @@ class _Studentized:
 @pytree
 class _LeftOut:
     evaluator: Evaluator
-    counts: tuple[Array, ...]
+    counts: Arrays
     units: Units
     sample: int = static()
 
-    def __call__(self, ids: Array) -> Array:
+    def __call__(self, ids: Ids) -> Array:
         units = self.units
 
         def one(unit: Array) -> Array:
@@ -99,9 +100,9 @@ class _LeftOut:
 @pytree
 class _OnSection:
     evaluator: Evaluator
-    section_of_row: tuple[Array, ...]
+    section_of_row: Arrays
 
-    def __call__(self, ids: Array) -> Array:
+    def __call__(self, ids: Ids) -> Array:
         ids = jnp.minimum(ids, self.section_of_row[0][-1])[:, None]
         return jax.vmap(self.evaluator.at)([widen(of == ids) for of in self.section_of_row])
 
@@ -109,17 +110,17 @@ class _OnSection:
 def second_derivative(function: Callable[[Array], Array]) -> Array:
     """Of a function of one number, at 0."""
     zero, one = jnp.zeros(()), jnp.ones(())
-    return jax.jvp(lambda t: jax.jvp(function, (t,), (one,))[1], (zero,), (one,))[1]
+    return cast(Array, jax.jvp(lambda t: jax.jvp(function, (t,), (one,))[1], (zero,), (one,))[1])
 
 
 @pytree
 class _RowCurvature:
     evaluator: Evaluator
-    weights: tuple[Array, ...]
-    sizes: tuple[Array, ...]
+    weights: Arrays
+    sizes: Arrays
     sample: int = static()
 
-    def __call__(self, ids: Array) -> Array:
+    def __call__(self, ids: Ids) -> Array:
         def towards(row: Array, step: Array) -> Array:
             weights = list(self.weights)
             old = weights[self.sample]
@@ -132,7 +133,7 @@ class _RowCurvature:
 class WeightedForm(HasInfluence):
     """Does everything by calling an evaluator on counts. `cost` is one call's, as in `Job`."""
 
-    name = "weights"
+    name: ClassVar[Kernel] = "weights"
 
     def __init__(
         self, data: Data, design: Design, output: Output, findings: Findings, cost: int
@@ -144,15 +145,15 @@ class WeightedForm(HasInfluence):
     @abstractmethod
     def evaluator(self) -> Evaluator: ...
 
-    def kernels(self) -> tuple[options.Kernel, ...]:
+    def kernels(self) -> tuple[Kernel, ...]:
         return () if self.design.sampler else ("weights",)
 
     @cached_property
-    def counts(self) -> tuple[Array, ...]:
+    def counts(self) -> Arrays:
         return tuple(widen(units.row_counts()) for units in self.design.units)
 
     @cached_property
-    def sizes(self) -> tuple[Array, ...]:
+    def sizes(self) -> Arrays:
         return tuple(np.asarray(units.observations, widest_float()) for units in self.design.units)
 
     def on_copies(self, times: int) -> Outputs:
@@ -165,7 +166,7 @@ class WeightedForm(HasInfluence):
         self, task: Any, cost: int, count: int, runner: Runner, unit: str = "resamples"
     ) -> Array:
         """The rows of a task that holds this form's `evaluator`."""
-        job = Job(task, cost, small_output=self.output.size <= 16)
+        job = Job(task, cost, small_output=self.output.size <= FEW_OUTPUTS)
         rows = runner.run(job, count, unit)
         if (thorough := self.evaluator.more_thorough()) is not None and np.isnan(rows).any():
             return runner.run(replace(job, task=replace(task, evaluator=thorough)), count, unit)
@@ -188,7 +189,7 @@ class WeightedForm(HasInfluence):
         return self.run(task, self.cost, units.count, runner, "leave-out sets")
 
     def on_sections(self, count: int, runner: Runner) -> Values:
-        of_row = tuple(Units.sections(rows, count).of_row for rows in self.data.sizes)
+        of_row = tuple(Units.sections(rows, count).unit_of_each_row() for rows in self.data.sizes)
         return self.run(_OnSection(self.evaluator, of_row), self.cost, count, runner, "sections")
 
     def influence(self) -> Sequence[Iterable[Values]]:
@@ -201,7 +202,7 @@ class WeightedForm(HasInfluence):
         """The second derivative of T towards each row."""
         weights = tuple(counts / n for counts, n in zip(self.counts, self.sizes, strict=True))
         task = _RowCurvature(self.evaluator, weights, self.sizes, sample)
-        return runner.run(Job(task, 4 * self.cost), self.data.sizes[sample])
+        return runner.run(Job(task, CURVATURE_COST * self.cost), self.data.sizes[sample])
 
 
 class EvaluatorForm(WeightedForm):

@@ -6,7 +6,7 @@ from typing import TypeAlias
 import numpy as np
 from jax.tree_util import Partial
 
-from jaxci._arrays import fetch, largest_magnitude, namespace
+from jaxci._arrays import eps_of, fetch, largest_magnitude, namespace
 from jaxci._designs.units import Units
 from jaxci._execution.rowwise import map_rows
 from jaxci._execution.runner import Runner
@@ -16,6 +16,8 @@ from jaxci._forms.plain import NeedsEveryRow
 from jaxci._inference.linear import influence_values
 from jaxci._kernels.sums import AroundMeans
 from jaxci._types import Matrix, Outputs, Values, Vector
+
+_ROUNDINGS = 4  # of the estimate: values that agree but for these have no skewness to speak of
 
 # Beyond its budget, a form with no shortcut leaves out random groups of units. The acceleration
 # from g groups has a noise of about 0.41 / g, which at 200 is far below any that moves an end.
@@ -29,12 +31,12 @@ def acceleration_of(scores: Sequence[Scores]) -> Outputs:
     xp = namespace(*(values for values, _ in scores))
     scores = [(v if m is None else xp.where(m[:, None] > 0, v, 0), m) for v, m in scores]
     scale = xp.stack([largest_magnitude(values) for values, _ in scores]).max(axis=0)
-    squares = cubes = 0
+    squares = cubes = xp.zeros_like(scale)
     for values, many in scores:
         scaled = values / scale
         weighted = scaled * scaled if many is None else scaled * scaled * many[:, None]
-        squares += weighted.sum(axis=0)
-        cubes += xp.einsum("ik,ik->k", weighted, scaled)
+        squares = squares + weighted.sum(axis=0)
+        cubes = cubes + xp.einsum("ik,ik->k", weighted, scaled)
     return cubes / (6 * squares**1.5)
 
 
@@ -46,11 +48,8 @@ def is_cheap(form: Form) -> bool:
 def acceleration(form: Form, budget: int, runner: Runner) -> Outputs:
     """With about `budget` evaluations of the statistic at most."""
     design, few = form.design, min(budget, _MOST_GROUPS)
-    if (
-        design.is_ordinary
-        and isinstance(form, HasClosedForm)
-        and (found := form.distinct_changes())
-    ):
+    found = design.is_ordinary and isinstance(form, HasClosedForm) and form.distinct_changes()
+    if found:
         (changes, rows), n = found, design.observations[0]
         centred = (rows[:, None] * changes).sum(axis=0) / n - changes
         return fetch(acceleration_of([(centred * (n - 1) / n, rows)]))
@@ -80,9 +79,8 @@ def _from_jackknife(form: Form, budget: int, runner: Runner) -> Iterator[Scores]
         changes, peers = form.changes(sample, units, runner), units.peers()
         values = units.centred(changes) * ((1 - peers) / peers)
         if not _is_closed(form, units):
-            # Values that agree but for rounding have no skewness to speak of.
             xp = namespace(values, form.estimate)
-            noise = 4 * np.finfo(values.dtype).eps * xp.abs(form.estimate)
+            noise = _ROUNDINGS * eps_of(values) * xp.abs(form.estimate)
             values = xp.where(xp.abs(values).max(axis=0) <= noise, 0, values)
         yield values, units.frequencies
 

@@ -10,7 +10,7 @@ from jaxci._designs.scheme import Schemes
 from jaxci._forms.form import Form, HasInfluence, is_smooth
 from jaxci._statistics.statistic import Statistic
 from jaxci._tracing.steps import Obstacle
-from jaxci._types import Sizes
+from jaxci._types import Kernel, Sizes
 
 _CHANGES_WITH_SIZE = "changes its formula with the number of rows"
 
@@ -33,22 +33,20 @@ class Forms:
             if all(map(self._built[number].findings.holds_at, sizes)):
                 yield self._built[number]
 
-    def for_resampling(
-        self, kernel: options.Kernel | None, sizes: Sequence[Sizes]
-    ) -> tuple[Form, options.Kernel]:
+    def for_resampling(self, kernel: Kernel | None, sizes: Sequence[Sizes]) -> tuple[Form, Kernel]:
         """The form that draws replicates of these sizes, and its kernel."""
         if kernel is None:
             for form in self._all(sizes):
                 if form.kernels() and not form.findings.omits_effects and not _gathers_faster(form):
                     return form, form.kernels()[0]
         else:
-            kernel = options.choice("kernel", kernel, options.Kernel)
+            kernel = options.choice("kernel", kernel, Kernel)
         for form in self._all(sizes):
             if form.kernels() and kernel in (None, *form.kernels()):
                 return form, kernel or form.kernels()[0]
         raise ValueError(self._why_not(kernel, sizes))
 
-    def for_leaving_out(self, kernel: options.Kernel | None) -> Form:
+    def for_leaving_out(self, kernel: Kernel | None) -> Form:
         """The best form, or the one with this kernel's way of computing the statistic."""
         sizes = self.best.design.sizes_left()
         if kernel is None:
@@ -56,13 +54,13 @@ class Forms:
                 if not form.findings.omits_effects:
                     return form
         else:
-            kernel = options.choice("kernel", kernel, options.Kernel)
+            kernel = options.choice("kernel", kernel, Kernel)
         for form in self._all(sizes):
             if kernel in (None, form.name, *form.kernels()):
                 return form
         raise ValueError(self._why_not(kernel, sizes))
 
-    def _why_not(self, kernel: str | None, sizes: Sequence[Sizes]) -> str:
+    def _why_not(self, kernel: Kernel | None, sizes: Sequence[Sizes]) -> str:
         possible = list(dict.fromkeys(name for form in self._all(sizes) for name in form.kernels()))
         findings = self.best.findings
         reason = f" The statistic {findings.obstacle.reason}." if findings.obstacle else ""
@@ -100,12 +98,10 @@ def require_smooth(form: Form, method: str) -> HasInfluence:
     )
 
 
-def smooth_form(
-    method: str, statistic: Statistic, data: Data, scheme: Schemes = None
-) -> HasInfluence:
+def smooth_form(method: str, given: Statistic, data: Data, scheme: Schemes = None) -> HasInfluence:
     """For a method that takes the derivative of the statistic, and never resamples."""
     design = Design.without_resampling(data, scheme, method)
-    return require_smooth(next(statistic.forms(data, design)), method)
+    return require_smooth(next(given.forms(data, design)), method)
 
 
 def require_same_formula(form: Form, sizes: Sequence[Sizes], method: str) -> None:

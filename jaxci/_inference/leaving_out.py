@@ -1,13 +1,13 @@
 """The jackknife's estimate and interval, from a form's leave-out values."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import numpy as np
 
 from jaxci import _options as options
-from jaxci._arrays import fetch, namespace, norm
+from jaxci._arrays import add_up, fetch, namespace, norm
 from jaxci._checks.roughness import may_jump, roughness_flags
 from jaxci._data.checked import Data
 from jaxci._designs.units import Units
@@ -15,73 +15,54 @@ from jaxci._execution.memory import require_room
 from jaxci._execution.runner import Runner
 from jaxci._forms.form import Form, RestsOnRanks
 from jaxci._forms.weighted import WeightedForm
-from jaxci._results.interval import build, shaped
-from jaxci._results.kinds import JackknifeResult
+from jaxci._results.draft import Draft
 from jaxci._results.level import Level
 from jaxci._results.output import for_each_sample
 from jaxci._results.storage import read_only
-from jaxci._types import Array
+from jaxci._types import Array, Flags
 
-_Result = TypeVar("_Result", bound=JackknifeResult)
+_ROUNDING = 1e-9  # of the estimate: n times its rounding, which is all the bias of a constant
 
 
-def jackknife_interval(
-    form: Form,
-    level: Level,
-    runner: Runner,
-    status: Array,
-    kind: type[_Result],
-    more_flags: Callable[[Form, Array], Array] = lambda form, error: 0,
-    **fields: Any,
-) -> _Result:
+def jackknife_draft(form: Form, level: Level, runner: Runner) -> tuple[Draft, dict[str, Any]]:
+    """The interval, and the fields that a `JackknifeResult` adds."""
     plug_in, all_units = fetch(form.estimate), form.design.units
-    bias, scores, pseudovalues = 0, [], []
+    status: Flags = 0
+    xp, biases, scores, pseudovalues = namespace(plug_in), [], [], []
     for units, changes in zip(all_units, for_each_unit(form, form.changes, runner), strict=True):
-        own_bias, own_scores, excess = _within_sample(units, changes)
+        bias, own_scores, excess = _within_sample(units, changes)
         if may_jump(form):
-            magnified = abs(own_bias) > norm([own_scores]) / 2 + 1e-9 * abs(plug_in)
+            magnified = xp.abs(bias) > norm([own_scores]) / 2 + _ROUNDING * xp.abs(plug_in)
             status = status | roughness_flags(form, units, changes, magnified)
-        bias += own_bias
+        biases.append(bias)
         scores.append(own_scores)
         pseudovalues.append(plug_in - (excess if units.clustered else units.to_rows(excess.T).T))
-    degrees = [max(u.count - u.n_strata, 1) for u in all_units if u.clustered]
-    estimate, error = plug_in - bias, norm(scores)
-    return build(
-        kind,
-        form.output,
-        level,
-        estimate,
-        level.around(estimate, error, min(degrees, default=None)),
-        error,
-        status | more_flags(form, error),
-        plug_in=shaped(form.output, plug_in),
-        bias=shaped(form.output, bias),
-        pseudovalues=jax.tree.map(read_only, for_each_sample(form.output, pseudovalues)),
-        **fields,
-    )
+    degrees = min((max(u.count - u.n_strata, 1) for u in all_units if u.clustered), default=None)
+    estimate, error = plug_in - add_up(biases), norm(scores)
+    ends = level.around(estimate, error, degrees)
+    draft = Draft(form.output, level, estimate, error, status, ends)
+    each = jax.tree.map(read_only, for_each_sample(form.output, pseudovalues))
+    return draft, {**draft.shaped(plug_in=plug_in, bias=add_up(biases)), "pseudovalues": each}
 
 
 def _within_sample(units: Units, changes: Array) -> tuple[Array, Array, Array]:
     """The bias, scores whose squares sum to the variance, and θ̂ less each pseudovalue."""
     xp, peers = namespace(changes), units.peers()
     # How many times the unit goes into its sample or stratum.
-    parts = (
-        units.rows / units.rows_in_unit()[:, None]
-        if units.clustered and units.stratum is None
-        else peers
-    )
+    unequal = units.clustered and units.stratum is None
+    parts = units.rows / units.rows_in_unit()[:, None] if unequal else peers
     if units.frequencies is not None:
         changes = xp.where(units.frequencies[:, None] > 0, changes, 0)
     excess = (parts - 1) * changes
     shares = excess / parts
-    scale = 1 / np.sqrt(peers * np.maximum(parts - 1, 1e-300))
+    scale = 1 / np.sqrt(peers * (parts - 1))
     if units.frequencies is not None:
         scale = scale * np.sqrt(units.frequencies)[:, None]
     scores = (excess - units.stratum_total(shares)) * np.where(parts > 1, scale, 0)
     return units.sum(shares), scores, excess
 
 
-def count_sections(sections: Any, data: Data) -> int:
+def count_sections(sections: int, data: Data) -> int:
     count = options.count("sections", sections, least=2)
     if count > min(data.sizes):
         raise ValueError(f"sections={count} is more than the {min(data.sizes)} rows: use fewer.")
@@ -97,6 +78,5 @@ def for_each_unit(form: Form, compute: Callable[..., Array], runner: Runner) -> 
 
 def reweights_strata(form: Form, units: Units) -> bool:
     """Whether the form lets the rest of a stratum stand in for the unit that is left out."""
-    return isinstance(form, WeightedForm) and (
-        units.clustered or not isinstance(form, RestsOnRanks)
-    )
+    by_weights = units.clustered or not isinstance(form, RestsOnRanks)
+    return isinstance(form, WeightedForm) and by_weights

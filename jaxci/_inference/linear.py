@@ -1,8 +1,9 @@
 """The linear error of a statistic, and the delta method's interval from it."""
 
-from typing import Any
+from dataclasses import replace
 
 import jax
+import numpy as np
 
 from jaxci._arrays import fetch, join, matmul, namespace, norm
 from jaxci._checks import curvature
@@ -10,15 +11,15 @@ from jaxci._checks.estimate import estimate_flags, tie_flags
 from jaxci._forms.form import HasInfluence
 from jaxci._forms.means import MeansForm
 from jaxci._forms.weighted import unit_scores
-from jaxci._results.interval import build, frozen
+from jaxci._results.draft import Draft, frozen
 from jaxci._results.kinds import DeltaResult
 from jaxci._results.level import Level
 from jaxci._results.output import Output
 from jaxci._results.status import gradient_flags
 from jaxci._results.storage import read_only
-from jaxci._types import Array, Tree, Values
+from jaxci._types import Array, Flags, Mask, Sizes, Values
 
-_MOST_COVARIED_OUTPUTS = 4096
+_MOST_COVARIED_OUTPUTS = 4096  # their covariance takes 134 MB
 
 
 def influence_values(form: HasInfluence) -> list[Values]:
@@ -27,7 +28,7 @@ def influence_values(form: HasInfluence) -> list[Values]:
 
 def linear_spread(form: HasInfluence, with_covariance: bool = False) -> tuple[Array, Array | None]:
     """The standard errors that follow from the influence values, and the covariance."""
-    errors, covariance = [], 0 if with_covariance and form.output.size > 1 else None
+    errors, covariance = [], np.zeros(()) if with_covariance and form.output.size > 1 else None
     for sample, pieces in enumerate(form.influence()):
         units = form.design.units[sample]
         scale = (units.rows * (units.rows - form.ddof)) ** -0.5
@@ -37,7 +38,7 @@ def linear_spread(form: HasInfluence, with_covariance: bool = False) -> tuple[Ar
         for rows in pieces:
             errors.append(norm([rows])[None] * scale)
             if covariance is not None:
-                covariance += matmul(rows.T, rows) * scale**2
+                covariance = covariance + matmul(rows.T, rows) * scale**2
     error = fetch(norm([join(errors)]))
     return error, error[None] ** 2 if form.output.size == 1 else covariance
 
@@ -47,42 +48,20 @@ def delta_interval(form: HasInfluence, level: Level) -> DeltaResult:
     status = estimate_flags(form) | form.design.status(smallest_stratum=2)
     status = status | tie_flags(form) | curvature.of_form(form, error)
     gradient = form.gradient() if isinstance(form, MeansForm) else None
-    found = form.estimate, error, covariance, form.is_flat(), status
-    return _result(form.output, level, *found, gradient=gradient, n=form.design.n)
+    draft = Draft(form.output, level, form.estimate, error, status)
+    return _result(draft, form.is_flat(), covariance, gradient, form.design.n)
 
 
 def _result(
-    output: Output,
-    level: Level,
-    estimate: Array,
-    error: Array,
-    covariance: Array | None,
-    is_flat: Array,
-    status: Array,
-    *,
-    gradient: Tree,
-    n: Any,
+    draft: Draft, is_flat: Mask, covariance: Array | None, gradient: object, n: int | Sizes | None
 ) -> DeltaResult:
-    estimate, error = fetch(estimate), fetch(error)
-    status = status | gradient_flags(estimate, error, fetch(is_flat))
+    status = draft.status | gradient_flags(*map(fetch, (draft.estimate, draft.error, is_flat)))
     if covariance is not None:
-        one_array = output.is_array
-        covariance = frozen(covariance).reshape(
-            output.shapes[0] * 2 if one_array else (len(error), -1)
-        )[()]
-    return build(
-        DeltaResult,
-        output,
-        level,
-        estimate,
-        level.around(estimate, error),
-        error,
-        status,
-        method="delta",
-        n=n,
-        covariance=covariance,
-        gradient=jax.tree.map(read_only, gradient),
-    )
+        output = draft.output
+        shape = output.shapes[0] * 2 if output.is_array else (output.size, -1)
+        covariance = frozen(covariance).reshape(shape)[()]
+    fields = {"covariance": covariance, "gradient": jax.tree.map(read_only, gradient)}
+    return replace(draft, status=status).result(DeltaResult, "delta", n, **fields)
 
 
 def through_jacobian(
@@ -91,8 +70,9 @@ def through_jacobian(
     g: curvature.Near,
     jacobian: Array,
     covariance: Array,
-    status: Array = 0,
-    **fields: Any,
+    status: Flags = 0,
+    gradient: object = None,
+    n: int | None = None,
 ) -> DeltaResult:
     """The delta method, given the covariance of what the estimate is a function of."""
     estimate, jacobian = g.value(), fetch(jacobian)
@@ -100,4 +80,4 @@ def through_jacobian(
     error = xp.sqrt(xp.maximum(xp.diag(spread), 0))
     is_flat = (jacobian == 0).all(axis=1)
     status = status | curvature.of_covariance(g, jacobian, covariance, estimate, error)
-    return _result(output, level, estimate, error, spread, is_flat, status, **fields)
+    return _result(Draft(output, level, estimate, error, status), is_flat, spread, gradient, n)

@@ -3,9 +3,6 @@
 from dataclasses import replace
 from functools import cache, partial
 
-import numpy as np
-
-from jaxci import _options as options
 from jaxci._arrays import fetch, namespace
 from jaxci._checks.estimate import estimate_flags, tie_flags
 from jaxci._checks.probes import resampling_flags
@@ -22,7 +19,7 @@ from jaxci._inference.linear import influence_values, linear_spread
 from jaxci._results.replicates import Replicates
 from jaxci._results.resampled import Run
 from jaxci._statistics.statistic import Statistic
-from jaxci._types import Arrays, Outputs, Values
+from jaxci._types import Arrays, Kernel, Outputs, Values
 
 _MOST_ROWS_TO_OVERLAP = 2**20  # beyond, finding the acceleration while resampling costs memory
 _STILL = 1e-9  # of the standard error: a move that is only rounding
@@ -49,7 +46,7 @@ def resample(
     method: str,
     count: int,
     seed: Seed,
-    forced: options.Kernel | None,
+    forced: Kernel | None,
     runner: Runner,
 ) -> Run:
     """`count` replicates, with what the interval `method` needs, by the `forced` kernel if any."""
@@ -74,14 +71,12 @@ def resample(
     if pivots is None or form is not best:
         values = form.replicates(request)
 
-    replicates = Replicates(fetch(values), fetch(form.estimate), float(np.finfo(data.dtype).eps))
+    replicates = Replicates(fetch(values), fetch(form.estimate), data.eps)
     status = estimate_flags(best) | design.status() | resampling_flags(best, replicates)
     status = status | (0 if pivots is None else tie_flags(best))
     a = accelerate() if cheap or method == "bca" else None
-    return Run(
-        form.output, replicates, status, a, pivots, scale,
-        n=design.n, seed=seed.number, kernel=request.kernel, refusal=design.refusal,
-    )  # fmt: skip
+    origin = design.n, seed.number, request.kernel, design.refusal
+    return Run(form.output, replicates, *origin, status, a, pivots, scale)
 
 
 def _studentize(form: HasInfluence, request: Request) -> tuple[Values, Values, Outputs]:

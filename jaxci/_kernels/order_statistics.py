@@ -1,6 +1,6 @@
 """Order statistics: of a resample that is never drawn, and of the replicates."""
 
-from typing import Any
+from typing import Annotated
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,12 @@ from jaxci._arrays import namespace, pytree, widen
 from jaxci._kernels.samplers import gamma
 from jaxci._kernels.words import streams, word
 from jaxci._mode import mode
-from jaxci._types import Array
+from jaxci._types import Array, Arrays, Ids, Scalar, SeedBits, Values, Vector
+
+_MOST_SORTED = 2**11  # replicates; for more, selecting beats a full sort
+# A rank is bracketed by sorting this many times √B values, to this many standard deviations.
+# A miss costs only time.
+_HEAD_PER_ROOT, _BRACKET_DEVIATIONS = 8, 4
 
 
 @pytree
@@ -22,10 +27,10 @@ class ResampledRanks:
     the sorted data at ⌈nU⌉. The gaps between the ranks give their joint law.
     """
 
-    seed: Array
-    gaps: Array  # between 0, the ranks in ascending order, and n + 1
+    seed: SeedBits
+    gaps: Vector  # between 0, the ranks in ascending order, and n + 1
 
-    def __call__(self, ids: Array) -> Array:
+    def __call__(self, ids: Ids) -> Annotated[Array, "lanes ranks"]:
         gaps = widen(self.gaps)
         states = word(streams(self.seed, 0, ids)[:, None], jnp.arange(len(gaps)))
         sums = jnp.cumsum(gamma(states, gaps), axis=1)
@@ -33,7 +38,7 @@ class ResampledRanks:
         return jnp.minimum((n * (sums[:, :-1] / sums[:, -1:])).astype(n.dtype), n - 1)
 
 
-def select(values: Array, ranks: Array) -> Array:
+def select(values: Values, ranks: Values) -> Values:
     """For each column of `values`, its order statistics at that column of `ranks` (from 1).
 
     NaN ranks last.
@@ -46,43 +51,43 @@ def select(values: Array, ranks: Array) -> Array:
     return jax.vmap(by_rank, in_axes=1, out_axes=1)(values, ranks)
 
 
-def _select_on_host(values: Array, index: Array) -> Array:
-    if len(values) < 2**11:
-        return np.take_along_axis(np.sort(values.T, axis=1), index.T, axis=1).T
+def _select_on_host(values: Values, index: Values) -> Values:
+    if len(values) < _MOST_SORTED:
+        return np.take_along_axis(np.sort(values.T, axis=1), np.asarray(index).T, axis=1).T
     chosen = np.empty(index.shape, values.dtype)
     for column in range(values.shape[1]):
-        for row, place in enumerate(index[:, column]):
+        for row, place in enumerate(index[:, column].tolist()):
             chosen[row, column] = _kth(values[:, column], place)
     return chosen
 
 
-def _kth(values: Array, place: int) -> Array:
+def _kth(values: Vector, place: int) -> float:
     """Replicates come in random order, so the first few bracket the rank among all the rest."""
-    head = np.sort(values[: int(8 * len(values) ** 0.5)])
+    head = np.sort(values[: int(_HEAD_PER_ROOT * len(values) ** 0.5)])
     middle = place / len(values) * len(head)
-    reach = 4 * (middle * (1 - place / len(values))) ** 0.5 + 4
+    reach = _BRACKET_DEVIATIONS * ((middle * (1 - place / len(values))) ** 0.5 + 1)
     low = head[int(middle - reach)] if middle > reach else -np.inf
     high = head[int(middle + reach)] if middle + reach < len(head) else np.inf
     below, near = np.count_nonzero(values < low), values[(values >= low) & (values <= high)]
     if below <= place < below + len(near):
         values, place = near, place - int(below)
-    return np.partition(values, place)[place]
+    return float(np.partition(values, place)[place])
 
 
-def _select_by_bisection(values: Array, rank: Array) -> Array:
+def _select_by_bisection(values: Vector, rank: Scalar) -> Scalar:
     """Counting below a moving threshold is several times faster than XLA's CPU sort."""
     integer = np.dtype(f"int{8 * values.dtype.itemsize}")
     largest = np.iinfo(integer).max
     bits = lax.bitcast_convert_type(lax.stop_gradient(values), integer)
     keys = jnp.where(jnp.isnan(values), largest, jnp.where(bits < 0, bits ^ largest, bits))
 
-    def halve(bounds: Any) -> Any:
+    def halve(bounds: Arrays) -> Arrays:
         low, high = bounds
         middle = (low >> 1) + (high >> 1) + (low & high & 1)
         below = (keys <= middle).sum(dtype=np.int32)
-        return jnp.where(below > rank, low, middle + (below < rank)), jnp.where(
-            below < rank, high, middle
-        )
+        low = jnp.where(below > rank, low, middle + (below < rank))
+        return low, jnp.where(below < rank, high, middle)
 
-    _, threshold = lax.while_loop(lambda b: b[0] < b[1], halve, (keys.min(), keys.max()))
+    whole: Arrays = keys.min(), keys.max()
+    _, threshold = lax.while_loop(lambda bounds: bounds[0] < bounds[1], halve, whole)
     return values[jnp.argmax(jnp.where(keys <= threshold, keys, -largest - 1))]

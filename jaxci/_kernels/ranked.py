@@ -3,37 +3,40 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Annotated
 
 import numpy as np
 
 from jaxci import _normal
 from jaxci._arrays import namespace, safe_ceil, segment_sum, widen
-from jaxci._types import Array, Outputs, Values
+from jaxci._types import Array, Elementwise, Matrix, Operand, Outputs, Scalar, Size, Values, Vector
 
-_BLOCK = 64
+_BLOCK = 64  # values: near √n for the usual n, so that both of its running sums are short
+_LEAST_TAIL = 1e-12  # keeps the normal quantile finite at p = 0 and 1
+_TIE_DEVIATIONS = 2  # of its rank: how far a quantile moves by chance
+_TIE_LEAP = 4  # in the variance, as the cut moves by chance: the error then doubles
 
 
 class Ranked:
     """Sorted values, each there `counts` times (once, if None). Ranks start at 1."""
 
-    def __init__(self, values: Array, counts: Array | None = None) -> None:
+    def __init__(self, values: Vector, counts: Vector | None = None) -> None:
         self.values, self._counts = values, counts
-        self.xp: Any = namespace(values, counts)
-        self.size = len(values) if counts is None else self.xp.round(counts.sum())
+        self.xp = namespace(values, counts)
+        self.size: Size = len(values) if counts is None else self.xp.round(counts.sum())
 
     @property
-    def counts(self) -> Array:
+    def counts(self) -> Vector | int:
         return 1 if self._counts is None else self._counts
 
     @cached_property
-    def upto(self) -> Array:
+    def upto(self) -> Vector:
         """The rank of each value's last copy."""
         if self._counts is None:
             return self.xp.arange(1.0, len(self.values) + 1)
         return self.xp.cumsum(self._counts)
 
-    def _reaching(self, rank: Array) -> tuple[Array, Array]:
+    def _reaching(self, rank: Elementwise) -> tuple[Elementwise, Elementwise]:
         """The first value whose last copy has at least this rank, and that copy's rank."""
         xp, last = self.xp, len(self.values) - 1
         if self._counts is None:
@@ -46,22 +49,21 @@ class Ranked:
         blocks = xp.pad(self._counts, (0, -len(self.values) % _BLOCK)).reshape(-1, _BLOCK)
         ends, rank = xp.cumsum(blocks.sum(axis=1)), xp.asarray(rank)[..., None]
         block = xp.minimum((ends < rank).sum(axis=-1), len(ends) - 1)
-        upto = xp.where(block > 0, ends[block - 1], 0)[..., None] + xp.cumsum(
-            blocks[block], axis=-1
-        )
+        earlier = xp.where(block > 0, ends[block - 1], 0)[..., None]
+        upto = earlier + xp.cumsum(blocks[block], axis=-1)
         within = xp.minimum((upto < rank).sum(axis=-1), _BLOCK - 1)
         reached = xp.take_along_axis(upto, within[..., None], axis=-1)[..., 0]
         return xp.minimum(block * _BLOCK + within, last), reached
 
-    def kth(self, rank: Array) -> Array:
+    def kth(self, rank: Operand) -> Elementwise:
         index, _ = self._reaching(self.xp.clip(rank, 1, self.size) - 0.5)
         return widen(self.xp.asarray(self.values)[index])
 
-    def total(self, weights: Array, terms: Array) -> Array:
+    def total(self, weights: Vector | int, terms: Annotated[Array, "... rows"]) -> Elementwise:
         """A weighted sum in which a value of no weight may be infinite."""
         return self.xp.where(weights > 0, weights * terms, 0).sum(axis=-1)
 
-    def between(self, low: Array, high: Array) -> Array:
+    def between(self, low: Size, high: Size) -> Vector:
         """How many of each value's copies have a rank above `low` and at most `high`."""
         xp, place = self.xp, self.xp.arange(len(self.values))
         (first, last), (upto_first, upto_last) = self._reaching(xp.stack([low, high]))
@@ -69,10 +71,10 @@ class Ranked:
         held = xp.where(place == last, held - (upto_last - high), held)
         return xp.where((place >= first) & (place <= last), held, 0)
 
-    def is_tied_near(self, p: Array) -> Array:
+    def is_tied_near(self, p: Vector) -> Vector:
         """Whether the p-quantiles could move by chance, and by leaps between runs of ties."""
         xp, values = self.xp, self.xp.asarray(self.values)
-        reach = 2 * xp.sqrt(self.size * p * (1 - p))
+        reach = _TIE_DEVIATIONS * xp.sqrt(self.size * p * (1 - p))
         near = self.kth(xp.round(self.size * p + reach * np.array([[-1], [0], [1]])))
         first, stop = (xp.searchsorted(values, near, side=side) for side in ("left", "right"))
         if self._counts is not None:
@@ -80,7 +82,7 @@ class Ranked:
             first, stop = before[first], before[stop]
         return (near[0] < near[2]) & ((stop - first).max(axis=0) > reach + 1)
 
-    def is_void(self) -> Array:
+    def is_void(self) -> Scalar:
         return self.xp.isnan(self.kth(self.size)) | (self.size == 0)
 
 
@@ -115,7 +117,7 @@ class Quantiles(Rule):
     def tails(self) -> Outputs:
         return np.array([min(p, 1 - p) for p in self.p[: 1 if self.spread else None]])
 
-    def ranks(self, size: Array) -> tuple[Array, Array]:
+    def ranks(self, size: Size) -> tuple[Vector, Vector]:
         """All lower neighbours' ranks, then all upper ones'; and the upper ones' shares."""
         xp, p = namespace(size), np.array(self.p)
         if self.linear:
@@ -125,27 +127,27 @@ class Quantiles(Rule):
             low, share = safe_ceil(size * p), 0 * size * p
         return xp.clip(xp.concatenate([low, low + (share > 0)], axis=-1), 1, size), share
 
-    def interpolate(self, neighbours: Array, share: Array) -> Array:
+    def interpolate(self, neighbours: Elementwise, share: Elementwise) -> Elementwise:
         low, high = neighbours[..., : len(self.p)], neighbours[..., len(self.p) :]
         mixed = low * (1 - share) + high * share
         return self._contrast(namespace(mixed).where(low == high, low, mixed))
 
-    def _contrast(self, quantiles: Array) -> Array:
+    def _contrast(self, quantiles: Elementwise) -> Elementwise:
         return quantiles[..., 1:] - quantiles[..., :1] if self.spread else quantiles
 
-    def value(self, column: Ranked) -> Array:
+    def value(self, column: Ranked) -> Outputs:
         ranks, share = self.ranks(column.size)
         return self.interpolate(column.kth(ranks), share)
 
-    def without(self, column: Ranked, removed: Array) -> Array:
+    def without(self, column: Ranked, removed: Vector) -> Values:
         ranks, share = self.ranks(column.size - 1)
         kept = column.xp.where(ranks < removed[:, None], column.kth(ranks), column.kth(ranks + 1))
         return self.interpolate(kept, share)
 
-    def without_each(self, column: Ranked) -> Array:
+    def without_each(self, column: Ranked) -> Values:
         return self.without(column, column.upto)
 
-    def without_groups(self, values: Array, group: Array, sizes: Array) -> Array:
+    def without_groups(self, values: Vector, group: Vector, sizes: Vector) -> Values:
         """The value without each group, from sorted values and the group of each."""
         xp = namespace(values, group)
         ranks, share = self.ranks(len(values) - sizes[:, None])
@@ -159,48 +161,47 @@ class Quantiles(Rule):
         found = self.interpolate(Ranked(values).kth(moved), share)
         return xp.where(missing < missing.sum(), np.nan, found)
 
-    def window(self, n: Array) -> tuple[Array, Array]:
+    def window(self, n: Size) -> tuple[Vector, Vector]:
         """The ranks between which the density is measured (Hall and Sheather 1988)."""
         xp, p = namespace(n), np.array(self.p)
-        z = _normal.quantile(np.clip(p, 1e-12, 1 - 1e-12))
+        z = _normal.quantile(np.clip(p, _LEAST_TAIL, 1 - _LEAST_TAIL))
         width = (1.96**2 * 1.5 * np.exp(-(z**2)) / (2 * np.pi) / (2 * z**2 + 1) / n) ** (1 / 3)
         middle, reach = xp.clip(safe_ceil(n * p), 1, n), xp.maximum(xp.round(n * width), 1)
         return xp.maximum(middle - reach, 1), xp.minimum(middle + reach, n)
 
-    def sparsity(self, column: Ranked) -> Array:
+    def sparsity(self, column: Ranked) -> Outputs:
         """1/f at each quantile, by a difference quotient."""
         low, high = self.window(column.size)
         return (column.kth(high) - column.kth(low)) * column.size / (high - low)
 
-    def _sides(self, column: Ranked) -> Array:
+    def _sides(self, column: Ranked) -> Values:
         """p less the share of each value's copies that lie below the quantile."""
         xp, p = column.xp, np.array(self.p)
         counts = xp.where(column.counts > 0, column.counts, 1)
         first = (column.upto - column.counts)[:, None]
-        return p - xp.clip((column.size * p - first) / xp.reshape(counts, (-1, 1)), 0, 1)
+        return xp.subtract(p, xp.clip((column.size * p - first) / counts.reshape(-1, 1), 0, 1))
 
-    def influence(self, column: Ranked) -> Array:
+    def influence(self, column: Ranked) -> Values:
         return self._contrast(self._sides(column) * self.sparsity(column))
 
-    def is_tied(self, column: Ranked) -> Array:
+    def is_tied(self, column: Ranked) -> Outputs:
         tied = column.is_tied_near(np.array(self.p))
         return tied.any(keepdims=True) if self.spread else tied
 
-    def bias_in_sections(self, sizes: Array) -> Array:
+    def bias_in_sections(self, sizes: Vector) -> Outputs:
         """Of the mean over sections of these sizes, in its standard errors (by Blom's scores)."""
         p, (ranks, share) = np.array(self.p), self.ranks(sizes[:, None])
         levels = (ranks[:, : len(p)] + share - 3 / 8) / (sizes[:, None] + 1 / 4)
         return self._contrast((levels.mean(axis=0) - p) / np.sqrt(p * (1 - p) / sizes.sum()))
 
-    def standard_errors(self, sparsity: Array, n: int) -> Array:
+    def standard_errors(self, sparsity: Matrix, n: int) -> Values:
         """What the influence values of n rows give, for each row of sparsities."""
         sides = self._sides(Ranked(np.empty(n)))
         covariance = sides.T @ sides / n**2
         variances = sparsity**2 * covariance.diagonal()
         if self.spread:
-            variances = (variances.sum(axis=1) - 2 * covariance[0, 1] * sparsity.prod(axis=1))[
-                :, None
-            ]
+            shared = 2 * covariance[0, 1] * sparsity.prod(axis=1, keepdims=True)
+            variances = variances.sum(axis=1, keepdims=True) - shared
         return namespace(variances).sqrt(variances)
 
 
@@ -211,14 +212,14 @@ class TrimmedMean(Rule):
     def tails(self) -> Outputs:
         return np.array([0.5])  # it rests on the middle
 
-    def _cut(self, size: Array) -> Array:
+    def _cut(self, size: Size) -> Scalar:
         return namespace(size).floor(self.fraction * size)
 
-    def value(self, column: Ranked) -> Array:
+    def value(self, column: Ranked) -> Outputs:
         cut, n = self._cut(column.size), column.size
         return (column.total(column.between(cut, n - cut), column.values) / (n - 2 * cut))[None]
 
-    def without_each(self, column: Ranked) -> Array:
+    def without_each(self, column: Ranked) -> Values:
         xp, cut, n = column.xp, self._cut(column.size - 1), column.size
         low, high = column.kth(cut + 1), column.kth(n - cut)
         level = xp.where(high - low <= xp.abs(low) / 2, low, 0)
@@ -228,27 +229,24 @@ class TrimmedMean(Rule):
             for a, b in ((0, 0), (1, 0), (0, 1))
         )
         inner = xp.where(column.values <= low, less_low, whole - (column.values - level))
-        return (level + xp.where(column.values >= high, less_high, inner) / (n - 1 - 2 * cut))[
-            :, None
-        ]
+        rest = xp.where(column.values >= high, less_high, inner)
+        return (level + rest / (n - 1 - 2 * cut))[:, None]
 
-    def influence(self, column: Ranked) -> Array:
+    def influence(self, column: Ranked) -> Values:
         cut, n = self._cut(column.size), column.size
         return (_winsorised(column, cut) * n / (n - 2 * cut))[:, None]
 
-    def is_tied(self, column: Ranked) -> Array:
+    def is_tied(self, column: Ranked) -> Outputs:
         """Only a leap that changes the error much counts, unlike the small steps of counts."""
         xp, cut = column.xp, self._cut(column.size)
         reach = xp.round(xp.sqrt(cut * (1 - self.fraction)))
-        outer, inner = (
-            column.total(column.counts, _winsorised(column, cut + way * reach) ** 2)
-            for way in (-1, 1)
-        )
+        pulled_in = (_winsorised(column, cut + way * reach) for way in (-1, 1))
+        outer, inner = (column.total(column.counts, values**2) for values in pulled_in)
         near = column.is_tied_near(np.array([self.fraction, 1 - self.fraction]))
-        return near.any(keepdims=True) & (outer > 4 * inner)
+        return near.any(keepdims=True) & (outer > _TIE_LEAP * inner)
 
 
-def _winsorised(column: Ranked, cut: Array) -> Array:
+def _winsorised(column: Ranked, cut: Scalar) -> Vector:
     """Centred, once `cut` values at each end are pulled in."""
     values = column.xp.clip(column.values, column.kth(cut + 1), column.kth(column.size - cut))
     return values - column.total(column.counts, values) / column.size
@@ -262,10 +260,10 @@ class TailMean(Rule):
     def tails(self) -> Outputs:
         return np.array([min(p, 1 - p) for p in self.p])
 
-    def _rank(self, size: Array) -> Array:
+    def _rank(self, size: Size) -> Outputs:
         return namespace(size).maximum(safe_ceil(size * np.array(self.p)), 1)
 
-    def _tail(self, column: Ranked, rank: Array) -> tuple[Array, Array, Array, Array]:
+    def _tail(self, column: Ranked, rank: Outputs) -> tuple[Outputs, Values, Outputs, Outputs]:
         """The quantiles, each value's excess over them in the tail, its total, and the count."""
         edge = column.kth(rank)[:, None]
         inside = column.values >= edge if self.upper else column.values <= edge
@@ -273,17 +271,17 @@ class TailMean(Rule):
         held = inside * column.counts
         return edge[:, 0], excess.T, column.total(held, excess), held.sum(axis=1)
 
-    def value(self, column: Ranked) -> Array:
+    def value(self, column: Ranked) -> Outputs:
         edge, _, total, count = self._tail(column, self._rank(column.size))
         return edge + total / count
 
-    def without_each(self, column: Ranked) -> Array:
+    def without_each(self, column: Ranked) -> Values:
         rank, values = self._rank(column.size - 1), column.values[:, None]
         xp, extreme = column.xp, column.kth(column.size if self.upper else 0 * column.size)
         is_extreme = column.values == extreme
         spare_copies = (is_extreme * column.counts).sum() - 1
 
-        def with_edge_at(rank: Array) -> Array:
+        def with_edge_at(rank: Outputs) -> Values:
             edge, excess, total, count = self._tail(column, rank)
             # The extreme may be an outlier, so the sum without it is made afresh.
             less_extreme = column.total(~is_extreme * column.counts, excess.T)
@@ -291,13 +289,11 @@ class TailMean(Rule):
             rest = xp.where(is_extreme[:, None], less_extreme, total - excess)
             return edge + rest / (count - (values >= edge if self.upper else values <= edge))
 
-        return column.xp.where(
-            rank < column.upto[:, None], with_edge_at(rank), with_edge_at(rank + 1)
-        )
+        return xp.where(rank < column.upto[:, None], with_edge_at(rank), with_edge_at(rank + 1))
 
-    def influence(self, column: Ranked) -> Array:
+    def influence(self, column: Ranked) -> Values:
         _, excess, total, count = self._tail(column, self._rank(column.size))
         return (excess * column.size - total) / count
 
-    def is_tied(self, column: Ranked) -> Array:
+    def is_tied(self, column: Ranked) -> Outputs:
         return column.is_tied_near(np.array(self.p))

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from functools import reduce
 from operator import add
-from typing import Any, final
+from typing import Annotated, Any, final
 
 import jax
 import jax.numpy as jnp
@@ -13,21 +13,35 @@ from jax import lax
 from jaxci._arrays import ceil_power_of_two, is_tracer, namespace, pytree, static, take_rows, widen
 from jaxci._kernels.draws import CountedSums, Guarantees, ListDraw, Summer
 from jaxci._kernels.samplers import binomial
-from jaxci._kernels.words import (
-    Streams,
-    Word,
-    halves,
-    index_from_half,
-    index_from_word,
-    lane_count,
-    word,
-)
+from jaxci._kernels.words import Streams, halves, index_from_half, index_from_word, lane_count, word
 from jaxci._mode import Mode
-from jaxci._types import Array, Indices, Matrix, Sums
+from jaxci._types import (
+    Array,
+    Arrays,
+    Elementwise,
+    Indices,
+    Matrix,
+    Operand,
+    Scalar,
+    Size,
+    Sums,
+    Vector,
+)
 
-TILE = 16_384  # rows that stay in the L2 cache, and few enough for a 32-bit draw
-MOST_GATHERED_COLUMNS = 8
+# Rows that stay in the L2 cache, and few enough for a 32-bit draw. It is part of the random stream.
+_TILE = 16_384
+_MOST_GATHERED_COLUMNS = 8  # for more, counts times the table are faster
 _UNROLLED = 4  # words in one step of the loop
+_VECTOR_LANES = 512  # streams in one step of the loop on a CPU
+# A table is padded to a power of two, and to `_FEW_ROWS` or a tile at least, so that many n share
+# compiled code. Beyond the second, the copy would cost more than compiling.
+_FEW_ROWS, _MOST_PADDED_ROWS = 1024, 2**20
+# Above these n, a resample takes this many streams at once. So a chunk has fewer resamples and
+# stays short, and Ctrl-C is heard.
+_WIDTH_ABOVE = {0: 1, 2**17: 4, 2**20: 16, 2**24: 128}
+# On an accelerator, one step draws a whole tile: half a word a draw, and eight standard deviations.
+_WHOLE_TILE = _TILE // 2 + 512
+_ALIGNMENT = 64  # bytes; JAX uses memory that is so aligned as it is, and copies any other
 
 
 @final  # its summer assumes its law
@@ -35,20 +49,20 @@ _UNROLLED = 4  # words in one step of the loop
 class Rows(ListDraw):
     """The ordinary bootstrap. Position j draws from the stratum that holds unit j.
 
-    In a stratum of m ≤ TILE units that starts at unit s, words s, s + 1, … give two draws each:
+    In a stratum of m ≤ _TILE units that starts at unit s, words s, s + 1, … give two draws each:
     their low halves fill the first ⌈m/2⌉ positions and their high halves the rest.
     """
 
     n: int = static()
-    strata: Array | None = None  # their sizes
-    large: bool = static(default=False)  # some stratum exceeds TILE
+    strata: Vector | None = None  # their sizes
+    large: bool = static(default=False)  # some stratum exceeds _TILE
 
     def guarantees(self) -> Guarantees:
         return Guarantees((self.n, self.n), whole_counts=True, pieces=self.n, keeps_order=False)
 
     @staticmethod
-    def of(sizes: Array) -> "Rows":
-        return Rows(int(sizes.sum()), sizes if len(sizes) > 1 else None, bool(sizes.max() > TILE))
+    def of(sizes: Vector) -> "Rows":
+        return Rows(int(sizes.sum()), sizes if len(sizes) > 1 else None, bool(sizes.max() > _TILE))
 
     def indices(self, states: Streams) -> Indices:
         states = states[:, None]
@@ -64,7 +78,7 @@ class Rows(ListDraw):
         low, high = halves(word(states, position - second * ((size + 1) // 2)))
         return start + index_from_half(jnp.where(second, high, low), size)
 
-    def _stratum_of_each_position(self) -> tuple[Array, Array]:
+    def _stratum_of_each_position(self) -> tuple[Operand, Operand]:
         if self.strata is None:
             return 0, self.n
         sizes = jnp.asarray(self.strata, np.int32)
@@ -72,7 +86,7 @@ class Rows(ListDraw):
         return (jnp.cumsum(sizes, dtype=np.int32) - sizes)[stratum], sizes[stratum]
 
     def summer(self, table: Matrix, mode: Mode) -> Summer:
-        if table.shape[1] > MOST_GATHERED_COLUMNS:
+        if table.shape[1] > _MOST_GATHERED_COLUMNS:
             return CountedSums(self, table, self.n)
         # Tiles are drawn by a loop of varying length, which reverse mode cannot follow.
         if mode.traced if self.large else mode.accelerator:
@@ -87,7 +101,7 @@ class _GatheredSums:
     """One gather of every draw, which an accelerator fuses with its sum."""
 
     draw: Rows
-    table: Array
+    table: Matrix
     cost: int = static()
     lanes: int | None = static(default=None)
 
@@ -100,13 +114,13 @@ class _GatheredSums:
 class TiledSums:
     """A loop over draws with the resamples as vector lanes. It stores no resample.
 
-    A stratum larger than TILE is cut into tiles, and its draws are shared among them by
+    A stratum larger than _TILE is cut into tiles, and its draws are shared among them by
     conditional binomials. That is the same multinomial law, and each gather hits the cache.
     The sizes are values, not shapes, so one compiled loop serves many n.
     """
 
-    table: Array
-    tiles: Array  # rows of (first unit, units, units from here to the stratum's end, is first)
+    table: Matrix
+    tiles: Annotated[Array, "tiles 4"]  # first unit, units, units to the stratum's end, is first
     split: bool = static()
     width: int = static()  # words of each stream in one step
     accelerator: bool = static()
@@ -114,28 +128,31 @@ class TiledSums:
     lanes: int | None = static()
 
     @staticmethod
-    def of(table: Array, strata: Array, accelerator: bool) -> "TiledSums":
+    def of(table: Matrix, strata: Vector, accelerator: bool) -> "TiledSums":
         n = len(table)
-        split = bool(strata.max() > TILE)
-        pieces = -(-strata // TILE)
-        offset = TILE * (np.arange(pieces.sum()) - np.repeat(np.cumsum(pieces) - pieces, pieces))
+        split = bool(strata.max() > _TILE)
+        pieces = -(-strata // _TILE)
+        offset = _TILE * (
+            np.arange(int(pieces.sum())) - np.repeat(np.cumsum(pieces) - pieces, pieces)
+        )
         first = np.repeat(np.cumsum(strata) - strata, pieces) + offset
         rest = np.repeat(strata, pieces) - offset
-        tiles = np.stack([first, np.minimum(rest, TILE), rest, offset == 0], axis=1)
-        rows = max(ceil_power_of_two(n), TILE if n > 1024 else 1024)
-        table = _with_zero_rows(table, 1 + (n if n > 2**20 or is_tracer(table) else rows))
-        # Fewer, wider streams keep a chunk short at large n, so that Ctrl-C is heard.
-        width = 1 if n <= 2**17 or not split else 4 if n <= 2**20 else 16 if n <= 2**24 else 128
-        cost, lanes = table[1:].size, None if accelerator else 512 // width
+        tiles = np.stack([first, np.minimum(rest, _TILE), rest, offset == 0], axis=1)
+        rows = max(ceil_power_of_two(n), _TILE if n > _FEW_ROWS else _FEW_ROWS)
+        table = _with_zero_rows(
+            table, 1 + (n if n > _MOST_PADDED_ROWS or is_tracer(table) else rows)
+        )
+        width = max(w for rows, w in _WIDTH_ABOVE.items() if n > rows) if split else 1
+        cost, lanes = table[1:].size, None if accelerator else _VECTOR_LANES // width
         if accelerator:
-            width, cost = TILE // 2 + 512, max(TILE * table.shape[1], n // 128)
+            width, cost = _WHOLE_TILE, max(_TILE * table.shape[1], n // max(_WIDTH_ABOVE.values()))
         return TiledSums(table, tiles.astype(np.int32), split, width, accelerator, cost, lanes)
 
     def __call__(self, states: Streams) -> Sums:
         lanes = lane_count(states)
-        total = jnp.zeros((lanes, self.table.shape[1]))
+        start: Arrays = jnp.zeros((lanes, self.table.shape[1])), jnp.zeros(lanes)
 
-        def add_tile(carry: Any, tile: Array) -> tuple[Any, None]:
+        def add_tile(carry: Arrays, tile: Vector) -> tuple[Arrays, None]:
             total, left = carry
             first, size, rest, is_first = tile
             if not self.split:
@@ -146,9 +163,11 @@ class TiledSums:
             sums = self._sum(word(of_tile, 1), 0, first, size, draws.astype(np.int32))
             return (total + sums, left - draws), None
 
-        return lax.scan(add_tile, (total, jnp.zeros(lanes)), self.tiles)[0][0]
+        return lax.scan(add_tile, start, self.tiles)[0][0]
 
-    def _sum(self, states: Word, skip: Array, first: Array, size: Array, draws: Array) -> Array:
+    def _sum(
+        self, states: Streams, skip: Size, first: Scalar, size: Scalar, draws: Elementwise
+    ) -> Sums:
         """Sum `draws` rows from one tile, using the streams from word `skip` on."""
         lanes, columns = lane_count(states), self.table.shape[1]
         offset = jnp.repeat(jnp.arange(self.width, dtype=np.int32), lanes)
@@ -156,19 +175,19 @@ class TiledSums:
         if self.split:
             draws = jnp.tile(draws, self.width)
 
-        def fold(sums: Array) -> Array:
+        def fold(sums: Matrix) -> Sums:
             return sums.reshape(self.width, lanes, columns).sum(axis=0)
 
         unrolled, zeros = 1 if self.accelerator else _UNROLLED, np.int32(len(self.table) - 1)
 
-        def rows_of(position: Array) -> Iterator[Array]:
+        def rows_of(position: Elementwise) -> Iterator[Matrix]:
             """The two rows that a word draws. Past the last draw, they are the row of zeros."""
             for which, half in enumerate(halves(word(states, skip + position))):
                 wanted = 2 * position + which < draws
                 start, choices = jnp.where(wanted, first, zeros), jnp.where(wanted, size, 0)
                 yield take_rows(self.table, start + index_from_half(half, choices))
 
-        def step(index: Array, sums: Array) -> Array:
+        def step(index: Scalar, sums: Matrix) -> Matrix:
             positions = (index * unrolled + each for each in range(unrolled))
             if self.split:
                 positions = (position * self.width + offset for position in positions)
@@ -176,9 +195,7 @@ class TiledSums:
             return sums + (fold(added) if self.accelerator else added)
 
         steps = -(-jnp.max(draws) // (2 * unrolled * self.width))
-        empty = jnp.zeros(
-            (lanes * (1 if self.accelerator else self.width), columns), self.table.dtype
-        )
+        empty = jnp.zeros((lanes if self.accelerator else len(offset), columns), self.table.dtype)
         sums = widen(lax.fori_loop(np.int32(0), steps, step, empty))
         return sums if self.accelerator else fold(sums)
 
@@ -197,22 +214,21 @@ class _Differentiable:
 
 
 @jax.custom_jvp
-def _sums(summer: _Differentiable, states: Word) -> Array:
+def _sums(summer: _Differentiable, states: Streams) -> Sums:
     return summer.tiled(states)
 
 
 @_sums.defjvp
-def _sums_and_tangent(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _sums_and_tangent(primals: Any, tangents: Any) -> tuple[Sums, Sums]:
     summer, states = primals
     return _sums(*primals), widen(_GatheredSums(summer.draw, tangents[0].tiled.table, 0)(states))
 
 
-def _with_zero_rows(table: Array, rows: int) -> Array:
+def _with_zero_rows(table: Matrix, rows: int) -> Matrix:
     if namespace(table) is not np:
         return jnp.pad(table, ((0, rows - len(table)), (0, 0)))
-    # JAX uses memory that is aligned to 64 bytes as it is, and copies any other.
     size = rows * table.shape[1] * table.itemsize
-    memory = np.zeros(size + 64, np.uint8)
-    padded = memory[-memory.ctypes.data % 64 :][:size].view(table.dtype).reshape(rows, -1)
+    memory = np.zeros(size + _ALIGNMENT, np.uint8)
+    padded = memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(table.dtype).reshape(rows, -1)
     padded[: len(table)] = table
     return padded

@@ -7,14 +7,17 @@ not depend on which other lanes share its chunk.
 import math
 from collections.abc import Callable
 from itertools import accumulate
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxci._arrays import add_up
 from jaxci._kernels.words import Word, halves, uniform, word
-from jaxci._types import Array
+from jaxci._types import Arrays, Elementwise
+
+_LEAST_MEAN_TO_REJECT = 10  # BTRS holds from this mean on (Hörmann 1993)
+_EXACT_FACTORIALS = 16  # from here on, three terms of Stirling's series are right to 10⁻¹¹
 
 # P(X ≤ k) · 2³² for X ~ Poisson(1). Beyond 12 the probability is below 2⁻³².
 _POISSON_STEPS = [
@@ -23,21 +26,23 @@ _POISSON_STEPS = [
 ]
 
 
-def _first_accepted(propose: Callable[[Array], tuple[Array, Array]], done: Array) -> Array:
-    def attempt(state: Any) -> Any:
+def _first_accepted(
+    propose: Callable[[Elementwise], tuple[Elementwise, Elementwise]], done: Elementwise
+) -> Elementwise:
+    def attempt(state: Arrays) -> Arrays:
         tries, values, done = state
         candidates, accepted = propose(tries)
         return tries + 1, jnp.where(done, values, candidates), done | accepted
 
-    start = (jnp.int32(0), jnp.zeros(done.shape), done)
+    start: Arrays = (jnp.int32(0), jnp.zeros(done.shape), done)
     return lax.while_loop(lambda state: ~state[2].all(), attempt, start)[1]
 
 
-def gamma(states: Word, shape: Array) -> Array:
+def gamma(states: Word, shape: Elementwise) -> Elementwise:
     """Gamma(shape) for shape ≥ 1, and 0 for shape 0 (Marsaglia and Tsang 2000)."""
     d = jnp.maximum(shape, 1) - 1 / 3
 
-    def propose(tries: Array) -> tuple[Array, Array]:
+    def propose(tries: Elementwise) -> tuple[Elementwise, Elementwise]:
         u, v, w = (uniform(word(states, 3 * tries + i)) for i in range(3))
         normal = jnp.sqrt(-2 * jnp.log(u)) * jnp.cos(2 * np.pi * v)
         step = normal / jnp.sqrt(9 * d)
@@ -48,49 +53,53 @@ def gamma(states: Word, shape: Array) -> Array:
     return _first_accepted(propose, jnp.broadcast_to(shape == 0, halves(states)[0].shape))
 
 
-def binomial(states: Word, trials: Array, p: Array) -> Array:
+def binomial(states: Word, trials: Elementwise, p: Elementwise) -> Elementwise:
     """Binomial(trials, p) as a float: inversion for a small mean, else BTRS (Hörmann 1993)."""
     q = jnp.minimum(p, 1 - p)
-    small = trials * q < 10
+    small = trials * q < _LEAST_MEAN_TO_REJECT
     by_inversion = _binomial_by_inversion(states, jnp.where(small, trials, 0), q)
     draws = jnp.where(small, by_inversion, _binomial_by_rejection(states, trials, q, small))
     return jnp.where(p > 0.5, trials - draws, draws)
 
 
-def _binomial_by_inversion(states: Word, trials: Array, p: Array) -> Array:
-    def unfinished(state: Any) -> Array:
+def _binomial_by_inversion(states: Word, trials: Elementwise, p: Elementwise) -> Elementwise:
+    def unfinished(state: Arrays) -> Elementwise:
         k, mass, left = state
         return (left > mass) & (k < trials) & (mass > 0)
 
-    def step(state: Any) -> Any:
+    def step(state: Arrays) -> Arrays:
         k, mass, left = state
         following = (k + 1, mass * (trials - k) / (k + 1) * p / (1 - p), left - mass)
         going = unfinished(state)
         return tuple(jnp.where(going, new, old) for new, old in zip(following, state, strict=True))
 
-    start = (jnp.zeros_like(trials), jnp.exp(trials * jnp.log1p(-p)), uniform(word(states, 0)))
+    start: Arrays = (
+        jnp.zeros_like(trials),
+        jnp.exp(trials * jnp.log1p(-p)),
+        uniform(word(states, 0)),
+    )
     return lax.while_loop(lambda state: unfinished(state).any(), step, start)[0]
 
 
-def _stirling_remainder(k: Array) -> Array:
+def _stirling_remainder(k: Elementwise) -> Elementwise:
     """log k! less its Stirling approximation."""
-    small = np.arange(16.0)
-    exact = [
-        math.lgamma(j + 1) - (j + 0.5) * math.log(j + 1) + j + 1 - math.log(2 * math.pi) / 2
-        for j in small
-    ]
+    half_log_tau, small = math.log(2 * math.pi) / 2, range(_EXACT_FACTORIALS)
+    exact = [math.lgamma(j + 1) - (j + 0.5) * math.log(j + 1) + j + 1 - half_log_tau for j in small]
     square = (k + 1) ** 2
     series = (1 / 12 - (1 / 360 - 1 / 1260 / square) / square) / (k + 1)
-    return jnp.where(k < 16, jnp.asarray(exact)[jnp.clip(k, 0, 15).astype(np.int32)], series)
+    looked_up = jnp.asarray(exact)[jnp.clip(k, 0, small[-1]).astype(np.int32)]
+    return jnp.where(k < _EXACT_FACTORIALS, looked_up, series)
 
 
-def _binomial_by_rejection(states: Word, n: Array, p: Array, skip: Array) -> Array:
+def _binomial_by_rejection(
+    states: Word, n: Elementwise, p: Elementwise, skip: Elementwise
+) -> Elementwise:
     spread = jnp.sqrt(n * p * (1 - p))
     b = 1.15 + 2.53 * spread
     a = -0.0873 + 0.0248 * b + 0.01 * p
     mode = jnp.floor((n + 1) * p)
 
-    def propose(tries: Array) -> tuple[Array, Array]:
+    def propose(tries: Elementwise) -> tuple[Elementwise, Elementwise]:
         u = uniform(word(states, 2 * tries + 1)) - 0.5
         v = uniform(word(states, 2 * tries + 2))
         edge = 0.5 - jnp.abs(u)
@@ -111,7 +120,7 @@ def _binomial_by_rejection(states: Word, n: Array, p: Array, skip: Array) -> Arr
     return _first_accepted(propose, skip)
 
 
-def poisson_one(words: Word) -> Array:
+def poisson_one(words: Word) -> Elementwise:
     """Poisson(1) by inversion, with probabilities exact to 2⁻³²."""
     bits = halves(words)[1].astype(np.uint32)
-    return sum((bits >= step).astype(np.int32) for step in _POISSON_STEPS)
+    return add_up((bits >= step).astype(np.int32) for step in _POISSON_STEPS)

@@ -1,7 +1,7 @@
 """Searches for the global minimum of a function of a vector: over a finite set, or a box."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -9,30 +9,35 @@ import numpy as np
 from jax import lax
 
 from jaxci._arrays import pytree, static
-from jaxci._types import Array
+from jaxci._types import Arrays, Matrix, Scalar, Vector
 
-Function = Callable[[Array], Array]
-_KIEFER_WOLFOWITZ_STEPS = 300
+_Objective = Callable[[Vector], Scalar]
+_POINTS_PER_START, _POINTS_AT_ONCE = 16, 8  # tried in each slab; evaluated together, for memory
+_MOST_STEPS = 300  # of a local search: ample for a few dimensions, and it bounds the time
+_TOLERANCE = 1e-9  # of the scaled objective: far below the noise of any sample
+_FIRST_STEP = 1 / 8  # of the objective's spread: a short first step stays in its basin
+_FIRST_WIDTH = 0.1  # of the box: wide enough for differences to see past the objective's jumps
 
 
-def _values(function: Function, points: Array) -> Array:
-    values = lax.map(function, points, batch_size=8 if len(points) % 8 == 0 else None)
+def _values(function: _Objective, points: Matrix) -> Vector:
+    together = None if len(points) % _POINTS_AT_ONCE else _POINTS_AT_ONCE
+    values = lax.map(function, points, batch_size=together)
     return jnp.where(jnp.isnan(values), jnp.inf, values)
 
 
 @pytree
 class AmongCandidates:
-    points: Array
+    points: Matrix
 
-    def __call__(self, function: Function) -> Array:
+    def __call__(self, function: _Objective) -> Vector:
         # NaN wins an argmin, so a candidate that fails is seen and not skipped.
         return jnp.asarray(self.points)[jnp.argmin(lax.map(function, self.points))]
 
 
-def _spread_points(count: int, dimensions: int) -> Array:
+def _spread_points(count: int, dimensions: int) -> Matrix:
     """Evenly spread in the unit cube, and in order along the first axis."""
     ratio = 2.0
-    for _ in range(30):
+    for _ in range(30):  # a fixed point, which these reach to nine digits
         ratio = (1 + ratio) ** (1 / max(dimensions, 2))
     number = np.arange(count)[:, None] + 0.5
     return np.hstack([number / count, number * ratio ** -np.arange(1.0, dimensions) % 1])
@@ -42,23 +47,25 @@ def _spread_points(count: int, dimensions: int) -> Array:
 class InBox:
     """Local searches from the best point of each of several slabs of the box."""
 
-    low: Array
-    high: Array
+    low: Vector
+    high: Vector
     starts: int = static()
     by_gradient: bool = static()
     by_differences: bool = static()
 
-    def __call__(self, function: Function) -> Array:
-        def place(unit: Array) -> Array:
+    def __call__(self, function: _Objective) -> Vector:
+        def place(unit: Vector) -> Vector:
             return jnp.clip(self.low + (self.high - self.low) * unit, self.low, self.high)
 
-        points = jnp.asarray(_spread_points(16 * self.starts, len(self.low)))
+        points = jnp.asarray(_spread_points(_POINTS_PER_START * self.starts, len(self.low)))
         values = _values(lambda unit: function(place(unit)), points)
-        best = jnp.argmin(values.reshape(self.starts, 16), axis=1) + 16 * np.arange(self.starts)
+        best = values.reshape(self.starts, -1).argmin(1) + _POINTS_PER_START * np.arange(
+            self.starts
+        )
         spread = jnp.nanstd(jnp.where(jnp.isfinite(values), values, jnp.nan))
         floor, spread = values.min(), jnp.where(spread > 0, spread, 1)
 
-        def scaled(unit: Array) -> Array:
+        def scaled(unit: Vector) -> Scalar:
             return (function(place(unit)) - floor) / spread
 
         found = [points[best]]
@@ -69,31 +76,26 @@ class InBox:
         return place(ends[jnp.argmin(_values(scaled, ends))])
 
 
-def _bfgs(function: Function, start: Array) -> Array:
+def _bfgs(function: _Objective, start: Vector) -> Vector:
     import optimistix as optx
 
     # Through a sine, a minimum on a face of the box is an ordinary smooth one.
-    def unit(angle: Array) -> Array:
+    def unit(angle: Vector) -> Vector:
         return (1 + jnp.sin(angle)) / 2
 
-    solver: Any = optx.BFGS(rtol=1e-9, atol=1e-9)
-    solution: Any = optx.minimise(
-        lambda angle, _: function(unit(angle)) / 8,  # a short first step stays in its basin
-        solver,
-        jnp.arcsin(2 * start - 1),
-        max_steps=300,
-        throw=False,
-    )
-    return unit(solution.value)
+    solver: Any = optx.BFGS(rtol=_TOLERANCE, atol=_TOLERANCE)
+    objective: Any = lambda angle, _: function(unit(angle)) * _FIRST_STEP
+    angle = jnp.arcsin(2 * start - 1)
+    return unit(optx.minimise(objective, solver, angle, max_steps=_MOST_STEPS, throw=False).value)
 
 
-def _kiefer_wolfowitz(function: Function, start: Array) -> Array:
+def _kiefer_wolfowitz(function: _Objective, start: Vector) -> Vector:
     """Projected steps along central differences. Gives the best point that it met."""
     axes = jnp.eye(len(start))
 
-    def step(k: Array, state: Any) -> Any:
+    def step(k: Scalar, state: Arrays) -> Arrays:
         point, best, lowest = state
-        width = 0.1 * k ** (-1 / 3)
+        width = _FIRST_WIDTH * k ** (-1 / 3)
         ahead, behind = jnp.minimum(point + width * axes, 1), jnp.maximum(point - width * axes, 0)
         tried = jnp.concatenate([ahead, behind, point[None]])
         values = jax.vmap(function)(tried)
@@ -103,5 +105,5 @@ def _kiefer_wolfowitz(function: Function, start: Array) -> Array:
         best = jnp.where(values.min() < lowest, tried[jnp.argmin(values)], best)
         return point, best, jnp.minimum(lowest, values.min())
 
-    state = (start, start, jnp.full((), jnp.inf))
-    return lax.fori_loop(1, _KIEFER_WOLFOWITZ_STEPS + 1, step, state)[1]
+    state: Arrays = (start, start, jnp.full((), jnp.inf))
+    return cast(Vector, lax.fori_loop(1, _MOST_STEPS + 1, step, state)[1])

@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 
 from jaxci._arrays import pytree, widest_int
-from jaxci._types import Array, Ids, SeedBits
+from jaxci._types import Elementwise, Ids, Keys, Operand, SeedBits
 
 # Which of the two it is follows from the precision in force, which a type checker cannot see.
 Word: TypeAlias = Annotated[Any, "..."]  # a uint64 array, or Limbs
@@ -25,8 +25,8 @@ GAMMA = 0x9E3779B97F4A7C15
 class Limbs:
     """An array of 64-bit words with just the operations that the generator needs."""
 
-    high: Array
-    low: Array
+    high: Elementwise
+    low: Elementwise
 
     def __add__(self, other: "Limbs") -> "Limbs":
         low = self.low + other.low
@@ -50,7 +50,7 @@ def _native() -> bool:
     return widest_int() == np.int64
 
 
-def _multiply_high(a: Array, b: Array) -> Array:
+def _multiply_high(a: Elementwise, b: Elementwise) -> Elementwise:
     if jax.__version_info__ >= (0, 12) or jax.device_count() == 1:
         return lax.mulhi(*jnp.broadcast_arrays(a, b))
     # Older JAX cannot compile mulhi for several devices, so multiply 16-bit halves.
@@ -65,7 +65,7 @@ def _constant(value: int) -> Word:
     return Limbs(jnp.uint32(np.uint32(value >> 32)), jnp.uint32(np.uint32(value & 0xFFFFFFFF)))
 
 
-def _from_count(count: Array) -> Word:
+def _from_count(count: Operand) -> Word:
     if _native():
         return jnp.asarray(count).astype(np.uint64)
     low = jnp.asarray(count).astype(np.uint32)
@@ -78,12 +78,12 @@ def _mix(z: Word) -> Word:
     return z ^ (z >> 31)
 
 
-def word(state: Word, position: Array) -> Word:
+def word(state: Word, position: Operand) -> Word:
     """The word at a position of a stream. It also serves as the state of a child stream."""
     return _mix(state + _from_count(position + 1) * _constant(GAMMA))
 
 
-def streams(seed: Array, sample: int, replicates: Array) -> Word:
+def streams(seed: SeedBits, sample: Operand, replicates: Ids) -> Streams:
     """The state of each replicate's stream, from a seed of two uint32s."""
     if _native():
         state = (seed[0].astype(np.uint64) << 32) | seed[1].astype(np.uint64)
@@ -93,25 +93,25 @@ def streams(seed: Array, sample: int, replicates: Array) -> Word:
     return word(word(_mix(state), sample), replicates)
 
 
-def lane_count(states: Word) -> int:
+def lane_count(states: Streams) -> int:
     return int(jax.tree.leaves(states)[0].shape[0])
 
 
-def halves(words: Word) -> tuple[Array, Array]:
+def halves(words: Word) -> tuple[Elementwise, Elementwise]:
     """The low and the high 32 bits."""
     if isinstance(words, Limbs):
         return words.low, words.high
     return words & np.uint64(0xFFFFFFFF), words >> 32
 
 
-def index_from_half(half: Array, size: Array) -> Array:
+def index_from_half(half: Elementwise, size: Operand) -> Elementwise:
     """⌊half · size / 2³²⌋. Probabilities are off by a factor of at most 1 ± size / 2³²."""
     size = jnp.asarray(size).astype(half.dtype)
     scaled = (half * size) >> 32 if half.dtype == np.uint64 else _multiply_high(half, size)
     return scaled.astype(np.int32)
 
 
-def index_from_word(words: Word, size: Array) -> Array:
+def index_from_word(words: Word, size: Operand) -> Elementwise:
     """⌊word · size / 2⁶⁴⌋, for a size below 2³¹."""
     low, high = halves(words)
     size = jnp.asarray(size).astype(low.dtype)
@@ -122,14 +122,14 @@ def index_from_word(words: Word, size: Array) -> Array:
     return (product + Limbs(jnp.zeros_like(carried), carried)).high.astype(np.int32)
 
 
-def uniform(words: Word) -> Array:
+def uniform(words: Word) -> Elementwise:
     """A float strictly between 0 and 1, in the widest type in force."""
     if isinstance(words, Limbs):
         return ((words.high >> 9).astype(np.float32) + 0.5) * 2.0**-23
-    return ((words >> 12).astype(np.int64).astype(np.float64) + 0.5) * 2.0**-52
+    return (jnp.asarray(words >> 12).astype(np.int64).astype(np.float64) + 0.5) * 2.0**-52
 
 
-def replicate_keys(seed: SeedBits, ids: Ids, stream: Array | int = 0) -> Annotated[Array, "lanes"]:
+def replicate_keys(seed: SeedBits, ids: Ids, stream: Operand = 0) -> Keys:
     """A JAX key for each replicate."""
     bits = jnp.stack(halves(streams(seed, stream, ids)), axis=1).astype(np.uint32)
     return jax.random.wrap_key_data(bits, impl="threefry2x32")

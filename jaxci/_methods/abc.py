@@ -1,13 +1,11 @@
 """Approximate bootstrap confidence intervals (DiCiccio and Efron 1992)."""
 
-from collections.abc import Callable
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxci._arrays import fetch, namespace, norm, pytree
+from jaxci import _options as options
+from jaxci._arrays import add_up, fetch, namespace, norm, pytree
 from jaxci._checks import curvature
 from jaxci._checks.estimate import estimate_flags
 from jaxci._data.checked import prepare
@@ -15,17 +13,17 @@ from jaxci._execution.entry import interval_method
 from jaxci._execution.runner import Runner
 from jaxci._forms.evaluators import Evaluator
 from jaxci._forms.form import RestsOnRanks
-from jaxci._forms.weighted import WeightedForm, second_derivative
+from jaxci._forms.weighted import CURVATURE_COST, WeightedForm, second_derivative
 from jaxci._inference.acceleration import acceleration_of
 from jaxci._inference.choice import smooth_form
 from jaxci._inference.linear import influence_values
 from jaxci._normal import cdf, quantile
-from jaxci._results.interval import build, shaped
+from jaxci._results.draft import Draft
 from jaxci._results.kinds import AbcResult
 from jaxci._results.level import Level
 from jaxci._results.status import Status, flag, gradient_flags
 from jaxci._statistics.recognise import as_statistic
-from jaxci._types import Array
+from jaxci._types import Array, Arrays, Function, Item
 
 
 @pytree
@@ -33,8 +31,8 @@ class _AlongSteepestPath:
     """For each output: the two ends, z₀, and where the correction broke down."""
 
     evaluator: Evaluator
-    sizes: tuple[Array, ...]
-    directions: tuple[Array, ...]
+    sizes: Arrays
+    directions: Arrays
     sigma: Array
     a: Array
     bias: Array
@@ -57,13 +55,13 @@ class _AlongSteepestPath:
 
 @interval_method
 def abc(
-    statistic: Callable[..., Any],
-    *data: Any,
+    statistic: Function,
+    *data: Item,
     confidence_level: float = 0.95,
-    alternative: str = "two-sided",
-    simultaneous: str | None = None,
+    alternative: options.Alternative = "two-sided",
+    simultaneous: options.Simultaneous | None = None,
     paired: bool = True,
-    nan_policy: str = "raise",
+    nan_policy: options.NanPolicy = "raise",
 ) -> AbcResult:
     """A second-order interval like BCa, from derivatives in place of resamples.
 
@@ -83,32 +81,17 @@ def abc(
     scores = [fetch(rows) / n for rows, n in zip(influence_values(form), sizes, strict=True)]
     xp, sigma = namespace(*scores), norm(scores)
     a = xp.nan_to_num(acceleration_of([(rows, None) for rows in scores]))
-    bias = sum(form.curvature(s, runner).sum(axis=0) / (2.0 * n**2) for s, n in enumerate(sizes))
+    bias = add_up(form.curvature(s, runner).sum(axis=0) / (2.0 * n**2) for s, n in enumerate(sizes))
     directions = tuple(rows / (len(rows) * xp.where(sigma > 0, sigma, 1)) for rows in scores)
     z = np.asarray(level.critical(outputs))
     task = _AlongSteepestPath(form.evaluator, form.sizes, directions, sigma, a, bias, z)
-    found = form.run(task, 4 * form.cost, outputs, Runner(batch=outputs)).T
+    found = form.run(task, CURVATURE_COST * form.cost, outputs, Runner(batch=outputs)).T
 
     estimate, ends, z0 = fetch(form.estimate), found[:2], found[2]
     # Past the breakdown, or across a pole of the statistic, the ends no longer lie in order.
     broken = ((found[3:] > 0) & level.closed).any(axis=0) | ((ends[0] > ends[1]) & (z > 0))
-    status = (
-        estimate_flags(form)
-        | gradient_flags(estimate, sigma, fetch(form.is_flat()))
-        | curvature.of_form(form, sigma)
-        | flag(broken, Status.BCA_BREAKDOWN)
-    )
-    return build(
-        AbcResult,
-        form.output,
-        level,
-        estimate,
-        ends,
-        sigma,
-        status,
-        method="abc",
-        n=form.design.n,
-        acceleration=shaped(form.output, a),
-        bias_correction=shaped(form.output, z0),
-        bias=shaped(form.output, bias),
-    )
+    status = estimate_flags(form) | gradient_flags(estimate, sigma, fetch(form.is_flat()))
+    status = status | curvature.of_form(form, sigma) | flag(broken, Status.BCA_BREAKDOWN)
+    draft = Draft(form.output, level, estimate, sigma, status, ends)
+    fields = draft.shaped(acceleration=a, bias_correction=z0, bias=bias)
+    return draft.result(AbcResult, "abc", form.design.n, **fields)

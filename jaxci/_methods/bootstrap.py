@@ -1,13 +1,11 @@
 """The bootstrap."""
 
-from collections.abc import Callable
-from typing import Any
-
 from jax.tree_util import Partial
 
 from jaxci import _options as options
 from jaxci._data.checked import MOST_ROWS, prepare
 from jaxci._designs.design import Design, Resamples
+from jaxci._designs.scheme import Schemes
 from jaxci._designs.units import Units
 from jaxci._execution.entry import interval_method
 from jaxci._execution.job import Job
@@ -18,25 +16,25 @@ from jaxci._inference.resampling import design_for, require_room_for_replicates,
 from jaxci._results.level import Level
 from jaxci._results.resampled import BootstrapResult, interval_from, resolve_method
 from jaxci._statistics.recognise import as_statistic
-from jaxci._types import Array
+from jaxci._types import Array, Function, Item, Kernel
 
 
 @interval_method
 def bootstrap(
-    statistic: Callable[..., Any],
-    *data: Any,
+    statistic: Function,
+    *data: Item,
     n_resamples: int = 9999,
-    method: str = "auto",
+    method: options.Method = "auto",
     confidence_level: float = 0.95,
-    alternative: str = "two-sided",
-    simultaneous: str | None = None,
+    alternative: options.Alternative = "two-sided",
+    simultaneous: options.Simultaneous | None = None,
     paired: bool = True,
-    nan_policy: str = "raise",
-    scheme: Any = None,
-    rng: Any = None,
+    nan_policy: options.NanPolicy = "raise",
+    scheme: Schemes = None,
+    rng: options.Rng = None,
     batch: int | None = None,
-    kernel: str | None = None,
-    devices: Any = None,
+    kernel: Kernel | None = None,
+    devices: options.DeviceChoice = None,
     progress: bool = False,
 ) -> BootstrapResult:
     """A confidence interval for `statistic(*data)`, from resamples of the rows.
@@ -64,7 +62,7 @@ def bootstrap(
 
 
 @interval_method
-def bootstrap_indices(n: int, n_resamples: int = 9999, *, rng: Any = None) -> Array:
+def bootstrap_indices(n: int, n_resamples: int = 9999, *, rng: options.Rng = None) -> Array:
     """The `n_resamples` × `n` matrix of the rows in each resample.
 
     For `n` up to 16,384, these are the very rows that every kernel but "order" uses.

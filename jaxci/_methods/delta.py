@@ -1,7 +1,6 @@
 """The delta method: on data, on running moments, and on a fitted model's parameters."""
 
 from collections import OrderedDict
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,10 +8,11 @@ import numpy as np
 
 from jaxci import _options as options
 from jaxci._arrays import fetch, is_tracer, namespace, widest_float
-from jaxci._checks import curvature
+from jaxci._checks.curvature import Near
 from jaxci._data.axes import in_order_of, labels_of_vector
 from jaxci._data.checked import prepare
 from jaxci._data.nulls import library_of
+from jaxci._designs.scheme import Schemes
 from jaxci._execution.entry import interval_method
 from jaxci._forms.declared_forms import OfMeansProgram
 from jaxci._forms.gradients import by_argument, jacobians
@@ -28,19 +28,21 @@ from jaxci._statistics.recognise import as_statistic
 from jaxci._statistics.statistic import Statistic
 from jaxci._tracing.build import Unfaithful
 from jaxci._tracing.slopes import find_underivable
-from jaxci._types import Array, Tree
+from jaxci._types import Array, Function, Item, Matrix, Numbers, Vector
+
+_COVARIANCE_SLACK = 1e-5  # of a correlation: what float32, or a printed table, may leave
 
 
 @interval_method
 def delta(
-    statistic: Callable[..., Any],
-    *data: Any,
+    statistic: Function,
+    *data: Item | Moments,
     confidence_level: float = 0.95,
-    alternative: str = "two-sided",
-    simultaneous: str | None = None,
+    alternative: options.Alternative = "two-sided",
+    simultaneous: options.Simultaneous | None = None,
     paired: bool = True,
-    nan_policy: str = "raise",
-    scheme: Any = None,
+    nan_policy: options.NanPolicy = "raise",
+    scheme: Schemes = None,
 ) -> DeltaResult:
     """A normal interval from the statistic's linear approximation, found by autodiff.
 
@@ -61,9 +63,7 @@ def delta(
     return delta_interval(smooth_form("delta", recognised, checked, scheme), level)
 
 
-def _linearised(
-    g: Callable[..., Any], arguments: list[Output], at: Array
-) -> tuple[Output, curvature.Near, Array]:
+def _linearised(g: Function, arguments: list[Output], at: Vector) -> tuple[Output, Near, Matrix]:
     try:
         program, output = trace_of_vector(g, arguments)
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
@@ -74,7 +74,7 @@ def _linearised(
         raise TypeError(f"g uses `{name}`, which JAX cannot differentiate.")
     combine = OfMeansProgram(program)
     (jacobian,) = jacobians(combine, [at], [])
-    return output, curvature.Near(combine, (at,), ()), fetch(jacobian)
+    return output, Near(combine, (at,), ()), fetch(jacobian)
 
 
 def _on_moments(statistic: Statistic, sums: PowerSums, level: Level) -> DeltaResult:
@@ -86,19 +86,19 @@ def _on_moments(statistic: Statistic, sums: PowerSums, level: Level) -> DeltaRes
     arguments = sums.checked().arguments
     output, g, jacobian = _linearised(statistic.g, arguments, sums.mean)
     covariance, status = sums.covariance / sums.n, sums.skew_flags(jacobian)
-    fields = {"gradient": by_argument(jacobian, arguments, output), "n": sums.known_n}
-    return through_jacobian(output, level, g, jacobian, covariance, status, **fields)
+    gradient = by_argument(jacobian, arguments, output)
+    return through_jacobian(output, level, g, jacobian, covariance, status, gradient, sums.known_n)
 
 
 @interval_method
 def propagate(
-    g: Callable[..., Any],
+    g: Function,
     estimate: Any,
     covariance: Any,
     *,
     confidence_level: float = 0.95,
-    alternative: str = "two-sided",
-    simultaneous: str | None = None,
+    alternative: options.Alternative = "two-sided",
+    simultaneous: options.Simultaneous | None = None,
 ) -> DeltaResult:
     """The delta method for `g(parameters)`, from a fitted model's estimate and its covariance.
 
@@ -111,24 +111,22 @@ def propagate(
     """
     level = Level.of(confidence_level, alternative, simultaneous)
     options.function("g", g, "of the parameters")
-    names = labels_of_vector(estimate)
+    names, listed = labels_of_vector(estimate), isinstance(estimate, list | tuple)
     covariance = in_order_of(names, covariance, "covariance")
     if names is not None and not isinstance(estimate, dict):
         g = _by_name_or_position(g, names)
     if isinstance(estimate, dict):
         estimate = OrderedDict(estimate)  # JAX would sort a plain dict's keys
-    elif library_of(estimate) or (
-        isinstance(estimate, list | tuple) and all(np.ndim(x) == 0 for x in estimate)
-    ):
+    elif library_of(estimate) or (listed and not any(map(np.ndim, estimate))):
         estimate = namespace(*estimate).asarray(estimate)
     at, argument = flatten_value(estimate)
     matrix = _checked_covariance(covariance, len(at))
     output, near, jacobian = _linearised(g, [argument], at)
     gradient = by_argument(jacobian, [argument], output)[0]
-    return through_jacobian(output, level, near, jacobian, matrix, gradient=gradient, n=None)
+    return through_jacobian(output, level, near, jacobian, matrix, gradient=gradient)
 
 
-def _by_name_or_position(g: Callable[..., Any], names: list[Any]) -> Callable[..., Any]:
+def _by_name_or_position(g: Function, names: list[Any]) -> Function:
     def either(vector: Array) -> Any:
         try:
             return g(vector)
@@ -153,15 +151,16 @@ def _checked_covariance(covariance: Any, size: int) -> Array:
     values = np.asarray(matrix)
     scale = np.sqrt(np.abs(np.diag(values)))
     scaled = values / np.outer(*[np.where(scale > 0, scale, 1)] * 2)
-    if not np.allclose(scaled, scaled.T, atol=1e-5) or not np.linalg.eigvalsh(scaled)[0] > -1e-5:
+    symmetric = np.allclose(scaled, scaled.T, atol=_COVARIANCE_SLACK)
+    if not symmetric or not np.linalg.eigvalsh(scaled)[0] > -_COVARIANCE_SLACK:
         raise ValueError("covariance must be finite, symmetric and positive semi-definite.")
     return fetch(matrix)
 
 
 @interval_method
 def influence(
-    statistic: Callable[..., Any], *data: Any, paired: bool = True, nan_policy: str = "raise"
-) -> Tree:
+    statistic: Function, *data: Item, paired: bool = True, nan_policy: options.NanPolicy = "raise"
+) -> Numbers:
     """Each row's influence value, along axis 0; a tuple of them for independent samples.
 
     >>> jaxci.influence(np.mean, [1, 2, 6])

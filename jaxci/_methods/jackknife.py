@@ -1,7 +1,7 @@
 """The jackknife, by rows, sections or clusters, and the leave-out values behind it."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import replace
 
 from jaxci import _options as options
 from jaxci._checks import curvature
@@ -11,6 +11,7 @@ from jaxci._checks.scaling import refuse_scaling
 from jaxci._checks.sections import short_section_flags
 from jaxci._data.checked import prepare
 from jaxci._designs.design import Design
+from jaxci._designs.scheme import Schemes
 from jaxci._designs.units import Units
 from jaxci._execution.entry import interval_method
 from jaxci._execution.runner import Runner
@@ -19,30 +20,30 @@ from jaxci._inference.choice import Forms
 from jaxci._inference.leaving_out import (
     count_sections,
     for_each_unit,
-    jackknife_interval,
+    jackknife_draft,
     reweights_strata,
 )
 from jaxci._results.kinds import JackknifeResult
 from jaxci._results.level import Level
 from jaxci._results.output import for_each_sample
 from jaxci._statistics.recognise import as_statistic
-from jaxci._types import Array, Tree
+from jaxci._types import Function, Item, Kernel, Numbers
 
 
 @interval_method
 def jackknife(
-    statistic: Callable[..., Any],
-    *data: Any,
+    statistic: Function,
+    *data: Item,
     sections: int | None = None,
     confidence_level: float = 0.95,
-    alternative: str = "two-sided",
-    simultaneous: str | None = None,
+    alternative: options.Alternative = "two-sided",
+    simultaneous: options.Simultaneous | None = None,
     paired: bool = True,
-    nan_policy: str = "raise",
-    scheme: Any = None,
+    nan_policy: options.NanPolicy = "raise",
+    scheme: Schemes = None,
     batch: int | None = None,
-    kernel: str | None = None,
-    devices: Any = None,
+    kernel: Kernel | None = None,
+    devices: options.DeviceChoice = None,
     progress: bool = False,
 ) -> JackknifeResult:
     """A bias-corrected estimate and its interval, from leaving out each row in turn.
@@ -64,25 +65,22 @@ def jackknife(
         status = status | form.design.status(smallest_stratum=2)
     else:
         status = status | form.design.status()
-    return jackknife_interval(
-        form, level, runner, status, JackknifeResult, _flags, method="jackknife", n=form.design.n
-    )
-
-
-def _flags(form: Form, error: Array) -> Array:
-    status = tie_flags(form) | curvature.of_form(form, error) | jackknife_flags(form, error)
-    return status | short_section_flags(form)
+    draft, fields = jackknife_draft(form, level, runner)
+    status = status | draft.status | tie_flags(form) | curvature.of_form(form, draft.error)
+    status = status | jackknife_flags(form, draft.error) | short_section_flags(form)
+    draft = replace(draft, status=status)
+    return draft.result(JackknifeResult, "jackknife", form.design.n, **fields)
 
 
 def _form(
     method: str,
-    statistic: Any,
-    items: Sequence[Any],
+    statistic: Function,
+    items: Sequence[Item],
     sections: int | None,
     paired: bool,
-    nan_policy: str,
-    scheme: Any,
-    kernel: str | None,
+    nan_policy: options.NanPolicy,
+    scheme: Schemes,
+    kernel: Kernel | None,
 ) -> Form:
     recognised = as_statistic(statistic, items, method)
     # Leave-out values differ in their last digits, which float32 does not have.
@@ -97,21 +95,21 @@ def _form(
     return Forms(recognised, data, design).for_leaving_out(kernel)
 
 
-def _leave_out_values(form: Form, runner: Runner) -> Tree:
+def _leave_out_values(form: Form, runner: Runner) -> Numbers:
     return for_each_sample(form.output, for_each_unit(form, form.without_each, runner))
 
 
 @interval_method
 def leave_one_out(
-    statistic: Callable[..., Any],
-    *data: Any,
+    statistic: Function,
+    *data: Item,
     paired: bool = True,
-    nan_policy: str = "raise",
+    nan_policy: options.NanPolicy = "raise",
     batch: int | None = None,
-    kernel: str | None = None,
-    devices: Any = None,
+    kernel: Kernel | None = None,
+    devices: options.DeviceChoice = None,
     progress: bool = False,
-) -> Tree:
+) -> Numbers:
     """The statistic without each row, along axis 0; a tuple of them for independent samples.
 
     >>> jaxci.leave_one_out(np.mean, [1, 2, 6])
@@ -123,16 +121,16 @@ def leave_one_out(
 
 @interval_method
 def leave_section_out(
-    statistic: Callable[..., Any],
-    *data: Any,
+    statistic: Function,
+    *data: Item,
     sections: int = 10,
     paired: bool = True,
-    nan_policy: str = "raise",
+    nan_policy: options.NanPolicy = "raise",
     batch: int | None = None,
-    kernel: str | None = None,
-    devices: Any = None,
+    kernel: Kernel | None = None,
+    devices: options.DeviceChoice = None,
     progress: bool = False,
-) -> Tree:
+) -> Numbers:
     """The statistic without each contiguous section. The first `n % sections` have one more row.
 
     >>> jaxci.leave_section_out(np.mean, [1, 2, 3, 4, 8], sections=2)

@@ -1,28 +1,30 @@
 """The classical intervals for a mean."""
 
-from typing import Any, Literal, TypeAlias
+from typing import Literal, TypeAlias
 
 from jaxci import _options as options
 from jaxci._arrays import fetch, namespace
 from jaxci._data.checked import prepare
 from jaxci._execution.entry import interval_method
 from jaxci._moments import Moments, PowerSums, sums_of
-from jaxci._results.interval import Interval, build
+from jaxci._results.draft import Draft
+from jaxci._results.interval import Interval
 from jaxci._results.level import Level
 from jaxci._results.status import Status, flag
+from jaxci._types import Flags, Item
 
 _Method: TypeAlias = Literal["normal", "t", "chebyshev"]
 
 
 @interval_method
 def mean_interval(
-    x: Any,
+    x: Item | Moments,
     method: _Method = "normal",
     *,
     confidence_level: float = 0.95,
-    alternative: str = "two-sided",
-    simultaneous: str | None = None,
-    nan_policy: str = "raise",
+    alternative: options.Alternative = "two-sided",
+    simultaneous: options.Simultaneous | None = None,
+    nan_policy: options.NanPolicy = "raise",
 ) -> Interval:
     """An interval for the mean of each column of `x`, or of a `Moments`.
 
@@ -35,8 +37,9 @@ def mean_interval(
     """
     level = Level.of(confidence_level, alternative, simultaneous)
     method = options.choice("method", method, _Method)
+    status: Flags = 0
     if isinstance(x, Moments):
-        moments, status = sums_of(x).checked(), 0
+        moments = sums_of(x).checked()
         n = moments.known_n
     else:
         data = prepare([x], nan_policy=nan_policy)
@@ -53,4 +56,4 @@ def mean_interval(
     else:
         ends = level.around(mean, error, n - 1 if n and method == "t" else None)
         status = status | flag(moments.is_skewed, Status.SKEWED)
-    return build(Interval, output, level, mean, ends, error, status, method=method, n=n)
+    return Draft(output, level, mean, error, status, ends).result(Interval, method, n)

@@ -2,10 +2,12 @@
 
 import bisect
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import cast
 
 import numpy as np
+import numpy.typing as npt
 
 from jaxci import _options as options
 from jaxci import stats
@@ -17,25 +19,28 @@ from jaxci._designs.units import Units
 from jaxci._execution.entry import entry_point, interval_method
 from jaxci._execution.runner import Runner
 from jaxci._forms.order import QuantileForm
-from jaxci._inference.leaving_out import jackknife_interval
+from jaxci._inference.leaving_out import jackknife_draft
 from jaxci._kernels.ranked import Ranked
 from jaxci._mode import mode
-from jaxci._results.interval import Interval, build
+from jaxci._results.draft import Draft
+from jaxci._results.interval import Interval
 from jaxci._results.kinds import ExtremeQuantileResult
 from jaxci._results.level import Level
 from jaxci._results.status import Status, flag
-from jaxci._types import Array
+from jaxci._types import Array, Item, Numbers
+
+_EXTREMES_IN_A_TAIL = 2  # of a section; with no more, the quantile is one of its last few
 
 
 @interval_method
 def quantile_interval(
-    x: Any,
-    p: Any,
+    x: Item,
+    p: float | Sequence[float] | Array,
     *,
     confidence_level: float = 0.95,
-    alternative: str = "two-sided",
-    simultaneous: str | None = None,
-    nan_policy: str = "raise",
+    alternative: options.Alternative = "two-sided",
+    simultaneous: options.Simultaneous | None = None,
+    nan_policy: options.NanPolicy = "raise",
 ) -> Interval:
     """An interval between two order statistics that holds its level for any distribution.
 
@@ -56,50 +61,41 @@ def quantile_interval(
 
     def of_column(column: Ranked) -> Array:
         xp = column.xp
-        ends = xp.where(
-            unbounded, np.array([[-np.inf], [np.inf]]), column.kth(np.stack([low, high]))
-        )
+        found = column.kth(np.stack([low, high]))
+        ends = xp.where(unbounded, np.array([[-np.inf], [np.inf]]), found)
         error = rule.sparsity(column) * np.sqrt(levels * (1 - levels) / n)
         rows = xp.stack([*ends, error, (unbounded & level.closed).any(axis=0) + 0 * error])
         return xp.where(column.is_void(), np.nan, rows)
 
     rows = fetch(form.sorted.flat(form.sorted.each(of_column, None)))
+    _, _, error, too_few = rows
     limits = np.stack([1 - levels, levels])[level.closed[:, 0]]
     needed = math.ceil(math.log(tail) / math.log(limits.max()))
-    return build(
-        Interval,
-        form.output,
-        level,
-        form.estimate,
-        rows[:2],
-        rows[2],
-        input_flags(form) | flag(rows[3] > 0, Status.SAMPLE_TOO_SMALL),
-        {Status.SAMPLE_TOO_SMALL: f"n is {n:,}, and {needed:,} are needed"},
-        method="order statistics",
-        n=n,
-    )
+    status = input_flags(form) | flag(too_few > 0, Status.SAMPLE_TOO_SMALL)
+    details = {Status.SAMPLE_TOO_SMALL: f"n is {n:,}, and {needed:,} are needed"}
+    draft = Draft(form.output, level, form.estimate, error, status, rows[:2], details)
+    return draft.result(Interval, "order statistics", n)
 
 
 def _rank_below(n: int, p: float, tail: float) -> int:
     """The highest rank whose value exceeds the p-quantile with probability at most `tail`."""
     from scipy.special import betainc
 
-    return bisect.bisect_right(
-        range(1, n + 1), tail, key=lambda k: float(betainc(n - k + 1, k, 1 - p))
-    )
+    chance = lambda k: float(betainc(n - k + 1, k, 1 - p))
+    return bisect.bisect_right(range(1, n + 1), tail, key=chance)
 
 
 @interval_method
 def extreme_quantile(
-    x: Any,
+    x: Item,
     p: float,
     block: int,
     sections: int = 10,
     *,
     confidence_level: float = 0.95,
-    alternative: str = "two-sided",
-    simultaneous: str | None = None,
-    nan_policy: str = "raise",
+    alternative: options.Alternative = "two-sided",
+    simultaneous: options.Simultaneous | None = None,
+    nan_policy: options.NanPolicy = "raise",
 ) -> ExtremeQuantileResult:
     """A quantile near 1 as a central quantile of the maxima of blocks; near 0, of their minima.
 
@@ -126,23 +122,18 @@ def extreme_quantile(
     block_level = p**block if p >= 0.5 else 1 - (1 - p) ** block
     design = Design.of_units([Units.sections(blocks, sections)])
     form = next(stats.quantile(block_level).forms(extremes, design))
-    too_few = min(block_level, 1 - block_level) * (blocks // sections) <= 2
-    return jackknife_interval(
-        form,
-        level,
-        Runner(),
-        input_flags(form) | flag(too_few, Status.SAMPLE_TOO_SMALL),
-        ExtremeQuantileResult,
-        details={Status.SAMPLE_TOO_SMALL: f"level {block_level:.3g} of {blocks:,} block extremes"},
-        method="block maxima" if p >= 0.5 else "block minima",
-        n=data.sizes[0],
-        block_level=block_level,
-        leftover=leftover,
-    )
+    too_few = min(block_level, 1 - block_level) * (blocks // sections) <= _EXTREMES_IN_A_TAIL
+    draft, fields = jackknife_draft(form, level, Runner())
+    status = draft.status | input_flags(form) | flag(too_few, Status.SAMPLE_TOO_SMALL)
+    details = {Status.SAMPLE_TOO_SMALL: f"level {block_level:.3g} of {blocks:,} block extremes"}
+    draft = replace(draft, status=status, details=details)
+    fields |= {"block_level": block_level, "leftover": leftover}
+    method = "block maxima" if p >= 0.5 else "block minima"
+    return draft.result(ExtremeQuantileResult, method, data.sizes[0], **fields)
 
 
 @entry_point
-def ecdf(x: Any, *, nan_policy: str = "raise") -> Callable[[Any], Array]:
+def ecdf(x: Item, *, nan_policy: options.NanPolicy = "raise") -> Callable[[npt.ArrayLike], Numbers]:
     """The function that gives the share of `x` at or below each of its arguments.
 
     >>> jaxci.ecdf([6, 8, 4, 2])([1, 4, 7])
@@ -155,13 +146,10 @@ def ecdf(x: Any, *, nan_policy: str = "raise") -> Callable[[Any], Array]:
     values = fetch(widen(namespace(*data.columns).sort(data.columns[0])))
 
     @entry_point
-    def distribution(t: Any) -> Array:
-        t, points = (
-            fetch(t),
-            fetch(values.copy() if mode().traced else values),
-        )
+    def distribution(t: npt.ArrayLike) -> Numbers:
+        t, points = fetch(t), fetch(values.copy() if mode().traced else values)
         xp = namespace(t)
         share = widen(xp.searchsorted(points, t, side="right")) / len(points)
-        return xp.where(xp.isnan(t) | xp.isnan(points[-1]), np.nan, share)[()]
+        return cast(Numbers, xp.where(xp.isnan(t) | xp.isnan(points[-1]), np.nan, share)[()])
 
     return distribution

@@ -1,9 +1,8 @@
 """Sectioning: the statistic on each contiguous section alone."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
+from jaxci import _options as options
 from jaxci._arrays import fetch
 from jaxci._checks.estimate import input_flags, tail_flags
 from jaxci._checks.scaling import refuse_scaling
@@ -14,27 +13,27 @@ from jaxci._execution.entry import interval_method
 from jaxci._execution.runner import Runner
 from jaxci._inference.choice import Forms
 from jaxci._inference.leaving_out import count_sections
-from jaxci._results.interval import build, shaped
+from jaxci._results.draft import Draft
 from jaxci._results.kinds import SectioningResult
 from jaxci._results.level import Level
 from jaxci._results.replicates import mean_and_error
 from jaxci._statistics.recognise import as_statistic
-from jaxci._types import Array
+from jaxci._types import Arrays, Function, Item, Kernel
 
 
 @interval_method
 def sectioning(
-    statistic: Callable[..., Any],
-    *data: Any,
+    statistic: Function,
+    *data: Item,
     sections: int = 10,
     confidence_level: float = 0.95,
-    alternative: str = "two-sided",
-    simultaneous: str | None = None,
+    alternative: options.Alternative = "two-sided",
+    simultaneous: options.Simultaneous | None = None,
     paired: bool = True,
-    nan_policy: str = "raise",
+    nan_policy: options.NanPolicy = "raise",
     batch: int | None = None,
-    kernel: str | None = None,
-    devices: Any = None,
+    kernel: Kernel | None = None,
+    devices: options.DeviceChoice = None,
     progress: bool = False,
 ) -> SectioningResult:
     """A t interval around the mean of the statistic over contiguous sections (batch means).
@@ -60,22 +59,13 @@ def sectioning(
     values = fetch(form.on_sections(count, runner))
     estimate, error = mean_and_error(values)
 
-    def on_rows(rows: list[Array]) -> tuple[Array, Array]:
+    def on_rows(rows: Arrays) -> Arrays:
         other = Forms(recognised, checked.take(rows), form.design)
         quiet = replace(runner, progress=False)
         return other.for_resampling(kernel, sizes)[0].on_sections(count, quiet), other.best.estimate
 
     status = status | biased_section_flags(forms.best, values, on_rows)
-    return build(
-        SectioningResult,
-        form.output,
-        level,
-        estimate,
-        level.around(estimate, error, degrees=count - 1),
-        error,
-        status,
-        method="sectioning",
-        n=form.design.n,
-        section_estimates=shaped(form.output, values),
-        plug_in=shaped(form.output, forms.best.estimate),
-    )
+    ends = level.around(estimate, error, degrees=count - 1)
+    draft = Draft(form.output, level, estimate, error, status, ends)
+    fields = draft.shaped(section_estimates=values, plug_in=forms.best.estimate)
+    return draft.result(SectioningResult, "sectioning", form.design.n, **fields)

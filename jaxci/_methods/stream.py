@@ -1,13 +1,12 @@
 """The Poisson bootstrap of a function of means, in one pass over chunks of rows."""
 
 import itertools
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Iterable
 
 import numpy as np
 
 from jaxci import _options as options
-from jaxci._arrays import ceil_power_of_two, segment_sum
+from jaxci._arrays import ceil_power_of_two, eps_of, segment_sum
 from jaxci._data.chunks import checked_chunks, in_blocks
 from jaxci._execution.entry import entry_point, require_untraced
 from jaxci._execution.job import Job
@@ -26,26 +25,26 @@ from jaxci._results.replicates import Replicates
 from jaxci._results.resampled import BootstrapResult, Run, interval_from, resolve_method
 from jaxci._schemes.poisson import PoissonCounts
 from jaxci._statistics.recognise import as_statistic
-from jaxci._types import Array
+from jaxci._types import Array, Function, Item
 
 _BLOCK = 16_384  # rows are regrouped into these, so that even rounding ignores the chunking
-_GROUPS = 2048  # random groups of rows, whose jackknife gives the acceleration
+_GROUPS = 2048  # random groups of rows, whose jackknife gives the acceleration to 0.0002
 
 
 @entry_point
 def bootstrap_stream(
-    statistic: Callable[..., Any],
-    chunks: Iterable[Any],
+    statistic: Function,
+    chunks: Iterable[Item],
     *,
     n_resamples: int = 9999,
-    method: str = "auto",
+    method: options.Method = "auto",
     confidence_level: float = 0.95,
-    alternative: str = "two-sided",
-    simultaneous: str | None = None,
-    nan_policy: str = "raise",
-    rng: Any = None,
+    alternative: options.Alternative = "two-sided",
+    simultaneous: options.Simultaneous | None = None,
+    nan_policy: options.NanPolicy = "raise",
+    rng: options.Rng = None,
     batch: int | None = None,
-    devices: Any = None,
+    devices: options.DeviceChoice = None,
     progress: bool = False,
 ) -> BootstrapResult:
     """Bootstrap a function of means over data larger than memory, with Poisson(1) row counts.
@@ -99,10 +98,9 @@ def bootstrap_stream(
     reach = int(RARE_DEVIATIONS * n**0.5)  # of the size of a resample
     require_same_formula(form, [(n,), (n - reach,), (n + reach,)], "bootstrap_stream")
     total = groups.sum(axis=0, keepdims=True)
-    eps = float(np.finfo(np.float64).eps)
-    replicates = Replicates(form.from_sums(sums), form.from_sums(total)[0], eps)
+    replicates = Replicates(form.from_sums(sums), form.from_sums(total)[0], eps_of(sums))
     a = acceleration_from_sums(form, groups[groups[:, -1] > 0])
-    run = Run(form.output, replicates, 0, a, n=n, seed=seed.number, kernel="means", refusal=None)
+    run = Run(form.output, replicates, n, seed.number, "means", None, status=0, acceleration=a)
     return interval_from(run, name, level)
 
 

@@ -1,23 +1,19 @@
 """The result that every method returns, and how one is put together."""
 
 import dataclasses
-from typing import Annotated, Any, NamedTuple, TypeVar, dataclass_transform
+from typing import Any, NamedTuple, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
 
-from jaxci._arrays import fetch, is_tracer, namespace, static
+from jaxci import _options as options
+from jaxci._arrays import is_tracer, static
 from jaxci._results import storage, table
 from jaxci._results.level import Level
 from jaxci._results.output import Output
-from jaxci._results.status import Status, flag, report
-from jaxci._types import Array, Flags, Numbers, Outputs, Sizes, Tree
+from jaxci._types import Array, Numbers, Sizes
 
 T = TypeVar("T")
-# Each of these already says why an estimate or its error is not finite.
-_CAUSES_OF_NAN = (
-    Status.NAN_INPUT | Status.NONFINITE_GRADIENT | Status.NO_CONVERGENCE | Status.SINGULAR
-)
 
 
 def column() -> Any:
@@ -66,8 +62,8 @@ class Interval:
     status: Numbers = column()
     method: str = static()
     confidence_level: float = static()
-    alternative: str = static()
-    simultaneous: str | None = static()
+    alternative: options.Alternative = static()
+    simultaneous: options.Simultaneous | None = static()
     n: int | Sizes | None = note("n = {}")  # observations; a tuple for independent samples
 
     @property
@@ -95,51 +91,13 @@ class Interval:
         return plots.forest(table_of(self), ax)
 
 
-Result = TypeVar("Result", bound=Interval)
-
-
-def build(
-    kind: type[Result],
-    output: Output,
-    level: Level,
-    estimate: Outputs,
-    ends: Annotated[Array, "2 outputs"],
-    error: Outputs,
-    status: Flags,
-    details: dict[Status, str] | None = None,
-    **fields: Any,
-) -> Result:
-    """A result from flat values. Adds the flags that all methods share, and warns."""
-    estimate, ends, error = map(fetch, (estimate, ends, error))
-    xp = namespace(estimate)
-    status = xp.asarray(status, np.int32)
-    broken = ~xp.isfinite(estimate) | xp.isnan(ends).any(axis=0)
-    broken |= ~xp.isfinite(error) & (status & Status.INFINITE_REPLICATES.value == 0)
-    status = status | flag(broken & (status & _CAUSES_OF_NAN.value == 0), Status.NONFINITE)
-    if level.tail(output.size) < 0.5:
-        status = status | flag((ends[0] == ends[1]) & ~broken, Status.DEGENERATE)
-    if xp is np and status.any():
-        report(status, output.labels(), details or {})
-    ends = level.opened(ends)
-    return kind(
-        estimate=shaped(output, estimate),
-        low=shaped(output, ends[0]),
-        high=shaped(output, ends[1]),
-        standard_error=shaped(output, error),
-        status=storage.as_flags(shaped(output, status)),
-        confidence_level=level.confidence,
-        alternative=level.alternative,
-        simultaneous=level.simultaneous,
-        **fields,
-    )
-
-
 def level_of(result: Interval) -> Level:
     return Level(result.confidence_level, result.alternative, result.simultaneous)
 
 
 def table_of(result: Interval) -> table.Table:
-    output, columns = Output.of(result.estimate), {}
+    output = Output.of(result.estimate)
+    columns: dict[str, Array] = {}
     notes = [table.title(result.method, level_of(result))]
     for each in sorted(dataclasses.fields(result), key=lambda each: each.name == "status"):
         value = getattr(result, each.name)
@@ -148,13 +106,3 @@ def table_of(result: Interval) -> table.Table:
         elif "note" in each.metadata and value is not None:
             notes.append(each.metadata["note"].format(table.counted(value)))
     return table.Table(", ".join(notes), output.labels(), columns)
-
-
-def frozen(array: Array) -> Array:
-    """A read-only NumPy array in an ordinary call, and a JAX array under a transformation."""
-    return storage.read_only(fetch(array))
-
-
-def shaped(output: Output, flat: Array | None) -> Tree:
-    """A field of a result, in the structure of the statistic's value."""
-    return None if flat is None else output.unflatten(frozen(flat))

@@ -1,5 +1,6 @@
 """The confidence level, the sides of the interval, and the critical values that follow."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,24 +9,22 @@ import numpy as np
 from jaxci import _normal
 from jaxci import _options as options
 from jaxci._arrays import namespace
-from jaxci._types import Array
+from jaxci._types import Array, Ends, Outputs
 
 
 @dataclass(frozen=True)
 class Level:
     confidence: float
-    alternative: str
-    simultaneous: str | None
+    alternative: options.Alternative
+    simultaneous: options.Simultaneous | None
 
     @staticmethod
-    def of(confidence: Any, alternative: Any, simultaneous: Any = None) -> "Level":
+    def of(confidence: float, alternative: str, simultaneous: Any = None) -> "Level":
         if simultaneous is not None:
             simultaneous = options.choice("simultaneous", simultaneous, options.Simultaneous)
-        return Level(
-            options.probability("confidence_level", confidence),
-            options.choice("alternative", alternative, options.Alternative),
-            simultaneous,
-        )
+        probability = options.probability("confidence_level", confidence)
+        side = options.choice("alternative", alternative, options.Alternative)
+        return Level(probability, side, simultaneous)
 
     @property
     def closed(self) -> Array:
@@ -48,14 +47,14 @@ class Level:
 
     def chebyshev(self, outputs: int) -> float:
         """The inequality bounds both tails together, so one side may have all of the risk."""
-        return float(self.tail(outputs) * self.closed.sum()) ** -0.5  # type: ignore[no-any-return]
+        return math.pow(self.tail(outputs) * self.closed.sum(), -0.5)
 
-    def around(self, centre: Array, error: Array, degrees: int | None = None) -> Array:
+    def around(self, centre: Outputs, error: Outputs, degrees: int | None = None) -> Ends:
         """The low and the high ends, as two rows."""
         half = self.critical(len(centre), degrees) * error
         return namespace(centre, half).stack([centre - half, centre + half])
 
-    def opened(self, ends: Array) -> Array:
+    def opened(self, ends: Ends) -> Ends:
         """With an infinite end where the interval is one-sided."""
         if self.alternative == "two-sided":
             return ends

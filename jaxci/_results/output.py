@@ -5,7 +5,7 @@ from collections import OrderedDict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxci._arrays import fetch, join, namespace, widest_float
 from jaxci._data.nulls import library_of
-from jaxci._types import Array, Tree
+from jaxci._types import Array, Numbers, Tree, Values
 
 
 class BadOutput(TypeError):
@@ -22,7 +22,7 @@ class BadOutput(TypeError):
 
 @dataclass(frozen=True)
 class Output:
-    tree: Any
+    tree: jax.tree_util.PyTreeDef
     shapes: tuple[tuple[int, ...], ...]
 
     @staticmethod
@@ -46,16 +46,16 @@ class Output:
     def is_scalar(self) -> bool:
         return self.is_array and self.shapes == ((),)
 
-    def unflatten(self, flat: Array) -> Tree:
+    def unflatten(self, flat: Array) -> Numbers:
         """Split the last axis into the structure. Other axes stay in front."""
         if self.is_scalar:
-            return flat[..., 0][()]
+            return cast(Numbers, flat[..., 0][()])
         leaves, start = [], 0
         for shape in self.shapes:
             stop = start + math.prod(shape)
             leaves.append(flat[..., start:stop].reshape((*flat.shape[:-1], *shape))[()])
             start = stop
-        return jax.tree.unflatten(self.tree, leaves)
+        return cast(Numbers, jax.tree.unflatten(self.tree, leaves))
 
     def flatten(self, value: Tree) -> Array:
         """The inverse of `unflatten`."""
@@ -75,7 +75,7 @@ class Output:
         return labels
 
 
-def flatten_value(value: Tree) -> tuple[Array, Output]:
+def flatten_value(value: Any) -> tuple[Array, Output]:
     """Check what a statistic returned, and give it as floats in one vector."""
     if library_of(value) == "pandas" and value.ndim == 1 and value.index.is_unique:
         value = OrderedDict(value.items())
@@ -93,7 +93,7 @@ def flatten_value(value: Tree) -> tuple[Array, Output]:
     return join([array.astype(widest_float()).ravel() for array in arrays]), output
 
 
-def for_each_sample(output: Output, values: list[Array]) -> Tree:
+def for_each_sample(output: Output, values: Sequence[Values]) -> Numbers:
     """Matrices in the output's structure: one alone, or a tuple for independent samples."""
     trees = tuple(output.unflatten(fetch(each)) for each in values)
-    return trees[0] if len(trees) == 1 else trees
+    return trees[0] if len(trees) == 1 else cast(Numbers, trees)

@@ -8,7 +8,9 @@ from jaxci._results.table import Table, optional
 from jaxci._types import Array
 
 _BLUE, _PALE, _RED, _INK = "#2166ac", "#b8d2e8", "#b2182b", "#222222"
-_MOST_LABELS = 40
+_MOST_LABELS = 40  # that fit beside a forest plot
+_MOST_BARS = 100  # with no more distinct replicates, each has a bar of its own
+_SHOWN = 0.0005, 0.9995  # of the replicates: a few wild ones must not squeeze the rest into one bar
 
 
 def _axes(ax: Any, title: str, height: float) -> Any:
@@ -31,12 +33,10 @@ def distribution(table: Table, replicates: Array, ax: Any) -> Any:
     marks = [value for value in (estimate, low, high) if np.isfinite(value)]
     finite = replicates[np.isfinite(replicates)]
     if len(finite):
-        # A few wild replicates must not squeeze the rest into one bar.
-        reach = [*np.quantile(finite, [0.0005, 0.9995]), *marks]
-        values, counts = np.unique(
-            finite[(finite >= min(reach)) & (finite <= max(reach))], return_counts=True
-        )
-        if len(values) > 100:
+        reach = [*np.quantile(finite, _SHOWN), *marks]
+        shown = finite[(finite >= min(reach)) & (finite <= max(reach))]
+        values, counts = np.unique(shown, return_counts=True)
+        if len(values) > _MOST_BARS:
             bins = int(np.clip(np.sqrt(len(finite)) / 2, 15, 90))
             counts, edges = np.histogram(values, bins, weights=counts)
             values, width = (edges[:-1] + edges[1:]) / 2, edges[1] - edges[0]
@@ -60,9 +60,8 @@ def forest(table: Table, ax: Any) -> Any:
     estimate, low, high = (table.columns[name] for name in ("estimate", "low", "high"))
     known = np.concatenate([estimate, low, high])
     known = known[np.isfinite(known)] if np.isfinite(known).any() else np.zeros(1)
-    left, right = np.array([known.min(), known.max()]) + np.array([-0.1, 0.1]) * (
-        np.ptp(known) or 1
-    )
+    margin = (np.ptp(known) or 1) * 0.1
+    left, right = known.min() - margin, known.max() + margin
     rows, few = np.arange(count), count <= _MOST_LABELS
     colours = np.where(table.columns["status"] != 0, _RED, _BLUE)
     ends = np.clip(low, left, right), np.clip(high, left, right)
@@ -70,9 +69,8 @@ def forest(table: Table, ax: Any) -> Any:
     ax.scatter(estimate, rows, c=colours if few else _INK, s=30 if few else 2, zorder=3)
     for end, edge, marker in ((low, left, "<"), (high, right, ">")):
         if (endless := np.isinf(end)).any():
-            ax.scatter(
-                np.full(endless.sum(), edge), rows[endless], c=colours[endless], marker=marker
-            )
+            tips = np.full(endless.sum(), edge)
+            ax.scatter(tips, rows[endless], c=colours[endless], marker=marker)
     labelled = rows[:: 1 if few else count // 15]
     ax.set_yticks(labelled, [_literal(table.labels[row]) for row in labelled])
     ax.set(ylim=(count - 0.5, -0.5), xlabel="estimate")

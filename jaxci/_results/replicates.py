@@ -7,19 +7,27 @@ from functools import cached_property
 import numpy as np
 
 from jaxci import _normal
-from jaxci._arrays import join, namespace, norm, safe_ceil
+from jaxci._arrays import IN_CACHE, add_up, join, namespace, norm, safe_ceil
 from jaxci._kernels.order_statistics import select
 from jaxci._results.status import Status, flag
-from jaxci._types import Array, Outputs, Values
+from jaxci._types import Array, Ends, Outputs, Values
 
 _SIGNS = np.array([[-1.0], [1.0]])  # of the low and the high end
-_ROUNDING = 16 * float(np.finfo(np.float64).eps)
+_ROUNDING = 16 * float(np.finfo(np.float64).eps)  # of a statistic that takes a few steps in float64
+_DATA_ROUNDINGS = 4  # in the data's own precision, by which a replicate may miss the estimate
+_COARSEST_TIE = 1 / 100  # of the spread: moves z₀ by 0.01 at most
+_SPREAD_FROM = 32  # replicates, whose upper quartile gives the spread: no wild one moves it
+_ONE_REPLICATE = 1 + 1e-9  # beyond an end, with slack for the rounding of B × p
+LEAST_TO_JUDGE = 20  # replicates; with fewer, a share of them says nothing
+# Chance rarely leaves under the first share of the replicates beyond the estimate (with the rule
+# of three for its Monte Carlo error), or under the second at a bias of this many standard errors.
+_RARE_SHARE, _SMALL_SHARE, _FAR_ERRORS = 0.03, 0.1, 3
 
 
 class Distribution:
     """Values in which NaN is a failure that is left out, and an infinity keeps its rank."""
 
-    def __init__(self, values: Array) -> None:
+    def __init__(self, values: Values) -> None:
         self.values, self.xp = values, namespace(values)
         self.all_finite = self.xp is np and bool(np.isfinite(values).all())
         none = np.zeros(values.shape[1], int)
@@ -32,14 +40,14 @@ class Distribution:
         failures = flag(self.failed > 0, Status.FAILED_REPLICATES)
         return failures | flag(self.has_infinity, Status.INFINITE_REPLICATES)
 
-    def quantiles(self, p: Array) -> Array:
+    def quantiles(self, p: Ends) -> Ends:
         """The ⌈Bp⌉-th smallest, for each row of `p`."""
         xp = self.xp
         ranks = xp.clip(xp.fmax(safe_ceil(self.count * p), 1), 1, xp.maximum(self.count, 1))
         return select(self.values, ranks.astype(int))
 
-    def is_too_few(self, p: Array) -> Array:
-        return self.count * self.xp.minimum(p, 1 - p) <= 1 + 1e-9
+    def is_too_few(self, p: Ends) -> Ends:
+        return self.count * self.xp.minimum(p, 1 - p) <= _ONE_REPLICATE
 
     def quantile_error(self, p: Array, variance: Array | None = None) -> Array:
         """The Monte Carlo error of the quantiles, given B times the variance of their level."""
@@ -53,31 +61,28 @@ class Distribution:
 class Replicates(Distribution):
     """The replicates of an estimate that was computed with relative precision `eps`."""
 
-    def __init__(self, values: Array, estimate: Array, eps: float) -> None:
+    def __init__(self, values: Values, estimate: Outputs, eps: float) -> None:
         super().__init__(values)
         self.estimate, self.eps = estimate, eps
 
     def _less(self, centre: Array) -> Iterator[Array]:
         """The deviations from `centre`, in pieces that stay in the cache; 0 for a failure."""
         xp, (count, outputs) = self.xp, self.values.shape
-        step = max(2**16 // outputs, 1) if xp is np else count
+        step = max(2 * IN_CACHE // outputs, 1) if xp is np else count
         for piece in (self.values[start : start + step] for start in range(0, count, step)):
-            yield (
-                piece - centre if self.all_finite else xp.where(xp.isnan(piece), 0, piece - centre)
-            )
+            deviations = piece - centre
+            yield deviations if self.all_finite else xp.where(xp.isnan(piece), 0, deviations)
 
     @cached_property
     def bias(self) -> Array:
-        return sum(piece.sum(axis=0) for piece in self._less(self.estimate)) / self.count
+        return add_up(piece.sum(axis=0) for piece in self._less(self.estimate)) / self.count
 
     @cached_property
     def standard_error(self) -> Array:
         norms = [norm([piece]) for piece in self._less(self.estimate + self.bias)]
         whole = norms[0] if len(norms) == 1 else norm([np.stack(norms)])
-        spread = whole / self.xp.sqrt(self.count - 1.0)
-        return self.xp.where(
-            self.has_infinity, np.inf, self.xp.where(self.count < 2, np.nan, spread)
-        )
+        spread = self.xp.where(self.count < 2, np.nan, whole / self.xp.sqrt(self.count - 1.0))
+        return self.xp.where(self.has_infinity, np.inf, spread)
 
     @property
     def mse(self) -> Array:
@@ -92,11 +97,12 @@ class Replicates(Distribution):
     def share_below(self) -> Array:
         """Of the estimate. Replicates that equal it but for rounding count half."""
         xp, size = self.xp, self.xp.abs(self.estimate)
-        some = xp.abs(self.values[:32] - self.estimate)
+        some = xp.abs(self.values[:_SPREAD_FROM] - self.estimate)
         some = xp.where(xp.isfinite(some), some, 0)
-        spread = xp.sort(some, axis=0)[len(some) * 3 // 4]  # unmoved by a few wild replicates
-        coarse = xp.where(self.is_constant, np.inf, spread / 100)
-        tie = self.eps**0.5 * spread + xp.minimum(4 * self.eps * size, coarse) + _ROUNDING * size
+        spread = xp.sort(some, axis=0)[len(some) * 3 // 4]
+        coarse = xp.where(self.is_constant, np.inf, spread * _COARSEST_TIE)
+        rounding = xp.minimum(_DATA_ROUNDINGS * self.eps * size, coarse)
+        tie = self.eps**0.5 * spread + rounding + _ROUNDING * size
         below = xp.count_nonzero(self.values < self.estimate - tie, axis=0)
         not_above = xp.count_nonzero(self.values <= self.estimate + tie, axis=0)
         return (below + not_above) / (2 * self.count)
@@ -105,8 +111,9 @@ class Replicates(Distribution):
     def are_biased(self) -> Array:
         """Whether the estimate lies further out among them than chance would put it."""
         beyond = self.xp.minimum(self.share_below, 1 - self.share_below)
-        far = (self.xp.abs(self.bias) > 3 * self.standard_error) & (self.count >= 20)
-        return (beyond + 3 / self.count < 0.03) | (far & (beyond < 0.1))
+        far = self.xp.abs(self.bias) > _FAR_ERRORS * self.standard_error
+        far &= self.count >= LEAST_TO_JUDGE
+        return (beyond + 3 / self.count < _RARE_SHARE) | (far & (beyond < _SMALL_SHARE))
 
     @property
     def bias_correction(self) -> Array:

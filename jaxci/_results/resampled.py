@@ -1,9 +1,8 @@
 """The result of a bootstrap, which can make any kind of interval from its replicates."""
 
-import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import numpy as np
@@ -11,23 +10,21 @@ import numpy as np
 from jaxci import _options as options
 from jaxci._arrays import fetch, namespace, static
 from jaxci._execution.entry import interval_method
+from jaxci._results.draft import Draft, frozen, shaped
 from jaxci._results.interval import (
     ConfidenceInterval,
     Interval,
-    build,
     column,
-    frozen,
     level_of,
     note,
     result_type,
-    shaped,
     table_of,
 )
 from jaxci._results.level import Level
 from jaxci._results.output import Output
 from jaxci._results.replicates import Distribution, Replicates
 from jaxci._results.status import Status, flag, gradient_flags
-from jaxci._types import Array, Flags, Numbers, Outputs, Sizes, Values
+from jaxci._types import Array, Ends, Flags, Kernel, Mask, Numbers, Outputs, Sizes, Values
 
 
 def resolve_method(method: str, refusal: str | None) -> str:
@@ -44,21 +41,20 @@ class Run:
 
     output: Output
     replicates: Replicates
+    n: int | Sizes | None
+    seed: int | None
+    kernel: Kernel
+    refusal: str | None  # as in `resolve_method`
     status: Flags  # those that hold whatever the method
     acceleration: Outputs | None  # NaN where it is undefined
     pivots: Values | None = None
     pivot_scale: Outputs | None = None  # the delta method's standard error on the data
-    _: dataclasses.KW_ONLY
-    n: int | Sizes | None
-    seed: int | None
-    kernel: options.Kernel
-    refusal: str | None  # as in `resolve_method`
 
 
 class _Ends(NamedTuple):
-    values: Array
-    status: Array
-    error: Callable[[], Array]  # Monte Carlo
+    values: Ends
+    status: Flags
+    error: Callable[[], Ends]  # Monte Carlo
 
 
 def _ends(run: Run, method: str, level: Level) -> _Ends:
@@ -70,9 +66,8 @@ def _ends(run: Run, method: str, level: Level) -> _Ends:
         return flag((condition & level.closed).any(axis=0), status)
 
     def scarce(values: Distribution, p: Array) -> Array:
-        return at_either_end(
-            values.is_too_few(p) & ~replicates.is_constant, Status.TOO_FEW_RESAMPLES
-        )
+        too_few = values.is_too_few(p) & ~replicates.is_constant
+        return at_either_end(too_few, Status.TOO_FEW_RESAMPLES)
 
     match method:
         case "normal":
@@ -83,25 +78,24 @@ def _ends(run: Run, method: str, level: Level) -> _Ends:
             ends = 2 * estimate - replicates.quantiles(p[::-1])
             return _Ends(ends, scarce(replicates, p), lambda: replicates.quantile_error(p[::-1]))
         case "studentized":
+            assert run.pivots is not None and run.pivot_scale is not None
             pivots, scale = Distribution(run.pivots), run.pivot_scale
             ends = estimate - xp.where(scale == 0, 0, scale * pivots.quantiles(p[::-1]))
             status = pivots.status | scarce(pivots, p)
             status |= gradient_flags(estimate, scale, ~replicates.is_constant)
             return _Ends(ends, status, lambda: scale * pivots.quantile_error(p[::-1]))
-    status, variance = 0, None
-    if method != "percentile":
-        a = run.acceleration if method == "bca" else xp.zeros_like(estimate)
-        p, broken, variance = replicates.corrected_levels(z, xp.nan_to_num(a))
-        status = (
-            flag(xp.isnan(a), Status.ACCELERATION_UNDEFINED)
-            | flag(xp.isinf(replicates.bias_correction), Status.INFINITE_BIAS_CORRECTION)
-            | at_either_end(broken, Status.BCA_BREAKDOWN)
-        )
-    status |= scarce(replicates, p)
+        case "percentile":
+            ends = replicates.quantiles(p)
+            return _Ends(ends, scarce(replicates, p), lambda: replicates.quantile_error(p))
+    a = run.acceleration if method == "bca" else xp.zeros_like(estimate)
+    p, broken, variance = replicates.corrected_levels(z, xp.nan_to_num(a))
+    status = scarce(replicates, p) | flag(xp.isnan(a), Status.ACCELERATION_UNDEFINED)
+    status |= flag(xp.isinf(replicates.bias_correction), Status.INFINITE_BIAS_CORRECTION)
+    status |= at_either_end(broken, Status.BCA_BREAKDOWN)
     return _Ends(replicates.quantiles(p), status, lambda: replicates.quantile_error(p, variance))
 
 
-def _status(run: Run, method: str, of_ends: Array, void: Array) -> Array:
+def _status(run: Run, method: str, of_ends: Flags, void: Mask) -> Flags:
     replicates, xp = run.replicates, run.replicates.xp
     status = run.status if method == "studentized" else run.status & ~Status.TIES.value
     # Under a model the bias is real, and these two intervals subtract it.
@@ -132,7 +126,7 @@ class BootstrapResult(Interval):
     n_failed: Numbers
     n_resamples: int = note("{} resamples")
     seed: int | None = static()
-    kernel: options.Kernel = static()
+    kernel: Kernel = static()
     _run: tuple[Any, ...]  # the status, acceleration, pivots and pivot scale of the Run
     _eps: float = static()
     _refusal: str | None = static()
@@ -142,13 +136,8 @@ class BootstrapResult(Interval):
         output = Output.of(self.estimate)
         values, estimate = (fetch(output.flatten(x)) for x in (self.replicates, self.estimate))
         kept: list[Any] = [None if part is None else fetch(part) for part in self._run]
-        origin: dict[str, Any] = {
-            "n": self.n,
-            "seed": self.seed,
-            "kernel": self.kernel,
-            "refusal": self._refusal,
-        }
-        return Run(output, Replicates(values, estimate, self._eps), *kept, **origin)
+        replicates = Replicates(values, estimate, self._eps)
+        return Run(output, replicates, self.n, self.seed, self.kernel, self._refusal, *kept)
 
     @property
     def _is_stacked(self) -> bool:
@@ -156,11 +145,11 @@ class BootstrapResult(Interval):
 
     def interval(
         self,
-        method: str | None = None,
+        method: options.Method | None = None,
         *,
         confidence_level: float | None = None,
-        alternative: str | None = None,
-        simultaneous: str | None = "unchanged",
+        alternative: options.Alternative | None = None,
+        simultaneous: options.Simultaneous | Literal["unchanged"] | None = "unchanged",
     ) -> "BootstrapResult":
         """Another interval from the same replicates. What is not given stays as it is.
 
@@ -181,15 +170,13 @@ class BootstrapResult(Interval):
         if self._is_stacked:
             return jax.vmap(lambda one: one._reused(method, level))(self)  # type: ignore[no-any-return]
         run = self._as_run()
-        for name, part, what in (
-            ("bca", run.acceleration, "acceleration"),
-            ("studentized", run.pivots, "studentized pivots"),
-        ):
-            if method == name and part is None:
-                raise ValueError(
-                    f"This run did not compute the {what}. Call "
-                    f'jaxci.bootstrap(statistic, *data, method="{name}", rng={self.seed}).'
-                )
+        needs = {"bca": run.acceleration, "studentized": run.pivots}
+        if method in needs and needs[method] is None:
+            what = "acceleration" if method == "bca" else "studentized pivots"
+            raise ValueError(
+                f"This run did not compute the {what}. Call "
+                f'jaxci.bootstrap(statistic, *data, method="{method}", rng={self.seed}).'
+            )
         return interval_from(run, method, level)
 
     @interval_method
@@ -217,37 +204,19 @@ class BootstrapResult(Interval):
 
 
 def interval_from(run: Run, method: str, level: Level) -> BootstrapResult:
-    output, replicates, ends = run.output, run.replicates, _ends(run, method, level)
-    xp, estimate, a = replicates.xp, replicates.estimate, run.acceleration
-    void = xp.isnan(estimate)  # the replicates that missed a NaN would mislead
-    status = _status(run, method, ends.status, void)
-    details = {}
-    if xp is np and replicates.failed.any():
-        failed, drawn = replicates.failed.max(), len(replicates.values)
-        details[Status.FAILED_REPLICATES] = f"{failed:,} of {drawn:,}"
-    kept = run.status, a, run.pivots, run.pivot_scale
-    return build(
-        BootstrapResult,
-        output,
-        level,
-        estimate,
-        xp.where(void, np.nan, ends.values),
-        replicates.standard_error,
-        status,
-        details,
-        method=method,
-        replicates=shaped(output, replicates.values),
-        bias=shaped(output, replicates.bias),
-        mse=shaped(output, replicates.mse),
-        acceleration=shaped(output, None if a is None else namespace(a).nan_to_num(a)),
-        bias_correction=shaped(output, xp.where(void, np.nan, replicates.bias_correction)),
-        n_failed=shaped(output, replicates.failed),
-        n_resamples=len(replicates.values),
-        _run=tuple(None if part is None else frozen(part) for part in kept),
-        _eps=replicates.eps,
-        _rank=len(output.shapes[0]),
-        n=run.n,
-        seed=run.seed,
-        kernel=run.kernel,
-        _refusal=run.refusal,
-    )
+    """The interval of this method and level."""
+    found, ends, a = run.replicates, _ends(run, method, level), run.acceleration
+    xp, count, details = found.xp, len(found.values), {}
+    void = xp.isnan(found.estimate)  # the replicates that missed a NaN would mislead
+    status, shown = _status(run, method, ends.status, void), xp.where(void, np.nan, ends.values)
+    if xp is np and found.failed.any():
+        details[Status.FAILED_REPLICATES] = f"{found.failed.max():,} of {count:,}"
+    draft = Draft(run.output, level, found.estimate, found.standard_error, status, shown, details)
+
+    z0, known = xp.where(void, np.nan, found.bias_correction), a if a is None else xp.nan_to_num(a)
+    fields = draft.shaped(replicates=found.values, bias=found.bias, mse=found.mse)
+    fields |= draft.shaped(acceleration=known, bias_correction=z0, n_failed=found.failed)
+    fields |= {"n_resamples": count, "seed": run.seed, "kernel": run.kernel}
+    kept = jax.tree.map(frozen, (run.status, a, run.pivots, run.pivot_scale))
+    fields |= {"_eps": found.eps, "_refusal": run.refusal, "_rank": len(run.output.shapes[0])}
+    return draft.result(BootstrapResult, method, run.n, _run=kept, **fields)

@@ -5,14 +5,16 @@ import contextvars
 import enum
 import sys
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from types import FrameType
 
 import numpy as np
 
 from jaxci._arrays import namespace
-from jaxci._types import Array
+from jaxci._types import Array, Mask, Outputs
+
+_MOST_NAMED = 3  # outputs in a warning, which must stay readable
 
 
 class IntervalWarning(UserWarning):
@@ -150,19 +152,19 @@ def muted() -> Iterator[None]:
         _muted.reset(token)
 
 
-def flag(condition: Array, status: Status) -> Array:
+def flag(condition: Mask, status: Status) -> Outputs:
     xp = namespace(condition)
     return xp.where(condition, np.int32(status), np.int32(0))
 
 
-def gradient_flags(estimate: Array, error: Array, is_flat: Array) -> Array:
+def gradient_flags(estimate: Outputs, error: Outputs, is_flat: Mask) -> Outputs:
     """Why a standard error from the gradient cannot be trusted, if it cannot."""
     xp = namespace(estimate, error)
     vanishes = flag((error == 0) & is_flat, Status.ZERO_GRADIENT)
     return vanishes | flag(xp.isfinite(estimate) & ~xp.isfinite(error), Status.NONFINITE_GRADIENT)
 
 
-def report(status: Array, labels: Sequence[str], details: dict[Status, str]) -> None:
+def report(status: Array, labels: Sequence[str], details: Mapping[Status, str]) -> None:
     """Give one warning for all the flags that are set."""
     if _muted.get():
         return
@@ -170,8 +172,9 @@ def report(status: Array, labels: Sequence[str], details: dict[Status, str]) -> 
     for cause, advice in _ADVICE.items():
         hit = np.flatnonzero(status & cause.value)
         if len(hit):
-            names = ", ".join(labels[i] for i in hit[:3])
-            more = f" and {len(hit) - 3:,} more" if len(hit) > 3 else ""
+            names = ", ".join(labels[i] for i in hit[:_MOST_NAMED])
+            others = len(hit) - _MOST_NAMED
+            more = f" and {others:,} more" if others > 0 else ""
             where = f" for output {names}{more}" if len(status) > 1 else ""
             detail = f" ({details[cause]})" if cause in details else ""
             lines.append(f"{cause.name}{where}{detail}: {advice}.")

@@ -4,13 +4,13 @@ Pickles name `restore` in this module, so neither may move.
 """
 
 import dataclasses
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 import numpy as np
 
 from jaxci._results.status import Status
-from jaxci._types import Tree
+from jaxci._types import Numbers
 
 T = TypeVar("T")
 VERSION = 1
@@ -24,7 +24,7 @@ def register(cls: type[T]) -> type[T]:
 
 
 def _reduce(result: Any) -> tuple[Any, ...]:
-    def plain(leaf: Any) -> Any:
+    def plain(leaf: object) -> object:
         if isinstance(leaf, Status):
             return np.int32(leaf)
         return np.asarray(leaf)[()] if isinstance(leaf, jax.Array) else leaf
@@ -43,14 +43,14 @@ def restore(name: str, version: int, fields: dict[str, Any]) -> Any:
     return _types[name](**fields)
 
 
-def read_only(value: Any) -> Any:
+def read_only(value: T) -> T:
     if not isinstance(value, np.ndarray):
         return value
     view = value.view()
     view.flags.writeable = False
-    return view
+    return cast(T, view)
 
 
-def as_flags(status: Tree) -> Tree:
+def as_flags(status: Numbers) -> Any:
     """Scalars become `Status`, which prints its names."""
     return jax.tree.map(lambda s: Status(int(s)) if isinstance(s, np.generic) else s, status)

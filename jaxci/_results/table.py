@@ -10,9 +10,10 @@ import numpy as np
 
 from jaxci._results.level import Level
 from jaxci._results.status import Status
-from jaxci._types import Array
+from jaxci._types import Array, Sizes
 
-_MOST_ROWS = 12
+_MOST_ROWS = 12  # that fit a screen beside other output; of more, the first and last five show
+_FIXED_POINT = range(-8, 7)  # powers of ten of the last digit, beyond which zeros hide the number
 _METHOD_NAMES = {"bca": "BCa", "bc": "BC", "abc": "ABC", "chebyshev": "Chebyshev"}
 
 
@@ -24,7 +25,7 @@ def optional(module: str, purpose: str) -> Any:
         raise ImportError(f"{purpose} needs {package}: pip install {package}") from error
 
 
-def counted(n: int | tuple[int, ...]) -> str:
+def counted(n: int | Sizes) -> str:
     return " and ".join(f"{each:,}" for each in (n if isinstance(n, tuple) else (n,)))
 
 
@@ -39,7 +40,7 @@ def _formatted(values: list[float], error: float) -> list[str]:
     if not 0 < error < math.inf:
         return [f"{value:.6g}" for value in values]
     last = math.floor(math.log10(error)) - 2
-    if -8 <= last <= 6:
+    if last in _FIXED_POINT:
         return [f"{round(value, -last):z.{max(-last, 0)}f}" for value in values]
 
     def scientific(value: float) -> str:

@@ -4,7 +4,10 @@ import math
 
 import numpy as np
 
+from jaxci._arrays import matmul
 from jaxci._types import Array
+
+_LEAST_SPREAD = 1e-9  # of a mix beside the largest: below it, the columns are collinear
 
 
 def standardised(series: Array) -> Array:
@@ -18,13 +21,16 @@ def standardised(series: Array) -> Array:
 def most_persistent_mix(table: Array) -> Array:
     """The combination of standardised columns whose neighbouring rows are most alike."""
     whitened, sizes, _ = np.linalg.svd(table, full_matrices=False)
-    whitened = whitened[:, sizes >= 1e-9 * sizes[0]]
+    whitened = whitened[:, sizes >= _LEAST_SPREAD * sizes[0]]
     lagged = whitened[1:].T @ whitened[:-1]
-    return whitened @ np.linalg.eigh(lagged + lagged.T)[1][:, -1]
+    return matmul(whitened, np.linalg.eigh(lagged + lagged.T)[1][:, -1])
 
 
 def best_block_length(series: Array, stationary: bool) -> float:
-    """The length that minimises the mean squared error of the variance of the series' mean."""
+    """The length that minimises the mean squared error of the variance of the series' mean.
+
+    The numbers in it are those of the papers.
+    """
     n = len(series)
     centred = standardised(series)
     run = max(5, int(math.log10(n)))

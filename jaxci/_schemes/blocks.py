@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import Literal, TypeAlias
+from typing import Literal, TypeAlias, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +14,7 @@ from jaxci._arrays import (
     is_tracer,
     namespace,
     pytree,
+    some_rows,
     static,
     take_rows,
     typical_magnitude,
@@ -22,15 +23,22 @@ from jaxci._arrays import (
 from jaxci._designs.scheme import Sample, Sampling, Scheme
 from jaxci._designs.units import Units
 from jaxci._kernels.draws import CountedSums, Guarantees, ListDraw, Summer
-from jaxci._kernels.words import Streams, Word, index_from_word, lane_count, uniform, word
+from jaxci._kernels.words import Streams, index_from_word, lane_count, uniform, word
 from jaxci._mode import Mode, mode
 from jaxci._schemes.block_length import best_block_length, most_persistent_mix, standardised
-from jaxci._types import Array, Indices, Matrix, Sums
+from jaxci._types import Array, Arrays, Elementwise, Indices, Matrix, Scalar, Sums
 
 _Kind: TypeAlias = Literal["circular", "moving", "stationary"]
 
 
-_MOST_MIXED_COLUMNS = 16
+# Among more columns, or with fewer rows for each, some mix of them shows dependence by chance.
+_MOST_MIXED_COLUMNS, _ROWS_PER_MIXED_COLUMN = 16, 20
+_MOST_COLUMNS_PER_ROW = 8  # of a run's length; for more, counts times the table are faster
+# The loop over runs takes this many resamples at once, if each sums no more than this many values.
+_LOOP_LANES, _MOST_LOOPED_VALUES = 256, 2**16
+# Past values whose mean size is this many times their median, among this many rows, a running sum
+# has lost too many digits for the other rows.
+_OUTLYING, _TYPICAL_ROWS = 1e3, 512
 
 
 class Blocks(Scheme):
@@ -59,9 +67,7 @@ class Blocks(Scheme):
     def sampling(self, sample: Sample) -> Sampling:
         length, stationary = self.length, self.kind == "stationary"
         if length is None:
-            length = max(
-                best_block_length(each, stationary) for each in _series_that_matter(sample)
-            )
+            length = max(best_block_length(s, stationary) for s in _series_that_matter(sample))
             length = length if stationary else math.ceil(length)
         if length >= sample.rows:
             raise ValueError(
@@ -84,8 +90,8 @@ def _series_that_matter(sample: Sample) -> Iterator[Array]:
             yield from values.T
             return
     every = [standardised(s) for c in columns for s in as_matrix(np.asarray(c, np.float64)).T]
-    # Dependence may show only in a difference. Among many columns, some mix shows it by chance.
-    if 1 < len(every) <= min(_MOST_MIXED_COLUMNS, sample.rows / 20):
+    # Dependence may show only in a difference.
+    if 1 < len(every) <= min(_MOST_MIXED_COLUMNS, sample.rows / _ROWS_PER_MIXED_COLUMN):
         every.append(most_persistent_mix(np.transpose(every)))
     for series in every:
         yield from (series, series**2)
@@ -109,7 +115,7 @@ class _Runs(ListDraw):
         # The count is binomial, and exceeds this with a probability below 10⁻²⁰.
         return min(self.n, math.ceil(expected + 10 * math.sqrt(expected) + 35))
 
-    def run(self, states: Word, number: Array) -> tuple[Array, Array]:
+    def run(self, states: Streams, number: Elementwise) -> tuple[Elementwise, Elementwise]:
         """A run's first row and its length."""
         choices = self.n - int(self.length) + 1 if self.kind == "moving" else self.n
         first = index_from_word(word(states, 2 * number), choices)
@@ -118,7 +124,7 @@ class _Runs(ListDraw):
         failures = jnp.log(uniform(word(states, 2 * number + 1))) / math.log1p(-1 / self.length)
         return first, 1 + jnp.minimum(failures, self.n).astype(int)
 
-    def runs(self, states: Word) -> tuple[Array, Array, Array]:
+    def runs(self, states: Streams) -> tuple[Indices, Indices, Indices]:
         """Each run's first row, and the positions of the resample where it begins and ends."""
         first, lengths = self.run(states[:, None], jnp.arange(self.most_runs))
         ends = jnp.cumsum(lengths, axis=1)
@@ -131,29 +137,29 @@ class _Runs(ListDraw):
         if self.kind == "stationary":
             lane = jnp.arange(len(first))[:, None]
             jumps = jnp.diff(first - begin, axis=1, prepend=np.int32(0))
-            shift = (
-                jnp.zeros((len(first), self.n), np.int32).at[lane, begin].add(jumps, mode="drop")
-            )
+            shift = jnp.zeros((len(first), self.n), np.int32)
+            shift = shift.at[lane, begin].add(jumps, mode="drop")
             rows = position + jnp.cumsum(shift, axis=1, dtype=np.int32)
         else:
             rows = position + jnp.repeat(first - begin, int(self.length), axis=1)[:, : self.n]
         return jnp.where(rows >= self.n, rows - self.n, rows)
 
     def summer(self, table: Matrix, mode: Mode) -> Summer:
-        # Past an outlier, a running sum has no digits left for the other rows.
-        if table.shape[1] > 8 * self.length or mode.traced or _has_outliers(table):
+        many = table.shape[1] > _MOST_COLUMNS_PER_ROW * self.length
+        if many or mode.traced or _has_outliers(table):
             return CountedSums(self, table, self.n)
         xp, table = namespace(table), widen(table)
         running = xp.cumsum(xp.concatenate([xp.zeros_like(table[:1]), table, table]), axis=0)
-        lanes = 256 if not mode.accelerator and self.most_runs * table.shape[1] <= 2**16 else None
-        return _RunSums(self, running, self.most_runs * table.shape[1], lanes)
+        cost = self.most_runs * table.shape[1]
+        lanes = _LOOP_LANES if not mode.accelerator and cost <= _MOST_LOOPED_VALUES else None
+        return _RunSums(self, running, cost, lanes)
 
 
-def _has_outliers(table: Array) -> bool:
-    xp, typical = namespace(table), typical_magnitude(table[:: max(len(table) // 512, 1)])
+def _has_outliers(table: Matrix) -> bool:
+    xp, typical = namespace(table), typical_magnitude(some_rows(table, _TYPICAL_ROWS))
     sizes = xp.abs(table)
     typical = xp.where(typical > 0, typical, xp.where(sizes > 0, sizes, np.inf).min(axis=0))
-    return not (sizes.mean(axis=0) <= 1e3 * typical).all()
+    return not (sizes.mean(axis=0) <= _OUTLYING * typical).all()
 
 
 @pytree
@@ -161,12 +167,12 @@ class _RunSums:
     """A run's sum is a difference of two running sums, so a resample costs one step a run."""
 
     draw: _Runs
-    running: Array  # over the series laid twice end to end
+    running: Matrix  # over the series laid twice end to end
     cost: int = static()
     lanes: int | None = static(default=None)
 
     def __call__(self, states: Streams) -> Sums:
-        def add_run(number: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        def add_run(number: Scalar, state: Arrays) -> Arrays:
             total, left = state
             first, length = self.draw.run(states, number)
             length = jnp.minimum(length, left)
@@ -177,7 +183,7 @@ class _RunSums:
             return self._sum(first, end - begin).sum(axis=1)
         lanes = lane_count(states)
         start = jnp.zeros((lanes, self.running.shape[1])), jnp.full(lanes, self.draw.n)
-        return lax.fori_loop(0, self.draw.most_runs, add_run, start)[0]
+        return cast(Sums, lax.fori_loop(0, self.draw.most_runs, add_run, start)[0])
 
-    def _sum(self, first: Array, length: Array) -> Array:
+    def _sum(self, first: Elementwise, length: Elementwise) -> Elementwise:
         return take_rows(self.running, first + length) - take_rows(self.running, first)

@@ -1,7 +1,5 @@
 """Rows that each stand for several identical observations."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -14,7 +12,7 @@ from jaxci._designs.units import Units
 from jaxci._kernels.draws import Draw, Guarantees
 from jaxci._kernels.samplers import binomial
 from jaxci._kernels.words import Streams, lane_count, word
-from jaxci._types import Array, Counts
+from jaxci._types import Arrays, Counts, Item, Vector
 
 
 class Frequencies(Grouping):
@@ -25,7 +23,7 @@ class Frequencies(Grouping):
     1000 0.0095
     """
 
-    def __init__(self, counts: Any) -> None:
+    def __init__(self, counts: Item) -> None:
         self._counts = RowLabels(counts, "The counts of Frequencies")
 
     def sampling(self, sample: Sample) -> Sampling:
@@ -50,7 +48,7 @@ class _Multinomial(Draw):
     """Σf draws from rows of frequency f, as one conditional binomial for each row."""
 
     n: int = static()
-    frequencies: Array
+    frequencies: Vector
 
     def guarantees(self) -> Guarantees:
         total = int(self.frequencies.sum())
@@ -60,9 +58,10 @@ class _Multinomial(Draw):
         frequencies = jnp.asarray(self.frequencies, widest_float())
         rest = jnp.cumsum(frequencies[::-1])[::-1]
 
-        def draw(left: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        def draw(left: Vector, row: Arrays) -> tuple[Vector, Vector]:
             count = binomial(word(states, row[0]), left, row[1])
             return left - count, count
 
         rows = (jnp.arange(self.n), frequencies / jnp.maximum(rest, 1))
-        return lax.scan(draw, jnp.full(lane_count(states), rest[0]), rows)[1].T
+        total: Vector = jnp.full(lane_count(states), rest[0])
+        return lax.scan(draw, total, rows)[1].T

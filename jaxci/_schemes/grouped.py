@@ -1,7 +1,6 @@
 """Strata and clusters: the ordinary bootstrap, of units that the labels make of the rows."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -9,7 +8,7 @@ from jaxci._data.axes import require_same_rows
 from jaxci._designs.labels import RowLabels, codes_of
 from jaxci._designs.scheme import Grouping, Sample, Sampling
 from jaxci._designs.units import Units
-from jaxci._types import Array
+from jaxci._types import Array, Item, Vector
 
 
 def _by_stratum(stratum: Array) -> tuple[Array, Array]:
@@ -30,7 +29,7 @@ class Strata(Grouping):
     0.08
     """
 
-    def __init__(self, labels: Any) -> None:
+    def __init__(self, labels: Item) -> None:
         self._labels = RowLabels(labels, "The labels of Strata")
 
     def sampling(self, sample: Sample) -> Sampling:
@@ -52,7 +51,7 @@ class Clusters(Grouping):
     2.3
     """
 
-    def __init__(self, ids: Any, strata: Any = None) -> None:
+    def __init__(self, ids: Item, strata: Item | None = None) -> None:
         self._ids = RowLabels(ids, "The ids of Clusters")
         self._strata = None if strata is None else RowLabels(strata, "The strata of Clusters")
         if self._strata is not None:
@@ -70,7 +69,7 @@ class Clusters(Grouping):
         codes = None if self._strata is None else codes_of(self._strata.for_rows(sample))
         if codes is None or codes.max() == 0:
             return Units(rows, count, cluster, clustered=True)
-        stratum = np.empty(count, np.intp)
+        stratum: Vector = np.empty(count, np.intp)
         stratum[cluster] = codes
         if (split := stratum[cluster] != codes).any():
             raise ValueError(

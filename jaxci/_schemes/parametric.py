@@ -1,12 +1,11 @@
 """The parametric bootstrap, whose resamples come from a model and not from the rows."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 from jaxci import _options as options
 from jaxci._designs.scheme import Sample, Sampling, Scheme
 from jaxci._designs.units import Units
+from jaxci._types import Function
 
 
 class Parametric(Scheme):
@@ -20,7 +19,7 @@ class Parametric(Scheme):
     0.10
     """
 
-    def __init__(self, sampler: Callable[..., Any]) -> None:
+    def __init__(self, sampler: Function) -> None:
         options.function("sampler", sampler, "sampler(key, *data)")
         self._sampler = sampler
 

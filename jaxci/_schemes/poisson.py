@@ -8,7 +8,7 @@ from jaxci._designs.units import Units
 from jaxci._kernels.draws import RARE_DEVIATIONS, Draw, Guarantees
 from jaxci._kernels.samplers import poisson_one
 from jaxci._kernels.words import Streams, word
-from jaxci._types import Array, Counts
+from jaxci._types import Counts, Operand
 
 
 class Poisson(Scheme):
@@ -20,9 +20,8 @@ class Poisson(Scheme):
     """
 
     def sampling(self, sample: Sample) -> Sampling:
-        return Sampling(
-            Units.each_row(sample.rows), PoissonCounts(sample.rows), no_acceleration=None
-        )
+        units = Units.each_row(sample.rows)
+        return Sampling(units, PoissonCounts(sample.rows), no_acceleration=None)
 
 
 @pytree
@@ -30,7 +29,7 @@ class PoissonCounts(Draw):
     """An independent Poisson(1) count for each row. `first_row` numbers a stream's blocks on."""
 
     n: int = static()
-    first_row: Array = 0
+    first_row: Operand = 0
 
     def guarantees(self) -> Guarantees:
         reach = RARE_DEVIATIONS * self.n**0.5

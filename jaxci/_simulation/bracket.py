@@ -1,7 +1,7 @@
 """The minimum of an expectation, between two estimators of opposite bias (Troffaes 2018)."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias
 
@@ -19,24 +19,28 @@ from jaxci._execution.progress import progress_bar
 from jaxci._execution.runner import Runner
 from jaxci._kernels.search import AmongCandidates, InBox
 from jaxci._mode import mode
-from jaxci._results.interval import build, frozen
+from jaxci._results.draft import Draft, frozen
 from jaxci._results.kinds import MinimumResult
 from jaxci._results.level import Level
 from jaxci._results.output import BadOutput, Output
 from jaxci._results.replicates import mean_and_error
 from jaxci._results.status import Status, flag
-from jaxci._simulation.simulators import Simulation
+from jaxci._simulation.simulators import Simulation, Simulator
 from jaxci._tracing.build import TRACER_ERRORS, trace
 from jaxci._tracing.faithful import faithfully
 from jaxci._tracing.program import Program
 from jaxci._tracing.steps import find_step
-from jaxci._types import Array
+from jaxci._types import Array, Arrays, Function
 
 Upper: TypeAlias = Literal["independent", "reuse"]
 
 Search: TypeAlias = Literal["auto", "gradient", "kiefer-wolfowitz"]
 
-_VALUES_AT_ONCE = 2**22
+_VALUES_AT_ONCE = 2**22  # drawn for a group of replications: 32 MB
+_POINTS_HELD = 8  # at which a search evaluates the sample at once
+_MOST_RIVALS = 64  # optimisers that are compared on the pooled draws, each for one pass over them
+# An effective size has collapsed below both this share of n and this many times √n.
+_LEAST_SHARE, _LEAST_ROOTS = 0.1, 3
 
 
 @pytree
@@ -45,10 +49,10 @@ class _SampleMean:
 
     program: Program
 
-    def __call__(self, t: Array, sample: list[Array]) -> tuple[Array, Array]:
+    def __call__(self, t: Array, sample: Arrays) -> tuple[Array, Array]:
         values, *log_weights = jax.vmap(lambda *row: self.program(t, *row))(*sample)
         if not log_weights:
-            return values.mean(), jnp.full((), len(values), values.dtype)
+            return jnp.mean(values), jnp.full((), len(values), values.dtype)
         weights = jax.nn.softmax(log_weights[0])
         return jnp.where(weights == 0, 0, weights * values).sum(), 1 / (weights**2).sum()
 
@@ -96,7 +100,7 @@ class _Domain:
         if (candidates is None) == (bounds is None):
             raise TypeError("Give either candidates, a list of values of t, or bounds=(low, high).")
         if candidates is not None:
-            points = np.asarray(candidates)
+            points: Array = np.asarray(candidates)
             if points.ndim == 0 or points.size == 0 or points.dtype.kind not in "biuf":
                 raise ValueError("candidates must be a non-empty list of numbers or of vectors.")
             points = points.astype(np.float64 if points.dtype.kind == "f" else np.int64)
@@ -130,8 +134,8 @@ def _corners(bounds: Any) -> Array:
 
 
 def _trace_draw(
-    terms: Callable[..., list[Any]],
-    functions: list[Any],
+    terms: Function,
+    functions: Sequence[Function],
     domain: _Domain,
     simulation: Simulation,
     pairs: list[Array],
@@ -163,9 +167,9 @@ def _trace_draw(
 
 
 def bound_minimum(
-    terms: Callable[..., list[Any]],
-    functions: list[Any],
-    simulator: Any,
+    terms: Function,
+    functions: Sequence[Function],
+    simulator: Simulator,
     name: str,
     sign: int = 1,
     *,
@@ -177,18 +181,16 @@ def bound_minimum(
     n_starts: int = 8,
     upper: Upper = "independent",
     confidence_level: float = 0.95,
-    alternative: str = "two-sided",
-    simultaneous: str | None = None,
-    rng: Any = None,
-    devices: Any = None,
+    alternative: options.Alternative = "two-sided",
+    simultaneous: options.Simultaneous | None = None,
+    rng: options.Rng = None,
+    devices: options.DeviceChoice = None,
     progress: bool = False,
 ) -> MinimumResult:
     """`terms(t, *observation)` gives a draw's value, and any log importance weight."""
     require_untraced(name)
-    level, domain = (
-        Level.of(confidence_level, alternative, simultaneous),
-        _Domain.of(candidates, bounds),
-    )
+    level = Level.of(confidence_level, alternative, simultaneous)
+    domain = _Domain.of(candidates, bounds)
     n = options.count("n_samples", n_samples)
     count = options.count("n_replications", n_replications, least=2)
     method = options.choice("method", method, Search)
@@ -215,35 +217,26 @@ def bound_minimum(
             pairs = samples(first, group)
             # A CPU takes them one by one: under vmap each would last as long as the longest.
             lanes = None if mode().accelerator else 1
-            job = Job(
-                _Replications(mean, search, pairs, independent), 8 * n * program.code.cost, lanes
-            )
+            task = _Replications(mean, search, pairs, independent)
+            job = Job(task, _POINTS_HELD * n * program.code.cost, lanes)
             for _, rows in runner.chunks(job, min(group, count - first)):
                 parts.append(rows)
                 advance(len(rows))
     found = join(parts)
-    best = np.asarray(_best_on_all(mean, found[:64, 3:].astype(points.dtype), pairs))
+    rivals = found[:_MOST_RIVALS, 3:].astype(points.dtype)
+    best = np.asarray(_best_on_all(mean, rivals, pairs))
 
     estimators = (sign * found[:, :2])[:, ::sign]
     means, errors = mean_and_error(estimators)
     ends = means + np.array([-1, 1]) * level.critical(1, count - 1) * errors
     size, weighted = found[:, 2].mean(), len(program.code.outputs) > 1
     status = flag(means[0] > means[1], Status.BOUNDS_CROSSED)
-    status |= flag(weighted and size < min(n / 10, 3 * math.sqrt(n)), Status.LOW_EFFECTIVE_SIZE)
-    return build(
-        MinimumResult,
-        Output.of_shape(()),
-        level,
-        means.mean(keepdims=True),
-        ends[:, None],
-        errors.max(keepdims=True),
-        status,
-        {Status.LOW_EFFECTIVE_SIZE: f"{size:.1f} of {n:,}"},
-        method=name.replace("_", " "),
-        n=2 * n * count,
-        seed=simulation.seed.number,
-        lower=means[0],
-        upper=means[1],
-        argmin=frozen(best).reshape(domain.shape)[()],
-        effective_sample_size=size if weighted else None,
-    )
+    collapsed = weighted and size < min(_LEAST_SHARE * n, _LEAST_ROOTS * math.sqrt(n))
+    status |= flag(collapsed, Status.LOW_EFFECTIVE_SIZE)
+    details = {Status.LOW_EFFECTIVE_SIZE: f"{size:.1f} of {n:,}"}
+    middle, error = means.mean(keepdims=True), errors.max(keepdims=True)
+    draft = Draft(Output.of_shape(()), level, middle, error, status, ends[:, None], details)
+    fields = draft.shaped(lower=means[:1], upper=means[1:])
+    fields["argmin"] = frozen(best).reshape(domain.shape)[()]
+    fields |= {"effective_sample_size": size if weighted else None, "seed": simulation.seed.number}
+    return draft.result(MinimumResult, name.replace("_", " "), 2 * n * count, **fields)

@@ -8,23 +8,32 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxci import _options as options
-from jaxci._arrays import namespace, pytree, static
+from jaxci._arrays import add_up, namespace, pytree, static
 from jaxci._execution.entry import entry_point, require_untraced
-from jaxci._execution.job import Job
+from jaxci._execution.job import FEW_OUTPUTS, Job
 from jaxci._execution.progress import progress_bar
 from jaxci._execution.runner import Runner
 from jaxci._forms.gather import Stacked
 from jaxci._kernels.words import replicate_keys
-from jaxci._results.interval import Interval, build, shaped
+from jaxci._results.draft import Draft
+from jaxci._results.interval import Interval
 from jaxci._results.kinds import CoverageResult
 from jaxci._results.level import Level
 from jaxci._results.output import BadOutput, Output, flatten_value
 from jaxci._results.status import Status, flag, muted
-from jaxci._simulation.simulators import JaxSimulation, Observations, Simulation, nan_error
+from jaxci._simulation.simulators import (
+    JaxSimulation,
+    Observations,
+    Simulation,
+    Simulator,
+    nan_error,
+)
 from jaxci._tracing.build import trace
 from jaxci._tracing.faithful import RoundedClosure, faithfully
 from jaxci._tracing.program import Program
-from jaxci._types import Array
+from jaxci._types import Array, Function, Ids, Operand, SeedBits, Tree
+
+_VALUES_AT_ONCE = 2**20  # drawn on the host for a group of experiments: 8 MB
 
 _DATA, _KEYS = 0, 1  # streams
 
@@ -36,7 +45,7 @@ class _DataSets:
     drawn: Observations
     n: int = static()
 
-    def __call__(self, ids: Array) -> list[Array]:
+    def __call__(self, ids: Ids) -> list[Array]:
         leaves = self.drawn((ids[:, None] * self.n + jnp.arange(self.n)).ravel())
         return [leaf.reshape(len(ids), self.n, *leaf.shape[1:]) for leaf in leaves]
 
@@ -47,14 +56,13 @@ class _Experiments:
 
     procedure: Program
     data_sets: Callable[[Array], list[Array]]
-    seed: Array
-    first: Array  # the number of the data set with id 0
+    seed: SeedBits
+    first: Operand  # the number of the data set with id 0
 
-    def __call__(self, ids: Array) -> tuple[Array, Array]:
+    def __call__(self, ids: Ids) -> tuple[Array, Array]:
         leaves = self.data_sets(ids)
-        missing = (
-            sum(jnp.isnan(leaf).reshape(*leaf.shape[:2], -1).any(axis=2) for leaf in leaves) > 0
-        )
+        holes = (jnp.isnan(leaf).reshape(*leaf.shape[:2], -1).any(axis=2) for leaf in leaves)
+        missing = add_up(holes) > 0
         keys = replicate_keys(self.seed, self.first + ids, _KEYS)
         ends = jax.vmap(self.procedure)(keys, *leaves)[0]
         return ends, jnp.where(jnp.any(missing, axis=1), jnp.argmax(missing, axis=1), -1)
@@ -63,40 +71,35 @@ class _Experiments:
 class _Study:
     output: Output
 
-    def __init__(self, procedure: Callable[..., Any], simulation: Simulation, n: int) -> None:
-        self.procedure, self.simulation, self.n = procedure, simulation, n
+    def __init__(self, procedure: Function, source: Simulation, n: int) -> None:
+        self.procedure, self.source, self.n = procedure, source, n
 
     def ends(self, key: Array, *leaves: Array) -> list[Array]:
-        result = self.procedure(key, *self.simulation.items(leaves))
-        pair = getattr(result, "confidence_interval", result)
+        result = self.procedure(key, *self.source.items(leaves))
+        pair: Any = getattr(result, "confidence_interval", result)
         if not (isinstance(pair, tuple | list) or np.ndim(pair)) or len(pair) != 2:
             raise BadOutput("procedure(key, *data) must return an interval, or a pair (low, high).")
         (low, self.output), (high, _) = flatten_value(pair[0]), flatten_value(pair[1])
-        status = (
-            flatten_value(result.status)[0] if isinstance(result, Interval) else np.zeros(len(low))
-        )
+        flagged = isinstance(result, Interval)
+        status = flatten_value(result.status)[0] if flagged else np.zeros(len(low))
         return [namespace(low, high, status).stack([low, high, status])]
 
     def _data_sets(self, count: int) -> Iterator[tuple[int, list[Array]]]:
-        group = min(max(2**20 // (self.n * self.simulation.width), 1), count)
+        group = min(max(_VALUES_AT_ONCE // (self.n * self.source.width), 1), count)
         for first in range(0, count, group):
-            leaves = self.simulation.leaves(
-                _DATA, first * self.n, min(group, count - first) * self.n
-            )
+            leaves = self.source.leaves(_DATA, first * self.n, min(group, count - first) * self.n)
             yield first, [leaf.reshape(-1, self.n, *leaf.shape[1:]) for leaf in leaves]
 
     def run(self, count: int) -> Iterator[Array]:
         """Batches of experiments, each with axes (experiment, low or high or status, output)."""
-        simulation = self.simulation
-        if isinstance(simulation, JaxSimulation):
-            kinds = [
-                simulation.program.code.kinds[slot] for slot in simulation.program.code.outputs
-            ]
+        source = self.source
+        if isinstance(source, JaxSimulation):
+            kinds = [source.program.code.kinds[slot] for slot in source.program.code.outputs]
             specs: list[Any] = [jax.ShapeDtypeStruct((self.n, *k.shape), k.dtype) for k in kinds]
         else:
-            specs = simulation.leaves(_DATA, 0, self.n)
+            specs = source.leaves(_DATA, 0, self.n)
         try:
-            key = jax.eval_shape(simulation.seed.key)
+            key = jax.eval_shape(source.seed.key)
             program = faithfully(self.procedure, lambda: trace(self.ends, key, *specs))
         except (BadOutput, RoundedClosure):
             raise
@@ -105,29 +108,23 @@ class _Study:
         return self._vmapped(program, count)
 
     def _vmapped(self, program: Program, count: int) -> Iterator[Array]:
-        simulation, cost = self.simulation, program.code.cost
-        if isinstance(simulation, JaxSimulation):
-            sources: Any = [(0, count, _DataSets(simulation.task(_DATA), self.n))]
-            cost += self.n * simulation.program.code.cost
+        source, cost = self.source, program.code.cost
+        if isinstance(source, JaxSimulation):
+            groups: Any = [(0, count, _DataSets(source.task(_DATA), self.n))]
+            cost += self.n * source.program.code.cost
         else:
-            sources = (
-                (i, len(sets[0]), Stacked(tuple(sets))) for i, sets in self._data_sets(count)
-            )
-        for first, many, source in sources:
-            job = Job(
-                _Experiments(program, source, simulation.seed.bits, np.int64(first)),
-                cost,
-                small_output=self.output.size <= 16,
-                least_lanes=1,
-            )
-            for start, (ends, missing) in simulation.runner.chunks(job, many):
+            groups = ((i, len(sets[0]), Stacked(tuple(sets))) for i, sets in self._data_sets(count))
+        for first, many, data_sets in groups:
+            task = _Experiments(program, data_sets, source.seed.bits, np.int64(first))
+            job = Job(task, cost, small_output=self.output.size <= FEW_OUTPUTS, least_lanes=1)
+            for start, (ends, missing) in source.runner.chunks(job, many):
                 if len(failed := np.flatnonzero(missing >= 0)):
                     raise nan_error((first + start + failed[0]) * self.n + missing[failed[0]])
                 yield ends
 
     def _on_host(self, count: int) -> Iterator[Array]:
         for first, sets in self._data_sets(count):
-            keys = replicate_keys(self.simulation.seed.bits, first + np.arange(len(sets[0])), _KEYS)
+            keys = replicate_keys(self.source.seed.bits, first + np.arange(len(sets[0])), _KEYS)
             for key, *leaves in zip(keys, *sets, strict=True):
                 with muted():
                     ends = self.ends(key, *leaves)[0]
@@ -152,18 +149,18 @@ def _flat_truth(truth: Any, output: Output) -> Array:
 
 @entry_point
 def coverage(
-    procedure: Callable[..., Any],
-    simulator: Any,
+    procedure: Function,
+    simulator: Simulator,
     *,
-    truth: Any,
+    truth: Tree,
     n: int,
     n_experiments: int = 1000,
     confidence_level: float = 0.95,
-    alternative: str = "two-sided",
-    simultaneous: str | None = None,
-    rng: Any = None,
+    alternative: options.Alternative = "two-sided",
+    simultaneous: options.Simultaneous | None = None,
+    rng: options.Rng = None,
     batch: int | None = None,
-    devices: Any = None,
+    devices: options.DeviceChoice = None,
     progress: bool = False,
 ) -> CoverageResult:
     """How often `procedure(key, *data)`, on `n` simulated rows, gives an interval around `truth`.
@@ -190,9 +187,8 @@ def coverage(
             low, high, status = ends.swapaxes(0, 1)
             made = ~np.isnan(low) & ~np.isnan(high)
             below, above = made & (value < low), made & (value >= low) & (value > high)
-            totals += np.sum(
-                [below, above, ~made, status != 0, np.where(made, high - low, 0)], axis=1
-            )
+            widths = np.where(made, high - low, 0)
+            totals += np.sum([below, above, ~made, status != 0, widths], axis=1)
             advance(len(ends))
 
     below, above, failed, flagged, width = totals
@@ -200,21 +196,10 @@ def coverage(
     z = level.critical(output.size)
     centre = (share + z**2 / (2 * count)) / (1 + z**2 / count)
     spread = np.sqrt(share * (1 - share) / count + (z / (2 * count)) ** 2) / (1 + z**2 / count)
-    return build(
-        CoverageResult,
-        output,
-        level,
-        share,
-        np.clip(level.around(centre, spread), 0, 1),
-        np.sqrt(share * (1 - share) / count),
-        flag(failed > 0, Status.NONFINITE),
-        {Status.NONFINITE: f"in {failed.max():,.0f} experiments, which count as misses"},
-        method="coverage",
-        n=count,
-        seed=study.simulation.seed.number,
-        miss_low=shaped(output, below / count),
-        miss_high=shaped(output, above / count),
-        mean_width=shaped(output, width / (count - failed)),
-        n_failed=shaped(output, failed.astype(int)),
-        n_flagged=shaped(output, flagged.astype(int)),
-    )
+    ends, error = np.clip(level.around(centre, spread), 0, 1), np.sqrt(share * (1 - share) / count)
+    details = {Status.NONFINITE: f"in {failed.max():,.0f} experiments, which count as misses"}
+    draft = Draft(output, level, share, error, flag(failed > 0, Status.NONFINITE), ends, details)
+    fields = draft.shaped(n_failed=failed.astype(int), n_flagged=flagged.astype(int))
+    fields |= draft.shaped(miss_low=below / count, miss_high=above / count)
+    fields |= draft.shaped(mean_width=width / (count - failed))
+    return draft.result(CoverageResult, "coverage", count, seed=study.source.seed.number, **fields)

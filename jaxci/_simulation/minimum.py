@@ -1,33 +1,37 @@
 """The public calls that bound a minimum: of an expectation, or over a set of distributions."""
 
-from collections.abc import Callable
-from typing import Any, TypedDict, Unpack
+from collections.abc import Sequence
+from typing import TypedDict, Unpack
+
+import numpy.typing as npt
 
 from jaxci import _options as options
 from jaxci._execution.entry import entry_point
 from jaxci._results.kinds import MinimumResult
 from jaxci._simulation.bracket import Search, Upper, bound_minimum
+from jaxci._simulation.simulators import Simulator
+from jaxci._types import Array, Function
 
 
 class Options(TypedDict, total=False):
-    candidates: Any
-    bounds: Any
+    candidates: npt.ArrayLike | None
+    bounds: Sequence[npt.ArrayLike] | Array | None
     n_samples: int
     n_replications: int
     method: Search
     n_starts: int
     upper: Upper
     confidence_level: float
-    alternative: str
-    simultaneous: str | None
-    rng: Any
-    devices: Any
+    alternative: options.Alternative
+    simultaneous: options.Simultaneous | None
+    rng: options.Rng
+    devices: options.DeviceChoice
     progress: bool
 
 
 @entry_point
 def minimum(
-    objective: Callable[..., Any], simulator: Any, **settings: Unpack[Options]
+    objective: Function, simulator: Simulator, **settings: Unpack[Options]
 ) -> MinimumResult:
     """An interval for the least, over t, of the expectation of `objective(t, *observation)`.
 
@@ -44,19 +48,23 @@ def minimum(
     True
     """
     options.function("objective", objective, "objective(t, *observation)")
-    return bound_minimum(
-        lambda *args: [objective(*args)], [objective], simulator, "minimum", **settings
-    )
+    terms = lambda *args: [objective(*args)]
+    return bound_minimum(terms, [objective], simulator, "minimum", **settings)
 
 
 def _prevision(
-    sign: int, gamble: Any, log_density: Any, simulator: Any, proposal: Any, settings: Options
+    sign: int,
+    gamble: Function,
+    log_density: Function,
+    simulator: Simulator,
+    proposal: Function,
+    settings: Options,
 ) -> MinimumResult:
     options.function("gamble", gamble, "gamble(*observation)")
     options.function("log_density", log_density, "log_density(t, *observation)")
     options.function("proposal_log_density", proposal, "proposal_log_density(*observation)")
 
-    def terms(t: Any, *row: Any) -> list[Any]:
+    def terms(t: Array, *row: object) -> list[Array]:
         return [sign * gamble(*row), log_density(t, *row) - proposal(*row)]
 
     name = "lower_prevision" if sign > 0 else "upper_prevision"
@@ -65,10 +73,10 @@ def _prevision(
 
 @entry_point
 def lower_prevision(
-    gamble: Callable[..., Any],
-    log_density: Callable[..., Any],
-    simulator: Any,
-    proposal_log_density: Callable[..., Any],
+    gamble: Function,
+    log_density: Function,
+    simulator: Simulator,
+    proposal_log_density: Function,
     **settings: Unpack[Options],
 ) -> MinimumResult:
     """The least expectation of `gamble(*observation)` over the densities `log_density(t, ...)`.
@@ -88,10 +96,10 @@ def lower_prevision(
 
 @entry_point
 def upper_prevision(
-    gamble: Callable[..., Any],
-    log_density: Callable[..., Any],
-    simulator: Any,
-    proposal_log_density: Callable[..., Any],
+    gamble: Function,
+    log_density: Function,
+    simulator: Simulator,
+    proposal_log_density: Function,
     **settings: Unpack[Options],
 ) -> MinimumResult:
     """The greatest expectation: minus the `lower_prevision` of minus the gamble.

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -19,23 +18,28 @@ from jaxci._execution.progress import progress_bar
 from jaxci._execution.runner import Runner
 from jaxci._forms.form import Form, RestsOnRanks
 from jaxci._forms.gradients import jacobians
-from jaxci._forms.means import MeansForm
+from jaxci._forms.means import LEAST_PADDED_ROWS, MeansForm
 from jaxci._inference.choice import require_same_formula, require_smooth, smooth_form
 from jaxci._inference.linear import delta_interval, through_jacobian
 from jaxci._moments import PowerSums
-from jaxci._results.interval import Interval, build, level_of
+from jaxci._results.draft import Draft
+from jaxci._results.interval import Interval, level_of
 from jaxci._results.kinds import SimulationResult
 from jaxci._results.level import Level
 from jaxci._results.output import Output
 from jaxci._results.status import Status, flag, muted
-from jaxci._simulation.simulators import Simulation
+from jaxci._simulation.simulators import Simulation, Simulator
 from jaxci._statistics.recognise import as_statistic
 from jaxci._statistics.statistic import Statistic
-from jaxci._types import Array
+from jaxci._types import Array, Function
 
 _Method: TypeAlias = Literal["sequential", "two-stage"]
 
-_DRAWS_IN_A_TAIL = 50
+_DRAWS_IN_A_TAIL = 50  # with fewer beyond a quantile, its standard error is too rough to stop on
+_MOST_PILOT_DRAWS = 2**16  # that are held to find the statistic's form
+# While n must grow more than threefold, a stride goes this share of the way, and eightfold at most.
+_FAR, _SHARE_OF_THE_WAY, _LONGEST_STRIDE = 3, 0.6, 8
+_SHORTEST_STRIDE, _BLIND_STRIDE = 1.01, 4  # near the goal, and while the draws cannot tell
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,20 +48,16 @@ class _Goal:
     relative: float
 
     @staticmethod
-    def of(abs_error: Any, rel_error: Any) -> "_Goal":
+    def of(abs_error: float | None, rel_error: float | None) -> "_Goal":
         if abs_error is None and rel_error is None:
             raise TypeError("Give abs_error or rel_error: the half-width wanted for the interval.")
-        return _Goal(
-            0 if abs_error is None else options.positive("abs_error", abs_error),
-            0 if rel_error is None else options.positive("rel_error", rel_error),
-        )
+        absolute = 0 if abs_error is None else options.positive("abs_error", abs_error)
+        return _Goal(absolute, 0 if rel_error is None else options.positive("rel_error", rel_error))
 
     def factors(self, result: Interval) -> Array:
         """For each output, the factor by which n must grow. NaN where the result cannot tell."""
         output = Output.of(result.estimate)
-        estimate, error = (
-            np.asarray(output.flatten(x)) for x in (result.estimate, result.standard_error)
-        )
+        estimate, error = map(output.flatten, (result.estimate, result.standard_error))
         allowed = np.maximum(self.absolute, self.relative * np.abs(estimate))
         level = level_of(result)
         critical = level.chebyshev if result.method == "chebyshev" else level.critical
@@ -93,7 +93,7 @@ def required_samples(
 class _Tally:
     """The draws so far of one stream, and their delta-method interval."""
 
-    default_most = 10**7
+    default_most = 10**7  # which are all kept
 
     def __init__(self, statistic: Statistic, pilot: Form, level: Level) -> None:
         self.statistic, self.pilot, self.level = statistic, pilot, level
@@ -110,11 +110,10 @@ class _Tally:
         self._blocks, design = [data], Design.of(data)
         if not isinstance(self.pilot, RestsOnRanks):
             # Rows that count zero times fill the data out to a size that is already compiled.
-            rows = max(ceil_power_of_two(self.n), 4096)
+            rows = max(ceil_power_of_two(self.n), LEAST_PADDED_ROWS)
             data = data.with_columns([pad_rows(column, rows) for column in data.columns])
-            design = Design.of_units(
-                [Units(rows, rows, frequencies=(np.arange(rows) < self.n) * 1.0)]
-            )
+            counted = (np.arange(rows) < self.n) * 1.0
+            design = Design.of_units([Units(rows, rows, frequencies=counted)])
         form = next(self.statistic.forms(data, design))
         return delta_interval(require_smooth(form, "run_until"), self.level)
 
@@ -122,7 +121,7 @@ class _Tally:
 class _MeansTally(_Tally):
     """Keeps the moments of the features, and no draws."""
 
-    default_most = 10**8
+    default_most = 10**8  # which cost only time
     pilot: MeansForm
     _moments: PowerSums
 
@@ -136,16 +135,9 @@ class _MeansTally(_Tally):
         require_same_formula(form, [(self.n,)], "run_until")
         at = (form.centres[0] + moments.mean,), (np.asarray(float(self.n)),)
         jacobian = np.asarray(jacobians(form.combine, *at)[0])
-        return through_jacobian(
-            form.output,
-            self.level,
-            Near(form.combine, *at, may_curve=form.findings.may_curve),
-            jacobian,
-            moments.covariance / self.n,
-            moments.skew_flags(jacobian),
-            gradient=None,
-            n=self.n,
-        )
+        g = Near(form.combine, *at, may_curve=form.findings.may_curve)
+        spread, status = moments.covariance / self.n, moments.skew_flags(jacobian)
+        return through_jacobian(form.output, self.level, g, jacobian, spread, status, n=self.n)
 
 
 def _flat_status(result: Interval) -> Array:
@@ -155,14 +147,16 @@ def _flat_status(result: Interval) -> Array:
 def _next_size(n: int, factor: float) -> int:
     """Long strides while the goal is far, and short ones near it, so as not to overshoot."""
     if np.isnan(factor):
-        return 4 * n
-    return math.ceil(n * (min(0.6 * factor, 8) if factor > 3 else max(factor, 1.01)))
+        return _BLIND_STRIDE * n
+    if factor > _FAR:
+        return math.ceil(n * min(_SHARE_OF_THE_WAY * factor, _LONGEST_STRIDE))
+    return math.ceil(n * max(factor, _SHORTEST_STRIDE))
 
 
 @entry_point
 def run_until(
-    statistic: Callable[..., Any],
-    simulator: Any,
+    statistic: Function,
+    simulator: Simulator,
     *,
     abs_error: float | None = None,
     rel_error: float | None = None,
@@ -170,11 +164,11 @@ def run_until(
     min_samples: int = 100,
     max_samples: int | None = None,
     confidence_level: float = 0.95,
-    alternative: str = "two-sided",
-    simultaneous: str | None = None,
-    rng: Any = None,
+    alternative: options.Alternative = "two-sided",
+    simultaneous: options.Simultaneous | None = None,
+    rng: options.Rng = None,
     batch: int | None = None,
-    devices: Any = None,
+    devices: options.DeviceChoice = None,
     progress: bool = False,
 ) -> SimulationResult:
     """Draw until the half-width of the delta method's interval is within either error.
@@ -190,30 +184,27 @@ def run_until(
     """
     require_untraced("run_until")
     recognised = as_statistic(statistic, [], "run_until")
-    goal, level = (
-        _Goal.of(abs_error, rel_error),
-        Level.of(confidence_level, alternative, simultaneous),
-    )
+    goal = _Goal.of(abs_error, rel_error)
+    level = Level.of(confidence_level, alternative, simultaneous)
     method = options.choice("method", method, _Method)
     least = options.count("min_samples", min_samples, least=2)
     most = None if max_samples is None else options.count("max_samples", max_samples, least=least)
     simulation = Simulation.of(simulator, rng, Runner.of(batch, devices))
 
-    first = simulation.data(simulation.leaves(0, 0, min(least, 2**16)))
+    first = simulation.data(simulation.leaves(0, 0, min(least, _MOST_PILOT_DRAWS)))
     pilot = smooth_form("run_until", recognised, first)
     kind = _MeansTally if isinstance(pilot, MeansForm) else _Tally
     refuse_scaling(pilot, "run_until")
     most = most or max(kind.default_most, least)
-    # With few draws beyond a quantile, its standard error is too rough to stop on.
     if isinstance(pilot, RestsOnRanks):
-        least = max(least, math.ceil(_DRAWS_IN_A_TAIL / max(pilot.tails().min(), 1e-300)))
+        tail = pilot.tails().min()
+        least = max(least, math.ceil(_DRAWS_IN_A_TAIL / tail) if tail else most + 1)
     with progress_bar(progress, None, "draws") as advance, muted():
 
         def extend(tally: _Tally, stream: int, n: int) -> Interval:
             missing = min(n, most) - tally.n
-            for block in map(
-                simulation.data, simulation.pieces(stream, tally.n, missing) if missing > 0 else ()
-            ):
+            pieces = simulation.pieces(stream, tally.n, missing) if missing > 0 else ()
+            for block in map(simulation.data, pieces):
                 tally.add(block)
                 advance(block.sizes[0])
             return tally.result()
@@ -238,16 +229,7 @@ def run_until(
 
     output = pilot.output
     estimate, error = output.flatten(result.estimate), output.flatten(result.standard_error)
-    return build(
-        SimulationResult,
-        output,
-        level,
-        estimate,
-        level.around(estimate, error),
-        error,
-        _flat_status(result) | flag(~settled, Status.MAX_SAMPLES),
-        {Status.MAX_SAMPLES: f"{most:,} draws"},
-        method=method,
-        n=tally.n,
-        seed=simulation.seed.number,
-    )
+    status = _flat_status(result) | flag(~settled, Status.MAX_SAMPLES)
+    details = {Status.MAX_SAMPLES: f"{most:,} draws"}
+    draft = Draft(output, level, estimate, error, status, details=details)
+    return draft.result(SimulationResult, method, tally.n, seed=simulation.seed.number)

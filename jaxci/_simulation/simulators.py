@@ -1,9 +1,10 @@
 """Numbered draws from a simulator, whether it is written in JAX or runs on the host."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
@@ -25,14 +26,20 @@ from jaxci._mode import mode
 from jaxci._tracing.build import TRACER_ERRORS, trace
 from jaxci._tracing.faithful import require_full_precision
 from jaxci._tracing.program import Program, has_same_numbers
-from jaxci._types import Array, Tree
+from jaxci._types import Array, Arrays, Function, Ids, Numbers, Operand, SeedBits, Tree
 
-_HOST_CALL = 2**16  # the most observations asked of a host simulator at once
+_HOST_CALL = 2**16  # the most observations asked of a host simulator at once; part of its stream
+_BLOCK_VALUES, _LEAST_BLOCK, _MOST_BLOCK = 2**19, 2**10, 2**16  # 4 MB, within these numbers of rows
+_VALUES_AT_ONCE = 2**18  # from one call of compiled code: 2 MB
+_SHAPE_TRIALS = 32  # draws, which show a varying shape unless it is rare
 
 
 @dataclass(frozen=True)
 class HostSimulator:
     function: Callable[[np.random.Generator, int], Any]
+
+
+Simulator: TypeAlias = Callable[[jax.Array], object] | HostSimulator
 
 
 def host_simulator(fn: Callable[[np.random.Generator, int], Any]) -> HostSimulator:
@@ -53,10 +60,10 @@ class Observations:
     """The leaves of the observations with these numbers."""
 
     program: Program
-    seed: Array
-    stream: Array
+    seed: SeedBits
+    stream: Operand
 
-    def __call__(self, ids: Array) -> list[Array]:
+    def __call__(self, ids: Ids) -> list[Array]:
         return jax.vmap(self.program)(replicate_keys(self.seed, ids, self.stream))
 
 
@@ -67,14 +74,14 @@ def nan_error(draw: int) -> ValueError:
     )
 
 
-def _shape_error(draw: int, found: Any, expected: Any) -> ValueError:
+def _shape_error(draw: int, found: object, expected: object) -> ValueError:
     return ValueError(
         f"The simulator's output changed shape at draw {draw}: {found} after {expected}. Every "
         "observation must have one shape; reduce a path of varying length to a few numbers."
     )
 
 
-class Simulation:
+class Simulation(ABC):
     """Independent streams of observations. `tree` is an observation's structure."""
 
     tree: Any
@@ -84,15 +91,15 @@ class Simulation:
         self.seed, self.runner = seed, runner
 
     @staticmethod
-    def of(simulator: Any, rng: Any, runner: Runner) -> "Simulation":
+    def of(simulator: Simulator, rng: options.Rng, runner: Runner) -> "Simulation":
         if isinstance(simulator, HostSimulator):
             require_untraced("A host simulator")
             return _HostSimulation(simulator, make_seed(rng, runner.devices), runner)
         options.function("simulator", simulator, "simulator(key), or come from host_simulator")
         return JaxSimulation(simulator, make_seed(rng, runner.devices), runner)
 
-    def _pieces(self, stream: int, start: int, count: int) -> Iterator[list[Array]]:
-        raise NotImplementedError
+    @abstractmethod
+    def _pieces(self, stream: int, start: int, count: int) -> Iterator[list[Array]]: ...
 
     def pieces(self, stream: int, start: int, count: int) -> Iterator[list[Array]]:
         """The leaves of draws start … start + count − 1, a piece at a time, free of NaN."""
@@ -123,7 +130,7 @@ class Simulation:
     def width(self) -> int:
         return max(sum(int(np.prod(shape)) for shape in self.shapes), 1)
 
-    def items(self, leaves: Any) -> tuple[Tree, ...]:
+    def items(self, leaves: Arrays) -> tuple[Tree, ...]:
         """The arguments of a function of the observations."""
         value = jax.tree.unflatten(self.tree, leaves)
         return tuple(value) if isinstance(value, tuple) else (value,)
@@ -134,14 +141,14 @@ class Simulation:
     @property
     def block(self) -> int:
         """The rows of a block: a power of two."""
-        return min(max(floor_power_of_two(2**19 / self.width), 2**10), 2**16)
+        return min(max(floor_power_of_two(_BLOCK_VALUES / self.width), _LEAST_BLOCK), _MOST_BLOCK)
 
     def blocks(self, stream: int, start: int, count: int) -> Iterator[Data]:
         return in_blocks(map(self.data, self.pieces(stream, start, count)), self.block)
 
 
 class JaxSimulation(Simulation):
-    def __init__(self, simulator: Callable[..., Any], seed: Seed, runner: Runner) -> None:
+    def __init__(self, simulator: Function, seed: Seed, runner: Runner) -> None:
         super().__init__(seed, runner)
 
         def flat(key: Array) -> list[Array]:
@@ -184,14 +191,17 @@ class JaxSimulation(Simulation):
 
     def _pieces(self, stream: int, start: int, count: int) -> Iterator[list[Array]]:
         cost = self.program.code.cost + self.width
-        job = Job(self.task(stream), cost, small_output=True, most_rows=2**18 // self.width)
+        job = Job(
+            self.task(stream), cost, small_output=True, most_rows=_VALUES_AT_ONCE // self.width
+        )
         with closing(self.runner.chunks(job, count, start)) as chunks:
             yield from (leaves for _, leaves in chunks)
 
 
-def _look_for_changing_shape(simulator: Callable[..., Any], seed: Seed) -> None:
+def _look_for_changing_shape(simulator: Function, seed: Seed) -> None:
     expected = None
-    for draw, key in enumerate([] if mode().traced else replicate_keys(seed.bits, np.arange(32))):
+    trials = np.arange(_SHAPE_TRIALS)
+    for draw, key in enumerate([] if mode().traced else replicate_keys(seed.bits, trials)):
         try:
             found = jax.tree.map(np.shape, simulator(key))
         except Exception:
@@ -241,14 +251,14 @@ class _HostSimulation(Simulation):
 
 @interval_method
 def simulate(
-    simulator: Any,
+    simulator: Simulator,
     n: int,
     *,
-    rng: Any = None,
+    rng: options.Rng = None,
     batch: int | None = None,
-    devices: Any = None,
+    devices: options.DeviceChoice = None,
     progress: bool = False,
-) -> Tree:
+) -> Numbers:
     """`n` independent observations from `simulator(key)`, stacked along axis 0.
 
     >>> def pair(key):
@@ -264,4 +274,4 @@ def simulate(
         leaves = simulation.task(0)(jnp.arange(count))
     else:
         leaves = simulation.leaves(0, 0, count, progress)
-    return jax.tree.unflatten(simulation.tree, leaves)
+    return cast(Numbers, jax.tree.unflatten(simulation.tree, leaves))

@@ -4,7 +4,6 @@ import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -20,14 +19,21 @@ from jaxci._forms.means import MeansForm
 from jaxci._forms.order import QuantileForm, of_each_row
 from jaxci._inference.choice import require_same_formula
 from jaxci._kernels.ranked import Quantiles, Ranked
-from jaxci._results.interval import build, shaped
+from jaxci._results.draft import Draft
 from jaxci._results.kinds import UnbiasedResult
 from jaxci._results.level import Level
 from jaxci._results.replicates import mean_and_error
 from jaxci._results.status import Status, flag
-from jaxci._simulation.simulators import Simulation
+from jaxci._simulation.simulators import Simulation, Simulator
 from jaxci._statistics.recognise import as_statistic
-from jaxci._types import Array
+from jaxci._types import Array, Function
+
+_PILOT_DRAWS = 64  # enough to find the statistic's form, and a centre for its sums
+# A bracket reaches this many standard errors, and this many draws for the sake of a thin tail.
+_BRACKET_ERRORS, _BRACKET_DRAWS = 9, 40
+# Each level is 2^-this as likely as the last. For a smooth statistic it must lie between 1, for a
+# finite cost, and 2, for a finite variance; for a quantile, between 1 and 1.5.
+_SMOOTH_DECAY, _QUANTILE_DECAY = 1.5, 1.25
 
 # Each function below maps a batch of replications, of `size` draws each, to the statistic on
 # their first `head` draws, their odd ones, their even ones and all: (4, replications, outputs).
@@ -41,9 +47,8 @@ def _of_means(form: MeansForm, blocks: Iterable[Data], size: int, head: int) -> 
         # Rows go last, where NumPy sums fastest.
         table = np.ascontiguousarray(table.T).reshape(table.shape[1], -1, rows)
         parts = table[..., : max(head - seen, 0)], table[..., 0::2], table[..., 1::2], table
-        sums += np.stack(
-            [np.vstack([p.sum(axis=2), np.full(p.shape[1], p.shape[2])]).T for p in parts]
-        )
+        with_sizes = (np.vstack([p.sum(axis=2), np.full(*p.shape[1:])]).T for p in parts)
+        sums += np.stack(list(with_sizes))
         seen += rows
     assert isinstance(sums, np.ndarray)
     return form.from_sums(sums.reshape(-1, sums.shape[2])).reshape(4, sums.shape[1], -1)
@@ -68,18 +73,17 @@ def _of_quantiles(form: QuantileForm, blocks: Iterator[Data], size: int, head: i
 class _NearQuantiles:
     """Streams one deep replication, keeping only the draws that could be one of its quantiles.
 
-    The first block brackets each quantile to nine standard errors. Other draws are moved to the
+    The first block brackets each quantile generously. Other draws are moved to the
     edge of a bracket, which keeps their order and so leaves every quantile as it is.
     """
 
     def __init__(self, rule: Quantiles, first: Array, head: int) -> None:
         self.rule, self.head, self.seen = rule, head, 0
         n, p = len(first), np.array(rule.p)
-        reach = 9 * np.sqrt(2 * n * p * (1 - p)) + 40
+        reach = _BRACKET_ERRORS * np.sqrt(2 * n * p * (1 - p)) + _BRACKET_DRAWS
         padded = np.concatenate([[-np.inf], np.sort(first), [np.inf]])
-        self.low, self.high = (
-            np.sort(padded[np.clip(n * p + side * reach, 0, n + 1).astype(int)]) for side in (-1, 1)
-        )
+        places = (np.clip(n * p + side * reach, 0, n + 1).astype(int) for side in (-1, 1))
+        self.low, self.high = (np.sort(padded[each]) for each in places)
         self.parts: list[list[tuple[Array, Array]]] = [[], [], []]
 
     def add(self, draws: Array) -> None:
@@ -107,18 +111,18 @@ class _NearQuantiles:
 
 @entry_point
 def unbiased(
-    statistic: Callable[..., Any],
-    simulator: Any,
+    statistic: Function,
+    simulator: Simulator,
     *,
     n_replications: int = 1000,
     burn_in: int = 10,
     max_level: int = 32,
     confidence_level: float = 0.95,
-    alternative: str = "two-sided",
-    simultaneous: str | None = None,
-    rng: Any = None,
+    alternative: options.Alternative = "two-sided",
+    simultaneous: options.Simultaneous | None = None,
+    rng: options.Rng = None,
     batch: int | None = None,
-    devices: Any = None,
+    devices: options.DeviceChoice = None,
     progress: bool = False,
 ) -> UnbiasedResult:
     """An estimate with no bias at all, of a function of means or a quantile.
@@ -142,14 +146,13 @@ def unbiased(
             "replication takes at least 2**(burn_in + 1) draws."
         )
     simulation = Simulation.of(simulator, rng, Runner.of(batch, devices))
-    pilot = simulation.data(simulation.leaves(0, 0, 64))
+    pilot = simulation.data(simulation.leaves(0, 0, _PILOT_DRAWS))
     form = recognised.best_form(pilot)
     on_parts: Callable[..., Array]
     if isinstance(form, MeansForm):
-        on_parts, p = partial(_of_means, form), 1 - 2**-1.5
+        on_parts, p = partial(_of_means, form), 1 - 2**-_SMOOTH_DECAY
     elif isinstance(form, QuantileForm):
-        # The p of a smooth statistic would give a quantile infinite variance.
-        on_parts, p = partial(_of_quantiles, form), 1 - 2**-1.25
+        on_parts, p = partial(_of_quantiles, form), 1 - 2**-_QUANTILE_DECAY
     else:
         raise TypeError(
             "unbiased needs a quantile from jaxci.stats, or a function of means: write the "
@@ -178,17 +181,8 @@ def unbiased(
             replicates[chosen] = head + (whole - (odd + even) / 2) / chance
 
     estimate, error = mean_and_error(replicates)
-    return build(
-        UnbiasedResult,
-        form.output,
-        level,
-        estimate,
-        level.around(estimate, error),
-        error,
-        flag((drawn >= cap).any(), Status.LEVEL_CAP),
-        {Status.NONFINITE: "a larger burn_in may avoid it"},
-        method="unbiased",
-        n=total,
-        seed=simulation.seed.number,
-        replicates=shaped(form.output, replicates),
-    )
+    status = flag((drawn >= cap).any(), Status.LEVEL_CAP)
+    details = {Status.NONFINITE: "a larger burn_in may avoid it"}
+    draft = Draft(form.output, level, estimate, error, status, details=details)
+    fields = draft.shaped(replicates=replicates)
+    return draft.result(UnbiasedResult, "unbiased", total, seed=simulation.seed.number, **fields)

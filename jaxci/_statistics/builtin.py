@@ -3,7 +3,6 @@
 from abc import abstractmethod
 from collections import OrderedDict
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import numpy as np
@@ -15,15 +14,13 @@ from jaxci._forms.fallback import plain_forms
 from jaxci._forms.form import Form
 from jaxci._results.output import Output
 from jaxci._statistics.statistic import Statistic
-from jaxci._types import Array, Tree
+from jaxci._types import Array, Sizes, Tree
 
 
 class Builtin(Statistic):
     """Of `items` data items. Its value has `own_shape`, and then the items' trailing shape."""
 
-    def __init__(
-        self, name: str, doc: str | None, items: int = 1, own_shape: tuple[int, ...] = ()
-    ) -> None:
+    def __init__(self, name: str, doc: str | None, items: int = 1, own_shape: Sizes = ()) -> None:
         self.__name__, self.__doc__, self._arity, self._own_shape = name, doc, items, own_shape
 
     def __repr__(self) -> str:
@@ -36,7 +33,7 @@ class Builtin(Statistic):
     @abstractmethod
     def fast_form(self, data: Data, design: Design, output: Output) -> Form: ...
 
-    def plain(self, *items: Any) -> Tree:
+    def plain(self, *items: object) -> Tree:
         value, keys = self.formula(*as_arrays(items)), table_keys(items)
         if keys is None:
             return value

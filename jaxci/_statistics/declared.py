@@ -1,7 +1,7 @@
 """Statistics whose form the user declares: `of_means` and `weighted`."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -17,7 +17,7 @@ from jaxci._forms.form import Form
 from jaxci._forms.traces import with_either_dtype
 from jaxci._results.output import BadOutput
 from jaxci._statistics.statistic import Statistic
-from jaxci._types import Tree
+from jaxci._types import Function
 
 
 class _Declared(Statistic):
@@ -40,14 +40,14 @@ class _Declared(Statistic):
 
 
 class OfMeans(_Declared):
-    def __init__(self, g: Callable[..., Any], features: Callable[..., Any] | None) -> None:
+    def __init__(self, g: Function, features: Function | None) -> None:
         self.g, self.features = g, features
         self.__name__, self.__doc__ = getattr(g, "__name__", "g"), getattr(g, "__doc__", None)
 
     def __repr__(self) -> str:
         return f"of_means({self.__name__})"
 
-    def plain(self, *items: Any) -> Any:
+    def plain(self, *items: object) -> object:
         columns = feature_columns(self.features, *items)
         return self.g(*jax.tree.map(lambda column: widen(column).mean(axis=0), columns))
 
@@ -55,9 +55,7 @@ class OfMeans(_Declared):
         return declared_means_form(self.g, self.features, data, design)
 
 
-def of_means(
-    g: Callable[..., Any] | None = None, features: Callable[..., Any] | None = None
-) -> Any:
+def of_means(g: Function | None = None, features: Function | None = None) -> Any:
     """The statistic `g(mean of each item)`. Also a decorator, with or without arguments.
 
     `features(*data)` gives a tuple of row-wise columns to average in place of the data.
@@ -83,13 +81,13 @@ def require_one_sample(data: Data, name: str) -> None:
 
 
 class Weighted(_Declared):
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Function) -> None:
         self._function = function
 
     def __repr__(self) -> str:
         return f"weighted({getattr(self._function, '__name__', 'fn')})"
 
-    def plain(self, *items: Any) -> Tree:
+    def plain(self, *items: object) -> object:
         first = jax.tree.leaves(items)[0]
         return self._function(namespace(first).full(len(first), 1 / len(first)), *items)
 
@@ -101,7 +99,7 @@ class Weighted(_Declared):
         return minding_ids(self.plain, super().forms(data, design))
 
 
-def weighted(fn: Callable[..., Any]) -> Statistic:
+def weighted(fn: Function) -> Statistic:
     """The statistic `fn(w, *data)`, where the row weights `w` sum to 1. Also a decorator.
 
     >>> spread = jaxci.weighted(lambda w, x: w @ (x - w @ x) ** 2)

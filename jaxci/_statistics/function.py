@@ -1,8 +1,8 @@
 """A plain function as a statistic."""
 
 import contextlib
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
@@ -13,31 +13,24 @@ from jaxci._forms.fallback import AS_PLAIN, host_only, plain_forms
 from jaxci._forms.form import Form
 from jaxci._forms.host import on_host
 from jaxci._forms.rewritten import rewritten_form
-from jaxci._forms.traces import trace_on, with_either_dtype
-from jaxci._results.output import Output
+from jaxci._forms.traces import Traced, trace_faithfully, trace_on, with_either_dtype
 from jaxci._statistics.statistic import Statistic
-from jaxci._tracing.faithful import faithfully
-from jaxci._tracing.program import Program
 from jaxci._tracing.row_axis import NoRewrite
-from jaxci._types import Array, Tree
+from jaxci._types import Array, Function
+
+_BEYOND_A_FLOAT = 64 - 53  # low bits of an integer that float64 may not hold
+_OVERFLOW = 1e-3  # an overflow changes a value by far more than this, and rounding by far less
 
 
 class PlainFunction(Statistic):
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Function) -> None:
         self._function = function
 
-    def plain(self, *items: Any) -> Tree:
+    def plain(self, *items: object) -> object:
         return self._function(*items)
 
-    def _trace(self, data: Data) -> tuple[Data, tuple[Program, Output]]:
-        traces = []
-
-        def once() -> Program:
-            traces.append(trace_on(self._function, data))
-            return traces[-1][0]
-
-        faithfully(self._function, once)
-        return data, traces[0]
+    def _trace(self, data: Data) -> tuple[Data, Traced]:
+        return data, trace_faithfully(self._function, partial(trace_on, self._function, data))
 
     def forms(self, data: Data, design: Design) -> Iterator[Form]:
         data = _with_exact_integers(self._function, data)
@@ -54,13 +47,13 @@ class PlainFunction(Statistic):
             return
         obstacle = AS_PLAIN
         try:
-            yield rewritten_form(function, numeric, design, *traced)
+            yield rewritten_form(function, numeric, design, traced)
         except NoRewrite as reason:
             obstacle = str(reason)
         yield from plain_forms(function, numeric, design, obstacle, traced)
 
 
-def _with_exact_integers(function: Callable[..., Any], data: Data) -> Data:
+def _with_exact_integers(function: Function, data: Data) -> Data:
     """Integers that a float would round stay whole, unless the function overflows them."""
 
     def value(columns: dict[Place, Array]) -> Array | None:
@@ -69,11 +62,12 @@ def _with_exact_integers(function: Callable[..., Any], data: Data) -> Data:
         return None
 
     def overflows(columns: dict[Place, Array]) -> bool:
-        coarse = {place: c >> 11 << 11 for place, c in columns.items()}  # a float holds these too
+        coarse = {p: c >> _BEYOND_A_FLOAT << _BEYOND_A_FLOAT for p, c in columns.items()}
         whole, real = value(coarse), value({p: c.astype(np.float64) for p, c in coarse.items()})
         if whole is None or real is None:
             return real is not None
-        return whole.shape != real.shape or not np.allclose(whole, real, 1e-3, 0, equal_nan=True)
+        alike = whole.shape == real.shape and np.allclose(whole, real, _OVERFLOW, 0, True)
+        return not alike
 
     exact = data.exact_integers
     if exact and overflows(exact):

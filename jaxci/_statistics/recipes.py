@@ -34,14 +34,13 @@ def _covariance(x: Array, y: Array) -> Array:
     return ((x - x.mean(axis=0)) * (y - y.mean(axis=0))).mean(axis=0)
 
 
-def variance_recipe(ddof: int, root: bool) -> Recipe:
+def spread(ddof: int, root: bool) -> Recipe:
     def from_moments(c: MomentContext, m1: Array, m2: Array) -> Array:
-        variance = c.variance(m1, m2) * c.n / (c.n - ddof)
-        return jnp.sqrt(variance) * c.scales[0] if root else variance * c.scales[0] * c.scales[0]
+        scaled = c.variance(m1, m2) * c.n / (c.n - ddof)
+        return jnp.sqrt(scaled) * c.scales[0] if root else scaled * c.scales[0] * c.scales[0]
 
-    return Recipe(
-        ((1,), (2,)), from_moments, lambda x: (x.std if root else x.var)(axis=0, ddof=ddof)
-    )
+    from_data = lambda x: (x.std if root else x.var)(axis=0, ddof=ddof)
+    return Recipe(((1,), (2,)), from_moments, from_data)
 
 
 MEAN = Recipe(((1,),), lambda c, m: m, lambda x: x.mean(axis=0), standardised=False)

@@ -1,8 +1,7 @@
 """Turns whatever was passed as the statistic into a Statistic."""
 
 import inspect
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,15 +15,16 @@ from jaxci._statistics.function import PlainFunction
 from jaxci._statistics.ranks import OrderStatistic
 from jaxci._statistics.recipes import MomentStatistic
 from jaxci._statistics.statistic import Statistic
+from jaxci._types import Function
 
 
 class _NumPyReduction(Statistic):
     """A built-in on a vector. On a matrix it keeps NumPy's meaning, and reduces every axis."""
 
-    def __init__(self, builtin: Statistic, function: Callable[..., Any]) -> None:
+    def __init__(self, builtin: Statistic, function: Function) -> None:
         self._builtin, self._function = builtin, function
 
-    def plain(self, *items: Any) -> object:
+    def plain(self, *items: object) -> object:
         return self._function(*items)
 
     def forms(self, data: Data, design: Design) -> Iterator[Form]:
@@ -41,8 +41,8 @@ class _NumPyReduction(Statistic):
 
 _BUILTINS = {
     "mean": MomentStatistic("mean", recipes.MEAN),
-    "var": MomentStatistic("var", recipes.variance_recipe(0, root=False)),
-    "std": MomentStatistic("std", recipes.variance_recipe(0, root=True)),
+    "var": MomentStatistic("var", recipes.spread(0, root=False)),
+    "std": MomentStatistic("std", recipes.spread(0, root=True)),
     "median": OrderStatistic("median", Quantiles((0.5,), linear=True)),
 }
 _KNOWN = {
@@ -52,7 +52,7 @@ _KNOWN = {
 }
 
 
-def as_statistic(statistic: Any, items: Sequence[Any], method: str) -> Statistic:
+def as_statistic(statistic: object, items: Sequence[object], method: str) -> Statistic:
     if not callable(statistic):
         swapped = any(map(callable, items))
         raise TypeError(

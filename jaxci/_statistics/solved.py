@@ -1,8 +1,8 @@
 """Statistics defined by an equation: `root` and `argmin`."""
 
 import numbers
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Iterator
+from functools import partial
 
 import jax
 import numpy as np
@@ -13,27 +13,25 @@ from jaxci._designs.design import Design
 from jaxci._forms.fallback import plain_forms
 from jaxci._forms.form import Form
 from jaxci._forms.solution import SolvedForm
-from jaxci._forms.traces import trace_of_columns, with_either_dtype
+from jaxci._forms.traces import trace_faithfully, trace_value, with_either_dtype
 from jaxci._mode import in_mode
 from jaxci._results.output import BadOutput, Output, flatten_value
 from jaxci._statistics.declared import require_one_sample
 from jaxci._statistics.statistic import Statistic
 from jaxci._tracing.build import Unfaithful
-from jaxci._tracing.faithful import faithfully
 from jaxci._tracing.program import Program
 from jaxci._tracing.slopes import with_true_slopes
-from jaxci._types import Array, Tree
+from jaxci._types import Function, Outputs, Tree
 
 
 class Solved(Statistic):
-    def __init__(self, function: Callable[..., Any], init: Tree, minimise: bool) -> None:
+    def __init__(self, function: Function, init: Tree, minimise: bool) -> None:
         self._name = "argmin" if minimise else "root"
         options.function("loss" if minimise else "psi", function, "of theta and one row")
         if isinstance(init, list) and all(isinstance(x, numbers.Real) for x in init):
             init = np.array(init, float)
-        if not all(
-            np.issubdtype(np.result_type(x), np.number) for x in jax.tree.leaves(init) or [""]
-        ):
+        leaves = jax.tree.leaves(init) or [""]
+        if not all(np.issubdtype(np.result_type(x), np.number) for x in leaves):
             raise TypeError(f"init must be a number, an array or a pytree of them, not {init!r}.")
         self._function, self._init, self._minimise = function, init, minimise
 
@@ -41,44 +39,39 @@ class Solved(Statistic):
         return f"{self._name}({getattr(self._function, '__name__', 'function')})"
 
     @in_mode()
-    def plain(self, *items: Any) -> Tree:
+    def plain(self, *items: object) -> Tree:
         form = self.best_form(prepare(items, nan_policy="propagate", least=1))
         return form.output.unflatten(form.estimate)
 
-    def _trace_row(self, data: Data, start: Array, output: Output) -> Program:
-        def flat(theta: Array, *row: Array) -> list[Array]:
-            value, _ = flatten_value(self._function(output.unflatten(theta), *data.items(row)))
-            if len(value) != (1 if self._minimise else output.size):
-                wanted = "one loss" if self._minimise else f"{output.size}, as many as theta has"
-                raise BadOutput(
-                    f"The function given to {self._name} gets one row and returned {len(value)} "
-                    f"values; it must return {wanted}."
-                )
-            return [value]
-
+    def _trace_row(self, data: Data, start: Outputs, output: Output) -> tuple[Data, Program]:
+        flat = lambda theta, *row: self._function(output.unflatten(theta), *data.items(row))
         row = [jax.ShapeDtypeStruct(column.shape[1:], column.dtype) for column in data.columns]
+        once = partial(trace_value, flat, [start, *row], data)
         try:
-            program = faithfully(
-                self._function, lambda: trace_of_columns(flat, data, [start, *row])
-            )
+            program, value = trace_faithfully(self._function, once)
         except Unfaithful as reason:
             raise Unfaithful(
                 f"The function given to {self._name} {reason}. Pass what varies from row to row "
                 "as data."
             ) from None
-        return with_true_slopes(program)
+        if value.size != (1 if self._minimise else output.size):
+            wanted = "one loss" if self._minimise else f"{output.size}, as many as theta has"
+            raise BadOutput(
+                f"The function given to {self._name} gets one row and returned {value.size} "
+                f"values; it must return {wanted}."
+            )
+        return data, with_true_slopes(program)
 
     def forms(self, data: Data, design: Design) -> Iterator[Form]:
         require_one_sample(data, self._name)
         start, output = flatten_value(self._init)
-        data, program = with_either_dtype(
-            lambda d: (d, self._trace_row(d, start, output)), data.numeric_part().widened()
-        )
+        attempt = partial(self._trace_row, start=start, output=output)
+        data, program = with_either_dtype(attempt, data.numeric_part().widened())
         yield SolvedForm(data, design, output, program, start, self._minimise)
         yield from plain_forms(self.plain, data, design)
 
 
-def root(psi: Callable[..., Any], init: Tree) -> Statistic:
+def root(psi: Function, init: Tree) -> Statistic:
     """The θ at which the mean of `psi(theta, *row)` is 0. θ is a scalar, a vector or a pytree.
 
     >>> rate = jaxci.root(lambda rate, x: 1 / rate - x, init=1.0)
@@ -88,7 +81,7 @@ def root(psi: Callable[..., Any], init: Tree) -> Statistic:
     return Solved(psi, init, minimise=False)
 
 
-def argmin(loss: Callable[..., Any], init: Tree) -> Statistic:
+def argmin(loss: Function, init: Tree) -> Statistic:
     """The θ that minimises the mean of `loss(theta, *row)`, which must be twice differentiable.
 
     >>> slope = jaxci.argmin(lambda b, x, y: (y - b * x) ** 2, init=0.0)

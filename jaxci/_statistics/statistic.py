@@ -2,11 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import Any, cast
+from typing import cast
 
-import numpy as np
-
-from jaxci import _options as options
 from jaxci._arrays import fetch
 from jaxci._data.checked import Data, prepare
 from jaxci._designs.design import Design
@@ -14,7 +11,7 @@ from jaxci._execution.entry import entry_point
 from jaxci._forms.form import Form
 from jaxci._mode import mode
 from jaxci._results.status import report
-from jaxci._types import Numbers
+from jaxci._types import Array, Item, Numbers
 
 
 class Statistic(ABC):
@@ -25,7 +22,7 @@ class Statistic(ABC):
         """The ways to compute it, fastest first. Each is built only if it is asked for."""
 
     @abstractmethod
-    def plain(self, *items: Any) -> object:
+    def plain(self, *items: object) -> object:
         """The textbook formula on arrays."""
 
     def best_form(self, data: Data) -> Form:
@@ -33,8 +30,8 @@ class Statistic(ABC):
         return next(self.forms(data, Design.of(data)))
 
     @entry_point
-    def __call__(self, *items: options.Item) -> Numbers:
-        sizes = {np.shape(item)[0] for item in items if getattr(item, "ndim", 0)}
+    def __call__(self, *items: Item) -> Numbers:
+        sizes = {len(cast(Array, item)) for item in items if getattr(item, "ndim", 0)}
         data = prepare(items, paired=len(sizes) < 2, nan_policy="propagate", least=1)
         if mode().traced:
             return cast(Numbers, self.plain(*data.items()))

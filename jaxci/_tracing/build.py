@@ -12,7 +12,7 @@ from jax.extend import core
 from jaxci._arrays import is_tracer, widest_float
 from jaxci._tracing import callbacks, fingerprint, nested
 from jaxci._tracing.program import Code, Kind, Op, Program
-from jaxci._types import Array
+from jaxci._types import Array, Arrays, Shaped
 
 TRACER_ERRORS = (
     jax.errors.ConcretizationTypeError,
@@ -33,9 +33,7 @@ def wants_32_bits(error: Exception) -> bool:
     return mismatch and widest_float() == np.float64 and not isinstance(error, TRACER_ERRORS)
 
 
-def trace(
-    function: Callable[..., Sequence[Array]], *inputs: Any, has_host: bool = False
-) -> Program:
+def trace(function: Callable[..., Arrays], *inputs: Shaped, has_host: bool = False) -> Program:
     """Trace a function of flat arrays, or of anything with their shapes and dtypes.
 
     With `has_host`, the function itself can stand in, so a doubtful trace is refused too.
@@ -52,9 +50,7 @@ def trace(
             raise error from None
 
 
-def _trace(
-    function: Callable[..., Sequence[Array]], inputs: Sequence[Any], has_host: bool
-) -> Program:
+def _trace(function: Callable[..., Arrays], inputs: Sequence[Shaped], has_host: bool) -> Program:
     in_force = partial(jax.dtypes.canonicalize_dtype, allow_extended_dtype=True)
     specs = [jax.ShapeDtypeStruct(x.shape, in_force(x.dtype)) for x in inputs]
     # A new wrapper defeats JAX's cache of traces, which would miss a changed global.
@@ -87,7 +83,7 @@ class _Builder:
         self.widen_counts = widen_counts
         self.ops: list[Op] = []
         self.kinds: list[Kind] = []
-        self.literals: dict[int, Any] = {}
+        self.literals: dict[int, Array] = {}
         self.constants: dict[int, Array] = {}
 
     def new_slot(self, aval: Any) -> int:
@@ -124,23 +120,17 @@ class _Builder:
                 outputs = [self.new_slot(var.aval) for var in eqn.outvars]
                 params = self._params(eqn)
                 signature = fingerprint.of_equation(eqn, params)
-                refs = tuple(
-                    slot
-                    for slot, var in zip(inputs, eqn.invars, strict=True)
-                    if eqn.effects and isinstance(var.aval, jax.ref.AbstractRef)
-                )
+                pairs = zip(inputs, eqn.invars, strict=True) if eqn.effects else ()
+                refs = tuple(s for s, var in pairs if isinstance(var.aval, jax.ref.AbstractRef))
                 self.ops.append(Op(eqn.primitive, params, signature, inputs, tuple(outputs), refs))
             slots.update(zip(eqn.outvars, outputs, strict=True))
         return [read(var) for var in jaxpr.outvars]
 
     def _params(self, eqn: Any) -> Mapping[str, Any]:
         # jax.numpy averages booleans in float32, even beside float64 data.
-        narrows_a_count = (
-            eqn.primitive.name == "convert_element_type"
-            and eqn.params["new_dtype"] == np.float32
-            and not jnp.issubdtype(eqn.invars[0].aval.dtype, jnp.inexact)
-        )
-        if narrows_a_count and self.widen_counts:
+        narrows = eqn.primitive.name == "convert_element_type" and self.widen_counts
+        narrows = narrows and eqn.params["new_dtype"] == np.float32
+        if narrows and not jnp.issubdtype(eqn.invars[0].aval.dtype, jnp.inexact):
             return {**eqn.params, "new_dtype": np.dtype(np.float64)}
         return dict(eqn.params)
 
@@ -150,5 +140,5 @@ def _uncommitted(array: Array) -> Array:
     if not jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
         return np.array(array)
     with jax.ensure_compile_time_eval():
-        bits: Array = np.array(jax.random.key_data(array))
+        bits: Any = np.array(jax.random.key_data(array))
         return jax.random.wrap_key_data(bits, impl=jax.random.key_impl(array))

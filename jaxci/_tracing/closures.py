@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 import pickle
 import random
 from collections.abc import Callable, Iterator
@@ -12,8 +13,11 @@ import numpy as np
 
 from jaxci._tracing.program import Program
 
+# How deep a closure is searched, and how many members of a container, to keep the search quick.
+_MOST_DEPTH, _MOST_MEMBERS = 4, 100
 
-def find_rounded_array(function: Any, program: Program) -> str | None:
+
+def find_rounded_array(function: object, program: Program) -> str | None:
     """The name of such an array, if the program holds one.
 
     JAX keeps its first conversion of a NumPy array for as long as a compiled function holds it,
@@ -31,14 +35,14 @@ def find_rounded_array(function: Any, program: Program) -> str | None:
     return None
 
 
-def find_generators(function: Any) -> list[Any]:
+def find_generators(function: object) -> list[Any]:
     """The sources of random numbers, outside JAX, that the function may draw from."""
     kinds = np.random.Generator | np.random.RandomState | random.Random
     found = _reachable(function, lambda value: isinstance(value, kinds))
     return [np.random, random, *(generator for _, generator in found)]
 
 
-def shapes_of_arrays(function: Any) -> list[tuple[int, ...]]:
+def shapes_of_arrays(function: object) -> list[tuple[int, ...]]:
     """Of the arrays, tables and lists that the function can reach."""
 
     def is_array(value: Any) -> bool:
@@ -61,7 +65,7 @@ def states_of(generators: list[Any]) -> list[Any]:
 
 
 def _reachable(
-    value: Any, wanted: Callable[[Any], bool], name: str = "", depth: int = 4
+    value: object, wanted: Callable[[Any], bool], name: str = "", depth: int = _MOST_DEPTH
 ) -> Iterator[tuple[str, Any]]:
     if wanted(value):
         yield name, value
@@ -75,7 +79,7 @@ def _members(value: Any) -> Iterator[tuple[str, Any]]:
         yield from (("", member) for member in (value.func, *value.args, value.keywords))
     elif isinstance(value, dict | list | tuple):
         members = value.values() if isinstance(value, dict) else value
-        yield from (("", member) for member, _ in zip(members, range(100), strict=False))
+        yield from (("", member) for member in itertools.islice(members, _MOST_MEMBERS))
     elif code := getattr(value, "__code__", None):
         yield "", value.__defaults__
         yield "", getattr(value, "__self__", None)
@@ -84,4 +88,4 @@ def _members(value: Any) -> Iterator[tuple[str, Any]]:
             with contextlib.suppress(ValueError):  # a cell may be empty
                 yield name, cell.cell_contents
     elif type(value).__name__ not in ("module", "type"):
-        yield from list(getattr(value, "__dict__", {}).items())[:100]
+        yield from list(getattr(value, "__dict__", {}).items())[:_MOST_MEMBERS]

@@ -2,7 +2,6 @@
 
 from collections import deque
 from collections.abc import Callable
-from typing import Any
 
 from jaxci._arrays import is_tracer
 from jaxci._tracing import fingerprint
@@ -10,20 +9,22 @@ from jaxci._tracing.build import Unfaithful
 from jaxci._tracing.closures import find_generators, find_rounded_array, states_of
 from jaxci._tracing.program import Program, has_same_numbers
 
+_MOST_MARKS = 256  # more functions than a program cycles through
+_MOST_HASHED_VALUES = 2**16  # beyond, hashing the constants takes longer than a second trace
+
 # Marks of traces that came out the same twice. One that comes again needs no second trace.
-_repeatable: deque[int | None] = deque(maxlen=256)
+_repeatable: deque[int | None] = deque(maxlen=_MOST_MARKS)
 
 
-def faithfully(function: Any, trace_once: Callable[[], Program]) -> Program:
+def faithfully(function: object, trace_once: Callable[[], Program]) -> Program:
     """The trace of a user's function, unless it would freeze a random draw or round an array."""
     generators = find_generators(function)
     before, program, between = states_of(generators), trace_once(), states_of(generators)
     mark = _mark(function, program)
     if before != between or mark is None or mark not in _repeatable:
         # Another thread may draw now and then, so one move of a generator proves nothing.
-        if not has_same_numbers(program, trace_once()) or before != between != states_of(
-            generators
-        ):
+        repeats = has_same_numbers(program, trace_once())
+        if not repeats or before != between != states_of(generators):
             raise Unfaithful(
                 "draws random numbers or keeps state outside JAX, which tracing freezes"
             )
@@ -32,9 +33,10 @@ def faithfully(function: Any, trace_once: Callable[[], Program]) -> Program:
     return program
 
 
-def _mark(function: Any, program: Program) -> int | None:
+def _mark(function: object, program: Program) -> int | None:
     """A hash of the function's source and its whole trace, where that is quick to find."""
-    if any(map(is_tracer, program.constants)) or sum(c.size for c in program.constants) > 2**16:
+    size = sum(constant.size for constant in program.constants)
+    if size > _MOST_HASHED_VALUES or any(map(is_tracer, program.constants)):
         return None
     source = getattr(function, "__code__", type(function))
     return hash((source, program.code, *map(fingerprint.of_array, program.constants)))
@@ -44,7 +46,7 @@ class RoundedClosure(ValueError):
     """No kernel can help, as JAX itself now holds the array in float32."""
 
 
-def require_full_precision(function: Any, program: Program) -> None:
+def require_full_precision(function: object, program: Program) -> None:
     if (name := find_rounded_array(function, program)) is not None:
         raise RoundedClosure(
             f"The function closes over a float64 array, `{name}`, that JAX now hands out rounded "

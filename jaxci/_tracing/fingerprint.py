@@ -12,21 +12,18 @@ import numpy as np
 from jax.extend import core
 
 from jaxci._tracing import nested
+from jaxci._types import Array, Arrays
 
 # A derivative rule is a new closure in every trace, so it cannot stand for itself.
 _RULES = {"jvp_jaxpr_fun", "jvp_jaxpr_thunk", "fwd_jaxpr_thunk", "bwd", "out_trees"}
-_FIXED_SOURCE = re.compile(
-    r"[/\\](jax[/\\]_src[/\\](?!custom_derivatives)|jaxci[/\\]_kernels[/\\])"
-)
+_FIXED_SOURCE = re.compile(r"[/\\](jax[/\\]_src[/\\](?!custom_derivatives)|jaxci[/\\]_kernels)")
 _HIGHEST_DERIVATIVE = 2  # that any method takes
 _name_of = functools.cache(str)  # NumPy is slow to name a dtype
 
 
 def of_equation(eqn: Any, params: Mapping[str, Any], order: int = 0) -> Hashable:
     """`order` is that of the derivative in which the equation stands."""
-    plain = tuple(
-        (name, freeze(value, order)) for name, value in sorted(params.items()) if name not in _RULES
-    )
+    plain = tuple((k, freeze(v, order)) for k, v in sorted(params.items()) if k not in _RULES)
     if len(plain) == len(params):
         return plain
     rule = next(params[name] for name in ("jvp_jaxpr_fun", "fwd_jaxpr_thunk") if name in params)
@@ -43,8 +40,8 @@ def _derivative(eqn: Any) -> Any:
     """What a user's rule does now. The rule, or a global that it reads, may have changed."""
     closed_over = eqn.params.get("num_consts", 0)
 
-    def both_ways(*operands: Any) -> Any:
-        def call(*free: Any) -> Any:
+    def both_ways(*operands: Array) -> Any:
+        def call(*free: Array) -> Arrays:
             results = nested.bind(eqn.primitive, eqn.params, [*operands[:closed_over], *free])
             return [x for x in results if jnp.issubdtype(x.dtype, jnp.inexact)]
 
@@ -54,18 +51,15 @@ def _derivative(eqn: Any) -> Any:
     return jax.make_jaxpr(both_ways)(*(var.aval for var in eqn.invars))
 
 
-def of_array(value: Any) -> Hashable:
+def of_array(value: object) -> Hashable:
     if isinstance(value, jax.core.Tracer):
         return _Identity(value)
     if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
         value = jax.random.key_data(value)
     array = np.asarray(value)
     content = array.tobytes()
-    return (
-        _name_of(array.dtype),
-        array.shape,
-        hashlib.blake2b(content).digest() if array.ndim else content,
-    )
+    digest = hashlib.blake2b(content).digest() if array.ndim else content
+    return _name_of(array.dtype), array.shape, digest
 
 
 def freeze(value: Any, order: int) -> Hashable:
@@ -88,19 +82,15 @@ def _of_jaxpr(jaxpr: Any, order: int) -> Hashable:
         kind = getattr(var.aval, "shape", None), _name_of(getattr(var.aval, "dtype", None))
         return numbers.setdefault(var, len(numbers)), kind
 
+    def step(eqn: Any) -> Hashable:
+        variables = tuple(map(name, [*eqn.invars, *eqn.outvars]))
+        return eqn.primitive.name, of_equation(eqn, eqn.params, order), variables
+
     inputs = tuple(map(name, [*jaxpr.constvars, *jaxpr.invars]))
-    steps = tuple(
-        (
-            eqn.primitive.name,
-            of_equation(eqn, eqn.params, order),
-            tuple(map(name, [*eqn.invars, *eqn.outvars])),
-        )
-        for eqn in jaxpr.eqns
-    )
-    return inputs, steps, tuple(map(name, jaxpr.outvars))
+    return inputs, tuple(map(step, jaxpr.eqns)), tuple(map(name, jaxpr.outvars))
 
 
-def _is_hashable(value: Any) -> bool:
+def _is_hashable(value: object) -> bool:
     try:
         hash(value)
     except TypeError:
@@ -111,7 +101,7 @@ def _is_hashable(value: Any) -> bool:
 class _Identity:
     """Equal only to the same object, which it keeps alive so that its id is not reused."""
 
-    def __init__(self, value: Any) -> None:
+    def __init__(self, value: object) -> None:
         self.value = value
 
     def __hash__(self) -> int:

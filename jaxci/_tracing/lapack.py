@@ -5,7 +5,7 @@ threads. Once every thread is waiting, none is left to work. A single matrix is 
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,14 +13,14 @@ from jax import lax
 from jax.extend.core import jaxpr_as_fun
 
 from jaxci._tracing import nested, primitives
-from jaxci._types import Array, Tree
+from jaxci._types import Array, Arrays
 
 BATCHES_CAN_DEADLOCK = jax.__version_info__ < (0, 11, 2)
 # The axes of the first operand that are not batch axes.
 _OWN_AXES = dict.fromkeys(primitives.OF_A_MATRIX, 2) | {"tridiagonal_solve": 1}
 
 
-def without_batches(function: Callable[..., Tree], *args: Tree) -> Tree:
+def without_batches(function: Callable[..., object], *args: Array) -> object:
     """`function(*args)`, with a loop over the matrices in place of each batched LAPACK call."""
     # As one call, the function is not traced a second time.
     closed, shapes = jax.make_jaxpr(jax.jit(lambda *a: function(*a)), return_shape=True)(*args)
@@ -28,7 +28,7 @@ def without_batches(function: Callable[..., Tree], *args: Tree) -> Tree:
     return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
 
 
-def _as_a_loop(eqn: Any) -> Callable[..., Sequence[Array]] | None:
+def _as_a_loop(eqn: Any) -> Callable[..., Arrays] | None:
     if eqn.primitive.name not in _OWN_AXES:
         return None
     batch = eqn.invars[0].aval.shape[: -_OWN_AXES[eqn.primitive.name]]

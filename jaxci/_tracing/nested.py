@@ -1,23 +1,23 @@
 """Looks for, and replaces, operations at any depth of JAX's loops, branches and calls."""
 
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any
 
 import jax
 from jax.extend import core
 
-from jaxci._types import Array
+from jaxci._types import Array, Arrays
 
 # From an equation to what should be done to its operands instead, or None to leave it.
-Replacer = Callable[[Any], Callable[..., Sequence[Array]] | None]
+Replacer = Callable[[core.JaxprEqn], Callable[..., Arrays] | None]
 
 
-def bind(primitive: Any, params: Mapping[str, Any], values: Sequence[Array]) -> list[Array]:
+def bind(primitive: core.Primitive, params: Mapping[str, Any], values: Arrays) -> list[Array]:
     result = primitive.bind(*values, **primitive.get_bind_params(params))
     return list(result) if primitive.multiple_results else [result]
 
 
-def _is_jaxpr(value: Any) -> bool:
+def _is_jaxpr(value: object) -> bool:
     return isinstance(getattr(value, "jaxpr", value), core.Jaxpr)
 
 
@@ -47,7 +47,7 @@ def replaced(value: Any, replacer: Replacer) -> Any:
     return value.replace(eqns=[_replaced_equation(eqn, replacer) for eqn in value.eqns])
 
 
-def _replaced_equation(eqn: Any, replacer: Replacer) -> Any:
+def _replaced_equation(eqn: core.JaxprEqn, replacer: Replacer) -> Any:
     if (instead := replacer(eqn)) is None:
         return eqn.replace(params=replaced(eqn.params, replacer))
     (call,) = jax.make_jaxpr(jax.jit(instead))(*(var.aval for var in eqn.invars)).eqns

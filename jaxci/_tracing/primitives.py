@@ -9,36 +9,23 @@ COMPARISONS = _names("eq ne lt le gt ge eq_to lt_to le_to")
 ROUNDINGS = _names("floor ceil round rem")
 DECISIONS = COMPARISONS | ROUNDINGS | {"sign"}
 KINKS = _names("abs max min clamp reduce_max reduce_min")
-ELEMENTWISE = (
-    COMPARISONS
-    | ROUNDINGS
-    | _names(
-        """abs acos acosh add add_any and asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt
-        clamp convert_element_type copy copy_p cos cosh digamma div erf erf_inv erfc exp exp2 expm1
-        igamma igammac integer_pow is_finite lgamma log log1p log2 logistic max min mul neg not
-        one_minus_square or polygamma pow real regularized_incomplete_beta rsqrt select_n sign sin
-        sinh sqrt square stop_gradient sub tan tanh xor"""
-    )
+ELEMENTWISE = DECISIONS | _names(
+    """abs acos acosh add add_any and asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt
+    clamp convert_element_type copy copy_p cos cosh digamma div erf erf_inv erfc exp exp2 expm1
+    igamma igammac integer_pow is_finite lgamma log log1p log2 logistic max min mul neg not
+    one_minus_square or polygamma pow real regularized_incomplete_beta rsqrt select_n sin
+    sinh sqrt square stop_gradient sub tan tanh xor"""
 )
 # These move values about. If the row axis comes through whole, so does each row.
 REARRANGING = _names(
     "broadcast_in_dim concatenate dynamic_slice slice split squeeze stack transpose unstack"
 )
-REDUCTIONS = _names(
-    "reduce_sum reduce_max reduce_min reduce_prod reduce_and reduce_or argmax argmin"
-)
 EXTREMES = _names("reduce_max reduce_min argmax argmin top_k")
+REDUCTIONS = _names("reduce_sum reduce_prod reduce_and reduce_or") | EXTREMES - {"top_k"}
 ORDER_OPERATIONS = EXTREMES | {"sort"}
 # Each works along the axes that a parameter names.
-ALONG_AN_AXIS = {
-    "cumsum": "axis",
-    "cumprod": "axis",
-    "cummax": "axis",
-    "cummin": "axis",
-    "cumlogsumexp": "axis",
-    "sort": "dimension",
-    "rev": "dimensions",
-}
+ALONG_AN_AXIS = dict.fromkeys(_names("cumsum cumprod cummax cummin cumlogsumexp"), "axis")
+ALONG_AN_AXIS |= {"sort": "dimension", "rev": "dimensions"}
 OF_A_MATRIX = _names(
     """cholesky eig eigh geqp3 geqrf hessenberg householder_product lu ormqr qr schur svd
     triangular_solve tridiagonal"""
@@ -47,13 +34,8 @@ OF_A_MATRIX = _names(
 SHAPED = _names("broadcast_in_dim reshape slice dynamic_slice gather custom_jvp_call")
 
 # These accept a wider float than they were traced with.
-ANY_FLOAT = (
-    ELEMENTWISE
-    | REARRANGING
-    | REDUCTIONS
-    | frozenset(ALONG_AN_AXIS)
-    | _names("reshape dot_general gather pad")
-)
+ANY_FLOAT = ELEMENTWISE.union(REARRANGING, REDUCTIONS, ALONG_AN_AXIS)
+ANY_FLOAT |= _names("reshape dot_general gather pad")
 # These mean the same when an integer count becomes a weighted, fractional one.
 ANY_COUNT = COMPARISONS | _names(
     """abs add sub mul neg max min integer_pow square select_n convert_element_type reduce_sum

@@ -13,21 +13,25 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax.extend import core
 
 from jaxci._arrays import is_float, is_tracer, pytree, static, true_divide
 from jaxci._mode import mode
 from jaxci._tracing import fingerprint, nested, primitives
-from jaxci._types import Array
+from jaxci._types import Array, Arrays
+
+# A product with sums at least this long, and at most this many of them, is done as plain sums.
+_THIN_LENGTH, _THIN_SUMS = 256, 4
 
 
 class Kind(NamedTuple):
     shape: tuple[int, ...]
-    dtype: Any
+    dtype: Any  # NumPy's, or that of a JAX key
 
 
 @dataclass(frozen=True, eq=False)
 class Op:
-    primitive: Any
+    primitive: core.Primitive
     params: Mapping[str, Any]
     signature: Hashable
     inputs: tuple[int, ...]
@@ -53,7 +57,7 @@ class Code:
     ops: tuple[Op, ...]
     kinds: tuple[Kind, ...]
     n_inputs: int
-    literals: Mapping[int, Any]
+    literals: Mapping[int, Array]
     constants: tuple[int, ...]
     outputs: tuple[int, ...]
     has_effects: bool = False  # the function prints or calls out, which the operations may omit
@@ -98,9 +102,8 @@ class Code:
         slots: set[int] = set()
         for op in reversed(self.ops):
             truncates = op.name == "convert_element_type" and not self.is_float(op.outputs[0])
-            decides = truncates or (
-                op.name in primitives.DECISIONS and op.inputs[1:] != op.inputs[:1]
-            )
+            compares = op.name in primitives.DECISIONS and op.inputs[1:] != op.inputs[:1]
+            decides = truncates or compares
             if (decides and self.is_float(op.inputs[0])) or slots.intersection(op.outputs):
                 slots.update(op.inputs, op.outputs)
         return frozenset(slots)
@@ -119,7 +122,7 @@ class Code:
                     alive.pop(slot, None)
         return max(peak, 1)
 
-    def apply(self, op: Op, values: Sequence[Array]) -> list[Array]:
+    def apply(self, op: Op, values: Arrays) -> list[Array]:
         """Run one operation. Values may be wider than traced, or counts that became fractions."""
         if op.through is not None:
             return op.through(lambda *v: self.apply(replace(op, through=None), v), list(values))
@@ -135,10 +138,8 @@ class Code:
                 if jnp.issubdtype(params["new_dtype"], jnp.integer):
                     return list(values)
             elif op.name != "convert_element_type":
-                params = {
-                    name: wider.get(value, value) if isinstance(value, np.dtype) else value
-                    for name, value in params.items()
-                }
+                dtypes = {k: v for k, v in params.items() if isinstance(v, np.dtype)}
+                params = {**params, **{k: wider.get(v, v) for k, v in dtypes.items()}}
         if op.name == "dot_general" and _is_thin(values, params):
             return [_thin_product(values, params["dimension_numbers"][0])]
         if op.name == "div" and op.outputs[0] in self.decisive and is_float(values[0]):
@@ -146,7 +147,7 @@ class Code:
         return nested.bind(op.primitive, params, values)
 
 
-def _is_thin(operands: Sequence[Array], params: Mapping[str, Any]) -> bool:
+def _is_thin(operands: Arrays, params: Mapping[str, Any]) -> bool:
     """Whether a matrix product is a few long sums, which XLA's CPU matmul is slow at."""
     a, b = operands
     (left, _), (batched, _) = params["dimension_numbers"]
@@ -154,10 +155,10 @@ def _is_thin(operands: Sequence[Array], params: Mapping[str, Any]) -> bool:
     if batched or len(left) != 1 or not alike or mode().accelerator:
         return False
     length = a.shape[left[0]]
-    return bool(length >= 256 and a.size * b.size <= 4 * length**2)
+    return bool(length >= _THIN_LENGTH and a.size * b.size <= _THIN_SUMS * length**2)
 
 
-def _thin_product(operands: Sequence[Array], axes: Any) -> Array:
+def _thin_product(operands: Arrays, axes: Sequence[Sequence[int]]) -> Array:
     a, b = (jnp.moveaxis(x, axis, -1) for x, (axis,) in zip(operands, axes, strict=True))
     rows, columns = a.reshape(-1, a.shape[-1]), b.reshape(-1, b.shape[-1])
     sums = jnp.stack([(row * column).sum() for row in rows for column in columns])
@@ -172,14 +173,12 @@ def _largest_inside(params: Mapping[str, Any]) -> int:
 @pytree
 class Program:
     code: Code = static()
-    constants: tuple[Array, ...]
+    constants: Arrays
 
     def __call__(self, *inputs: Array) -> list[Array]:
         return self.run(inputs, self.code.apply)
 
-    def run(
-        self, inputs: Sequence[Array], apply: Callable[[Op, list[Array]], list[Array]]
-    ) -> list[Array]:
+    def run(self, inputs: Arrays, apply: Callable[[Op, list[Array]], list[Array]]) -> list[Array]:
         code = self.code
         values = {**dict(enumerate(inputs)), **code.literals}
         values.update(zip(code.constants, self.constants, strict=True))
@@ -207,17 +206,15 @@ class Program:
         def renumber(slots: Iterable[int]) -> tuple[int, ...]:
             return tuple(numbers.setdefault(slot, len(numbers)) for slot in slots)
 
-        ops = tuple(
-            replace(
-                op, inputs=renumber(op.inputs), outputs=renumber(op.outputs), refs=renumber(op.refs)
-            )
-            for op in reversed(needed)
-        )
+        ops = []
+        for op in reversed(needed):
+            read, made, refs = map(renumber, (op.inputs, op.outputs, op.refs))
+            ops.append(replace(op, inputs=read, outputs=made, refs=refs))
         results = renumber(outputs)
         arrays = dict(zip(code.constants, self.constants, strict=True))
         free = [slot for slot in numbers if slot not in given]
         part = Code(
-            ops=ops,
+            ops=tuple(ops),
             kinds=tuple(code.kinds[slot] for slot in numbers),
             n_inputs=len(inputs),
             literals={numbers[s]: code.literals[s] for s in free if s in code.literals},

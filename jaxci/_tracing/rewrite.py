@@ -18,9 +18,13 @@ from jaxci._tracing.row_axis import NoRewrite, RowAxis, Trace, follow_rows
 from jaxci._tracing.sizes import SizeLaw, find_size_laws, laws_far_from
 from jaxci._tracing.slopes import with_true_slopes
 from jaxci._tracing.steps import Obstacle, find_obstacle
-from jaxci._types import Array, Sizes
+from jaxci._types import Array, Arrays, Sizes
 
-_MOST_PRODUCT_VALUES = 2**23  # for a table of products that is larger than its factors
+# A table of features may have this many values (64 MB), or this many times those of the data.
+_MOST_PRODUCT_VALUES, _MOST_PRODUCT_GROWTH = 2**23, 4
+_LEAST_TRACED_ROWS = 3  # at fewer, JAX may take other steps to broadcast
+_PROBE_GAP = 6  # between the samples' probe sizes, so that none is mistaken for another ± 1 or 2
+_MOST_TRACED_ROWS_64, _MOST_TRACED_ROWS_32 = 2**48, 2**30  # JAX counts elements in its integers
 TraceAt = Callable[[Sizes], Program]
 
 
@@ -37,7 +41,7 @@ class RowSum:
     over: Any  # reduce_sum's axes, or dot_general's dimension numbers
     shape: tuple[int, ...]
 
-    def terms(self, operands: Sequence[Array]) -> Array:
+    def terms(self, operands: Arrays) -> Array:
         """What each row adds to the sum."""
         if len(operands) == 1:
             (axis,) = self.axes
@@ -49,7 +53,7 @@ class RowSum:
         numbers = (_unzip(contracted), _unzip([self.axes, *batched]))
         return as_matrix(lax.dot_general(widen(operands[0]), widen(operands[1]), numbers))
 
-    def weighted(self, operands: Sequence[Array], weights: Array) -> Array:
+    def weighted(self, operands: Arrays, weights: Array) -> Array:
         def along(axis: int, operand: Array) -> Array:
             return weights.reshape([-1 if a == axis else 1 for a in range(operand.ndim)])
 
@@ -76,9 +80,7 @@ class Reweighted:
     laws: tuple[SizeLaw, ...] = static()
     sums: tuple[tuple[int, RowSum], ...] = static()  # by the slot that each fills
 
-    def __call__(
-        self, counts: Sequence[Array], sizes: Sequence[Array], columns: Sequence[Array]
-    ) -> Array:
+    def __call__(self, counts: Arrays, sizes: Arrays, columns: Arrays) -> Array:
         sums = dict(self.sums)
 
         def apply(op: Op, values: list[Array]) -> list[Array]:
@@ -102,18 +104,17 @@ class RowTerms:
         """Whether the features are the columns themselves, so that nothing need be compiled."""
         return not self.program.code.ops and all(total.over == (0,) for total in self.sums)
 
-    def __call__(self, columns: Sequence[Array]) -> list[list[Array]]:
+    def __call__(self, columns: Arrays) -> list[list[Array]]:
         rows, traced = len(columns[0]), self.program.code.kinds[0].shape[0]
         if rows == traced or self.is_selection:
             return self._at_traced_size(columns)
         # The program's shapes are fixed, but it works row by row, so it can take them in runs.
-        stacks = [
-            pad_rows(c, rows + -rows % traced).reshape(-1, traced, *c.shape[1:]) for c in columns
-        ]
+        padded = (pad_rows(column, rows + -rows % traced) for column in columns)
+        stacks = [column.reshape(-1, traced, *column.shape[1:]) for column in padded]
         stacked = jax.vmap(self._at_traced_size)(stacks)
         return [[block.reshape(-1, block.shape[2])[:rows] for block in each] for each in stacked]
 
-    def _at_traced_size(self, columns: Sequence[Array]) -> list[list[Array]]:
+    def _at_traced_size(self, columns: Arrays) -> list[list[Array]]:
         operands = iter(self.program(*columns))
         blocks: list[list[Array]] = [[] for _ in range(self.samples)]
         for total in self.sums:
@@ -129,7 +130,7 @@ class FromMeans:
     laws: tuple[SizeLaw, ...] = static()
     sums: tuple[RowSum, ...] = static()
 
-    def __call__(self, means: Sequence[Array], sizes: Sequence[Array]) -> Array:
+    def __call__(self, means: Arrays, sizes: Arrays) -> Array:
         used, totals, sums = [0] * len(means), [], list(map(sum_from_mean, means, sizes))
         for total in self.sums:
             start, sample = used[total.sample], total.sample
@@ -178,19 +179,17 @@ def rewrite(trace_at: TraceAt, base: Trace, probe_size: int, observations: Sizes
     filled = [op.outputs[0] for op in sum_ops]
 
     whole = program.between([*inputs, *laws], code.outputs)
-    renumbered = {
-        old.outputs[0]: new.outputs[0] for old, new in zip(code.ops, whole.code.ops, strict=True)
-    }
+    pairs = zip(code.ops, whole.code.ops, strict=True)
+    renumbered = {old.outputs[0]: new.outputs[0] for old, new in pairs}
     by_slot = tuple((renumbered[slot], total) for slot, total in zip(filled, sums, strict=True))
     weighted = Reweighted(whole, tuple(laws.values()), by_slot)
 
     operands = [slot for op in sum_ops for slot in op.inputs]
     means = None
     if code.downstream([*filled, *laws]).isdisjoint(operands) and _table_fits(sums, base):
-        means = (
-            RowTerms(program.between(inputs, operands), sums, len(base.sizes)),
-            FromMeans(program.between([*filled, *laws], code.outputs), tuple(laws.values()), sums),
-        )
+        terms = RowTerms(program.between(inputs, operands), sums, len(base.sizes))
+        rest = program.between([*filled, *laws], code.outputs)
+        means = terms, FromMeans(rest, tuple(laws.values()), sums)
     obstacle = find_obstacle(code, filled, rows.__contains__)
     return Rewrite(weighted, means, obstacle, probe, partial(_holds_at, trace_at, traces))
 
@@ -207,14 +206,15 @@ def _traced(trace_at: TraceAt, sizes: Sequence[Sizes]) -> list[Trace]:
 
 def _traces_near(trace_at: TraceAt, sizes: Sizes, probe_size: int) -> list[Trace]:
     others = [(*sizes[:s], 2 * n + 1, *sizes[s + 1 :]) for s, n in enumerate(sizes)]
-    others.append(tuple(n - 1 if n > 3 else n + 1 for n in sizes))
-    others.append(tuple(probe_size + 6 * s for s in range(len(sizes))))
+    others.append(tuple(n - 1 if n > _LEAST_TRACED_ROWS else n + 1 for n in sizes))
+    others.append(tuple(probe_size + _PROBE_GAP * s for s in range(len(sizes))))
     return _traced(trace_at, others)
 
 
 def _laws_including(trace_at: TraceAt, traces: list[Trace], sizes: Sizes) -> dict[int, SizeLaw]:
     # At one row JAX takes other steps to broadcast, and it cannot count beyond its integers.
-    sizes = tuple(min(max(n, 2), 2**48 if widest_int() == np.int64 else 2**30) for n in sizes)
+    most = _MOST_TRACED_ROWS_64 if widest_int() == np.int64 else _MOST_TRACED_ROWS_32
+    sizes = tuple(min(max(n, 2), most) for n in sizes)
     if all(sizes != each.sizes for each in traces):
         traces = [*traces[:-1], *_traced(trace_at, [sizes]), traces[-1]]
         follow_rows(traces)
@@ -232,9 +232,7 @@ def _holds_at(trace_at: TraceAt, traces: list[Trace], sizes: Sizes) -> bool:
 
 def _obeying(laws: dict[int, SizeLaw], trace: Trace) -> Trace:
     code = trace.program.code
-    numbers = {
-        slot: np.array(law(trace.sizes, np), code.kinds[slot].dtype) for slot, law in laws.items()
-    }
+    numbers = {s: np.array(law(trace.sizes, np), code.kinds[s].dtype) for s, law in laws.items()}
     code = replace(code, literals={**code.literals, **numbers})
     return Trace(replace(trace.program, code=code), trace.sizes)
 
@@ -250,4 +248,4 @@ def _table_fits(sums: Sequence[RowSum], base: Trace) -> bool:
     values = sum(base.sizes[total.sample] * math.prod(total.shape) for total in sums)
     code = base.program.code
     data = sum(int(np.prod(kind.shape)) for kind in code.kinds[: code.n_inputs])
-    return values <= max(_MOST_PRODUCT_VALUES, 4 * data)
+    return values <= max(_MOST_PRODUCT_VALUES, _MOST_PRODUCT_GROWTH * data)

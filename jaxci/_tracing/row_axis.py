@@ -5,7 +5,7 @@ its length follows that sample's size, so a trailing axis that happens to equal 
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -14,6 +14,7 @@ from jax.extend import core
 
 from jaxci._tracing import primitives
 from jaxci._tracing.program import Code, Op, Program
+from jaxci._types import Sizes
 
 
 class NoRewrite(Exception):
@@ -28,7 +29,7 @@ class RowAxis(NamedTuple):
 @dataclass(frozen=True)
 class Trace:
     program: Program
-    sizes: tuple[int, ...]
+    sizes: Sizes
 
 
 def follow_rows(traces: Sequence[Trace]) -> tuple[dict[int, RowAxis], list[Op]]:
@@ -60,11 +61,8 @@ def follow_rows(traces: Sequence[Trace]) -> tuple[dict[int, RowAxis], list[Op]]:
             if op.name not in primitives.ANY_COUNT:
                 raise NoRewrite(f"uses `{op.name}` on an integer count of rows")
             counts.update(s for s in op.outputs if jnp.issubdtype(code.kinds[s].dtype, jnp.integer))
-    for other in traces[1:]:
-        if (len(other.program.code.ops), other.program.code.outputs) != (
-            len(code.ops),
-            code.outputs,
-        ):
+    for other in (trace.program.code for trace in traces[1:]):
+        if (len(other.ops), other.outputs) != (len(code.ops), code.outputs):
             raise NoRewrite("takes different steps for a different number of rows")
     return rows, sums
 
@@ -96,7 +94,7 @@ def _same_parameters(position: int, base: Trace, other: Trace) -> bool:
     op, twin = base.program.code.ops[position], other.program.code.ops[position]
     sizes = set(zip(base.sizes, other.sizes, strict=True)) if op.name in primitives.SHAPED else ()
 
-    def same(a: Any, b: Any) -> bool:
+    def same(a: object, b: object) -> bool:
         if isinstance(a, tuple) and isinstance(b, tuple):
             return len(a) == len(b) and all(map(same, a, b))
         return bool(a == b) or (a, b) in sizes
@@ -135,10 +133,8 @@ def _keeps_rows_apart(op: Op, rows: dict[int, RowAxis], code: Code) -> bool:
     if op.name == "gather":
         numbers = op.params["dimension_numbers"]
         if len(sources) == 2:
-            paired = zip(
-                numbers.operand_batching_dims, numbers.start_indices_batching_dims, strict=True
-            )
-            return (axis, sources[1].axis) in paired
+            dims = numbers.operand_batching_dims, numbers.start_indices_batching_dims
+            return (axis, sources[1].axis) in zip(*dims, strict=True)
         return op.inputs[0] not in rows or axis not in numbers.start_index_map
     if op.name == "dot_general":
         batched = zip(*op.params["dimension_numbers"][1], strict=True)
@@ -148,7 +144,7 @@ def _keeps_rows_apart(op: Op, rows: dict[int, RowAxis], code: Code) -> bool:
     return op.name in primitives.ELEMENTWISE | primitives.REARRANGING | primitives.REDUCTIONS
 
 
-def _is_elementwise(params: Any) -> bool:
+def _is_elementwise(params: Mapping[str, Any]) -> bool:
     return all(
         _is_elementwise(eqn.params)
         if eqn.primitive.name in ("jit", "custom_jvp_call")

@@ -6,12 +6,17 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from jaxci._arrays import Namespace
 from jaxci._tracing.program import same_array
 from jaxci._tracing.row_axis import NoRewrite, Trace
-from jaxci._types import Array
+from jaxci._types import Array, Scalar, Size, Vector
+
+_FIT_32, _FIT_64 = 3e-7, 1e-12  # a law must give each constant to a few of its own roundings
+# A coefficient this near a whole number, or relatively this near one of nine digits, is that one.
+_NEARLY_WHOLE, _NEARLY_SHORT = 1e-9, 1e-13
 
 # Pairs of a map that may make a constant linear in the sizes, and its inverse.
-_SCALES: list[tuple[Callable[[Any], Any], Callable[[Any, Any], Any]]] = [
+_SCALES: list[tuple[Callable[[Any], Vector], Callable[[Any, Namespace], Scalar]]] = [
     (lambda c: c, lambda v, xp: v),
     (lambda c: 1 / c, lambda v, xp: 1 / v),
     (lambda c: c**2, lambda v, xp: xp.sqrt(v)),
@@ -31,7 +36,7 @@ class SizeLaw(NamedTuple):
     intercept: float
     slopes: tuple[float, ...]
 
-    def __call__(self, sizes: Sequence[Array], xp: Any = jnp) -> Array:
+    def __call__(self, sizes: Sequence[Size], xp: Namespace = jnp) -> Scalar:
         linear = self.intercept + sum(s * n for s, n in zip(self.slopes, sizes, strict=True))
         return _SCALES[self.scale][1](linear, xp)
 
@@ -64,23 +69,20 @@ def _require_same_arrays(traces: Sequence[Trace]) -> None:
     base = traces[0].program
     for other in traces[1:]:
         code = other.program.code
-        same = (
-            code.constants == base.code.constants
-            and code.literals.keys() == base.code.literals.keys()
-        )
+        same = code.constants == base.code.constants
+        same = same and code.literals.keys() == base.code.literals.keys()
         if not same or not all(map(same_array, base.constants, other.program.constants)):
             raise NoRewrite("uses a constant array that changes with the number of rows")
 
 
 def _fit(values: list[Array], sizes: list[tuple[int, ...]]) -> SizeLaw:
-    tolerance = 3e-7 if values[0].dtype == np.float32 else 1e-12
+    tolerance = _FIT_32 if values[0].dtype == np.float32 else _FIT_64
     seen = np.array(values, np.float64)
     for scale, (straighten, _) in enumerate(_SCALES if values[0].dtype.kind in "if" else []):
         line = straighten(seen)
-        slopes = [
-            _tidy((line[1 + s] - line[0]) / (sizes[1 + s][s] - n)) for s, n in enumerate(sizes[0])
-        ]
-        law = SizeLaw(scale, _tidy(line[-1] - np.dot(slopes, sizes[-1])), tuple(slopes))
+        steps = [sizes[1 + s][s] - n for s, n in enumerate(sizes[0])]
+        slopes = [_tidy(float(line[1 + s] - line[0]) / step) for s, step in enumerate(steps)]
+        law = SizeLaw(scale, _tidy(float(line[-1] - np.dot(slopes, sizes[-1]))), tuple(slopes))
         if np.allclose([law(list(np.array(n)), np) for n in sizes], seen, rtol=tolerance, atol=0):
             return law
     raise NoRewrite(
@@ -90,7 +92,7 @@ def _fit(values: list[Array], sizes: list[tuple[int, ...]]) -> SizeLaw:
 
 def _tidy(value: float) -> float:
     """Drop rounding noise, so that the law is the same at every n."""
-    if abs(value - np.round(value)) < 1e-9:
+    if abs(value - np.round(value)) < _NEARLY_WHOLE:
         return float(np.round(value))
     short = float(f"{value:.9g}")
-    return short if abs(value - short) < 1e-13 * abs(value) else float(value)
+    return short if abs(value - short) < _NEARLY_SHORT * abs(value) else float(value)

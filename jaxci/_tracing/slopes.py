@@ -3,20 +3,24 @@
 import functools
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
+from jax.extend import core
 
+from jaxci._arrays import add_up
 from jaxci._tracing import nested, primitives
 from jaxci._tracing.program import Code, Op, Program
-from jaxci._types import Array
+from jaxci._types import Array, Arrays
 
 Plain = Callable[..., list[Array]]
 _OWN_RULE = {"custom_jvp_call", "custom_vjp_call", "custom_linear_solve"}
-_MOST_JACOBIAN_LINES = 4096
+_MOST_JACOBIAN_LINES = 4096  # a full Jacobian serves both modes of autodiff, if it fits in memory
+_MOST_REMEMBERED = 256  # more functions than a program cycles through
 
 
 def with_true_slopes(program: Program) -> Program:
@@ -45,17 +49,21 @@ def _unfrozen(plain: Plain, values: list[Array]) -> list[Array]:
     return values
 
 
-def _without_stop(eqn: Any) -> Plain | None:
+def _without_stop(eqn: core.JaxprEqn) -> Plain | None:
     return (lambda x: [x]) if eqn.primitive.name == "stop_gradient" else None
 
 
-def _of_some(plain: Plain, values: Sequence[Array], chosen: Sequence[int]) -> Plain:
+def _has_slope(array: Array) -> bool:
+    return jnp.issubdtype(array.dtype, jnp.inexact)
+
+
+def _of_some(plain: Plain, values: Arrays, chosen: Sequence[int]) -> Plain:
     """The float results as a function of some of the operands."""
 
-    def call(some: Sequence[Array]) -> list[Array]:
+    def call(some: Arrays) -> list[Array]:
         given = dict(zip(chosen, some, strict=True))
         results = plain(*(given.get(i, value) for i, value in enumerate(values)))
-        return [x for x in results if jnp.issubdtype(x.dtype, jnp.inexact)]
+        return [x for x in results if _has_slope(x)]
 
     return call
 
@@ -63,26 +71,20 @@ def _of_some(plain: Plain, values: Sequence[Array], chosen: Sequence[int]) -> Pl
 def _with_rule(push: Plain, plain: Plain, values: list[Array]) -> list[Array]:
     call = jax.custom_jvp(plain)
 
-    def rule(primals: Any, tangents: Any) -> tuple[list[Array], list[Array]]:
+    def rule(primals: Arrays, tangents: Arrays) -> tuple[list[Array], list[Array]]:
         moving = [i for i, each in enumerate(tangents) if not isinstance(each, SymbolicZero)]
         at, along = ([each[i] for i in moving] for each in (primals, tangents))
         slopes, results = iter(push(_of_some(plain, primals, moving), at, along)), call(*primals)
-        return results, [
-            next(slopes)
-            if jnp.issubdtype(x.dtype, jnp.inexact)
-            else np.zeros(x.shape, jax.dtypes.float0)
-            for x in results
-        ]
+        zeros = partial(np.zeros, dtype=jax.dtypes.float0)
+        return results, [next(slopes) if _has_slope(x) else zeros(x.shape) for x in results]
 
     call.defjvp(rule, symbolic_zeros=True)
     return call(*values)
 
 
-def _times(jacobian: Any, along: list[Array]) -> list[Array]:
-    return [
-        sum(jnp.tensordot(block, t, t.ndim) for block, t in zip(row, along, strict=True))
-        for row in jacobian
-    ]
+def _times(jacobian: Sequence[Arrays], along: list[Array]) -> list[Array]:
+    product = lambda block, tangent: jnp.tensordot(block, tangent, tangent.ndim)
+    return [add_up(map(product, row, along)) for row in jacobian]
 
 
 def _from_reverse_mode(plain: Plain, values: list[Array]) -> list[Array]:
@@ -111,7 +113,7 @@ def find_underivable(code: Code, estimated: Iterable[int]) -> str | None:
     return _find_underivable(code, tuple(estimated))
 
 
-@functools.lru_cache(256)
+@functools.lru_cache(_MOST_REMEMBERED)
 def _find_underivable(code: Code, estimated: tuple[int, ...]) -> str | None:
     moving = code.downstream(estimated)
     for op in code.ops:

@@ -1,11 +1,13 @@
 """Finds jumps that autodiff cannot see: a comparison or rounding of an estimated value."""
 
 from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 from jaxci._tracing import primitives
 from jaxci._tracing.program import Code, Op
 from jaxci._tracing.slopes import find_underivable
+
+_Test: TypeAlias = Callable[[int], bool]  # of a slot
 
 _THRESHOLDS = primitives.COMPARISONS | {"sign", "argmax", "argmin"}
 _DISCRETE = _THRESHOLDS | {"sort", "top_k", "while", "scan", "cond", "bitcast_convert_type"}
@@ -26,7 +28,7 @@ class Obstacle(NamedTuple):
 def find_obstacle(
     code: Code,
     estimated: list[int],
-    has_rows: Callable[[int], bool] = lambda slot: False,
+    has_rows: _Test = lambda slot: False,
     weights: int | None = None,
 ) -> Obstacle | None:
     if name := find_step(code, estimated, has_rows, weights):
@@ -37,10 +39,7 @@ def find_obstacle(
 
 
 def find_step(
-    code: Code,
-    estimated: Iterable[int],
-    has_rows: Callable[[int], bool],
-    weights: int | None = None,
+    code: Code, estimated: Iterable[int], has_rows: _Test, weights: int | None = None
 ) -> str | None:
     """The first operation that makes the output jump as the `estimated` slots move.
 
@@ -75,7 +74,7 @@ def _is_harmless(op: Op, code: Code, weights: int | None) -> bool:
     if op.name not in primitives.COMPARISONS:
         return False
     left, right = op.inputs
-    return left == right or (left == weights and code.literals.get(right) == 0)
+    return left == right or (left == weights and bool(code.literals.get(right) == 0))
 
 
 def _is_users(frozen: Op, code: Code) -> bool:
