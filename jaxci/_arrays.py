@@ -4,18 +4,16 @@ Work that costs O(n) or O(B) is written against `xp`. Data on the host then use 
 compiles nothing for a new n, while tracers and data on an accelerator use `jax.numpy`.
 """
 
-import dataclasses
 import math
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, Protocol, TypeVar, cast, dataclass_transform
+from typing import Protocol, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpy.typing as npt
 
 from jaxci._mode import mode
-from jaxci._types import Array, Arrays, Dtype, Matrix, Operand, Vector
+from jaxci._types import Array, Arrays, Matrix, Operand, Vector
 
 _LEAST_SQUARES = 1e-280  # a sum of squares below this may have lost terms to underflow
 # How far, relatively, a product such as B × (1 − level) may lie above a whole number and still be
@@ -23,19 +21,6 @@ _LEAST_SQUARES = 1e-280  # a sum of squares below this may have lost terms to un
 _SLACK_64, _SLACK_32, _MOST_SLACK = 2e-13, 2.5e-7, 1e-2
 # Work on the host goes in pieces of this many values, which stay in the L2 cache.
 IN_CACHE = 2**15
-
-T = TypeVar("T")
-
-
-def static(**options: Any) -> Any:
-    """A field of a `pytree` class that is part of the compiled program."""
-    return dataclasses.field(metadata={"static": True}, **options)
-
-
-@dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
-def pytree(cls: type[T]) -> type[T]:
-    """Make a frozen dataclass that can be an argument of a jitted function."""
-    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
 
 
 class Namespace(Protocol):
@@ -57,27 +42,9 @@ def is_tracer(value: object) -> bool:
     return isinstance(value, jax.core.Tracer)
 
 
-def fetch(array: npt.ArrayLike) -> Array:
-    """A NumPy array in an ordinary call, and a JAX array under a transformation."""
-    return jnp.asarray(array) if mode().traced else np.asarray(array)
-
-
-def settle(array: Array) -> Array:
-    """Like `fetch`, but what is on an accelerator stays there."""
-    return array if mode().accelerator and not mode().traced else fetch(array)
-
-
 def on_every_device(value: Array) -> Array:
     """Whole on each device of an explicit mesh, as a resample may want any row."""
     return jax.sharding.reshard(value, jax.P()) if any(jax.typeof(value).sharding.spec) else value
-
-
-def widest_float() -> Dtype:
-    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
-
-
-def widest_int() -> Dtype:
-    return np.dtype(jax.dtypes.canonicalize_dtype(np.int64))
 
 
 def eps_of(array: Array) -> float:
@@ -87,11 +54,6 @@ def eps_of(array: Array) -> float:
 
 def is_float(array: Array) -> bool:
     return bool(jnp.issubdtype(array.dtype, jnp.floating))
-
-
-def widen(array: Array) -> Array:
-    """The array in the widest float type in force."""
-    return array if array.dtype == widest_float() else array.astype(widest_float())
 
 
 def as_matrix(array: Array) -> Matrix:

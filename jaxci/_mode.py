@@ -10,10 +10,12 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
 from jax.extend import core
 
-from jaxci._types import Devices
+from jaxci._types import Array, Devices, Dtype
 
 
 @dataclass(frozen=True)
@@ -69,3 +71,27 @@ def in_mode(chosen: Mode | None = None) -> Iterator[None]:
         yield
     finally:
         _current.reset(token)
+
+
+def widest_float() -> Dtype:
+    """JAX holds the precision, which the call has set, and a trace in 32 bits may lower."""
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def widest_int() -> Dtype:
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.int64))
+
+
+def widen(array: Array) -> Array:
+    """The array in the widest float type in force."""
+    return array if array.dtype == widest_float() else array.astype(widest_float())
+
+
+def fetch(array: npt.ArrayLike) -> Array:
+    """A NumPy array in an ordinary call, and a JAX array under a transformation."""
+    return jnp.asarray(array) if mode().traced else np.asarray(array)
+
+
+def settle(array: Array) -> Array:
+    """Like `fetch`, but what is on an accelerator stays there."""
+    return array if mode().accelerator and not mode().traced else fetch(array)

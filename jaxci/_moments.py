@@ -8,32 +8,17 @@ import jax
 import numpy as np
 
 from jaxci import _options as options
-from jaxci._arrays import (
-    IN_CACHE,
-    add_up,
-    as_matrix,
-    fetch,
-    is_tracer,
-    join,
-    matmul,
-    namespace,
-    pytree,
-    some_rows,
-    static,
-    widen,
-    widest_int,
-)
-from jaxci._data.axes import Axes, inner_axes, require_one_order
+from jaxci._arrays import IN_CACHE, add_up, as_matrix, is_tracer, join, matmul, namespace, some_rows
+from jaxci._data.axes import inner_axes, require_one_order
 from jaxci._data.checked import Data, prepare
 from jaxci._data.columns import split_table
-from jaxci._execution.entry import entry_point
-from jaxci._execution.memory import require_room
-from jaxci._mode import in_mode
-from jaxci._results.draft import frozen
-from jaxci._results.interval import result_type
+from jaxci._execution import entry_point, require_room
+from jaxci._mode import fetch, in_mode, widen, widest_int
+from jaxci._results.interval import frozen
 from jaxci._results.output import Output
 from jaxci._results.status import Status, flag
-from jaxci._types import Array, Arrays, Item, Numbers, Vector
+from jaxci._results.storage import result_type
+from jaxci._types import Array, Arrays, Axes, Item, Numbers, Vector, pytree, static
 
 _LEAST_ROWS_AT_ONCE = 256  # so that very wide rows still give the matrix product some work
 _PIVOT_ROWS = 1024  # their mean is within a thirtieth of a deviation, so nothing cancels

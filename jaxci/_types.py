@@ -1,7 +1,8 @@
 """The types of arrays and of trees. An array's annotation names its axes."""
 
+import dataclasses
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeAlias
+from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeAlias, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
@@ -27,17 +28,16 @@ Mask: TypeAlias = Annotated[Array | bool | np.bool_, "outputs"]
 
 # A kernel works on many items at once, such as resamples. Each is a lane.
 Ids: TypeAlias = Annotated[Array, "lanes"]  # the number of each
-Keys: TypeAlias = Annotated[jax.Array, "lanes"]  # a JAX key for each
-Counts: TypeAlias = Annotated[Array, "lanes units"]  # how often each holds each unit
-Indices: TypeAlias = Annotated[Array, "lanes draws"]  # the units that each holds
-Sums: TypeAlias = Annotated[Array, "lanes columns"]
-SeedBits: TypeAlias = Annotated[Array, "2"]  # uint32, high then low
 
 Arrays: TypeAlias = Sequence[Array]  # one for each column, or for each independent sample
 # An array, a list, a series, or a table: a data frame, or a dict of columns.
 Item: TypeAlias = Iterable[object] | npt.ArrayLike
 Function: TypeAlias = Callable[..., Any]  # a user's, of which nothing is known
 Kernel: TypeAlias = Literal["means", "order", "weights", "gather", "host"]
+
+
+# For each axis, its name and its pandas index. Either may be None.
+Axes = tuple[tuple[Any, Any], ...]
 
 
 class Numbers:
@@ -64,3 +64,17 @@ class Numbers:
 
 
 Tree: TypeAlias = Array | float | Numbers | Sequence["Tree"] | Mapping[Any, "Tree"] | None
+
+
+T = TypeVar("T")
+
+
+def static(**options: Any) -> Any:
+    """A field of a `pytree` class that is part of the compiled program."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
+def pytree(cls: type[T]) -> type[T]:
+    """Make a frozen dataclass that can be an argument of a jitted function."""
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))

@@ -8,8 +8,7 @@ import numpy as np
 from jaxci import _options as options
 from jaxci._kernels.ranked import Quantiles, TailMean, TrimmedMean
 from jaxci._statistics import recipes
-from jaxci._statistics.ranks import OrderStatistic
-from jaxci._statistics.recipes import MomentStatistic
+from jaxci._statistics.builtin import MomentStatistic, OrderStatistic
 from jaxci._statistics.statistic import Statistic
 from jaxci._types import Array
 
@@ -18,20 +17,9 @@ _Definition: TypeAlias = Literal["inverted_cdf", "linear"]
 _Side: TypeAlias = Literal["upper", "lower"]
 
 __all__ = [
-    "corr",
-    "cov",
-    "iqr",
-    "kurtosis",
-    "mean",
-    "median",
-    "quantile",
-    "ratio",
-    "skewness",
-    "std",
-    "tail_mean",
-    "trimmed_mean",
-    "var",
-]
+    "corr", "cov", "iqr", "kurtosis", "mean", "median", "quantile", "ratio", "skewness", "std",
+    "tail_mean", "trimmed_mean", "var",
+]  # fmt: skip
 
 mean = MomentStatistic("stats.mean", recipes.MEAN, "The mean.")
 var = MomentStatistic(
@@ -44,11 +32,8 @@ ratio = MomentStatistic("stats.ratio", recipes.RATIO, "The mean of x over the me
 cov = MomentStatistic("stats.cov", recipes.COVARIANCE, "The covariance, with divisor n − 1.")
 corr = MomentStatistic("stats.corr", recipes.CORRELATION, "Pearson's correlation.")
 median = OrderStatistic("stats.median", Quantiles((0.5,), True), doc="The median, as NumPy's.")
-iqr = OrderStatistic(
-    "stats.iqr",
-    Quantiles((0.25, 0.75), True, spread=True),
-    doc="The interquartile range, as SciPy's.",
-)
+_QUARTILES = Quantiles((0.25, 0.75), linear=True, spread=True)
+iqr = OrderStatistic("stats.iqr", _QUARTILES, doc="The interquartile range, as SciPy's.")
 
 
 def quantile(p: float | Sequence[float] | Array, method: _Definition = "inverted_cdf") -> Statistic:

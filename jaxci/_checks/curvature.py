@@ -15,31 +15,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from jaxci._arrays import (
-    add_up,
-    eps_of,
-    fetch,
-    join,
-    matmul,
-    namespace,
-    norm,
-    pytree,
-    static,
-    true_divide,
-    widen,
-    widest_float,
-)
-from jaxci._designs.units import Units
-from jaxci._execution.compiling import compiled
-from jaxci._execution.job import Job
-from jaxci._execution.runner import Runner
+from jaxci._arrays import add_up, eps_of, join, matmul, namespace, norm, true_divide
+from jaxci._designs import Units
+from jaxci._execution import Job, Runner, compiled
 from jaxci._forms.evaluators import Evaluator
 from jaxci._forms.form import Form
 from jaxci._forms.means import MeansForm
 from jaxci._forms.weighted import WeightedForm
 from jaxci._kernels.sums import Combine
+from jaxci._mode import fetch, widen, widest_float
 from jaxci._results.status import Status, flag
-from jaxci._types import Array, Arrays, Flags, Matrix, Operand, Scalar
+from jaxci._types import Array, Arrays, Flags, Matrix, Operand, Scalar, pytree, static
 
 _OfPairs: TypeAlias = Callable[[int], Any]  # from a number of pairs
 

@@ -1,8 +1,22 @@
-"""What is wrong with the estimate or the data, whatever the method."""
+"""What is wrong with the estimate or the data, and whether the statistic moves in jumps."""
 
+import numpy as np
+
+from jaxci._arrays import namespace
+from jaxci._data.checked import Data
+from jaxci._designs import Units
 from jaxci._forms.form import Form, RestsOnRanks
+from jaxci._forms.order import QuantileForm
+from jaxci._forms.plain import PlainForm
 from jaxci._results.status import Status, flag
-from jaxci._types import Flags
+from jaxci._tracing.primitives import ORDER_OPERATIONS
+from jaxci._types import Array, Flags, Mask, Values
+
+FIRST_VALUES = 1000  # of a column: enough to tell its size, and whether it is continuous
+_FEW_UNITS = 50  # or √n if that is more: the jackknife multiplies a jump by the number of units
+_LEAST_STEPS = 5  # between the distinct values of a column that is not a count or a rating
+# A quantile or two has few leave-one-out values: one for this many units, within these bounds.
+_UNITS_PER_VALUE, _FEW_VALUES = 6, (3, 12)
 
 _OUTER_TAIL = 0.25  # a quantile nearer the middle is never short of rows, though n may be small
 _ROWS_IN_A_TAIL = 2 + 1e-9  # no more, and the quantile is one of the last few rows; 1e-9 is slack
@@ -26,3 +40,31 @@ def estimate_flags(form: Form) -> Flags:
 
 def tie_flags(form: Form) -> Flags:
     return flag(form.is_tied(), Status.TIES) if isinstance(form, RestsOnRanks) else 0
+
+
+def may_jump(form: Form) -> bool:
+    """As rows come and go, for all that is known."""
+    obstacle = form.findings.obstacle
+    return isinstance(form, RestsOnRanks) or (obstacle is not None and obstacle.jumps)
+
+
+def roughness_flags(form: Form, units: Units, changes: Values, magnified: Mask) -> Flags:
+    """For a form that may jump. `magnified` says where the bias is too large for a smooth one."""
+    if units.clustered and units.count <= max(_FEW_UNITS, units.rows**0.5):
+        return 0
+    rough: Mask = form.output.size == 1  # among several, the jump may be another's
+    if isinstance(form, RestsOnRanks):
+        rough = isinstance(form, QuantileForm)
+    elif isinstance(form, PlainForm):
+        rough = form.may_use(ORDER_OPERATIONS) and _few_values_from_many(changes, form.data)
+    return flag(rough | magnified, Status.NOT_SMOOTH)
+
+
+def _few_values_from_many(changes: Array, data: Data) -> Mask:
+    """A quantile or maximum has only a few leave-one-out values, however varied the data."""
+    xp = namespace(changes, *data.columns)
+    distinct = (xp.diff(xp.sort(changes, axis=0), axis=0) != 0).sum(axis=0) + 1
+    numbers = [column for column in data.columns if column.dtype.kind == "f"]
+    steps = [(xp.diff(xp.sort(c.ravel()[:FIRST_VALUES])) != 0).sum() for c in numbers]
+    few = distinct <= np.clip(len(changes) // _UNITS_PER_VALUE, *_FEW_VALUES)
+    return xp.logical_and(few, xp.any(xp.asarray(steps) >= _LEAST_STEPS))

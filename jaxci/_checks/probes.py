@@ -6,12 +6,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxci._arrays import as_matrix, fetch, namespace
+from jaxci._arrays import as_matrix, namespace
 from jaxci._data.checked import Data
-from jaxci._designs.units import Units
+from jaxci._designs import Units
 from jaxci._forms.form import Form
 from jaxci._forms.host import HostForm
 from jaxci._forms.plain import PlainForm
+from jaxci._mode import fetch
 from jaxci._results.replicates import LEAST_TO_JUDGE, Replicates
 from jaxci._results.status import Status, flag
 from jaxci._tracing.primitives import EXTREMES, ORDER_OPERATIONS
@@ -38,7 +39,7 @@ def resampling_flags(form: Form, replicates: Replicates) -> Flags:
         return 0
     probe, error = Probe(form), replicates.standard_error
     harmful: Mask = True
-    if any(each.keeps_order for each in form.design.guarantees):
+    if any(draw.guarantees().keeps_order for draw in form.design.draws):
         # Blocks keep the order but for the joins, which matter only if they leave a bias.
         harmful = probe.xp.abs(replicates.bias) > error * (_HARMFUL + 2 / replicates.count**0.5)
     extreme = probe.rests_on_an_end(error) | probe.is_often_repeated(replicates)

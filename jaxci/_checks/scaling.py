@@ -4,9 +4,10 @@ import math
 
 import numpy as np
 
-from jaxci._arrays import eps_of, fetch, is_float, namespace
-from jaxci._checks.roughness import FIRST_VALUES
+from jaxci._arrays import eps_of, is_float, namespace
+from jaxci._checks.estimate import FIRST_VALUES
 from jaxci._forms.form import Form
+from jaxci._mode import fetch
 from jaxci._results.status import Status, flag
 from jaxci._types import Flags
 

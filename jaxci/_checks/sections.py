@@ -4,14 +4,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxci._arrays import fetch, is_float, largest_magnitude, namespace
+from jaxci._arrays import is_float, largest_magnitude, namespace
+from jaxci._checks.estimate import FIRST_VALUES, may_jump
 from jaxci._checks.probes import Probe
-from jaxci._checks.roughness import FIRST_VALUES, may_jump
-from jaxci._designs.units import section_edges
+from jaxci._designs import section_edges
 from jaxci._forms.form import Form
 from jaxci._forms.order import QuantileForm
 from jaxci._forms.plain import PlainForm
-from jaxci._mode import mode
+from jaxci._mode import fetch, mode
 from jaxci._results.replicates import mean_and_error
 from jaxci._results.status import Status, flag
 from jaxci._tracing.primitives import ORDER_OPERATIONS

@@ -7,9 +7,7 @@ import numpy as np
 
 from jaxci._data.columns import split_table
 from jaxci._data.nulls import library_of
-
-# For each axis, its name and its pandas index. Either may be None.
-Axes = tuple[tuple[Any, Any], ...]
+from jaxci._types import Axes
 
 
 def axes_of(source: Any) -> Axes:

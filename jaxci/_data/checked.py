@@ -9,17 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxci import _options as options
-from jaxci._arrays import as_matrix, is_float, namespace, widen, widest_float, widest_int
-from jaxci._data.axes import (
-    Axes,
-    axes_of,
-    require_one_order,
-    require_same_dimensions,
-    require_same_rows,
-)
+from jaxci._arrays import as_matrix, is_float, namespace, pad_rows
+from jaxci._data.axes import axes_of, require_one_order, require_same_dimensions, require_same_rows
 from jaxci._data.columns import as_float, read, split_table, why_not_numbers, with_holes
-from jaxci._mode import mode
-from jaxci._types import Array, Arrays, Dtype, Mask, Sizes
+from jaxci._mode import mode, widen, widest_float, widest_int
+from jaxci._types import Array, Arrays, Axes, Dtype, Mask, Sizes
 
 _MOST_EXACT = 2**53  # float64 holds every whole number up to here
 
@@ -92,6 +86,14 @@ class Data:
     def with_columns(self, columns: Arrays) -> "Data":
         sizes = {place.sample: len(c) for place, c in zip(self.places, columns, strict=True)}
         return replace(self, columns=tuple(columns), sizes=tuple(sizes.values()), exact_integers={})
+
+    def like(self, other: "Data") -> "Data":
+        """These rows in the columns and types of `other`."""
+        own, wanted = self.by_place(), other.by_place().items()
+        return other.with_columns([own[key].astype(c.dtype, copy=False) for key, c in wanted])
+
+    def padded(self, rows: int) -> "Data":
+        return self.with_columns([pad_rows(column, rows) for column in self.columns])
 
     def take(self, rows: Sequence[Any]) -> "Data":
         """Index each sample by its entry of `rows`."""

@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxci._arrays import is_tracer, on_every_device, widest_float
+from jaxci._arrays import is_tracer, on_every_device
 from jaxci._data.nulls import library_of, split_nulls
-from jaxci._mode import mode
+from jaxci._mode import mode, widest_float
 from jaxci._types import Array
 
 _ROWS_FOR_AN_EXAMPLE = 1000  # where an error's example is sought, so that the error comes quickly

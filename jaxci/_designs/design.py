@@ -8,15 +8,16 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxci._arrays import pytree, take_rows, widen
+from jaxci._arrays import take_rows
 from jaxci._data.checked import Data
 from jaxci._designs.scheme import Grouping, Influence, Sample, Sampling, Scheme, Schemes
 from jaxci._designs.units import Units
-from jaxci._kernels.draws import RARE_DEVIATIONS, Draw, Guarantees, ListDraw
+from jaxci._kernels.draws import RARE_DEVIATIONS, Draw, ListDraw
 from jaxci._kernels.rows import Rows
-from jaxci._kernels.words import streams
+from jaxci._kernels.words import SeedBits, streams
+from jaxci._mode import widen
 from jaxci._results.status import Status
-from jaxci._types import Arrays, Function, Ids, SeedBits, Sizes
+from jaxci._types import Arrays, Function, Ids, Sizes, pytree
 
 _SMALL_STRATUM = 10  # below this, resampling understates its standard error by over 5%
 _FEW_CLUSTERS = 30  # the usual rule (Cameron and Miller 2015); the t quantile is 4% above z there
@@ -94,10 +95,6 @@ class Design:
     def draws(self) -> tuple[Draw, ...]:
         return tuple(each.draw for each in self.samplings)
 
-    @cached_property
-    def guarantees(self) -> tuple[Guarantees, ...]:
-        return tuple(draw.guarantees() for draw in self.draws)
-
     @property
     def n(self) -> int | Sizes:
         return self.observations[0] if len(self.units) == 1 else self.observations
@@ -109,13 +106,15 @@ class Design:
     def keeps_size(self, sample: int) -> bool:
         """Whether every resample has exactly as many observations as the sample."""
         units = self.units[sample]
-        return not units.clustered and set(self.guarantees[sample].totals) == {units.observations}
+        return not units.clustered and set(self.draws[sample].guarantees().totals) == {
+            units.observations
+        }
 
     def sizes_drawn(self) -> list[Sizes]:
         """The smallest and the largest sizes of a resample."""
         ranges = []
-        for units, guarantees in zip(self.units, self.guarantees, strict=True):
-            least, most = guarantees.totals
+        for units, draw in zip(self.units, self.draws, strict=True):
+            least, most = draw.guarantees().totals
             if units.clustered:
                 rows = units.rows_in_unit()
                 reach = RARE_DEVIATIONS * rows.std() * most**0.5
@@ -140,7 +139,7 @@ class Design:
 
     @property
     def whole_counts(self) -> bool:
-        return all(each.whole_counts for each in self.guarantees)
+        return all(draw.guarantees().whole_counts for draw in self.draws)
 
     @property
     def is_ordinary(self) -> bool:

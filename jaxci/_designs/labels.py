@@ -70,11 +70,8 @@ def codes_of(values: Array) -> Array:
     if values.dtype == object:
         seen: dict[Any, int] = {}
         return np.array([seen.setdefault(value, len(seen)) for value in values.tolist()])
-    if (
-        values.dtype.kind in "iu"
-        and values.min() >= 0
-        and values.max() < _MOST_SPARSE * len(values)
-    ):
+    whole = values.dtype.kind in "iu"
+    if whole and values.min() >= 0 and values.max() < _MOST_SPARSE * len(values):
         inverse = values.astype(np.intp, copy=False)
     else:
         inverse = np.unique(values, return_inverse=True)[1]

@@ -6,8 +6,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from jaxci._arrays import namespace, pytree, segment_sum, static
-from jaxci._types import Array
+from jaxci._arrays import namespace, segment_sum
+from jaxci._types import Array, pytree, static
 
 _LEAST_GROUPS_IN_A_STRATUM = 4  # on average; with fewer, groups are drawn across the strata
 

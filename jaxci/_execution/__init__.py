@@ -1,1 +1,15 @@
 """Execution: JAX's settings, seeds, chunks, threads and devices. It never sees a container."""
+
+from jaxci._execution.compiling import compiled, map_rows, padded_size, safe_jit
+from jaxci._execution.entry import entry_point, interval_method, require_untraced
+from jaxci._execution.host_sort import SortingOnHost, has_long_sort
+from jaxci._execution.job import FEW_OUTPUTS, Job
+from jaxci._execution.memory import require_room
+from jaxci._execution.runner import Runner, progress_bar
+from jaxci._execution.seeds import Seed, make_seed
+
+__all__ = [
+    "FEW_OUTPUTS", "Job", "Runner", "Seed", "SortingOnHost", "compiled", "entry_point",
+    "has_long_sort", "interval_method", "make_seed", "map_rows", "padded_size", "progress_bar",
+    "require_room", "require_untraced", "safe_jit",
+]  # fmt: skip

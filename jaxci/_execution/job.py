@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxci._arrays import widest_int
 from jaxci._execution.compiling import safe_jit
+from jaxci._mode import widest_int
 from jaxci._types import Array, Ids, Operand, Scalar
 
 Task: TypeAlias = Callable[[Ids], object]

@@ -13,7 +13,7 @@ _ELEMENTS_PER_CALL = 2**24  # enough to hide the cost of a dispatch
 _ELEMENTS_IN_CACHE = 2**18  # of a chunk on a CPU: 2 MB
 _MOST_CPU_LANES, _MOST_DEVICE_LANES = 1024, 2**20  # more would only be padding at the usual B
 _MOST_SHARES = 8  # of the working memory; more cores run fewer chunks at once, not smaller ones
-_SHARED_BYTES = 2**30  # on a device of several hosts: any that JAX supports has this much
+_SHARED_BYTES = 2**30  # on a device of several hosts: little enough for a small card
 _BYTES_PER_ELEMENT = 24  # a value, its index and one temporary
 
 

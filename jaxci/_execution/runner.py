@@ -1,6 +1,7 @@
 """Runs a job over items 0 … count − 1, in the way that the mode of the call asks for."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
@@ -16,7 +17,6 @@ from jaxci._execution.halving import halving
 from jaxci._execution.job import Chunks, Job
 from jaxci._execution.plan import plan_capacity, plan_lanes
 from jaxci._execution.pool import on_threads
-from jaxci._execution.progress import progress_bar
 from jaxci._execution.traced import in_trace
 from jaxci._mode import mode
 from jaxci._types import Array, Devices
@@ -59,3 +59,15 @@ class Runner:
         # One host cannot change the chunk without the others.
         alone = not self.devices or jax.process_count() == 1
         return halving(run, items, lanes) if alone else run(items, lanes)
+
+
+@contextlib.contextmanager
+def progress_bar(show: bool, total: int | None, unit: str) -> Iterator[Callable[[int], object]]:
+    """Yields the function to call with each amount of work done."""
+    if not show:
+        yield lambda done: None
+        return
+    from tqdm.auto import tqdm
+
+    with tqdm(total=total, unit=f" {unit}", unit_scale=True) as bar:
+        yield bar.update

@@ -10,8 +10,9 @@ import numpy as np
 
 from jaxci._arrays import is_tracer
 from jaxci._execution.devices import agree_across_hosts
+from jaxci._kernels.words import SeedBits
 from jaxci._mode import mode
-from jaxci._types import Array, Devices, SeedBits
+from jaxci._types import Array, Devices
 
 
 @dataclass(frozen=True)

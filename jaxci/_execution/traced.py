@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxci._arrays import widest_int
 from jaxci._execution.devices import sharded
 from jaxci._execution.job import Job, evaluate
+from jaxci._mode import widest_int
 from jaxci._types import Array, Devices, Scalar
 
 

@@ -4,8 +4,11 @@ import jax
 import numpy as np
 
 from jaxci._arrays import largest_magnitude, namespace, some_rows
-from jaxci._designs.units import Units
+from jaxci._designs import Units
+from jaxci._mode import mode
 from jaxci._types import Array
+
+_MOST_IN_FLOAT32 = 2.0**100  # so that a sum of 2²⁷ such values still fits
 
 _SOME = 128  # rows, whose median no outlier moves
 _MANY_DRAWS = 64  # so that every resample has units on both sides of the median
@@ -77,3 +80,9 @@ def dominant_units(totals: Array, floor: Array) -> Array | None:
     sizes = xp.abs(totals)
     dominant = (sizes > DWARFS * (floor + sizes.sum(axis=0) - largest)).any(axis=1)
     return None if xp is np and not dominant.any() else dominant
+
+
+def narrowed(table: Array) -> Array:
+    """In float32, unless a power of an outlier would overflow it."""
+    fits = not mode().traced and largest_magnitude(table).max() < _MOST_IN_FLOAT32
+    return table.astype(np.float32) if fits else table

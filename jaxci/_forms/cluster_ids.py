@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxci._arrays import as_matrix, is_float
 from jaxci._data.checked import Data
-from jaxci._designs.units import Units
-from jaxci._execution.runner import Runner
+from jaxci._designs import Units
+from jaxci._execution import Runner
 from jaxci._forms.form import Form
 from jaxci._forms.host import HostForm, on_host
 from jaxci._forms.plain import NeedsEveryRow, PlainForm

@@ -6,21 +6,22 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 
-from jaxci._arrays import as_matrix, join, namespace, pytree, settle, static, widen, widest_float
+from jaxci._arrays import as_matrix, join, namespace
 from jaxci._data.checked import Data
-from jaxci._designs.design import Design
+from jaxci._designs import Design
 from jaxci._forms.evaluators import OfWeights
-from jaxci._forms.form import Findings, Form
+from jaxci._forms.form import Findings, Form, Subject
 from jaxci._forms.means import MeansForm
 from jaxci._forms.traces import trace_faithfully, trace_of_vector, trace_value
 from jaxci._forms.weighted import EvaluatorForm
-from jaxci._mode import mode
+from jaxci._mode import mode, settle, widen, widest_float
 from jaxci._results.output import BadOutput, Output
 from jaxci._tracing.program import Program
 from jaxci._tracing.slopes import with_true_slopes
 from jaxci._tracing.steps import find_obstacle
-from jaxci._types import Array, Arrays, Function, Shaped
+from jaxci._types import Array, Arrays, Function, Outputs, Shaped, pytree, static
 
 _PROBE_ROWS = 3  # of the first sample, and one more of each next, so a length tells the sample
 _ROW_WISE, _NOISE = 1e-5, 1e-12  # a row's features may differ by float32's rounding, or be near 0
@@ -71,8 +72,8 @@ def declared_means_form(g: Function, features: Function | None, data: Data, desi
     shuffled = owners != sorted(owners)
     combine = OfMeansProgram(program, tuple(order.tolist()) if shuffled else None)
     findings = Findings(find_obstacle(program.code, [0]), omits_effects=program.code.has_effects)
-    named = None if shuffled else arguments
-    form = MeansForm(data, design, output, findings, blocks, combine, named, features is not None)
+    subject, named = Subject(data, design, output, findings), None if shuffled else arguments
+    form = MeansForm(subject, blocks, combine, named, features is not None)
     if features is not None and not mode().traced:
         _require_row_wise(form.blocks, blocks(widened.take(probe_rows).columns), probe_rows)
     return form
@@ -89,12 +90,8 @@ def _require_row_wise(whole: list[list[Array]], part: list[list[Array]], rows: A
             )
 
 
-@pytree
-class _WeightedProgram:
-    program: Program
-
-    def __call__(self, weights: Arrays, sizes: Arrays, columns: Arrays) -> Array:
-        return self.program(weights[0], *columns)[0]
+def _on_weights(program: Program, weights: Arrays, sizes: Arrays, columns: Arrays) -> Outputs:
+    return program(weights[0], *columns)[0]
 
 
 def declared_weights_form(function: Function, data: Data, design: Design) -> Form:
@@ -107,6 +104,6 @@ def declared_weights_form(function: Function, data: Data, design: Design) -> For
     if code.outputs[0] not in code.downstream([0]):
         raise BadOutput("The function given to weighted must use its first argument, the weights.")
     obstacle = find_obstacle(code, [0], lambda slot: n in code.kinds[slot].shape, weights=0)
-    evaluator = OfWeights(_WeightedProgram(program), widened.columns)
+    evaluator = OfWeights(Partial(_on_weights, program), widened.columns)
     findings = Findings(obstacle, omits_effects=code.has_effects)
-    return EvaluatorForm(evaluator, data, design, output, findings, code.cost)
+    return EvaluatorForm(evaluator, Subject(data, design, output, findings), code.cost)

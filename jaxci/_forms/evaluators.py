@@ -7,9 +7,9 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 
-from jaxci._arrays import matmul, pytree, true_divide
+from jaxci._arrays import matmul, true_divide
 from jaxci._kernels.sums import AroundMeans, Combine, mean_from_sum
-from jaxci._types import Array, Arrays, Outputs
+from jaxci._types import Array, Arrays, Outputs, pytree
 
 
 class Evaluator(ABC):

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from jaxci._data.checked import Data
-from jaxci._designs.design import Design
+from jaxci._designs import Design
 from jaxci._forms.form import Form
 from jaxci._forms.gather import GatherForm
 from jaxci._forms.host import on_host
@@ -48,11 +48,11 @@ def plain_forms(
     function: Function,
     data: Data,
     design: Design,
-    obstacle: str = AS_PLAIN,
+    why: str = AS_PLAIN,
     traced: Traced | None = None,
 ) -> Iterator[Form]:
     """The gather and host forms of a function that is known to trace."""
     if all(units.frequencies is None for units in design.units):
-        yield GatherForm(function, data, design, traced or trace_on(function, data), obstacle)
+        yield GatherForm(function, data, design, traced or trace_on(function, data), why)
     if not mode().traced:
-        yield on_host(function, data, design, obstacle)
+        yield on_host(function, data, design, why)

@@ -8,16 +8,16 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Annotated, ClassVar, TypeGuard
+from typing import Annotated, ClassVar, NamedTuple, TypeGuard
 
 from jaxci._data.checked import Data
-from jaxci._designs.design import Design
-from jaxci._designs.units import Units
-from jaxci._execution.runner import Runner
+from jaxci._designs import Design, Units
+from jaxci._execution import Runner
+from jaxci._kernels.words import SeedBits
 from jaxci._results.output import Output
 from jaxci._tracing.program import Code
 from jaxci._tracing.steps import Obstacle
-from jaxci._types import Array, Flags, Kernel, Mask, Outputs, SeedBits, Sizes, Values, Vector
+from jaxci._types import Array, Flags, Kernel, Mask, Outputs, Sizes, Values, Vector
 
 
 @dataclass(frozen=True)
@@ -33,6 +33,15 @@ class Findings:
     holds_at: Callable[[Sizes], bool] = lambda sizes: True
 
 
+class Subject(NamedTuple):
+    """A statistic on given data."""
+
+    data: Data
+    design: Design
+    output: Output
+    findings: Findings = Findings()
+
+
 @dataclass(frozen=True)
 class Request:
     """What to resample, and how."""
@@ -46,8 +55,9 @@ class Request:
 class Form(ABC):
     name: ClassVar[Kernel]  # of the kernel whose way of computing the statistic this is
 
-    def __init__(self, data: Data, design: Design, output: Output, findings: Findings) -> None:
-        self.data, self.design, self.output, self.findings = data, design, output, findings
+    def __init__(self, subject: Subject) -> None:
+        self.subject = subject
+        self.data, self.design, self.output, self.findings = subject
 
     @cached_property
     def estimate(self) -> Outputs:

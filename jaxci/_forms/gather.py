@@ -2,32 +2,31 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from jaxci._arrays import fetch, join, pytree, static, take_rows
+from jaxci._arrays import join, take_rows
 from jaxci._data.checked import Data
-from jaxci._designs.design import Design, Resamples
-from jaxci._designs.units import Units, equal_sections
-from jaxci._execution.compiling import compiled
-from jaxci._execution.host_sort import SortingOnHost, has_long_sort
-from jaxci._execution.job import FEW_OUTPUTS, Job
-from jaxci._execution.runner import Runner
-from jaxci._forms.form import Findings, Request
+from jaxci._designs import Design, Resamples, Units, equal_sections
+from jaxci._execution import FEW_OUTPUTS, Job, Runner, SortingOnHost, compiled, has_long_sort
+from jaxci._forms.form import Findings, Request, Subject
 from jaxci._forms.host import on_host
 from jaxci._forms.plain import NeedsEveryRow, PlainForm, sample_from_model
 from jaxci._forms.traces import Traced, trace_on
-from jaxci._kernels.words import replicate_keys
-from jaxci._mode import mode
+from jaxci._kernels.words import SeedBits, replicate_keys
+from jaxci._mode import fetch, mode
 from jaxci._results.output import BadOutput
 from jaxci._tracing.build import trace
 from jaxci._tracing.faithful import RoundedClosure, faithfully
 from jaxci._tracing.program import Program
 from jaxci._tracing.steps import Obstacle
-from jaxci._types import Array, Arrays, Function, Ids, Kernel, Outputs, SeedBits, Values
+from jaxci._types import Array, Arrays, Function, Ids, Kernel, Outputs, Values, pytree, static
+
+_Source: TypeAlias = Callable[[Ids], Arrays]  # the columns of each item
 
 _MOST_COMPILED_SIZES = 8  # of clusters; each compiles anew, so for more the host is sooner done
 _LEAST_SORTED_LANES = 128  # enough to hide the trips between XLA and NumPy
@@ -48,36 +47,18 @@ class _Gathered:
         return [whole(c) if chosen is None else take_rows(c, chosen) for c, chosen in pairs]
 
 
-@pytree
-class Stacked:
+def stacked(columns: Arrays, ids: Ids) -> Arrays:
     """The columns of data sets that lie along axis 0."""
-
-    columns: Arrays
-
-    def __call__(self, ids: Ids) -> list[Array]:
-        return [take_rows(column, jnp.minimum(ids, len(column) - 1)) for column in self.columns]
+    return [take_rows(column, jnp.minimum(ids, len(column) - 1)) for column in columns]
 
 
-@pytree
-class _Simulated:
+def _simulated(sampler: Program, seed: SeedBits, columns: Arrays, ids: Ids) -> Arrays:
     """The columns of data sets drawn from a model."""
-
-    sampler: Program
-    seed: SeedBits
-    columns: Arrays
-
-    def __call__(self, ids: Ids) -> list[Array]:
-        keys = replicate_keys(self.seed, ids)
-        return jax.vmap(lambda key: self.sampler(key, *self.columns))(keys)
+    return jax.vmap(lambda key: sampler(key, *columns))(replicate_keys(seed, ids))
 
 
-@pytree
-class _Applied:
-    program: Program
-    source: Callable[[Ids], Arrays]
-
-    def __call__(self, ids: Ids) -> Array:
-        return jax.vmap(self.program)(*self.source(ids))[0]
+def _applied(program: Program, source: _Source, ids: Ids) -> Values:
+    return jax.vmap(program)(*source(ids))[0]
 
 
 @pytree
@@ -111,16 +92,11 @@ class GatherForm(PlainForm):
     name = "gather"
 
     def __init__(
-        self,
-        function: Function,
-        data: Data,
-        design: Design,
-        traced: Traced,
-        obstacle: str,
+        self, function: Function, data: Data, design: Design, traced: Traced, obstacle: str
     ) -> None:
         self.function, self.program, code = function, traced[0], traced[0].code
         findings = Findings(Obstacle(obstacle), code, code.has_effects)
-        super().__init__(data, design, traced[1], findings)
+        super().__init__(Subject(data, design, traced[1], findings))
         self.sampler = self._trace_sampler() if design.sampler else None
 
     def kernels(self) -> tuple[Kernel, ...]:
@@ -150,13 +126,12 @@ class GatherForm(PlainForm):
     def _own_stages(self) -> SortingOnHost | None:
         return _stages_of(self.program)
 
-    def _job(
-        self, program: Program, source: Callable[[Ids], Arrays], runner: Runner, extra_cost: int = 0
-    ) -> Job:
+    def _job(self, program: Program, source: _Source, runner: Runner, extra_cost: int = 0) -> Job:
         cost = program.code.cost + extra_cost
         if (staged := self._staged(program, runner)) is not None:
             return Job(source, 2 * cost, finish=staged, least_lanes=_LEAST_SORTED_LANES)
-        return Job(_Applied(program, source), cost, small_output=self.output.size <= FEW_OUTPUTS)
+        task = Partial(_applied, program, source)
+        return Job(task, cost, small_output=self.output.size <= FEW_OUTPUTS)
 
     def _retraced(self, data: Data, sizes: Sequence[int]) -> Program:
         try:
@@ -185,7 +160,7 @@ class GatherForm(PlainForm):
     def replicates(self, request: Request) -> Values:
         seed, count, runner = request.seed, request.count, request.runner
         if self.sampler is not None:
-            model = _Simulated(self.sampler, seed, self.data.columns)
+            model = Partial(_simulated, self.sampler, seed, self.data.columns)
             return runner.run(self._job(self.program, model, runner, self.sampler.code.cost), count)
         choose = Partial(Resamples.rows, self.design.resamples(seed))
         source = _Gathered(choose, self.data.columns, self.data.samples)
@@ -214,6 +189,6 @@ class GatherForm(PlainForm):
         for many, rows in equal_sections(self.data.sizes, count):
             data = self.data.take(rows)
             program = self._retraced(data, [n // many for n in data.sizes])
-            source = Stacked(tuple(c.reshape(many, -1, *c.shape[1:]) for c in data.columns))
+            source = Partial(stacked, [c.reshape(many, -1, *c.shape[1:]) for c in data.columns])
             parts.append(runner.run(self._job(program, source, runner), many, "sections"))
         return join(parts)

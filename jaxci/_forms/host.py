@@ -12,11 +12,9 @@ import numpy as np
 from jax.tree_util import Partial
 
 from jaxci._data.checked import Data
-from jaxci._designs.design import Design, Resamples
-from jaxci._designs.units import Units
-from jaxci._execution.job import Job
-from jaxci._execution.runner import Runner
-from jaxci._forms.form import Findings, Request
+from jaxci._designs import Design, Resamples, Units
+from jaxci._execution import Job, Runner
+from jaxci._forms.form import Findings, Request, Subject
 from jaxci._forms.plain import NeedsEveryRow, PlainForm, sample_from_model
 from jaxci._kernels.words import replicate_keys
 from jaxci._results.output import BadOutput, flatten_value
@@ -40,7 +38,7 @@ class HostForm(PlainForm):
         self.design = design
         estimate, output = flatten_value(self._call(self.data, self._all_rows(1)))
         self.estimate = np.asarray(estimate)
-        super().__init__(self.data, design, output, Findings(Obstacle(obstacle)))
+        super().__init__(Subject(self.data, design, output, Findings(Obstacle(obstacle))))
         if (given := self.data.as_given()) is not self.data and not self._same_on(given):
             self.data, self.estimate = given, np.array(self._value(given, self._all_rows(1)))
 

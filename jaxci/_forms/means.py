@@ -7,69 +7,42 @@ from itertools import pairwise, starmap
 from operator import iadd, sub
 from typing import Any, TypeAlias
 
+import jax
 import numpy as np
 from jax.tree_util import Partial
 
-from jaxci._arrays import (
-    IN_CACHE,
-    add_up,
-    ceil_power_of_two,
-    eps_of,
-    fetch,
-    is_float,
-    join,
-    largest_magnitude,
-    matmul,
-    namespace,
-    pad_rows,
-    settle,
-    some_rows,
-    true_divide,
-    widest_float,
-)
+from jaxci._arrays import IN_CACHE, add_up, eps_of, join, matmul, namespace, some_rows, true_divide
 from jaxci._data.checked import Data
-from jaxci._designs.design import Design
-from jaxci._designs.units import Units
-from jaxci._execution.compiling import compiled
-from jaxci._execution.job import Job
-from jaxci._execution.rowwise import map_rows
-from jaxci._execution.runner import Runner
-from jaxci._forms.centring import (
-    DWARFS,
-    centre_of,
-    dominant_units,
-    sums_of_the_others,
-    typical_rows,
-)
+from jaxci._designs import Units
+from jaxci._execution import Job, Runner, compiled, map_rows, padded_size, safe_jit
+from jaxci._forms import centring
 from jaxci._forms.evaluators import Evaluator, MaskedMeans, MeansOfWeights
-from jaxci._forms.form import Findings, HasClosedForm, Request
-from jaxci._forms.gradients import FEW_MEANS, by_argument, jacobians
+from jaxci._forms.form import HasClosedForm, Request, Subject
 from jaxci._forms.weighted import EvaluatorForm, WeightedForm
 from jaxci._kernels.rows import Rows
 from jaxci._kernels.sums import (
     AroundMeans,
     Combine,
-    FromMeansOfEach,
     FromSums,
     ResampledSums,
     StudentizedFromSums,
     mean_from_sum,
+    on_each_row,
 )
-from jaxci._mode import mode
-from jaxci._results.output import Output
+from jaxci._mode import fetch, mode, settle
+from jaxci._results.output import Output, by_argument
 from jaxci._types import Array, Arrays, Kernel, Mask, Matrix, Outputs, Values
 
 # From the columns to, for each sample, matrices whose column means g takes.
 Features: TypeAlias = Callable[[Arrays], list[list[Array]]]
+_FEW_MEANS = 64  # forward mode takes a pass for each mean, and compiles faster than reverse mode
 _MOST_JACOBIAN_ENTRIES = 2**22  # 32 MB; beyond, influence values come from a pass over the rows
-_MOST_IN_FLOAT32 = 2.0**100  # so that a sum of 2²⁸ such values still fits
 _FEW_SUMS = 32  # of a resample: so few that a call may keep those of many chunks
 _MOST_TUNED_OUTPUTS = 4096  # for more, a tuned chunk of values would not fit in the working memory
 # Studentizing by sums takes the products of the features too. That pays for this many features
 # while the rows fit in the cache, and then for this many, whose products take one gather.
 _MOST_FEATURES_IN_CACHE, _MOST_FEATURES = 12, 3
 _SCALE_ROWS = 512  # enough to know a feature's size, by which a mean counts as zero
-LEAST_PADDED_ROWS = 4096  # so that short runs of rows share compiled code
 
 
 def _slices(block: Array) -> Iterator[slice]:
@@ -81,36 +54,29 @@ def _times(spare: Any, matrix: Any) -> Any:
     return np.multiply(spare, matrix[0, 0], out=spare) if matrix.size == 1 else spare @ matrix
 
 
-def _narrowed(table: Array) -> Array:
-    """In float32, unless a power of an outlier would overflow it."""
-    fits = not mode().traced and largest_magnitude(table).max() < _MOST_IN_FLOAT32
-    return table.astype(np.float32) if fits else table
-
-
 class MeansForm(WeightedForm, HasClosedForm):
     name = "means"
 
     def __init__(
         self,
-        data: Data,
-        design: Design,
-        output: Output,
-        findings: Findings,
+        subject: Subject,
         features: Features,
         combine: Combine,
         arguments: Sequence[Output] | None = None,  # of g, if the user wrote it
         compiles_features: bool = False,  # so that they are better given few shapes
     ) -> None:
+        data, design, _, _ = subject
         self.features, self.combine, self.arguments = features, combine, arguments
         self.blocks, self._compiles = features(data.widened().columns), compiles_features
         values = sum(block.size for blocks in self.blocks for block in blocks)
-        super().__init__(data, design, output, findings, values)
+        super().__init__(subject, values)
         # How many independent draws make a resample of each sample.
-        self.pieces = list(map(min, design.observations, (g.pieces for g in design.guarantees)))
+        pieces = (draw.guarantees().pieces for draw in design.draws)
+        self.pieces = list(map(min, design.observations, pieces))
         self._block_centres = []
-        for blocks, units, pieces in zip(self.blocks, design.units, self.pieces, strict=True):
-            rows = typical_rows(units)
-            self._block_centres.append([centre_of(block, rows, pieces) for block in blocks])
+        for blocks, units, draws in zip(self.blocks, design.units, self.pieces, strict=True):
+            rows = centring.typical_rows(units)
+            self._block_centres.append([centring.centre_of(block, rows, draws) for block in blocks])
         self.centres = tuple(map(join, self._block_centres))
         sums = list(map(self._centred_sum, range(len(self.blocks))))
         self.offsets = tuple(total / n for total, n in zip(sums, self.sizes, strict=True))
@@ -134,8 +100,7 @@ class MeansForm(WeightedForm, HasClosedForm):
     @cached_property
     def careful(self) -> WeightedForm:
         """A slower form, in which a row that is left out has no effect at all."""
-        given = self.data, self.design, self.output, self.findings, self.cost
-        return EvaluatorForm(self.careful_evaluator(), *given)
+        return EvaluatorForm(self.careful_evaluator(), self.subject, self.cost)
 
     def careful_evaluator(self) -> Evaluator:
         return MaskedMeans(self.combine, tuple(join(each, axis=1) for each in self.blocks))
@@ -191,7 +156,7 @@ class MeansForm(WeightedForm, HasClosedForm):
             return super().replicates(request)
         tables, finish = self._unit_tables()
         if self.data.dtype == np.float32:
-            tables = list(map(_narrowed, tables))
+            tables = list(map(centring.narrowed, tables))
         return self._run_sums(tables, finish, request)
 
     def studentized(self, request: Request) -> Array:
@@ -217,9 +182,8 @@ class MeansForm(WeightedForm, HasClosedForm):
     def without_each(self, sample: int, units: Units, runner: Runner) -> Values:
         totals = units.total(self.tables[sample])
         sizes = units.rows_in_unit()[:, None].astype(totals.dtype)
-        sums = sums_of_the_others(join([totals, sizes], axis=1), units)
-        at_sums = Partial(AroundMeans.at_sums, self._around(sample), self.centres[sample])
-        return map_rows(at_sums, sums)
+        sums = centring.sums_of_the_others(join([totals, sizes], axis=1), units)
+        return self.from_sums(sums, sample)
 
     def changes(self, sample: int, units: Units, runner: Runner) -> Values:
         if self.findings.obstacle:
@@ -236,7 +200,7 @@ class MeansForm(WeightedForm, HasClosedForm):
             totals = units.centred(totals) * gain
             removed = (units.centred(removed[:, None]) * gain)[:, 0]
         changes = map_rows(Partial(AroundMeans.changes, self._around(sample)), totals, removed)
-        dominant = dominant_units(sums, xp.abs(self.centres[sample]) * units.rows)
+        dominant = centring.dominant_units(sums, xp.abs(self.centres[sample]) * units.rows)
         if dominant is None:
             return changes
         direct = super().changes(sample, units, runner)
@@ -249,24 +213,22 @@ class MeansForm(WeightedForm, HasClosedForm):
             sizes = units.rows_in_unit()[:, None].astype(table.dtype)
             own = mean_from_sum(centre, units.total(table), sizes)
             # A section may lie far below the centre, and so have lost its digits to it.
-            lost = xp.abs(own) < xp.abs(centre) / DWARFS
+            lost = xp.abs(own) < xp.abs(centre) / centring.DWARFS
             if xp is not np or lost.any():
                 own = xp.where(lost, true_divide(units.total(join(blocks, axis=1)), sizes), own)
             means.append(join([own, sizes], axis=1))
-        return map_rows(FromMeansOfEach(self.combine), *means)
+        return map_rows(Partial(on_each_row, self.combine), *means)
 
-    def from_sums(self, sums: Array) -> Array:
+    def from_sums(self, sums: Matrix, sample: int = 0) -> Values:
         """The value for each row of sums of centred features, whose last column is the size."""
-        return map_rows(Partial(AroundMeans.at_sums, self._around(0), self.centres[0]), sums)
+        at_sums = Partial(AroundMeans.at_sums, self._around(sample), self.centres[sample])
+        return map_rows(at_sums, sums)
 
-    def table_of(self, data: Data) -> Array:
+    def table_of(self, data: Data) -> Matrix:
         """The centred features of other rows of the one sample."""
-        rows, by_place = data.sizes[0], data.by_place()
-        padded = max(ceil_power_of_two(rows), LEAST_PADDED_ROWS) if self._compiles else rows
-        types = (widest_float() if is_float(c) else c.dtype for c in self.data.columns)
-        pairs = zip(self.data.by_place(), types, strict=True)
-        columns = [pad_rows(by_place[key], padded).astype(t, copy=False) for key, t in pairs]
-        blocks = [np.asarray(block)[:rows] for block in self.features(columns)[0]]
+        rows = data.sizes[0]
+        alike = data.like(self.data.widened()).padded(padded_size(rows) if self._compiles else rows)
+        blocks = [np.asarray(block)[:rows] for block in self.features(alike.columns)[0]]
         return join(blocks, axis=1) - np.asarray(self.centres[0])
 
     def curvature(self, sample: int, runner: Runner) -> Values:
@@ -291,7 +253,7 @@ class MeansForm(WeightedForm, HasClosedForm):
 
     def _influence(self, sample: int) -> Iterator[Array]:
         blocks, mean = self.blocks[sample], self.means[sample]
-        if self.slopes is None or len(mean) > FEW_MEANS:
+        if self.slopes is None or len(mean) > _FEW_MEANS:
             shifts = self.tables[sample] - self.offsets[sample]
             yield map_rows(Partial(AroundMeans.slopes, self._around(sample)), shifts)
             return
@@ -314,3 +276,10 @@ class MeansForm(WeightedForm, HasClosedForm):
         if self.arguments is None or self.slopes is None:
             return None
         return by_argument(fetch(join(list(self.slopes), axis=1)), self.arguments, self.output)
+
+
+@safe_jit
+def jacobians(combine: Combine, means: Arrays, sizes: Arrays) -> Arrays:
+    """For each sample, the matrix of derivatives of each output by each mean."""
+    few_means = sum(map(len, means)) <= _FEW_MEANS
+    return (jax.jacfwd if few_means else jax.jacrev)(combine)(list(means), sizes)  # type: ignore[no-any-return]

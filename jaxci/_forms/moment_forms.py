@@ -7,28 +7,18 @@ from dataclasses import dataclass, replace
 import jax.numpy as jnp
 import numpy as np
 
-from jaxci._arrays import (
-    as_matrix,
-    eps_of,
-    namespace,
-    pytree,
-    static,
-    typical_magnitude,
-    widest_float,
-)
-from jaxci._data.checked import Data
+from jaxci._arrays import as_matrix, eps_of, namespace, typical_magnitude
 from jaxci._data.tables import as_arrays
-from jaxci._designs.design import Design
-from jaxci._designs.units import Units
-from jaxci._execution.runner import Runner
+from jaxci._designs import Units
+from jaxci._execution import Runner
 from jaxci._forms.centring import constant, typical_rows, typical_value
 from jaxci._forms.evaluators import Evaluator, masked_mean
-from jaxci._forms.form import Findings, Request
+from jaxci._forms.form import Findings, Request, Subject
 from jaxci._forms.means import MeansForm
 from jaxci._forms.weighted import WeightedForm
-from jaxci._mode import mode
+from jaxci._mode import mode, widest_float
 from jaxci._results.output import Output
-from jaxci._types import Array, Arrays, Values
+from jaxci._types import Array, Arrays, Values, pytree, static
 
 _VARIANCE_ROUNDINGS = 16  # m₂ − m₁² this small beside m₂ is what a constant resample leaves
 _MOST_LOST = 0.7  # of the digits of the highest moment, before two passes are worth their time
@@ -117,7 +107,8 @@ class _CentralMomentsForm(MeansForm):
 
     combine: _FromMoments
 
-    def __init__(self, data: Data, design: Design, output: Output, recipe: Recipe) -> None:
+    def __init__(self, subject: Subject, recipe: Recipe) -> None:
+        data, design, _, _ = subject
         self._arrays, rows = as_arrays(data.widened().items()), typical_rows(design.units[0])
         xp, pivots, scales = namespace(*self._arrays), [], []
         room = _ROOM_64 if widest_float() == np.float64 else _ROOM_32
@@ -135,7 +126,7 @@ class _CentralMomentsForm(MeansForm):
             return [_powers(recipe, [(array - pivot) / scale for array, pivot, scale in parts])]
 
         combine = _FromMoments(tuple(scales), recipe, _shapes(recipe, self._arrays), data.eps)
-        super().__init__(data, design, output, Findings(), features, combine)
+        super().__init__(subject, features, combine)
         self._few = self.pieces[0] <= _FEW_DRAWS
 
     def careful_evaluator(self) -> Evaluator:
@@ -147,8 +138,7 @@ class _CentralMomentsForm(MeansForm):
         if not at_risk or not self.is_finite:
             return compute(super())  # type: ignore[arg-type]
         checked = replace(self.combine, checked=True)
-        given = self.data, self.design, self.output, self.findings, self.features
-        values = compute(MeansForm(*given, checked))
+        values = compute(MeansForm(self.subject, self.features, checked))
         return compute(self.careful) if (values[..., -1] == 1).any() else values[..., :-1]
 
     def replicates(self, request: Request) -> Array:
@@ -171,9 +161,10 @@ class _CentralMomentsForm(MeansForm):
         return self._safely(affordable, lambda form: form.on_sections(count, runner))
 
 
-def moments_form(data: Data, design: Design, output: Output, recipe: Recipe) -> MeansForm:
+def moments_form(subject: Subject, recipe: Recipe) -> MeansForm:
     if recipe.standardised:
-        return _CentralMomentsForm(data, design, output, recipe)
+        return _CentralMomentsForm(subject, recipe)
+    data = subject.data
 
     def features(columns: Arrays) -> list[list[Array]]:
         blocks = _powers(recipe, as_arrays(data.items(columns)))
@@ -183,7 +174,7 @@ def moments_form(data: Data, design: Design, output: Output, recipe: Recipe) -> 
     combine = _FromMoments((), recipe, shapes, data.eps)
     arguments = list(map(Output.of_shape, shapes))
     findings = Findings(may_curve=recipe.powers != ((1,),))
-    return MeansForm(data, design, output, findings, features, combine, arguments)
+    return MeansForm(subject._replace(findings=findings), features, combine, arguments)
 
 
 def _powers(recipe: Recipe, arrays: Arrays) -> list[Array]:

@@ -7,31 +7,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxci._arrays import (
-    as_matrix,
-    fetch,
-    join,
-    namespace,
-    pytree,
-    settle,
-    static,
-    widen,
-    widest_int,
-)
-from jaxci._data.checked import Data
+from jaxci._arrays import as_matrix, join, namespace
 from jaxci._data.tables import as_arrays
-from jaxci._designs.design import Design
-from jaxci._designs.units import Units, equal_sections
-from jaxci._execution.job import FEW_OUTPUTS, Job
-from jaxci._execution.runner import Runner
+from jaxci._designs import Units, equal_sections
+from jaxci._execution import FEW_OUTPUTS, Job, Runner
 from jaxci._forms.evaluators import Evaluator
-from jaxci._forms.form import Findings, HasClosedForm, Request, RestsOnRanks
+from jaxci._forms.form import Findings, HasClosedForm, Request, RestsOnRanks, Subject
 from jaxci._forms.weighted import WeightedForm
 from jaxci._kernels.order_statistics import ResampledRanks
 from jaxci._kernels.ranked import Quantiles, Ranked, Rule
-from jaxci._mode import mode
-from jaxci._results.output import Output
-from jaxci._types import Array, Arrays, Kernel, Mask, Outputs, Values, Vector
+from jaxci._mode import fetch, mode, settle, widen, widest_int
+from jaxci._types import Array, Arrays, Kernel, Mask, Outputs, Values, Vector, pytree, static
 
 _GAMMA_COST = 16  # values that the sampler holds for each gap between ranks
 
@@ -103,10 +89,11 @@ def of_each_row(rule: Rule, rows: Array) -> Array:
 class OrderForm(WeightedForm, HasClosedForm, RestsOnRanks):
     name = "order"
 
-    def __init__(self, data: Data, design: Design, output: Output, rule: Rule) -> None:
+    def __init__(self, subject: Subject, rule: Rule) -> None:
+        data, design, output, _ = subject
         self._columns = as_matrix(as_arrays(data.items())[0]).T
         cost = data.sizes[0] * (output.size + len(self._columns))
-        super().__init__(data, design, output, Findings(may_curve=False), cost)
+        super().__init__(subject._replace(findings=Findings(may_curve=False)), cost)
         self.rule, self.frequencies = rule, design.units[0].frequencies
         values = namespace(self._columns).sort(self._columns, axis=1)
         self.sorted = SortedColumns(widen(values), None, rule, data.places[0].in_table)

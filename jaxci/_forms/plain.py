@@ -4,7 +4,7 @@ from abc import abstractmethod
 from collections.abc import Collection
 
 from jaxci._data.checked import Data, prepare
-from jaxci._designs.design import Design
+from jaxci._designs import Design
 from jaxci._forms.form import Form
 from jaxci._mode import in_mode
 from jaxci._results.output import BadOutput
@@ -47,10 +47,10 @@ def sample_from_model(design: Design, data: Data, key: Array) -> Data:
     drawn = design.sampler(key, *items)
     several = isinstance(drawn, tuple) or (isinstance(drawn, list) and len(items) > 1)
     new = prepare(drawn if several else (drawn,), len(data.sizes) == 1, "propagate")
-    by_place, wanted = new.by_place(), data.by_place()
-    if {p: c.shape for p, c in by_place.items()} != {p: c.shape for p, c in wanted.items()}:
+    found, wanted = ({key: c.shape for key, c in d.by_place().items()} for d in (new, data))
+    if found != wanted:
         raise BadOutput(
             f"The sampler must return data like those it is given, with shapes "
             f"{[c.shape for c in data.columns]}, but it gave {[c.shape for c in new.columns]}."
         )
-    return data.with_columns([by_place[place].astype(c.dtype) for place, c in wanted.items()])
+    return new.like(data)

@@ -5,16 +5,16 @@ from functools import partial
 import jax
 import numpy as np
 
-from jaxci._arrays import as_matrix, ceil_power_of_two, is_float, join, settle
+from jaxci._arrays import as_matrix, ceil_power_of_two, is_float, join
 from jaxci._data.checked import Data
-from jaxci._designs.design import Design
-from jaxci._execution.compiling import compiled
+from jaxci._designs import Design
+from jaxci._execution import compiled
 from jaxci._forms.evaluators import OfCounts
-from jaxci._forms.form import Findings, Form
+from jaxci._forms.form import Findings, Form, Subject
 from jaxci._forms.means import MeansForm
 from jaxci._forms.traces import Traced, trace_on
 from jaxci._forms.weighted import EvaluatorForm, WeightedForm
-from jaxci._mode import mode
+from jaxci._mode import mode, settle
 from jaxci._tracing.program import Program
 from jaxci._tracing.rewrite import OneValuePerRow, Rewrite, RowTerms, rewrite
 from jaxci._tracing.row_axis import NoRewrite, Trace
@@ -52,13 +52,15 @@ def rewritten_form(function: Function, data: Data, design: Design, traced: Trace
 
     code = program.code
     findings = Findings(found.obstacle, code, code.has_effects, holds_at=found.holds_at)
-    given = data, design, output, findings
-    form: WeightedForm = EvaluatorForm(OfCounts(found.weighted, widened.columns), *given, code.cost)
+    subject = Subject(data, design, output, findings)
+    form: WeightedForm = EvaluatorForm(
+        OfCounts(found.weighted, widened.columns), subject, code.cost
+    )
     if found.means is not None:
         terms, combine = found.means
         if all(any(total.sample == s for total in terms.sums) for s in range(terms.samples)):
             features = partial(_features, terms)
-            means = MeansForm(*given, features, combine, compiles_features=not terms.is_selection)
+            means = MeansForm(subject, features, combine, compiles_features=not terms.is_selection)
             form = means if means.is_finite else form
     if not mode().traced:
         _check(form, found, widened)

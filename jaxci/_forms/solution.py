@@ -7,22 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxci._arrays import fetch, pytree
-from jaxci._data.checked import Data
-from jaxci._designs.design import Design
-from jaxci._execution.compiling import safe_jit
+from jaxci._execution import safe_jit
 from jaxci._forms.evaluators import Evaluator
-from jaxci._forms.form import Findings
+from jaxci._forms.form import Findings, Subject
 from jaxci._forms.weighted import EvaluatorForm
 from jaxci._kernels import solve
 from jaxci._kernels.solve import Equations, Frame
-from jaxci._mode import mode
-from jaxci._results.output import Output
+from jaxci._mode import fetch, mode
 from jaxci._results.status import Status, flag
 from jaxci._tracing.primitives import KINKS
 from jaxci._tracing.program import Program
 from jaxci._tracing.steps import Obstacle, find_step
-from jaxci._types import Array, Arrays, Flags, Mask, Outputs
+from jaxci._types import Array, Arrays, Flags, Mask, Outputs, pytree
 
 _solve_from_afar, _has_jump = safe_jit(solve.solve_from_afar), safe_jit(solve.has_jump)
 
@@ -56,15 +52,8 @@ class SolvedForm(EvaluatorForm):
 
     ddof = 0
 
-    def __init__(
-        self,
-        data: Data,
-        design: Design,
-        output: Output,
-        program: Program,
-        start: Outputs,
-        minimise: bool,
-    ) -> None:
+    def __init__(self, subject: Subject, program: Program, start: Outputs, minimise: bool) -> None:
+        data, design, output, _ = subject
         equations = Equations(program, data.columns, minimise, mode().traced)
         counts = design.units[0].row_counts().astype(start.dtype)
         weights = counts / counts.sum()
@@ -78,14 +67,14 @@ class SolvedForm(EvaluatorForm):
         jumps = _has_jump(fixed, frame, weights) if suspect else np.False_
         cost = data.sizes[0] * (program.code.cost + output.size**2)
         jump = suspect if not mode().traced and jumps else None
-        findings = Findings(jump, may_curve=False, status=status)
-        super().__init__(_Solution(equations, frame, jumps), data, design, output, findings, cost)
+        subject = subject._replace(findings=Findings(jump, may_curve=False, status=status))
+        super().__init__(_Solution(equations, frame, jumps), subject, cost)
         if not mode().traced:
             self.estimate = np.asarray(frame.start)
 
 
 def _solve_in_full(equations: Equations, start: Array, weights: Array) -> tuple[Frame, Flags]:
-    frame, failed, singular = _solve_from_afar(equations, start, weights)
+    frame, (failed, singular) = _solve_from_afar(equations, start, weights)
     if not equations.thorough and failed:
         return _solve_in_full(replace(equations, thorough=True), start, weights)
     failed, singular = fetch(failed), fetch(singular)

@@ -8,9 +8,8 @@ from typing import TypeAlias, TypeVar
 import jax
 import numpy as np
 
-from jaxci._arrays import widest_float
 from jaxci._data.checked import Data
-from jaxci._mode import mode
+from jaxci._mode import mode, widest_float
 from jaxci._results.output import BadOutput, Output, flatten_value
 from jaxci._tracing.build import Unfaithful, trace
 from jaxci._tracing.faithful import RoundedClosure, faithfully

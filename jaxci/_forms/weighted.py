@@ -10,17 +10,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxci._arrays import fetch, namespace, pytree, settle, static, widen, widest_float
-from jaxci._data.checked import Data
-from jaxci._designs.design import Design, Resamples
-from jaxci._designs.units import Units
-from jaxci._execution.compiling import safe_jit
-from jaxci._execution.job import FEW_OUTPUTS, Job
-from jaxci._execution.runner import Runner
+from jaxci._arrays import namespace
+from jaxci._designs import Resamples, Units
+from jaxci._execution import FEW_OUTPUTS, Job, Runner, safe_jit
 from jaxci._forms.evaluators import Evaluator
-from jaxci._forms.form import Findings, HasInfluence, Request
-from jaxci._results.output import Output
-from jaxci._types import Array, Arrays, Ids, Kernel, Outputs, Values
+from jaxci._forms.form import HasInfluence, Request, Subject
+from jaxci._mode import fetch, settle, widen, widest_float
+from jaxci._types import Array, Arrays, Ids, Kernel, Outputs, Values, pytree, static
 
 CURVATURE_COST = 4  # values held for each one of the function's: it, two slopes and a curvature
 
@@ -135,10 +131,8 @@ class WeightedForm(HasInfluence):
 
     name: ClassVar[Kernel] = "weights"
 
-    def __init__(
-        self, data: Data, design: Design, output: Output, findings: Findings, cost: int
-    ) -> None:
-        super().__init__(data, design, output, findings)
+    def __init__(self, subject: Subject, cost: int) -> None:
+        super().__init__(subject)
         self.cost = cost
 
     @property
@@ -208,16 +202,8 @@ class WeightedForm(HasInfluence):
 class EvaluatorForm(WeightedForm):
     """The weighted form of a statistic that has no shortcuts."""
 
-    def __init__(
-        self,
-        evaluator: Evaluator,
-        data: Data,
-        design: Design,
-        output: Output,
-        findings: Findings,
-        cost: int,
-    ) -> None:
-        super().__init__(data, design, output, findings, cost)
+    def __init__(self, evaluator: Evaluator, subject: Subject, cost: int) -> None:
+        super().__init__(subject, cost)
         self._evaluator = evaluator
 
     @property

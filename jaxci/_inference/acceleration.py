@@ -6,15 +6,15 @@ from typing import TypeAlias
 import numpy as np
 from jax.tree_util import Partial
 
-from jaxci._arrays import eps_of, fetch, largest_magnitude, namespace
-from jaxci._designs.units import Units
-from jaxci._execution.rowwise import map_rows
-from jaxci._execution.runner import Runner
+from jaxci._arrays import eps_of, largest_magnitude, namespace
+from jaxci._designs import Units
+from jaxci._execution import Runner, map_rows
 from jaxci._forms.form import Form, HasClosedForm, HasInfluence, is_smooth
 from jaxci._forms.means import MeansForm
 from jaxci._forms.plain import NeedsEveryRow
 from jaxci._inference.linear import influence_values
 from jaxci._kernels.sums import AroundMeans
+from jaxci._mode import fetch
 from jaxci._types import Matrix, Outputs, Values, Vector
 
 _ROUNDINGS = 4  # of the estimate: values that agree but for these have no skewness to speak of

@@ -1,16 +1,19 @@
 """Chooses, among a statistic's forms, the one for each job, and its kernel."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from typing import TypeAlias
 
 from jaxci import _options as options
 from jaxci._data.checked import Data
-from jaxci._designs.design import Design
-from jaxci._designs.scheme import Schemes
+from jaxci._designs import Design, Schemes
 from jaxci._forms.form import Form, HasInfluence, is_smooth
 from jaxci._statistics.statistic import Statistic
 from jaxci._tracing.steps import Obstacle
 from jaxci._types import Kernel, Sizes
+
+_Offers: TypeAlias = Callable[[Form], tuple[Kernel, ...]]
+_Test: TypeAlias = Callable[[Form], bool]
 
 _CHANGES_WITH_SIZE = "changes its formula with the number of rows"
 
@@ -19,7 +22,7 @@ class Forms:
     """The forms of a statistic on given data, each built when it is first needed."""
 
     def __init__(self, statistic: Statistic, data: Data, design: Design) -> None:
-        self._unbuilt = statistic.forms(data, design)
+        self.data, self._unbuilt = data, statistic.forms(data, design)
         self.best = next(self._unbuilt)
         self._built = [self.best]
 
@@ -35,29 +38,22 @@ class Forms:
 
     def for_resampling(self, kernel: Kernel | None, sizes: Sequence[Sizes]) -> tuple[Form, Kernel]:
         """The form that draws replicates of these sizes, and its kernel."""
-        if kernel is None:
-            for form in self._all(sizes):
-                if form.kernels() and not form.findings.omits_effects and not _gathers_faster(form):
-                    return form, form.kernels()[0]
-        else:
-            kernel = options.choice("kernel", kernel, Kernel)
-        for form in self._all(sizes):
-            if form.kernels() and kernel in (None, *form.kernels()):
-                return form, kernel or form.kernels()[0]
-        raise ValueError(self._why_not(kernel, sizes))
+        return self._choose(kernel, sizes, lambda form: form.kernels(), _gathers_faster)
 
     def for_leaving_out(self, kernel: Kernel | None) -> Form:
         """The best form, or the one with this kernel's way of computing the statistic."""
         sizes = self.best.design.sizes_left()
-        if kernel is None:
-            for form in self._all(sizes):
-                if not form.findings.omits_effects:
-                    return form
-        else:
-            kernel = options.choice("kernel", kernel, Kernel)
-        for form in self._all(sizes):
-            if kernel in (None, form.name, *form.kernels()):
-                return form
+        return self._choose(kernel, sizes, lambda f: (f.name, *f.kernels()), lambda f: False)[0]
+
+    def _choose(
+        self, forced: Kernel | None, sizes: Sequence[Sizes], offers: _Offers, is_slow: _Test
+    ) -> tuple[Form, Kernel]:
+        """The first form that offers the kernel or, if none is forced, has no drawback."""
+        kernel = None if forced is None else options.choice("kernel", forced, Kernel)
+        suited = (f for f in self._all(sizes) if not f.findings.omits_effects and not is_slow(f))
+        for form in itertools.chain(() if kernel else suited, self._all(sizes)):
+            if offers(form) and kernel in (None, *offers(form)):
+                return form, kernel or offers(form)[0]
         raise ValueError(self._why_not(kernel, sizes))
 
     def _why_not(self, kernel: Kernel | None, sizes: Sequence[Sizes]) -> str:

@@ -7,15 +7,15 @@ import jax
 import numpy as np
 
 from jaxci import _options as options
-from jaxci._arrays import add_up, fetch, namespace, norm
-from jaxci._checks.roughness import may_jump, roughness_flags
+from jaxci._arrays import add_up, namespace, norm
+from jaxci._checks.estimate import may_jump, roughness_flags
 from jaxci._data.checked import Data
-from jaxci._designs.units import Units
-from jaxci._execution.memory import require_room
-from jaxci._execution.runner import Runner
+from jaxci._designs import Units
+from jaxci._execution import Runner, require_room
 from jaxci._forms.form import Form, RestsOnRanks
 from jaxci._forms.weighted import WeightedForm
-from jaxci._results.draft import Draft
+from jaxci._mode import fetch
+from jaxci._results.interval import Draft
 from jaxci._results.level import Level
 from jaxci._results.output import for_each_sample
 from jaxci._results.storage import read_only

@@ -1,23 +1,28 @@
 """The linear error of a statistic, and the delta method's interval from it."""
 
 from dataclasses import replace
+from typing import TypeAlias
 
 import jax
 import numpy as np
 
-from jaxci._arrays import fetch, join, matmul, namespace, norm
+from jaxci._arrays import join, matmul, namespace, norm
 from jaxci._checks import curvature
+from jaxci._checks.curvature import Near
 from jaxci._checks.estimate import estimate_flags, tie_flags
 from jaxci._forms.form import HasInfluence
 from jaxci._forms.means import MeansForm
 from jaxci._forms.weighted import unit_scores
-from jaxci._results.draft import Draft, frozen
+from jaxci._mode import fetch
+from jaxci._results.interval import Draft, frozen
 from jaxci._results.kinds import DeltaResult
 from jaxci._results.level import Level
 from jaxci._results.output import Output
 from jaxci._results.status import gradient_flags
 from jaxci._results.storage import read_only
-from jaxci._types import Array, Flags, Mask, Sizes, Values
+from jaxci._types import Array, Flags, Mask, Matrix, Sizes, Values
+
+Linearised: TypeAlias = tuple[Output, Near, Matrix]  # g: its structure, its values, its Jacobian
 
 _MOST_COVARIED_OUTPUTS = 4096  # their covariance takes 134 MB
 
@@ -65,19 +70,13 @@ def _result(
 
 
 def through_jacobian(
-    output: Output,
-    level: Level,
-    g: curvature.Near,
-    jacobian: Array,
-    covariance: Array,
-    status: Flags = 0,
-    gradient: object = None,
-    n: int | None = None,
+    g: Linearised, level: Level, covariance: Matrix, status: Flags, n: int | None, gradient: object
 ) -> DeltaResult:
     """The delta method, given the covariance of what the estimate is a function of."""
-    estimate, jacobian = g.value(), fetch(jacobian)
+    output, near, jacobian = g
+    estimate = near.value()
     xp, spread = namespace(jacobian), matmul(matmul(jacobian, covariance), jacobian.T)
     error = xp.sqrt(xp.maximum(xp.diag(spread), 0))
     is_flat = (jacobian == 0).all(axis=1)
-    status = status | curvature.of_covariance(g, jacobian, covariance, estimate, error)
+    status = status | curvature.of_covariance(near, jacobian, covariance, estimate, error)
     return _result(Draft(output, level, estimate, error, status), is_flat, spread, gradient, n)

@@ -3,19 +3,17 @@
 from dataclasses import replace
 from functools import cache, partial
 
-from jaxci._arrays import fetch, namespace
+from jaxci._arrays import namespace
 from jaxci._checks.estimate import estimate_flags, tie_flags
 from jaxci._checks.probes import resampling_flags
 from jaxci._data.checked import Data
-from jaxci._designs.design import Design
-from jaxci._designs.scheme import Schemes
-from jaxci._execution.memory import require_room
-from jaxci._execution.runner import Runner
-from jaxci._execution.seeds import Seed
+from jaxci._designs import Design, Schemes
+from jaxci._execution import Runner, Seed, require_room
 from jaxci._forms.form import HasInfluence, Request, is_smooth
 from jaxci._inference.acceleration import acceleration, is_cheap
 from jaxci._inference.choice import Forms, require_same_formula, require_smooth
 from jaxci._inference.linear import influence_values, linear_spread
+from jaxci._mode import fetch
 from jaxci._results.replicates import Replicates
 from jaxci._results.resampled import Run
 from jaxci._statistics.statistic import Statistic
@@ -40,18 +38,11 @@ def require_room_for_replicates(count: int, width: int, what: str = "The replica
 
 
 def resample(
-    statistic: Statistic,
-    data: Data,
-    design: Design,
-    method: str,
-    count: int,
-    seed: Seed,
-    forced: Kernel | None,
-    runner: Runner,
+    forms: Forms, method: str, count: int, seed: Seed, forced: Kernel | None, runner: Runner
 ) -> Run:
     """`count` replicates, with what the interval `method` needs, by the `forced` kernel if any."""
-    forms = Forms(statistic, data, design)
-    best, sizes = forms.best, design.sizes_drawn()
+    best, data, design = forms.best, forms.data, forms.best.design
+    sizes = design.sizes_drawn()
     require_room_for_replicates(count, best.output.size * (3 if method == "studentized" else 1))
     form, kernel = forms.for_resampling(forced, sizes)
 

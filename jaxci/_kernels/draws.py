@@ -1,15 +1,19 @@
 """What a way of drawing resamples must state, and must offer to the kernels."""
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple, Protocol
+from typing import Annotated, NamedTuple, Protocol, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
 
-from jaxci._arrays import matmul, pytree, static
+from jaxci._arrays import matmul
 from jaxci._kernels.words import Streams
 from jaxci._mode import Mode
-from jaxci._types import Counts, Indices, Matrix, Sums
+from jaxci._types import Array, Matrix, pytree, static
+
+Counts: TypeAlias = Annotated[Array, "lanes units"]  # how often each holds each unit
+Indices: TypeAlias = Annotated[Array, "lanes draws"]  # the units that each holds
+Sums: TypeAlias = Annotated[Array, "lanes columns"]
 
 RARE_DEVIATIONS = 8  # standard deviations, which a normal total exceeds once in 10¹⁵ resamples
 

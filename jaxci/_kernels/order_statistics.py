@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxci._arrays import namespace, pytree, widen
+from jaxci._arrays import namespace
 from jaxci._kernels.samplers import gamma
-from jaxci._kernels.words import streams, word
-from jaxci._mode import mode
-from jaxci._types import Array, Arrays, Ids, Scalar, SeedBits, Values, Vector
+from jaxci._kernels.words import SeedBits, streams, word
+from jaxci._mode import mode, widen
+from jaxci._types import Array, Arrays, Ids, Scalar, Values, Vector, pytree
 
 _MOST_SORTED = 2**11  # replicates; for more, selecting beats a full sort
 # A rank is bracketed by sorting this many times √B values, to this many standard deviations.

@@ -8,7 +8,8 @@ from typing import Annotated
 import numpy as np
 
 from jaxci import _normal
-from jaxci._arrays import namespace, safe_ceil, segment_sum, widen
+from jaxci._arrays import namespace, safe_ceil, segment_sum
+from jaxci._mode import widen
 from jaxci._types import Array, Elementwise, Matrix, Operand, Outputs, Scalar, Size, Values, Vector
 
 _BLOCK = 64  # values: near √n for the usual n, so that both of its running sums are short

@@ -10,23 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxci._arrays import ceil_power_of_two, is_tracer, namespace, pytree, static, take_rows, widen
-from jaxci._kernels.draws import CountedSums, Guarantees, ListDraw, Summer
+from jaxci._arrays import ceil_power_of_two, is_tracer, namespace, take_rows
+from jaxci._kernels.draws import CountedSums, Guarantees, Indices, ListDraw, Summer, Sums
 from jaxci._kernels.samplers import binomial
 from jaxci._kernels.words import Streams, halves, index_from_half, index_from_word, lane_count, word
-from jaxci._mode import Mode
-from jaxci._types import (
-    Array,
-    Arrays,
-    Elementwise,
-    Indices,
-    Matrix,
-    Operand,
-    Scalar,
-    Size,
-    Sums,
-    Vector,
-)
+from jaxci._mode import Mode, widen
+from jaxci._types import Array, Arrays, Matrix, Scalar, Vector, pytree, static
 
 # Rows that stay in the L2 cache, and few enough for a 32-bit draw. It is part of the random stream.
 _TILE = 16_384
@@ -78,7 +67,7 @@ class Rows(ListDraw):
         low, high = halves(word(states, position - second * ((size + 1) // 2)))
         return start + index_from_half(jnp.where(second, high, low), size)
 
-    def _stratum_of_each_position(self) -> tuple[Operand, Operand]:
+    def _stratum_of_each_position(self) -> tuple[Vector | int, Vector | int]:
         if self.strata is None:
             return 0, self.n
         sizes = jnp.asarray(self.strata, np.int32)
@@ -132,16 +121,14 @@ class TiledSums:
         n = len(table)
         split = bool(strata.max() > _TILE)
         pieces = -(-strata // _TILE)
-        offset = _TILE * (
-            np.arange(int(pieces.sum())) - np.repeat(np.cumsum(pieces) - pieces, pieces)
-        )
+        earlier = np.repeat(np.cumsum(pieces) - pieces, pieces)
+        offset = _TILE * (np.arange(len(earlier)) - earlier)
         first = np.repeat(np.cumsum(strata) - strata, pieces) + offset
         rest = np.repeat(strata, pieces) - offset
         tiles = np.stack([first, np.minimum(rest, _TILE), rest, offset == 0], axis=1)
         rows = max(ceil_power_of_two(n), _TILE if n > _FEW_ROWS else _FEW_ROWS)
-        table = _with_zero_rows(
-            table, 1 + (n if n > _MOST_PADDED_ROWS or is_tracer(table) else rows)
-        )
+        unpadded = n > _MOST_PADDED_ROWS or is_tracer(table)
+        table = _with_zero_rows(table, 1 + (n if unpadded else rows))
         width = max(w for rows, w in _WIDTH_ABOVE.items() if n > rows) if split else 1
         cost, lanes = table[1:].size, None if accelerator else _VECTOR_LANES // width
         if accelerator:
@@ -166,7 +153,7 @@ class TiledSums:
         return lax.scan(add_tile, start, self.tiles)[0][0]
 
     def _sum(
-        self, states: Streams, skip: Size, first: Scalar, size: Scalar, draws: Elementwise
+        self, states: Streams, skip: Scalar | int, first: Scalar, size: Scalar, draws: Vector
     ) -> Sums:
         """Sum `draws` rows from one tile, using the streams from word `skip` on."""
         lanes, columns = lane_count(states), self.table.shape[1]
@@ -180,7 +167,7 @@ class TiledSums:
 
         unrolled, zeros = 1 if self.accelerator else _UNROLLED, np.int32(len(self.table) - 1)
 
-        def rows_of(position: Elementwise) -> Iterator[Matrix]:
+        def rows_of(position: Vector) -> Iterator[Matrix]:
             """The two rows that a word draws. Past the last draw, they are the row of zeros."""
             for which, half in enumerate(halves(word(states, skip + position))):
                 wanted = 2 * position + which < draws

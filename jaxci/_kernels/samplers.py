@@ -14,21 +14,17 @@ from jax import lax
 
 from jaxci._arrays import add_up
 from jaxci._kernels.words import Word, halves, uniform, word
-from jaxci._types import Arrays, Elementwise
+from jaxci._types import Arrays, Elementwise, Scalar
 
 _LEAST_MEAN_TO_REJECT = 10  # BTRS holds from this mean on (Hörmann 1993)
 _EXACT_FACTORIALS = 16  # from here on, three terms of Stirling's series are right to 10⁻¹¹
 
 # P(X ≤ k) · 2³² for X ~ Poisson(1). Beyond 12 the probability is below 2⁻³².
-_POISSON_STEPS = [
-    np.uint32(min(round(total * 2**32), 2**32 - 1))
-    for total in accumulate(math.exp(-1) / math.factorial(k) for k in range(12))
-]
+_POISSON_SHARES = accumulate(math.exp(-1) / math.factorial(k) for k in range(12))
+_POISSON_STEPS = [np.uint32(min(round(total * 2**32), 2**32 - 1)) for total in _POISSON_SHARES]
 
 
-def _first_accepted(
-    propose: Callable[[Elementwise], tuple[Elementwise, Elementwise]], done: Elementwise
-) -> Elementwise:
+def _first_accepted(propose: Callable[[Scalar], Arrays], done: Elementwise) -> Elementwise:
     def attempt(state: Arrays) -> Arrays:
         tries, values, done = state
         candidates, accepted = propose(tries)
@@ -42,7 +38,7 @@ def gamma(states: Word, shape: Elementwise) -> Elementwise:
     """Gamma(shape) for shape ≥ 1, and 0 for shape 0 (Marsaglia and Tsang 2000)."""
     d = jnp.maximum(shape, 1) - 1 / 3
 
-    def propose(tries: Elementwise) -> tuple[Elementwise, Elementwise]:
+    def propose(tries: Scalar) -> Arrays:
         u, v, w = (uniform(word(states, 3 * tries + i)) for i in range(3))
         normal = jnp.sqrt(-2 * jnp.log(u)) * jnp.cos(2 * np.pi * v)
         step = normal / jnp.sqrt(9 * d)
@@ -73,11 +69,8 @@ def _binomial_by_inversion(states: Word, trials: Elementwise, p: Elementwise) ->
         going = unfinished(state)
         return tuple(jnp.where(going, new, old) for new, old in zip(following, state, strict=True))
 
-    start: Arrays = (
-        jnp.zeros_like(trials),
-        jnp.exp(trials * jnp.log1p(-p)),
-        uniform(word(states, 0)),
-    )
+    none, left = jnp.exp(trials * jnp.log1p(-p)), uniform(word(states, 0))
+    start: Arrays = jnp.zeros_like(trials), none, left
     return lax.while_loop(lambda state: unfinished(state).any(), step, start)[0]
 
 
@@ -99,21 +92,17 @@ def _binomial_by_rejection(
     a = -0.0873 + 0.0248 * b + 0.01 * p
     mode = jnp.floor((n + 1) * p)
 
-    def propose(tries: Elementwise) -> tuple[Elementwise, Elementwise]:
+    def propose(tries: Scalar) -> Arrays:
         u = uniform(word(states, 2 * tries + 1)) - 0.5
         v = uniform(word(states, 2 * tries + 2))
         edge = 0.5 - jnp.abs(u)
         k = jnp.floor((2 * a / edge + b) * u + n * p + 0.5)
         # log P(k)/P(mode), arranged so that no large terms cancel.
-        log_ratio = (
-            (mode + 0.5) * jnp.log1p((mode - k) / (k + 1))
-            + (n - mode + 0.5) * jnp.log1p((k - mode) / (n - k + 1))
-            + (k - mode) * jnp.log(p * (n - k + 1) / ((1 - p) * (k + 1)))
-            + _stirling_remainder(mode)
-            + _stirling_remainder(n - mode)
-            - _stirling_remainder(k)
-            - _stirling_remainder(n - k)
-        )
+        log_ratio = (mode + 0.5) * jnp.log1p((mode - k) / (k + 1))
+        log_ratio += (n - mode + 0.5) * jnp.log1p((k - mode) / (n - k + 1))
+        log_ratio += (k - mode) * jnp.log(p * (n - k + 1) / ((1 - p) * (k + 1)))
+        log_ratio = log_ratio + _stirling_remainder(mode) + _stirling_remainder(n - mode)
+        log_ratio = log_ratio - _stirling_remainder(k) - _stirling_remainder(n - k)
         height = jnp.log(v * (2.83 + 5.1 / b) * spread / (a / edge**2 + b))
         return k, (k >= 0) & (k <= n) & (height <= log_ratio)
 

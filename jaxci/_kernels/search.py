@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxci._arrays import pytree, static
-from jaxci._types import Arrays, Matrix, Scalar, Vector
+from jaxci._types import Arrays, Matrix, Scalar, Vector, pytree, static
 
 _Objective = Callable[[Vector], Scalar]
 _POINTS_PER_START, _POINTS_AT_ONCE = 16, 8  # tried in each slab; evaluated together, for memory
@@ -59,9 +58,8 @@ class InBox:
 
         points = jnp.asarray(_spread_points(_POINTS_PER_START * self.starts, len(self.low)))
         values = _values(lambda unit: function(place(unit)), points)
-        best = values.reshape(self.starts, -1).argmin(1) + _POINTS_PER_START * np.arange(
-            self.starts
-        )
+        slabs = np.arange(0, len(points), _POINTS_PER_START)
+        best = slabs + jnp.argmin(values.reshape(self.starts, -1), axis=1)
         spread = jnp.nanstd(jnp.where(jnp.isfinite(values), values, jnp.nan))
         floor, spread = values.min(), jnp.where(spread > 0, spread, 1)
 

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxci._arrays import eps_of, pytree, static
-from jaxci._types import Arrays, Matrix, Scalar, Vector
+from jaxci._arrays import eps_of
+from jaxci._types import Arrays, Matrix, Scalar, Vector, pytree, static
 
 # On a step, in the rows' own spread of θ. Newton's method squares it, so the root is right to the
 # last digits. The scale's floor keeps that tolerance this many roundings of θ above zero.
@@ -106,9 +106,8 @@ def search(equations: Equations, frame: Frame, weights: Vector) -> Vector:
     def damped(u: Vector) -> Vector:
         if not equations.minimise:
             solver: Any = optx.LevenbergMarquardt(rtol=0, atol=tolerance)
-            return optx.least_squares(
-                residual, solver, u, max_steps=_DAMPED_STEPS, throw=False
-            ).value
+            limits: dict[str, Any] = {"max_steps": _DAMPED_STEPS, "throw": False}
+            return optx.least_squares(residual, solver, u, **limits).value
         unit = jnp.mean(frame.scale**2 / jnp.abs(jnp.diag(frame.inverse)))
         unit = jnp.where(jnp.isfinite(unit) & (unit > 0), unit, 1)
 
@@ -146,9 +145,7 @@ def solve(equations: Equations, frame: Frame, weights: Vector) -> Vector:
     return cast(Vector, lax.custom_root(residual, frame.start, find, invert))
 
 
-def solve_from_afar(
-    equations: Equations, start: Vector, weights: Vector
-) -> tuple[Frame, Scalar, Scalar]:
+def solve_from_afar(equations: Equations, start: Vector, weights: Vector) -> tuple[Frame, Arrays]:
     """The frame at the solution, whether the search failed, and whether the slope is singular."""
 
     def closer(_: Scalar, frame: Frame) -> Frame:
@@ -159,7 +156,7 @@ def solve_from_afar(
     failed = ~jnp.isfinite(frame.start).all()
     at_start = _is_singular(equations.slope(start, weights))
     singular = jnp.where(failed, at_start, _is_degenerate(equations, frame.start, weights))
-    return replace(frame, start=jnp.where(singular, jnp.nan, frame.start)), failed, singular
+    return replace(frame, start=jnp.where(singular, jnp.nan, frame.start)), (failed, singular)
 
 
 def _is_degenerate(equations: Equations, theta: Vector, weights: Vector) -> Scalar:

@@ -8,23 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxci._arrays import eps_of, namespace, pytree, static, true_divide, widen
-from jaxci._kernels.draws import Summer
-from jaxci._kernels.words import streams
-from jaxci._types import (
-    Array,
-    Arrays,
-    Elementwise,
-    Ids,
-    Matrix,
-    Outputs,
-    Scalar,
-    SeedBits,
-    Size,
-    Sums,
-    Values,
-    Vector,
-)
+from jaxci._arrays import eps_of, namespace, true_divide
+from jaxci._kernels.draws import Summer, Sums
+from jaxci._kernels.words import SeedBits, streams
+from jaxci._mode import widen
+from jaxci._types import Array, Ids, Matrix, Outputs, Scalar, Values, Vector, pytree, static
 
 # A mean times n is within this many roundings of its sum. If that is near a whole number, or a
 # multiple of 1/1024 such as counts of halves and quarters give, it is taken to be that number.
@@ -34,11 +22,14 @@ _CANCELLED = 2.0**-46  # 64 roundings: a variance this small beside its terms is
 _G_ROUNDINGS, _MEAN_ROUNDINGS = 8, 4
 
 # g(means, sizes): a vector of means and a number of observations for each sample.
-Combine: TypeAlias = Callable[[Arrays, Arrays], Outputs]
+Combine: TypeAlias = Callable[[Sequence[Vector], Sequence[Scalar]], Outputs]
 
 
-def mean_from_sum(centre: Vector, total: Elementwise, size: Elementwise) -> Elementwise:
-    """From a sum of values less `centre`. Whole numbers get their correctly rounded mean."""
+def mean_from_sum(centre: Vector, total: Vector, size: Scalar) -> Vector:
+    """From a sum of values less `centre`. Whole numbers get their correctly rounded mean.
+
+    It also broadcasts over rows of sums and sizes.
+    """
     whole = centre * size
     exact = true_divide(whole, size) == centre
     xp = namespace(centre, total, size)
@@ -90,14 +81,9 @@ class FromSums:
         return jax.vmap(self.one)(sums)
 
 
-@pytree
-class FromMeansOfEach:
+def on_each_row(combine: Combine, *means: Matrix) -> Values:
     """g for each row of each sample's means, whose last column is the size."""
-
-    combine: Combine
-
-    def __call__(self, *means: Matrix) -> Values:
-        return jax.vmap(self.combine)([m[:, :-1] for m in means], [m[:, -1] for m in means])
+    return jax.vmap(combine)([m[:, :-1] for m in means], [m[:, -1] for m in means])
 
 
 @pytree
@@ -105,7 +91,7 @@ class StudentizedFromSums:
     """g and its standard error, from sums of the features and then of their products."""
 
     from_sums: FromSums
-    units: Sequence[Size]
+    units: Sequence[Scalar]
     widths: tuple[int, ...] = static()
 
     def __call__(self, sums: Sequence[Sums]) -> Annotated[Array, "lanes 2 outputs"]:

@@ -12,12 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxci._arrays import pytree, widest_int
-from jaxci._types import Elementwise, Ids, Keys, Operand, SeedBits
+from jaxci._mode import widest_int
+from jaxci._types import Array, Elementwise, Ids, Operand, pytree
 
 # Which of the two it is follows from the precision in force, which a type checker cannot see.
 Word: TypeAlias = Annotated[Any, "..."]  # a uint64 array, or Limbs
 Streams: TypeAlias = Annotated[Word, "lanes"]  # the state of each resample's stream
+SeedBits: TypeAlias = Annotated[Array, "2"]  # uint32, high then low
+Keys: TypeAlias = Annotated[jax.Array, "lanes"]  # a JAX key for each
+
 GAMMA = 0x9E3779B97F4A7C15
 
 

@@ -5,25 +5,25 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxci import _options as options
-from jaxci._arrays import add_up, fetch, namespace, norm, pytree
+from jaxci._arrays import add_up, namespace, norm
 from jaxci._checks import curvature
 from jaxci._checks.estimate import estimate_flags
 from jaxci._data.checked import prepare
-from jaxci._execution.entry import interval_method
-from jaxci._execution.runner import Runner
+from jaxci._execution import Runner, interval_method
 from jaxci._forms.evaluators import Evaluator
 from jaxci._forms.form import RestsOnRanks
 from jaxci._forms.weighted import CURVATURE_COST, WeightedForm, second_derivative
 from jaxci._inference.acceleration import acceleration_of
 from jaxci._inference.choice import smooth_form
 from jaxci._inference.linear import influence_values
+from jaxci._mode import fetch
 from jaxci._normal import cdf, quantile
-from jaxci._results.draft import Draft
+from jaxci._results.interval import Draft
 from jaxci._results.kinds import AbcResult
 from jaxci._results.level import Level
 from jaxci._results.status import Status, flag, gradient_flags
 from jaxci._statistics.recognise import as_statistic
-from jaxci._types import Array, Arrays, Function, Item
+from jaxci._types import Array, Arrays, Function, Item, pytree
 
 
 @pytree

@@ -4,14 +4,9 @@ from jax.tree_util import Partial
 
 from jaxci import _options as options
 from jaxci._data.checked import MOST_ROWS, prepare
-from jaxci._designs.design import Design, Resamples
-from jaxci._designs.scheme import Schemes
-from jaxci._designs.units import Units
-from jaxci._execution.entry import interval_method
-from jaxci._execution.job import Job
-from jaxci._execution.memory import require_room
-from jaxci._execution.runner import Runner
-from jaxci._execution.seeds import make_seed
+from jaxci._designs import Design, Resamples, Schemes, Units
+from jaxci._execution import Job, Runner, interval_method, make_seed, require_room
+from jaxci._inference.choice import Forms
 from jaxci._inference.resampling import design_for, require_room_for_replicates, resample
 from jaxci._results.level import Level
 from jaxci._results.resampled import BootstrapResult, interval_from, resolve_method
@@ -57,7 +52,7 @@ def bootstrap(
     design = design_for(recognised, checked, scheme)
     name, seed = resolve_method(method, design.refusal), make_seed(rng, runner.devices)
 
-    run = resample(recognised, checked, design, name, count, seed, kernel, runner)
+    run = resample(Forms(recognised, checked, design), name, count, seed, kernel, runner)
     return interval_from(run, name, level)
 
 

@@ -7,28 +7,29 @@ import jax
 import numpy as np
 
 from jaxci import _options as options
-from jaxci._arrays import fetch, is_tracer, namespace, widest_float
+from jaxci._arrays import is_tracer, namespace
 from jaxci._checks.curvature import Near
 from jaxci._data.axes import in_order_of, labels_of_vector
 from jaxci._data.checked import prepare
 from jaxci._data.nulls import library_of
-from jaxci._designs.scheme import Schemes
-from jaxci._execution.entry import interval_method
+from jaxci._designs import Schemes
+from jaxci._execution import interval_method
 from jaxci._forms.declared_forms import OfMeansProgram
-from jaxci._forms.gradients import by_argument, jacobians
+from jaxci._forms.means import jacobians
 from jaxci._forms.traces import trace_of_vector
 from jaxci._inference.choice import smooth_form
-from jaxci._inference.linear import delta_interval, influence_values, through_jacobian
+from jaxci._inference.linear import Linearised, delta_interval, influence_values, through_jacobian
+from jaxci._mode import fetch, widest_float
 from jaxci._moments import Moments, PowerSums, sums_of
 from jaxci._results.kinds import DeltaResult
 from jaxci._results.level import Level
-from jaxci._results.output import Output, flatten_value, for_each_sample
+from jaxci._results.output import Output, by_argument, flatten_value, for_each_sample
 from jaxci._statistics.declared import OfMeans
 from jaxci._statistics.recognise import as_statistic
 from jaxci._statistics.statistic import Statistic
 from jaxci._tracing.build import Unfaithful
 from jaxci._tracing.slopes import find_underivable
-from jaxci._types import Array, Function, Item, Matrix, Numbers, Vector
+from jaxci._types import Array, Function, Item, Numbers, Vector
 
 _COVARIANCE_SLACK = 1e-5  # of a correlation: what float32, or a printed table, may leave
 
@@ -63,7 +64,7 @@ def delta(
     return delta_interval(smooth_form("delta", recognised, checked, scheme), level)
 
 
-def _linearised(g: Function, arguments: list[Output], at: Vector) -> tuple[Output, Near, Matrix]:
+def _linearised(g: Function, arguments: list[Output], at: Vector) -> Linearised:
     try:
         program, output = trace_of_vector(g, arguments)
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
@@ -84,10 +85,10 @@ def _on_moments(statistic: Statistic, sums: PowerSums, level: Level) -> DeltaRes
             "without features. Give any features to Moments.of as items."
         )
     arguments = sums.checked().arguments
-    output, g, jacobian = _linearised(statistic.g, arguments, sums.mean)
+    g = output, _, jacobian = _linearised(statistic.g, arguments, sums.mean)
     covariance, status = sums.covariance / sums.n, sums.skew_flags(jacobian)
     gradient = by_argument(jacobian, arguments, output)
-    return through_jacobian(output, level, g, jacobian, covariance, status, gradient, sums.known_n)
+    return through_jacobian(g, level, covariance, status, sums.known_n, gradient)
 
 
 @interval_method
@@ -121,9 +122,9 @@ def propagate(
         estimate = namespace(*estimate).asarray(estimate)
     at, argument = flatten_value(estimate)
     matrix = _checked_covariance(covariance, len(at))
-    output, near, jacobian = _linearised(g, [argument], at)
+    linear = output, _, jacobian = _linearised(g, [argument], at)
     gradient = by_argument(jacobian, [argument], output)[0]
-    return through_jacobian(output, level, near, jacobian, matrix, gradient=gradient)
+    return through_jacobian(linear, level, matrix, status=0, n=None, gradient=gradient)
 
 
 def _by_name_or_position(g: Function, names: list[Any]) -> Function:

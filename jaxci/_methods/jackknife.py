@@ -1,6 +1,5 @@
 """The jackknife, by rows, sections or clusters, and the leave-out values behind it."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 from jaxci import _options as options
@@ -9,24 +8,17 @@ from jaxci._checks.estimate import estimate_flags, tail_flags, tie_flags
 from jaxci._checks.probes import jackknife_flags
 from jaxci._checks.scaling import refuse_scaling
 from jaxci._checks.sections import short_section_flags
-from jaxci._data.checked import prepare
-from jaxci._designs.design import Design
-from jaxci._designs.scheme import Schemes
-from jaxci._designs.units import Units
-from jaxci._execution.entry import interval_method
-from jaxci._execution.runner import Runner
+from jaxci._data.checked import Data, prepare
+from jaxci._designs import Design, Schemes, Units
+from jaxci._execution import Runner, interval_method
 from jaxci._forms.form import Form
+from jaxci._inference import leaving_out
 from jaxci._inference.choice import Forms
-from jaxci._inference.leaving_out import (
-    count_sections,
-    for_each_unit,
-    jackknife_draft,
-    reweights_strata,
-)
 from jaxci._results.kinds import JackknifeResult
 from jaxci._results.level import Level
 from jaxci._results.output import for_each_sample
 from jaxci._statistics.recognise import as_statistic
+from jaxci._statistics.statistic import Statistic
 from jaxci._types import Function, Item, Kernel, Numbers
 
 
@@ -57,46 +49,38 @@ def jackknife(
     """
     level = Level.of(confidence_level, alternative, simultaneous)
     runner = Runner.of(batch, devices, progress)
-    form = _form("jackknife", statistic, data, sections, paired, nan_policy, scheme, kernel)
+    recognised = as_statistic(statistic, data, "jackknife")
+    forms = _forms(recognised, prepare(data, paired, nan_policy), sections, scheme)
+    form = forms.for_leaving_out(kernel)
     status = estimate_flags(form) | refuse_scaling(form, "jackknife")
     if sections is not None:
         status = status | tail_flags(form, form.data.sizes[0] // form.design.units[0].count)
-    elif all(reweights_strata(form, units) for units in form.design.units):
+    elif all(leaving_out.reweights_strata(form, units) for units in form.design.units):
         status = status | form.design.status(smallest_stratum=2)
     else:
         status = status | form.design.status()
-    draft, fields = jackknife_draft(form, level, runner)
+    draft, fields = leaving_out.jackknife_draft(form, level, runner)
     status = status | draft.status | tie_flags(form) | curvature.of_form(form, draft.error)
     status = status | jackknife_flags(form, draft.error) | short_section_flags(form)
     draft = replace(draft, status=status)
     return draft.result(JackknifeResult, "jackknife", form.design.n, **fields)
 
 
-def _form(
-    method: str,
-    statistic: Function,
-    items: Sequence[Item],
-    sections: int | None,
-    paired: bool,
-    nan_policy: options.NanPolicy,
-    scheme: Schemes,
-    kernel: Kernel | None,
-) -> Form:
-    recognised = as_statistic(statistic, items, method)
+def _forms(statistic: Statistic, data: Data, sections: int | None, scheme: Schemes = None) -> Forms:
     # Leave-out values differ in their last digits, which float32 does not have.
-    data = prepare(items, paired, nan_policy).widened()
+    data = data.widened()
     if sections is None:
-        design = Design.without_resampling(data, scheme, method)
+        design = Design.without_resampling(data, scheme, "jackknife")
     elif scheme is None:
-        count = count_sections(sections, data)
+        count = leaving_out.count_sections(sections, data)
         design = Design.of_units([Units.sections(rows, count) for rows in data.sizes])
     else:
         raise ValueError("sections and scheme each say what to leave out: pass only one of them.")
-    return Forms(recognised, data, design).for_leaving_out(kernel)
+    return Forms(statistic, data, design)
 
 
 def _leave_out_values(form: Form, runner: Runner) -> Numbers:
-    return for_each_sample(form.output, for_each_unit(form, form.without_each, runner))
+    return for_each_sample(form.output, leaving_out.for_each_unit(form, form.without_each, runner))
 
 
 @interval_method
@@ -115,8 +99,9 @@ def leave_one_out(
     >>> jaxci.leave_one_out(np.mean, [1, 2, 6])
     array([4. , 3.5, 1.5])
     """
-    form = _form("leave_one_out", statistic, data, None, paired, nan_policy, None, kernel)
-    return _leave_out_values(form, Runner.of(batch, devices, progress))
+    recognised = as_statistic(statistic, data, "leave_one_out")
+    forms = _forms(recognised, prepare(data, paired, nan_policy), None)
+    return _leave_out_values(forms.for_leaving_out(kernel), Runner.of(batch, devices, progress))
 
 
 @interval_method
@@ -137,5 +122,6 @@ def leave_section_out(
     array([6., 2.])
     """
     count = options.count("sections", sections, least=2)
-    form = _form("leave_section_out", statistic, data, count, paired, nan_policy, None, kernel)
-    return _leave_out_values(form, Runner.of(batch, devices, progress))
+    recognised = as_statistic(statistic, data, "leave_section_out")
+    forms = _forms(recognised, prepare(data, paired, nan_policy), count)
+    return _leave_out_values(forms.for_leaving_out(kernel), Runner.of(batch, devices, progress))

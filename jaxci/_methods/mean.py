@@ -3,12 +3,12 @@
 from typing import Literal, TypeAlias
 
 from jaxci import _options as options
-from jaxci._arrays import fetch, namespace
+from jaxci._arrays import namespace
 from jaxci._data.checked import prepare
-from jaxci._execution.entry import interval_method
+from jaxci._execution import interval_method
+from jaxci._mode import fetch
 from jaxci._moments import Moments, PowerSums, sums_of
-from jaxci._results.draft import Draft
-from jaxci._results.interval import Interval
+from jaxci._results.interval import Draft, Interval
 from jaxci._results.level import Level
 from jaxci._results.status import Status, flag
 from jaxci._types import Flags, Item

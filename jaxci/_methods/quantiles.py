@@ -11,19 +11,16 @@ import numpy.typing as npt
 
 from jaxci import _options as options
 from jaxci import stats
-from jaxci._arrays import fetch, namespace, widen
+from jaxci._arrays import namespace
 from jaxci._checks.estimate import input_flags
 from jaxci._data.checked import prepare
-from jaxci._designs.design import Design
-from jaxci._designs.units import Units
-from jaxci._execution.entry import entry_point, interval_method
-from jaxci._execution.runner import Runner
+from jaxci._designs import Design, Units
+from jaxci._execution import Runner, entry_point, interval_method
 from jaxci._forms.order import QuantileForm
 from jaxci._inference.leaving_out import jackknife_draft
 from jaxci._kernels.ranked import Ranked
-from jaxci._mode import mode
-from jaxci._results.draft import Draft
-from jaxci._results.interval import Interval
+from jaxci._mode import fetch, mode, widen
+from jaxci._results.interval import Draft, Interval
 from jaxci._results.kinds import ExtremeQuantileResult
 from jaxci._results.level import Level
 from jaxci._results.status import Status, flag

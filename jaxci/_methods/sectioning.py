@@ -3,17 +3,16 @@
 from dataclasses import replace
 
 from jaxci import _options as options
-from jaxci._arrays import fetch
 from jaxci._checks.estimate import input_flags, tail_flags
 from jaxci._checks.scaling import refuse_scaling
 from jaxci._checks.sections import biased_section_flags
 from jaxci._data.checked import prepare
-from jaxci._designs.design import Design
-from jaxci._execution.entry import interval_method
-from jaxci._execution.runner import Runner
+from jaxci._designs import Design
+from jaxci._execution import Runner, interval_method
 from jaxci._inference.choice import Forms
 from jaxci._inference.leaving_out import count_sections
-from jaxci._results.draft import Draft
+from jaxci._mode import fetch
+from jaxci._results.interval import Draft
 from jaxci._results.kinds import SectioningResult
 from jaxci._results.level import Level
 from jaxci._results.replicates import mean_and_error

@@ -8,11 +8,7 @@ import numpy as np
 from jaxci import _options as options
 from jaxci._arrays import ceil_power_of_two, eps_of, segment_sum
 from jaxci._data.chunks import checked_chunks, in_blocks
-from jaxci._execution.entry import entry_point, require_untraced
-from jaxci._execution.job import Job
-from jaxci._execution.progress import progress_bar
-from jaxci._execution.runner import Runner
-from jaxci._execution.seeds import make_seed
+from jaxci._execution import Job, Runner, entry_point, make_seed, progress_bar, require_untraced
 from jaxci._forms.means import MeansForm
 from jaxci._inference.acceleration import acceleration_from_sums
 from jaxci._inference.choice import require_same_formula
@@ -23,7 +19,7 @@ from jaxci._mode import mode
 from jaxci._results.level import Level
 from jaxci._results.replicates import Replicates
 from jaxci._results.resampled import BootstrapResult, Run, interval_from, resolve_method
-from jaxci._schemes.poisson import PoissonCounts
+from jaxci._schemes.reweighting import PoissonCounts
 from jaxci._statistics.recognise import as_statistic
 from jaxci._types import Array, Function, Item
 

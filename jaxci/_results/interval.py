@@ -1,38 +1,27 @@
 """The result that every method returns, and how one is put together."""
 
 import dataclasses
-from typing import Any, NamedTuple, TypeVar, dataclass_transform
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
+import numpy.typing as npt
 
 from jaxci import _options as options
-from jaxci._arrays import is_tracer, static
-from jaxci._results import storage, table
+from jaxci._arrays import is_tracer, namespace
+from jaxci._mode import fetch
+from jaxci._results import table
 from jaxci._results.level import Level
 from jaxci._results.output import Output
-from jaxci._types import Array, Numbers, Sizes
+from jaxci._results.status import Status, flag, report
+from jaxci._results.storage import as_flags, column, note, read_only, result_type
+from jaxci._types import Array, Ends, Flags, Numbers, Outputs, Sizes, static
 
-T = TypeVar("T")
-
-
-def column() -> Any:
-    """A field of a result that its table shows."""
-    return dataclasses.field(metadata={"column": True})
-
-
-def note(template: str) -> Any:
-    """A count, in a result, that its title shows."""
-    return dataclasses.field(metadata={"static": True, "note": template})
-
-
-@dataclass_transform(
-    frozen_default=True, kw_only_default=True, field_specifiers=(static, column, note)
-)
-def result_type(cls: type[T]) -> type[T]:
-    """Make an immutable pytree that can be pickled."""
-    cls = dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)(cls)
-    return jax.tree_util.register_dataclass(storage.register(cls))
+# Each of these already says why an estimate or its error is not finite.
+_UNSOLVED = Status.NO_CONVERGENCE | Status.SINGULAR
+_CAUSES_OF_NAN = Status.NAN_INPUT | Status.NONFINITE_GRADIENT | _UNSOLVED
 
 
 class ConfidenceInterval(NamedTuple):
@@ -106,3 +95,54 @@ def table_of(result: Interval) -> table.Table:
         elif "note" in each.metadata and value is not None:
             notes.append(each.metadata["note"].format(table.counted(value)))
     return table.Table(", ".join(notes), output.labels(), columns)
+
+
+Result = TypeVar("Result", bound=Interval)
+
+
+def frozen(array: npt.ArrayLike) -> Array:
+    """A read-only NumPy array in an ordinary call, and a JAX array under a transformation."""
+    return read_only(fetch(array))
+
+
+@dataclass(frozen=True)
+class Draft:
+    """An interval, before it has the structure of the statistic's value."""
+
+    output: Output
+    level: Level
+    estimate: Outputs
+    error: Outputs
+    status: Flags = 0
+    ends: Ends | None = None  # None for those of the normal interval
+    details: Mapping[Status, str] = field(default_factory=dict)  # for the warning of a flag
+
+    def shaped(self, **flat: Array | None) -> dict[str, Any]:
+        """Fields of the result that have the structure too."""
+        return {name: _shaped(self.output, value) for name, value in flat.items()}
+
+    def result(
+        self, kind: type[Result], method: str, n: int | Sizes | None, **fields: Any
+    ) -> Result:
+        """Adds the flags that all methods share, and gives the warning."""
+        level, estimate, error = self.level, fetch(self.estimate), fetch(self.error)
+        ends = level.around(estimate, error) if self.ends is None else fetch(self.ends)
+        xp = namespace(estimate)
+        status = xp.asarray(self.status, np.int32)
+        broken = ~xp.isfinite(estimate) | xp.isnan(ends).any(axis=0)
+        broken |= ~xp.isfinite(error) & (status & Status.INFINITE_REPLICATES.value == 0)
+        status = status | flag(broken & (status & _CAUSES_OF_NAN.value == 0), Status.NONFINITE)
+        if level.tail(self.output.size) < 0.5:
+            status = status | flag((ends[0] == ends[1]) & ~broken, Status.DEGENERATE)
+        if xp is np and status.any():
+            report(status, self.output.labels(), self.details)
+        low, high = level.opened(ends)
+        fields |= self.shaped(estimate=estimate, low=low, high=high, standard_error=error)
+        fields |= {"alternative": level.alternative, "simultaneous": level.simultaneous}
+        fields["status"] = as_flags(_shaped(self.output, status))
+        return kind(method=method, n=n, confidence_level=level.confidence, **fields)
+
+
+def _shaped(output: Output, flat: Array | None) -> Any:
+    """A field of a result, in the structure of the statistic's value."""
+    return None if flat is None else output.unflatten(frozen(flat))

@@ -1,8 +1,8 @@
 """The results that add fields to an Interval."""
 
-from jaxci._arrays import static
-from jaxci._results.interval import Interval, column, note, result_type
-from jaxci._types import Numbers
+from jaxci._results.interval import Interval
+from jaxci._results.storage import column, note, result_type
+from jaxci._types import Numbers, static
 
 
 @result_type

@@ -5,14 +5,16 @@ from collections import OrderedDict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxci._arrays import fetch, join, namespace, widest_float
+from jaxci._arrays import join, namespace
 from jaxci._data.nulls import library_of
+from jaxci._mode import fetch, widest_float
 from jaxci._types import Array, Numbers, Tree, Values
 
 
@@ -97,3 +99,14 @@ def for_each_sample(output: Output, values: Sequence[Values]) -> Numbers:
     """Matrices in the output's structure: one alone, or a tuple for independent samples."""
     trees = tuple(output.unflatten(fetch(each)) for each in values)
     return trees[0] if len(trees) == 1 else cast(Numbers, trees)
+
+
+def by_argument(jacobian: Array, arguments: Sequence[Output], output: Output) -> Any:
+    """One entry for each argument of g: its structure, with the outputs as leading axes."""
+    one_array = len(output.shapes) == 1
+    jacobian = jacobian.reshape(*output.shapes[0], -1) if one_array else jacobian
+    edges = np.cumsum([0, *(argument.size for argument in arguments)])
+    parts = (jacobian[..., first:last] for first, last in pairwise(edges))
+    entries = tuple(map(Output.unflatten, arguments, parts))
+    alike = len(set(arguments)) == 1 and arguments[0].is_array
+    return namespace(jacobian).stack(entries) if alike else entries

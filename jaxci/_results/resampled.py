@@ -8,23 +8,16 @@ import jax
 import numpy as np
 
 from jaxci import _options as options
-from jaxci._arrays import fetch, namespace, static
-from jaxci._execution.entry import interval_method
-from jaxci._results.draft import Draft, frozen, shaped
-from jaxci._results.interval import (
-    ConfidenceInterval,
-    Interval,
-    column,
-    level_of,
-    note,
-    result_type,
-    table_of,
-)
+from jaxci._arrays import namespace
+from jaxci._execution import interval_method
+from jaxci._mode import fetch
+from jaxci._results.interval import ConfidenceInterval, Draft, Interval, frozen, level_of, table_of
 from jaxci._results.level import Level
 from jaxci._results.output import Output
 from jaxci._results.replicates import Distribution, Replicates
 from jaxci._results.status import Status, flag, gradient_flags
-from jaxci._types import Array, Ends, Flags, Kernel, Mask, Numbers, Outputs, Sizes, Values
+from jaxci._results.storage import column, note, result_type
+from jaxci._types import Array, Ends, Flags, Kernel, Mask, Numbers, Outputs, Sizes, Values, static
 
 
 def resolve_method(method: str, refusal: str | None) -> str:
@@ -192,7 +185,7 @@ class BootstrapResult(Interval):
         run = self._as_run()
         errors = _ends(run, self.method, level_of(self)).error()
         errors = namespace(errors).where(level_of(self).closed, errors, 0)
-        return ConfidenceInterval(*(shaped(run.output, each) for each in errors))
+        return ConfidenceInterval(*(run.output.unflatten(frozen(each)) for each in errors))
 
     def plot(self, ax: Any = None) -> Any:
         from jaxci._results import plots

@@ -1,26 +1,20 @@
-"""The pickled form of a result: its type's name, a version, and its fields as NumPy values.
+"""How a result type is declared, and pickled: as its name, a version, and NumPy fields.
 
 Pickles name `restore` in this module, so neither may move.
 """
 
 import dataclasses
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar, cast, dataclass_transform
 
 import jax
 import numpy as np
 
 from jaxci._results.status import Status
-from jaxci._types import Numbers
+from jaxci._types import Numbers, static
 
 T = TypeVar("T")
 VERSION = 1
 _types: dict[str, Any] = {}
-
-
-def register(cls: type[T]) -> type[T]:
-    _types[cls.__name__] = cls
-    cls.__reduce__ = _reduce  # type: ignore[method-assign, assignment]
-    return cls
 
 
 def _reduce(result: Any) -> tuple[Any, ...]:
@@ -54,3 +48,24 @@ def read_only(value: T) -> T:
 def as_flags(status: Numbers) -> Any:
     """Scalars become `Status`, which prints its names."""
     return jax.tree.map(lambda s: Status(int(s)) if isinstance(s, np.generic) else s, status)
+
+
+def column() -> Any:
+    """A field of a result that its table shows."""
+    return dataclasses.field(metadata={"column": True})
+
+
+def note(template: str) -> Any:
+    """A count, in a result, that its title shows."""
+    return dataclasses.field(metadata={"static": True, "note": template})
+
+
+@dataclass_transform(
+    frozen_default=True, kw_only_default=True, field_specifiers=(static, column, note)
+)
+def result_type(cls: type[T]) -> type[T]:
+    """Make an immutable pytree that can be pickled."""
+    cls = dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)(cls)
+    _types[cls.__name__] = cls
+    cls.__reduce__ = _reduce  # type: ignore[method-assign, assignment]
+    return jax.tree_util.register_dataclass(cls)

@@ -9,24 +9,13 @@ import numpy as np
 from jax import lax
 
 from jaxci import _options as options
-from jaxci._arrays import (
-    as_matrix,
-    is_tracer,
-    namespace,
-    pytree,
-    some_rows,
-    static,
-    take_rows,
-    typical_magnitude,
-    widen,
-)
-from jaxci._designs.scheme import Sample, Sampling, Scheme
-from jaxci._designs.units import Units
-from jaxci._kernels.draws import CountedSums, Guarantees, ListDraw, Summer
+from jaxci._arrays import as_matrix, is_tracer, namespace, some_rows, take_rows, typical_magnitude
+from jaxci._designs import Sample, Sampling, Scheme, Units
+from jaxci._kernels.draws import CountedSums, Guarantees, Indices, ListDraw, Summer, Sums
 from jaxci._kernels.words import Streams, index_from_word, lane_count, uniform, word
-from jaxci._mode import Mode, mode
+from jaxci._mode import Mode, mode, widen
 from jaxci._schemes.block_length import best_block_length, most_persistent_mix, standardised
-from jaxci._types import Array, Arrays, Elementwise, Indices, Matrix, Scalar, Sums
+from jaxci._types import Array, Arrays, Elementwise, Matrix, Scalar, pytree, static
 
 _Kind: TypeAlias = Literal["circular", "moving", "stationary"]
 

@@ -4,15 +4,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxci._arrays import pytree, static, widest_float
 from jaxci._data.columns import to_array, why_not_numbers
-from jaxci._designs.labels import RowLabels
-from jaxci._designs.scheme import Grouping, Sample, Sampling
-from jaxci._designs.units import Units
-from jaxci._kernels.draws import Draw, Guarantees
+from jaxci._designs import Grouping, RowLabels, Sample, Sampling, Units
+from jaxci._kernels.draws import Counts, Draw, Guarantees
 from jaxci._kernels.samplers import binomial
 from jaxci._kernels.words import Streams, lane_count, word
-from jaxci._types import Arrays, Counts, Item, Vector
+from jaxci._mode import widest_float
+from jaxci._types import Arrays, Item, Vector, pytree, static
 
 
 class Frequencies(Grouping):

@@ -5,9 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from jaxci._data.axes import require_same_rows
-from jaxci._designs.labels import RowLabels, codes_of
-from jaxci._designs.scheme import Grouping, Sample, Sampling
-from jaxci._designs.units import Units
+from jaxci._designs import Grouping, RowLabels, Sample, Sampling, Units, codes_of
 from jaxci._types import Array, Item, Vector
 
 

@@ -3,8 +3,7 @@
 from dataclasses import replace
 
 from jaxci import _options as options
-from jaxci._designs.scheme import Sample, Sampling, Scheme
-from jaxci._designs.units import Units
+from jaxci._designs import Sample, Sampling, Scheme, Units
 from jaxci._types import Function
 
 

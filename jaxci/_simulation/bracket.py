@@ -3,23 +3,20 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal, TypeAlias, TypedDict
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
 from jax import lax
 
 from jaxci import _options as options
-from jaxci._arrays import join, pytree, static, widen
-from jaxci._execution.compiling import safe_jit
-from jaxci._execution.entry import require_untraced
-from jaxci._execution.job import Job
-from jaxci._execution.progress import progress_bar
-from jaxci._execution.runner import Runner
+from jaxci._arrays import join
+from jaxci._execution import Job, Runner, progress_bar, require_untraced, safe_jit
 from jaxci._kernels.search import AmongCandidates, InBox
-from jaxci._mode import mode
-from jaxci._results.draft import Draft, frozen
+from jaxci._mode import mode, widen
+from jaxci._results.interval import Draft, frozen
 from jaxci._results.kinds import MinimumResult
 from jaxci._results.level import Level
 from jaxci._results.output import BadOutput, Output
@@ -30,17 +27,37 @@ from jaxci._tracing.build import TRACER_ERRORS, trace
 from jaxci._tracing.faithful import faithfully
 from jaxci._tracing.program import Program
 from jaxci._tracing.steps import find_step
-from jaxci._types import Array, Arrays, Function
+from jaxci._types import Array, Arrays, Function, pytree, static
 
-Upper: TypeAlias = Literal["independent", "reuse"]
+_Upper: TypeAlias = Literal["independent", "reuse"]
 
-Search: TypeAlias = Literal["auto", "gradient", "kiefer-wolfowitz"]
+_Search: TypeAlias = Literal["auto", "gradient", "kiefer-wolfowitz"]
 
 _VALUES_AT_ONCE = 2**22  # drawn for a group of replications: 32 MB
 _POINTS_HELD = 8  # at which a search evaluates the sample at once
 _MOST_RIVALS = 64  # optimisers that are compared on the pooled draws, each for one pass over them
 # An effective size has collapsed below both this share of n and this many times √n.
 _LEAST_SHARE, _LEAST_ROOTS = 0.1, 3
+
+
+class Options(TypedDict, total=False):
+    candidates: npt.ArrayLike | None
+    bounds: Sequence[npt.ArrayLike] | Array | None
+    n_samples: int
+    n_replications: int
+    method: _Search
+    n_starts: int
+    upper: _Upper
+    confidence_level: float
+    alternative: options.Alternative
+    simultaneous: options.Simultaneous | None
+    rng: options.Rng
+    devices: options.DeviceChoice
+    progress: bool
+
+
+_DEFAULTS = Options(n_samples=1000, n_replications=30, n_starts=8, confidence_level=0.95)
+_DEFAULTS |= Options(method="auto", upper="independent", alternative="two-sided", progress=False)
 
 
 @pytree
@@ -137,13 +154,13 @@ def _trace_draw(
     terms: Function,
     functions: Sequence[Function],
     domain: _Domain,
-    simulation: Simulation,
-    pairs: list[Array],
+    source: Simulation,
+    pairs: Arrays,
 ) -> tuple[Program, Array]:
     """The program of one draw, and the points in its dtype: integers only if it indexes by t."""
 
     def flat(t: Array, *row: Array) -> list[Array]:
-        values = [jnp.asarray(x) for x in terms(t.reshape(domain.shape), *simulation.items(row))]
+        values = [jnp.asarray(x) for x in terms(t.reshape(domain.shape), *source.items(row))]
         if any(value.size != 1 for value in values):
             shapes = [value.shape for value in values]
             raise BadOutput(
@@ -167,37 +184,22 @@ def _trace_draw(
 
 
 def bound_minimum(
-    terms: Function,
-    functions: Sequence[Function],
-    simulator: Simulator,
-    name: str,
-    sign: int = 1,
-    *,
-    candidates: Any = None,
-    bounds: Any = None,
-    n_samples: int = 1000,
-    n_replications: int = 30,
-    method: Search = "auto",
-    n_starts: int = 8,
-    upper: Upper = "independent",
-    confidence_level: float = 0.95,
-    alternative: options.Alternative = "two-sided",
-    simultaneous: options.Simultaneous | None = None,
-    rng: options.Rng = None,
-    devices: options.DeviceChoice = None,
-    progress: bool = False,
+    name: str, terms: Function, functions: Sequence[Function], simulator: Simulator, given: Options
 ) -> MinimumResult:
     """`terms(t, *observation)` gives a draw's value, and any log importance weight."""
     require_untraced(name)
-    level = Level.of(confidence_level, alternative, simultaneous)
-    domain = _Domain.of(candidates, bounds)
-    n = options.count("n_samples", n_samples)
-    count = options.count("n_replications", n_replications, least=2)
-    method = options.choice("method", method, Search)
-    starts = options.count("n_starts", n_starts)
-    independent = options.choice("upper", upper, Upper) == "independent"
-    runner = Runner.of(None, devices)
-    simulation = Simulation.of(simulator, rng, runner)
+    for unknown in given.keys() - Options.__optional_keys__:
+        raise TypeError(f"{name}() got an unexpected keyword argument {unknown!r}")
+    given, sign = _DEFAULTS | given, -1 if name == "upper_prevision" else 1
+    level = Level.of(given["confidence_level"], given["alternative"], given.get("simultaneous"))
+    domain = _Domain.of(given.get("candidates"), given.get("bounds"))
+    n = options.count("n_samples", given["n_samples"])
+    count = options.count("n_replications", given["n_replications"], least=2)
+    method = options.choice("method", given["method"], _Search)
+    starts = options.count("n_starts", given["n_starts"])
+    independent = options.choice("upper", given["upper"], _Upper) == "independent"
+    runner = Runner.of(None, given.get("devices"))
+    simulation = Simulation.of(simulator, given.get("rng"), runner)
 
     def samples(first: int, many: int) -> list[Array]:
         leaves = simulation.leaves(0, 2 * n * first, 2 * n * many)
@@ -212,7 +214,7 @@ def bound_minimum(
         by_differences = jumps or method == "kiefer-wolfowitz"
         search = InBox(points[0], points[1], starts, method != "kiefer-wolfowitz", by_differences)
     group, parts = min(max(_VALUES_AT_ONCE // (2 * n * simulation.width), 1), count), []
-    with progress_bar(progress, count, "replications") as advance:
+    with progress_bar(given["progress"], count, "replications") as advance:
         for first in range(0, count, group):
             pairs = samples(first, group)
             # A CPU takes them one by one: under vmap each would last as long as the longest.

@@ -6,32 +6,23 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 
 from jaxci import _options as options
-from jaxci._arrays import add_up, namespace, pytree, static
-from jaxci._execution.entry import entry_point, require_untraced
-from jaxci._execution.job import FEW_OUTPUTS, Job
-from jaxci._execution.progress import progress_bar
-from jaxci._execution.runner import Runner
-from jaxci._forms.gather import Stacked
-from jaxci._kernels.words import replicate_keys
-from jaxci._results.draft import Draft
-from jaxci._results.interval import Interval
+from jaxci._arrays import add_up, namespace
+from jaxci._execution import FEW_OUTPUTS, Job, Runner, entry_point, progress_bar, require_untraced
+from jaxci._forms.gather import stacked
+from jaxci._kernels.words import SeedBits, replicate_keys
+from jaxci._results.interval import Draft, Interval
 from jaxci._results.kinds import CoverageResult
 from jaxci._results.level import Level
 from jaxci._results.output import BadOutput, Output, flatten_value
 from jaxci._results.status import Status, flag, muted
-from jaxci._simulation.simulators import (
-    JaxSimulation,
-    Observations,
-    Simulation,
-    Simulator,
-    nan_error,
-)
+from jaxci._simulation.simulators import JaxSimulation, Simulation, Simulator, nan_error
 from jaxci._tracing.build import trace
 from jaxci._tracing.faithful import RoundedClosure, faithfully
 from jaxci._tracing.program import Program
-from jaxci._types import Array, Function, Ids, Operand, SeedBits, Tree
+from jaxci._types import Array, Arrays, Function, Ids, Operand, Tree, pytree, static
 
 _VALUES_AT_ONCE = 2**20  # drawn on the host for a group of experiments: 8 MB
 
@@ -42,7 +33,7 @@ _DATA, _KEYS = 0, 1  # streams
 class _DataSets:
     """Experiment i has draws i·n … (i + 1)·n − 1."""
 
-    drawn: Observations
+    drawn: Callable[[Ids], Arrays]
     n: int = static()
 
     def __call__(self, ids: Ids) -> list[Array]:
@@ -113,7 +104,7 @@ class _Study:
             groups: Any = [(0, count, _DataSets(source.task(_DATA), self.n))]
             cost += self.n * source.program.code.cost
         else:
-            groups = ((i, len(sets[0]), Stacked(tuple(sets))) for i, sets in self._data_sets(count))
+            groups = ((i, len(x[0]), Partial(stacked, x)) for i, x in self._data_sets(count))
         for first, many, data_sets in groups:
             task = _Experiments(program, data_sets, source.seed.bits, np.int64(first))
             job = Job(task, cost, small_output=self.output.size <= FEW_OUTPUTS, least_lanes=1)

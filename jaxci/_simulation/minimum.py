@@ -1,32 +1,14 @@
 """The public calls that bound a minimum: of an expectation, or over a set of distributions."""
 
 from collections.abc import Sequence
-from typing import TypedDict, Unpack
-
-import numpy.typing as npt
+from typing import Unpack
 
 from jaxci import _options as options
-from jaxci._execution.entry import entry_point
+from jaxci._execution import entry_point
 from jaxci._results.kinds import MinimumResult
-from jaxci._simulation.bracket import Search, Upper, bound_minimum
+from jaxci._simulation.bracket import Options, bound_minimum
 from jaxci._simulation.simulators import Simulator
 from jaxci._types import Array, Function
-
-
-class Options(TypedDict, total=False):
-    candidates: npt.ArrayLike | None
-    bounds: Sequence[npt.ArrayLike] | Array | None
-    n_samples: int
-    n_replications: int
-    method: Search
-    n_starts: int
-    upper: Upper
-    confidence_level: float
-    alternative: options.Alternative
-    simultaneous: options.Simultaneous | None
-    rng: options.Rng
-    devices: options.DeviceChoice
-    progress: bool
 
 
 @entry_point
@@ -49,17 +31,13 @@ def minimum(
     """
     options.function("objective", objective, "objective(t, *observation)")
     terms = lambda *args: [objective(*args)]
-    return bound_minimum(terms, [objective], simulator, "minimum", **settings)
+    return bound_minimum("minimum", terms, [objective], simulator, settings)
 
 
 def _prevision(
-    sign: int,
-    gamble: Function,
-    log_density: Function,
-    simulator: Simulator,
-    proposal: Function,
-    settings: Options,
+    sign: int, functions: Sequence[Function], simulator: Simulator, settings: Options
 ) -> MinimumResult:
+    gamble, log_density, proposal = functions
     options.function("gamble", gamble, "gamble(*observation)")
     options.function("log_density", log_density, "log_density(t, *observation)")
     options.function("proposal_log_density", proposal, "proposal_log_density(*observation)")
@@ -68,7 +46,7 @@ def _prevision(
         return [sign * gamble(*row), log_density(t, *row) - proposal(*row)]
 
     name = "lower_prevision" if sign > 0 else "upper_prevision"
-    return bound_minimum(terms, [gamble, log_density, proposal], simulator, name, sign, **settings)
+    return bound_minimum(name, terms, functions, simulator, settings)
 
 
 @entry_point
@@ -91,7 +69,7 @@ def lower_prevision(
     >>> print(f"{result.estimate:.1f}", result.argmin)
     -0.5 -0.5
     """
-    return _prevision(1, gamble, log_density, simulator, proposal_log_density, settings)
+    return _prevision(1, [gamble, log_density, proposal_log_density], simulator, settings)
 
 
 @entry_point
@@ -113,4 +91,4 @@ def upper_prevision(
     >>> print(f"{result.estimate:.1f}", result.argmin)
     0.5 0.5
     """
-    return _prevision(-1, gamble, log_density, simulator, proposal_log_density, settings)
+    return _prevision(-1, [gamble, log_density, proposal_log_density], simulator, settings)

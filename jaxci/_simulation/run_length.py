@@ -7,23 +7,18 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 
 from jaxci import _options as options
-from jaxci._arrays import ceil_power_of_two, join, pad_rows
+from jaxci._arrays import join
 from jaxci._checks.curvature import Near
 from jaxci._checks.scaling import refuse_scaling
 from jaxci._data.checked import Data
-from jaxci._designs.design import Design
-from jaxci._designs.units import Units
-from jaxci._execution.entry import entry_point, require_untraced
-from jaxci._execution.progress import progress_bar
-from jaxci._execution.runner import Runner
+from jaxci._designs import Design, Units
+from jaxci._execution import Runner, entry_point, padded_size, progress_bar, require_untraced
 from jaxci._forms.form import Form, RestsOnRanks
-from jaxci._forms.gradients import jacobians
-from jaxci._forms.means import LEAST_PADDED_ROWS, MeansForm
+from jaxci._forms.means import MeansForm, jacobians
 from jaxci._inference.choice import require_same_formula, require_smooth, smooth_form
 from jaxci._inference.linear import delta_interval, through_jacobian
 from jaxci._moments import PowerSums
-from jaxci._results.draft import Draft
-from jaxci._results.interval import Interval, level_of
+from jaxci._results.interval import Draft, Interval, level_of
 from jaxci._results.kinds import SimulationResult
 from jaxci._results.level import Level
 from jaxci._results.output import Output
@@ -110,9 +105,8 @@ class _Tally:
         self._blocks, design = [data], Design.of(data)
         if not isinstance(self.pilot, RestsOnRanks):
             # Rows that count zero times fill the data out to a size that is already compiled.
-            rows = max(ceil_power_of_two(self.n), LEAST_PADDED_ROWS)
-            data = data.with_columns([pad_rows(column, rows) for column in data.columns])
-            counted = (np.arange(rows) < self.n) * 1.0
+            rows = padded_size(self.n)
+            data, counted = data.padded(rows), (np.arange(rows) < self.n) * 1.0
             design = Design.of_units([Units(rows, rows, frequencies=counted)])
         form = next(self.statistic.forms(data, design))
         return delta_interval(require_smooth(form, "run_until"), self.level)
@@ -135,9 +129,9 @@ class _MeansTally(_Tally):
         require_same_formula(form, [(self.n,)], "run_until")
         at = (form.centres[0] + moments.mean,), (np.asarray(float(self.n)),)
         jacobian = np.asarray(jacobians(form.combine, *at)[0])
-        g = Near(form.combine, *at, may_curve=form.findings.may_curve)
+        g = form.output, Near(form.combine, *at, form.findings.may_curve), jacobian
         spread, status = moments.covariance / self.n, moments.skew_flags(jacobian)
-        return through_jacobian(form.output, self.level, g, jacobian, spread, status, n=self.n)
+        return through_jacobian(g, self.level, spread, status, self.n, gradient=None)
 
 
 def _flat_status(result: Interval) -> Array:

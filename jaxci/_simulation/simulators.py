@@ -9,24 +9,29 @@ from typing import Any, TypeAlias, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 
 from jaxci import _options as options
-from jaxci._arrays import as_matrix, floor_power_of_two, is_float, pytree
+from jaxci._arrays import as_matrix, floor_power_of_two, is_float
 from jaxci._data.checked import Data, prepare
 from jaxci._data.chunks import in_blocks
 from jaxci._data.columns import split_table, to_array, why_not_numbers
-from jaxci._execution.entry import interval_method, require_untraced
-from jaxci._execution.job import Job
-from jaxci._execution.memory import require_room
-from jaxci._execution.progress import progress_bar
-from jaxci._execution.runner import Runner
-from jaxci._execution.seeds import Seed, make_seed
-from jaxci._kernels.words import replicate_keys
+from jaxci._execution import (
+    Job,
+    Runner,
+    Seed,
+    interval_method,
+    make_seed,
+    progress_bar,
+    require_room,
+    require_untraced,
+)
+from jaxci._kernels.words import SeedBits, replicate_keys
 from jaxci._mode import mode
 from jaxci._tracing.build import TRACER_ERRORS, trace
 from jaxci._tracing.faithful import require_full_precision
 from jaxci._tracing.program import Program, has_same_numbers
-from jaxci._types import Array, Arrays, Function, Ids, Numbers, Operand, SeedBits, Tree
+from jaxci._types import Array, Arrays, Function, Ids, Numbers, Operand, Tree
 
 _HOST_CALL = 2**16  # the most observations asked of a host simulator at once; part of its stream
 _BLOCK_VALUES, _LEAST_BLOCK, _MOST_BLOCK = 2**19, 2**10, 2**16  # 4 MB, within these numbers of rows
@@ -55,16 +60,9 @@ def host_simulator(fn: Callable[[np.random.Generator, int], Any]) -> HostSimulat
     return HostSimulator(fn)
 
 
-@pytree
-class Observations:
+def _observations(program: Program, seed: SeedBits, stream: Operand, ids: Ids) -> Arrays:
     """The leaves of the observations with these numbers."""
-
-    program: Program
-    seed: SeedBits
-    stream: Operand
-
-    def __call__(self, ids: Ids) -> list[Array]:
-        return jax.vmap(self.program)(replicate_keys(self.seed, ids, self.stream))
+    return jax.vmap(program)(replicate_keys(seed, ids, stream))
 
 
 def nan_error(draw: int) -> ValueError:
@@ -186,14 +184,13 @@ class JaxSimulation(Simulation):
             )
         self.shapes = [code.kinds[slot].shape for slot in code.outputs]
 
-    def task(self, stream: int) -> Observations:
-        return Observations(self.program, self.seed.bits, np.int32(stream))
+    def task(self, stream: int) -> Callable[[Ids], Arrays]:
+        return Partial(_observations, self.program, self.seed.bits, np.int32(stream))
 
     def _pieces(self, stream: int, start: int, count: int) -> Iterator[list[Array]]:
         cost = self.program.code.cost + self.width
-        job = Job(
-            self.task(stream), cost, small_output=True, most_rows=_VALUES_AT_ONCE // self.width
-        )
+        most = _VALUES_AT_ONCE // self.width
+        job = Job(self.task(stream), cost, small_output=True, most_rows=most)
         with closing(self.runner.chunks(job, count, start)) as chunks:
             yield from (leaves for _, leaves in chunks)
 

@@ -12,14 +12,12 @@ from jaxci._arrays import as_matrix, join
 from jaxci._checks.scaling import refuse_scaling
 from jaxci._data.checked import Data
 from jaxci._data.tables import as_arrays
-from jaxci._execution.entry import entry_point, require_untraced
-from jaxci._execution.progress import progress_bar
-from jaxci._execution.runner import Runner
+from jaxci._execution import Runner, entry_point, progress_bar, require_untraced
 from jaxci._forms.means import MeansForm
 from jaxci._forms.order import QuantileForm, of_each_row
 from jaxci._inference.choice import require_same_formula
 from jaxci._kernels.ranked import Quantiles, Ranked
-from jaxci._results.draft import Draft
+from jaxci._results.interval import Draft
 from jaxci._results.kinds import UnbiasedResult
 from jaxci._results.level import Level
 from jaxci._results.replicates import mean_and_error

@@ -1,4 +1,4 @@
-"""What the built-in statistics share: they reduce axis 0, and label a data frame's columns."""
+"""The built-in statistics, of moments and of ranks. They reduce axis 0, and label a table."""
 
 from abc import abstractmethod
 from collections import OrderedDict
@@ -7,11 +7,15 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
+from jaxci._arrays import as_matrix
 from jaxci._data.checked import Data
 from jaxci._data.tables import as_arrays, table_keys
-from jaxci._designs.design import Design
+from jaxci._designs import Design
 from jaxci._forms.fallback import plain_forms
-from jaxci._forms.form import Form
+from jaxci._forms.form import Form, Subject
+from jaxci._forms.moment_forms import Recipe, moments_form
+from jaxci._forms.order import OrderForm, QuantileForm, of_each_row
+from jaxci._kernels.ranked import Quantiles, Rule
 from jaxci._results.output import Output
 from jaxci._statistics.statistic import Statistic
 from jaxci._types import Array, Sizes, Tree
@@ -31,7 +35,7 @@ class Builtin(Statistic):
         """The textbook formula along axis 0, which `jit` can trace."""
 
     @abstractmethod
-    def fast_form(self, data: Data, design: Design, output: Output) -> Form: ...
+    def fast_form(self, subject: Subject) -> Form: ...
 
     def plain(self, *items: object) -> Tree:
         value, keys = self.formula(*as_arrays(items)), table_keys(items)
@@ -60,5 +64,34 @@ class Builtin(Statistic):
         else:
             tree = jax.tree.structure(OrderedDict.fromkeys(keys, 0))
             output = Output(tree, (self._own_shape,) * len(keys))
-        yield self.fast_form(data, design, output)
+        yield self.fast_form(Subject(data, design, output))
         yield from plain_forms(self.plain, data, design)
+
+
+class MomentStatistic(Builtin):
+    def __init__(self, name: str, recipe: Recipe, doc: str | None = None) -> None:
+        super().__init__(name, doc, items=len(recipe.powers[0]))
+        self._recipe = recipe
+
+    def formula(self, *arrays: Array) -> Array:
+        return self._recipe.from_data(*arrays)
+
+    def fast_form(self, subject: Subject) -> Form:
+        if len(subject.data.sizes) > 1 and self._recipe.standardised:
+            raise ValueError(f"{self} needs paired items of the same length, not paired=False.")
+        return moments_form(subject, self._recipe)
+
+
+class OrderStatistic(Builtin):
+    def __init__(self, name: str, rule: Rule, listed: bool = False, doc: str | None = None) -> None:
+        super().__init__(name, doc, own_shape=(len(rule.tails()),) if listed else ())
+        self._rule, self._listed = rule, listed
+
+    def formula(self, *arrays: Array) -> Array:
+        (x,) = arrays
+        values = of_each_row(self._rule, as_matrix(x).T).T
+        return values.reshape(values.shape[: self._listed] + x.shape[1:])
+
+    def fast_form(self, subject: Subject) -> Form:
+        kind = QuantileForm if isinstance(self._rule, Quantiles) else OrderForm
+        return kind(subject, self._rule)

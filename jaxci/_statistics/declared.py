@@ -7,14 +7,15 @@ from typing import Any
 import jax
 
 from jaxci import _options as options
-from jaxci._arrays import namespace, widen
+from jaxci._arrays import namespace
 from jaxci._data.checked import Data
-from jaxci._designs.design import Design
+from jaxci._designs import Design
 from jaxci._forms.cluster_ids import minding_ids
 from jaxci._forms.declared_forms import declared_means_form, declared_weights_form, feature_columns
 from jaxci._forms.fallback import host_only, plain_forms
 from jaxci._forms.form import Form
 from jaxci._forms.traces import with_either_dtype
+from jaxci._mode import widen
 from jaxci._results.output import BadOutput
 from jaxci._statistics.statistic import Statistic
 from jaxci._types import Function

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from jaxci._data.checked import Data, Place
-from jaxci._designs.design import Design
+from jaxci._designs import Design
 from jaxci._forms.cluster_ids import minding_ids
 from jaxci._forms.fallback import AS_PLAIN, host_only, plain_forms
 from jaxci._forms.form import Form

@@ -1,13 +1,8 @@
-"""The built-in statistics that are functions of moments."""
+"""The formulas of the built-in statistics that are functions of moments."""
 
 import jax.numpy as jnp
 
-from jaxci._data.checked import Data
-from jaxci._designs.design import Design
-from jaxci._forms.form import Form
-from jaxci._forms.moment_forms import MomentContext, Recipe, moments_form
-from jaxci._results.output import Output
-from jaxci._statistics.builtin import Builtin
+from jaxci._forms.moment_forms import MomentContext, Recipe
 from jaxci._types import Array
 
 
@@ -44,12 +39,8 @@ def spread(ddof: int, root: bool) -> Recipe:
 
 
 MEAN = Recipe(((1,),), lambda c, m: m, lambda x: x.mean(axis=0), standardised=False)
-RATIO = Recipe(
-    ((1, 0), (0, 1)),
-    lambda c, x, y: x / y,
-    lambda x, y: x.mean(axis=0) / y.mean(axis=0),
-    standardised=False,
-)
+_ratio = lambda x, y: x.mean(axis=0) / y.mean(axis=0)
+RATIO = Recipe(((1, 0), (0, 1)), lambda c, x, y: x / y, _ratio, standardised=False)
 SKEWNESS = Recipe(((1,), (2,), (3,)), _skewness, lambda x: _central(x, 3) / _central(x, 2) ** 1.5)
 KURTOSIS = Recipe(
     ((1,), (2,), (3,), (4,)), _kurtosis, lambda x: _central(x, 4) / _central(x, 2) ** 2 - 3
@@ -64,17 +55,3 @@ CORRELATION = Recipe(
     _correlation,
     lambda x, y: _covariance(x, y) / _central(x, 2) ** 0.5 / _central(y, 2) ** 0.5,
 )
-
-
-class MomentStatistic(Builtin):
-    def __init__(self, name: str, recipe: Recipe, doc: str | None = None) -> None:
-        super().__init__(name, doc, items=len(recipe.powers[0]))
-        self._recipe = recipe
-
-    def formula(self, *arrays: Array) -> Array:
-        return self._recipe.from_data(*arrays)
-
-    def fast_form(self, data: Data, design: Design, output: Output) -> Form:
-        if len(data.sizes) > 1 and self._recipe.standardised:
-            raise ValueError(f"{self} needs paired items of the same length, not paired=False.")
-        return moments_form(data, design, output, self._recipe)

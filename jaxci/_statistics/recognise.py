@@ -7,22 +7,20 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxci._data.checked import Data
-from jaxci._designs.design import Design
+from jaxci._designs import Design
 from jaxci._forms.form import Form
 from jaxci._kernels.ranked import Quantiles
 from jaxci._statistics import recipes
+from jaxci._statistics.builtin import Builtin, MomentStatistic, OrderStatistic
 from jaxci._statistics.function import PlainFunction
-from jaxci._statistics.ranks import OrderStatistic
-from jaxci._statistics.recipes import MomentStatistic
 from jaxci._statistics.statistic import Statistic
-from jaxci._types import Function
 
 
 class _NumPyReduction(Statistic):
     """A built-in on a vector. On a matrix it keeps NumPy's meaning, and reduces every axis."""
 
-    def __init__(self, builtin: Statistic, function: Function) -> None:
-        self._builtin, self._function = builtin, function
+    def __init__(self, builtin: Builtin) -> None:
+        self._builtin, self._function = builtin, getattr(jnp, builtin.__name__)
 
     def plain(self, *items: object) -> object:
         return self._function(*items)
@@ -39,17 +37,13 @@ class _NumPyReduction(Statistic):
         return (PlainFunction(self._function) if matrix else self._builtin).forms(data, design)
 
 
-_BUILTINS = {
-    "mean": MomentStatistic("mean", recipes.MEAN),
-    "var": MomentStatistic("var", recipes.spread(0, root=False)),
-    "std": MomentStatistic("std", recipes.spread(0, root=True)),
-    "median": OrderStatistic("median", Quantiles((0.5,), linear=True)),
-}
-_KNOWN = {
-    id(getattr(module, name)): _NumPyReduction(builtin, getattr(jnp, name))
-    for name, builtin in _BUILTINS.items()
-    for module in (np, jnp)
-}
+_BUILTINS = [
+    MomentStatistic("mean", recipes.MEAN),
+    MomentStatistic("var", recipes.spread(0, root=False)),
+    MomentStatistic("std", recipes.spread(0, root=True)),
+    OrderStatistic("median", Quantiles((0.5,), linear=True)),
+]
+_KNOWN = {id(getattr(m, b.__name__)): _NumPyReduction(b) for b in _BUILTINS for m in (np, jnp)}
 
 
 def as_statistic(statistic: object, items: Sequence[object], method: str) -> Statistic:

@@ -9,9 +9,9 @@ import numpy as np
 
 from jaxci import _options as options
 from jaxci._data.checked import Data, prepare
-from jaxci._designs.design import Design
+from jaxci._designs import Design
 from jaxci._forms.fallback import plain_forms
-from jaxci._forms.form import Form
+from jaxci._forms.form import Form, Subject
 from jaxci._forms.solution import SolvedForm
 from jaxci._forms.traces import trace_faithfully, trace_value, with_either_dtype
 from jaxci._mode import in_mode
@@ -67,7 +67,7 @@ class Solved(Statistic):
         start, output = flatten_value(self._init)
         attempt = partial(self._trace_row, start=start, output=output)
         data, program = with_either_dtype(attempt, data.numeric_part().widened())
-        yield SolvedForm(data, design, output, program, start, self._minimise)
+        yield SolvedForm(Subject(data, design, output), program, start, self._minimise)
         yield from plain_forms(self.plain, data, design)
 
 

@@ -4,12 +4,11 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from typing import cast
 
-from jaxci._arrays import fetch
 from jaxci._data.checked import Data, prepare
-from jaxci._designs.design import Design
-from jaxci._execution.entry import entry_point
+from jaxci._designs import Design
+from jaxci._execution import entry_point
 from jaxci._forms.form import Form
-from jaxci._mode import mode
+from jaxci._mode import fetch, mode
 from jaxci._results.status import report
 from jaxci._types import Array, Item, Numbers
 

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from jaxci._arrays import is_tracer, widest_float
+from jaxci._arrays import is_tracer
+from jaxci._mode import widest_float
 from jaxci._tracing import callbacks, fingerprint, nested
 from jaxci._tracing.program import Code, Kind, Op, Program
 from jaxci._types import Array, Arrays, Shaped
@@ -60,15 +61,9 @@ def _trace(function: Callable[..., Arrays], inputs: Sequence[Shaped], has_host: 
     builder = _Builder(widen_counts=in_float64 and bool(specs))
     slots = [builder.new_slot(aval) for aval in closed.in_avals]
     outputs = builder.inline(closed, slots)
-    code = Code(
-        ops=tuple(builder.ops),
-        kinds=tuple(builder.kinds),
-        n_inputs=len(slots),
-        literals=builder.literals,
-        constants=tuple(builder.constants),
-        outputs=tuple(outputs),
-        has_effects=any(type(effect).__name__.endswith(_OUTWARD) for effect in closed.effects),
-    )
+    effects = any(type(effect).__name__.endswith(_OUTWARD) for effect in closed.effects)
+    ops, kinds, constants = tuple(builder.ops), tuple(builder.kinds), tuple(builder.constants)
+    code = Code(ops, kinds, len(slots), builder.literals, constants, tuple(outputs), effects)
     program = Program(code, tuple(builder.constants.values())).between(slots, outputs)
     sorts = [sum(op.name == "sort" for op in each.ops) for each in (code, program.code)]
     if has_host and sorts[0] > sorts[1]:

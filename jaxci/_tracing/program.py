@@ -15,10 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from jaxci._arrays import is_float, is_tracer, pytree, static, true_divide
+from jaxci._arrays import is_float, is_tracer, true_divide
 from jaxci._mode import mode
 from jaxci._tracing import fingerprint, nested, primitives
-from jaxci._types import Array, Arrays
+from jaxci._types import Array, Arrays, pytree, static
 
 # A product with sums at least this long, and at most this many of them, is done as plain sums.
 _THIN_LENGTH, _THIN_SUMS = 256, 4
@@ -213,15 +213,10 @@ class Program:
         results = renumber(outputs)
         arrays = dict(zip(code.constants, self.constants, strict=True))
         free = [slot for slot in numbers if slot not in given]
-        part = Code(
-            ops=tuple(ops),
-            kinds=tuple(code.kinds[slot] for slot in numbers),
-            n_inputs=len(inputs),
-            literals={numbers[s]: code.literals[s] for s in free if s in code.literals},
-            constants=tuple(numbers[s] for s in free if s in arrays),
-            outputs=results,
-            has_effects=code.has_effects,
-        )
+        kinds = tuple(code.kinds[slot] for slot in numbers)
+        literals = {numbers[s]: code.literals[s] for s in free if s in code.literals}
+        constants = tuple(numbers[s] for s in free if s in arrays)
+        part = Code(tuple(ops), kinds, len(inputs), literals, constants, results, code.has_effects)
         return Program(part, tuple(arrays[s] for s in free if s in arrays))
 
 

@@ -11,14 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxci._arrays import as_matrix, pad_rows, pytree, static, widen, widest_int
+from jaxci._arrays import as_matrix, pad_rows
 from jaxci._kernels.sums import sum_from_mean
+from jaxci._mode import widen, widest_int
 from jaxci._tracing.program import Op, Program
 from jaxci._tracing.row_axis import NoRewrite, RowAxis, Trace, follow_rows
 from jaxci._tracing.sizes import SizeLaw, find_size_laws, laws_far_from
 from jaxci._tracing.slopes import with_true_slopes
 from jaxci._tracing.steps import Obstacle, find_obstacle
-from jaxci._types import Array, Arrays, Sizes
+from jaxci._types import Array, Arrays, Sizes, pytree, static
 
 # A table of features may have this many values (64 MB), or this many times those of the data.
 _MOST_PRODUCT_VALUES, _MOST_PRODUCT_GROWTH = 2**23, 4

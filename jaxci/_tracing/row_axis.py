@@ -10,9 +10,8 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax.extend import core
 
-from jaxci._tracing import primitives
+from jaxci._tracing import nested, primitives
 from jaxci._tracing.program import Code, Op, Program
 from jaxci._types import Sizes
 
@@ -145,10 +144,5 @@ def _keeps_rows_apart(op: Op, rows: dict[int, RowAxis], code: Code) -> bool:
 
 
 def _is_elementwise(params: Mapping[str, Any]) -> bool:
-    return all(
-        _is_elementwise(eqn.params)
-        if eqn.primitive.name in ("jit", "custom_jvp_call")
-        else eqn.primitive.name in primitives.ELEMENTWISE | {"broadcast_in_dim"}
-        for jaxpr in core.jaxprs_in_params(params)
-        for eqn in jaxpr.eqns
-    )
+    names = {eqn.primitive.name for eqn in nested.equations(dict(params))}
+    return names <= primitives.ELEMENTWISE | {"broadcast_in_dim", "jit", "custom_jvp_call"}
