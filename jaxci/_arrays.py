@@ -19,7 +19,8 @@ _LEAST_SQUARES = 1e-280  # a sum of squares below this may have lost terms to un
 # How far, relatively, a product such as B × (1 − level) may lie above a whole number and still be
 # one. 1 − level loses digits, so this is many roundings; yet never a hundredth of a rank.
 _SLACK_64, _SLACK_32, _MOST_SLACK = 2e-13, 2.5e-7, 1e-2
-# Work on the host goes in pieces of this many values, which stay in the L2 cache.
+# Work on the host goes in pieces of this many values, which fit any L2 cache. `delta` of a ratio at
+# n = 10⁷ takes 241, 93, 72 and 277 ms with 2¹¹, 2¹⁵, 2¹⁹ and one piece.
 IN_CACHE = 2**15
 
 

@@ -7,8 +7,12 @@ from jaxci._execution.compiling import safe_jit
 from jaxci._tracing.program import Op, Program
 from jaxci._types import Array, Arrays
 
-_LONGEST_IN_XLA = 8  # values: a sort so short is not worth a trip to the host
-_MOST_PLACES = 6  # that are read; for more, NumPy's full sort beats its partition
+# A sort so short is not worth a trip to the host: sorting rows of 4, 8 and 32 values, a call takes
+# 1.0, 1.1 and 4.7 times as long with XLA's sort.
+_LONGEST_IN_XLA = 8
+# That are read, for NumPy to partition in place of sorting. One place takes 0.3 of the time of a
+# sort. Two to six take 2 to 4 times as long where the sort is vectorised, as with AVX2.
+_MOST_PLACES = 6
 
 
 @safe_jit

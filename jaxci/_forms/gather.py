@@ -29,7 +29,9 @@ from jaxci._types import Array, Arrays, Function, Ids, Kernel, Outputs, Values, 
 _Source: TypeAlias = Callable[[Ids], Arrays]  # the columns of each item
 
 _MOST_COMPILED_SIZES = 8  # of clusters; each compiles anew, so for more the host is sooner done
-_LEAST_SORTED_LANES = 128  # enough to hide the trips between XLA and NumPy
+# Enough to hide the trips between XLA and NumPy. A median absolute deviation at n = 2,000 takes
+# 133, 116 and 146 ms with 8, 128 and 512.
+_LEAST_SORTED_LANES = 128
 
 
 @pytree

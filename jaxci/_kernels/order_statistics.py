@@ -13,7 +13,8 @@ from jaxci._kernels.words import SeedBits, streams, word
 from jaxci._mode import mode, widen
 from jaxci._types import Array, Arrays, Ids, Scalar, Values, Vector, pytree
 
-_MOST_SORTED = 2**11  # replicates; for more, selecting beats a full sort
+# Replicates. Selecting takes 1.6, 0.8 and 0.23 of the time of a sort for 2,048, 10⁴ and 10⁶.
+_MOST_SORTED = 2**11
 # A rank is bracketed by sorting this many times √B values, to this many standard deviations.
 # A miss costs only time.
 _HEAD_PER_ROOT, _BRACKET_DEVIATIONS = 8, 4

@@ -18,10 +18,17 @@ from jaxci._mode import Mode, widen
 from jaxci._types import Array, Arrays, Matrix, Scalar, Vector, pytree, static
 
 # Rows that stay in the L2 cache, and few enough for a 32-bit draw. It is part of the random stream.
+# At n = 10⁶, tiles of 2¹⁰, 2¹⁴ and 2¹⁸ take 0.50, 0.53 and 0.74 s.
 _TILE = 16_384
-_MOST_GATHERED_COLUMNS = 8  # for more, counts times the table are faster
-_UNROLLED = 4  # words in one step of the loop
-_VECTOR_LANES = 512  # streams in one step of the loop on a CPU
+# For more, counts times the table are faster. At n = 10⁴, gathering takes 0.6 of their time for 2
+# columns, and 1.4 for 8 and for 32.
+_MOST_GATHERED_COLUMNS = 8
+# Words in one step of the loop. A mean at n = B = 10⁴ takes the same with 1 and 4, within the
+# noise, and a third longer with 16.
+_UNROLLED = 4
+# Streams in one step of the loop on a CPU. That mean takes 113, 108 and 157 ms with 16, 512 and
+# 4,096.
+_VECTOR_LANES = 512
 # A table is padded to a power of two, and to `_FEW_ROWS` or a tile at least, so that many n share
 # compiled code. Beyond the second, the copy would cost more than compiling.
 _FEW_ROWS, _MOST_PADDED_ROWS = 1024, 2**20

@@ -10,7 +10,8 @@ from jaxci._tracing.closures import find_generators, find_rounded_array, states_
 from jaxci._tracing.program import Program, has_same_numbers
 
 _MOST_MARKS = 256  # more functions than a program cycles through
-_MOST_HASHED_VALUES = 2**16  # beyond, hashing the constants takes longer than a second trace
+# Hashing so many takes 1.2 ms, which is what a second trace of a short function takes.
+_MOST_HASHED_VALUES = 2**16
 
 # Marks of traces that came out the same twice. One that comes again needs no second trace.
 _repeatable: deque[int | None] = deque(maxlen=_MOST_MARKS)
