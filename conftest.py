@@ -2,6 +2,7 @@
 
 import collections
 import os
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -35,6 +36,8 @@ def _names_for_examples(doctest_namespace):
 
 @pytest.fixture(autouse=True, scope="module")
 def _drop_compiled_code():
-    """Each compiled program holds memory maps, of which a process may have only so many."""
+    """Each compiled program holds memory maps, of which a process may have 65,530."""
     yield
-    jax.clear_caches()
+    maps = Path("/proc/self/maps")
+    if not maps.exists() or maps.read_bytes().count(b"\n") > 15_000:
+        jax.clear_caches()

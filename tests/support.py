@@ -11,6 +11,7 @@ from unittest import mock
 
 import jax
 import numpy as np
+import pytest
 
 import jaxci
 from jaxci._mode import Mode
@@ -51,8 +52,9 @@ def autoregressive(n, slope, seed=0):
     return lfilter([1], [1, -slope], normal(n + 200, seed=seed))[200:]
 
 
-def close(actual, expected, rtol=1e-9, atol=1e-12):
-    np.testing.assert_allclose(actual, expected, rtol=rtol, atol=atol)
+def close(actual, expected, rtol=1e-9, atol=1e-12, equal_nan=False):
+    """NaN is a failure, unless the test says that it expects some."""
+    np.testing.assert_allclose(actual, expected, rtol=rtol, atol=atol, equal_nan=equal_nan)
 
 
 def same_interval(a, b, rtol=1e-9):
@@ -146,3 +148,16 @@ def run_python(code, seconds=600, **options):
         process.kill()
     assert process.returncode == 0, errors
     return out
+
+
+host_exponential = jaxci.host_simulator(lambda rng, size: rng.exponential(size=size))
+either = pytest.mark.parametrize(
+    "simulator", [jax.random.exponential, host_exponential], ids=["jax", "host"]
+)
+
+
+def covered(scheme, simulator):
+    def procedure(key, sets):
+        return jaxci.bootstrap(np.mean, sets[0], scheme=scheme, n_resamples=499, rng=key)
+
+    return jaxci.coverage(procedure, simulator, truth=0, n=1, n_experiments=1000, rng=0).estimate

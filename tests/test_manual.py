@@ -1,6 +1,5 @@
 """The README, the manual and the examples run, and say what is true of the code."""
 
-import ast
 import re
 import runpy
 import sys
@@ -68,14 +67,3 @@ def test_an_example_finds_its_true_value(path, capsys, monkeypatch):
     first_row = capsys.readouterr().out.splitlines()[2]
     estimate, _, _, error = map(float, re.findall(r"-?\d+\.\d+", first_row)[:4])
     assert abs(estimate - TRUE_VALUES[path.stem]) < 3 * error
-
-
-def test_imports_point_down_the_layers():
-    rows = re.findall(r"^\| (`[^|]*) \|", (ROOT / "docs/architecture.md").read_text("utf-8"), re.M)
-    layers = re.findall(r"`(\w+)`", " ".join(rows))
-    for path in (ROOT / "jaxci").rglob("[!_]*.py"):
-        own = layers.index(path.relative_to(ROOT / "jaxci").parts[0].removesuffix(".py"))
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxci"):
-                for name in node.names:
-                    assert layers.index(f"{node.module}.{name.name}".split(".")[1]) >= own, path

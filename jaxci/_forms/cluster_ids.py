@@ -206,7 +206,7 @@ class _RenamingForm(HostForm):
 
     def on_units(self, drawn: Arrays) -> Array:
         data = _with_labels(self, drawn, [(ids, ids.labels) for ids in self.keys])
-        return self._on_resample(data, [np.arange(n) for n in data.sizes])
+        return self.on_resample(data, [np.arange(n) for n in data.sizes])
 
     def on_copies(self, times: int) -> Outputs:
         def more(labels: Array) -> Array:

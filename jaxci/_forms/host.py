@@ -92,7 +92,7 @@ class HostForm(PlainForm):
 
     def on_units(self, drawn: Arrays) -> Array:
         """The value on a list of each sample's units."""
-        return self._on_resample(self.data, self.rows_of(drawn))
+        return self.on_resample(self.data, self.rows_of(drawn))
 
     def rows_of(self, drawn: Arrays) -> list[Array]:
         return [members(units) for members, units in zip(self._members, drawn, strict=True)]
@@ -105,7 +105,7 @@ class HostForm(PlainForm):
 
     def replicates(self, request: Request) -> Values:
         def on_rows(rows: Arrays) -> Array:
-            return np.array([self._on_resample(self.data, r) for r in zip(*rows, strict=True)])
+            return np.array([self.on_resample(self.data, r) for r in zip(*rows, strict=True)])
 
         def on_counts(counts: Arrays) -> Array:
             drawn = (list(map(_listed, each)) for each in zip(*counts, strict=True))
@@ -126,10 +126,10 @@ class HostForm(PlainForm):
             copy = self.data.with_columns([column.copy() for column in self.data.columns])
             drawn = sample_from_model(self.design, copy, key)
             drawn = drawn.with_columns([np.asarray(column) for column in drawn.columns])
-            values.append(self._on_resample(drawn, [np.arange(n) for n in drawn.sizes]))
+            values.append(self.on_resample(drawn, [np.arange(n) for n in drawn.sizes]))
         return np.array(values)
 
-    def _on_resample(self, data: Data, rows: Arrays) -> Array:
+    def on_resample(self, data: Data, rows: Arrays) -> Array:
         if not all(map(len, rows)):
             return np.full(self.output.size, np.nan)
         try:

@@ -48,6 +48,7 @@ class Recipe:
     from_moments: Callable[..., Array]
     from_data: Callable[..., Array]
     standardised: bool = True  # the items are shifted and scaled first, so that nothing cancels
+    is_linear: bool = False  # in the moments, so that no check of its curvature is needed
 
 
 @pytree
@@ -173,7 +174,7 @@ def moments_form(subject: Subject, recipe: Recipe) -> MeansForm:
     shapes = _shapes(recipe, as_arrays(data.items([column[:1] for column in data.columns])))
     combine = _FromMoments((), recipe, shapes, data.eps)
     arguments = list(map(Output.of_shape, shapes))
-    findings = Findings(may_curve=recipe.powers != ((1,),))
+    findings = Findings(may_curve=not recipe.is_linear)
     return MeansForm(subject._replace(findings=findings), features, combine, arguments)
 
 

@@ -77,7 +77,8 @@ class MomentStatistic(Builtin):
         return self._recipe.from_data(*arrays)
 
     def fast_form(self, subject: Subject) -> Form:
-        if len(subject.data.sizes) > 1 and self._recipe.standardised:
+        plain_means = np.array_equal(self._recipe.powers, np.eye(self._arity))
+        if len(subject.data.sizes) > 1 and (self._recipe.standardised or not plain_means):
             raise ValueError(f"{self} needs paired items of the same length, not paired=False.")
         return moments_form(subject, self._recipe)
 

@@ -1,19 +1,14 @@
-"""Every fast kernel against the plain one, and the built-in statistics against SciPy."""
+"""The built-in statistics on every kernel, against NumPy and SciPy."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.stats
-from hypothesis import given
-from hypothesis import strategies as st
 
 import jaxci
-from jaxci import schemes, stats
-from jaxci._arrays import _scanned_segment_sum
-from jaxci._kernels.order_statistics import select
+from jaxci import stats
 from tests.support import (
-    as_on_an_accelerator,
     close,
     compilations,
     naive_acceleration,
@@ -21,8 +16,6 @@ from tests.support import (
     naive_replicates,
     quietly,
     replicates_of,
-    same_interval,
-    same_law,
     skewed,
 )
 
@@ -100,71 +93,6 @@ def test_numpy_reductions_are_fast_and_keep_their_meaning(module, name):
     )
 
 
-@pytest.mark.parametrize("n", [2, 7, 50])
-@pytest.mark.parametrize("statistic", [stats.median, stats.iqr, stats.quantile([0.9, 0, 0.5, 1])])
-@pytest.mark.mostly_slow
-def test_order_kernel_has_the_joint_law_of_real_resamples(statistic, n):
-    fast, plain = (
-        replicates_of(statistic, skewed(n), count=40_000, kernel=k, rng=n)
-        for k in ("order", "weights")
-    )
-    mix = np.arange(1.0, fast[0].size + 1)
-    same_law(fast.reshape(40_000, -1) @ mix, plain.reshape(40_000, -1) @ mix)
-
-
-@pytest.mark.parametrize("statistic", [stats.median, stats.iqr, stats.quantile([0.2, 0.9])])
-@pytest.mark.slow
-def test_studentized_quantiles_need_no_real_resamples(statistic):
-    options = {"method": "studentized", "n_resamples": 40_000, "confidence_level": 0.8, "rng": 0}
-    fast, plain = (
-        jaxci.bootstrap(statistic, skewed(400), kernel=k, **options) for k in (None, "weights")
-    )
-    assert fast.kernel == "order"
-    close(
-        fast.confidence_interval,
-        plain.confidence_interval,
-        0,
-        atol=0.08 * np.max(fast.standard_error),
-    )
-
-
-@pytest.mark.parametrize("n", [2, 3, 1025, 16_384])
-@pytest.mark.parametrize("columns", [1, 3, 20])
-def test_means_kernel_uses_the_published_rows(n, columns):
-    data = skewed(n, columns)
-    expected = naive_replicates(lambda d: d.mean(axis=0), data, count=9, rng=0)
-    close(replicates_of(stats.mean, data, count=9), expected)
-
-
-@pytest.mark.parametrize(
-    ("statistic", "n", "scheme"),
-    [
-        (stats.skewness, 101, None),
-        (stats.mean, 40_000, None),
-        (stats.median, 101, None),
-        (stats.trimmed_mean(0.1), 101, None),
-        (lambda x: jnp.median(x) / x.std(), 101, None),
-        (lambda x: x.std() / x.mean(), 101, None),
-        (lambda x: np.sort(x)[9:].mean(), 101, None),
-        (stats.mean, 120, schemes.Strata(np.arange(120) % 3)),
-        (stats.var, 120, schemes.Clusters(np.arange(120) % 35)),
-        (stats.mean, 120, schemes.Blocks(7, "stationary")),
-    ],
-)
-@pytest.mark.mostly_slow
-def test_the_accelerator_form_gives_the_same_result(statistic, n, scheme):
-    def run(data):
-        return quietly(jaxci.bootstrap, statistic, data, n_resamples=200, scheme=scheme, rng=0)
-
-    on_cpu = run(skewed(n))
-    with as_on_an_accelerator():
-        with jax.enable_x64(True):
-            resident = jnp.asarray(skewed(n))
-        for wide in (run(skewed(n)), run(resident)):
-            close(wide.replicates, on_cpu.replicates)
-            same_interval(wide, on_cpu)
-
-
 def test_float32_data_are_centred_and_give_float64_results():
     data = (skewed(5000) + 1e4).astype(np.float32)
     for statistic in (stats.mean, stats.std):
@@ -190,30 +118,3 @@ def test_new_sizes_counts_and_seeds_compile_nothing():
             for n in (61, 333, 500):
                 quietly(jaxci.bootstrap, statistic, skewed(n), n_resamples=20 * n, rng=n)
         assert seen == []
-
-
-@given(st.lists(st.floats(width=32), min_size=12, max_size=12), st.integers(1, 12))
-def test_selection_agrees_with_sorting(values, rank):
-    values = np.array(values, np.float32)[:, None]
-    values[np.abs(values) < 1e-30] = 0  # XLA flushes subnormals
-    for xp in (np, jnp):
-        np.testing.assert_array_equal(
-            select(xp.asarray(values), xp.array([[rank]]))[0], np.sort(values, 0)[rank - 1]
-        )
-
-
-@pytest.mark.slow
-def test_deterministic_segment_sum():
-    labels = np.random.default_rng(0).choice([0, 1, 2, 4], 37)
-    close(_scanned_segment_sum(x[:, None], labels, 6)[:, 0], np.bincount(labels, x, 6), 1e-5)
-
-
-@pytest.mark.parametrize(
-    "arrange", [np.asarray, np.sort, np.round, lambda v: np.where(v > 1, np.nan, v)]
-)
-def test_selection_among_many_values(arrange):
-    values, ranks = (
-        arrange(skewed(50_000))[:, None],
-        np.array([[1], [1250], [24_000], [48_750], [50_000]]),
-    )
-    np.testing.assert_array_equal(select(values, ranks), np.sort(values, axis=0)[ranks[:, 0] - 1])

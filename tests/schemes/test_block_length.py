@@ -4,9 +4,17 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from arch.bootstrap import optimal_block_length
+from scipy.signal import lfilter
 
 from jaxci import schemes
-from tests.support import autoregressive, close, normal, replicates_of
+from jaxci._schemes.block_length import best_block_length
+from jaxci.schemes import Blocks
+from tests.support import (
+    autoregressive,
+    close,
+    normal,
+    replicates_of,
+)
 
 persistent = autoregressive(1000, 0.8)
 returns = np.exp(0.12 * autoregressive(4000, 0.97, seed=1)) * normal(4000, seed=2)
@@ -49,3 +57,14 @@ def test_dependence_that_shows_only_in_a_difference():
     )
     alone = replicates_of(np.median, persistent, scheme=blocks_for(persistent), count=999)
     close(pair.std(), alone.std(), 4 / np.sqrt(999))
+
+
+@pytest.mark.parametrize("memory", [0.3, 0.7, 0.9])
+def test_block_length_agrees_with_arch(memory):
+    series = lfilter([1], [1, -memory], normal(3000))
+    expected = optimal_block_length(series).iloc[0]
+    close([best_block_length(series, stationary) for stationary in (True, False)], expected, 1e-6)
+    close(
+        replicates_of(np.mean, series, scheme=Blocks()),
+        replicates_of(np.mean, series, scheme=Blocks(np.ceil(expected["circular"]))),
+    )

@@ -5,12 +5,11 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from pytest import approx
 from scipy.stats import norm, t
 
 import jaxci
 from jaxci import IntervalWarning, Status, stats
-from tests.support import CITIES, R, close, naive_leave_out, normal, quietly, skewed
+from tests.support import CITIES, R, close, naive_leave_out, normal, skewed
 
 x, y = skewed(2, 43)
 
@@ -116,36 +115,6 @@ def test_a_rough_statistic_is_pointed_to_the_bootstrap(statistic):
         assert jaxci.jackknife(statistic, x).status & Status.NOT_SMOOTH
 
 
-@pytest.mark.parametrize("statistic", [np.median, stats.quantile(0.9), lambda x: np.median(x)])
-def test_only_long_sections_smooth_a_quantile(statistic):
-    assert quietly(jaxci.jackknife, statistic, skewed(400), sections=8).status == Status.NOT_SMOOTH
-    assert jaxci.jackknife(statistic, skewed(40_000), sections=8).status == Status.OK
-
-
-@pytest.mark.parametrize("method", [jaxci.jackknife, jaxci.sectioning])
-@pytest.mark.parametrize(
-    "statistic",
-    [
-        lambda x: (x > 1).sum(),
-        lambda x: np.sort(x).sum(),
-        jnp.linalg.norm,
-        lambda x: x.std(ddof=1) / len(x) ** 0.5,
-    ],
-)
-def test_a_statistic_that_scales_with_n_is_refused(method, statistic):
-    with pytest.raises(ValueError, match="with n"):
-        method(statistic, x)
-
-
-def test_a_divisor_or_a_zero_is_not_mistaken_for_growth():
-    assert jaxci.jackknife(stats.var, [1, 2, 4]).estimate == approx(7 / 3)
-    for seed in range(5):
-        centred = normal(30, seed=seed) - normal(30, seed=seed).mean()
-        assert jaxci.jackknife(lambda x: float(np.mean(x)), centred).estimate == approx(
-            0, abs=1e-12
-        )
-
-
 @given(st.integers(2, 43), st.integers(0, 1000))
 def test_no_row_is_dropped(sections, seed):
     data = skewed(43, seed=seed)
@@ -177,11 +146,6 @@ def test_bad_sections(sections):
 def test_a_jump_that_the_pseudovalues_magnify_is_flagged(statistic):
     with pytest.warns(IntervalWarning, match="not smooth"):
         assert jaxci.jackknife(statistic, skewed(200)).status == Status.NOT_SMOOTH
-
-
-def test_tiny_sections_do_not_rescue_a_quantile():
-    with pytest.warns(IntervalWarning, match="not smooth"):
-        jaxci.jackknife(np.median, skewed(200), sections=100)
 
 
 @pytest.mark.parametrize("statistic", [np.std, lambda x: jnp.log(jnp.exp(x).mean())])

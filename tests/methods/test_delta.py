@@ -1,6 +1,5 @@
-"""The delta method, ABC, and the intervals for a mean and for quantiles."""
+"""The delta method, on data and on a fitted model's parameters."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -10,7 +9,7 @@ from pytest import approx
 
 import jaxci
 from jaxci import IntervalWarning, Status, stats
-from tests.support import CITIES, R, close, normal, quietly, same_interval, skewed
+from tests.support import close, normal, skewed
 
 x, y = skewed(2, 200)
 
@@ -68,19 +67,6 @@ def test_independent_samples_add_their_variances():
         lambda a, b: a.mean() - b.mean(), x, y[:70], paired=False, n_resamples=10**6, rng=0
     )
     close(ends, bca.confidence_interval, 0, atol=0.03 * result.standard_error)
-
-
-def test_influence_and_abc_agree_with_r():
-    close(jaxci.influence(stats.ratio, *CITIES[::-1]), R["ratio_influence"], 1e-4, atol=1e-6)
-    close(jaxci.influence(stats.corr, *CITIES), R["corr_influence"], 1e-4, atol=1e-6)
-    close(jaxci.abc(stats.ratio, *CITIES[::-1]).confidence_interval, R["ratio_abc"], 1e-4)
-    by_root = jaxci.root(lambda r, u, x: x - r * u, 1.0)
-    close(jaxci.abc(by_root, *CITIES).confidence_interval, R["ratio_abc"], 1e-4)
-    close(
-        jaxci.abc(lambda u, x: jnp.corrcoef(u, x)[0, 1], *CITIES).confidence_interval,
-        R["corr_abc"],
-        1e-4,
-    )
 
 
 @pytest.mark.parametrize("p", [0.1, 0.5, 0.99])
@@ -146,59 +132,3 @@ def test_propagate():
     ]:
         with pytest.raises(ValueError, match=message):
             jaxci.propagate(jnp.sum, [3, 2], bad)
-
-
-def test_mean_intervals():
-    data = normal(30)
-    error = scipy.stats.sem(data)
-    close(
-        jaxci.mean_interval(data).confidence_interval,
-        scipy.stats.norm.interval(0.95, data.mean(), error),
-    )
-    for side in ("two-sided", "less"):
-        expected = scipy.stats.ttest_1samp(data, 0, alternative=side).confidence_interval()
-        close(jaxci.mean_interval(data, "t", alternative=side).confidence_interval, expected)
-    close(jaxci.mean_interval(data, "chebyshev").high, data.mean() + error / 0.05**0.5)
-    same_interval(
-        jaxci.mean_interval(normal(30, 5), simultaneous="bonferroni"),
-        jaxci.delta(stats.mean, normal(30, 5), confidence_level=0.99),
-    )
-
-
-@pytest.mark.parametrize("side", ["two-sided", "less", "greater"])
-@pytest.mark.parametrize(("n", "p"), [(200, 0.5), (37, 0.25), (200, 0.95), (6, 0.5)])
-def test_quantile_interval_agrees_with_scipy(n, p, side):
-    expected = scipy.stats.quantile_test(x[:n], p=p, alternative=side).confidence_interval(0.95)
-    close(jaxci.quantile_interval(x[:n], p, alternative=side).confidence_interval, expected)
-
-
-def test_quantile_interval_says_when_n_is_too_small():
-    with pytest.warns(IntervalWarning, match="368 are needed"):
-        result = jaxci.quantile_interval(x, [0.5, 0.99])
-    assert result.status.tolist() == [0, Status.SAMPLE_TOO_SMALL] and result.high[1] == np.inf
-    assert jaxci.quantile_interval(skewed(368), 0.99).status == Status.OK
-
-
-def test_extreme_quantile_leaves_out_sections_of_the_extremes():
-    data = normal(20_013)
-    blocks = data[:20_000].reshape(-1, 50)
-    upper, lower = (jaxci.extreme_quantile(data, p, 50) for p in (0.99, 0.01))
-    for result, p, ends in [(upper, 0.99**50, blocks.max(1)), (lower, 1 - 0.99**50, blocks.min(1))]:
-        same_interval(result, quietly(jaxci.jackknife, stats.quantile(p), ends, sections=10))
-    assert upper.leftover == 13 and "13 rows left over" in repr(upper)
-    assert upper.plug_in == approx(2.326, abs=0.08)
-    assert quietly(jaxci.extreme_quantile, data, 0.6, 50).status & Status.SAMPLE_TOO_SMALL
-
-
-def test_ecdf():
-    data, points = np.round(x, 1), np.array([[-1, 0.5], [1.0, 99]])
-    close(jaxci.ecdf(data)(points), scipy.stats.ecdf(data).cdf.evaluate(points))
-    close(jax.jit(jaxci.ecdf(data))(1.05), (data <= 1.05).mean(), 1e-6)
-    assert np.isnan(jaxci.ecdf(data)(np.nan))
-
-
-@pytest.mark.parametrize("method", [jaxci.jackknife, jaxci.sectioning])
-def test_sections_too_short_for_a_quantile_are_flagged(method):
-    with pytest.warns(IntervalWarning, match="each section"):
-        method(stats.quantile(0.99), normal(2000), sections=10)
-    assert method(stats.quantile(0.99), normal(200_000), sections=10).status == Status.OK

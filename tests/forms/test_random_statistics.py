@@ -1,7 +1,6 @@
 """Random statistics on awkward data, under each scheme, against plain NumPy on the same rows."""
 
 import collections
-import contextlib
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +10,7 @@ from hypothesis import strategies as st
 
 import jaxci
 from jaxci import schemes
-from tests.support import quietly
+from tests.support import close, quietly
 
 N, RESAMPLES = 24, 16
 CLUSTER = np.repeat(np.arange(8), [1, 2, 3, 4, 5, 4, 3, 2])
@@ -97,16 +96,20 @@ def hunt(name, examples):
 
         def agree(values, row_sets):
             expected = [plain(*(column[rows] for column in data)) for rows in row_sets]
-            np.testing.assert_allclose(values, expected, rtol=1e-7)
+            close(values, expected, rtol=1e-7, atol=0)
 
         options = {"scheme": scheme, "n_resamples": RESAMPLES, "rng": 0, "method": "normal"}
         result = quietly(jaxci.bootstrap, function, *data, **options)
         agree([result.estimate], [observed])
         agree(result.replicates, resamples)
         if result.kernel == "gather":  # chosen at so small an n, where weights would serve too
-            with contextlib.suppress(ValueError):
+            try:
                 result = quietly(jaxci.bootstrap, function, *data, kernel="weights", **options)
-            agree(result.replicates, resamples)
+            except ValueError as refusal:
+                assert "cannot compute this statistic" in str(refusal)
+            else:
+                assert result.kernel == "weights"
+                agree(result.replicates, resamples)
         kernels[result.kernel] += 1
         if name == "rows":
             agree(jaxci.leave_one_out(function, *data), [np.delete(observed, i) for i in range(N)])

@@ -185,18 +185,6 @@ def test_a_function_cannot_change_the_callers_data():
     assert mine.flags.writeable
 
 
-@pytest.mark.parametrize(
-    "function", [lambda x: jnp.sort(x)[100:].mean(), lambda x: np.sort(x)[100:].mean()]
-)
-@pytest.mark.slow
-def test_acceleration_at_large_n_comes_from_groups(function):
-    data = np.random.default_rng(0).lognormal(size=3000)
-    result = jaxci.bootstrap(function, data, n_resamples=999, rng=0)
-    assert result.acceleration == approx(
-        naive_acceleration(naive_leave_out(function, data)), abs=0.004
-    )
-
-
 def test_interval_names_the_call_for_what_it_lacks():
     result = jaxci.bootstrap(
         lambda x: jnp.sort(x)[5:].mean(), x, method="percentile", n_resamples=200, rng=5
@@ -241,30 +229,6 @@ def test_infinite_bias_correction_and_breakdown():
 def test_var_has_the_bias_of_its_divisor():
     result = jaxci.bootstrap(stats.var, x, n_resamples=10**6, rng=0)
     assert result.bias == approx(-x.var(ddof=1) / 40, abs=4 * result.standard_error / 1000)
-
-
-@pytest.mark.parametrize(
-    ("statistic", "data"),
-    [
-        (stats.corr, (x, y)),
-        (lambda x: x.std() / x.mean(), (x,)),
-        (stats.trimmed_mean(0.1), (x,)),
-        (stats.mean, (skewed(40, 14),)),
-    ],
-)
-def test_studentized_errors_are_the_delta_method_on_each_resample(statistic, data):
-    result = jaxci.bootstrap(
-        statistic, *data, n_resamples=20, confidence_level=0.5, method="studentized", rng=0
-    )
-    whole = jaxci.delta(statistic, *data)
-    parts = [
-        jaxci.delta(statistic, *(d[rows] for d in data))
-        for rows in jaxci.bootstrap_indices(40, 20, rng=0)
-    ]
-    pivots = np.sort(
-        [(part.estimate - whole.estimate) / part.standard_error for part in parts], axis=0
-    )
-    close(result.confidence_interval, whole.estimate - whole.standard_error * pivots[[14, 4]], 1e-7)
 
 
 @given(st.integers(0, 2**32), st.floats(-1e3, 1e3), st.floats(1e-2, 1e3), st.sampled_from(METHODS))

@@ -1,0 +1,53 @@
+"""What resampling finds beside the replicates: the acceleration and the pivots."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from pytest import approx
+
+import jaxci
+from jaxci import stats
+from tests.support import (
+    close,
+    naive_acceleration,
+    naive_leave_out,
+    skewed,
+)
+
+x, y = skewed(2, 40)
+
+
+@pytest.mark.parametrize(
+    "function", [lambda x: jnp.sort(x)[100:].mean(), lambda x: np.sort(x)[100:].mean()]
+)
+@pytest.mark.slow
+def test_acceleration_at_large_n_comes_from_groups(function):
+    data = np.random.default_rng(0).lognormal(size=3000)
+    result = jaxci.bootstrap(function, data, n_resamples=999, rng=0)
+    assert result.acceleration == approx(
+        naive_acceleration(naive_leave_out(function, data)), abs=0.004
+    )
+
+
+@pytest.mark.parametrize(
+    ("statistic", "data"),
+    [
+        (stats.corr, (x, y)),
+        (lambda x: x.std() / x.mean(), (x,)),
+        (stats.trimmed_mean(0.1), (x,)),
+        (stats.mean, (skewed(40, 14),)),
+    ],
+)
+def test_studentized_errors_are_the_delta_method_on_each_resample(statistic, data):
+    result = jaxci.bootstrap(
+        statistic, *data, n_resamples=20, confidence_level=0.5, method="studentized", rng=0
+    )
+    whole = jaxci.delta(statistic, *data)
+    parts = [
+        jaxci.delta(statistic, *(d[rows] for d in data))
+        for rows in jaxci.bootstrap_indices(40, 20, rng=0)
+    ]
+    pivots = np.sort(
+        [(part.estimate - whole.estimate) / part.standard_error for part in parts], axis=0
+    )
+    close(result.confidence_interval, whole.estimate - whole.standard_error * pivots[[14, 4]], 1e-7)

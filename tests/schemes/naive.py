@@ -1,0 +1,85 @@
+"""Holds a scheme to its own draw: the guarantees, and each kernel against NumPy on its weights."""
+
+import contextlib
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxci
+from jaxci import stats
+from jaxci._data.checked import prepare
+from jaxci._designs import Design
+from jaxci._execution import make_seed
+from jaxci._kernels.draws import ListDraw
+from tests.support import as_on_an_accelerator, close, quietly, skewed
+
+N, RESAMPLES = 48, 64
+x = skewed(N)
+
+
+def variance(w):
+    return np.average((x - np.average(x, weights=w)) ** 2, weights=w) * w.sum() / (w.sum() - 1)
+
+
+def median(w):
+    order = np.argsort(x)
+    return x[order][np.searchsorted(np.cumsum(w[order]), np.ceil(w.sum().round() / 2) - 0.5)]
+
+
+def total_and_mean(v):
+    return jnp.stack([v.sum(), v.mean()])
+
+
+# A total shows a wrong size, which a mean would hide. The first kernel of each is its fastest.
+STATISTICS = {
+    "sums": (total_and_mean, lambda w: [w @ x, w @ x / w.sum()], ("means", "gather", "host")),
+    "moments": (stats.var, variance, ("means", "weights", "gather", "host")),
+    "ranks": (stats.quantile(0.5), median, ("weights", "gather", "host")),
+}
+MODES = {"cpu": contextlib.nullcontext, "accelerator": as_on_an_accelerator}
+
+
+def drawn(scheme):
+    """The scheme's sampling, and each resample's count of each unit and of each row."""
+    with jax.enable_x64(True):
+        design = Design.of(prepare([x]), scheme)
+        resamples = design.resamples(make_seed(0).bits)
+        (counts,) = jax.jit(resamples.unit_counts)(np.arange(RESAMPLES))
+    (sampling,), counts = design.samplings, np.asarray(counts)
+    return sampling, counts, counts[:, sampling.units.unit_of_each_row()]
+
+
+def check_guarantees(scheme):
+    sampling, counts, _ = drawn(scheme)
+    stated, totals = sampling.draw.guarantees(), counts.sum(axis=1).round(9)
+    assert counts.shape == (RESAMPLES, sampling.units.count) and (counts >= 0).all()
+    assert stated.totals[0] <= totals.min() and totals.max() <= stated.totals[1]
+    assert (stated.totals[0] == stated.totals[1]) == (np.ptp(totals) == 0)
+    assert stated.whole_counts == (counts == counts.round()).all()
+    # Units in a run come and go together. Others compete for places, or are independent.
+    moves = counts - counts.mean(axis=0)
+    together = (moves[:, 1:] * moves[:, :-1]).mean() / moves.var()
+    assert stated.keeps_order == (together > 0.25)
+    assert 1 <= stated.pieces <= totals.mean() * 1.1
+    assert not stated.keeps_order or stated.pieces < totals.mean() / 2
+
+
+def check_kernels(scheme, name, mode="cpu"):
+    """Each kernel gives NumPy's values, or refuses for a reason that the counts bear out."""
+    sampling, _, weights = drawn(scheme)
+    statistic, naive, kernels = STATISTICS[name]
+    listed = isinstance(sampling.draw, ListDraw) and not sampling.units.clustered
+    possible = {"gather": listed and (weights.sum(axis=1) == N).all()}
+    possible["host"] = (weights == weights.round()).all()
+    options = {"scheme": scheme, "n_resamples": RESAMPLES, "rng": 0, "method": "normal"}
+    for kernel in kernels:
+        with MODES[mode]():
+            if not possible.get(kernel, True):
+                with pytest.raises(ValueError, match="cannot compute"):
+                    jaxci.bootstrap(statistic, x, kernel=kernel, **options)
+                continue
+            result = quietly(jaxci.bootstrap, statistic, x, kernel=kernel, **options)
+        assert result.kernel == kernel
+        close(result.replicates, list(map(naive, weights)))

@@ -1,0 +1,93 @@
+"""The recipes of the architecture page, followed to the letter, give the right answers."""
+
+import re
+
+import numpy as np
+import pytest
+import scipy.stats
+from pytest import approx
+
+import jaxci
+from tests.schemes import naive
+from tests.support import ROOT, close, naive_leave_out, naive_replicates, replicates_of, skewed
+
+PAGE = (ROOT / "docs/architecture.md").read_text(encoding="utf-8")
+x = skewed(200)
+
+
+def follow(heading, edit=lambda code: code):
+    """The names that a recipe's code defines, when it is run as a file of its own."""
+    names = {}
+    exec(edit(re.search(rf"### {heading}\n.*?```python\n(.*?)```", PAGE, re.S)[1]), names)
+    return names
+
+
+def test_the_scheme_has_the_error_of_its_size():
+    scheme = follow("A scheme")["Smaller"](50)
+    result = jaxci.bootstrap(np.mean, x, scheme=scheme, n_resamples=20_000, rng=0)
+    assert (result.kernel, result.method) == ("means", "percentile")
+    assert result.standard_error == approx(x.std() / 50**0.5, rel=4 / 40_000**0.5)
+    with pytest.raises(ValueError, match="Smaller: its resamples"):
+        result.interval("bca")
+    with pytest.raises(ValueError, match="needs bootstrap"):
+        jaxci.delta(np.mean, x, scheme=scheme)
+
+
+@pytest.mark.parametrize("statistic", naive.STATISTICS)
+@pytest.mark.mostly_slow
+def test_the_scheme_serves_every_kernel(statistic):
+    scheme = follow("A scheme")["Smaller"](12)
+    naive.check_guarantees(scheme)
+    naive.check_kernels(scheme, statistic)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "missing"),
+    [
+        ("def guarantees", "def other", "guarantees"),
+        ("totals=(self.size, self.size), ", "", "totals"),
+        (", no_acceleration=why_not", "", "no_acceleration"),
+    ],
+)
+def test_what_a_scheme_forgets_is_an_error(old, new, missing):
+    scheme = follow("A scheme", lambda code: code.replace(old, new))["Smaller"](50)
+    with pytest.raises(TypeError, match=missing):
+        jaxci.bootstrap(np.mean, x, scheme=scheme, rng=0)
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ("totals=(self.size, self.size)", "totals=(self.n, self.n)"),
+        ("whole_counts=True", "whole_counts=False"),
+        ("keeps_order=False", "keeps_order=True"),
+        ("pieces=self.size", "pieces=self.n"),
+    ],
+)
+def test_what_a_scheme_misstates_is_caught(old, new):
+    scheme = follow("A scheme", lambda code: code.replace(old, new))["Smaller"](12)
+    with pytest.raises(AssertionError):
+        naive.check_guarantees(scheme)
+
+
+def test_the_statistic_takes_the_fast_kernel():
+    rms, plain = follow("A statistic")["rms"], lambda v: np.sqrt((v**2).mean())
+    expected = naive_replicates(plain, x, count=64, rng=0)
+    for kernel in ("means", "gather"):
+        close(replicates_of(rms, x, kernel=kernel), expected)
+    close(jaxci.leave_one_out(rms, x), naive_leave_out(plain, x))
+    close(jaxci.delta(rms, x).standard_error, scipy.stats.sem(x**2) / (2 * plain(x)))
+
+
+def test_the_method_gives_the_t_interval():
+    result = follow("A method")["delta_t"](lambda v: v.mean(), x, confidence_level=0.9)
+    close(result.confidence_interval, scipy.stats.ttest_1samp(x, 0).confidence_interval(0.9))
+
+
+def test_the_files_and_names_on_the_page_exist():
+    prose = re.sub(r"```.*?```", "", PAGE, flags=re.S)
+    for path in re.findall(r"`([\w/]+\.py)`", prose):
+        assert (ROOT / path).exists() or (ROOT / "jaxci" / path).exists(), path
+    for name, path in re.findall(r"`(\w+)(?:\(\))?`\s+in\s+`(_[\w/]+\.py)`", prose):
+        source = (ROOT / "jaxci" / path).read_text(encoding="utf-8")
+        assert re.search(rf"^(def |class )?{name}\b", source, re.M), name
