@@ -38,6 +38,7 @@ def test_the_scheme_has_the_error_of_its_size():
 def test_the_scheme_serves_every_kernel(statistic):
     scheme = follow("A scheme")["Smaller"](12)
     naive.check_guarantees(scheme)
+    naive.check_spread(scheme)
     naive.check_kernels(scheme, statistic)
 
 
@@ -62,21 +63,33 @@ def test_what_a_scheme_forgets_is_an_error(old, new, missing):
         ("whole_counts=True", "whole_counts=False"),
         ("keeps_order=False", "keeps_order=True"),
         ("pieces=self.size", "pieces=self.n"),
+        ("word(states[:, None],", "word(jnp.arange(len(states), dtype=states.dtype)[:, None],"),
+        ("jnp.arange(self.size)), self.n)", "jnp.arange(self.size)), self.n - 1)"),
     ],
 )
-def test_what_a_scheme_misstates_is_caught(old, new):
+def test_a_false_guarantee_or_a_faulty_draw_is_caught(old, new):
     scheme = follow("A scheme", lambda code: code.replace(old, new))["Smaller"](12)
     with pytest.raises(AssertionError):
         naive.check_guarantees(scheme)
+        naive.check_spread(scheme)
 
 
 def test_the_statistic_takes_the_fast_kernel():
-    rms, plain = follow("A statistic")["rms"], lambda v: np.sqrt((v**2).mean())
+    rms, plain = follow("A statistic of moments")["rms"], lambda v: np.sqrt((v**2).mean())
     expected = naive_replicates(plain, x, count=64, rng=0)
     for kernel in ("means", "gather"):
         close(replicates_of(rms, x, kernel=kernel), expected)
     close(jaxci.leave_one_out(rms, x), naive_leave_out(plain, x))
     close(jaxci.delta(rms, x).standard_error, scipy.stats.sem(x**2) / (2 * plain(x)))
+
+
+def test_the_statistic_of_weights_gives_the_plain_values():
+    gini = follow("Any other statistic")["mean_difference"]
+    plain = lambda v: np.abs(v[:, None] - v).mean()
+    expected = naive_replicates(plain, x, count=64, rng=0)
+    for kernel in ("weights", "gather"):
+        close(replicates_of(gini, x, kernel=kernel), expected)
+    close(jaxci.influence(gini, x), 2 * (np.abs(x[:, None] - x).mean(axis=1) - plain(x)))
 
 
 def test_the_method_gives_the_t_interval():

@@ -15,7 +15,7 @@ from jaxci._execution.compiling import compiled
 from jaxci._execution.devices import resolve_devices
 from jaxci._mode import Mode, in_mode, mode
 from jaxci._tracing.build import trace
-from jaxci._types import Array
+from jaxci._types import Array, Devices
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -58,7 +58,10 @@ def entry_point(function: Callable[P, R]) -> Callable[P, R]:
     def call(*args: P.args, **kwargs: P.kwargs) -> R:
         for name in _FROM_SCIPY.keys() & kwargs:
             raise TypeError(f"There is no option {name!r}: {_FROM_SCIPY[name]}.")
-        with settings(Mode.decide(resolve_devices(kwargs.get("devices")))):
+        devices: Devices = ()
+        with contextlib.suppress(TypeError, ValueError):  # the function reports a bad option
+            devices = resolve_devices(kwargs.get("devices"))
+        with settings(Mode.decide(devices)):
             return function(*args, **kwargs)
 
     return call

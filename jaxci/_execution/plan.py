@@ -14,7 +14,7 @@ from jaxci._types import Devices
 _ELEMENTS_PER_CALL = 2**24
 # Of a chunk on a CPU. A gather at n = 1,000 takes 82, 60 and 83 ms with 2¹⁴, 2¹⁸ and 2²².
 _ELEMENTS_IN_CACHE = 2**18
-_MOST_CPU_LANES, _MOST_DEVICE_LANES = 1024, 2**20  # more would only be padding at the usual B
+_MOST_CPU_LANES, _MOST_DEVICE_LANES = 1024, 2**20  # a short run pads to a whole chunk, so no more
 _MOST_SHARES = 8  # of the working memory; more cores run fewer chunks at once, not smaller ones
 _SHARED_BYTES = 2**30  # on a device of several hosts: little enough for a small card
 _BYTES_PER_ELEMENT = 24  # a value, its index and one temporary

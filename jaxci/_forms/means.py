@@ -40,8 +40,8 @@ _MOST_JACOBIAN_ENTRIES = 2**22  # 32 MB; beyond, influence values come from a pa
 _FEW_SUMS = 32  # of a resample: so few that a call may keep those of many chunks
 _MOST_TUNED_OUTPUTS = 4096  # for more, a tuned chunk of values would not fit in the working memory
 # Studentizing by sums takes the products of the features too. It serves this many features while
-# the rows fit in the cache, and then this many. At n = 5,000 it takes 0.7 of the time of the
-# weights kernel for 3 features, and 1.6 for 12.
+# the rows fit in the cache, and then this many. At n = 5,000 it takes 0.7, 1.6 and 0.7 of the time
+# of the weights kernel for 3, 12 and 24 features, so the limit is not sharp.
 _MOST_FEATURES_IN_CACHE, _MOST_FEATURES = 12, 3
 _SCALE_ROWS = 512  # enough to know a feature's size, by which a mean counts as zero
 

@@ -13,8 +13,9 @@ from jaxci._kernels.words import SeedBits, streams, word
 from jaxci._mode import mode, widen
 from jaxci._types import Array, Arrays, Ids, Scalar, Values, Vector, pytree
 
-# Replicates. Selecting takes 1.6, 0.8 and 0.23 of the time of a sort for 2,048, 10⁴ and 10⁶.
-_MOST_SORTED = 2**11
+# Replicates, from which selecting replaces sorting. It takes 1.6, 0.8 and 0.23 of the time for
+# 2,048, 10⁴ and 10⁶; at the first, both take under 0.05 ms.
+_LEAST_SELECTED = 2**11
 # A rank is bracketed by sorting this many times √B values, to this many standard deviations.
 # A miss costs only time.
 _HEAD_PER_ROOT, _BRACKET_DEVIATIONS = 8, 4
@@ -53,7 +54,7 @@ def select(values: Values, ranks: Values) -> Values:
 
 
 def _select_on_host(values: Values, index: Values) -> Values:
-    if len(values) < _MOST_SORTED:
+    if len(values) < _LEAST_SELECTED:
         return np.take_along_axis(np.sort(values.T, axis=1), np.asarray(index).T, axis=1).T
     chosen = np.empty(index.shape, values.dtype)
     for column in range(values.shape[1]):

@@ -20,8 +20,8 @@ from jaxci._types import Array, Arrays, Matrix, Scalar, Vector, pytree, static
 # Rows that stay in the L2 cache, and few enough for a 32-bit draw. It is part of the random stream.
 # At n = 10⁶, tiles of 2¹⁰, 2¹⁴ and 2¹⁸ take 0.50, 0.53 and 0.74 s.
 _TILE = 16_384
-# For more, counts times the table are faster. At n = 10⁴, gathering takes 0.6 of their time for 2
-# columns, and 1.4 for 8 and for 32.
+# Beyond a few columns, counts times the table are faster. At n = 10⁴, gathering takes 0.6 of their
+# time for 2 columns, and 1.4 for 8 and for 32, so on that processor the limit could be lower.
 _MOST_GATHERED_COLUMNS = 8
 # Words in one step of the loop. A mean at n = B = 10⁴ takes the same with 1 and 4, within the
 # noise, and a third longer with 16.

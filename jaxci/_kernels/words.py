@@ -21,7 +21,7 @@ Streams: TypeAlias = Annotated[Word, "lanes"]  # the state of each resample's st
 SeedBits: TypeAlias = Annotated[Array, "2"]  # uint32, high then low
 Keys: TypeAlias = Annotated[jax.Array, "lanes"]  # a JAX key for each
 
-GAMMA = 0x9E3779B97F4A7C15
+GAMMA = 0x9E3779B97F4A7C15  # 2⁶⁴ over the golden ratio, made odd
 
 
 @pytree

@@ -13,7 +13,7 @@ from jaxci._results.status import Status
 from jaxci._types import Numbers, static
 
 T = TypeVar("T")
-VERSION = 1
+VERSION = 1  # of the fields: a change to those of any result raises it
 _types: dict[str, Any] = {}
 
 

@@ -59,7 +59,7 @@ def lower_prevision(
 ) -> MinimumResult:
     """The least expectation of `gamble(*observation)` over the densities `log_density(t, ...)`.
 
-    Simulation from the simulator, whose density is the proposal, are reweighted for each t. Neither
+    Draws from the simulator, whose density is the proposal, are reweighted for each t. Neither
     density need be normalised. The options are those of `minimum`.
 
     >>> shifted, proposal = lambda t, x: -((x - t) ** 2) / 2, lambda x: -(x**2) / 2

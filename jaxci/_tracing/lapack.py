@@ -15,7 +15,7 @@ from jax.extend.core import jaxpr_as_fun
 from jaxci._tracing import nested, primitives
 from jaxci._types import Array, Arrays
 
-BATCHES_CAN_DEADLOCK = jax.__version_info__ < (0, 11, 2)
+BATCHES_CAN_DEADLOCK = jax.__version_info__ < (0, 11, 2)  # whose jaxlib no longer waits so
 # The axes of the first operand that are not batch axes.
 _OWN_AXES = dict.fromkeys(primitives.OF_A_MATRIX, 2) | {"tridiagonal_solve": 1}
 

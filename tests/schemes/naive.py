@@ -41,12 +41,12 @@ STATISTICS = {
 MODES = {"cpu": contextlib.nullcontext, "accelerator": as_on_an_accelerator}
 
 
-def drawn(scheme):
+def drawn(scheme, ids=range(RESAMPLES)):
     """The scheme's sampling, and each resample's count of each unit and of each row."""
     with jax.enable_x64(True):
         design = Design.of(prepare([x]), scheme)
         resamples = design.resamples(make_seed(0).bits)
-        (counts,) = jax.jit(resamples.unit_counts)(np.arange(RESAMPLES))
+        (counts,) = jax.jit(resamples.unit_counts)(np.array(ids))
     (sampling,), counts = design.samplings, np.asarray(counts)
     return sampling, counts, counts[:, sampling.units.unit_of_each_row()]
 
@@ -55,6 +55,7 @@ def check_guarantees(scheme):
     sampling, counts, _ = drawn(scheme)
     stated, totals = sampling.draw.guarantees(), counts.sum(axis=1).round(9)
     assert counts.shape == (RESAMPLES, sampling.units.count) and (counts >= 0).all()
+    close(drawn(scheme, range(RESAMPLES)[::-1])[1], counts[::-1])  # each follows its own stream
     assert stated.totals[0] <= totals.min() and totals.max() <= stated.totals[1]
     assert (stated.totals[0] == stated.totals[1]) == (np.ptp(totals) == 0)
     assert stated.whole_counts == (counts == counts.round()).all()
@@ -64,6 +65,20 @@ def check_guarantees(scheme):
     assert stated.keeps_order == (together > 0.25)
     assert 1 <= stated.pieces <= totals.mean() * 1.1
     assert not stated.keeps_order or stated.pieces < totals.mean() / 2
+
+
+def check_spread(scheme, even=True):
+    """Each unit is drawn as often as its share says, and varies as under sampling."""
+    sampling, counts, _ = drawn(scheme, range(4000))
+    share = (
+        np.ones(counts.shape[1])
+        if sampling.units.frequencies is None
+        else sampling.units.frequencies
+    )
+    expected = counts.sum(axis=1).mean() * share / share.sum()
+    assert not even or (abs(counts.mean(axis=0) - expected) <= 4.5 * (expected / 4000) ** 0.5).all()
+    # A fixed total takes 1/m off the variance of m equal pieces, and 2/m if their lengths vary.
+    assert 0.7 < counts.var(axis=0).sum() / expected.sum() < 1.05
 
 
 def check_kernels(scheme, name, mode="cpu"):

@@ -45,8 +45,9 @@ def test_no_scheme_is_left_out():
 
 
 @every_scheme
-def test_a_draw_keeps_its_guarantees(scheme):
+def test_a_draw_keeps_its_guarantees_and_its_law(scheme):
     naive.check_guarantees(scheme)
+    naive.check_spread(scheme, even=scheme is not SCHEMES["moving"])  # which slights the ends
 
 
 @every_scheme
