@@ -123,7 +123,7 @@ def test_a_closed_over_array_of_length_n_stays_in_place():
 def test_a_row_that_is_not_finite_does_no_harm_when_left_out(function, data, kernel):
     expected = replicates_of(function, data, kernel="gather")
     assert np.isfinite(expected).any() and not np.isfinite(expected).all()
-    close(replicates_of(function, data, kernel=kernel), expected)
+    close(replicates_of(function, data, kernel=kernel), expected, equal_nan=True)
 
 
 @pytest.mark.parametrize(
