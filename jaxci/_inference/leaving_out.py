@@ -55,11 +55,14 @@ def _within_sample(units: Units, changes: Array) -> tuple[Array, Array, Array]:
         changes = xp.where(units.frequencies[:, None] > 0, changes, 0)
     excess = (parts - 1) * changes
     shares = excess / parts
+    bias, centre = units.sum(shares), units.stratum_total(shares)
+    del shares  # each array of n that is held at once costs its page faults
     scale = 1 / np.sqrt(peers * (parts - 1))
     if units.frequencies is not None:
         scale = scale * np.sqrt(units.frequencies)[:, None]
-    scores = (excess - units.stratum_total(shares)) * np.where(parts > 1, scale, 0)
-    return units.sum(shares), scores, excess
+    scores = excess - centre
+    scores *= np.where(parts > 1, scale, 0)
+    return bias, scores, excess
 
 
 def count_sections(sections: int, data: Data) -> int:
