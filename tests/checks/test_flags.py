@@ -128,6 +128,7 @@ def test_flags_under_jit(name):
     assert jax.jit(lambda x: method(statistic, x, **options).status)(data) & Status[flag].value
 
 
+@pytest.mark.slow
 def test_the_remedies_work():
     weighted = bootstrap(lambda y, w: (y * w).sum() / w.sum(), z, w, rng=0)
     by_hand = np.sqrt((w**2 * (z - weighted.estimate) ** 2).sum()) / w.sum()
@@ -188,6 +189,7 @@ SOUND = {
 
 
 @pytest.mark.parametrize("name", SOUND)
+@pytest.mark.mostly_slow
 def test_sound_input_stays_quiet(name):
     method, statistic = SOUND[name]
     options = {"n_resamples": 199} if method is bootstrap else {}
@@ -195,6 +197,7 @@ def test_sound_input_stays_quiet(name):
     assert sum(map(bool, found)) <= 1, found
 
 
+@pytest.mark.slow
 def test_lags_in_long_blocks_and_a_fixed_design_of_another_length_stay_quiet():
     long = {"scheme": schemes.Blocks(250)}
     assert flags_of(bootstrap, lag_correlation(jnp), series, **long) == set()

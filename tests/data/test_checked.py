@@ -52,6 +52,7 @@ KINDS = {
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.mostly_slow
 def test_gives_the_clean_result(kind):
     for statistic in (stats.var, lambda v: (v * v).mean(), lambda v: np.sort(v * v)[3]):
         close(
@@ -84,6 +85,7 @@ HOLED = {
 
 
 @pytest.mark.parametrize("kind", HOLED)
+@pytest.mark.mostly_slow
 def test_nan_policy(kind):
     holed, other = HOLED[kind], [3, 1, 4, 1, 5]
     with pytest.raises(ValueError, match=r"column 'b' of data item 0, first at row 2"):
@@ -110,6 +112,7 @@ def test_infinities():
 
 
 @pytest.mark.parametrize("make", [pd.DataFrame, pl.DataFrame, pa.table, dict])
+@pytest.mark.mostly_slow
 def test_a_builtin_labels_each_column(make):
     frame = make({"z": clean, "a": clean**2})
     for statistic in (stats.mean, stats.quantile([0.3, 0.6])):

@@ -55,7 +55,7 @@ def test_under_jit_and_vmap(name):
 
 
 @pytest.mark.parametrize("name", CALLS)
-@pytest.mark.mostly_slow
+@pytest.mark.slow
 def test_ends_have_the_gradient_of_finite_differences(name):
     direction, step = np.cos(np.arange(60)), 1e-7
     with jax.enable_x64(True):

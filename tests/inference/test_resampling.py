@@ -38,6 +38,7 @@ def test_acceleration_at_large_n_comes_from_groups(function):
         (stats.mean, (skewed(40, 14),)),
     ],
 )
+@pytest.mark.mostly_slow
 def test_studentized_errors_are_the_delta_method_on_each_resample(statistic, data):
     result = jaxci.bootstrap(
         statistic, *data, n_resamples=20, confidence_level=0.5, method="studentized", rng=0

@@ -117,6 +117,7 @@ def test_sum_of_integers_is_as_for_floats():
 
 
 @pytest.mark.parametrize("kernel", [None, "gather", "host"])
+@pytest.mark.mostly_slow
 def test_two_samples_in_any_order_and_batch(kernel):
     def run(x, y, **options):
         difference = lambda a, b: a.mean() - b.mean()
@@ -191,6 +192,7 @@ def test_medians_of_two_columns_keep_their_dependence():
     close(np.diff(fast).std(), np.diff(plain).std())
 
 
+@pytest.mark.slow
 def test_strata_keep_their_sizes():
     label = np.arange(30) % 15 == 3
     for kernel in ("means", "weights", "gather", "host"):

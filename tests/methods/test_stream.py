@@ -25,6 +25,7 @@ def whole():
     "statistic",
     [stats.corr, lambda x, y: (x * y).sum() / len(x), jaxci.of_means(lambda a, b: a / b)],
 )
+@pytest.mark.mostly_slow
 def test_it_is_the_poisson_bootstrap(statistic, n):
     streamed = jaxci.bootstrap_stream(statistic, [(x[:n], y[:n])], **OPTIONS)
     held = jaxci.bootstrap(statistic, x[:n], y[:n], scheme=schemes.Poisson(), **OPTIONS)

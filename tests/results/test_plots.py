@@ -25,6 +25,7 @@ def test_the_distribution_plot_marks_the_interval():
     plt.close("all")
 
 
+@pytest.mark.slow
 def test_the_forest_plot_has_a_line_for_each_output(results):
     result = jaxci.bootstrap(stats.mean, {"$a$": x, "b": 2 * x}, rng=0)
     _, ax = plt.subplots()

@@ -60,6 +60,7 @@ NO_PLAIN_SLOPE = {
 
 
 @pytest.mark.parametrize("name", NO_PLAIN_SLOPE)
+@pytest.mark.mostly_slow
 def test_the_bootstrap_needs_no_derivative(name):
     function, plain, data = NO_PLAIN_SLOPE[name]
     result = jaxci.bootstrap(function, data, n_resamples=999, rng=0)
