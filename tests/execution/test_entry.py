@@ -42,7 +42,7 @@ CALLS = {
 
 
 @pytest.mark.parametrize("name", CALLS)
-@pytest.mark.mostly_slow
+@pytest.mark.slow
 def test_under_jit_and_vmap(name):
     call = CALLS[name]
     with jax.enable_x64(True):

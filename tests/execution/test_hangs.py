@@ -43,7 +43,7 @@ def run(code, cores="all"):
     ],
     ids=["lstsq", "polyfit", "eigvalsh", "solve"],
 )
-@pytest.mark.mostly_slow
+@pytest.mark.slow
 def test_linear_algebra(call, cores):
     assert run(f"check({call})", cores) != ["host"]
 

@@ -55,6 +55,7 @@ def test_the_mean_of_cluster_means_is_resampled_as_those_means(function, labels)
     same_interval(jaxci.jackknife(function, y, labels, scheme=scheme), expected, 1e-6)
 
 
+@pytest.mark.slow
 def test_ids_in_a_table_or_a_matrix_are_found():
     scheme = schemes.Clusters(ids)
     expected = replicates_of(by_unique, y, ids, scheme=scheme, count=2000)

@@ -68,6 +68,7 @@ def test_whole_sums_stay_whole():
     close(jaxci.leave_one_out(reaches, a), ~a)
 
 
+@pytest.mark.slow
 def test_a_value_at_the_mean_is_not_above_it():
     k, scheme = np.arange(1, 6), schemes.Frequencies([7] * 5)
     result = quietly(jaxci.bootstrap, lambda k: (k > k.mean()).mean(), k, scheme=scheme, rng=0)
@@ -87,6 +88,7 @@ def test_float32_data_are_compared_in_float32():
         lambda x: x.mean() * (1 + (len(x) == 300)),
     ],
 )
+@pytest.mark.slow
 def test_a_size_that_was_not_traced_is_not_guessed(function):
     x, scheme = skewed(30), schemes.Frequencies([10] * 30)
     result = quietly(jaxci.bootstrap, function, x, scheme=scheme, n_resamples=50, rng=0)

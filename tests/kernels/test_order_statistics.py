@@ -46,6 +46,7 @@ def test_studentized_quantiles_need_no_real_resamples(statistic):
 
 
 @given(st.lists(st.floats(width=32), min_size=12, max_size=12), st.integers(1, 12))
+@pytest.mark.slow
 def test_selection_agrees_with_sorting(values, rank):
     values = np.array(values, np.float32)[:, None]
     values[np.abs(values) < 1e-30] = 0  # XLA flushes subnormals

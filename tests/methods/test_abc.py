@@ -1,6 +1,7 @@
 """ABC and the influence values behind it, against R."""
 
 import jax.numpy as jnp
+import pytest
 
 import jaxci
 from jaxci import stats
@@ -9,6 +10,7 @@ from tests.support import CITIES, R, close, skewed
 x, y = skewed(2, 200)
 
 
+@pytest.mark.slow
 def test_influence_and_abc_agree_with_r():
     close(jaxci.influence(stats.ratio, *CITIES[::-1]), R["ratio_influence"], 1e-4, atol=1e-6)
     close(jaxci.influence(stats.corr, *CITIES), R["corr_influence"], 1e-4, atol=1e-6)

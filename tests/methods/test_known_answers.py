@@ -26,6 +26,7 @@ from tests.support import (
 )
 
 
+@pytest.mark.slow
 def test_spatial_variance():
     result = jaxci.bootstrap(np.var, SPATIAL, confidence_level=0.9, n_resamples=400_000, rng=0)
     assert result.estimate == approx(171.534, abs=1e-3)
@@ -186,6 +187,7 @@ def test_six_sections(method):
     close(result.high, 8 / 3 + t.ppf(0.975, 5) * 4 / 3)
 
 
+@pytest.mark.slow
 def test_medians_of_two_columns_keep_their_dependence():
     x = normal(101, 1) + 0.2 * normal(101, 2, seed=1)
     fast, plain = (replicates_of(stats.median, x, count=2000, kernel=k) for k in (None, "gather"))

@@ -70,6 +70,7 @@ def test_the_order_kernel_is_for_the_ordinary_bootstrap_alone(name):
         jaxci.bootstrap(stats.median, naive.x, scheme=SCHEMES.get(name, MODEL), kernel="order")
 
 
+@pytest.mark.slow
 def test_a_model_runs_on_the_kernels_that_take_rows():
     with jax.enable_x64(True):
         keys = replicate_keys(make_seed(0).bits, jnp.arange(8))
@@ -83,7 +84,7 @@ def test_a_model_runs_on_the_kernels_that_take_rows():
 
 
 @every_scheme
-@pytest.mark.mostly_slow
+@pytest.mark.slow
 def test_a_function_is_rewritten_to_the_same_values(scheme):
     _, _, weights = naive.drawn(scheme)
     means = weights @ naive.x / weights.sum(axis=1)

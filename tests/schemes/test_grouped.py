@@ -37,6 +37,7 @@ def test_strata_agree_with_r():
     ).all()
 
 
+@pytest.mark.slow
 def test_large_strata_keep_their_sizes_and_variance():
     label = np.arange(60_000) % 3 == 0
     data = np.c_[label, skewed(60_000) * (1 + label)]
@@ -87,6 +88,7 @@ def test_clusters_are_drawn_whole():
 @pytest.mark.parametrize(
     "statistic", [np.var, np.median, stats.trimmed_mean(0.1), lambda v: float(np.var(v))]
 )
+@pytest.mark.slow
 def test_acceleration_and_jackknife_go_by_cluster(statistic):
     left_out = naive_leave_out(statistic, x, groups=members)
     close(

@@ -112,6 +112,7 @@ def test_a_high_quantile_runs_until_its_tail_is_seen():
         lambda x: x.std() / x.mean(),
     ],
 )
+@pytest.mark.slow
 def test_plain_functions_follow_the_growing_sample(statistic):
     result = jaxci.run_until(statistic, exponential, abs_error=0.03, rng=0)
     same_interval(result, jaxci.delta(statistic, jaxci.simulate(exponential, result.n, rng=0)))

@@ -93,6 +93,7 @@ def test_numpy_reductions_are_fast_and_keep_their_meaning(module, name):
     )
 
 
+@pytest.mark.slow
 def test_float32_data_are_centred_and_give_float64_results():
     data = (skewed(5000) + 1e4).astype(np.float32)
     for statistic in (stats.mean, stats.std):

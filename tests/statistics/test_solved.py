@@ -44,6 +44,7 @@ def test_logistic_regression_has_hc0_errors(statistic):
     close(result.standard_error, expected.bse, 1e-7)
 
 
+@pytest.mark.slow
 def test_replicates_are_refits():
     expected = naive_replicates(
         lambda X, y: sm.Logit(y, X).fit(disp=0).params, X, label, count=40, rng=0

@@ -153,6 +153,7 @@ def test_an_estimated_threshold_has_right_replicates_and_no_gradient(function):
         jaxci.delta(function, data)
 
 
+@pytest.mark.slow
 def test_influence_of_a_two_stage_function_is_that_of_its_moments():
     by_hand = jaxci.of_means(lambda m, s: jnp.sqrt(s - m**2) / m, features=lambda x: (x, x**2))
     data = skewed(5000)
@@ -161,6 +162,7 @@ def test_influence_of_a_two_stage_function_is_that_of_its_moments():
     close(a.acceleration, b.acceleration, 0.05)
 
 
+@pytest.mark.slow
 def test_n_follows_a_resample_of_clusters():
     scheme = schemes.Clusters([0, 0, 0, 0, 1, 1, 2, 3, 3, 3, 4, 5])
     for name in ("n by hand", "sum", "var", "t"):
@@ -183,6 +185,7 @@ def test_a_wrong_rewrite_is_caught_and_falls_back():
     close(result.estimate, function(x))
 
 
+@pytest.mark.slow
 def test_a_new_lambda_with_the_same_body_compiles_nothing():
     def run():
         for body in (

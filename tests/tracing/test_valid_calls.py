@@ -60,7 +60,7 @@ NO_PLAIN_SLOPE = {
 
 
 @pytest.mark.parametrize("name", NO_PLAIN_SLOPE)
-@pytest.mark.mostly_slow
+@pytest.mark.slow
 def test_the_bootstrap_needs_no_derivative(name):
     function, plain, data = NO_PLAIN_SLOPE[name]
     result = jaxci.bootstrap(function, data, n_resamples=999, rng=0)
@@ -79,6 +79,7 @@ def test_delta_uses_whichever_mode_of_autodiff_there_is():
 
 
 @pytest.mark.parametrize(("function", "plain"), [(jnp.nanvar, np.var), (jnp.nanstd, np.std)])
+@pytest.mark.slow
 def test_a_guard_on_the_divisor_is_no_threshold(function, plain):
     same_interval(jaxci.delta(function, x), jaxci.delta(plain, x))
 
@@ -96,6 +97,7 @@ FLOAT32_PARTS = {
 
 @pytest.mark.filterwarnings("error:Explicitly requested dtype")
 @pytest.mark.parametrize("name", FLOAT32_PARTS)
+@pytest.mark.slow
 def test_float32_parts_on_float64_data(name):
     function = FLOAT32_PARTS[name]
     result = quietly(jaxci.bootstrap, function, x, n_resamples=64, rng=0)
@@ -105,6 +107,7 @@ def test_float32_parts_on_float64_data(name):
 
 
 @pytest.mark.parametrize("impl", ["threefry2x32", "rbg", "unsafe_rbg", "philox2x32"])
+@pytest.mark.slow
 def test_a_key_of_any_generator(impl):
     def under_jit(key):
         return jaxci.bootstrap(np.mean, x, n_resamples=64, rng=key).replicates
