@@ -1,6 +1,7 @@
 """Names for the docstring examples, and settings that all tests share."""
 
 import collections
+import gc
 import os
 from pathlib import Path
 
@@ -12,6 +13,7 @@ from hypothesis import settings
 
 import jaxci
 
+gc.set_threshold(100_000)  # tracing makes many small objects, and collecting them often is slow
 os.environ.setdefault("MPLBACKEND", "Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")
