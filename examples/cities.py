@@ -10,7 +10,7 @@ in_1920, in_1930 = np.loadtxt(Path(__file__).with_suffix(".csv"), delimiter=",",
 
 
 def growth(before, after):
-    return after.mean() / before.mean()
+    return np.average(after / before, weights=before)
 
 
 print(jaxci.bootstrap(growth, in_1920, in_1930, n_resamples=1_000_000, rng=0))

@@ -4,6 +4,7 @@ from jaxci import schemes, stats
 from jaxci._methods.abc import abc
 from jaxci._methods.bootstrap import bootstrap, bootstrap_indices
 from jaxci._methods.delta import delta, influence, propagate
+from jaxci._methods.explain import explain
 from jaxci._methods.jackknife import jackknife, leave_one_out, leave_section_out
 from jaxci._methods.mean import mean_interval
 from jaxci._methods.quantiles import ecdf, extreme_quantile, quantile_interval
@@ -38,7 +39,7 @@ __all__ = [
     "Interval", "IntervalWarning", "JackknifeResult", "MinimumResult", "Moments",
     "SectioningResult", "SimulationResult", "Status", "UnbiasedResult", "abc", "argmin",
     "bootstrap", "bootstrap_indices", "bootstrap_stream", "coverage", "delta", "ecdf",
-    "extreme_quantile", "host_simulator", "influence", "jackknife", "leave_one_out",
+    "explain", "extreme_quantile", "host_simulator", "influence", "jackknife", "leave_one_out",
     "leave_section_out", "lower_prevision", "mean_interval", "minimum", "of_means", "propagate",
     "quantile_interval", "required_samples", "root", "run_until", "schemes", "sectioning",
     "simulate", "stats", "unbiased", "upper_prevision", "weighted",

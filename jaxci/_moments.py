@@ -10,8 +10,9 @@ import numpy as np
 from jaxci import _options as options
 from jaxci._arrays import IN_CACHE, add_up, as_matrix, is_tracer, join, matmul, namespace, some_rows
 from jaxci._data.axes import inner_axes, require_one_order
-from jaxci._data.checked import Data, prepare
+from jaxci._data.checked import Data
 from jaxci._data.columns import split_table
+from jaxci._data.preparation import prepare
 from jaxci._execution import entry_point, require_room
 from jaxci._mode import fetch, in_mode, widen, widest_int
 from jaxci._results.interval import frozen

@@ -33,6 +33,7 @@ Arrays: TypeAlias = Sequence[Array]  # one for each column, or for each independ
 # An array, a list, a series, or a table: a data frame, or a dict of columns.
 Item: TypeAlias = Iterable[object] | npt.ArrayLike
 Function: TypeAlias = Callable[..., Any]  # a user's, of which nothing is known
+Foreign: TypeAlias = Any  # an object of pandas, Polars or Arrow, none of which we import
 Kernel: TypeAlias = Literal["means", "order", "weights", "gather", "host"]
 
 

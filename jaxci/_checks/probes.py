@@ -45,6 +45,7 @@ def resampling_flags(form: Form, replicates: Replicates) -> Flags:
     extreme = probe.rests_on_an_end(error) | probe.is_often_repeated(replicates)
     status = flag(extreme & ~replicates.is_constant, Status.EXTREME)
     status = status | probe.order_flags(error, harmful)
+    status = status | probe.index_flags()
     merges = probe.merges_copies(~extreme)
     return probe.unless_random(status | flag(merges, Status.MERGED_COPIES))
 
@@ -95,6 +96,18 @@ class Probe:
         if any(n in shape for shape in self.form.fixed_shapes() for n in self.data.sizes):
             return flag(change > _NOTICED * error, Status.FIXED_ARRAY)
         return flag((change > error * _HARMFUL) & harmful, Status.ROW_ORDER)
+
+    def index_flags(self) -> Flags:
+        """Whether the index matters only once its labels repeat, which is by pandas' alignment."""
+        if not isinstance(self.form, HostForm) or not self.form.caller.may_repeat_labels:
+            return 0
+        caller, sizes = self.form.caller, self.form.data.sizes
+        trials = list(map(np.arange, sizes)), [self.generator.integers(n, size=n) for n in sizes]
+        with contextlib.suppress(Exception):
+            values = ([each.on(rows) for rows in trials] for each in (caller, caller.renumbered()))
+            on_data, on_resample = np.isclose(next(values), next(values), atol=0, equal_nan=True)
+            return flag(on_data & ~on_resample, Status.REPEATED_INDEX)
+        return 0
 
     def _shuffled(self, units: Units, rows: int) -> Array:
         """In an order that a resample could have."""
@@ -208,10 +221,9 @@ class Probe:
 
 
 def _with_values(data: Data, column: int, part: int, rows: Array, values: Array) -> Data:
-    columns = list(data.columns)
-    columns[column] = np.array(columns[column], order="C")
-    as_matrix(columns[column])[rows, part] = values
-    return data.with_columns(columns)
+    new = np.array(data.columns[column], order="C")
+    as_matrix(new)[rows, part] = values
+    return data.altering({data.places[column]: new})
 
 
 def _filled(rows: Array, size: int, copied: int) -> Array:

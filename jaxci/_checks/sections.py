@@ -90,8 +90,10 @@ def _tails(probe: Probe) -> Operand:
     varied = (len(np.unique(values[:FIRST_VALUES])) > _SWAPS for _, _, values in probe.series)
     if not any(varied):
         return np.inf
-    jittered = [_jittered(column, data.eps**_JITTER, generator) for column in data.columns]
-    is_quantile = probe.change(data.with_columns(jittered)) > 0
+    pairs = zip(data.places, data.columns, strict=True)
+    continuous = {p: c for p, c in pairs if is_float(c) and not (c == np.round(c)).all()}
+    jittered = {p: _jittered(c, data.eps**_JITTER, generator) for p, c in continuous.items()}
+    is_quantile = probe.change(data.altering(jittered)) > 0
     values = []
     for row in generator.permutation(data.sizes[0])[:_SWAPS]:
         values.append(probe.value(probe.with_copies(0, row, 0)))
@@ -104,6 +106,4 @@ def _tails(probe: Probe) -> Operand:
 
 
 def _jittered(column: Array, step: float, generator: np.random.Generator) -> Array:
-    if not is_float(column) or (column == np.round(column)).all():
-        return column
     return (column * (1 + step * generator.random(column.shape))).astype(column.dtype)

@@ -1,23 +1,30 @@
 """Checked data: flat columns, which sample each belongs to, and how to hand them back."""
 
 import itertools
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
-from jaxci import _options as options
-from jaxci._arrays import as_matrix, is_float, namespace, pad_rows
+from jaxci._arrays import is_float, is_tracer, namespace, pad_rows
 from jaxci._data.axes import axes_of, require_one_order, require_same_dimensions, require_same_rows
-from jaxci._data.columns import as_float, read, split_table, why_not_numbers, with_holes
+from jaxci._data.columns import (
+    as_float,
+    read,
+    refuse_ragged,
+    split_table,
+    why_not_numbers,
+    with_holes,
+)
+from jaxci._data.containers import Column, Container, container_of
 from jaxci._mode import mode, widen, widest_float, widest_int
-from jaxci._types import Array, Arrays, Axes, Dtype, Mask, Sizes
+from jaxci._types import Array, Arrays, Axes, Dtype, Foreign, Function, Mask, Sizes
 
 _MOST_EXACT = 2**53  # float64 holds every whole number up to here
 
-_WHOLE_ITEM = object()
+_WHOLE_ITEM = Ellipsis  # the key of an item that is no table
 MOST_ROWS = 2**31 - 1  # indices are 32-bit
 
 
@@ -50,6 +57,12 @@ class Data:
     has_nan: Mask = False
     axes: dict[int, Axes] = field(default_factory=dict)  # of each sample whose rows have labels
     exact_integers: dict[Place, Array] = field(default_factory=dict)  # as they were before rounding
+    containers: tuple[Container, ...] = ()  # how the caller held each item
+    origin: tuple[Array, ...] | None = None  # for each sample, which of the caller's rows these are
+    altered: frozenset[Place] = frozenset()  # the columns whose values are no longer the caller's
+    own: bool = False  # the statistic gets the caller's kinds of objects, and not dicts of floats
+    as_read: Arrays = ()  # under a transformation, the columns before they became JAX's
+    is_part: bool = False  # more rows will come, which may hold what these lack
 
     @property
     def n(self) -> int | Sizes:
@@ -70,7 +83,7 @@ class Data:
         return float(np.finfo(self.dtype).eps)
 
     def items(self, columns: Arrays | None = None) -> list[Any]:
-        """The statistic's arguments."""
+        """Each item as an array, or as a dict of them."""
         items: dict[int, Any] = {}
         for place, column in zip(self.places, columns or self.columns, strict=True):
             if place.in_table:
@@ -79,6 +92,41 @@ class Data:
                 items[place.item] = column
         return list(items.values())
 
+    @property
+    def are_arrays(self) -> bool:
+        """Whether the caller's objects are arrays, or dicts of them."""
+        return all(container.is_plain for container in self.containers)
+
+    @property
+    def are_floats(self) -> bool:
+        """Whether `items` are, as they stand, the caller's kinds of objects."""
+        return self.are_arrays and all(place.kind not in "biu" for place in self.places)
+
+    def on_host(self) -> "Data":
+        """In NumPy arrays. A column that is traced gets arbitrary values."""
+        if all(type(column) is np.ndarray for column in self.columns):
+            return self
+        columns = []
+        for column, given in zip(self.columns, self.as_read or self.columns, strict=True):
+            values = np.arange(given.size).reshape(given.shape) % 3 if is_tracer(given) else given
+            columns.append(np.asarray(values, column.dtype))
+        return replace(self, columns=tuple(columns), as_read=())
+
+    def objects(self) -> list[Foreign]:
+        """What the statistic's arguments are taken from. They may share the caller's memory."""
+        if not self.own:
+            return self.items()
+        parts: dict[int, list[Column]] = {}
+        for place, values in zip(self.places, self.with_integers().columns, strict=True):
+            column = Column(place.key, values, place.nulls, place in self.altered)
+            parts.setdefault(place.item, []).append(column)
+        origins = [self.origin[sample] if self.origin else None for sample in self.item_samples]
+        return list(map(Container.build, self.containers, parts.values(), origins))
+
+    @property
+    def item_samples(self) -> list[int]:
+        return list({place.item: place.sample for place in self.places}.values())
+
     def by_place(self) -> dict[Hashable, Array]:
         """The columns by item and name, which are the same for other rows of the same kind."""
         return {place[:2]: column for place, column in zip(self.places, self.columns, strict=True)}
@@ -86,6 +134,15 @@ class Data:
     def with_columns(self, columns: Arrays) -> "Data":
         sizes = {place.sample: len(c) for place, c in zip(self.places, columns, strict=True)}
         return replace(self, columns=tuple(columns), sizes=tuple(sizes.values()), exact_integers={})
+
+    def holding(self, columns: Arrays) -> "Data":
+        """Some other rows of a stream, in the same kinds of objects."""
+        pairs = zip(self.places, columns, strict=True)
+        exact = {p: c for p, c in pairs if c.dtype.kind in "iu" and _is_beyond_floats(c)}
+        data = self.with_columns([widen(c) if c.dtype.kind in "biu" else c for c in columns])
+        origin = None if self.are_arrays else (np.zeros(data.sizes[0], np.intp),)
+        data = replace(data, origin=origin, altered=frozenset(self.places), is_part=True)
+        return replace(data, exact_integers=exact, kept=(), axes={})
 
     def like(self, other: "Data") -> "Data":
         """These rows in the columns and types of `other`."""
@@ -98,7 +155,33 @@ class Data:
     def take(self, rows: Sequence[Any]) -> "Data":
         """Index each sample by its entry of `rows`."""
         pairs = zip(self.columns, self.samples, strict=True)
-        return self.with_columns([column[rows[sample]] for column, sample in pairs])
+        taken = self.with_columns([column[rows[sample]] for column, sample in pairs])
+        exact = {place: c[rows[place.sample]] for place, c in self.exact_integers.items()}
+        if self.are_arrays:
+            return replace(taken, exact_integers=exact)
+        before = self.origin or map(np.arange, self.sizes)
+        origin = tuple(each[chosen] for each, chosen in zip(before, rows, strict=True))
+        return replace(taken, exact_integers=exact, origin=origin)
+
+    def omitting(self, kept: Sequence[Array | None]) -> "Data":
+        """As if the caller had passed only the rows that are true in each sample's mask."""
+        pairs = zip(kept, self.sizes, strict=True)
+        rows = [np.arange(n) if mask is None else np.flatnonzero(mask) for mask, n in pairs]
+        held = map(Container.keeping, self.containers, (rows[s] for s in self.item_samples))
+        return replace(self.take(rows), kept=tuple(kept), containers=tuple(held), origin=None)
+
+    def altering(self, columns: Mapping[Place, Array]) -> "Data":
+        """With values in some columns that the caller's rows do not have."""
+        exact = {place: c for place, c in self.exact_integers.items() if place not in columns}
+        altered = self.altered.union(columns)
+        return replace(self.replacing(columns), altered=altered, exact_integers=exact)
+
+    def without(self, places: Collection[Place]) -> "Data":
+        keep = [i for i, place in enumerate(self.places) if place not in places]
+        kept: Function = lambda each: tuple(each[i] for i in keep) if each else ()
+        return replace(
+            self, columns=kept(self.columns), places=kept(self.places), as_read=kept(self.as_read)
+        )
 
     def widened(self) -> "Data":
         return replace(self, columns=tuple(widen(c) if is_float(c) else c for c in self.columns))
@@ -110,14 +193,31 @@ class Data:
             return self
         return self.with_columns([c.astype(np.float32) if p.narrow else c for c, p in pairs])
 
-    def with_integers(self) -> "Data":
-        """With integer and boolean columns as such, for a statistic that indexes or masks."""
-        types = {"b": np.dtype(bool), "i": widest_int(), "u": widest_int()}
-        pairs = zip(self.columns, self.places, strict=True)
-        whole = [c.astype(types[p.kind]) if p.kind in types else c for c, p in pairs]
-        return self.with_columns(list(map(self.exact_integers.get, self.places, whole)))
+    def with_integers(self, kinds: str = "biu") -> "Data":
+        """With integer and boolean columns as such, where they still hold whole numbers."""
+        whole = {}
+        for column, place in zip(self.columns, self.places, strict=True):
+            if place.kind in kinds and is_float(column):
+                cast = column.astype(bool if place.kind == "b" else widest_int())
+                doubtful = place.nulls or place in self.altered or self.is_part
+                if not doubtful or (namespace(column) is np and (cast == column).all()):
+                    whole[place] = self.exact_integers.get(place, cast)
+        return self.replacing(whole)
 
-    def replacing(self, columns: dict[Place, Array]) -> "Data":
+    def with_floats(self, places: Collection[Place]) -> "Data":
+        """As if the caller had passed these columns of integers as floats."""
+        pairs = zip(self.places, self.columns, strict=True)
+        data = self.replacing({p: widen(c) for p, c in pairs if p in places and not is_float(c)})
+        floats = (place._replace(kind="f") if place in places else place for place in self.places)
+        return replace(data, places=tuple(floats))
+
+    def with_exact_integers(self) -> "Data":
+        """With the integers that a float would round as such, unless some are missing."""
+        pairs = zip(self.places, self.columns, strict=True)
+        full = (p for p, c in pairs if p in self.exact_integers and not np.isnan(c.min()))
+        return self.replacing({place: self.exact_integers[place] for place in full})
+
+    def replacing(self, columns: Mapping[Place, Array]) -> "Data":
         return replace(self, columns=tuple(map(columns.get, self.places, self.columns)))
 
     def non_numeric(self) -> dict[Place, str]:
@@ -125,6 +225,8 @@ class Data:
         return {place: f"{place.name} {why}." for place, why in reasons if why}
 
     def require_numbers(self) -> None:
+        for column, place in zip(self.columns, self.places, strict=True):
+            refuse_ragged(column, place.name)
         for message in self.non_numeric().values():
             raise TypeError(message[0].upper() + message[1:])
 
@@ -133,24 +235,23 @@ class Data:
         left_out = self.non_numeric()
         if not left_out:
             return self
-        keep = [i for i, place in enumerate(self.places) if place not in left_out]
-        if len({self.places[i].item for i in keep}) <= self.places[-1].item:
+        numeric = self.without(left_out)
+        if len(numeric.item_samples) < len(self.item_samples):
             self.require_numbers()
-        columns = tuple(self.columns[i] for i in keep)
-        return replace(self, columns=columns, places=tuple(self.places[i] for i in keep))
+        return numeric
 
 
-def prepare(
-    items: Sequence[object], paired: bool = True, nan_policy: str = "raise", least: int = 2
-) -> Data:
-    nan_policy = options.choice("nan_policy", nan_policy, options.NanPolicy)
+def read_items(items: Sequence[object], paired: bool = True) -> Data:
+    """With whatever is missing still in place."""
     if not isinstance(paired, bool | np.bool_):
         raise TypeError(f"paired must be True or False, not {paired!r}.")
     if not items:
         raise TypeError("No data were given. Pass them after the statistic: method(statistic, x).")
+    items = [list(item) if isinstance(item, Iterator) else item for item in items]
     sources = _sources(items, paired)
     columns, places = [], []
     exact: dict[Place, Array] = {}
+    dtypes: list[dict[Hashable, Dtype]] = [{} for _ in items]
     for place, source in sources.items():
         values, nulls = read(source, place.name)
         if values.ndim == 0:
@@ -161,24 +262,24 @@ def prepare(
         column = with_holes(values, nulls)
         if not why_not_numbers(column):
             column = as_float(column)
-            column = jnp.asarray(column) if mode().traced else column
         narrow = column.dtype == np.float32
-        # What still holds NaN cannot go back to being integers.
-        kind = (values if nulls is None or nan_policy == "omit" else column).dtype.kind
-        place = place._replace(kind=kind, narrow=narrow, nulls=nulls is not None)
-        if kind in "iu" and not mode().traced and _is_beyond_floats(values):
+        place = place._replace(kind=values.dtype.kind, narrow=narrow, nulls=nulls is not None)
+        if place.kind in "iu" and not mode().traced and _is_beyond_floats(values):
             exact[place] = np.asarray(values)
+        dtypes[place.item][place.key] = values.dtype
         places.append(place)
         columns.append(column)
     _check_lengths(columns, places)
-    data = Data((), tuple(places), (), axes=_shared_axes(sources)).with_columns(columns)
-    _check_sizes(data, least, "")
-    data = _apply_nan_policy(data, nan_policy)
-    _check_sizes(data, least, " once the rows with NaN are omitted")
-    for place, values in exact.items():
-        if data.kept and data.kept[place.sample] is not None:
-            exact[place] = values[data.kept[place.sample]]
-    return replace(data, exact_integers=exact) if exact else data
+    pairs = zip(items, dtypes, strict=True)
+    held = tuple(container_of(item, own, _WHOLE_ITEM not in own) for item, own in pairs)
+    data = Data((), tuple(places), (), axes=_shared_axes(sources), containers=held)
+    if mode().traced:
+        each = zip(columns, map(why_not_numbers, columns), strict=True)
+        data, columns = (
+            replace(data, as_read=columns),
+            [c if t else jnp.asarray(c) for c, t in each],
+        )
+    return replace(data.with_columns(columns), exact_integers=exact)
 
 
 def _is_beyond_floats(integers: Array) -> bool:
@@ -233,7 +334,7 @@ def _check_lengths(columns: list[Array], places: list[Place]) -> None:
             )
 
 
-def _check_sizes(data: Data, least: int, when: str) -> None:
+def check_sizes(data: Data, least: int, when: str) -> None:
     for column, place in zip(data.columns, data.places, strict=True):
         if column.size == 0 and least:
             raise ValueError(f"There are no observations: {place.name} is empty{when}.")
@@ -245,36 +346,3 @@ def _check_sizes(data: Data, least: int, when: str) -> None:
             )
         if len(column) > MOST_ROWS:
             raise ValueError(f"{place.name} has over 2**31 rows: use bootstrap_stream.")
-
-
-def _apply_nan_policy(data: Data, policy: str) -> Data:
-    numeric = [(c, p) for c, p in zip(data.columns, data.places, strict=True) if is_float(c)]
-    if mode().traced:
-        if policy == "omit":
-            raise ValueError(
-                'nan_policy="omit" cannot work under jit or vmap, where shapes are fixed. '
-                "Drop the rows before the transformation."
-            )
-        found = jnp.array([jnp.isnan(column).any() for column, _ in numeric]).any()
-        return replace(data, has_nan=found if policy == "raise" else False)
-    if policy == "propagate":
-        return data
-    kept: list[Any] = [None] * len(data.sizes)
-    for column, place in numeric:
-        xp = namespace(column)
-        # The minimum is NaN if any value is, and needs no temporary.
-        whole = place.kind in "biu" and not place.nulls
-        if whole or not column.size or not xp.isnan(column.min()):
-            continue
-        missing = np.asarray(xp.isnan(as_matrix(column)).any(axis=1))
-        if policy == "raise":
-            raise ValueError(
-                f"NaN or a missing value in {place.name}, first at row {missing.argmax()} "
-                f'({missing.sum()} in all). Pass nan_policy="omit" to drop such rows, or '
-                '"propagate" to hand them to the statistic.'
-                + (" If the column is not used, leave it out." if place.in_table else "")
-            )
-        kept[place.sample] = ~missing & (True if kept[place.sample] is None else kept[place.sample])
-    if all(rows is None for rows in kept):
-        return data
-    return replace(data.take([slice(None) if r is None else r for r in kept]), kept=tuple(kept))

@@ -17,6 +17,7 @@ from jaxci._data.nulls import library_of, split_nulls
 from jaxci._mode import mode, widest_float
 from jaxci._types import Array
 
+_MUTABLE, _SEQUENCES = (list, dict, set, np.ndarray), (list, tuple, np.ndarray)
 _ROWS_FOR_AN_EXAMPLE = 1000  # where an error's example is sought, so that the error comes quickly
 
 
@@ -47,7 +48,9 @@ def split_table(item: Any, name: str) -> dict[Any, Any] | None:
 
 
 def to_array(column: object, name: str) -> Array:
-    return with_holes(*read(column, name))
+    values, nulls = read(column, name)
+    refuse_ragged(values, name)
+    return with_holes(values, nulls)
 
 
 def with_holes(values: Array, nulls: Array | None) -> Array:
@@ -78,12 +81,24 @@ def read(column: Any, name: str) -> tuple[Array, Array | None]:
     try:
         if listed and any(map(_may_hold_nulls, set(map(type, column)))):
             return _stacked([split_nulls(row) or (np.asarray(row), None) for row in column])
-        return _plain(np.asarray(column))
-    except ValueError as error:
+        values, nulls = _plain(np.asarray(column))
+        if values.dtype != object or not listed:
+            return values, nulls
+    except ValueError:  # the rows differ in length
+        pass
+    # Copies, as the statistic may sort or fill a row in place.
+    rows = (row.copy() if isinstance(row, _MUTABLE) else row for row in column)
+    return np.fromiter(rows, object, len(column)), None
+
+
+def refuse_ragged(column: Array, name: str, cause: Exception | None = None) -> None:
+    rows = column.ravel() if column.dtype == object else ()
+    if len({len(row) for row in rows if isinstance(row, _SEQUENCES) or library_of(row)}) > 1:
+        failed = f", and the statistic fails on a list of them ({cause!r})" if cause else ""
         raise ValueError(
-            f"The rows of {name} differ in length. Pass samples of different lengths as separate "
-            "arguments, with paired=False."
-        ) from error
+            f"The rows of {name} differ in length{failed}. Pass samples of different lengths as "
+            "separate arguments, with paired=False."
+        ) from cause
 
 
 def _may_hold_nulls(kind: type) -> bool:

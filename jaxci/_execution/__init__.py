@@ -7,9 +7,10 @@ from jaxci._execution.job import FEW_OUTPUTS, Job
 from jaxci._execution.memory import require_room
 from jaxci._execution.runner import Runner, progress_bar
 from jaxci._execution.seeds import Seed, make_seed
+from jaxci._execution.workers import spread
 
 __all__ = [
     "FEW_OUTPUTS", "Job", "Runner", "Seed", "SortingOnHost", "compiled", "entry_point",
     "has_long_sort", "interval_method", "make_seed", "map_rows", "padded_size", "progress_bar",
-    "require_room", "require_untraced", "safe_jit",
+    "require_room", "require_untraced", "safe_jit", "spread",
 ]  # fmt: skip

@@ -21,7 +21,6 @@ P = ParamSpec("P")
 R = TypeVar("R")
 _FROM_SCIPY = {
     "axis": "axis 0 always counts observations, so transpose the data",
-    "vectorized": "write the statistic for one sample, and leave the option out",
     "random_state": "it is called rng",
     "bootstrap_result": "call .interval() on the earlier result",
 }

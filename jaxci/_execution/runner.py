@@ -18,6 +18,7 @@ from jaxci._execution.job import Chunks, Job
 from jaxci._execution.plan import plan_capacity, plan_lanes
 from jaxci._execution.pool import on_threads
 from jaxci._execution.traced import in_trace
+from jaxci._execution.workers import count_workers
 from jaxci._mode import mode
 from jaxci._types import Array, Devices
 
@@ -27,12 +28,15 @@ class Runner:
     batch: int | None = None
     devices: Devices = ()
     progress: bool = False
+    workers: int = 1  # processes for the user's Python
     meanwhile: Callable[[], object] = lambda: None  # other work, for while the threads run
 
     @staticmethod
-    def of(batch: int | None, devices: object, progress: bool = False) -> "Runner":
+    def of(
+        batch: int | None, devices: object, progress: bool = False, workers: int = 1
+    ) -> "Runner":
         batch = None if batch is None else options.count("batch", batch)
-        return Runner(batch, resolve_devices(devices), bool(progress))
+        return Runner(batch, resolve_devices(devices), bool(progress), count_workers(workers))
 
     def run(self, job: Job, count: int, unit: str = "resamples") -> Array:
         """All rows of a job whose output is one array."""

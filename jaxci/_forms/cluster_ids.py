@@ -8,15 +8,18 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxci._arrays import as_matrix, is_float
-from jaxci._data.checked import Data
+from jaxci._data.checked import Data, Place
 from jaxci._designs import Units
 from jaxci._execution import Runner
 from jaxci._forms.form import Form
-from jaxci._forms.host import HostForm, on_host
+from jaxci._forms.host import HostForm, OfMany, on_host
 from jaxci._forms.plain import NeedsEveryRow, PlainForm
+from jaxci._forms.witness import OwnValues
 from jaxci._mode import mode
 from jaxci._results.status import Status
 from jaxci._tracing.primitives import DECISIONS
+from jaxci._tracing.program import Code
+from jaxci._tracing.steps import Obstacle
 from jaxci._types import Array, Arrays, Function, Outputs, Values, Vector
 
 _MOST_ID_COLUMNS = 8  # that are tried, as each costs a few calls of the function
@@ -40,10 +43,15 @@ class _Ids(NamedTuple):
 def minding_ids(function: Function, forms: Iterator[Form]) -> Iterator[Form]:
     """The forms of a function, or the one that renames the copies of a cluster if it needs that."""
     best, status = next(forms), 0
-    if not mode().traced and (ids := _id_columns(best)):
-        given = function, best.data, best.design, _GROUPS_BY_IDS
-        host = best if isinstance(best, HostForm) else on_host(*given)
-        keys, ambiguous = _Trials(host, best).classify(ids)
+    witness = best.findings.witness
+    if not mode().traced and (
+        ids := _id_columns(best, best.data if witness is None else witness.data)
+    ):
+        host = best if witness is None else witness.host
+        if not isinstance(host, HostForm):
+            host = on_host(function, best.data, best.design, _GROUPS_BY_IDS)
+        same_columns = host.data.places == best.data.places
+        keys, ambiguous = _Trials(host, best.findings.code if same_columns else None).classify(ids)
         status = Status.MERGED_COPIES.value if ambiguous else 0
         if keys:
             best, forms = _RenamingForm(host, keys), iter(())
@@ -52,15 +60,15 @@ def minding_ids(function: Function, forms: Iterator[Form]) -> Iterator[Form]:
     yield from forms
 
 
-def _id_columns(form: Form) -> list[_Ids]:
+def _id_columns(form: Form, data: Data) -> list[_Ids]:
     found = []
-    for column, sample in enumerate(form.data.samples):
+    for column, sample in enumerate(data.samples):
         units = form.design.units[sample]
-        if not units.clustered or not _may_group_by(form, column):
+        if not units.clustered or not _may_group_by(form, data.places[column]):
             continue
         if (given := form.design.samplings[sample].cluster_ids) is None:
             continue
-        values, of_row = as_matrix(np.asarray(form.data.columns[column])), units.unit_of_each_row()
+        values, of_row = as_matrix(np.asarray(data.columns[column])), units.unit_of_each_row()
         a_row = np.empty(units.count, int)
         a_row[of_row] = np.arange(units.rows)
         # Labels may be anything, such as pandas' NA, which refuses to be compared.
@@ -76,10 +84,12 @@ def _id_columns(form: Form) -> list[_Ids]:
     return found[:_MOST_ID_COLUMNS]
 
 
-def _may_group_by(form: Form, column: int) -> bool:
+def _may_group_by(form: Form, place: Place) -> bool:
+    if isinstance(witness := form.findings.witness, OwnValues) and witness.recording is not None:
+        return witness.recording.asks_for(place)
     if (code := form.findings.code) is None:
         return True
-    reached = code.downstream([column])
+    reached = code.downstream(i for i, own in enumerate(form.data.places) if own == place)
     if isinstance(form, PlainForm):
         return code.outputs[0] in reached
     # Rows meet only in sums, so nothing but a comparison or a lookup can tell groups apart.
@@ -89,20 +99,20 @@ def _may_group_by(form: Form, column: int) -> bool:
 def _with_labels(form: HostForm, drawn: Arrays, labels: Sequence[tuple[_Ids, Array]]) -> Data:
     """The rows of the units drawn, with a label of its own for each copy in some columns."""
     data = form.data.take(form.rows_of(drawn))
-    columns = list(data.columns)
     for ids, new in labels:
-        column = np.array(columns[ids.column], np.result_type(columns[ids.column], new), order="C")
+        old = data.columns[ids.column]
+        column = np.array(old, np.result_type(old, new), order="C")
         sizes = form.unit_sizes[ids.sample][drawn[ids.sample]]
         as_matrix(column)[:, ids.part] = np.repeat(new, sizes)
-        columns[ids.column] = column
-    return data.with_columns(columns)
+        data = data.altering({data.places[ids.column]: column})
+    return data
 
 
 class _Trials:
     """Tries a function on renamed ids, to see what it uses them for."""
 
-    def __init__(self, host: HostForm, best: Form) -> None:
-        self.host, self.code, self.units = host, best.findings.code, host.design.units
+    def __init__(self, host: HostForm, code: Code | None) -> None:
+        self.host, self.code, self.units = host, code, host.design.units
         self.generator = np.random.default_rng(0)
         self.resamples = [list(map(self._resample, self.units)) for _ in range(_TRIALS)]
         self.values = [self._value(drawn) for drawn in self.resamples]
@@ -201,12 +211,16 @@ class _RenamingForm(HostForm):
     """The j-th cluster of a resample has the id of the data's j-th, so ids keep their range."""
 
     def __init__(self, host: HostForm, keys: list[_Ids]) -> None:
-        super().__init__(host.function, host.data, host.design, _GROUPS_BY_IDS)
+        super().__init__(
+            host.function, host.data, host.design, Obstacle(_GROUPS_BY_IDS), host.caller
+        )
         self.keys = keys
 
     def on_units(self, drawn: Arrays) -> Array:
-        data = _with_labels(self, drawn, [(ids, ids.labels) for ids in self.keys])
-        return self.on_resample(data, [np.arange(n) for n in data.sizes])
+        return self.evaluate(_with_labels(self, drawn, [(ids, ids.labels) for ids in self.keys]))
+
+    def on_many_units(self, runner: Runner) -> OfMany:
+        return self.spread_over(runner, lambda drawn: np.array(list(map(self.on_units, drawn))))
 
     def on_copies(self, times: int) -> Outputs:
         def more(labels: Array) -> Array:

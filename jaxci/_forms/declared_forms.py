@@ -10,18 +10,22 @@ from jax.tree_util import Partial
 
 from jaxci._arrays import as_matrix, join, namespace
 from jaxci._data.checked import Data
+from jaxci._data.columns import split_table
+from jaxci._data.containers import as_argument, copy_of
+from jaxci._data.nulls import library_of
 from jaxci._designs import Design
 from jaxci._forms.evaluators import OfWeights
 from jaxci._forms.form import Findings, Form, Subject
 from jaxci._forms.means import MeansForm
-from jaxci._forms.traces import trace_faithfully, trace_of_vector, trace_value
+from jaxci._forms.traces import trace_faithfully, trace_or_read, trace_value
 from jaxci._forms.weighted import EvaluatorForm
 from jaxci._mode import mode, settle, widen, widest_float
+from jaxci._reading.graph import as_numbers
 from jaxci._results.output import BadOutput, Output
 from jaxci._tracing.program import Program
 from jaxci._tracing.slopes import with_true_slopes
 from jaxci._tracing.steps import find_obstacle
-from jaxci._types import Array, Arrays, Function, Outputs, Shaped, pytree, static
+from jaxci._types import Array, Arrays, Foreign, Function, Outputs, Shaped, pytree, static
 
 _PROBE_ROWS = 3  # of the first sample, and one more of each next, so a length tells the sample
 _ROW_WISE, _NOISE = 1e-5, 1e-12  # a row's features may differ by float32's rounding, or be near 0
@@ -39,20 +43,34 @@ class OfMeansProgram:
 
 def feature_columns(features: Function | None, *items: object) -> tuple[Any, ...]:
     columns = items if features is None else features(*items)
-    return tuple(columns) if isinstance(columns, tuple | list) else (columns,)
+    return tuple(map(_as_arrays, columns if isinstance(columns, tuple | list) else [columns]))
+
+
+def _as_arrays(column: Foreign) -> Foreign:
+    if isinstance(column, dict):
+        return type(column)((key, _as_arrays(member)) for key, member in column.items())
+    if not library_of(column):
+        return column
+    table = split_table(column, "A feature")
+    return as_numbers(column) if table is None else _as_arrays(table)
+
+
+def _features_on(features: Function | None, data: Data) -> tuple[Any, ...]:
+    items = data.objects()
+    if features is not None and not mode().traced:  # which might write to the caller's data
+        items = [as_argument(copy_of(item)) for item in items]
+    return feature_columns(features, *items)
 
 
 def _leaves(features: Function | None, data: Data) -> list[Array]:
-    if features is not None and not mode().traced:  # which might write to the caller's data
-        data = data.with_columns([column.copy() for column in data.columns])
-    leaves = jax.tree.leaves(feature_columns(features, *data.items()))
+    leaves = jax.tree.leaves(_features_on(features, data))
     return [widen(settle(x) if namespace(x) is not np else np.asarray(x)) for x in leaves]
 
 
 def declared_means_form(g: Function, features: Function | None, data: Data, design: Design) -> Form:
     widened = data.widened()
     probe_rows = [np.arange(_PROBE_ROWS + sample) % n for sample, n in enumerate(data.sizes)]
-    probe = feature_columns(features, *widened.take(probe_rows).items())
+    probe = _features_on(features, widened.take(probe_rows))
     lengths = [np.shape(leaf)[0] if np.ndim(leaf) else 0 for leaf in jax.tree.leaves(probe)]
     owners = [length - _PROBE_ROWS for length in lengths]
     if set(owners) != set(range(len(data.sizes))):
@@ -61,10 +79,15 @@ def declared_means_form(g: Function, features: Function | None, data: Data, desi
             "one column for each independent sample."
         )
     arguments = [Output.of(jax.tree.map(lambda column: column[0], each)) for each in probe]
-    program, output = trace_of_vector(g, arguments)
+    program, output = trace_or_read(g, arguments, g)
 
     def blocks(columns: Arrays) -> list[list[Array]]:
-        pairs = list(zip(owners, _leaves(features, widened.with_columns(columns)), strict=True))
+        return blocks_on(
+            (widened.holding if data.is_part and data.own else widened.with_columns)(columns)
+        )
+
+    def blocks_on(rows: Data) -> list[list[Array]]:
+        pairs = list(zip(owners, _leaves(features, rows), strict=True))
         return [[as_matrix(c) for o, c in pairs if o == s] for s in range(len(data.sizes))]
 
     widths = [int(np.prod(np.shape(leaf)[1:])) for leaf in jax.tree.leaves(probe)]
@@ -75,7 +98,7 @@ def declared_means_form(g: Function, features: Function | None, data: Data, desi
     subject, named = Subject(data, design, output, findings), None if shuffled else arguments
     form = MeansForm(subject, blocks, combine, named, features is not None)
     if features is not None and not mode().traced:
-        _require_row_wise(form.blocks, blocks(widened.take(probe_rows).columns), probe_rows)
+        _require_row_wise(form.blocks, blocks_on(widened.take(probe_rows)), probe_rows)
     return form
 
 

@@ -10,6 +10,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Annotated, ClassVar, NamedTuple, TypeGuard
 
+import numpy as np
+
 from jaxci._data.checked import Data
 from jaxci._designs import Design, Units
 from jaxci._execution import Runner
@@ -18,6 +20,29 @@ from jaxci._results.output import Output
 from jaxci._tracing.program import Code
 from jaxci._tracing.steps import Obstacle
 from jaxci._types import Array, Flags, Kernel, Mask, Outputs, Sizes, Values, Vector
+
+
+class Witness(ABC):
+    """The function in which a form was found, and which has the last word on its values."""
+
+    data: Data  # as the function gets them
+
+    @property
+    @abstractmethod
+    def host(self) -> "Form": ...
+
+    @property
+    @abstractmethod
+    def has_guards(self) -> bool:
+        """Whether the form gives NaN wherever the function would take another branch."""
+
+    @abstractmethod
+    def inputs_for(self, data: Data) -> Data:
+        """The form's own columns, for other rows."""
+
+    @abstractmethod
+    def checked(self, values: Values, form: "Form", request: "Request") -> Values | None:
+        """The replicates, or None if the function gives others on those that matter most."""
 
 
 @dataclass(frozen=True)
@@ -31,6 +56,7 @@ class Findings:
     status: Flags = 0  # on the estimate itself
     # Whether the form gives the function's value on samples of these sizes.
     holds_at: Callable[[Sizes], bool] = lambda sizes: True
+    witness: Witness | None = None
 
 
 class Subject(NamedTuple):
@@ -62,6 +88,13 @@ class Form(ABC):
     @cached_property
     def estimate(self) -> Outputs:
         return self.on_copies(1)
+
+    def surely(self, compute: Callable[["Form"], Values]) -> Values:
+        """Values from this form, or from the function itself if one of them left its branch."""
+        values, witness = compute(self), self.findings.witness
+        if witness is not None and witness.has_guards and np.isnan(values).any():
+            return compute(witness.host)
+        return values
 
     @abstractmethod
     def on_copies(self, times: int) -> Outputs:

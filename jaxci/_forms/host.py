@@ -1,54 +1,64 @@
 """The form that any Python function has."""
 
 import contextlib
-from collections.abc import Callable
-from dataclasses import replace
-from functools import cached_property
-from typing import Any
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from jaxci._data.checked import Data
+from jaxci._data.checked import Data, Place
 from jaxci._designs import Design, Resamples, Units
-from jaxci._execution import Job, Runner
+from jaxci._execution import Job, Runner, spread
+from jaxci._forms.calling import Caller
 from jaxci._forms.form import Findings, Request, Subject
+from jaxci._forms.own import unread_columns
 from jaxci._forms.plain import NeedsEveryRow, PlainForm, sample_from_model
 from jaxci._kernels.words import replicate_keys
-from jaxci._results.output import BadOutput, flatten_value
 from jaxci._tracing.build import wants_32_bits
 from jaxci._tracing.steps import Obstacle
 from jaxci._types import Array, Arrays, Function, Kernel, Outputs, Values, Vector
 
+OfMany: TypeAlias = Callable[[Sequence[Any]], Values]
 _SAME_VALUE = 1e-4  # float32 rounds far less than this, and a flipped comparison moves far more
 
 _KEYS_AT_ONCE = 32  # a key takes no memory, so this only sets how often progress is shown
+_ROWS_AT_ONCE = 2**17  # of the leave-out sets that are held, which then stay in the cache
+# Workers get this many rows, or resamples, at a time: a second's work at 1 ms a call.
+_ROWS_FOR_WORKERS, _MOST_AT_ONCE = 2**23, 2048
+_FEW_COLUMNS = 3  # taking the rows of so few costs less than finding which are read
 
 
 class HostForm(PlainForm):
-    """Calls the function on NumPy copies of each resample, one at a time."""
+    """Calls the function itself on a copy of each resample."""
 
     name = "host"
 
-    def __init__(self, function: Function, data: Data, design: Design, obstacle: str) -> None:
-        self.function = function
-        self.data = data.with_columns([np.asarray(column) for column in data.columns])
-        self.design = design
-        estimate, output = flatten_value(self._call(self.data, self._all_rows(1)))
-        self.estimate = np.asarray(estimate)
-        super().__init__(Subject(self.data, design, output, Findings(Obstacle(obstacle))))
+    def __init__(
+        self,
+        function: Function,
+        data: Data,
+        design: Design,
+        obstacle: Obstacle,
+        caller: Caller | None = None,  # that has already been given these data
+    ) -> None:
+        self.function, self.data, self.design = function, data.on_host(), design
+        self.caller = caller or Caller(function, self.data, self._counted_rows)
         if (given := self.data.as_given()) is not self.data and not self._same_on(given):
-            self.data, self.estimate = given, np.array(self._value(given, self._all_rows(1)))
+            self.data, self.caller = given, Caller(function, given, self._counted_rows)
+        self.estimate = self.caller.estimate
+        super().__init__(Subject(self.data, design, self.caller.output, Findings(obstacle)))
 
     def kernels(self) -> tuple[Kernel, ...]:
         return ("host",) if self.design.whole_counts else ()
 
     def _same_on(self, data: Data) -> bool:
         """Whether another precision changes only the rounding, and no comparison."""
-        value = self._value(data, self._all_rows(1))
-        return np.allclose(value, self.estimate, rtol=_SAME_VALUE, atol=0, equal_nan=True)
+        value = self.caller.holding(data.objects()).on(self._counted_rows)
+        return np.allclose(value, self.caller.estimate, _SAME_VALUE, 0, equal_nan=True)
 
     def _widened(self) -> Data:
         widened = self.data.widened()
@@ -56,31 +66,19 @@ class HostForm(PlainForm):
         return widened if narrow and self._same_on(widened) else self.data
 
     def _all_rows(self, times: int) -> list[Array]:
-        return [np.tile(_listed(units.row_counts()), times) for units in self.design.units]
+        return [np.tile(listed(units.row_counts()), times) for units in self.design.units]
 
-    def _call(self, data: Data, rows: Arrays) -> object:
-        pairs = zip(data.columns, data.places, strict=True)
-        return self.function(*data.items([c.take(rows[p.sample], axis=0) for c, p in pairs]))
-
-    def _value(self, data: Data, rows: Arrays) -> Array:
-        value = self._call(data, rows)
-        if isinstance(value, float) and self.output.is_scalar:
-            return np.array([value])
-        flat, output = flatten_value(value)
-        if output != self.output:
-            raise BadOutput(
-                f"The statistic returned shapes {self.output.shapes} on the data but "
-                f"{output.shapes} on a resample. Its shape must not depend on the rows drawn."
-            )
-        return np.asarray(flat)
+    @cached_property
+    def _counted_rows(self) -> list[Array] | None:
+        counted = any(units.frequencies is not None for units in self.design.units)
+        return self._all_rows(1) if counted else None
 
     def evaluate(self, data: Data) -> Array:
-        return np.array(self._value(data, [np.arange(n) for n in data.sizes]))
+        return self.caller.on_data(data)
 
     def observed(self) -> Data:
         """The data, with each row there as often as its frequency says."""
-        counted = any(units.frequencies is not None for units in self.design.units)
-        return self.data.take(self._all_rows(1)) if counted else self.data
+        return self.data if self._counted_rows is None else self.data.take(self._counted_rows)
 
     @cached_property
     def _members(self) -> list[Callable[[Array], Array]]:
@@ -92,78 +90,111 @@ class HostForm(PlainForm):
 
     def on_units(self, drawn: Arrays) -> Array:
         """The value on a list of each sample's units."""
-        return self.on_resample(self.data, self.rows_of(drawn))
+        return self.caller.on(self.rows_of(drawn))
 
     def rows_of(self, drawn: Arrays) -> list[Array]:
         return [members(units) for members, units in zip(self._members, drawn, strict=True)]
 
     def on_copies(self, times: int) -> Outputs:
         try:
-            return np.array(self._value(self.data, self._all_rows(times)))
+            return self.caller.on(self._all_rows(times))
         except Exception as error:
             raise NeedsEveryRow from error
 
+    @cached_property
+    def _unread(self) -> list[Place]:
+        """Columns whose rows need not be taken."""
+        in_tables = [place for place in self.data.places if place.in_table]
+        worth_it = len(in_tables) > _FEW_COLUMNS or self.data.non_numeric()
+        return unread_columns(self.function, self.data, in_tables) if worth_it else []
+
+    def _quick_caller(self, data: Data) -> Caller:
+        _ = self.caller.batch_axis  # found once, and not by each worker
+        caller = self.caller if data is self.data else self.caller.holding(data.objects())
+        return caller.trying_first(data.without(self._unread)) if self._unread else caller
+
+    def spread_over(self, runner: Runner, function: OfMany) -> OfMany:
+        """The function of a list, shared among the runner's workers."""
+        workers = 1 if runner.workers == 1 or self.caller.draws_numbers else runner.workers
+        return partial(spread, function, workers=workers)
+
+    def on_many_units(self, runner: Runner) -> OfMany:
+        on_rows = self.spread_over(runner, self._quick_caller(self.data).on_each)
+        return lambda drawn: on_rows(list(map(self.rows_of, drawn)))
+
+    def _at_once(self, runner: Runner) -> int:
+        """How many resamples are held."""
+        rows = _ROWS_FOR_WORKERS if runner.workers > 1 else _ROWS_AT_ONCE
+        return max(min(rows // sum(self.design.observations), _MOST_AT_ONCE), runner.workers)
+
     def replicates(self, request: Request) -> Values:
-        def on_rows(rows: Arrays) -> Array:
-            return np.array([self.on_resample(self.data, r) for r in zip(*rows, strict=True)])
-
-        def on_counts(counts: Arrays) -> Array:
-            drawn = (list(map(_listed, each)) for each in zip(*counts, strict=True))
-            return np.array(list(map(self.on_units, drawn)))
-
-        resamples, cost = self.design.resamples(request.seed), sum(self.data.sizes)
+        runner, resamples = request.runner, self.design.resamples(request.seed)
         if self.design.sampler is not None:
-            job = Job(Partial(_key_bits, request.seed), cost, _KEYS_AT_ONCE, self._on_keys)
+            task, finish = Partial(_key_bits, request.seed), self.spread_over(runner, self._on_keys)
         elif self.design.has_rows:
-            job = Job(Partial(Resamples.rows, resamples), cost, finish=on_rows)
+            on_rows = self.spread_over(runner, self._quick_caller(self.data).on_each)
+            task, finish = (
+                Partial(Resamples.rows, resamples),
+                lambda rows: on_rows([*zip(*rows, strict=True)]),
+            )
         else:
-            job = Job(Partial(Resamples.unit_counts, resamples), cost, finish=on_counts)
-        return request.runner.run(replace(job, finish_on_host=True), request.count)
+            on_units = self.on_many_units(runner)
+            finish = lambda counts: on_units([[*map(listed, c)] for c in zip(*counts, strict=True)])
+            task = Partial(Resamples.unit_counts, resamples)
+        lanes = _KEYS_AT_ONCE if self.design.sampler else None
+        lanes = self._at_once(runner) if runner.workers > 1 else lanes
+        job = Job(task, sum(self.data.sizes), lanes, partial(_noting, finish), finish_on_host=True)
+        return runner.run(job, request.count)
 
     def _on_keys(self, bits: Any) -> Array:
         values = []
         for key in jax.random.wrap_key_data(bits, impl="threefry2x32"):
             copy = self.data.with_columns([column.copy() for column in self.data.columns])
-            drawn = sample_from_model(self.design, copy, key)
-            drawn = drawn.with_columns([np.asarray(column) for column in drawn.columns])
-            values.append(self.on_resample(drawn, [np.arange(n) for n in drawn.sizes]))
+            values.append(self.evaluate(sample_from_model(self.design, copy, key).on_host()))
         return np.array(values)
 
-    def on_resample(self, data: Data, rows: Arrays) -> Array:
-        if not all(map(len, rows)):
-            return np.full(self.output.size, np.nan)
-        try:
-            return self._value(data, rows)
-        except Exception as error:
-            error.add_note(
-                "The statistic ran on the data, and raised this on a resample. Return NaN to have "
-                "such resamples counted and left out, or keep rare classes with schemes.Strata."
-            )
-            raise
-
     def without_each(self, sample: int, units: Units, runner: Runner) -> Values:
-        data, rows = self._widened(), self._all_rows(1)
+        rows = self._all_rows(1)
         every, unit_of = rows[sample], units.unit_of_each_row()[rows[sample]]
         place = np.full(units.count, -1)  # of a row of the unit; one of frequency 0 has none
         place[unit_of] = np.arange(len(every))
-        values = np.empty((units.count, self.output.size))
-        for unit in range(units.count):
+
+        def without(unit: int) -> Arrays:
+            left, gone = every, place[unit]
             if units.clustered:
-                rows[sample] = every[unit_of != unit]
-            elif (gone := place[unit]) >= 0:
-                rows[sample] = np.concatenate([every[:gone], every[gone + 1 :]])
-            try:
-                values[unit] = self._value(data, rows)
-            except Exception as error:
-                raise NeedsEveryRow from error
-        return values
+                left = every[unit_of != unit]
+            elif gone >= 0:
+                left = np.concatenate([every[:gone], every[gone + 1 :]])
+            return [*rows[:sample], left, *rows[sample + 1 :]]
+
+        on_rows = self.spread_over(runner, self._quick_caller(self._widened()).on_each)
+        numbers, step = range(units.count), self._at_once(runner)
+        try:
+            runs = (numbers[start : start + step] for start in numbers[::step])
+            return np.concatenate([on_rows(list(map(without, run))) for run in runs])
+        except Exception as error:
+            raise NeedsEveryRow from error
 
     def on_sections(self, count: int, runner: Runner) -> Values:
         sections = (np.array_split(np.arange(rows), count) for rows in self.data.sizes)
-        return np.array([self._value(self.data, rows) for rows in zip(*sections, strict=True)])
+        on_rows = self.spread_over(runner, self.caller.on_each)
+        return on_rows(list(zip(*sections, strict=True)))
 
 
-def _listed(counts: Vector) -> Vector:
+def _noting(function: Function, resamples: object) -> object:
+    try:
+        return function(resamples)
+    except Exception as error:
+        error.add_note(
+            "The statistic ran on the data, and raised this on a resample. Return NaN to have "
+            "such resamples counted and left out, or keep rare classes with schemes.Strata."
+        )
+        if "duplicate" in str(error):
+            error.add_note("A resample repeats labels of the index: call .reset_index() first.")
+        raise
+
+
+def listed(counts: Vector) -> Vector:
     """Each unit's number, as often as its count says."""
     return np.repeat(np.arange(len(counts)), counts.astype(int))
 
@@ -172,8 +203,9 @@ def _key_bits(seed: Array, ids: Array) -> Array:
     return jax.random.key_data(replicate_keys(seed, ids))
 
 
-def on_host(function: Function, data: Data, design: Design, obstacle: str) -> HostForm:
+def on_host(function: Function, data: Data, design: Design, reason: str) -> HostForm:
     """The host form of a function that may need JAX arrays, or JAX's default precision."""
+    obstacle = Obstacle(reason)
 
     def on_jax_arrays(*items: object) -> object:
         return function(*jax.tree.map(jnp.asarray, items))

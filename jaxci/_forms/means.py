@@ -11,7 +11,17 @@ import jax
 import numpy as np
 from jax.tree_util import Partial
 
-from jaxci._arrays import IN_CACHE, add_up, eps_of, join, matmul, namespace, some_rows, true_divide
+from jaxci._arrays import (
+    IN_CACHE,
+    add_up,
+    eps_of,
+    is_float,
+    join,
+    matmul,
+    namespace,
+    some_rows,
+    true_divide,
+)
 from jaxci._data.checked import Data
 from jaxci._designs import Units
 from jaxci._execution import Job, Runner, compiled, map_rows, padded_size, safe_jit
@@ -31,6 +41,7 @@ from jaxci._kernels.sums import (
 )
 from jaxci._mode import fetch, mode, settle
 from jaxci._results.output import Output, by_argument
+from jaxci._tracing.rewrite import RowTerms
 from jaxci._types import Array, Arrays, Kernel, Mask, Matrix, Outputs, Values
 
 # From the columns to, for each sample, matrices whose column means g takes.
@@ -53,6 +64,12 @@ def _slices(block: Array) -> Iterator[slice]:
 
 def _times(spare: Any, matrix: Any) -> Any:
     return np.multiply(spare, matrix[0, 0], out=spare) if matrix.size == 1 else spare @ matrix
+
+
+def features_of(terms: RowTerms, columns: Arrays) -> list[list[Array]]:
+    if terms.is_selection and all(map(is_float, columns)):
+        return terms(columns)
+    return jax.tree.map(settle, compiled(terms, columns))  # type: ignore[no-any-return]
 
 
 class MeansForm(WeightedForm, HasClosedForm):
@@ -227,7 +244,9 @@ class MeansForm(WeightedForm, HasClosedForm):
 
     def table_of(self, data: Data) -> Matrix:
         """The centred features of other rows of the one sample."""
-        rows = data.sizes[0]
+        if self.findings.witness is not None:
+            data = self.findings.witness.inputs_for(data)
+        rows, data = data.sizes[0], data.with_exact_integers()
         alike = data.like(self.data.widened()).padded(padded_size(rows) if self._compiles else rows)
         blocks = [np.asarray(block)[:rows] for block in self.features(alike.columns)[0]]
         return join(blocks, axis=1) - np.asarray(self.centres[0])

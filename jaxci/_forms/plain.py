@@ -3,7 +3,8 @@
 from abc import abstractmethod
 from collections.abc import Collection
 
-from jaxci._data.checked import Data, prepare
+from jaxci._data.checked import Data
+from jaxci._data.preparation import prepare
 from jaxci._designs import Design
 from jaxci._forms.form import Form
 from jaxci._mode import in_mode
@@ -53,4 +54,4 @@ def sample_from_model(design: Design, data: Data, key: Array) -> Data:
             f"The sampler must return data like those it is given, with shapes "
             f"{[c.shape for c in data.columns]}, but it gave {[c.shape for c in new.columns]}."
         )
-    return new.like(data)
+    return data.altering(dict(zip(data.places, new.like(data).columns, strict=True)))

@@ -2,23 +2,24 @@
 
 from functools import partial
 
-import jax
 import numpy as np
 
-from jaxci._arrays import as_matrix, ceil_power_of_two, is_float, join
+from jaxci._arrays import as_matrix, ceil_power_of_two, join
 from jaxci._data.checked import Data
 from jaxci._designs import Design
 from jaxci._execution import compiled
 from jaxci._forms.evaluators import OfCounts
-from jaxci._forms.form import Findings, Form, Subject
-from jaxci._forms.means import MeansForm
+from jaxci._forms.form import Findings, Subject
+from jaxci._forms.means import MeansForm, features_of
+from jaxci._forms.staged import StagedForm
 from jaxci._forms.traces import Traced, trace_on
 from jaxci._forms.weighted import EvaluatorForm, WeightedForm
-from jaxci._mode import mode, settle
+from jaxci._mode import mode
+from jaxci._tracing.expansion import Expansion
 from jaxci._tracing.program import Program
-from jaxci._tracing.rewrite import OneValuePerRow, Rewrite, RowTerms, rewrite
+from jaxci._tracing.rewrite import OneValuePerRow, Rewrite, rewrite
 from jaxci._tracing.row_axis import NoRewrite, Trace
-from jaxci._types import Array, Arrays, Function, Sizes
+from jaxci._types import Arrays, Function, Outputs, Sizes
 
 # The function is also traced at a small size, to check its rewrite. That size has this many rows
 # for each column, so that a regression has full rank, within these bounds.
@@ -27,7 +28,9 @@ _SPREAD_COLUMNS = 8  # that are made to vary in the check, each by two of its ro
 _AGREE, _NEAR_ZERO = 1e-6, 1e-10  # far above rounding, and far below what a wrong rewrite changes
 
 
-def rewritten_form(function: Function, data: Data, design: Design, traced: Traced) -> Form:
+def rewritten_form(
+    function: Function, data: Data, design: Design, traced: Traced, checks: bool = True
+) -> WeightedForm:
     """Raises NoRewrite, with the reason, if the function has none."""
     widened, (program, output) = data.widened(), traced
 
@@ -53,24 +56,33 @@ def rewritten_form(function: Function, data: Data, design: Design, traced: Trace
     code = program.code
     findings = Findings(found.obstacle, code, code.has_effects, holds_at=found.holds_at)
     subject = Subject(data, design, output, findings)
-    form: WeightedForm = EvaluatorForm(
-        OfCounts(found.weighted, widened.columns), subject, code.cost
-    )
-    if found.means is not None:
+    evaluator = OfCounts(found.weighted, widened.columns)
+    form: WeightedForm = EvaluatorForm(evaluator, subject, code.cost)
+    if found.means is None:
+        plan = Expansion(found.weighted, found.rows, data.sizes)
+        form = StagedForm(evaluator, subject, code.cost, plan)
+    else:
         terms, combine = found.means
         if all(any(total.sample == s for total in terms.sums) for s in range(terms.samples)):
-            features = partial(_features, terms)
+            features = partial(features_of, terms)
             means = MeansForm(subject, features, combine, compiles_features=not terms.is_selection)
             form = means if means.is_finite else form
-    if not mode().traced:
+    if checks and not mode().traced:
         _check(form, found, widened)
     return form
 
 
-def _features(terms: RowTerms, columns: Arrays) -> list[list[Array]]:
-    if terms.is_selection and all(map(is_float, columns)):
-        return terms(columns)
-    return jax.tree.map(settle, compiled(terms, columns))  # type: ignore[no-any-return]
+def value_on(form: WeightedForm, rows: Arrays | None) -> Outputs:
+    """On a list of each sample's rows, or on the data."""
+    if rows is None:
+        return form.estimate
+    if isinstance(form, MeansForm):
+        each = zip(form.blocks, rows, strict=True)
+        means = tuple(join([b[chosen].mean(axis=0) for b in blocks]) for blocks, chosen in each)
+        sizes = tuple(np.asarray(float(len(chosen))) for chosen in rows)
+        return np.asarray(compiled(form.combine, means, sizes))
+    pairs = zip(rows, form.data.sizes, strict=True)
+    return form.at([np.bincount(chosen, minlength=n) * 1.0 for chosen, n in pairs])
 
 
 def _check(form: WeightedForm, found: Rewrite, data: Data) -> None:
@@ -84,13 +96,7 @@ def _check(form: WeightedForm, found: Rewrite, data: Data) -> None:
             if (chosen := values[rows[sample]]).min() == chosen.max():
                 rows[sample][2 * i : 2 * i + 2] = values.argmin(), values.argmax()
         expected = np.asarray(compiled(found.probe.program, *data.take(rows).columns)[0])
-        if isinstance(form, MeansForm):
-            each = zip(form.blocks, rows, strict=True)
-            means = tuple(join([b[chosen].mean(axis=0) for b in blocks]) for blocks, chosen in each)
-            actual = compiled(form.combine, means, tuple(np.asarray(float(m)) for m in sizes))
-        else:
-            pairs = zip(rows, data.sizes, strict=True)
-            actual = form.at([np.bincount(chosen, minlength=n) * 1.0 for chosen, n in pairs])
+        actual = value_on(form, rows)
         scale = np.nan_to_num(np.abs([expected, form.estimate]), posinf=0).max()
         if not np.allclose(actual, expected, _AGREE, _NEAR_ZERO * scale, equal_nan=True):
             raise NoRewrite("gives different values when rewritten with weights")

@@ -1,6 +1,7 @@
 """The acceleration of BCa: the skewness of the units' effects on the statistic, over six."""
 
 from collections.abc import Iterator, Sequence
+from operator import methodcaller
 from typing import TypeAlias
 
 import numpy as np
@@ -76,7 +77,7 @@ def _from_jackknife(form: Form, budget: int, runner: Runner) -> Iterator[Scores]
     for sample, units in enumerate(form.design.units):
         if units.count > budget and not _is_closed(form, units):
             units = units.in_random_groups(min(max(budget, _LEAST_GROUPS), _MOST_GROUPS))
-        changes, peers = form.changes(sample, units, runner), units.peers()
+        changes, peers = form.surely(methodcaller("changes", sample, units, runner)), units.peers()
         values = units.centred(changes) * ((1 - peers) / peers)
         if not _is_closed(form, units):
             xp = namespace(values, form.estimate)

@@ -26,6 +26,9 @@ class Forms:
         self.best = next(self._unbuilt)
         self._built = [self.best]
 
+    def trust_only(self, form: Form) -> None:
+        self.best, self._built, self._unbuilt = form, [form], iter(())
+
     def _all(self, sizes: Sequence[Sizes]) -> Iterator[Form]:
         """Those that hold for samples of each of these sizes."""
         for number in itertools.count():
@@ -86,9 +89,11 @@ def _gathers_faster(form: Form) -> bool:
 def require_smooth(form: Form, method: str) -> HasInfluence:
     if is_smooth(form):
         return form
+    obstacle = form.findings.obstacle or Obstacle("has none")
+    line = f" ({obstacle.line})" if obstacle.line else ""
     raise ValueError(
         f"{method} needs the derivative of the statistic, but the statistic "
-        f"{(form.findings.obstacle or Obstacle('has none')).reason}. Use bootstrap with "
+        f"{obstacle.reason}{line}. Use bootstrap with "
         'method="bca", or jackknife with sections; or write it with jaxci.stats, of_means, '
         "weighted or root."
     )

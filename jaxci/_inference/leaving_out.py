@@ -1,6 +1,6 @@
 """The jackknife's estimate and interval, from a form's leave-out values."""
 
-from collections.abc import Callable
+from operator import methodcaller
 from typing import Any
 
 import jax
@@ -29,7 +29,7 @@ def jackknife_draft(form: Form, level: Level, runner: Runner) -> tuple[Draft, di
     plug_in, all_units = fetch(form.estimate), form.design.units
     status: Flags = 0
     xp, biases, scores, pseudovalues = namespace(plug_in), [], [], []
-    for units, changes in zip(all_units, for_each_unit(form, form.changes, runner), strict=True):
+    for units, changes in zip(all_units, for_each_unit(form, runner, changes=True), strict=True):
         bias, own_scores, excess = _within_sample(units, changes)
         if may_jump(form):
             magnified = xp.abs(bias) > norm([own_scores]) / 2 + _ROUNDING * xp.abs(plug_in)
@@ -72,11 +72,13 @@ def count_sections(sections: int, data: Data) -> int:
     return count
 
 
-def for_each_unit(form: Form, compute: Callable[..., Array], runner: Runner) -> list[Array]:
+def for_each_unit(form: Form, runner: Runner, changes: bool = False) -> list[Array]:
+    """Each sample's leave-out values, or their `changes` from the estimate."""
     sets = sum(units.count for units in form.design.units)
     require_room("The leave-out values", sets, form.output.size, "Leave out sections, not rows.")
-    units = enumerate(form.design.units)
-    return [fetch(compute(sample, each, runner)) for sample, each in units]
+    name = "changes" if changes else "without_each"
+    each = enumerate(form.design.units)
+    return [fetch(form.surely(methodcaller(name, sample, units, runner))) for sample, units in each]
 
 
 def reweights_strata(form: Form, units: Units) -> bool:

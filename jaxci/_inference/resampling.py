@@ -61,6 +61,11 @@ def resample(
         form, request = (form, request) if forced else (best, own)
     if pivots is None or form is not best:
         values = form.replicates(request)
+    if (witness := form.findings.witness) is not None:
+        if (checked := witness.checked(values, form, request)) is None:
+            forms.trust_only(witness.host)
+            return resample(forms, method, count, seed, forced, request.runner)
+        values = checked
 
     replicates = Replicates(fetch(values), fetch(form.estimate), data.eps)
     status = estimate_flags(best) | design.status() | resampling_flags(best, replicates)

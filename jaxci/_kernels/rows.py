@@ -20,6 +20,7 @@ from jaxci._types import Array, Arrays, Matrix, Scalar, Vector, pytree, static
 # Rows that stay in the L2 cache, and few enough for a 32-bit draw. It is part of the random stream.
 # At n = 10⁶, tiles of 2¹⁰, 2¹⁴ and 2¹⁸ take 0.50, 0.53 and 0.74 s.
 _TILE = 16_384
+SAME_ROWS_UP_TO = _TILE  # beyond, the sums have the law of `indices`, but not its very rows
 # Beyond a few columns, counts times the table are faster. At n = 10⁴, gathering takes 0.6 of their
 # time for 2 columns, and 1.4 for 8 and for 32, so on that processor the limit could be lower.
 _MOST_GATHERED_COLUMNS = 8

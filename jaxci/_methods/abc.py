@@ -8,7 +8,6 @@ from jaxci import _options as options
 from jaxci._arrays import add_up, namespace, norm
 from jaxci._checks import curvature
 from jaxci._checks.estimate import estimate_flags
-from jaxci._data.checked import prepare
 from jaxci._execution import Runner, interval_method
 from jaxci._forms.evaluators import Evaluator
 from jaxci._forms.form import RestsOnRanks
@@ -71,7 +70,7 @@ def abc(
     """
     level = Level.of(confidence_level, alternative, simultaneous)
     recognised = as_statistic(statistic, data, "abc")
-    form = smooth_form("abc", recognised, prepare(data, paired, nan_policy))
+    form = smooth_form("abc", recognised, recognised.prepare(data, paired, nan_policy))
     if not isinstance(form, WeightedForm) or isinstance(form, RestsOnRanks):
         raise ValueError(
             "abc needs a second derivative, which a statistic of ranks does not have. Use "

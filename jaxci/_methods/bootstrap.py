@@ -3,7 +3,7 @@
 from jax.tree_util import Partial
 
 from jaxci import _options as options
-from jaxci._data.checked import MOST_ROWS, prepare
+from jaxci._data.checked import MOST_ROWS
 from jaxci._designs import Design, Resamples, Schemes, Units
 from jaxci._execution import Job, Runner, interval_method, make_seed, require_room
 from jaxci._inference.choice import Forms
@@ -31,24 +31,27 @@ def bootstrap(
     kernel: Kernel | None = None,
     devices: options.DeviceChoice = None,
     progress: bool = False,
+    vectorized: bool | None = None,
+    workers: int = 1,
 ) -> BootstrapResult:
     """A confidence interval for `statistic(*data)`, from resamples of the rows.
 
     `method` is "bca", "bc", "percentile", "basic" (or "pivot"), "normal" or "studentized". "auto"
     is BCa, or percentile under a scheme that has no acceleration. `scheme` comes from
-    `jaxci.schemes`. `kernel` forces "means", "order", "weights", "gather" or "host".
+    `jaxci.schemes`. `kernel` forces "means", "order", "weights", "gather" or "host". A function
+    that stays on the host gets batches if it is `vectorized`, and runs in `workers` processes.
 
     >>> before, after = [138, 93, 61, 179, 48, 37, 29, 23], [143, 104, 69, 260, 75, 63, 50, 48]
     >>> result = jaxci.bootstrap(lambda u, x: x.mean() / u.mean(), before, after, rng=0)
     >>> print(f"{result.estimate:.2f} ± {result.standard_error:.1f}", result.method)
     1.34 ± 0.1 bca
     """
-    recognised = as_statistic(statistic, data, "bootstrap")
+    recognised = as_statistic(statistic, data, "bootstrap", vectorized)
     level = Level.of(confidence_level, alternative, simultaneous)
     count = options.count("n_resamples", n_resamples, least=2)
-    runner = Runner.of(batch, devices, progress)
+    runner = Runner.of(batch, devices, progress, workers)
     require_room_for_replicates(count, 1)
-    checked = prepare(data, paired, nan_policy)
+    checked = recognised.prepare(data, paired, nan_policy)
     design = design_for(recognised, checked, scheme)
     name, seed = resolve_method(method, design.refusal), make_seed(rng, runner.devices)
 

@@ -10,13 +10,12 @@ from jaxci import _options as options
 from jaxci._arrays import is_tracer, namespace
 from jaxci._checks.curvature import Near
 from jaxci._data.axes import in_order_of, labels_of_vector
-from jaxci._data.checked import prepare
 from jaxci._data.nulls import library_of
 from jaxci._designs import Schemes
 from jaxci._execution import interval_method
 from jaxci._forms.declared_forms import OfMeansProgram
 from jaxci._forms.means import jacobians
-from jaxci._forms.traces import trace_of_vector
+from jaxci._forms.traces import trace_or_read
 from jaxci._inference.choice import smooth_form
 from jaxci._inference.linear import Linearised, delta_interval, influence_values, through_jacobian
 from jaxci._mode import fetch, widest_float
@@ -28,8 +27,9 @@ from jaxci._statistics.declared import OfMeans
 from jaxci._statistics.recognise import as_statistic
 from jaxci._statistics.statistic import Statistic
 from jaxci._tracing.build import Unfaithful
+from jaxci._tracing.row_axis import NoRewrite
 from jaxci._tracing.slopes import find_underivable
-from jaxci._types import Array, Function, Item, Numbers, Vector
+from jaxci._types import Array, Foreign, Function, Item, Numbers, Vector
 
 _COVARIANCE_SLACK = 1e-5  # of a correlation: what float32, or a printed table, may leave
 
@@ -60,15 +60,22 @@ def delta(
         if len(data) > 1 or scheme is not None:
             raise TypeError("A Moments stands in for all the data: pass it alone, with no scheme.")
         return _on_moments(recognised, sums_of(moments[0]), level)
-    checked = prepare(data, paired, nan_policy)
+    checked = recognised.prepare(data, paired, nan_policy)
     return delta_interval(smooth_form("delta", recognised, checked, scheme), level)
 
 
-def _linearised(g: Function, arguments: list[Output], at: Vector) -> Linearised:
+def _linearised(g: Function, arguments: list[Output], at: Vector, *own: Foreign) -> Linearised:
+    """`own` is g's one argument as the caller holds it, if it has labels."""
+    names = labels_of_vector(own[0]) if own else None
+    by_name = [OrderedDict(zip(names, np.asarray(own[0]), strict=True))] if names else []
     try:
-        program, output = trace_of_vector(g, arguments)
-    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
-        raise TypeError("g cannot be differentiated: write it with jax.numpy.") from error
+        traced = g if names is None else _by_name_or_position(g, names)
+        program, output = trace_or_read(traced, arguments, g, *own, *by_name)
+    except NoRewrite as reason:
+        line = f" ({reason.line})" if reason.line else ""
+        raise TypeError(
+            f"g cannot be differentiated, as it {reason}{line}: write that with jax.numpy."
+        ) from None
     except Unfaithful as reason:
         raise TypeError(f"g {reason}, so it cannot be differentiated.") from None
     if name := find_underivable(program.code, [0]):
@@ -114,15 +121,14 @@ def propagate(
     options.function("g", g, "of the parameters")
     names, listed = labels_of_vector(estimate), isinstance(estimate, list | tuple)
     covariance = in_order_of(names, covariance, "covariance")
-    if names is not None and not isinstance(estimate, dict):
-        g = _by_name_or_position(g, names)
+    own = [estimate] if names is not None and not isinstance(estimate, dict) else []
     if isinstance(estimate, dict):
         estimate = OrderedDict(estimate)  # JAX would sort a plain dict's keys
     elif library_of(estimate) or (listed and not any(map(np.ndim, estimate))):
         estimate = namespace(*estimate).asarray(estimate)
     at, argument = flatten_value(estimate)
     matrix = _checked_covariance(covariance, len(at))
-    linear = output, _, jacobian = _linearised(g, [argument], at)
+    linear = output, _, jacobian = _linearised(g, [argument], at, *own)
     gradient = by_argument(jacobian, [argument], output)[0]
     return through_jacobian(linear, level, matrix, status=0, n=None, gradient=gradient)
 
@@ -168,5 +174,5 @@ def influence(
     array([-2., -1.,  3.])
     """
     recognised = as_statistic(statistic, data, "influence")
-    form = smooth_form("influence", recognised, prepare(data, paired, nan_policy))
+    form = smooth_form("influence", recognised, recognised.prepare(data, paired, nan_policy))
     return for_each_sample(form.output, influence_values(form))

@@ -8,7 +8,7 @@ from jaxci._checks.estimate import estimate_flags, tail_flags, tie_flags
 from jaxci._checks.probes import jackknife_flags
 from jaxci._checks.scaling import refuse_scaling
 from jaxci._checks.sections import short_section_flags
-from jaxci._data.checked import Data, prepare
+from jaxci._data.checked import Data
 from jaxci._designs import Design, Schemes, Units
 from jaxci._execution import Runner, interval_method
 from jaxci._forms.form import Form
@@ -37,6 +37,8 @@ def jackknife(
     kernel: Kernel | None = None,
     devices: options.DeviceChoice = None,
     progress: bool = False,
+    vectorized: bool | None = None,
+    workers: int = 1,
 ) -> JackknifeResult:
     """A bias-corrected estimate and its interval, from leaving out each row in turn.
 
@@ -48,9 +50,9 @@ def jackknife(
     2.667 ± 1.333
     """
     level = Level.of(confidence_level, alternative, simultaneous)
-    runner = Runner.of(batch, devices, progress)
-    recognised = as_statistic(statistic, data, "jackknife")
-    forms = _forms(recognised, prepare(data, paired, nan_policy), sections, scheme)
+    runner = Runner.of(batch, devices, progress, workers)
+    recognised = as_statistic(statistic, data, "jackknife", vectorized)
+    forms = _forms(recognised, recognised.prepare(data, paired, nan_policy), sections, scheme)
     form = forms.for_leaving_out(kernel)
     status = estimate_flags(form) | refuse_scaling(form, "jackknife")
     if sections is not None:
@@ -80,7 +82,7 @@ def _forms(statistic: Statistic, data: Data, sections: int | None, scheme: Schem
 
 
 def _leave_out_values(form: Form, runner: Runner) -> Numbers:
-    return for_each_sample(form.output, leaving_out.for_each_unit(form, form.without_each, runner))
+    return for_each_sample(form.output, leaving_out.for_each_unit(form, runner))
 
 
 @interval_method
@@ -93,15 +95,19 @@ def leave_one_out(
     kernel: Kernel | None = None,
     devices: options.DeviceChoice = None,
     progress: bool = False,
+    vectorized: bool | None = None,
+    workers: int = 1,
 ) -> Numbers:
     """The statistic without each row, along axis 0; a tuple of them for independent samples.
 
     >>> jaxci.leave_one_out(np.mean, [1, 2, 6])
     array([4. , 3.5, 1.5])
     """
-    recognised = as_statistic(statistic, data, "leave_one_out")
-    forms = _forms(recognised, prepare(data, paired, nan_policy), None)
-    return _leave_out_values(forms.for_leaving_out(kernel), Runner.of(batch, devices, progress))
+    recognised = as_statistic(statistic, data, "leave_one_out", vectorized)
+    forms = _forms(recognised, recognised.prepare(data, paired, nan_policy), None)
+    return _leave_out_values(
+        forms.for_leaving_out(kernel), Runner.of(batch, devices, progress, workers)
+    )
 
 
 @interval_method
@@ -115,6 +121,8 @@ def leave_section_out(
     kernel: Kernel | None = None,
     devices: options.DeviceChoice = None,
     progress: bool = False,
+    vectorized: bool | None = None,
+    workers: int = 1,
 ) -> Numbers:
     """The statistic without each contiguous section. The first `n % sections` have one more row.
 
@@ -122,6 +130,8 @@ def leave_section_out(
     array([6., 2.])
     """
     count = options.count("sections", sections, least=2)
-    recognised = as_statistic(statistic, data, "leave_section_out")
-    forms = _forms(recognised, prepare(data, paired, nan_policy), count)
-    return _leave_out_values(forms.for_leaving_out(kernel), Runner.of(batch, devices, progress))
+    recognised = as_statistic(statistic, data, "leave_section_out", vectorized)
+    forms = _forms(recognised, recognised.prepare(data, paired, nan_policy), count)
+    return _leave_out_values(
+        forms.for_leaving_out(kernel), Runner.of(batch, devices, progress, workers)
+    )

@@ -4,7 +4,7 @@ from typing import Literal, TypeAlias
 
 from jaxci import _options as options
 from jaxci._arrays import namespace
-from jaxci._data.checked import prepare
+from jaxci._data.preparation import prepare
 from jaxci._execution import interval_method
 from jaxci._mode import fetch
 from jaxci._moments import Moments, PowerSums, sums_of

@@ -13,7 +13,7 @@ from jaxci import _options as options
 from jaxci import stats
 from jaxci._arrays import namespace
 from jaxci._checks.estimate import input_flags
-from jaxci._data.checked import prepare
+from jaxci._data.preparation import prepare
 from jaxci._designs import Design, Units
 from jaxci._execution import Runner, entry_point, interval_method
 from jaxci._forms.order import QuantileForm

@@ -6,7 +6,6 @@ from jaxci import _options as options
 from jaxci._checks.estimate import input_flags, tail_flags
 from jaxci._checks.scaling import refuse_scaling
 from jaxci._checks.sections import biased_section_flags
-from jaxci._data.checked import prepare
 from jaxci._designs import Design
 from jaxci._execution import Runner, interval_method
 from jaxci._inference.choice import Forms
@@ -34,6 +33,8 @@ def sectioning(
     kernel: Kernel | None = None,
     devices: options.DeviceChoice = None,
     progress: bool = False,
+    vectorized: bool | None = None,
+    workers: int = 1,
 ) -> SectioningResult:
     """A t interval around the mean of the statistic over contiguous sections (batch means).
 
@@ -44,9 +45,9 @@ def sectioning(
     2.667 ± 1.333
     """
     level = Level.of(confidence_level, alternative, simultaneous)
-    runner = Runner.of(batch, devices, progress)
-    recognised = as_statistic(statistic, data, "sectioning")
-    checked = prepare(data, paired, nan_policy)
+    runner = Runner.of(batch, devices, progress, workers)
+    recognised = as_statistic(statistic, data, "sectioning", vectorized)
+    checked = recognised.prepare(data, paired, nan_policy)
     forms = Forms(recognised, checked, Design.of(checked))
     count = count_sections(sections, forms.best.data)
     sizes = [tuple((n + extra) // count for n in forms.best.data.sizes) for extra in (0, count - 1)]
@@ -55,7 +56,7 @@ def sectioning(
     status = input_flags(forms.best) | tail_flags(forms.best, form.data.sizes[0] // count)
     status = status | refuse_scaling(forms.best, "sectioning")
 
-    values = fetch(form.on_sections(count, runner))
+    values = fetch(form.surely(lambda form: form.on_sections(count, runner)))
     estimate, error = mean_and_error(values)
 
     def on_rows(rows: Arrays) -> Arrays:

@@ -10,6 +10,7 @@ from jaxci._arrays import ceil_power_of_two, eps_of, segment_sum
 from jaxci._data.chunks import checked_chunks, in_blocks
 from jaxci._execution import Job, Runner, entry_point, make_seed, progress_bar, require_untraced
 from jaxci._forms.means import MeansForm
+from jaxci._forms.staged import StagedForm
 from jaxci._inference.acceleration import acceleration_from_sums
 from jaxci._inference.choice import require_same_formula
 from jaxci._inference.resampling import require_room_for_replicates
@@ -62,16 +63,19 @@ def bootstrap_stream(
     runner = Runner.of(batch, devices)
     seed = make_seed(rng, runner.devices)
 
-    blocks = in_blocks(checked_chunks(chunks, recognised.plain, nan_policy), _BLOCK)
+    blocks = in_blocks(checked_chunks(chunks, recognised.unread, nan_policy), _BLOCK)
     first = next(blocks, None)
     if first is None or first.sizes[0] < 2:
         raise ValueError("The chunks hold fewer than two rows. Was the iterator already used up?")
     form = recognised.best_form(first)
+    obstacle = form.findings.obstacle
+    if isinstance(form, StagedForm):
+        form = form.as_sums or form
     if not isinstance(form, MeansForm):
         raise TypeError(
             "bootstrap_stream keeps sums, not rows, so it needs a function of finite means: one "
             "of jaxci.stats that is no quantile, jaxci.of_means(g, features), or a plain function "
-            "that takes each mean straight from the rows."
+            "of means and moments." + (f" This one {obstacle.reason}." if obstacle else "")
         )
     width = len(form.centres[0]) + 1
     require_room_for_replicates(count, max(width, form.output.size), "The sums")

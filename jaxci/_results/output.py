@@ -1,11 +1,10 @@
 """The structure of a statistic's value. Inside the package, a value is one flat vector."""
 
 import math
-from collections import OrderedDict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import pairwise
+from itertools import pairwise, product, zip_longest
 from typing import Any, cast
 
 import jax
@@ -13,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxci._arrays import join, namespace
-from jaxci._data.nulls import library_of
 from jaxci._mode import fetch, widest_float
+from jaxci._results.labelled import Labels, as_tree, labels_of, with_labels
 from jaxci._types import Array, Numbers, Tree, Values
 
 
@@ -26,6 +25,7 @@ class BadOutput(TypeError):
 class Output:
     tree: jax.tree_util.PyTreeDef
     shapes: tuple[tuple[int, ...], ...]
+    axes: tuple[Labels | None, ...] = field(default=(), compare=False)  # of each leaf, if any has
 
     @staticmethod
     def of_shape(shape: Sequence[int]) -> "Output":
@@ -34,7 +34,8 @@ class Output:
     @staticmethod
     def of(value: Tree) -> "Output":
         leaves, tree = jax.tree.flatten(value)
-        return Output(tree, tuple(np.shape(leaf) for leaf in leaves))
+        axes = tuple(map(labels_of, leaves))
+        return Output(tree, tuple(map(np.shape, leaves)), axes if any(axes) else ())
 
     @cached_property
     def size(self) -> int:
@@ -57,6 +58,8 @@ class Output:
             stop = start + math.prod(shape)
             leaves.append(flat[..., start:stop].reshape((*flat.shape[:-1], *shape))[()])
             start = stop
+        if self.axes and flat.ndim == 1:
+            leaves = list(map(with_labels, leaves, self.axes))
         return cast(Numbers, jax.tree.unflatten(self.tree, leaves))
 
     def flatten(self, value: Tree) -> Array:
@@ -70,26 +73,25 @@ class Output:
     def labels(self) -> list[str]:
         numbered = jax.tree.unflatten(self.tree, range(len(self.shapes)))
         labels = []
-        for (path, _), shape in zip(jax.tree.leaves_with_path(numbered), self.shapes, strict=True):
+        paths = (path for path, _ in jax.tree.leaves_with_path(numbered))
+        for path, shape, axes in zip_longest(paths, self.shapes, self.axes):
             name = jax.tree_util.keystr(path, simple=True, separator=".")
-            for index in np.ndindex(shape):
-                labels.append(f"{name}[{', '.join(map(str, index))}]" if index else name)
+            for index in product(*(axes or map(range, shape))):
+                inner = ", ".join(map(str, index))
+                labels.append(inner if axes and not name else f"{name}[{inner}]" if index else name)
         return labels
 
 
 def flatten_value(value: Any) -> tuple[Array, Output]:
     """Check what a statistic returned, and give it as floats in one vector."""
-    if library_of(value) == "pandas" and value.ndim == 1 and value.index.is_unique:
-        value = OrderedDict(value.items())
-    elif type(value).__module__.startswith("scipy.") and hasattr(value, "_fields"):
-        value = OrderedDict(zip(value._fields, value, strict=True))  # JAX cannot rebuild these
-    leaves, tree = jax.tree.flatten(value)
+    leaves, tree = jax.tree.flatten(value := as_tree(value))
     arrays = [leaf if isinstance(leaf, jax.Array) else np.asarray(leaf) for leaf in leaves]
     for leaf, array in zip(leaves, arrays, strict=True):
         if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
             found = "complex numbers" if array.dtype.kind == "c" else f"a {type(leaf).__name__}"
             raise BadOutput(f"The statistic must return real numbers, but it returned {found}.")
-    output = Output(tree, tuple(array.shape for array in arrays))
+    axes = tuple(map(labels_of, leaves))
+    output = Output(tree, tuple(array.shape for array in arrays), axes if any(axes) else ())
     if output.size == 0:
         raise BadOutput(f"The statistic returned no value ({value!r}): is a `return` missing?")
     return join([array.astype(widest_float()).ravel() for array in arrays]), output

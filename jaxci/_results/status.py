@@ -66,6 +66,7 @@ class Status(enum.IntFlag):
     TIES = 1 << 27
     MERGED_COPIES = 1 << 28
     BIASED_SECTIONS = 1 << 29
+    REPEATED_INDEX = 1 << 30
 
 
 _ADVICE = {
@@ -75,7 +76,8 @@ _ADVICE = {
     Status.NONFINITE: "the estimate or its standard error is NaN or infinite. Check the data for "
     "NaN and infinities, and the statistic for a division by zero",
     Status.FAILED_REPLICATES: "the statistic failed (gave NaN) on some resamples, which were left "
-    "out. If a rare class is missing from them, resample within schemes.Strata(labels)",
+    "out. If a rare class is missing from them, resample within schemes.Strata(labels). A label "
+    "that a resample lacks fails too: a count or a share needs .reindex(labels, fill_value=0)",
     Status.INFINITE_REPLICATES: "some replicates or pivots are infinite; they keep their rank. If "
     "a denominator can vanish in a resample, use schemes.Strata(labels) or more data",
     Status.ACCELERATION_UNDEFINED: "the acceleration is undefined, as the leave-one-out values are "
@@ -136,6 +138,8 @@ _ADVICE = {
     Status.MERGED_COPIES: "the statistic counts a row or cluster that is drawn twice as one, which "
     "misjudges the error. Drop duplicates beforehand, not in the statistic. To group rows, use "
     "schemes.Clusters(ids), and group by one column of those ids that is used for nothing else",
+    Status.REPEATED_INDEX: "a resample repeats labels of the index, which pandas then aligns many "
+    "to many, and that changes the value. Call .reset_index() on the data first",
 }
 
 

@@ -9,6 +9,7 @@ from typing import Any, TypeVar, cast, dataclass_transform
 import jax
 import numpy as np
 
+from jaxci._results.labelled import labels_of, with_labels
 from jaxci._results.status import Status
 from jaxci._types import Numbers, static
 
@@ -40,7 +41,8 @@ def restore(name: str, version: int, fields: dict[str, Any]) -> Any:
 def read_only(value: T) -> T:
     if not isinstance(value, np.ndarray):
         return value
-    view = value.view()
+    view = with_labels(value.view(), labels_of(value))
+    assert isinstance(view, np.ndarray)
     view.flags.writeable = False
     return cast(T, view)
 

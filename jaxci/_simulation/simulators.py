@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias, cast
 
 import jax
@@ -13,9 +13,10 @@ from jax.tree_util import Partial
 
 from jaxci import _options as options
 from jaxci._arrays import as_matrix, floor_power_of_two, is_float
-from jaxci._data.checked import Data, prepare
+from jaxci._data.checked import Data
 from jaxci._data.chunks import in_blocks
 from jaxci._data.columns import split_table, to_array, why_not_numbers
+from jaxci._data.preparation import prepare
 from jaxci._execution import (
     Job,
     Runner,
@@ -134,7 +135,7 @@ class Simulation(ABC):
         return tuple(value) if isinstance(value, tuple) else (value,)
 
     def data(self, leaves: list[Array]) -> Data:
-        return prepare(self.items(leaves), nan_policy="propagate", least=1)
+        return replace(prepare(self.items(leaves), nan_policy="propagate", least=1), is_part=True)
 
     @property
     def block(self) -> int:

@@ -1,29 +1,38 @@
 """Statistics whose form the user declares: `of_means` and `weighted`."""
 
+import contextlib
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
+from dataclasses import replace
 from typing import Any
 
 import jax
 
 from jaxci import _options as options
 from jaxci._arrays import namespace
-from jaxci._data.checked import Data
+from jaxci._data.checked import Data, Place
 from jaxci._designs import Design
 from jaxci._forms.cluster_ids import minding_ids
 from jaxci._forms.declared_forms import declared_means_form, declared_weights_form, feature_columns
-from jaxci._forms.fallback import host_only, plain_forms
+from jaxci._forms.fallback import AS_PLAIN, gather_forms, host_only, plain_forms
 from jaxci._forms.form import Form
+from jaxci._forms.host import on_host
+from jaxci._forms.own import on_own_objects, unread_columns
 from jaxci._forms.traces import with_either_dtype
-from jaxci._mode import widen
+from jaxci._mode import mode, widen
 from jaxci._results.output import BadOutput
 from jaxci._statistics.statistic import Statistic
+from jaxci._tracing.build import Unfaithful
+from jaxci._tracing.row_axis import NoRewrite
 from jaxci._types import Function
 
 
 class _Declared(Statistic):
     @abstractmethod
     def _declared_form(self, data: Data, design: Design) -> Form: ...
+
+    def unread(self, data: Data, places: list[Place]) -> Collection[Place]:
+        return unread_columns(self.plain, data, places)
 
     def forms(self, data: Data, design: Design) -> Iterator[Form]:
         failure = None
@@ -49,11 +58,31 @@ class OfMeans(_Declared):
         return f"of_means({self.__name__})"
 
     def plain(self, *items: object) -> object:
+        return self.g(*self._means(*items))
+
+    def _means(self, *items: object) -> Any:
         columns = feature_columns(self.features, *items)
-        return self.g(*jax.tree.map(lambda column: widen(column).mean(axis=0), columns))
+        return jax.tree.map(lambda column: widen(column).mean(axis=0), columns)
 
     def _declared_form(self, data: Data, design: Design) -> Form:
         return declared_means_form(self.g, self.features, data, design)
+
+    def forms(self, data: Data, design: Design) -> Iterator[Form]:
+        """`features` get the caller's own objects, if they can work on those."""
+        if self.features is not None and not (data.are_floats or mode().traced or design.sampler):
+            with contextlib.suppress(Exception):
+                return self._on_own(on_own_objects(self._means, data, None)[0], design)
+        return super().forms(data, design)
+
+    def _on_own(self, data: Data, design: Design) -> Iterator[Form]:
+        reason = AS_PLAIN
+        try:
+            yield self._declared_form(data, design)
+        except (NoRewrite, Unfaithful) as error:
+            reason = str(error)
+        with contextlib.suppress(Exception):
+            yield from gather_forms(self.plain, replace(data.numeric_part(), own=False), design)
+        yield on_host(self.plain, data, design, reason)
 
 
 def of_means(g: Function | None = None, features: Function | None = None) -> Any:

@@ -2,39 +2,49 @@
 
 import inspect
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxci._data.checked import Data
+from jaxci._data.containers import Container
 from jaxci._designs import Design
 from jaxci._forms.form import Form
 from jaxci._kernels.ranked import Quantiles
+from jaxci._mode import mode
 from jaxci._statistics import recipes
 from jaxci._statistics.builtin import Builtin, MomentStatistic, OrderStatistic
 from jaxci._statistics.function import PlainFunction
 from jaxci._statistics.statistic import Statistic
+from jaxci._types import Function
 
 
 class _NumPyReduction(Statistic):
     """A built-in on a vector. On a matrix it keeps NumPy's meaning, and reduces every axis."""
 
-    def __init__(self, builtin: Builtin) -> None:
-        self._builtin, self._function = builtin, getattr(jnp, builtin.__name__)
+    def __init__(self, builtin: Builtin, function: Function) -> None:
+        self._builtin, self._function = builtin, function
 
     def plain(self, *items: object) -> object:
-        return self._function(*items)
+        return getattr(jnp, self._builtin.__name__)(*items)
 
     def forms(self, data: Data, design: Design) -> Iterator[Form]:
         data.require_numbers()
-        if data.places[0].in_table:
-            name = self._function.__name__
+        name, column = self._builtin.__name__, data.columns[0]
+        if data.places[0].in_table and (data.are_arrays or self._function is not getattr(np, name)):
             raise TypeError(
                 f"{name} of NumPy cannot take a table. Use stats.{name} for an interval on each "
                 "column, or pass one column."
             )
-        matrix = len(data.columns) == 1 and data.columns[0].ndim > 1
-        return (PlainFunction(self._function) if matrix else self._builtin).forms(data, design)
+        # NumPy leaves a frame to pandas, and so a series, whose mean skips NaN.
+        skips = not data.are_arrays and not mode().traced and np.isnan(column.min())
+        if data.places[0].in_table or skips:
+            return PlainFunction(self._function).forms(data, design)
+        if len(data.columns) == 1 and column.ndim > 1:
+            floats = replace(data.with_floats(data.places), containers=(Container(),))
+            return PlainFunction(getattr(jnp, name), False).forms(floats, design)
+        return self._builtin.forms(data, design)
 
 
 _BUILTINS = [
@@ -43,10 +53,15 @@ _BUILTINS = [
     MomentStatistic("std", recipes.spread(0, root=True)),
     OrderStatistic("median", Quantiles((0.5,), linear=True)),
 ]
-_KNOWN = {id(getattr(m, b.__name__)): _NumPyReduction(b) for b in _BUILTINS for m in (np, jnp)}
+_FUNCTIONS = [(builtin, getattr(m, builtin.__name__)) for builtin in _BUILTINS for m in (np, jnp)]
+_KNOWN = {id(function): _NumPyReduction(builtin, function) for builtin, function in _FUNCTIONS}
 
 
-def as_statistic(statistic: object, items: Sequence[object], method: str) -> Statistic:
+def as_statistic(
+    statistic: object, items: Sequence[object], method: str, vectorized: bool | None = None
+) -> Statistic:
+    if not isinstance(vectorized, bool | np.bool_ | None):
+        raise TypeError(f"vectorized must be True, False or None, not {vectorized!r}.")
     if not callable(statistic):
         swapped = any(map(callable, items))
         raise TypeError(
@@ -63,4 +78,4 @@ def as_statistic(statistic: object, items: Sequence[object], method: str) -> Sta
         raise TypeError(f"stats.{name} makes a statistic: call it first, as in stats.{name}(0.1).")
     if isinstance(statistic, Statistic):
         return statistic
-    return _KNOWN.get(id(statistic)) or PlainFunction(statistic)
+    return _KNOWN.get(id(statistic)) or PlainFunction(statistic, vectorized)

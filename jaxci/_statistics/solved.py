@@ -1,17 +1,19 @@
 """Statistics defined by an equation: `root` and `argmin`."""
 
 import numbers
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from functools import partial
 
 import jax
 import numpy as np
 
 from jaxci import _options as options
-from jaxci._data.checked import Data, prepare
+from jaxci._data.checked import Data, Place
+from jaxci._data.preparation import prepare
 from jaxci._designs import Design
 from jaxci._forms.fallback import plain_forms
 from jaxci._forms.form import Form, Subject
+from jaxci._forms.own import unread_columns
 from jaxci._forms.solution import SolvedForm
 from jaxci._forms.traces import trace_faithfully, trace_value, with_either_dtype
 from jaxci._mode import in_mode
@@ -42,6 +44,14 @@ class Solved(Statistic):
     def plain(self, *items: object) -> Tree:
         form = self.best_form(prepare(items, nan_policy="propagate", least=1))
         return form.output.unflatten(form.estimate)
+
+    def unread(self, data: Data, places: list[Place]) -> Collection[Place]:
+        def on_rows(*items: Tree) -> object:
+            start, output = flatten_value(self._init)
+            first = jax.tree.map(lambda column: column[0], items)
+            return self._function(output.unflatten(start), *first)
+
+        return unread_columns(on_rows, data, places)
 
     def _trace_row(self, data: Data, start: Outputs, output: Output) -> tuple[Data, Program]:
         flat = lambda theta, *row: self._function(output.unflatten(theta), *data.items(row))

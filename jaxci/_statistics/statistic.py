@@ -1,10 +1,11 @@
 """What every statistic offers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Sequence
 from typing import cast
 
-from jaxci._data.checked import Data, prepare
+from jaxci._data.checked import Data, Place
+from jaxci._data.preparation import prepare
 from jaxci._designs import Design
 from jaxci._execution import entry_point
 from jaxci._forms.form import Form
@@ -23,6 +24,14 @@ class Statistic(ABC):
     @abstractmethod
     def plain(self, *items: object) -> object:
         """The textbook formula on arrays."""
+
+    def unread(self, data: Data, places: list[Place]) -> Collection[Place]:
+        """Those of these columns of a table that it never reads."""
+        return ()
+
+    def prepare(self, items: Sequence[object], paired: bool = True, policy: str = "raise") -> Data:
+        """The data, with `nan_policy` applied to the columns that it reads."""
+        return prepare(items, paired, policy, unread=self.unread)
 
     def best_form(self, data: Data) -> Form:
         """On independent rows."""

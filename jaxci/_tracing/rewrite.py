@@ -144,6 +144,7 @@ class FromMeans:
 class Rewrite:
     weighted: Reweighted
     means: tuple[RowTerms, FromMeans] | None
+    rows: frozenset[int]  # the slots of `weighted` that have an entry for each row
     obstacle: Obstacle | None
     probe: Trace  # the function itself at a small size, to check the rewrite against
     holds_at: Callable[[Sizes], bool]  # whether the function is the same at these sizes too
@@ -181,7 +182,7 @@ def rewrite(trace_at: TraceAt, base: Trace, probe_size: int, observations: Sizes
 
     whole = program.between([*inputs, *laws], code.outputs)
     pairs = zip(code.ops, whole.code.ops, strict=True)
-    renumbered = {old.outputs[0]: new.outputs[0] for old, new in pairs}
+    renumbered = {a: b for old, new in pairs for a, b in zip(old.outputs, new.outputs, strict=True)}
     by_slot = tuple((renumbered[slot], total) for slot, total in zip(filled, sums, strict=True))
     weighted = Reweighted(whole, tuple(laws.values()), by_slot)
 
@@ -192,7 +193,8 @@ def rewrite(trace_at: TraceAt, base: Trace, probe_size: int, observations: Sizes
         rest = program.between([*filled, *laws], code.outputs)
         means = terms, FromMeans(rest, tuple(laws.values()), sums)
     obstacle = find_obstacle(code, filled, rows.__contains__)
-    return Rewrite(weighted, means, obstacle, probe, partial(_holds_at, trace_at, traces))
+    on_rows = frozenset([*inputs, *(new for old, new in renumbered.items() if old in rows)])
+    return Rewrite(weighted, means, on_rows, obstacle, probe, partial(_holds_at, trace_at, traces))
 
 
 def _traced(trace_at: TraceAt, sizes: Sequence[Sizes]) -> list[Trace]:

@@ -19,6 +19,10 @@ from jaxci._types import Sizes
 class NoRewrite(Exception):
     """The program has no form that is safe to use. The message completes "the statistic …"."""
 
+    def __init__(self, reason: str, line: str | None = None) -> None:
+        super().__init__(reason)
+        self.line = line  # of the user's function, if it is known
+
 
 class RowAxis(NamedTuple):
     sample: int

@@ -18,6 +18,7 @@ class Obstacle(NamedTuple):
 
     reason: str  # completes "the statistic …"
     jumps: bool = True  # as rows come and go, for all that is known
+    line: str | None = None  # of the user's function
 
     @staticmethod
     def at_step(name: str) -> "Obstacle":

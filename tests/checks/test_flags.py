@@ -114,7 +114,7 @@ def test_a_loss_with_a_kink_has_no_slope_to_offer():
 
 def test_a_mean_that_float32_barely_resolves_is_no_extreme():
     for x in (1e5 + normal(30, 200)).astype(np.float32):
-        assert "EXTREME" not in flags_of(bootstrap, lambda x: np.asarray(x).mean(), x)
+        assert "EXTREME" not in flags_of(bootstrap, lambda x: np.sort(x).mean(), x)
 
 
 @pytest.mark.parametrize(

@@ -93,7 +93,11 @@ def test_nan_policy(kind):
     omitted = jaxci.delta(stats.ratio, holed, other, nan_policy="omit")
     same_interval(omitted, jaxci.delta(stats.ratio, [1, 2, 4, 8], [3, 1, 1, 5]))
     assert jaxci.delta(stats.ratio, holed, other, nan_policy="omit", paired=False).n == (4, 5)
-    for statistic in (np.mean, np.median):
+    if kind in ("masked", "nullable", "arrow-backed"):  # whose own mean skips what is missing
+        assert jaxci.delta(np.mean, holed, nan_policy="omit").estimate == np.mean(holed) == 3.75
+        own = quietly(jaxci.bootstrap, np.mean, holed, nan_policy="propagate", n_resamples=9)
+        assert own.estimate == 3.75
+    for statistic in (stats.mean, stats.median):
         result = quietly(jaxci.bootstrap, statistic, holed, nan_policy="propagate", rng=0)
         assert np.isnan([result.estimate, result.low]).all() and result.status & Status.NONFINITE
     close(

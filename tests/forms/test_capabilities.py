@@ -6,7 +6,7 @@ import pytest
 
 import jaxci
 from jaxci import stats
-from jaxci._data.checked import prepare
+from jaxci._data.preparation import prepare
 from jaxci._designs import Design
 from jaxci._execution.entry import entry_point
 from jaxci._forms.form import HasClosedForm, RestsOnRanks, is_smooth

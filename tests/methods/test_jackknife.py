@@ -23,7 +23,7 @@ FORMS = {
     "of_means": jaxci.of_means(lambda a, b: a / b),
     "plain": ratio,
     "gather": lambda x, y: jnp.cumsum(x)[-1] / y.sum(),
-    "host": lambda x, y: float(np.mean(x) / np.mean(y)),
+    "host": lambda x, y: np.sort(x).mean() / np.sort(y).mean(),
     "weighted": jaxci.weighted(lambda w, x, y: (w @ x) / (w @ y)),
     "root": jaxci.root(lambda r, x, y: x - r * y, 1.0),
     "argmin": jaxci.argmin(lambda r, x, y: r**2 * y / 2 - r * x, 1.0),

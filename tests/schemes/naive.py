@@ -9,7 +9,7 @@ import pytest
 
 import jaxci
 from jaxci import stats
-from jaxci._data.checked import prepare
+from jaxci._data.preparation import prepare
 from jaxci._designs import Design
 from jaxci._execution import make_seed
 from jaxci._kernels.draws import ListDraw

@@ -61,7 +61,7 @@ def test_stratified_mean_has_the_textbook_error(method):
 
 
 def test_stratified_pseudovalues_are_in_row_order():
-    result = jaxci.jackknife(lambda v: float(np.mean(v)), x, scheme=Strata(ids % 2))
+    result = jaxci.jackknife(np.mean, x, scheme=Strata(ids % 2), kernel="host")
     size = np.bincount(ids % 2)[ids % 2]
     close(result.pseudovalues, size * x.mean() - (size - 1) * naive_leave_out(np.mean, x))
 
@@ -86,7 +86,7 @@ def test_clusters_are_drawn_whole():
 
 
 @pytest.mark.parametrize(
-    "statistic", [np.var, np.median, stats.trimmed_mean(0.1), lambda v: float(np.var(v))]
+    "statistic", [np.var, np.median, stats.trimmed_mean(0.1), lambda v: np.sort(v).var()]
 )
 @pytest.mark.slow
 def test_acceleration_and_jackknife_go_by_cluster(statistic):

@@ -1,0 +1,229 @@
+"""Gives the statistic the caller's own kinds of objects, holding any rows."""
+
+import sys
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxci._data.nulls import library_of
+from jaxci._types import Array, Dtype, Foreign, Vector
+
+_CODED = ("category", "Categorical", "Enum", "dictionary")  # how such types' names begin
+
+
+class Column(NamedTuple):
+    """What a column now holds."""
+
+    key: Hashable
+    values: Array  # NaN stands for a null among numbers
+    nulls: bool
+    altered: bool  # so that its values are not those of any of the caller's rows
+
+
+class Listed(NamedTuple):
+    """Rows that reach the statistic as a list."""
+
+    rows: Vector
+
+
+@dataclass(frozen=True)
+class Container:
+    """How the caller held one item, or one column of a dict."""
+
+    source: Foreign = None  # None for what a plain array stands for
+    dtypes: Mapping[Hashable, Dtype] | None = None  # of its values, as they were read
+    is_table: bool = False
+    members: Mapping[Hashable, "Container"] | None = None  # of a dict
+    kept: Vector | None = None  # the rows of `source` that are left once NaN are omitted
+
+    @property
+    def is_plain(self) -> bool:
+        return self.source is None and all(m.is_plain for m in (self.members or {}).values())
+
+    def keeping(self, rows: Vector) -> "Container":
+        """With only these rows, which keep their labels."""
+        if self.members is not None:
+            return replace(self, members={k: m.keeping(rows) for k, m in self.members.items()})
+        return replace(self, kept=rows)
+
+    def build(self, columns: Sequence[Column], origin: Vector | None) -> Foreign:
+        """`origin` says which of the caller's rows these are, unless they are all, in order."""
+        if self.members is not None:
+            return {c.key: self.members[c.key].build([c], origin) for c in columns}
+        source = self.source
+        if source is None:
+            return columns[0].values
+        if isinstance(source, Listed):
+            return Listed(columns[0].values)
+        if isinstance(source, np.ndarray):
+            return _like_numpy(source, columns)
+        if self.is_table:
+            source = _selected(source, [column.key for column in columns])
+        source = _takeable(source) if library_of(source) == "pyarrow" else source
+        source = source if self.kept is None else take(source, self.kept, renumber=False)
+        source = source if origin is None else take(source, origin)
+        for position, column in enumerate(columns):
+            old = source[column.key] if self.is_table else source
+            if self._differs(old, column):
+                new = _MAKERS[library_of(old)](old, column)
+                source = _with_column(source, position, new) if self.is_table else new
+        return source
+
+    def _differs(self, old: Foreign, column: Column) -> bool:
+        kind = _type_name(old)
+        if column.altered or kind.startswith(_CODED) or column.values.dtype.kind not in "biuf":
+            return column.altered
+        assert self.dtypes is not None
+        read = self.dtypes[column.key]
+        if kind == "object" or "decimal" in kind.lower():
+            return True
+        holed = column.nulls and read in (bool, np.int64) and np.isnan(column.values).any()
+        return read != column.values.dtype and not holed
+
+
+def container_of(item: Foreign, dtypes: Mapping[Hashable, Dtype], is_table: bool) -> Container:
+    """`dtypes` are those of the item's columns."""
+    if isinstance(item, Mapping):
+        members = {key: container_of(item[key], {key: dtypes[key]}, False) for key in dtypes}
+        return Container(is_table=True, members=members)
+    if isinstance(item, list | tuple) and next(iter(dtypes.values())).kind == "O":
+        return Container(Listed(np.empty(0, object)))
+    is_own = library_of(item) or is_table or np.ma.is_masked(item)
+    return Container(item if is_own else None, dtypes, is_table)
+
+
+def take(item: Foreign, rows: Vector, renumber: bool = True) -> Foreign:
+    """A copy with these rows. An unnamed integer index is numbered afresh."""
+    if isinstance(item, np.ndarray):
+        return item.take(rows, axis=0)
+    if isinstance(item, dict):
+        return {key: take(column, rows, renumber) for key, column in item.items()}
+    if isinstance(item, Listed):
+        return Listed(item.rows[rows])
+    if library_of(item) == "polars":
+        return item[rows]
+    taken = item.take(rows)
+    if renumber and has_index(item) and only_numbers_rows(item.index):
+        taken.index = sys.modules["pandas"].RangeIndex(len(rows))
+    return taken
+
+
+def copy_of(item: Foreign) -> Foreign:
+    """One that a function may change."""
+    if isinstance(item, dict):
+        return {key: copy_of(column) for key, column in item.items()}
+    if isinstance(item, Listed) or library_of(item) == "pyarrow":
+        return item
+    return item.clone() if library_of(item) == "polars" else item.copy()
+
+
+def with_stray_column(table: Foreign) -> Foreign:
+    """With a first column of text and nulls, which only a look at the whole table notices."""
+    name, rows = "a stray column", len(next(iter(table.values())) if type(table) is dict else table)
+    text = np.where(np.arange(rows) % 2, np.array(None), name)
+    if isinstance(table, dict):
+        return {name: text, **table}
+    if library_of(table) == "pyarrow":
+        return table.add_column(0, name, sys.modules["pyarrow"].array(text))
+    if library_of(table) == "polars":
+        return table.clone().insert_column(0, sys.modules["polars"].Series(name, text.tolist()))
+    if isinstance(table, np.ndarray):
+        columns = {name: text} | {key: table[key] for key in table.dtype.names or ()}
+        return _like_numpy(table, [Column(*each, False, False) for each in columns.items()])
+    table = table.copy(deep=False)
+    table.insert(0, name, text)
+    return table
+
+
+def as_argument(item: Foreign) -> Foreign:
+    if isinstance(item, dict):
+        return {key: as_argument(column) for key, column in item.items()}
+    return item.rows.tolist() if isinstance(item, Listed) else item
+
+
+def has_index(item: object) -> bool:
+    return library_of(item) == "pandas" and hasattr(item, "reset_index")
+
+
+def only_numbers_rows(index: Foreign) -> bool:
+    return index.name is None and index.dtype.kind in "iu"
+
+
+def _type_name(column: Foreign) -> str:
+    return str(column.type if library_of(column) == "pyarrow" else column.dtype)
+
+
+def _like_numpy(source: Foreign, columns: Sequence[Column]) -> Foreign:
+    if not source.dtype.names:
+        values = columns[0].values
+        holed = values.dtype.kind == "f" and np.isnan(values).any()
+        return np.ma.masked_where(np.isnan(values), values) if holed else values
+    fields = [(column.key, column.values.dtype, column.values.shape[1:]) for column in columns]
+    records = np.empty(len(columns[0].values), fields)
+    for column in columns:
+        records[str(column.key)] = column.values
+    return records.view(np.recarray) if isinstance(source, np.recarray) else records
+
+
+def _takeable(source: Foreign) -> Foreign:
+    """Arrow cannot take rows from some of its encodings."""
+    if hasattr(source, "column_names"):
+        for position, column in enumerate(source.columns):
+            source = _with_column(source, position, _takeable(column))
+        return source
+    try:
+        source.take(np.zeros(1, int))
+    except RuntimeError:
+        return sys.modules["pyarrow"].array(source.to_pylist())
+    return source
+
+
+def _selected(table: Foreign, keys: list[Any]) -> Foreign:
+    if library_of(table) == "pyarrow":
+        return table.select(keys)
+    if library_of(table) == "polars":
+        return table[keys]
+    if len(keys) == table.shape[1]:
+        return table.copy(deep=False)
+    return table.iloc[:, table.columns.get_indexer(keys)]
+
+
+def _with_column(table: Foreign, position: int, column: Foreign) -> Foreign:
+    if library_of(table) == "pyarrow":
+        return table.set_column(position, table.column_names[position], column)
+    if library_of(table) == "polars":
+        return table.with_columns(column)
+    table.isetitem(position, column.array)
+    return table
+
+
+def _like_pandas(old: Foreign, column: Column) -> Foreign:
+    pandas, values = sys.modules["pandas"], column.values
+    if _type_name(old) == "category":
+        known = pandas.isna(values) | (old.dtype.categories.get_indexer(values) >= 0)
+        values = pandas.Categorical(values, dtype=old.dtype) if known.all() else values
+    elif not isinstance(old.dtype, np.dtype) and not (
+        old.dtype.kind == "i" and values.dtype == object
+    ):
+        values = pandas.array(values, None if values.dtype.kind in "biuf" else old.dtype)
+        values = values.astype("Float64") if column.values.dtype == np.float64 else values
+    return pandas.Series(values, old.index, name=old.name) if has_index(old) else values
+
+
+def _like_polars(old: Foreign, column: Column) -> Foreign:
+    values = column.values.tolist() if column.values.dtype == object else column.values
+    new = sys.modules["polars"].Series(old.name, values, nan_to_null=column.nulls)
+    if column.values.dtype.kind in "biuf":
+        return new
+    return new.cast(sys.modules["polars"].Int128 if old.dtype.is_integer() else old.dtype)
+
+
+def _like_arrow(old: Foreign, column: Column) -> Foreign:
+    arrow = sys.modules["pyarrow"]
+    new = arrow.array(column.values, from_pandas=column.nulls)
+    return arrow.chunked_array([new]) if isinstance(old, arrow.ChunkedArray) else new
+
+
+_MAKERS = {"pandas": _like_pandas, "polars": _like_polars, "pyarrow": _like_arrow}

@@ -1,0 +1,84 @@
+"""Reads the caller's items, and applies `nan_policy` to the columns that the statistic reads."""
+
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import replace
+from typing import Any, TypeAlias
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxci import _options as options
+from jaxci._arrays import as_matrix, is_float, namespace
+from jaxci._data.checked import Data, Place, check_sizes, read_items
+from jaxci._data.columns import is_missing
+from jaxci._mode import mode
+from jaxci._types import Array
+
+# Given the data and some columns of their tables: those of them that the statistic never reads.
+Unread: TypeAlias = Callable[[Data, list[Place]], Collection[Place]]
+
+
+def prepare(
+    items: Sequence[object],
+    paired: bool = True,
+    nan_policy: str = "raise",
+    least: int = 2,
+    unread: Unread = lambda data, places: (),
+) -> Data:
+    policy = options.choice("nan_policy", nan_policy, options.NanPolicy)
+    data = read_items(items, paired)
+    check_sizes(data, least, "")
+    data = (
+        _flagged(data, policy, unread) if mode().traced else with_nan_policy(data, policy, unread)
+    )
+    check_sizes(data, least, " once the rows with NaN are omitted")
+    return data
+
+
+def _holes_in(column: Array, place: Place) -> Array | None:
+    """The rows with something missing, if there are any."""
+    if column.dtype.kind in "OmM":
+        odd = (
+            np.vectorize(is_missing, [bool])(column) if column.dtype == object else column != column
+        )
+        return np.asarray(as_matrix(odd).any(axis=1)) if odd.any() else None
+    xp, whole = namespace(column), place.kind in "biu" and not place.nulls
+    # The minimum is NaN if any value is, and needs no temporary.
+    if not is_float(column) or whole or not column.size or not xp.isnan(column.min()):
+        return None
+    return np.asarray(xp.isnan(as_matrix(column)).any(axis=1))
+
+
+def _flagged(data: Data, policy: str, unread: Unread) -> Data:
+    if policy == "omit":
+        raise ValueError(
+            'nan_policy="omit" cannot work under jit or vmap, where shapes are fixed. '
+            "Drop the rows before the transformation."
+        )
+    if policy == "propagate":
+        return data
+    numeric = {p: c for p, c in zip(data.places, data.columns, strict=True) if is_float(c)}
+    ignored = unread(data, [place for place in numeric if place.in_table])
+    found = [jnp.isnan(column).any() for place, column in numeric.items() if place not in ignored]
+    return replace(data, has_nan=jnp.array(found).any())
+
+
+def with_nan_policy(data: Data, policy: str, unread: Unread) -> Data:
+    if policy == "propagate":
+        return data
+    # Text and dates that are missing spoil no sum, so they raise no error.
+    pairs = zip(data.places, data.columns, strict=True)
+    found = {p: _holes_in(c, p) for p, c in pairs if policy == "omit" or is_float(c)}
+    holes = {place: rows for place, rows in found.items() if rows is not None}
+    for place in unread(data, [place for place in holes if place.in_table]):
+        del holes[place]
+    kept: list[Any] = [None] * len(data.sizes)
+    for place, missing in holes.items():
+        if policy == "raise":
+            raise ValueError(
+                f"NaN or a missing value in {place.name}, first at row {missing.argmax()} "
+                f'({missing.sum()} in all). Pass nan_policy="omit" to drop such rows, or '
+                '"propagate" to hand them to the statistic.'
+            )
+        kept[place.sample] = ~missing & (True if kept[place.sample] is None else kept[place.sample])
+    return data.omitting(kept) if holes else data

@@ -1,0 +1,47 @@
+"""Spreads calls of the user's Python over processes, from joblib's pool."""
+
+import pickle
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+from typing import TypeVar
+
+import numpy as np
+
+from jaxci import _options as options
+from jaxci._execution import memory
+from jaxci._execution.entry import entry_point
+from jaxci._types import Values
+
+T = TypeVar("T")
+
+
+def count_workers(workers: int) -> int:
+    if workers == -1:
+        return memory.cpu_count()
+    try:
+        return options.count("workers", workers)
+    except (TypeError, ValueError) as error:
+        fix = f"workers must be a number of processes, or -1 for every core, not {workers!r}."
+        raise type(error)(fix) from None
+
+
+@entry_point
+def _work(function: Callable[[Sequence[T]], Values], items: Sequence[T]) -> Values:
+    return function(items)
+
+
+def spread(function: Callable[[Sequence[T]], Values], items: Sequence[T], workers: int) -> Values:
+    """`function(items)`, of which each process does a run."""
+    if workers == 1 or len(items) == 1:
+        return function(items)
+    from joblib import Parallel, delayed
+
+    edges = np.linspace(0, len(items), min(workers, len(items)) + 1).astype(int)
+    runs = (delayed(_work)(function, items[first:last]) for first, last in pairwise(edges))
+    try:
+        return np.concatenate(Parallel(workers, backend="loky", batch_size=1)(runs))
+    except pickle.PicklingError as error:
+        raise TypeError(
+            "The statistic, or something that it closes over, cannot be sent to another process. "
+            "Open files, connections and locks inside it, or leave workers at 1."
+        ) from error

@@ -1,0 +1,183 @@
+"""Calls a function on rows of the caller's data: one resample at a time, or a batch of them."""
+
+import contextlib
+import copy
+import inspect
+from collections.abc import Iterator, Sequence
+from functools import cached_property, partial
+from itertools import groupby
+
+import jax
+import numpy as np
+
+from jaxci._data.checked import Data
+from jaxci._data.containers import as_argument, copy_of, has_index, only_numbers_rows, take
+from jaxci._results.labelled import as_tree, labels_of, matched
+from jaxci._results.output import BadOutput, flatten_value
+from jaxci._tracing.closures import find_generators, states_of
+from jaxci._types import Arrays, Foreign, Function, Outputs, Values
+
+# Of a batch, which then stays in the cache through the function's temporaries.
+_BATCH_VALUES = 2**16
+_TRIAL_BATCHES = 3, 4  # resamples; two sizes, so that no axis of the value is taken for the batch's
+_ROUNDINGS = 2**16  # by which a batch may differ from single calls, as its sums take another order
+
+
+class Vectorised(partial[object]):
+    """A function that may also take a batch of resamples, as SciPy's `bootstrap` gives them."""
+
+    takes_axis = False
+
+    @staticmethod
+    def if_so(function: Function, vectorized: bool | None, data: Data) -> Function:
+        """With its `axis` filled in, if it needs one."""
+        try:
+            parameters = list(inspect.signature(function).parameters.values())
+        except (TypeError, ValueError):
+            parameters = []
+        for_data = [p for p in parameters[: len(data.containers)] if p.kind < p.VAR_POSITIONAL]
+        axis = next((p for p in parameters[len(for_data) :] if p.name == "axis"), None)
+        options = {}
+        if axis is not None and axis.default is axis.empty:
+            vectors = all(c.ndim == 1 for c in data.columns) and not data.places[0].in_table
+            options["axis"] = -1 if vectors else 0
+        if not (axis is not None if vectorized is None else vectorized):
+            return partial(function, **options) if options else function
+        wrapped = Vectorised(function, **options)
+        wrapped.takes_axis = axis is not None or any(p.kind is p.VAR_KEYWORD for p in parameters)
+        return wrapped
+
+
+class Caller:
+    """It holds all that it needs, so that it can be sent to another process."""
+
+    def __init__(self, function: Function, data: Data, rows: Arrays | None = None) -> None:
+        """The estimate is the value on these `rows`, or on the data as they are."""
+        self.function, self._eps = function, data.eps
+        self._objects, self._samples, self._sizes = data.objects(), data.item_samples, data.sizes
+        self._fewer_columns: list[Foreign] | None = None
+        value = self._raw(rows, self._objects)
+        flat, self.output = flatten_value(value)
+        self.estimate, self._like = np.asarray(flat), as_tree(value)
+        self.uses_jax = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(self._like))
+        self._index = value.index if has_index(value) and value.ndim == 1 else None
+
+    def _raw(self, rows: Arrays | None, objects: list[Foreign]) -> Foreign:
+        if rows is None:
+            return self.function(*(as_argument(copy_of(item)) for item in objects))
+        pairs = zip(objects, self._samples, strict=True)
+        return self.function(*[as_argument(take(item, rows[sample])) for item, sample in pairs])
+
+    def _flat(self, value: Foreign) -> Outputs:
+        if isinstance(value, float) and self.output.is_scalar:
+            return np.array([value])
+        if self._index is not None and has_index(value) and value.index.equals(self._index):
+            with contextlib.suppress(TypeError, ValueError):
+                return np.array(value, float).reshape(self.output.size)
+        flat, output = flatten_value(matched(as_tree(value), self._like))
+        if output != self.output:
+            raise BadOutput(
+                f"The statistic returned shapes {self.output.shapes} on the data but "
+                f"{output.shapes} on a resample. Its shape must not depend on the rows drawn, "
+                "unless its entries have labels, as in a series or a dict."
+            )
+        return np.asarray(flat)
+
+    def on(self, rows: Arrays | None) -> Outputs:
+        """The value on these rows of each sample."""
+        if rows is not None and not all(map(len, rows)):
+            return np.full(self.output.size, np.nan)
+        if self._fewer_columns is not None:
+            with contextlib.suppress(Exception):  # this resample may lead it to another column
+                return self._flat(self._raw(rows, self._fewer_columns))
+        return self._flat(self._raw(rows, self._objects))
+
+    def on_data(self, data: Data) -> Outputs:
+        return self._flat(self._raw(None, data.objects()))
+
+    def holding(self, objects: list[Foreign]) -> "Caller":
+        other = copy.copy(self)
+        other._objects, other._fewer_columns = objects, None
+        return other
+
+    def trying_first(self, data: Data) -> "Caller":
+        """These data have fewer columns, and so are quicker to take rows from."""
+        other = copy.copy(self)
+        other._fewer_columns = data.objects()
+        return other
+
+    @property
+    def may_repeat_labels(self) -> bool:
+        indexes = (item.index for item in jax.tree.leaves(self._objects) if has_index(item))
+        return any(not only_numbers_rows(index) and index.is_unique for index in indexes)
+
+    def renumbered(self) -> "Caller":
+        def bare(item: Foreign) -> Foreign:
+            if isinstance(item, dict):
+                return {key: bare(column) for key, column in item.items()}
+            return item.reset_index(drop=True) if has_index(item) else item
+
+        return self.holding(list(map(bare, self._objects)))
+
+    @cached_property
+    def draws_numbers(self) -> bool:
+        """From a generator, whose copies in other processes would repeat each other."""
+        generators = find_generators(self.function)
+        before = states_of(generators)
+        self.on(None)
+        return before != states_of(generators)
+
+    def on_each(self, resamples: Sequence[Arrays]) -> Values:
+        if self.batch_axis is None:
+            return np.array(list(map(self.on, resamples)))
+        return np.concatenate([self._on_batch(each) for each in self._batches(resamples)])
+
+    def _batches(self, resamples: Sequence[Arrays]) -> Iterator[list[Arrays]]:
+        size = max(_BATCH_VALUES // sum(array.size for array in self._arrays), 1)
+        for _, alike in groupby(resamples, lambda rows: list(map(len, rows))):
+            run = list(alike)
+            yield from (run[start : start + size] for start in range(0, len(run), size))
+
+    @cached_property
+    def _arrays(self) -> Arrays:
+        arrays = [np.asarray(item) for item in self._objects if hasattr(item, "dtype")]
+        return arrays if len(arrays) == len(self._objects) else []
+
+    def _on_batch(self, resamples: list[Arrays], batch_axis: int | None = None) -> Values:
+        if not all(map(len, resamples[0])):
+            return np.array(list(map(self.on, resamples)))
+        assert isinstance(self.function, Vectorised)
+        rows = [np.stack(each, dtype=np.intp) for each in zip(*resamples, strict=True)]
+        batch = [
+            array.take(rows[s], 0) for array, s in zip(self._arrays, self._samples, strict=True)
+        ]
+        axis = -1 if all(array.ndim == 1 for array in self._arrays) else 1
+        value = self.function(*batch, **({"axis": axis} if self.function.takes_axis else {}))
+        along = self.batch_axis if batch_axis is None else batch_axis
+        assert along is not None
+        leaves = jax.tree.leaves(as_tree(value))
+        if any(map(labels_of, leaves)):
+            raise BadOutput("A batch has no labels.")
+        parts = [np.moveaxis(np.asarray(leaf, float), along, 0) for leaf in leaves]
+        return np.concatenate([part.reshape(len(resamples), -1) for part in parts], axis=1)
+
+    @cached_property
+    def batch_axis(self) -> int | None:
+        """Where the value of a batch has its resamples, if it is the same as that of each alone."""
+        if not isinstance(self.function, Vectorised) or not self._arrays:
+            return None
+        generator, most = np.random.default_rng(0), max(_TRIAL_BATCHES)
+        resamples = [[generator.integers(n, size=n) for n in self._sizes] for _ in range(most)]
+        for axis in (0, -1):
+            with contextlib.suppress(Exception):
+                batches = [self._on_batch([*resamples[:size]], axis) for size in _TRIAL_BATCHES]
+                each = np.array(list(map(self.on, resamples)))
+                slack = min(_ROUNDINGS * self._eps, self._eps**0.5) * np.nan_to_num(abs(each)).max(
+                    0
+                )
+                agree: Function = lambda b, each=each, slack=slack: np.isclose(
+                    b, each[: len(b)], 0, slack, True
+                )
+                if all(b.shape[1:] == each.shape[1:] and agree(b).all() for b in batches):
+                    return axis
+        return None

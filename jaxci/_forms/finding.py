@@ -1,0 +1,182 @@
+"""Finds the forms of a plain function: by tracing it with JAX, or by reading it on stand-ins.
+
+The function's value on the caller's own objects is the estimate. Only if it fails on those does it
+get dicts of floats. Either way, a faster form serves only if it gives the same values.
+"""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from itertools import chain
+
+import numpy as np
+
+from jaxci._data.checked import Data
+from jaxci._data.columns import refuse_ragged
+from jaxci._data.containers import Listed
+from jaxci._designs import Design
+from jaxci._forms.fallback import AS_PLAIN, gather_forms, host_only
+from jaxci._forms.form import Form
+from jaxci._forms.host import on_host
+from jaxci._forms.own import as_own, on_own_objects, with_exact_integers
+from jaxci._forms.rewritten import rewritten_form, value_on
+from jaxci._forms.traces import Traced, trace_faithfully, trace_on, with_either_dtype
+from jaxci._forms.witness import OwnValues, distinct_rows, each_row_once
+from jaxci._mode import mode
+from jaxci._reading.recording import record
+from jaxci._tracing.build import TRACER_ERRORS, Unfaithful
+from jaxci._tracing.closures import find_generators, states_of
+from jaxci._tracing.faithful import RoundedClosure
+from jaxci._tracing.row_axis import NoRewrite
+from jaxci._tracing.steps import Obstacle
+from jaxci._types import Arrays, Function, Outputs
+
+_RANDOM = "draws random numbers or keeps state outside JAX, which tracing freezes"
+_DIFFERS = "gives other values than the formula that jaxci found in it"
+
+
+def forms_of(function: Function, data: Data, design: Design) -> Iterator[Form]:
+    """Fastest first."""
+    if data.are_floats or (mode().traced and data.are_arrays):
+        return _on_floats(function, data, design)
+    try:
+        own, caller = on_own_objects(function, data, distinct_rows(design))
+    except RoundedClosure:
+        raise
+    except Exception as error:
+        failure = error
+    else:
+        return _on_own_objects(OwnValues(caller, own, design), data)
+    for column, place in zip(data.columns, data.places, strict=True):
+        if isinstance(data.containers[place.item].source, Listed):
+            refuse_ragged(column, place.name, failure)
+    return _on_floats(function, data, design, failure)
+
+
+def _on_own_objects(witness: OwnValues, data: Data) -> Iterator[Form]:
+    function, design = witness.caller.function, witness.design
+    ways = [
+        partial(_read, function, witness.data, design, witness),
+        partial(_if_alike, witness, data),
+    ]
+    for way in ways[:: -1 if data.are_arrays else 1]:
+        try:
+            return _witnessed(way(), witness)
+        except NoRewrite as reason:
+            if way is ways[0] or str(reason) == _RANDOM:
+                witness.obstacle = Obstacle(str(reason), line=reason.line)
+    if mode().traced:
+        host_only(function, data, design, Unfaithful(witness.obstacle.reason))
+    return iter([witness.host])
+
+
+def _on_floats(
+    function: Function, data: Data, design: Design, on_own: Exception | None = None
+) -> Iterator[Form]:
+    data = data if mode().traced else with_exact_integers(function, data)
+    try:
+        numeric = data.numeric_part()
+        with contextlib.suppress(Exception):  # there are no values to tell if `+` means "or"
+            if mode().traced and any(place.kind == "b" for place in data.places):
+                return _traced(function, *_trace(function, numeric.with_integers("b")), design)
+        found = with_either_dtype(partial(_trace, function), numeric)
+    except Exception as error:
+        failure = error
+    else:
+        return _traced(function, *found, design)
+    # Outside the handler, so that a bug's traceback is its own.
+    if mode().traced and isinstance(failure, (*TRACER_ERRORS, TypeError, KeyError)):
+        with contextlib.suppress(NoRewrite):
+            return _read(function, as_own(data) if data.are_arrays else data, design, None)
+    host = host_only(function, data, each_row_once(design), failure, on_own)
+    witness = OwnValues(host.caller, host.data, design)
+    witness.obstacle = host.findings.obstacle or witness.obstacle
+    if not isinstance(failure, Unfaithful):
+        try:
+            return _witnessed(_read(host.function, host.data, design, witness), witness)
+        except NoRewrite as reason:
+            witness.obstacle = Obstacle(str(reason), line=reason.line)
+    return iter([witness.host])
+
+
+def _trace(function: Function, data: Data) -> tuple[Data, Traced]:
+    return data, trace_faithfully(function, partial(trace_on, function, data))
+
+
+def _traced(
+    function: Function, data: Data, traced: Traced, design: Design, witness: OwnValues | None = None
+) -> Iterator[Form]:
+    obstacle = AS_PLAIN
+    try:
+        yield rewritten_form(function, data, design, traced)
+    except NoRewrite as reason:
+        obstacle = str(reason)
+    yield from gather_forms(function, data, design, obstacle, traced)
+    if witness is not None:
+        witness.obstacle = Obstacle(obstacle)
+    elif not mode().traced:
+        yield on_host(function, data, design, obstacle)
+
+
+def _if_alike(witness: OwnValues, data: Data) -> Iterator[Form]:
+    """The traced forms, if dicts of arrays give what the caller's own objects do."""
+    function = witness.caller.function
+    numbers = replace(witness.data, own=False)
+    for typed in (lambda d: d, lambda d: d.with_integers("b"), Data.with_integers):
+        try:
+            found = _trace(function, typed(numbers.numeric_part()))
+            on_arrays = witness.caller.holding(found[0].on_host().objects())
+            if found[1][1] == witness.caller.output and witness.confirms(on_arrays.on):
+                return _traced(function, *found, witness.design, witness)
+        except RoundedClosure:
+            raise
+        except Unfaithful as reason:
+            raise NoRewrite(str(reason)) from None
+        except Exception:
+            continue
+    raise NoRewrite(_DIFFERS)
+
+
+def _read(
+    function: Function, data: Data, design: Design, witness: OwnValues | None
+) -> Iterator[Form]:
+    """The forms of what the function does with stand-ins. Raises NoRewrite if there are none."""
+    if design.sampler is not None:
+        raise NoRewrite("is not written for JAX, as the data sets of a model need")
+    generators = find_generators(function)
+    before, given = states_of(generators), data if mode().traced else data.as_given()
+    recording = record(function, given)
+    if before != states_of(generators):
+        raise NoRewrite(_RANDOM)
+    graph, inputs = recording.graph, recording.inputs(data)
+    inputs = inputs if given is data else inputs.widened()
+    try:
+        traced = trace_on(graph, inputs)
+        best = rewritten_form(graph, inputs, design, traced, checks=False)
+    except NoRewrite:
+        raise
+    except Exception as error:
+        raise NoRewrite("uses a function in a way that JAX has no match for") from error
+    if witness is not None and not mode().traced:
+        output = witness.caller.output
+        on_rows: Callable[[Arrays | None], Outputs] = partial(value_on, best)
+        if (graph.output, graph.output.axes) != (output, output.axes) or not witness.confirms(
+            on_rows
+        ):
+            raise NoRewrite(_DIFFERS if witness.repeats() else _RANDOM)
+        if recording.has_guards and np.isnan(best.estimate).any() and witness.rows is not None:
+            raise NoRewrite("branches on a value")
+        witness.recording = recording
+    return chain([best], gather_forms(graph, inputs, design, AS_PLAIN, traced))
+
+
+def _witnessed(forms: Iterator[Form], witness: OwnValues) -> Iterator[Form]:
+    """And then the function itself."""
+    for form in forms:
+        form.output = replace(form.output, axes=witness.caller.output.axes)
+        if not mode().traced:
+            form.findings = replace(form.findings, witness=witness)
+        yield form
+    if not mode().traced:
+        yield witness.host

@@ -1,0 +1,112 @@
+"""Says which kernel a call gets, and why."""
+
+import textwrap
+
+from jaxci import _options as options
+from jaxci._designs import Schemes
+from jaxci._execution import entry_point, require_untraced
+from jaxci._forms.form import Form, is_smooth
+from jaxci._forms.host import HostForm
+from jaxci._forms.plain import PlainForm
+from jaxci._forms.witness import OwnValues
+from jaxci._inference.choice import Forms
+from jaxci._inference.resampling import design_for
+from jaxci._reading.recording import record
+from jaxci._statistics.function import PlainFunction
+from jaxci._statistics.recognise import as_statistic
+from jaxci._tracing.row_axis import NoRewrite
+from jaxci._tracing.steps import Obstacle
+from jaxci._types import Function, Item, Kernel
+
+_WHY: dict[Kernel, str] = {
+    "means": "The statistic is a function of sums over the rows, so a resample is one fused pass.",
+    "order": "The statistic needs only order statistics, which are drawn from their exact law.",
+    "weights": "The statistic is a function of weights on the rows, so a resample is their counts.",
+    "gather": "The statistic is compiled, and runs on the gathered rows of many resamples at once.",
+    "host": "The statistic itself is called on each resample.",
+}
+_ORDER = (
+    "For a quantile or a trimmed mean of one column, pass np.median, stats.quantile(p) or "
+    "stats.trimmed_mean(fraction) as the statistic."
+)
+# By a word of the reason.
+_REMEDIES = {
+    **dict.fromkeys(["median", "quantile", "percentile", "sort", "trim_mean", "iqr"], _ORDER),
+    **dict.fromkeys(
+        ["loops", "apply", "with a function"],
+        "Write it as arithmetic on whole columns, with np.where in place of `if`.",
+    ),
+    "not part of the data": "Pass that array as data, so that it is resampled with its rows.",
+    "as a length": "In place of np.ones(len(x)) write np.ones_like(x), and pick rows by a mask.",
+    "by position": "Pick rows by a mask, as in x[g == 1]. Pass lags as columns: x[1:], x[:-1].",
+    "assigns": "Write np.where(mask, new, x) in place of x[mask] = new.",
+    "value_counts": 'Write d.groupby("column").size().',
+    "query": "Write the mask itself, as in d[d.x > 0].",
+    "prints": "Remove the print.",
+    "random": "Draw the numbers beforehand, and pass them as a column of the data.",
+    "by the ids": "Sum each cluster's rows beforehand, and resample those totals with no scheme.",
+}
+_OTHERWISE = (
+    "Compute what depends on one row alone beforehand, and write the rest with sums and means, "
+    "or with jax.numpy."
+)
+
+
+@entry_point
+def explain(
+    statistic: Function,
+    *data: Item,
+    scheme: Schemes = None,
+    paired: bool = True,
+    nan_policy: options.NanPolicy = "raise",
+    vectorized: bool | None = None,
+) -> None:
+    """Print which kernel `bootstrap` gives this call and, if it is slow, what would be faster.
+
+    >>> jaxci.explain(lambda x: np.log(np.mean(x)), [1.0, 2.0, 4.0])
+    Kernel: means
+    The statistic is a function of sums over the rows, so a resample is one fused pass.
+    delta and the studentized interval can use it too.
+    """
+    require_untraced("explain")
+    recognised = as_statistic(statistic, data, "explain", vectorized)
+    checked = recognised.prepare(data, paired, nan_policy)
+    forms = Forms(recognised, checked, design_for(recognised, checked, scheme))
+    form, kernel = forms.for_resampling(None, forms.best.design.sizes_drawn())
+    lines = [f"Kernel: {kernel}", _WHY[kernel]]
+    if is_smooth(forms.best):
+        lines.append("delta and the studentized interval can use it too.")
+    elif (obstacle := forms.best.findings.obstacle) and not isinstance(forms.best, PlainForm):
+        lines.append(f"delta cannot use it, as it {obstacle.reason}.")
+    if isinstance(forms.best, PlainForm):
+        lines += _what_stopped(forms.best, isinstance(recognised, PlainFunction))
+    elif form.findings.omits_effects != forms.best.findings.omits_effects:
+        lines.append("A faster kernel would leave out what it prints. Remove the print.")
+    if isinstance(form, HostForm):
+        lines.append(_on_host(form))
+    print("\n".join(line if line[0] == " " else textwrap.fill(line, 100) for line in lines))
+
+
+def _what_stopped(form: Form, is_plain: bool) -> list[str]:
+    obstacle = form.findings.obstacle or Obstacle("has no known structure")
+    if is_plain and obstacle.line is None and isinstance(form, PlainForm):
+        witness = form.findings.witness
+        try:  # a trace by JAX keeps no lines
+            record(form.function, witness.data if isinstance(witness, OwnValues) else form.data)
+        except NoRewrite as reason:
+            obstacle = obstacle._replace(line=reason.line)
+    remedy = next((fix for word, fix in _REMEDIES.items() if word in obstacle.reason), _OTHERWISE)
+    where = [f"    {obstacle.line}"] if obstacle.line else []
+    return [
+        f"It gets no faster kernel, as it {obstacle.reason}{':' if where else '.'}",
+        *where,
+        remedy,
+    ]
+
+
+def _on_host(form: HostForm) -> str:
+    if form.caller.draws_numbers:
+        return "It stays in this process, as workers would repeat each other's random numbers."
+    if form.caller.batch_axis is not None:
+        return "It gets batches of resamples. If it is slow, pass workers=-1."
+    return "It gets one resample at a time. If a call takes a millisecond, pass workers=-1."

@@ -1,0 +1,289 @@
+"""Rules for what moves entries about: indexing, masks, columns, stacking and transposing."""
+
+import operator
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxci._data.columns import split_table
+from jaxci._data.containers import has_index
+from jaxci._mode import widest_float
+from jaxci._reading import formulas
+from jaxci._reading.graph import Size, as_numbers, found_in
+from jaxci._reading.row_wise import converted, is_boolean
+from jaxci._reading.tape import FIXED_ARRAY, ON_ESTIMATES, Call, Value
+from jaxci._types import Array, Foreign, Function
+
+_ALL = slice(None)
+_BY_POSITION = "to pick rows by position"
+
+
+def column_names(example: Foreign) -> list[Any] | None:
+    if has_index(example):
+        return list(example.columns) if example.ndim == 2 else None
+    table = split_table(example, "a value")
+    return None if table is None else list(table)
+
+
+def _is_all(key: object) -> bool:
+    return isinstance(key, slice) and key == _ALL
+
+
+def _is_true(mask: Foreign) -> Array:
+    return np.asarray(as_numbers(mask) == 1)
+
+
+def _both(a: Array, b: Array) -> Array:
+    return (a == 1) & (b == 1)
+
+
+def masked(call: Call, /, x: Value, mask: Value) -> Value:
+    if not isinstance(mask, Value) or not isinstance(x, Value) or x.rows is None:
+        call.refuse(_BY_POSITION)
+    if mask.rows is None or len(mask.shape) != 1 or not is_boolean(mask.example):
+        call.refuse(_BY_POSITION)
+    call.require_same_rows([x, mask])
+    tape, kept = call.tape, _is_true(mask.example)
+    step = tape.native(_is_true, mask) if mask.is_native else mask.step
+    own = Value(step, kept, mask.rows)
+    if (outer := x.mask) is not None:
+        record = tape.native if own.is_native and outer.is_native else tape.symbolic
+        own = Value(record(_both, outer, own), outer.example & kept, mask.rows)
+    return replace(x, mask=own)
+
+
+def indexed(call: Call, /, x: Value, key: Foreign) -> Value:
+    """`x[key]`, and the same through `.loc` and `.iloc`."""
+    if x.rows is None:
+        return rearranged(call, x, key, by_label=has_index(x.example) and _are_labels(call, key))
+    if isinstance(key, Value):
+        return masked(call, x, key) if x.rows.axis == 0 else call.refuse()
+    if column_names(x.example) is not None and call.real is operator.getitem:
+        return columns(call, x, key)
+    keys = list(key) if isinstance(key, tuple) else [key]
+    position, axis = _place_of_rows(call, keys, x)
+    if position < len(keys) and not _is_all(keys[position]):
+        x, keys[position] = masked(call, x, keys[position]), _ALL
+    if found_in(Value, keys):
+        call.refuse()
+    if has_index(x.example):
+        call.tape.names.update(column_names(x.example) or () if "iloc" in call.name else ())
+        call.tape.names.update(_names_in(keys[1:]))
+    key = tuple(keys) if len(keys) > 1 else keys[0]
+    call = replace(call, args=(x, key))
+    twin = operator.getitem if not has_index(x.example) or x.is_native else call.refuse()
+    result = call.keeping_rows(x, axis, twin, x, key)
+    assert x.rows is not None
+    return result if result.shape[axis] == x.shape[x.rows.axis] else call.refuse()
+
+
+def _are_labels(call: Call, key: Foreign) -> bool:
+    index = call.args[0].example.index
+    return "iloc" not in call.name and (call.name == ".loc" or (np.isscalar(key) and key in index))
+
+
+def _names_in(keys: Foreign) -> list[object]:
+    members = (each for key in keys for each in (key if isinstance(key, list) else [key]))
+    return [name for name in members if np.isscalar(name) or isinstance(name, tuple)]
+
+
+def _place_of_rows(call: Call, keys: list[Foreign], x: Value) -> tuple[int, int]:
+    """Which key meets the rows, once an ellipsis is written out, and their axis afterwards."""
+    assert x.rows is not None
+    for i, key in enumerate(keys):
+        if key is Ellipsis:
+            keys[i : i + 1] = [_ALL] * (len(x.shape) + 1 - sum(k is not None for k in keys))
+            break
+    before = after = 0
+    for position, key in enumerate(keys):
+        if key is not None and before == x.rows.axis:
+            return position, after
+        before, after = before + (key is not None), after + (not isinstance(key, int | np.integer))
+    return len(keys), after + x.rows.axis - before
+
+
+def columns(call: Call, x: Value, key: Foreign) -> Value:
+    names, wanted = column_names(x.example) or (), key if isinstance(key, list) else [key]
+    if found_in(Value, key) or isinstance(key, slice) or not all(k in names for k in wanted):
+        call.refuse(_BY_POSITION)
+    call.tape.names.update(wanted)
+    assert x.rows is not None
+    if x.is_native:
+        return Value(call.tape.native(operator.getitem, x, key), x.example[key], x.rows, x.mask)
+    places = np.array([list(names).index(name) for name in wanted])
+    step = call.tape.symbolic(operator.getitem, x, (_ALL, places if key is wanted else places[0]))
+    return Value(step, x.example[key], x.rows, x.mask)
+
+
+def _picked(x: Array, places: Array) -> Array:
+    flat = jnp.ravel(x)
+    return flat[int(places)] if places.ndim == 0 else flat[places]
+
+
+def rearranged(
+    call: Call, /, x: Value, *args: object, by_label: bool = False, **options: object
+) -> Value:
+    """Of a value without rows. The call itself shows where entries go, when given their numbers."""
+    if not isinstance(x, Value) or x.rows is not None or len(call.values) > 1:
+        call.refuse("on rows" if any(value.rows for value in call.values) else "with estimates")
+    example, numbers = call.example(), np.arange(1, np.size(x.example) + 1).reshape(x.shape)
+    if has_index(x.example):
+        numbers = type(x.example)(numbers, *x.example.axes)
+    places = np.asarray(call.real(numbers, *call.args[1:], **call.options), float)
+    if not (places >= 1).all():
+        call.refuse("to make new entries")
+    source = replace(x, gaps=None) if by_label else x
+    step = call.tape.symbolic(_picked, source, places.astype(int) - 1)
+    return Value(step, example, gaps=x.gaps if by_label and places.ndim else None)
+
+
+def transposed(call: Call, /, x: Value) -> Value:
+    if x.rows is None:
+        return rearranged(call, x)
+    if has_index(x.example) and len(x.shape) > 1:
+        call.refuse("on a frame")
+    return call.keeping_rows(x, len(x.shape) - 1 - x.rows.axis, jnp.transpose, x)
+
+
+def reshaped(call: Call, /, x: Value, *shape: Foreign) -> Value:
+    """Rows may only gain or lose axes of length 1."""
+    if x.rows is None:
+        return rearranged(call, x, *shape)
+    wanted = tuple(np.ravel(shape)) or (-1,)
+    if len(call.values) > 1 or np.size(x.example) != x.shape[x.rows.axis] or set(wanted) - {1, -1}:
+        call.refuse("on rows")
+    return call.keeping_rows(x, wanted.index(-1), jnp.reshape, x, tuple(map(int, wanted)))
+
+
+def _joined(join: Function, members: Foreign, *args: object) -> Array:
+    floats = [jnp.asarray(member, widest_float()) for member in members]
+    return join(floats, *args)  # type: ignore[no-any-return]
+
+
+def as_array(call: Call, /, x: Foreign, dtype: object = None, *, copy: object = None) -> Value:
+    if isinstance(x, Value):
+        return converted(call, x, dtype)
+    if np.dtype(float if dtype is None else dtype) != float:  # type: ignore[call-overload]
+        call.refuse()
+    return joined(jnp.array)(call, x)  # type: ignore[no-any-return]
+
+
+def as_value(call: Call, x: Foreign) -> Value:
+    """An argument that may also be a list of values."""
+    if isinstance(x, Value):
+        return x
+    return as_array(replace(call, real=np.array, args=(x,), options={}), x)
+
+
+def joined(twin: Function) -> Function:
+    def rule(call: Call, /, members: Foreign, axis: int | None = None) -> Value:
+        more = () if axis is None else (axis,)
+        if not isinstance(members, list | tuple):
+            call.refuse()
+        if all(value.rows is None for value in call.values):
+            return call.aggregate(_joined, twin, members, *more)
+        first = members[0]
+        if not all(isinstance(each, Value) and each.rows for each in members):
+            call.refuse(FIXED_ARRAY)
+        call.require_same_rows(members)
+        # With a length that no other axis has, the rows can be found in the result.
+        length = sum(sum(each.shape) - each.shape[each.rows.axis] + 1 for each in members) + 1
+        shapes = ([*v.shape[: v.rows.axis], length, *v.shape[v.rows.axis + 1 :]] for v in members)
+        shape = call.real(list(map(np.zeros, shapes)), *more).shape
+        if shape.count(length) != 1:
+            call.refuse("to join rows")
+        return call.keeping_rows(first, shape.index(length), _joined, twin, members, *more)
+
+    return rule
+
+
+def as_series(call: Call, /, data: Foreign, index: object = None, *, name: object = None) -> Value:
+    if found_in(Value, index) or (isinstance(data, Value) and has_index(data.example)):
+        call.refuse()
+    if isinstance(data, Value):
+        return converted(call, data) if index is None or data.rows is None else call.refuse()
+    members = list(data.values()) if isinstance(data, dict) and index is None else data
+    if any(value.rows or value.shape for value in call.values) or isinstance(members, dict):
+        call.refuse()
+    return call.aggregate(_joined, jnp.array, members)
+
+
+def size_along(call: Call, x: Value, axis: int) -> Value | int:
+    if x.rows is None or x.rows.axis != axis:
+        if x.gaps is not None:
+            call.tape.guard(x.gaps)
+        return x.shape[axis]
+    if x.mask is None:
+        return Value(call.tape.symbolic(Size(x.rows.sample)), x.shape[axis])
+    step = call.tape.symbolic(formulas.Reduced(formulas.count_nonzero, (0,)), None, x.mask)
+    return Value(step, int(x.mask.example.sum()))
+
+
+def length(call: Call, /, x: Value) -> Value | int:
+    return size_along(call, x, 0) if isinstance(x, Value) else len(x)
+
+
+def shape(call: Call, /, x: Value) -> tuple[Value | int, ...]:
+    return tuple(map(partial(size_along, call, x), range(len(x.shape))))
+
+
+def size(call: Call, /, x: Value) -> Value | int:
+    sizes = shape(call, x)
+    fixed = int(np.prod([n for n in sizes if isinstance(n, int)]))
+    for rows in found_in(Value, sizes):
+        return Value(call.tape.symbolic(operator.mul, rows, fixed), rows.example * fixed)
+    return fixed
+
+
+def fact(call: Call, /, x: Value) -> object:
+    """What is the same in every resample."""
+    if call.name == ".index" and x.rows is not None:
+        call.refuse("of rows")
+    if x.gaps is not None:
+        call.tape.guard(x.gaps)
+    return call.example()
+
+
+def without_nan(call: Call, /, x: Value, *, subset: Foreign = None) -> Value:
+    if x.rows is None or not x.is_native or len(call.values) > 1:
+        call.refuse(ON_ESTIMATES)
+    call.tape.names.update(np.atleast_1d(() if subset is None else subset).tolist())
+    present = Value(call.tape.native(_complete, x, subset), _complete(x.example, subset), x.rows)
+    return masked(call, x, replace(present, mask=x.mask))
+
+
+def _complete(x: Foreign, subset: Foreign) -> Array:
+    present = np.asarray((x if subset is None else x[subset]).notna())
+    return present if present.ndim == 1 else present.all(axis=1)
+
+
+def _with_columns(frame: Foreign, new: dict[Any, Any]) -> Foreign:
+    frame = frame.copy(deep=False)
+    for name, column in new.items():
+        frame[name] = column
+    return frame
+
+
+def assigned(call: Call, x: Value, new: dict[Any, Any]) -> Value:
+    """A frame with more columns."""
+    if not has_index(x.example) or len(x.shape) != 2 or x.rows is None:
+        call.refuse()
+    if not all((isinstance(c, Value) and c.rows) or np.isscalar(c) for c in new.values()):
+        call.refuse("with something that is not a column")
+    call = replace(call, real=_with_columns, args=(x, new), options={})
+    call.require_same_rows(call.values)
+    return call.natively(x.rows, x.mask)
+
+
+def renumbered(call: Call, /, x: Value, *, drop: bool = False) -> Value:
+    return converted(call, x) if drop and x.rows is not None else call.refuse()
+
+
+def as_dict(call: Call, /, x: Value) -> dict[Any, Value]:
+    if x.rows is not None or len(x.shape) != 1:
+        call.refuse()
+    entry: Function = lambda i: call.tape.symbolic(_picked, replace(x, gaps=None), np.array(i))
+    return {key: Value(entry(i), value) for i, (key, value) in enumerate(call.example().items())}

@@ -1,0 +1,161 @@
+"""What a function did with its stand-ins.
+
+A *native* step works on each row alone, so the caller's own library runs it, once. The others make
+a `Graph`: a JAX function of what the native steps gave, at any number of rows.
+"""
+
+import operator
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple, TypeAlias, TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxci._data.columns import as_float, split_table, to_array, why_not_numbers
+from jaxci._mode import widest_float
+from jaxci._results.output import Output
+from jaxci._types import Array, Dtype, Foreign, Function
+
+T = TypeVar("T")
+OnHost: TypeAlias = np.ndarray[Any, Dtype]
+_MAY_WRAP = {operator.add, operator.sub, operator.mul, operator.pow}
+_MAY_WRAP |= {np.add, np.subtract, np.multiply, np.power, np.square}
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    function: Function
+    args: tuple[Any, ...]  # other steps, and constants
+    options: Mapping[str, Any]
+    native: bool
+
+
+def replaced(kind: type[T], change: Callable[[T], object], tree: Foreign) -> Foreign:
+    """Arguments, with a change to each of a kind among them."""
+    if isinstance(tree, kind):
+        return change(tree)
+    if type(tree) in (list, tuple):
+        return type(tree)(replaced(kind, change, member) for member in tree)
+    if type(tree) is dict:
+        return {key: replaced(kind, change, member) for key, member in tree.items()}
+    return tree
+
+
+def found_in(kind: type[T], tree: object) -> list[T]:
+    found: list[T] = []
+    replaced(kind, found.append, tree)
+    return found
+
+
+def key_of(tree: object) -> Hashable:
+    """Equal only for arguments that are the same in every way."""
+    if isinstance(tree, list | tuple):
+        return type(tree), *map(key_of, tree)
+    if isinstance(tree, dict):
+        return type(tree), *map(key_of, tree.items())
+    if isinstance(tree, slice):
+        return slice, key_of((tree.start, tree.stop, tree.step))
+    if type(tree) is np.ndarray and tree.dtype != object:
+        return tree.shape, tree.dtype, tree.tobytes()
+    if isinstance(tree, float):
+        return type(tree).__name__, tree.hex()
+    return (type(tree), tree) if isinstance(tree, Hashable) else object()
+
+
+@dataclass(frozen=True)
+class Item:
+    """An argument of the function."""
+
+    number: int
+
+    def __call__(self, items: Sequence[object]) -> object:
+        return items[self.number]
+
+
+def replay(step: Step, items: Sequence[object], done: dict[Step, object]) -> Foreign:
+    """A native step on other rows."""
+    if isinstance(step.function, Item):
+        return step.function(items)
+    if step not in done:
+        run = lambda inner: replay(inner, items, done)
+        args, options = replaced(Step, run, (step.args, step.options))
+        done[step] = value = step.function(*args, **options)
+        if step.function in _MAY_WRAP and getattr(np.asarray(value).dtype, "kind", "") in "iu":
+            real = step.function(args[0] * 1.0, *args[1:])
+            done[step] = real if np.abs(np.asarray(real)).max() >= 2**63 else value
+    return done[step]
+
+
+def as_numbers(value: Foreign) -> OnHost:
+    """As floats, with NaN for what is missing."""
+    if (table := split_table(value, "a value")) is not None:
+        return np.stack(list(map(as_numbers, table.values())), axis=1)
+    array = np.asarray(to_array(value, "a value"))
+    if reason := why_not_numbers(array):
+        raise TypeError(f"it {reason}")
+    return np.asarray(as_float(array))
+
+
+@dataclass(frozen=True)
+class Input:
+    """A column of the graph's data: a function for a step, which has the rows along `axis`."""
+
+    sample: int
+    number: int
+    axis: int
+
+    def __call__(self, tables: Sequence[Mapping[int, Array]]) -> Array:
+        column = tables[self.sample][self.number]
+        return jnp.moveaxis(column, 0, self.axis) if self.axis else jnp.asarray(column)
+
+
+@dataclass(frozen=True)
+class Size:
+    """The number of rows of a sample."""
+
+    sample: int
+
+    def __call__(self, tables: Sequence[Mapping[int, Array]]) -> Array:
+        return jnp.asarray(len(tables[self.sample][0]), widest_float())
+
+
+class _Slot(NamedTuple):
+    number: int
+
+
+class Graph:
+    """From a table of inputs for each sample to the flat value. Equal graphs compute the same."""
+
+    def __init__(self, result: Step, output: Output) -> None:
+        self.output, self._slots = output, dict[Step, _Slot]()
+        self._calls: list[tuple[Function, Any]] = []
+        self._add(result)
+        del self._slots  # the steps lead back to the caller's data
+
+    def _add(self, step: Step) -> _Slot:
+        if step not in self._slots:
+            self._calls.append(
+                (step.function, replaced(Step, self._add, (step.args, step.options)))
+            )
+            self._slots[step] = _Slot(len(self._slots))
+        return self._slots[step]
+
+    def __call__(self, *tables: Mapping[int, Array]) -> Array:
+        values: list[Array] = []
+        for function, arguments in self._calls:
+            args, options = replaced(_Slot, lambda slot: values[slot.number], arguments)
+            given = (tables,) if isinstance(function, Input | Size) else args
+            values.append(function(*given, **options))
+        return values[-1]
+
+    @cached_property
+    def _key(self) -> Hashable:
+        return key_of(self._calls)
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Graph) and self._key == other._key

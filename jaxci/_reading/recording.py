@@ -1,0 +1,129 @@
+"""Runs a function once on stand-ins, and keeps what it did."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from operator import getitem
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxci._arrays import is_tracer
+from jaxci._data.checked import Data, Place, read_items
+from jaxci._data.containers import Listed
+from jaxci._mode import mode, widest_float
+from jaxci._reading.graph import Graph, Input, Item, Step, as_numbers, replay
+from jaxci._reading.stand_in import StandIn, held_by, standing_in
+from jaxci._reading.tape import Source, Tape, Unsupported, Value
+from jaxci._reading.twins import line_of, twin_of
+from jaxci._results.labelled import as_tree
+from jaxci._results.output import flatten_value
+from jaxci._tracing.row_axis import NoRewrite, RowAxis
+from jaxci._types import Array, Foreign, Function, Outputs, Vector
+
+
+@dataclass(frozen=True)
+class Recording:
+    graph: Graph
+    value: Outputs  # what the caller's libraries made of the steps
+    sources: list[list[Source]]
+    has_guards: bool  # the graph gives NaN where the function would go another way
+    names: frozenset[Hashable]
+
+    def asks_for(self, place: Place) -> bool:
+        return not place.in_table or place.key in self.names
+
+    def inputs(self, data: Data) -> Data:
+        """The graph's own data, for the rows that were recorded."""
+        return _as_data([[source.values for source in each] for each in self.sources], data)
+
+    def inputs_for(self, data: Data) -> Data:
+        """The same for other rows."""
+        items, done = data.objects(), dict[Step, object]()
+
+        def again(source: Source) -> Array:
+            assert source.step is not None
+            return np.moveaxis(as_numbers(replay(source.step, items, done)), source.axis, 0)
+
+        return _as_data([list(map(again, each)) for each in self.sources], data)
+
+
+def _as_data(columns: list[list[Array]], data: Data) -> Data:
+    pairs = zip(columns, data.sizes, strict=True)
+    tables = [dict(enumerate(each or [np.zeros(rows)])) for each, rows in pairs]
+    inputs = read_items(tables, paired=False)
+    floats = tuple(place._replace(kind="f") for place in inputs.places)
+    return replace(inputs, places=floats, has_nan=data.has_nan)
+
+
+def record(function: Function, data: Data) -> Recording:
+    """Raises NoRewrite, with the line that stopped it."""
+    tape = Tape([[] for _ in data.sizes], data.is_part, has_host=not mode().traced)
+    pairs = zip(data.places, data.as_read or data.columns, strict=True)
+    traced = {place[:2]: column for place, column in pairs if is_tracer(column)}
+
+    def root(step: Step, example: Foreign, place: tuple[int, Hashable], sample: int) -> Foreign:
+        if isinstance(example, Listed) or np.ma.isMaskedArray(example):
+            raise NoRewrite("gets rows that are Python objects, or masked")
+        if isinstance(example, dict):
+            tape.names.update(example)
+            steps = {key: tape.native(getitem, step, key) for key in example}
+            return {key: root(steps[key], example[key], (place[0], key), sample) for key in example}
+        if place in traced:
+            step = tape.input(sample, Source(None, 0, traced[place]))
+        return Value(step, example, RowAxis(sample, 0))
+
+    each = enumerate(zip(data.on_host().objects(), data.item_samples, strict=True))
+    values = [root(tape.native(Item(i)), item, (i, ...), sample) for i, (item, sample) in each]
+    return _recorded(function, values, tape)
+
+
+def record_on_vector(function: Function, examples: Sequence[Foreign]) -> Recording:
+    """Of a function of estimates. Its graph takes them as one flat vector, the only input."""
+    tape, start = Tape([[]], has_host=False), 0
+    vector = tape.symbolic(Input(0, 0, 0))
+
+    def part(example: Foreign) -> Value:
+        nonlocal start
+        first, start = start, start + np.size(example)
+        return Value(tape.symbolic(_part, vector, first, start, np.shape(example)), example)
+
+    return _recorded(function, jax.tree.map(part, list(examples)), tape)
+
+
+def _part(vector: Vector, first: int, last: int, shape: tuple[int, ...]) -> Array:
+    return vector[first:last].reshape(shape)
+
+
+def _recorded(function: Function, values: list[Foreign], tape: Tape) -> Recording:
+    try:
+        arguments = jax.tree.map(lambda value: standing_in(tape, value), values, is_leaf=_is_dict)
+        leaves, tree = jax.tree.flatten(as_tree(twin_of(function)(*arguments)))
+        if tape.refusal is not None:
+            raise tape.refusal
+        held = [held_by(leaf) if isinstance(leaf, StandIn) else leaf for leaf in leaves]
+        if any(getattr(leaf, "rows", None) for leaf in held):
+            tape.refuse("returns rows")
+        examples = [leaf.example if isinstance(leaf, Value) else leaf for leaf in held]
+        value, output = flatten_value(jax.tree.unflatten(tree, examples))
+        parts = [replace(x, gaps=None) if isinstance(x, Value) else as_numbers(x) for x in held]
+        result = tape.symbolic(_flat, parts, tape.guards)
+    except Exception as error:
+        cause = tape.refusal or error
+        reason = str(cause) if isinstance(cause, Unsupported) else "does what jaxci cannot follow"
+        raise NoRewrite(reason, line_of(cause)) from None
+    return Recording(
+        Graph(result, output), value, tape.sources, bool(tape.guards), frozenset(tape.names)
+    )
+
+
+def _is_dict(tree: object) -> bool:
+    return type(tree) is dict  # whose order JAX would not keep
+
+
+def _flat(parts: list[Array], guards: list[Array]) -> Outputs:
+    floats = [jnp.ravel(jnp.asarray(part, widest_float())) for part in parts]
+    flat = floats[0] if len(floats) == 1 else jnp.concatenate(floats)
+    for holds in guards:
+        flat = jnp.where(holds, flat, jnp.nan)
+    return flat

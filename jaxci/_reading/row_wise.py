@@ -1,0 +1,188 @@
+"""Rules for what works on each entry alone: arithmetic, comparisons, casts, text and dates.
+
+A rule takes the `Call`, and then the call's own arguments. Those that it does not name are refused.
+"""
+
+import inspect
+from dataclasses import dataclass, replace
+from functools import cache
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxci._data.containers import has_index
+from jaxci._mode import widest_float
+from jaxci._reading.graph import as_numbers, found_in
+from jaxci._reading.tape import FIXED_ARRAY, ON_ESTIMATES, Call, Value
+from jaxci._tracing.row_axis import RowAxis
+from jaxci._types import Array, Foreign, Function
+
+_signature = cache(inspect.signature)
+
+
+def is_boolean(example: Foreign) -> bool:
+    kind = getattr(example, "dtype", getattr(example, "type", type(example).__name__))
+    return str(kind).lower().startswith("bool")
+
+
+def shape_of(operand: Foreign) -> tuple[int, ...]:
+    return operand.shape if isinstance(operand, Value) else np.shape(operand)
+
+
+@dataclass(frozen=True)
+class _OnBooleans:
+    """Inputs are floats, but `+` and `~` mean something else for booleans."""
+
+    twin: Function
+
+    def __call__(self, *args: Array) -> Array:
+        return self.twin(*(x if jnp.result_type(x).kind == "b" else x != 0 for x in args))  # type: ignore[no-any-return]
+
+
+def entry_wise(twin: Function | None, arity: int = 0, keeps_nan: bool = False) -> Function:
+    """The rule for a function that broadcasts. Without an `arity`, it takes what `twin` takes.
+
+    With `keeps_nan`, the NaN of a group that a resample lacks comes through as NaN.
+    """
+
+    def rule(call: Call, /, *args: Foreign, **options: Foreign) -> Value:
+        if not arity:
+            _signature(twin).bind(*args, **options)
+        elif options or len(args) != arity:
+            call.refuse()
+        operands = [*args, *options.values()]
+        if any(not isinstance(x, Value) and found_in(Value, x) for x in operands):
+            call.refuse("on a list")
+        rows, mask = _rows_of(call, operands)
+        if rows is not None and all(value.is_native for value in call.values):
+            return _in_the_same_rows(call, call.natively(rows, mask))
+        if twin is None:
+            call.refuse(ON_ESTIMATES)
+        example, gaps = call.example(), {value.gaps for value in call.values} - {None}
+        carried = gaps.pop() if keeps_nan and len(gaps) == 1 and rows is None else None
+
+        def operand(x: Foreign) -> object:
+            if isinstance(x, Value):
+                _require_same_labels(call, x.example, example, rows)
+                return replace(x, gaps=None) if carried else x
+            if has_index(x) and has_index(example) and x.ndim == 1:
+                x = x.reindex(example.axes[-1])
+            _require_same_labels(call, x, example, rows)
+            return x if x is None or type(x) in (int, bool) else _constant(x)
+
+        examples = [x.example if isinstance(x, Value) else x for x in operands]
+        function = _OnBooleans(twin) if arity and all(map(is_boolean, examples)) else twin
+        named = {name: operand(x) for name, x in options.items()}
+        step = call.tape.symbolic(function, *map(operand, args), **named)
+        return _in_the_same_rows(call, Value(step, example, rows, mask, carried))
+
+    return rule
+
+
+def _constant(x: Foreign) -> object:
+    numbers = as_numbers(x)
+    return numbers if numbers.ndim else float(numbers)
+
+
+def _rows_of(call: Call, operands: list[Foreign]) -> tuple[RowAxis | None, Value | None]:
+    """Where the rows lie once the operands have been broadcast."""
+    with_rows = [value for value in call.values if value.rows is not None]
+    if not with_rows:
+        return None, None
+    call.require_same_rows(with_rows)
+    from_end = {value.rows.axis - len(value.shape) for value in with_rows if value.rows}
+    if len(from_end) > 1:
+        call.refuse("to pair each row with every other")
+    axis, shapes = from_end.pop(), list(map(shape_of, operands))
+    for operand, shape in zip(operands, shapes, strict=True):
+        is_fixed = not isinstance(operand, Value) or operand.rows is None
+        if is_fixed and len(shape) >= -axis and (shape[axis] != 1 or _aligns(operand)):
+            call.refuse(FIXED_ARRAY)
+    first = with_rows[0]
+    assert first.rows is not None
+    return RowAxis(first.rows.sample, axis + max(map(len, shapes))), first.mask
+
+
+def _aligns(operand: Foreign) -> bool:
+    return has_index(operand.example if isinstance(operand, Value) else operand)
+
+
+def _in_the_same_rows(call: Call, result: Value) -> Value:
+    for value in call.values if result.rows is not None else ():
+        if (
+            value.rows
+            and result.rows
+            and value.shape[value.rows.axis] != result.shape[result.rows.axis]
+        ):
+            call.refuse()
+    return result
+
+
+def _require_same_labels(call: Call, x: Foreign, result: Foreign, rows: RowAxis | None) -> None:
+    if has_index(x) and has_index(result):
+        pairs = list(zip(x.axes[::-1], result.axes[::-1], strict=False))[: result.ndim - bool(rows)]
+        if not all(own.equals(other) for own, other in pairs):
+            call.refuse("on values whose labels differ")
+
+
+def natively(*names: str) -> Function:
+    """The rule for a function of one column, and of constants with these names."""
+
+    def rule(call: Call, /, x: Value, *args: object, **options: object) -> Value:
+        if len(args) > len(names) or not options.keys() <= set(names):
+            call.refuse()
+        if any(map(callable, [*args, *options.values()])):
+            call.refuse("with a function")
+        if x.rows is None or len(call.values) > 1:
+            call.refuse(ON_ESTIMATES)
+        return _in_the_same_rows(call, call.natively(x.rows, x.mask))
+
+    return rule
+
+
+def _cast(x: Array, kind: str) -> Array:
+    if kind == "b":
+        return x if x.dtype == bool else x != 0
+    x = x if x.dtype.kind == "f" else x.astype(widest_float())
+    return jnp.trunc(x) if kind in "iu" else x
+
+
+def converted(call: Call, /, x: Foreign, dtype: Foreign = None, *, copy: object = None) -> Value:
+    """The same entries in another container or type."""
+    if not isinstance(x, Value) or len(call.values) > 1 or "category" in str(dtype):
+        call.refuse()  # the categories would be those of the resample
+    if x.rows is not None and x.is_native:
+        return call.natively(x.rows, x.mask)
+    example = call.example()
+    before, after = np.asarray(x.example).dtype, np.asarray(example).dtype
+    if after.kind not in "biuf" or (after != before and after.kind == "f" and after.itemsize < 8):
+        call.refuse(f"to make {after}")
+    kind = "f" if before.kind in "biu" and after.kind in "iu" else after.kind
+    step = call.tape.symbolic(_cast, x, kind)
+    if x.rows is None and np.shape(example) != x.shape:
+        step = call.tape.symbolic(jnp.reshape, step, np.shape(example))
+    return Value(step, example, x.rows, x.mask)
+
+
+def power(x: Array, y: Array | float) -> Array:
+    """A whole exponent becomes products, which are exact, quick, and can be expanded."""
+    base = jnp.asarray(x, widest_float())
+    return base ** int(y) if isinstance(y, int | float) and float(y).is_integer() else base**y
+
+
+def clip(
+    x: Array, a_min: Array | None = None, a_max: Array | None = None, **named: Array | None
+) -> Array:
+    low, high = named.pop("min", a_min), named.pop("max", a_max)
+    low, high = named.pop("lower", low), named.pop("upper", high)
+    return jnp.clip(x, low, high, **named)
+
+
+def clipped(call: Call, /, *args: Foreign, **options: Foreign) -> Value:
+    if len(args) > 3 or not options.keys() <= {"a_min", "a_max", "min", "max", "lower", "upper"}:
+        call.refuse()
+    return entry_wise(clip)(call, *args, **options)  # type: ignore[no-any-return]
+
+
+def between(x: Array, left: Array, right: Array) -> Array:
+    return (x >= left) & (x <= right)

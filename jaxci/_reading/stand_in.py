@@ -1,0 +1,216 @@
+"""What a function gets in place of its data while it is read."""
+
+import operator
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import NoReturn
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxci._data.containers import has_index
+from jaxci._data.nulls import library_of
+from jaxci._reading import arranging, groups
+from jaxci._reading.graph import found_in, replaced
+from jaxci._reading.row_wise import entry_wise
+from jaxci._reading.summaries import Fields
+from jaxci._reading.supported import TABLE, entry_for, methods
+from jaxci._reading.tape import Call, Tape, Unsupported, Value
+from jaxci._types import Foreign, Function
+
+_OWNERS = {"": "array", "polars": "polars", "pyarrow": "arrow"}
+_HANDS_ON = "hands its rows, or an estimate, to a function that jaxci does not know"
+
+
+@dataclass(frozen=True)
+class _Member:
+    """An attribute, a method or an indexer, as a function of its object."""
+
+    path: str
+    use: str
+
+    def __call__(self, owner: object, /, *args: object, **options: object) -> object:
+        member = operator.attrgetter(self.path)(owner)
+        if self.use == "index":
+            return member[args[0]]
+        return member(*args, **options) if self.use == "call" else member
+
+
+class Twin:
+    """A library's function that notices stand-ins, as `float` and `np.array` otherwise cannot."""
+
+    def __init__(self, real: Foreign) -> None:
+        self.real = real
+
+    def __call__(self, /, *args: object, **options: object) -> object:
+        return _apply(self.real, *args, **options)
+
+    def __getattr__(self, name: str) -> object:
+        return np.dtype(self.real) if name == "dtype" else getattr(self.real, name)
+
+
+def _apply(real: Function, /, *args: object, **options: object) -> Foreign:
+    args, options = replaced(Twin, lambda twin: twin.real, (args, options))
+    if not (stand_ins := found_in(StandIn, (args, options))):
+        return real(*args, **options)
+    tape, name = stand_ins[0]._tape, getattr(real, "__name__", "a function")
+    if found := entry_for(real):
+        return _run(tape, name, found[0].rule, found[1], args, options)
+    if isinstance(real, np.ufunc) and real.nout == 1 and real.signature is None:
+        return _run(tape, name, entry_wise(None, real.nin), real, args, options)
+    tape.refuse(f"uses `{name}`")
+
+
+def _run(
+    tape: Tape,
+    name: str,
+    rule: Function,
+    real: Function,
+    args: Sequence[object],
+    options: Mapping[str, object],
+) -> Foreign:
+    arguments = replaced(Twin, lambda twin: twin.real, (args, options))
+    args, options = replaced(StandIn, held_by, arguments)
+    call = Call(tape, name, real, args, options)
+    try:
+        return standing_in(tape, rule(call, *args, **options))
+    except Unsupported:
+        raise
+    except Exception:
+        call.refuse()
+
+
+def standing_in(tape: Tape, tree: Foreign) -> Foreign:
+    if isinstance(tree, Fields):
+        fields = Fields(standing_in(tape, tuple(tree)))
+        vars(fields).update(standing_in(tape, vars(tree)))
+        return fields
+    wrap = partial(StandIn, tape)
+    return wrap(tree) if isinstance(tree, groups.Grouped) else replaced(Value, wrap, tree)
+
+
+def held_by(stand_in: "StandIn") -> Foreign:
+    return stand_in._held
+
+
+def _owner(held: Foreign) -> str:
+    if isinstance(held, groups.Grouped):
+        return "groupby"
+    return "labelled" if has_index(held.example) else _OWNERS.get(library_of(held.example), "")
+
+
+class StandIn:
+    """Its own attributes are all private, so that any name may be a column's."""
+
+    __slots__ = "_held", "_path", "_tape"
+    __hash__ = None  # type: ignore[assignment]
+    __pandas_priority__ = 10_000  # above a frame's, so that pandas leaves arithmetic to us
+
+    def __init__(self, tape: Tape, held: Foreign, path: str = "") -> None:
+        self._tape, self._held, self._path = tape, held, path  # a path such as "str" or "loc"
+
+    def _by(
+        self, name: str, rule: Function, real: Function, /, *args: object, **named: object
+    ) -> Foreign:
+        return _run(self._tape, name, rule, real, (self, *args), named)
+
+    def __getattr__(self, name: str) -> object:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        path, example = f"{self._path}.{name}".lstrip("."), self._held.example
+        member, owner = operator.attrgetter(path)(example), _owner(self._held)
+        if owner == "labelled" and path in ("str", "dt", "loc", "iloc"):
+            return StandIn(self._tape, self._held, path)
+        if not self._path and not hasattr(type(example), name):
+            return self[name]
+        if (entry := methods().get((owner, path))) is None:
+            self._tape.refuse(f"uses `.{path}`")
+        if callable(member):
+            return partial(self._by, f".{path}", entry.rule, _Member(path, "call"))
+        return self._by(f".{path}", entry.rule, _Member(path, "get"))
+
+    def __getitem__(self, key: object) -> object:
+        if isinstance(self._held, groups.Grouped):
+            return self._by("[]", groups.selected, operator.getitem, key)
+        if self._path not in ("", "loc", "iloc"):
+            self._tape.refuse(f"uses `.{self._path}[]`")
+        real = _Member(self._path, "index") if self._path else operator.getitem
+        return self._by(f".{self._path}" if self._path else "[]", arranging.indexed, real, key)
+
+    def __setitem__(self, key: object, column: object) -> None:
+        if self._path or not isinstance(key, str):
+            self._tape.refuse("assigns to entries of an array")
+        self._held = self._by("[] =", arranging.assigned, operator.setitem, {key: column})._held
+
+    def __iter__(self) -> Iterator[object]:
+        held = self._held
+        if isinstance(held, groups.Grouped) or (held.rows is not None and held.rows.axis == 0):
+            if _owner(held) == "labelled" and held.example.ndim == 2:
+                return iter(list(held.example))
+            self._tape.refuse("loops over rows or groups")
+        if has_index(held.example) and held.example.ndim == 2:
+            self._tape.refuse("loops over a frame")
+        indexer: Foreign = self.iloc if has_index(held.example) else self
+        return (indexer[i] for i in range(len(held.example)))
+
+    def __contains__(self, key: object) -> bool:
+        if _owner(self._held) != "labelled":
+            self._tape.refuse("uses `in` on an array")
+        return key in (self.columns if self._held.example.ndim == 2 else self.index)  # type: ignore[operator]
+
+    def __len__(self) -> int:
+        length = _apply(len, self)
+        return length if isinstance(length, int) else self._tape.refuse(_HANDS_ON)
+
+    def __bool__(self) -> bool:
+        if not isinstance(self._held, Value) or self._held.rows is not None:
+            self._tape.refuse("branches on rows")
+        taken = bool(self._held.example)
+        self._tape.guard(self._tape.symbolic(_is, self._held, taken))
+        return taken
+
+    def __round__(self, *digits: int) -> object:
+        return _apply(round, self, *digits)
+
+    def __array_ufunc__(
+        self, ufunc: np.ufunc, method: str, *args: object, **named: object
+    ) -> object:
+        if method != "__call__":
+            self._tape.refuse(f"uses `{ufunc.__name__}.{method}`")
+        return _apply(ufunc, *args, **named)
+
+    def __array_function__(
+        self, real: Function, kinds: object, args: Foreign, named: Foreign
+    ) -> object:
+        if not found_in(StandIn, (args, named)):
+            self._tape.refuse(f"uses `{real.__name__}`")
+        return _apply(real, *args, **named)
+
+    def _hand_on(self, *args: object, **options: object) -> NoReturn:
+        self._tape.refuse(_HANDS_ON)
+
+    def _as_text(self, *args: object) -> NoReturn:
+        self._tape.refuse("prints a value, or makes text of it")
+
+    def __index__(self) -> NoReturn:
+        self._tape.refuse("uses the number of rows, or an estimate, as a length or a position")
+
+    __array__ = __float__ = __int__ = _hand_on
+    __str__ = __format__ = _as_text
+
+
+def _is(value: Foreign, taken: bool) -> Foreign:
+    truth = jnp.reshape(value if value.dtype == bool else value != 0, ())
+    return truth if taken else ~truth
+
+
+def _define_operators() -> None:
+    for name in (entry.name for entry in TABLE if entry.owner == "operator"):
+        if name != "getitem":
+            real, dunder = getattr(operator, name), name.rstrip("_")
+            setattr(StandIn, f"__{dunder}__", lambda *args, f=real: _apply(f, *args))
+            setattr(StandIn, f"__r{dunder}__", lambda self, x, f=real: _apply(f, x, self))
+
+
+_define_operators()

@@ -1,0 +1,296 @@
+"""Rules for what sums over an axis: NumPy's, SciPy's and pandas' reductions, and products."""
+
+import operator
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import reduce
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from numpy.lib.array_utils import normalize_axis_tuple
+
+from jaxci._data.containers import has_index
+from jaxci._reading import formulas
+from jaxci._reading.arranging import as_value, columns, masked
+from jaxci._reading.formulas import Over, Reduced
+from jaxci._reading.graph import Step, as_numbers, found_in
+from jaxci._reading.row_wise import entry_wise, is_boolean, shape_of
+from jaxci._reading.tape import FIXED_ARRAY, Call, Value
+from jaxci._tracing.row_axis import RowAxis
+from jaxci._types import Array, Foreign, Function
+
+_NOT_SUMS = formulas.largest, formulas.smallest
+_AXES = {"index": 0, "rows": 0, "columns": 1}  # as pandas names them
+
+
+def _step(
+    call: Call,
+    formula: Function,
+    operands: list[Value],
+    axes: tuple[int, ...],
+    skips_nan: bool,
+    keepdims: bool = False,
+    **options: object,
+) -> Step:
+    x = operands[0]
+    over_rows = x.rows is not None and x.rows.axis in axes
+    if over_rows and formula in _NOT_SUMS:
+        call.refuse("across rows")
+    if len({(each.rows, len(each.shape)) for each in operands}) > 1:
+        call.refuse(FIXED_ARRAY)
+    call.require_same_rows(operands)
+    skips_nan = skips_nan and any(map(call.tape.may_hold_nan, operands))
+    reduced = Reduced(formula, axes, x.rows.axis if x.rows else 0, skips_nan, keepdims)
+    return call.tape.symbolic(reduced, x.mask if over_rows else None, *operands, **options)
+
+
+def _along(
+    call: Call,
+    formula: Function,
+    operands: list[Value],
+    axis: Foreign,
+    skips_nan: bool,
+    keepdims: bool = False,
+    **options: object,
+) -> Value:
+    x = operands[0]
+    axis = _AXES.get(axis, axis)
+    axes = normalize_axis_tuple(range(len(x.shape)) if axis is None else axis, len(x.shape))
+    rows = None
+    if x.rows is not None and x.rows.axis not in axes:
+        gone = 0 if keepdims else sum(each < x.rows.axis for each in axes)
+        rows = RowAxis(x.rows.sample, x.rows.axis - gone)
+        if all(value.is_native for value in call.values):
+            call.require_same_rows(call.values)
+            return call.natively(rows, x.mask)
+    example = call.example(masked=rows is None)
+    if rows is None and has_index(x.example) and has_index(example) and len(x.shape) == 2:
+        # NumPy's functions leave a frame to pandas, which may take each column alone.
+        axes = (0,) if axis is None else axes
+        if x.rows is not None and not example.index.equals(x.example.columns):
+            operands = [columns(call, x, list(example.index))]
+    step = _step(call, formula, operands, axes, skips_nan, keepdims, **options)
+    return Value(step, example, rows, rows and x.mask)
+
+
+def reduction(
+    formula: Function, skips_nan: bool | None, order: str, /, **defaults: Any
+) -> Function:
+    """The rule for a function of one array, whose further parameters are in this `order`.
+
+    `skips_nan=None` leaves it to the argument, as NumPy's functions do for pandas' objects.
+    """
+    names = order.split()
+
+    def rule(call: Call, /, x: Foreign, *args: Foreign, **named: Foreign) -> Value:
+        given = {**dict(zip(names, args, strict=False)), **named}
+        if len(args) > len(names) or not given.keys() <= set(names):
+            call.refuse()
+        given, x = {**defaults, **given}, as_value(call, x)
+        if (where := given.pop("where", None)) is not None:
+            x = masked(call, x, where) if len(x.shape) == 1 else call.refuse()
+        if any(isinstance(value, Value) for value in given.values()):
+            call.refuse()
+        if given.pop("dtype", None) not in (None, float, np.float64):
+            call.refuse("in another type")
+        policy = given.pop("nan_policy", "propagate")
+        skips = has_index(x.example) if skips_nan is None else skips_nan or policy == "omit"
+        skips, _ = given.pop("skipna", skips), given.pop("numeric_only", None)
+        axis, keepdims = given.pop("axis", None), given.pop("keepdims", False)
+        return _along(call, formula, [x], axis, skips, keepdims, **given)
+
+    return rule
+
+
+def average(call: Call, /, a: Foreign, axis: Foreign = None, weights: Foreign = None) -> Value:
+    x, w = (_value_or_constant(call, each) for each in (a, 1 if weights is None else weights))
+    if weights is None:
+        return _along(call, Over.mean, [x], axis, False)
+    if w.rows is not None and (len(w.shape), len(x.shape), axis) == (1, 2, 0):
+        w = replace(w, step=call.tape.symbolic(jnp.expand_dims, w, 1), example=np.zeros((1, 1)))
+    return _along(call, formulas.average, [x, w], axis, False)
+
+
+def _value_or_constant(call: Call, x: Foreign) -> Value:
+    if found_in(Value, x):
+        return as_value(call, x)
+    return Value(call.tape.symbolic(jnp.asarray, as_numbers(x)), np.asarray(x))
+
+
+def power_mean(forth: Function, back: Function) -> Function:
+    """The rule for SciPy's mean of `forth` of the values."""
+
+    def rule(call: Call, /, a: Foreign, axis: Foreign = 0, *, weights: Foreign = None) -> Value:
+        x = as_value(call, a)
+        x = entry_wise(getattr(jnp, forth.__name__), 1)(_another(call, _as_floats, x, forth), x)
+        mean = average(_another(call, np.average, x, axis, weights), x, axis, weights)
+        step = call.tape.symbolic(back, mean) if not mean.is_native else call.refuse()
+        return replace(mean, step=step, example=call.example(masked=mean.rows is None))
+
+    return rule
+
+
+def _as_floats(x: Foreign, function: Function) -> Array:
+    return function(np.asarray(x) * 1.0)  # type: ignore[no-any-return]
+
+
+def _another(call: Call, real: Function, *args: object) -> Call:
+    return replace(call, real=real, args=args, options={})
+
+
+def _vectors(call: Call, *operands: Foreign) -> list[Value]:
+    values = [as_value(call, x) for x in operands if isinstance(x, Value | list | tuple)]
+    if len(values) < len(operands) or any(len(value.shape) != 1 for value in values):
+        call.refuse(FIXED_ARRAY)
+    if values[0].rows is None and sum(has_index(value.example) for value in values) > 1:
+        call.refuse("on values that pandas aligns")
+    return values
+
+
+def _of_pair(call: Call, formula: Function, x: Foreign, y: Foreign, **options: object) -> Step:
+    is_method = call.name.startswith(".")  # pandas leaves out the pairs that hold NaN
+    return _step(call, formula, _vectors(call, x, y), (0,), is_method, False, **options)
+
+
+def _covariances(call: Call, x: Foreign, rowvar: bool, ddof: float) -> Step:
+    matrix, axis = as_value(call, x), int(rowvar)
+    if len(matrix.shape) != 2 or matrix.rows is None or matrix.rows.axis != axis:
+        call.refuse()
+    return call.tape.symbolic(formulas.covariances, matrix.mask, matrix, axis, ddof)
+
+
+def cov(
+    call: Call,
+    /,
+    m: Foreign,
+    y: Foreign = None,
+    rowvar: bool = True,
+    bias: bool = False,
+    ddof: float | None = None,
+) -> Value:
+    ddof = int(not bias) if ddof is None else ddof
+    if y is not None:
+        step = _of_pair(call, formulas.cov_of_two, m, y, ddof=ddof)
+    elif isinstance(m, Value) and len(m.shape) == 1:
+        step = _step(call, formulas.var, [m], (0,), False, ddof=ddof)
+    else:
+        step = _covariances(call, m, rowvar, ddof)
+    return Value(step, call.example(masked=True))
+
+
+def corrcoef(call: Call, /, x: Foreign, y: Foreign = None, rowvar: bool = True) -> Value:
+    if y is not None:
+        return Value(_of_pair(call, formulas.corr_of_two, x, y), call.example(masked=True))
+    return call.aggregate(formulas.correlations, _covariances(call, x, rowvar, 0))
+
+
+def pandas_cov(call: Call, /, x: Value, other: Foreign = None, *, ddof: float = 1) -> Value:
+    if other is None:
+        return Value(_covariances(call, x, False, ddof), call.example(masked=True))
+    return Value(_of_pair(call, formulas.cov, x, other, ddof=ddof), call.example(masked=True))
+
+
+def pandas_corr(call: Call, /, x: Value, other: Foreign = None, method: str = "pearson") -> Value:
+    if method != "pearson" or isinstance(other, str):
+        call.refuse("of ranks")
+    if other is None:
+        return call.aggregate(formulas.correlations, _covariances(call, x, False, 0))
+    return Value(_of_pair(call, formulas.corr, x, other), call.example(masked=True))
+
+
+class Fields(tuple[Any, ...]):
+    """A result of SciPy's: a tuple whose members, and some more, have names."""
+
+
+def _fields(example: Foreign, steps: Mapping[str, Step]) -> Fields:
+    names = {*example._fields, *steps}
+    values = {name: Value(steps.get(name), getattr(example, name)) for name in names}
+    result = Fields(values[name] for name in example._fields)
+    vars(result).update(values)
+    return result
+
+
+def pearsonr(call: Call, /, x: Foreign, y: Foreign, *, axis: int = 0) -> Fields:
+    step = _of_pair(call, formulas.corr, x, y)
+    return _fields(call.example(masked=True), {"statistic": step, "correlation": step})
+
+
+def linregress(call: Call, /, x: Foreign, y: Foreign) -> Fields:
+    parts = "slope", "intercept", "rvalue", "stderr", "intercept_stderr"
+    steps = {part: _of_pair(call, formulas.regression, x, y, part=part) for part in parts}
+    return _fields(call.example(masked=True), steps)
+
+
+def product(call: Call, /, a: Foreign, b: Foreign) -> Value:
+    """`a @ b`, of vectors and matrices."""
+    ranks, rows = [len(shape_of(x)) for x in (a, b)], [getattr(x, "rows", None) for x in (a, b)]
+    rows = [each if isinstance(each, RowAxis) else None for each in rows]
+    examples = [x.example if isinstance(x, Value) else x for x in (a, b)]
+    if not set(ranks) <= {1, 2} or all(map(is_boolean, examples)):
+        call.refuse()
+    summed = [
+        each and each.axis == axis for each, axis in zip(rows, (ranks[0] - 1, 0), strict=True)
+    ]
+    if all(summed):
+        call.require_same_rows([a, b])
+        return call.aggregate(formulas.product, a.mask, a, b)
+    if any(summed):
+        call.refuse(FIXED_ARRAY)
+    if all(rows):
+        call.refuse("to pair each row with every other")
+    native = all(value.is_native for value in call.values)
+    if (
+        all(map(has_index, examples))
+        and not native
+        and not examples[0].axes[-1].equals(examples[1].index)
+    ):
+        call.refuse("on values whose labels differ")
+    operands = [x if isinstance(x, Value) else np.asarray(x, float) for x in (a, b)]
+    if not any(rows):
+        return call.aggregate(jnp.matmul, *operands)
+    return call.keeping_rows(
+        a if rows[0] else b, 0 if rows[0] else ranks[0] - 1, jnp.matmul, *operands
+    )
+
+
+def of_estimates(twin: Function, arity: int) -> Function:
+    """The rule for a function that JAX has too, on values without rows."""
+
+    def rule(call: Call, /, *args: Foreign) -> Value:
+        if any(value.rows for value in call.values):
+            call.refuse("across rows")
+        if len(args) != arity:
+            call.refuse()
+        return call.aggregate(twin, *(_value_or_constant(call, x) for x in args))
+
+    return rule
+
+
+def _chosen(better: Function, *values: Array) -> Array:
+    """As Python's `max` and `min` choose, also among NaN."""
+    return reduce(lambda best, new: jnp.where(better(new, best), new, best), values)
+
+
+def extreme(formula: Function) -> Function:
+    """The rule for Python's `max` or `min`."""
+    better = operator.gt if formula is formulas.largest else operator.lt
+
+    def rule(call: Call, /, *args: Foreign) -> Value:
+        if len(args) == 1 and isinstance(args[0], Value):
+            return _along(call, formula, _vectors(call, *args), 0, False)
+        return call.aggregate(_chosen, better, *(args if len(args) > 1 else args[0]))
+
+    return rule
+
+
+def python_sum(call: Call, /, x: Foreign) -> Value:
+    if isinstance(x, Value):
+        is_array = isinstance(x.example, np.ndarray)
+        return _along(call, Over.total, [x] if is_array else _vectors(call, x), 0, False)
+    add = entry_wise(jnp.add, 2)
+    total: Foreign = 0
+    for member in x:
+        step = _another(call, operator.add, total, member)
+        total = add(step, total, member) if step.values else total + member
+    return total  # type: ignore[no-any-return]

@@ -1,0 +1,172 @@
+"""The values that a function holds while it is read, and the tape that records their steps."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, NoReturn
+
+import numpy as np
+
+from jaxci._data.containers import has_index
+from jaxci._data.nulls import library_of
+from jaxci._reading.graph import Input, Size, Step, as_numbers, found_in, key_of, replaced
+from jaxci._tracing.row_axis import RowAxis
+from jaxci._types import Array, Foreign, Function
+
+FIXED_ARRAY = "with an array that has an entry for each row, but is not part of the data"
+ON_ESTIMATES = "on something that is estimated from the rows"
+
+
+class Unsupported(Exception):
+    """The function did something that cannot be recorded. The message completes "it …"."""
+
+
+@dataclass(frozen=True, eq=False)
+class Value:
+    """A mask only notes which rows count, so the shapes of all values stay fixed."""
+
+    step: Step | None  # None if only the caller's library can compute it
+    example: Foreign  # what it is on the data, in the caller's types, with every row
+    rows: RowAxis | None = None
+    mask: "Value | None" = None
+    gaps: Step | None = None  # of a value by group: whether a resample has all the groups
+
+    @property
+    def is_native(self) -> bool:
+        return self.step is not None and self.step.native
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        example = self.example
+        if library_of(example) == "pyarrow":
+            return getattr(example, "shape", (len(example),))
+        return np.shape(example)
+
+    def shown(self) -> Foreign:
+        """The example as the function would see it."""
+        if self.mask is None or self.rows is None:
+            return self.example
+        kept = as_numbers(self.mask.example) == 1
+        if isinstance(self.example, np.ndarray):
+            return self.example.compress(kept, self.rows.axis)
+        return self.example[kept] if has_index(self.example) else self.example.filter(kept)
+
+
+class Source(NamedTuple):
+    """Where an input of the graph comes from."""
+
+    step: Step | None  # None for a column that is traced
+    axis: int
+    values: Array
+
+
+@dataclass
+class Tape:
+    sources: list[list[Source]]  # for each sample
+    is_part: bool = False  # other rows will come, which may hold NaN where these have none
+    has_host: bool = True  # which can take over where a guard fails
+    guards: list[Step] = field(default_factory=list)  # true where the function goes the same way
+    names: set[Hashable] = field(default_factory=set)  # of the columns that were asked for
+    refusal: Exception | None = None  # the first, even if the function caught it
+    _steps: dict[Hashable, Step] = field(default_factory=dict)
+    _inputs: dict[Step, Step] = field(default_factory=dict)
+
+    def refuse(self, reason: str) -> NoReturn:
+        error = Unsupported(reason)
+        self.refusal = self.refusal or error
+        raise error
+
+    def _step(self, function: Function, arguments: Any, native: bool) -> Step:
+        """The same call twice is one step."""
+        args, options = replaced(np.ndarray, np.copy, arguments)
+        key = key_of((function, args, options, native))
+        return self._steps.setdefault(key, Step(function, args, options, native))
+
+    def native(self, function: Function, *args: object, **options: object) -> Step:
+        return self._step(function, replaced(Value, lambda v: v.step, (args, options)), True)
+
+    def symbolic(self, function: Function, *args: object, **options: object) -> Step:
+        return self._step(function, replaced(Value, self.operand, (args, options)), False)
+
+    def operand(self, value: Value) -> Step:
+        """The value in the graph, where a group that a resample lacks would go unnoticed."""
+        if value.step is None:
+            self.refuse("uses a p-value")
+        if value.gaps is not None:
+            self.guard(value.gaps)
+        if not value.step.native:
+            return value.step
+        if value.step not in self._inputs:
+            assert value.rows is not None
+            values = np.moveaxis(as_numbers(value.example), value.rows.axis, 0)
+            source = Source(value.step, value.rows.axis, values)
+            self._inputs[value.step] = self.input(value.rows.sample, source)
+        return self._inputs[value.step]
+
+    def input(self, sample: int, source: Source) -> Step:
+        self.sources[sample].append(source)
+        return self.symbolic(Input(sample, len(self.sources[sample]) - 1, source.axis))
+
+    def may_hold_nan(self, value: Value) -> bool:
+        if self.is_part or not value.is_native:
+            return True
+        place = self.operand(value).function
+        assert isinstance(place, Input)
+        return bool(np.isnan(self.sources[place.sample][place.number].values.min()))
+
+    def guard(self, holds: Step) -> None:
+        if not self.has_host and not _only_counts_rows(holds):
+            self.refuse("branches on a value")
+        if holds not in self.guards:
+            self.guards.append(holds)
+
+
+def _only_counts_rows(step: Step) -> bool:
+    inner = found_in(Step, (step.args, step.options))
+    return isinstance(step.function, Size) or (bool(inner) and all(map(_only_counts_rows, inner)))
+
+
+@dataclass(frozen=True)
+class Call:
+    """What the function asked of its library."""
+
+    tape: Tape
+    name: str
+    real: Function
+    args: Sequence[Any]
+    options: Mapping[str, Any]
+
+    def refuse(self, how: str = "in a way that jaxci cannot follow") -> NoReturn:
+        self.tape.refuse(f"uses `{self.name}` {how}")
+
+    @property
+    def values(self) -> list[Value]:
+        return found_in(Value, (self.args, self.options))
+
+    def example(self, masked: bool = False) -> Foreign:
+        see = Value.shown if masked else lambda value: value.example
+        args, options = replaced(Value, see, (self.args, self.options))
+        return self.real(*args, **options)
+
+    def natively(self, rows: RowAxis, mask: Value | None) -> Value:
+        """For a call that works on each row alone."""
+        if not all(value.is_native for value in self.values):
+            self.refuse(ON_ESTIMATES)
+        step = self.tape.native(self.real, *self.args, **self.options)
+        return Value(step, self.example(), rows, mask)
+
+    def keeping_rows(self, like: Value, axis: int, twin: Function, *args: object) -> Value:
+        """The same, which JAX computes as `twin(*args)` if the caller's library cannot."""
+        assert like.rows is not None
+        rows = RowAxis(like.rows.sample, axis)
+        if all(value.is_native for value in self.values):
+            return self.natively(rows, like.mask)
+        return Value(self.tape.symbolic(twin, *args), self.example(), rows, like.mask)
+
+    def aggregate(self, twin: Function, *args: object, **options: object) -> Value:
+        """For a call whose result has no rows."""
+        return Value(self.tape.symbolic(twin, *args, **options), self.example(masked=True))
+
+    def require_same_rows(self, values: Sequence[Value]) -> None:
+        kinds = {(v.rows and v.rows.sample, v.mask and v.mask.step) for v in values}
+        if len(kinds) > 1:
+            self.refuse("to pair rows that do not belong together")

@@ -1,0 +1,98 @@
+"""A copy of a function whose names stand for twins that know stand-ins. No module is changed."""
+
+import builtins
+import contextlib
+import linecache
+import sys
+import traceback
+from functools import partial
+from pathlib import Path
+from types import CellType, FunctionType, MethodType, ModuleType
+from typing import Any
+
+import numpy as np
+
+from jaxci._reading.stand_in import Twin
+from jaxci._reading.supported import entry_for
+from jaxci._types import Foreign, Function
+
+# Their own code is too intricate to follow, and would only hide the caller's line.
+_LIBRARIES = {"numpy", "scipy", "pandas", "polars", "pyarrow", "sklearn", "statsmodels", "jax"}
+_LIBRARIES |= {"jaxci", *sys.stdlib_module_names}
+
+
+class _Module:
+    def __init__(self, module: ModuleType, twins: "_Twins") -> None:
+        self._module, self._twins = module, twins
+
+    def __getattr__(self, name: str) -> object:
+        return self._twins.of(getattr(self._module, name))
+
+
+class _Globals(dict[str, Any]):
+    """Looks names up as they are wanted, so a module's other functions cost nothing."""
+
+    def __init__(self, real: dict[str, Any], twins: "_Twins") -> None:
+        imports = lambda *args, **options: twins.of(builtins.__import__(*args, **options))
+        super().__init__(__builtins__={**vars(builtins), "__import__": imports})
+        self.update({name: real[name] for name in ("__name__", "__package__") if name in real})
+        self._real, self._twins = real, twins
+
+    def __missing__(self, name: str) -> object:
+        return self._twins.of(self._real[name] if name in self._real else vars(builtins)[name])
+
+
+class _Twins:
+    def __init__(self) -> None:
+        self._copies: dict[FunctionType, FunctionType] = {}
+
+    def of(self, value: Foreign) -> Foreign:
+        if isinstance(value, ModuleType):
+            return _Module(value, self)
+        if not callable(value) or isinstance(value, np.ufunc):  # which notices them by itself
+            return value
+        if entry_for(value):
+            return Twin(value)
+        if isinstance(value, partial):
+            return partial(self.of(value.func), *value.args, **value.keywords)
+        if isinstance(value, MethodType) and _is_users(value.__func__):
+            return MethodType(self.of(value.__func__), value.__self__)
+        if _is_users(value):
+            return self._copies.get(value) or self._copy(value)
+        return value
+
+    def _copy(self, function: FunctionType) -> FunctionType:
+        cells = function.__closure__ or ()
+        new = tuple(CellType() for _ in cells)
+        copy = FunctionType(function.__code__, _Globals(function.__globals__, self), closure=new)
+        self._copies[function] = copy  # before its closure, which may hold the function itself
+        for cell, old in zip(new, cells, strict=True):
+            with contextlib.suppress(ValueError):  # a cell may be empty
+                cell.cell_contents = self.of(old.cell_contents)
+        copy.__defaults__ = tuple(map(self.of, function.__defaults__ or ()))
+        copy.__kwdefaults__ = {k: self.of(v) for k, v in (function.__kwdefaults__ or {}).items()}
+        vars(copy).update(vars(function))
+        return copy
+
+
+def _is_users(function: object) -> bool:
+    if not isinstance(function, FunctionType):
+        return False
+    return function.__globals__.get("__name__", "").partition(".")[0] not in _LIBRARIES
+
+
+def twin_of(function: Function) -> Function:
+    call = type(function).__call__
+    return _Twins().of(MethodType(call, function) if _is_users(call) else function)  # type: ignore[no-any-return]
+
+
+def line_of(error: BaseException) -> str | None:
+    """The innermost line of the caller's own code that the error passed through."""
+    frames = traceback.walk_tb(error.__traceback__)
+    own = [(f.f_code, number) for f, number in frames if isinstance(f.f_globals, _Globals)]
+    if not own:
+        return None
+    code, number = own[-1]
+    source = linecache.getline(code.co_filename, number).strip()
+    place = f"{Path(code.co_filename).name}, line {number}, in {code.co_name}"
+    return f"{place}: {source}" if source else place

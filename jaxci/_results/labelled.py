@@ -1,0 +1,122 @@
+"""Values with labels: series, frames and dicts, which resamples must give in the same order."""
+
+from collections import OrderedDict
+from collections.abc import Hashable
+from typing import Any, SupportsIndex, TypeAlias
+
+import numpy as np
+
+from jaxci._data.columns import is_missing, split_table, to_array
+from jaxci._data.containers import has_index
+from jaxci._data.nulls import library_of
+from jaxci._types import Array, Foreign
+
+Labels: TypeAlias = tuple[tuple[Hashable, ...], ...]  # along each axis
+
+
+class LabelledArray(np.ndarray[Any, np.dtype[Any]]):
+    """An array whose `labels` a result's table shows. Whatever is computed from it has none.
+
+    Pickles name this class, so it may not move.
+    """
+
+    labels: Labels | None = None
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> tuple[Any, ...]:
+        return with_labels, (np.asarray(self), self.labels)
+
+
+def with_labels(array: Array, labels: Labels | None) -> Array:
+    """Pickles name this function too."""
+    if labels is None or not isinstance(array, np.ndarray):
+        return array
+    view = array.view(LabelledArray)
+    view.labels = labels
+    return view
+
+
+def labels_of(value: object) -> Labels | None:
+    return value.labels if isinstance(value, LabelledArray) else None
+
+
+def as_tree(value: Foreign) -> Foreign:
+    """A value as JAX can flatten it. A series becomes a dict, and a frame a labelled matrix."""
+    if has_index(value) and value.ndim == 1 and value.index.is_unique:
+        array = _as_leaf(value)
+        return OrderedDict(zip(array.labels[0], np.asarray(array), strict=True))
+    return _within(value)
+
+
+def _within(value: Foreign) -> Foreign:
+    if type(value).__module__.startswith("scipy.") and hasattr(value, "_fields"):
+        return OrderedDict(zip(value._fields, value, strict=True))  # JAX cannot rebuild these
+    if isinstance(value, dict):
+        members = {_label(key): _within(member) for key, member in value.items()}
+        sortable = len({isinstance(key, str) for key in members}) == 1 and None not in members
+        return members if sortable and type(value) is not OrderedDict else OrderedDict(members)
+    if type(value) in (list, tuple):
+        return type(value)(map(_within, value))
+    if isinstance(value, tuple) and hasattr(value, "_fields"):
+        return type(value)(*map(_within, value))
+    if value is np.ma.masked or type(value).__name__ == "NAType":
+        return np.nan
+    return _as_leaf(value) if library_of(value) or np.ma.isMaskedArray(value) else value
+
+
+def _label(key: Hashable) -> Hashable:
+    """As a key that equals itself, and that needs no library to unpickle if it is a number."""
+    return None if is_missing(key) else key.item() if isinstance(key, np.number) else key
+
+
+def _as_leaf(value: Foreign) -> Foreign:
+    if library_of(value) == "pyarrow" and hasattr(value, "as_py"):
+        return np.nan if value.as_py() is None else value.as_py()
+    if has_index(value):
+        labels = tuple(tuple(map(_label, axis.tolist())) for axis in value.axes)
+        unique = all(axis.is_unique for axis in value.axes)
+        return with_labels(to_array(value.to_numpy(), "the value"), labels if unique else None)
+    if not hasattr(value, "__len__"):
+        return value
+    if (table := split_table(value, "The value")) is None:
+        return to_array(value, "the value")
+    return _of_table({name: to_array(column, "the value") for name, column in table.items()}, value)
+
+
+def _of_table(columns: dict[Hashable, Array], table: Foreign) -> Array:
+    """Polars and Arrow have no index, and give groups in any order: the keys label the rows."""
+    keys = [name for name, column in columns.items() if column.dtype.kind not in "biuf"]
+    first = next(iter(columns), None)
+    if not keys and len(columns) > 1 and _may_be_keys(columns[first], table):
+        keys = [first]
+    numbers = {name: column for name, column in columns.items() if name not in keys}
+    if not numbers:
+        return np.array(list(columns.values()))
+    each = [list(map(_label, columns[key].tolist())) for key in keys]
+    rows = tuple(each[0] if len(each) == 1 else zip(*each, strict=True)) or tuple(range(len(table)))
+    labels = (rows, tuple(numbers)) if len(set(rows)) == len(rows) else None
+    return with_labels(np.stack(list(numbers.values()), axis=1), labels)
+
+
+def _may_be_keys(column: Array, table: Foreign) -> bool:
+    return column.dtype.kind in "biu" and len(np.unique(column)) == len(table) > 1
+
+
+def matched(value: Foreign, like: Foreign) -> Foreign:
+    """The tree `value` with the labels of `like`, and NaN under those that it lacks."""
+    if isinstance(like, dict) and (value is None or isinstance(value, dict)):
+        return type(like)((key, matched((value or {}).get(key), like[key])) for key in like)
+    if isinstance(like, list | tuple):
+        members = [None] * len(like) if value is None else value
+        if not isinstance(members, list | tuple) or len(members) != len(like):
+            return value
+        parts = list(map(matched, members, like))
+        return type(like)(*parts) if hasattr(like, "_fields") else type(like)(parts)
+    if value is None:
+        return like if like is None else np.full(np.shape(like), np.nan)
+    own, wanted = labels_of(value), labels_of(like)
+    if own is None or wanted is None or own == wanted or len(own) != len(wanted):
+        return value
+    padded = np.pad(np.asarray(value, float), (0, 1), constant_values=np.nan)
+    places = [{label: i for i, label in enumerate(axis)} for axis in own]
+    pairs = zip(places, wanted, strict=True)
+    return padded[np.ix_(*([place.get(label, -1) for label in axis] for place, axis in pairs))]

@@ -1,0 +1,174 @@
+"""Turns sums in several stages, such as a variance, into sums of features of the rows.
+
+Where rows meet an estimate m in a polynomial, m is written as its value on the data plus a small δ.
+The polynomial's coefficients in δ are then features, and δ waits until they have been summed.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import reduce
+from itertools import product
+from typing import NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxci._arrays import add_up
+from jaxci._mode import widest_float
+from jaxci._tracing import primitives
+from jaxci._tracing.build import trace
+from jaxci._tracing.program import Op, Program
+from jaxci._tracing.rewrite import FromMeans, Reweighted, RowSum, RowTerms
+from jaxci._tracing.row_axis import NoRewrite
+from jaxci._types import Array, Arrays, Sizes
+
+_LINEAR = primitives.REARRANGING - {"dynamic_slice", "split", "unstack"}
+_LINEAR |= {"add", "add_any", "sub", "neg", "reshape", "copy", "convert_element_type", "reduce_sum"}
+# Beyond so many terms of one polynomial, or features in all, weighting the rows is as quick.
+_MOST_TERMS, _MOST_FEATURES = 32, 512
+_CANCELLED = 1e-6  # a sum this much smaller than its terms has lost 20 of its 53 bits
+
+
+class _Estimate(NamedTuple):
+    """One entry of a slot that meets the rows, or its reciprocal."""
+
+    slot: int
+    entry: int
+    inverted: bool
+
+
+_Powers: TypeAlias = tuple[_Estimate, ...]  # a product of their δs
+_Polynomial: TypeAlias = dict[_Powers, Array]
+
+
+def _times(multiply: Callable[..., Array], *factors: _Polynomial) -> _Polynomial:
+    result: _Polynomial = {}
+    for terms in product(*(factor.items() for factor in factors)):
+        powers = tuple(sorted(each for powers, _ in terms for each in powers))
+        term = multiply(*(coefficient for _, coefficient in terms))
+        result[powers] = result[powers] + term if powers in result else term
+    if len(result) > _MOST_TERMS:
+        raise NoRewrite("has too many terms")
+    return result
+
+
+class Expansion:
+    """`rows` are the slots that have an entry for each row."""
+
+    def __init__(self, weighted: Reweighted, rows: frozenset[int], sizes: Sizes) -> None:
+        self._weighted, self._rows, self._sizes = weighted, rows, sizes
+        self._code, self._sums = weighted.program.code, dict(weighted.sums)
+        self._columns = self._code.n_inputs - len(weighted.laws)
+        self._moving = self._code.downstream(
+            [*self._sums, *range(self._columns, self._code.n_inputs)]
+        )
+        on_rows = (op for op in self._code.ops if op.outputs[0] in rows)
+        self._met = sorted({s for op in on_rows for s in op.inputs} & self._moving - rows)
+        self._layout: dict[int, list[_Powers]] = {}
+
+    def centres(self) -> tuple[Program, Arrays]:
+        """The program from the columns to the estimates that meet rows, and its other inputs."""
+        kinds = self._code.kinds[self._columns : self._code.n_inputs]
+        laws = zip(self._weighted.laws, kinds, strict=True)
+        sizes = [np.array(law(self._sizes, np), kind.dtype) for law, kind in laws]
+        return self._weighted.program.between(range(self._code.n_inputs), self._met), sizes
+
+    def around(self, centres: Arrays) -> tuple[RowTerms, FromMeans]:
+        """Raises NoRewrite unless the rows meet estimates in polynomials alone."""
+        known = (np.where(np.isfinite(each), each, 0).astype(float) for each in centres)
+        self._centres = {slot: each.ravel() for slot, each in zip(self._met, known, strict=True)}
+        specs = [jax.ShapeDtypeStruct(*kind) for kind in self._code.kinds[: self._code.n_inputs]]
+        terms = trace(self._features, *specs[: self._columns])
+        widths = [terms.code.kinds[slot].shape[1] for slot in terms.code.outputs]
+        if sum(widths) > _MOST_FEATURES:
+            raise NoRewrite("has too many terms")
+        samples = (self._sums[slot].sample for slot in self._layout)
+        sums = tuple(RowSum(s, (0,), (0,), (k,)) for s, k in zip(samples, widths, strict=True))
+        inputs = [jax.ShapeDtypeStruct((k,), widest_float()) for k in (*widths,)]
+        inputs += [jax.ShapeDtypeStruct((), widest_float())] * len(self._weighted.laws)
+        rest = FromMeans(trace(self._value, *inputs), self._weighted.laws, sums)
+        return RowTerms(terms, sums, len(self._sizes)), rest
+
+    def _start(self) -> dict[int, Array]:
+        constants = zip(self._code.constants, self._weighted.program.constants, strict=True)
+        return {**self._code.literals, **dict(constants)}
+
+    def _features(self, *columns: Array) -> Arrays:
+        values, blocks = {**self._start(), **dict(enumerate(columns))}, []
+        mixed: dict[int, _Polynomial] = {}
+
+        def polynomial(slot: int, inverted: bool = False) -> _Polynomial:
+            if slot in self._centres:
+                return self._near_centre(slot, inverted)
+            return mixed[slot] if slot in mixed else {(): values[slot]}
+
+        for op in self._code.ops:
+            if (total := self._sums.get(op.outputs[0])) is not None:
+                terms = _times(lambda *x, t=total: t.terms(x), *map(polynomial, op.inputs))
+                self._layout[op.outputs[0]] = list(terms)
+                blocks.append(jnp.concatenate(list(terms.values()), axis=1))
+            elif all(slot in values for slot in op.inputs):
+                results = self._code.apply(op, [values[slot] for slot in op.inputs])
+                values.update(zip(op.outputs, results, strict=True))
+            elif op.name in ("eq", "ne") and len({*op.inputs}) == 1 and op.inputs[0] in mixed:
+                # A test for NaN, which is the same near the centre.
+                (values[op.outputs[0]],) = self._code.apply(op, [mixed[op.inputs[0]][()]] * 2)
+            elif op.outputs[0] in self._rows:
+                mixed[op.outputs[0]] = self._expanded(op, polynomial)
+        return blocks
+
+    def _near_centre(self, slot: int, inverted: bool) -> _Polynomial:
+        shape, centre = self._code.kinds[slot].shape, jnp.asarray(self._centres[slot])
+        if not self._code.is_float(slot) or len(centre) > _MOST_TERMS:
+            raise NoRewrite("has too many terms")
+        units = enumerate(np.eye(len(centre)).reshape(-1, *shape))
+        slopes: _Polynomial = {(_Estimate(slot, i, inverted),): unit for i, unit in units}
+        return {(): (1 / centre if inverted else centre).reshape(shape), **slopes}
+
+    def _expanded(self, op: Op, polynomial: Callable[..., _Polynomial]) -> _Polynomial:
+        apply: Callable[..., Array] = lambda *operands: self._code.apply(op, operands)[0]
+        operands = list(map(polynomial, op.inputs))
+        is_fixed = [list(each) == [()] for each in operands]
+        degree = {"square": 2, "integer_pow": op.params.get("y", 0)}.get(op.name, 0)
+        if op.name in ("mul", "dot_general") or (op.name == "div" and is_fixed[1]):
+            return _times(apply, *operands)
+        if op.name == "div" and op.inputs[1] in self._centres:
+            return _times(jnp.multiply, operands[0], polynomial(op.inputs[1], True))
+        if degree > 0:
+            return reduce(lambda a, b: _times(jnp.multiply, a, b), operands * degree)
+        if op.name == "select_n" and is_fixed[0]:
+            return self._termwise(lambda *x: apply(operands[0][()], *x), operands[1:])
+        if op.name in _LINEAR and self._code.is_float(op.outputs[0]):
+            return self._termwise(apply, operands)
+        raise NoRewrite(f"uses `{op.name}` on rows and an estimate")
+
+    @staticmethod
+    def _termwise(linear: Callable[..., Array], operands: Sequence[_Polynomial]) -> _Polynomial:
+        every = dict.fromkeys(powers for each in operands for powers in each)
+        term: Callable[..., Array] = lambda each, powers: each.get(powers, jnp.zeros_like(each[()]))
+        return {powers: linear(*(term(each, powers) for each in operands)) for powers in every}
+
+    def _value(self, *inputs: Array) -> list[Array]:
+        totals, sizes = iter(inputs), enumerate(inputs[len(self._layout) :], self._columns)
+        values = {**self._start(), **dict(sizes)}
+
+        def shift(estimate: _Estimate) -> Array:
+            value = values[estimate.slot].ravel()[estimate.entry]
+            centre = jnp.asarray(self._centres[estimate.slot])[estimate.entry]
+            return 1 / value - 1 / centre if estimate.inverted else value - centre
+
+        for op in self._code.ops:
+            if (layout := self._layout.get(op.outputs[0])) is not None:
+                sums = next(totals).reshape(len(layout), *self._sums[op.outputs[0]].shape)
+                terms = [
+                    math.prod(map(shift, powers), start=sums[i]) for i, powers in enumerate(layout)
+                ]
+                total, size = add_up(terms), add_up(map(jnp.abs, terms))
+                values[op.outputs[0]] = jnp.where(
+                    jnp.abs(total) < _CANCELLED * size, jnp.nan, total
+                )
+            elif op.outputs[0] not in self._rows:
+                results = self._code.apply(op, [values[slot] for slot in op.inputs])
+                values.update(zip(op.outputs, results, strict=True))
+        return [values[self._code.outputs[0]]]

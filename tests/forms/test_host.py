@@ -1,0 +1,104 @@
+"""The host kernel: batches, workers, and columns that are not read."""
+
+import os
+import threading
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxci
+from jaxci import schemes
+from tests.support import close, naive_leave_out, naive_replicates, replicates_of, skewed
+
+X, Y = skewed(2, 50)
+
+
+def spied(function, shapes):
+    def spy(*data, **options):
+        shapes.append(data[0].shape if isinstance(data[0], np.ndarray) else None)
+        return function(*data, **options)
+
+    return spy
+
+
+@pytest.mark.parametrize(
+    ("function", "data", "axis"),
+    [
+        (lambda x, y, axis: np.median(x / y, axis=axis), (X, Y), -1),
+        (lambda x, axis: np.percentile(x, [10, 50, 90], axis=axis), (X,), -1),
+        (lambda x, axis: {"a": np.median(x, axis), "b": np.ptp(x, axis)}["a"], (X,), -1),
+        (lambda x, axis: np.median(x, axis=axis), (skewed(50, 3),), 0),
+    ],
+)
+@pytest.mark.mostly_slow
+def test_a_function_with_an_axis_gets_batches(function, data, axis):
+    shapes, single = [], lambda *data: function(*data, axis=axis)
+    spy = spied(function, shapes)
+    with_axis = lambda *data, axis: spy(*data, axis=axis)
+    ours = replicates_of(with_axis, *data, count=300)
+    close(ours, naive_replicates(single, *data, count=300, rng=0))
+    close(jaxci.leave_one_out(with_axis, *data), naive_leave_out(single, *data))
+    assert len(shapes) < 200 and max(len(shape or ()) for shape in shapes) == data[0].ndim + 1
+
+
+def test_vectorized_says_whether_to_try_batches():
+    for vectorized in (True, False, None):
+        shapes = []
+        spy = spied(lambda x: np.median(x, axis=-1), shapes)
+        ours = replicates_of(lambda x, spy=spy: spy(x), X, vectorized=vectorized)
+        close(ours, naive_replicates(np.median, X, count=64, rng=0))
+        assert ((64, 50) in shapes) == bool(vectorized)
+
+
+def test_a_batch_that_differs_from_single_calls_is_not_used():
+    def careless(x, axis=-1):
+        return np.median(x, axis=axis) / np.median(x**2)
+
+    close(replicates_of(careless, X), naive_replicates(careless, X, count=64, rng=0))
+
+
+def test_a_function_of_means_with_an_axis_needs_no_host():
+    result = jaxci.delta(lambda x, axis: np.log(np.mean(x, axis=axis)), X)
+    close(result.standard_error, X.std(ddof=1) / X.mean() / 50**0.5)
+
+
+@pytest.mark.slow
+def test_workers_give_the_same_replicates_from_other_processes():
+    frame = pd.DataFrame({"x": X, "g": np.arange(50) // 2, "text": "a"})
+    for function, scheme in [
+        (lambda d: d.x.median(), None),
+        (lambda d: d.x.median(), schemes.Poisson()),
+        (lambda d: d.groupby("g").x.max().median(), schemes.Clusters(frame.g)),
+    ]:
+        one, two = (replicates_of(function, frame, scheme=scheme, workers=w) for w in (1, 2))
+        assert (one == two).all()
+    close(jaxci.leave_one_out(lambda x: np.median(x), X, workers=-1), naive_leave_out(np.median, X))
+    where = replicates_of(lambda x: [np.median(x), os.getpid()], X, workers=2)[1]
+    assert os.getpid() not in where
+
+    generator = np.random.default_rng(0)
+    noise = replicates_of(lambda x: 0 * np.median(x) + generator.normal(), X, workers=2)
+    assert len(set(noise)) == 64
+    lock = threading.Lock()
+    with pytest.raises(TypeError, match="leave workers at 1"):
+        replicates_of(lambda x: np.median(x) + lock.locked(), X, workers=2)
+
+
+@pytest.mark.parametrize("option", [{"workers": 0}, {"workers": "all"}, {"vectorized": "yes"}])
+def test_bad_options(option):
+    with pytest.raises((TypeError, ValueError), match=f"{next(iter(option))} must be"):
+        jaxci.bootstrap(np.mean, X, **option)
+
+
+def test_only_the_columns_that_are_read_are_taken_until_another_is_wanted():
+    frame, widths = pd.DataFrame({name: X * i for i, name in enumerate("abcdef", 1)}), []
+
+    def function(d):
+        widths.append(len(d.columns) if type(d) is pd.DataFrame else 0)
+        return d.b.median() if d.a.median() >= np.median(X) else d.c.median()
+
+    ours = replicates_of(function, frame)
+    assert widths.count(2) >= 64
+    medians = naive_replicates(np.median, X, count=64, rng=0)
+    close(ours, medians * np.where(medians >= np.median(X), 2, 3))
