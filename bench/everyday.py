@@ -72,8 +72,8 @@ def gini(x):
     return np.sort(x) @ np.linspace(-1, 1, len(x)) / np.sum(x)
 
 
-def tail_index(x):
-    return stats.genpareto.fit(np.sort(x)[-200:], floc=np.quantile(x, 0.95))[0]
+def weibull_shape(x):
+    return stats.weibull_min.fit(x, floc=0)[0]
 
 
 def batched_slope(x, y, axis):
@@ -172,8 +172,8 @@ CASES += [
     Case("host: percentiles with `axis`", partial(on_the_host, spread, True), {"SciPy": 1}),
     Case("host: a frame's median", partial(of_pandas, lambda d: d.revenue.median()), {"SciPy": 1}),
     Case(
-        "host: a fit, `workers=2`, B = 500, percentile",
-        partial(on_the_host, tail_index, count=500, workers=2),
+        "host: a fit, `workers=2`, B = 1,000, percentile",
+        partial(on_the_host, weibull_shape, count=1000, workers=2),
         {"SciPy": 1.6},
     ),
 ]

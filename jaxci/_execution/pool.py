@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future
+from itertools import chain, pairwise
 
 import jax
 import numpy as np
@@ -22,12 +23,19 @@ def on_threads(
     starts = items[:: lanes * -(-total_steps // calls)]
     task = jax.device_put(job.task, mode().default_device) if len(starts) > 2 else job.task
 
-    def work(start: int) -> tuple[int, object]:
+    def begin(start: int) -> Callable[[], tuple[int, object]]:
         wanted = min(starts.step, items.stop - start)
         steps = np.int64(-(-wanted // lanes))
         rows = evaluate_on_cpu(task, np.int64(start), steps, lanes, capacity)
-        return start, job.delivered(rows, wanted)
+        return lambda: (start, job.delivered(rows, wanted))
 
+    def work(start: int) -> tuple[int, object]:
+        return begin(start)()
+
+    if job.finish_on_host:  # XLA draws the next chunk while the user's Python has this one
+        begun = chain(map(begin, starts), [lambda: (0, None)])
+        yield from (finish() for finish, _ in pairwise(begun))
+        return
     if workers == 1:
         yield from map(work, starts)
         return

@@ -17,8 +17,8 @@ from jaxci._results.output import BadOutput, flatten_value
 from jaxci._tracing.closures import find_generators, states_of
 from jaxci._types import Arrays, Foreign, Function, Outputs, Values
 
-# Of a batch, which then stays in the cache through the function's temporaries.
-_BATCH_VALUES = 2**16
+# Of a batch. A sort at n = B = 5,000 takes 1,072, 789, 745 and 719 ms with 2¹⁵ to 2¹⁸.
+_BATCH_VALUES = 2**17
 _TRIAL_BATCHES = 3, 4  # resamples; two sizes, so that no axis of the value is taken for the batch's
 _ROUNDINGS = 2**16  # by which a batch may differ from single calls, as its sums take another order
 
@@ -147,10 +147,12 @@ class Caller:
         if not all(map(len, resamples[0])):
             return np.array(list(map(self.on, resamples)))
         assert isinstance(self.function, Vectorised)
-        rows = [np.stack(each, dtype=np.intp) for each in zip(*resamples, strict=True)]
-        batch = [
-            array.take(rows[s], 0) for array, s in zip(self._arrays, self._samples, strict=True)
-        ]
+        batch = []
+        for array, sample in zip(self._arrays, self._samples, strict=True):
+            shape = len(resamples), len(resamples[0][sample]), *array.shape[1:]
+            batch.append(np.empty(shape, array.dtype))
+            for rows, out in zip(resamples, batch[-1], strict=True):
+                np.take(array, rows[sample], 0, out, "clip")  # which checks and buffers nothing
         axis = -1 if all(array.ndim == 1 for array in self._arrays) else 1
         value = self.function(*batch, **({"axis": axis} if self.function.takes_axis else {}))
         along = self.batch_axis if batch_axis is None else batch_axis

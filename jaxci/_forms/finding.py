@@ -5,7 +5,8 @@ get dicts of floats. Either way, a faster form serves only if it gives the same 
 """
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections import deque
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from itertools import chain
@@ -30,15 +31,21 @@ from jaxci._tracing.closures import find_generators, states_of
 from jaxci._tracing.faithful import RoundedClosure
 from jaxci._tracing.row_axis import NoRewrite
 from jaxci._tracing.steps import Obstacle
-from jaxci._types import Arrays, Function, Outputs
+from jaxci._types import Function
 
 _RANDOM = "draws random numbers or keeps state outside JAX, which tracing freezes"
 _DIFFERS = "gives other values than the formula that jaxci found in it"
+_MOST_REMEMBERED = 256  # more functions than a program cycles through
+
+# The code of functions that were read because JAX's trace failed, which takes 5 to 20 ms each time.
+_only_read: deque[object] = deque(maxlen=_MOST_REMEMBERED)
+_confirmed: deque[int] = deque(maxlen=_MOST_REMEMBERED)  # hashes of a function's code and its graph
 
 
 def forms_of(function: Function, data: Data, design: Design) -> Iterator[Form]:
     """Fastest first."""
-    if data.are_floats or (mode().traced and data.are_arrays):
+    is_known = _source_of(function) in _only_read
+    if data.are_arrays and (mode().traced or (data.are_floats and not is_known)):
         return _on_floats(function, data, design)
     try:
         own, caller = on_own_objects(function, data, distinct_rows(design))
@@ -47,27 +54,29 @@ def forms_of(function: Function, data: Data, design: Design) -> Iterator[Form]:
     except Exception as error:
         failure = error
     else:
-        return _on_own_objects(OwnValues(caller, own, design), data)
+        return _on_own_objects(OwnValues(caller, own, design), is_known or not data.are_arrays)
     for column, place in zip(data.columns, data.places, strict=True):
         if isinstance(data.containers[place.item].source, Listed):
             refuse_ragged(column, place.name, failure)
     return _on_floats(function, data, design, failure)
 
 
-def _on_own_objects(witness: OwnValues, data: Data) -> Iterator[Form]:
+def _source_of(function: Function) -> object:
+    function = getattr(function, "func", function)
+    return getattr(function, "__code__", type(function))
+
+
+def _on_own_objects(witness: OwnValues, reads_first: bool) -> Iterator[Form]:
     function, design = witness.caller.function, witness.design
-    ways = [
-        partial(_read, function, witness.data, design, witness),
-        partial(_if_alike, witness, data),
-    ]
-    for way in ways[:: -1 if data.are_arrays else 1]:
+    ways = [partial(_read, function, witness.data, design, witness), partial(_if_alike, witness)]
+    for way in ways if reads_first else reversed(ways):
         try:
             return _witnessed(way(), witness)
         except NoRewrite as reason:
             if way is ways[0] or str(reason) == _RANDOM:
                 witness.obstacle = Obstacle(str(reason), line=reason.line)
     if mode().traced:
-        host_only(function, data, design, Unfaithful(witness.obstacle.reason))
+        host_only(function, witness.data, design, Unfaithful(witness.obstacle.reason))
     return iter([witness.host])
 
 
@@ -119,7 +128,7 @@ def _traced(
         yield on_host(function, data, design, obstacle)
 
 
-def _if_alike(witness: OwnValues, data: Data) -> Iterator[Form]:
+def _if_alike(witness: OwnValues) -> Iterator[Form]:
     """The traced forms, if dicts of arrays give what the caller's own objects do."""
     function = witness.caller.function
     numbers = replace(witness.data, own=False)
@@ -133,6 +142,8 @@ def _if_alike(witness: OwnValues, data: Data) -> Iterator[Form]:
             raise
         except Unfaithful as reason:
             raise NoRewrite(str(reason)) from None
+        except TRACER_ERRORS:
+            break
         except Exception:
             continue
     raise NoRewrite(_DIFFERS)
@@ -159,15 +170,17 @@ def _read(
     except Exception as error:
         raise NoRewrite("uses a function in a way that JAX has no match for") from error
     if witness is not None and not mode().traced:
-        output = witness.caller.output
-        on_rows: Callable[[Arrays | None], Outputs] = partial(value_on, best)
-        if (graph.output, graph.output.axes) != (output, output.axes) or not witness.confirms(
-            on_rows
-        ):
+        output, mark = witness.caller.output, hash((_source_of(function), graph))
+        alike = (graph.output, graph.output.axes) == (output, output.axes)
+        if not alike or not witness.confirms(partial(value_on, best), again=mark in _confirmed):
             raise NoRewrite(_DIFFERS if witness.repeats() else _RANDOM)
         if recording.has_guards and np.isnan(best.estimate).any() and witness.rows is not None:
             raise NoRewrite("branches on a value")
         witness.recording = recording
+        if mark not in _confirmed:
+            _confirmed.append(mark)
+        if data.are_arrays and _source_of(function) not in _only_read:
+            _only_read.append(_source_of(function))
     return chain([best], gather_forms(graph, inputs, design, AS_PLAIN, traced))
 
 

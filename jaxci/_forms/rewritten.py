@@ -1,11 +1,11 @@
 """The means or weighted form of a plain function, from a rewrite of its trace."""
 
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 
 from jaxci._arrays import as_matrix, ceil_power_of_two, join
-from jaxci._data.checked import Data
+from jaxci._data.checked import Data, Place
 from jaxci._designs import Design
 from jaxci._execution import compiled
 from jaxci._forms.evaluators import OfCounts
@@ -15,15 +15,16 @@ from jaxci._forms.staged import StagedForm
 from jaxci._forms.traces import Traced, trace_on
 from jaxci._forms.weighted import EvaluatorForm, WeightedForm
 from jaxci._mode import mode
+from jaxci._reading.graph import Graph
 from jaxci._tracing.expansion import Expansion
-from jaxci._tracing.program import Program
 from jaxci._tracing.rewrite import OneValuePerRow, Rewrite, rewrite
 from jaxci._tracing.row_axis import NoRewrite, Trace
-from jaxci._types import Arrays, Function, Outputs, Sizes
+from jaxci._types import Arrays, Dtype, Function, Outputs, Sizes
 
 # The function is also traced at a small size, to check its rewrite. That size has this many rows
 # for each column, so that a regression has full rank, within these bounds.
 _ROWS_PER_COLUMN, _LEAST_PROBE, _MOST_PROBE = 4, 64, 1024
+_MOST_GRAPHS = 128  # more functions than a program cycles through
 _SPREAD_COLUMNS = 8  # that are made to vary in the check, each by two of its rows
 _AGREE, _NEAR_ZERO = 1e-6, 1e-10  # far above rounding, and far below what a wrong rewrite changes
 
@@ -34,19 +35,17 @@ def rewritten_form(
     """Raises NoRewrite, with the reason, if the function has none."""
     widened, (program, output) = data.widened(), traced
 
-    def trace_at(sizes: Sizes) -> Program:
-        return trace_on(function, widened, sizes)[0]
-
     if any(a is not b for a, b in zip(widened.columns, data.columns, strict=True)):
         try:
-            program = trace_at(data.sizes)
+            program = trace_on(function, widened)[0]
         except Exception as error:
             raise NoRewrite("works in float32 only") from error
-    widest = max(int(np.prod(column.shape[1:])) for column in data.columns)
-    rows = min(max(_ROWS_PER_COLUMN * widest, _LEAST_PROBE), _MOST_PROBE)
-    probe_size = ceil_power_of_two(rows) - 3  # a length that no other axis is likely to have
     try:
-        found = rewrite(trace_at, Trace(program, data.sizes), probe_size, design.observations)
+        if isinstance(function, Graph):
+            rows = tuple((column.shape[1:], column.dtype) for column in widened.columns)
+            found = _of_graph(function, data.places, rows, data.sizes, design.observations)
+        else:
+            found = _rewrite(function, widened, Trace(program, data.sizes), design.observations)
     except OneValuePerRow:
         raise ValueError(
             "The statistic returns one value for each row, not an estimate. For a function of "
@@ -70,6 +69,26 @@ def rewritten_form(
     if checks and not mode().traced:
         _check(form, found, widened)
     return form
+
+
+def _rewrite(function: Function, data: Data, base: Trace, observations: Sizes) -> Rewrite:
+    widest = max(int(np.prod(column.shape[1:])) for column in data.columns)
+    rows = min(max(_ROWS_PER_COLUMN * widest, _LEAST_PROBE), _MOST_PROBE)
+    probe_size = ceil_power_of_two(rows) - 3  # a length that no other axis is likely to have
+    return rewrite(lambda sizes: trace_on(function, data, sizes)[0], base, probe_size, observations)
+
+
+@lru_cache(_MOST_GRAPHS)
+def _of_graph(
+    graph: Graph,
+    places: tuple[Place, ...],
+    rows: tuple[tuple[Sizes, Dtype], ...],
+    sizes: Sizes,
+    observations: Sizes,
+) -> Rewrite:
+    """Unlike a function, a graph cannot change, so its rewrite can be kept. It holds no data."""
+    empty = Data(tuple(np.empty((0, *shape), dtype) for shape, dtype in rows), places, sizes)
+    return _rewrite(graph, empty, Trace(trace_on(graph, empty)[0], sizes), observations)
 
 
 def value_on(form: WeightedForm, rows: Arrays | None) -> Outputs:

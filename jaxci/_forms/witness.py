@@ -84,9 +84,14 @@ class OwnValues(Witness):
         """Whether a second call gives the same."""
         return self._agree(self.caller.on(self.rows), self.caller.estimate, 0)
 
-    def confirms(self, value_on: Callable[[Arrays | None], Outputs]) -> bool:
-        """Whether another way to compute the function, on given rows or on all, gives the same."""
+    def confirms(self, value_on: Callable[[Arrays | None], Outputs], again: bool = False) -> bool:
+        """Whether another way to compute the function, on given rows or on all, gives the same.
+
+        One that is confirmed `again`, on other data, is not tried on a few rows too.
+        """
         generator, estimate = np.random.default_rng(0), self.caller.estimate
+        if again and self._agree(value_on(self.rows), estimate, 0):
+            return True
         every = self.rows or list(map(np.arange, self.data.sizes))
         trial = [generator.choice(rows, _TRIAL_ROWS) for rows in every]
         ours = value_on(trial)

@@ -99,6 +99,8 @@ def by_group(formula: Function, of_rows: bool = False, **defaults: object) -> Fu
         if not groups.example.observed and all(k.example.dtype == "category" for k in groups.keys):
             return Value(step, example)
         gaps = tape.symbolic(_all_there, sizes)
-        return Value(tape.symbolic(_blank, step, sizes), example, gaps=gaps)
+        if formula in (formulas.count, formulas.Over.total):  # the others give NaN by themselves
+            step = tape.symbolic(_blank, step, sizes)
+        return Value(step, example, gaps=gaps)
 
     return rule

@@ -15,6 +15,7 @@ from jaxci._tracing.program import Program
 
 # How deep a closure is searched, and how many members of a container, to keep the search quick.
 _MOST_DEPTH, _MOST_MEMBERS = 4, 100
+_HOLD_NO_DATA = {"scipy", "pandas"}  # of the caller's, in their functions
 
 
 def find_rounded_array(function: object, program: Program) -> str | None:
@@ -81,8 +82,10 @@ def _members(value: Any) -> Iterator[tuple[str, Any]]:
         members = value.values() if isinstance(value, dict) else value
         yield from (("", member) for member in itertools.islice(members, _MOST_MEMBERS))
     elif code := getattr(value, "__code__", None):
-        yield "", value.__defaults__
         yield "", getattr(value, "__self__", None)
+        if value.__globals__.get("__name__", "").partition(".")[0] in _HOLD_NO_DATA:
+            return
+        yield "", value.__defaults__
         yield from ((name, value.__globals__.get(name)) for name in code.co_names)
         for name, cell in zip(code.co_freevars, value.__closure__ or (), strict=True):
             with contextlib.suppress(ValueError):  # a cell may be empty

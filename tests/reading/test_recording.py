@@ -151,13 +151,13 @@ def test_a_formula_that_is_wrong_only_at_an_end_of_the_interval_is_noticed():
 
 def test_a_formula_that_is_wrong_by_one_row_in_a_million_is_noticed():
     x = skewed(10**6)
-    with mock.patch.object(
-        formulas.Over, "divided", lambda self, t, ddof=0: t / (self.count + 1e-3)
+    with (
+        mock.patch.object(
+            formulas.Over, "divided", lambda self, t, ddof=0: t / (self.count + 1e-3)
+        ),
+        pytest.raises(ValueError, match="other values"),
     ):
-        jaxci._forms.traces._of_graph.cache_clear()
-        with pytest.raises(ValueError, match="other values"):
-            jaxci.delta(lambda x: float(np.mean(x)), x)
-    jaxci._forms.traces._of_graph.cache_clear()
+        jaxci.delta(lambda x: 1.234 * float(np.mean(x)), x)  # no other test traces this
 
 
 def test_the_delta_method_of_a_log():
