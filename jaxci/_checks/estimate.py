@@ -6,6 +6,7 @@ from jaxci._arrays import namespace
 from jaxci._data.checked import Data
 from jaxci._designs import Units
 from jaxci._forms.form import Form, RestsOnRanks
+from jaxci._forms.host import HostForm
 from jaxci._forms.order import QuantileForm
 from jaxci._forms.plain import PlainForm
 from jaxci._results.status import Status, flag
@@ -56,7 +57,8 @@ def roughness_flags(form: Form, units: Units, changes: Values, magnified: Mask) 
     if isinstance(form, RestsOnRanks):
         rough = isinstance(form, QuantileForm)
     elif isinstance(form, PlainForm):
-        rough = form.may_use(ORDER_OPERATIONS) and _few_values_from_many(changes, form.data)
+        read = form.data.without(form.unread) if isinstance(form, HostForm) else form.data
+        rough = form.may_use(ORDER_OPERATIONS) and _few_values_from_many(changes, read)
     return flag(rough | magnified, Status.NOT_SMOOTH)
 
 

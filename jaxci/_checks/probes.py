@@ -210,6 +210,8 @@ class Probe:
         code = self.form.findings.code
         for number, column in enumerate(self.data.columns):
             unused = code is not None and code.outputs[0] not in code.downstream([number])
+            if isinstance(self.form, HostForm):
+                unused = self.data.places[number] in self.form.unread
             if column.dtype.kind in "fiu" and not unused:
                 for part, values in enumerate(as_matrix(np.asarray(column)).T):
                     yield number, part, values

@@ -106,10 +106,14 @@ class Data:
         """In NumPy arrays. A column that is traced gets arbitrary values."""
         if all(type(column) is np.ndarray for column in self.columns):
             return self
-        columns = []
-        for column, given in zip(self.columns, self.as_read or self.columns, strict=True):
-            values = np.arange(given.size).reshape(given.shape) % 3 if is_tracer(given) else given
-            columns.append(np.asarray(values, column.dtype))
+        columns, generator = [], np.random.default_rng(0)
+        for column, given, place in zip(
+            self.columns, self.as_read or self.columns, self.places, strict=True
+        ):
+            if is_tracer(given):
+                given = generator.random(given.shape)
+                given = given.round() if place.kind in "biu" else given
+            columns.append(np.asarray(given, column.dtype))
         return replace(self, columns=tuple(columns), as_read=())
 
     def objects(self) -> list[Foreign]:

@@ -14,23 +14,27 @@ from jaxci._data.checked import Data, check_sizes, read_items
 from jaxci._data.columns import refuse_sparse, split_table
 from jaxci._data.preparation import Unread, with_nan_policy
 
-_TRIAL_ROWS = 4096  # on which a statistic shows which columns it reads; enough to hold its groups
 _ROWS_OF_A_MAP = 2**18  # read at once: 2 MB a column, so reading costs little time or memory
 
 
-def checked_chunks(chunks: object, unread: Unread, nan_policy: str) -> Iterator[Data]:
-    """Columns that are not read must go: text that is all null looks like missing numbers."""
+def checked_chunks(
+    chunks: object, unread: Unread, nan_policy: str, trial_rows: int
+) -> Iterator[Data]:
+    """Columns that are not read must go: text that is all null looks like missing numbers.
+
+    The first `trial_rows` show which those are.
+    """
     policy = options.choice("nan_policy", nan_policy, options.NanPolicy)
     ignored: set[Hashable] = set()
     pieces, held = _pieces(chunks, ignored), list[tuple[int, Data]]()
     for number, piece in pieces:
         held.append((number, _copy(piece)))
         rows = sum(each.sizes[0] for _, each in held)
-        if rows >= _TRIAL_ROWS or not any(place.in_table for place in piece.places):
+        if rows >= trial_rows or not any(place.in_table for place in piece.places):
             break
     if not held:
         return
-    trial = _together([piece for _, piece in held]).take([slice(_TRIAL_ROWS)])
+    trial = _together([piece for _, piece in held]).take([slice(trial_rows)])
     ignored.update(p[:2] for p in unread(trial, [p for p in trial.places if p.in_table]))
     first = _without(held[0][1], ignored)
     for number, piece in itertools.chain(held, pieces):
@@ -42,7 +46,8 @@ def checked_chunks(chunks: object, unread: Unread, nan_policy: str) -> Iterator[
             piece = with_nan_policy(piece, policy, lambda data, places: ())
         if piece.sizes[0]:
             columns = piece.with_exact_integers().widened().by_place()
-            yield first.with_columns([np.asarray(columns[key]) for key in first.by_place()])
+            arrays = [np.asarray(columns[key]) for key in first.by_place()]
+            yield _with_nulls_of([piece], first).with_columns(arrays)
 
 
 def _layout(data: Data) -> dict[str, tuple[int, ...]]:
@@ -69,7 +74,14 @@ def _together(pieces: list[Data]) -> Data:
     each = [piece.by_place() for piece in pieces]
     if not first.places:
         return pieces[0]
-    return first.holding([np.concatenate([own[key] for own in each]) for key in first.by_place()])
+    columns = [np.concatenate([own[key] for own in each]) for key in first.by_place()]
+    return _with_nulls_of(pieces, first).holding(columns)
+
+
+def _with_nulls_of(pieces: list[Data], data: Data) -> Data:
+    """Polars and Arrow tell a null from NaN."""
+    holed = {place[:2] for piece in pieces for place in piece.places if place.nulls}
+    return replace(data, places=tuple(p._replace(nulls=p[:2] in holed) for p in data.places))
 
 
 @contextlib.contextmanager

@@ -17,7 +17,7 @@ from jaxci._data.nulls import library_of, split_nulls
 from jaxci._mode import mode, widest_float
 from jaxci._types import Array
 
-_MUTABLE, _SEQUENCES = (list, dict, set, np.ndarray), (list, tuple, np.ndarray)
+_SEQUENCES = list, tuple, np.ndarray
 _ROWS_FOR_AN_EXAMPLE = 1000  # where an error's example is sought, so that the error comes quickly
 
 
@@ -86,9 +86,7 @@ def read(column: Any, name: str) -> tuple[Array, Array | None]:
             return values, nulls
     except ValueError:  # the rows differ in length
         pass
-    # Copies, as the statistic may sort or fill a row in place.
-    rows = (row.copy() if isinstance(row, _MUTABLE) else row for row in column)
-    return np.fromiter(rows, object, len(column)), None
+    return np.fromiter(column, object, len(column)), None
 
 
 def refuse_ragged(column: Array, name: str, cause: Exception | None = None) -> None:

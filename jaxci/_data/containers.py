@@ -11,6 +11,8 @@ from jaxci._data.nulls import library_of
 from jaxci._types import Array, Dtype, Foreign, Vector
 
 _CODED = ("category", "Categorical", "Enum", "dictionary")  # how such types' names begin
+_EXTREME = 1e30  # beyond all data
+_MUTABLE = list, dict, set, np.ndarray
 
 
 class Column(NamedTuple):
@@ -119,28 +121,33 @@ def copy_of(item: Foreign) -> Foreign:
     return item.clone() if library_of(item) == "polars" else item.copy()
 
 
-def with_stray_column(table: Foreign) -> Foreign:
-    """With a first column of text and nulls, which only a look at the whole table notices."""
-    name, rows = "a stray column", len(next(iter(table.values())) if type(table) is dict else table)
-    text = np.where(np.arange(rows) % 2, np.array(None), name)
+def with_stray_columns(table: Foreign) -> Foreign:
+    """With first columns that only a look at the whole table notices: text, nulls and extremes."""
+    odd = np.arange(len(next(iter(table.values())) if type(table) is dict else table)) % 2
+    values = np.where(odd, np.array(None), "text"), odd + _EXTREME, -odd * _EXTREME
+    stray = {f"stray column {i}": column for i, column in enumerate(values)}
     if isinstance(table, dict):
-        return {name: text, **table}
-    if library_of(table) == "pyarrow":
-        return table.add_column(0, name, sys.modules["pyarrow"].array(text))
-    if library_of(table) == "polars":
-        return table.clone().insert_column(0, sys.modules["polars"].Series(name, text.tolist()))
+        return stray | table
     if isinstance(table, np.ndarray):
-        columns = {name: text} | {key: table[key] for key in table.dtype.names or ()}
+        columns = stray | {key: table[key] for key in table.dtype.names or ()}
         return _like_numpy(table, [Column(*each, False, False) for each in columns.items()])
-    table = table.copy(deep=False)
-    table.insert(0, name, text)
+    table = table.copy(deep=False) if has_index(table) else copy_of(table)
+    for name, column in stray.items():
+        if library_of(table) == "pyarrow":
+            table = table.add_column(0, name, sys.modules["pyarrow"].array(column))
+        elif library_of(table) == "polars":
+            table.insert_column(0, sys.modules["polars"].Series(name, column.tolist()))
+        else:
+            table.insert(0, name, column)
     return table
 
 
 def as_argument(item: Foreign) -> Foreign:
     if isinstance(item, dict):
         return {key: as_argument(column) for key, column in item.items()}
-    return item.rows.tolist() if isinstance(item, Listed) else item
+    if isinstance(item, Listed):  # copies, as the function may sort or fill a row in place
+        return [row.copy() if isinstance(row, _MUTABLE) else row for row in item.rows]
+    return item
 
 
 def has_index(item: object) -> bool:

@@ -33,8 +33,9 @@ def on_threads(
         return begin(start)()
 
     if job.finish_on_host:  # XLA draws the next chunk while the user's Python has this one
-        begun = chain(map(begin, starts), [lambda: (0, None)])
-        yield from (finish() for finish, _ in pairwise(begun))
+        for finish, _ in pairwise(chain(map(begin, starts), [None])):
+            assert finish is not None
+            yield finish()
         return
     if workers == 1:
         yield from map(work, starts)

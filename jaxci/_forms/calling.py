@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxci._data.checked import Data
 from jaxci._data.containers import as_argument, copy_of, has_index, only_numbers_rows, take
-from jaxci._results.labelled import as_tree, labels_of, matched
+from jaxci._results.labelled import as_tree, keyed, keys_of, labels_of, matched
 from jaxci._results.output import BadOutput, flatten_value
 from jaxci._tracing.closures import find_generators, states_of
 from jaxci._types import Arrays, Foreign, Function, Outputs, Values
@@ -57,10 +57,17 @@ class Caller:
         self._objects, self._samples, self._sizes = data.objects(), data.item_samples, data.sizes
         self._fewer_columns: list[Foreign] | None = None
         value = self._raw(rows, self._objects)
+        self._keys = keys_of(value, self._on_a_resample)
+        value = value if self._keys is None else keyed(value, self._keys)
         flat, self.output = flatten_value(value)
         self.estimate, self._like = np.asarray(flat), as_tree(value)
         self.uses_jax = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(self._like))
         self._index = value.index if has_index(value) and value.ndim == 1 else None
+
+    def _on_a_resample(self) -> Foreign:
+        generator = np.random.default_rng(0)
+        with contextlib.suppress(Exception):
+            return self._raw([generator.integers(n, size=n) for n in self._sizes], self._objects)
 
     def _raw(self, rows: Arrays | None, objects: list[Foreign]) -> Foreign:
         if rows is None:
@@ -74,6 +81,7 @@ class Caller:
         if self._index is not None and has_index(value) and value.index.equals(self._index):
             with contextlib.suppress(TypeError, ValueError):
                 return np.array(value, float).reshape(self.output.size)
+        value = value if self._keys is None else keyed(value, self._keys)
         flat, output = flatten_value(matched(as_tree(value), self._like))
         if output != self.output:
             raise BadOutput(

@@ -86,7 +86,7 @@ def _id_columns(form: Form, data: Data) -> list[_Ids]:
 
 def _may_group_by(form: Form, place: Place) -> bool:
     if isinstance(witness := form.findings.witness, OwnValues) and witness.recording is not None:
-        return witness.recording.asks_for(place)
+        return witness.recording.may_group_by(place, form.design.units[place.sample].count)
     if (code := form.findings.code) is None:
         return True
     reached = code.downstream(i for i, own in enumerate(form.data.places) if own == place)

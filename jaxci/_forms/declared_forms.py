@@ -17,7 +17,8 @@ from jaxci._designs import Design
 from jaxci._forms.evaluators import OfWeights
 from jaxci._forms.form import Findings, Form, Subject
 from jaxci._forms.means import MeansForm
-from jaxci._forms.traces import trace_faithfully, trace_or_read, trace_value
+from jaxci._forms.of_estimates import trace_or_read
+from jaxci._forms.traces import trace_faithfully, trace_value
 from jaxci._forms.weighted import EvaluatorForm
 from jaxci._mode import mode, settle, widen, widest_float
 from jaxci._reading.graph import as_numbers
@@ -79,7 +80,7 @@ def declared_means_form(g: Function, features: Function | None, data: Data, desi
             "one column for each independent sample."
         )
     arguments = [Output.of(jax.tree.map(lambda column: column[0], each)) for each in probe]
-    program, output = trace_or_read(g, arguments, g)
+    program, output = trace_or_read(g, arguments)
 
     def blocks(columns: Arrays) -> list[list[Array]]:
         return blocks_on(

@@ -25,6 +25,7 @@ from jaxci._forms.rewritten import rewritten_form, value_on
 from jaxci._forms.traces import Traced, trace_faithfully, trace_on, with_either_dtype
 from jaxci._forms.witness import OwnValues, distinct_rows, each_row_once
 from jaxci._mode import mode
+from jaxci._reading.graph import Graph
 from jaxci._reading.recording import record
 from jaxci._tracing.build import TRACER_ERRORS, Unfaithful
 from jaxci._tracing.closures import find_generators, states_of
@@ -114,17 +115,15 @@ def _trace(function: Function, data: Data) -> tuple[Data, Traced]:
 
 
 def _traced(
-    function: Function, data: Data, traced: Traced, design: Design, witness: OwnValues | None = None
+    function: Function, data: Data, traced: Traced, design: Design, with_host: bool = True
 ) -> Iterator[Form]:
     obstacle = AS_PLAIN
     try:
-        yield rewritten_form(function, data, design, traced)
+        yield rewritten_form(function, data, design, traced, not isinstance(function, Graph))
     except NoRewrite as reason:
         obstacle = str(reason)
     yield from gather_forms(function, data, design, obstacle, traced)
-    if witness is not None:
-        witness.obstacle = Obstacle(obstacle)
-    elif not mode().traced:
+    if with_host and not mode().traced:
         yield on_host(function, data, design, obstacle)
 
 
@@ -137,7 +136,7 @@ def _if_alike(witness: OwnValues) -> Iterator[Form]:
             found = _trace(function, typed(numbers.numeric_part()))
             on_arrays = witness.caller.holding(found[0].on_host().objects())
             if found[1][1] == witness.caller.output and witness.confirms(on_arrays.on):
-                return _traced(function, *found, witness.design, witness)
+                return _traced(function, *found, witness.design, with_host=False)
         except RoundedClosure:
             raise
         except Unfaithful as reason:
@@ -164,15 +163,15 @@ def _read(
     inputs = inputs if given is data else inputs.widened()
     try:
         traced = trace_on(graph, inputs)
-        best = rewritten_form(graph, inputs, design, traced, checks=False)
-    except NoRewrite:
-        raise
     except Exception as error:
         raise NoRewrite("uses a function in a way that JAX has no match for") from error
+    forms = _traced(graph, inputs, traced, design, with_host=False)
+    if (best := next(forms, None)) is None or (best.name == "gather" and not best.kernels()):
+        raise NoRewrite("is no function of sums, which this scheme needs")
     if witness is not None and not mode().traced:
         output, mark = witness.caller.output, hash((_source_of(function), graph))
         alike = (graph.output, graph.output.axes) == (output, output.axes)
-        if not alike or not witness.confirms(partial(value_on, best), again=mark in _confirmed):
+        if not alike or not witness.confirms(partial(value_on, best), mark in _confirmed):
             raise NoRewrite(_DIFFERS if witness.repeats() else _RANDOM)
         if recording.has_guards and np.isnan(best.estimate).any() and witness.rows is not None:
             raise NoRewrite("branches on a value")
@@ -181,12 +180,14 @@ def _read(
             _confirmed.append(mark)
         if data.are_arrays and _source_of(function) not in _only_read:
             _only_read.append(_source_of(function))
-    return chain([best], gather_forms(graph, inputs, design, AS_PLAIN, traced))
+    return chain([best], forms)
 
 
 def _witnessed(forms: Iterator[Form], witness: OwnValues) -> Iterator[Form]:
     """And then the function itself."""
     for form in forms:
+        if form.name == "gather" and form.findings.obstacle is not None:
+            witness.obstacle = form.findings.obstacle
         form.output = replace(form.output, axes=witness.caller.output.axes)
         if not mode().traced:
             form.findings = replace(form.findings, witness=witness)

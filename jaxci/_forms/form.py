@@ -34,7 +34,7 @@ class Witness(ABC):
     @property
     @abstractmethod
     def has_guards(self) -> bool:
-        """Whether the form gives NaN wherever the function would take another branch."""
+        """Whether the function may take another branch where the form gives NaN or infinity."""
 
     @abstractmethod
     def inputs_for(self, data: Data) -> Data:
@@ -92,7 +92,7 @@ class Form(ABC):
     def surely(self, compute: Callable[["Form"], Values]) -> Values:
         """Values from this form, or from the function itself if one of them left its branch."""
         values, witness = compute(self), self.findings.witness
-        if witness is not None and witness.has_guards and np.isnan(values).any():
+        if witness is not None and witness.has_guards and not np.isfinite(values).all():
             return compute(witness.host)
         return values
 

@@ -15,8 +15,8 @@ from jaxci._designs import Design, Resamples, Units
 from jaxci._execution import Job, Runner, spread
 from jaxci._forms.calling import Caller
 from jaxci._forms.form import Findings, Request, Subject
-from jaxci._forms.own import unread_columns
 from jaxci._forms.plain import NeedsEveryRow, PlainForm, sample_from_model
+from jaxci._forms.unread import unread_columns
 from jaxci._kernels.words import replicate_keys
 from jaxci._tracing.build import wants_32_bits
 from jaxci._tracing.steps import Obstacle
@@ -29,7 +29,6 @@ _KEYS_AT_ONCE = 32  # a key takes no memory, so this only sets how often progres
 _ROWS_AT_ONCE = 2**17  # of the leave-out sets that are held, which then stay in the cache
 # Workers get this many rows, or resamples, at a time: a second's work at 1 ms a call.
 _ROWS_FOR_WORKERS, _MOST_AT_ONCE = 2**23, 2048
-_FEW_COLUMNS = 3  # taking the rows of so few costs less than finding which are read
 
 
 class HostForm(PlainForm):
@@ -102,16 +101,15 @@ class HostForm(PlainForm):
             raise NeedsEveryRow from error
 
     @cached_property
-    def _unread(self) -> list[Place]:
-        """Columns whose rows need not be taken."""
+    def unread(self) -> list[Place]:
+        """Columns whose rows need not be taken, nor tried."""
         in_tables = [place for place in self.data.places if place.in_table]
-        worth_it = len(in_tables) > _FEW_COLUMNS or self.data.non_numeric()
-        return unread_columns(self.function, self.data, in_tables) if worth_it else []
+        return unread_columns(self.function, self.data, in_tables) if len(in_tables) > 1 else []
 
     def _quick_caller(self, data: Data) -> Caller:
         _ = self.caller.batch_axis  # found once, and not by each worker
         caller = self.caller if data is self.data else self.caller.holding(data.objects())
-        return caller.trying_first(data.without(self._unread)) if self._unread else caller
+        return caller.trying_first(data.without(self.unread)) if self.unread else caller
 
     def spread_over(self, runner: Runner, function: OfMany) -> OfMany:
         """The function of a list, shared among the runner's workers."""

@@ -1,23 +1,20 @@
-"""Finds how a function wants its data: as the caller's own objects, or as dicts of floats."""
+"""Runs a function on the caller's own objects, whose integers must not overflow."""
 
 import contextlib
 from collections.abc import Collection, Iterator
 from dataclasses import replace
 
-import jax
 import numpy as np
 
 from jaxci._arrays import as_matrix, is_float
 from jaxci._data.checked import Data, Place
-from jaxci._data.containers import with_stray_column
 from jaxci._data.nulls import library_of
 from jaxci._forms.calling import Caller
 from jaxci._mode import mode
-from jaxci._types import Array, Arrays, Foreign, Function, Outputs
+from jaxci._types import Array, Arrays, Function, Outputs
 
 _BEYOND_A_FLOAT = 64 - 53  # low bits of an integer that float64 may not hold
 _OVERFLOW = 1e-3  # an overflow changes a value by far more than this, and rounding by far less
-_ROUNDING = 1e-9  # another layout in memory changes a sum by far less than this
 
 
 def as_own(data: Data) -> Data:
@@ -51,8 +48,8 @@ def _value(caller: Caller, data: Data) -> Outputs | None:
     return None
 
 
-def _differ(a: Outputs | None, b: Outputs | None, by: float = _OVERFLOW) -> bool:
-    return a is not None and b is not None and not np.allclose(a, b, by, 0, equal_nan=True)
+def _differ(a: Outputs | None, b: Outputs | None) -> bool:
+    return a is not None and b is not None and not np.allclose(a, b, _OVERFLOW, 0, equal_nan=True)
 
 
 def _overflowing(caller: Caller, data: Data, among: Collection[Place] = ()) -> list[Place]:
@@ -89,90 +86,35 @@ def _wraps(caller: Caller, data: Data, value: Outputs | None, places: list[Place
     """Whether floats change the value because of the integers' size, and not their type."""
     if not _differ(value, _value(caller, data.with_floats(places))):
         return False
-    whole = data.with_integers("iu")
-    pairs = [(p, c) for p, c in zip(data.places, whole.columns, strict=True) if p.kind in "iu"]
-    small = data.altering({place: column % 2 for place, column in pairs})
+    columns = data.with_integers("iu").columns
+    whole = {p: c for p, c in zip(data.places, columns, strict=True) if c.dtype.kind in "iu"}
+    libraries = {library_of(each.source) for each in data.containers}
+    unbounded, watched, beyond = None, *_watched_integers()
+    if "pyarrow" not in libraries:  # which has no integers without bound
+        unbounded = _value(caller, data.altering({p: watched(c) for p, c in whole.items()}))
+    if beyond or (unbounded is not None and "polars" not in libraries):
+        return bool(beyond)
+    small = data.altering({place: column % 2 for place, column in whole.items()})
     if _differ(_value(caller, small), _value(caller, small.with_floats(places))):
         return False
-    if any(library_of(each.source) == "pyarrow" for each in data.containers):
-        return True  # it has no integers without bound
-    unbounded = _value(caller, data.altering({place: c.astype(object) for place, c in pairs}))
     return unbounded is None or _differ(value, unbounded)
 
 
-def unread_columns(function: Function, data: Data, places: list[Place]) -> list[Place]:
-    """Those of these columns that the function never reads, whichever kernel then runs it.
+def _watched_integers() -> tuple[Function, list[int]]:
+    """Makes arrays of Python's integers, whose arithmetic lists what 64 bits would not hold."""
+    beyond: list[int] = []
 
-    It reads a column if it cannot do without it, and all if it notices one more.
-    """
-    if not places:
-        return []
-    data = _filled(data.on_host(), places)
-    function = _abstractly(function) if mode().traced else function
-    for reading in _readings(data):
-        with contextlib.suppress(Exception):
-            caller = Caller(function, reading)
-            unread = _Removal(caller, reading).unread([p for p in places if p in reading.places])
-            return [place for place in places if place in unread or place not in reading.places]
-    return []
+    class Watched(int):
+        pass
 
+    def watching(operation: Function, *operands: object) -> object:
+        result = operation(*operands)
+        if type(result) is int and abs(result) >= 2**63:
+            beyond.append(result)
+            raise OverflowError
+        return Watched(result) if type(result) is int else result
 
-def _readings(data: Data) -> Iterator[Data]:
-    yield as_own(data)
-    with contextlib.suppress(TypeError, ValueError):
-        yield data.numeric_part()
-        yield data.numeric_part().with_integers()
-    yield data
-    yield data.with_integers()
-
-
-def _filled(data: Data, places: list[Place]) -> Data:
-    """With no NaN, which would hide every change of the value."""
-    filled = {}
-    for place, column in zip(data.places, data.columns, strict=True):
-        if is_float(column) and (holes := np.isnan(column)).any():
-            filled[place] = np.where(
-                holes, np.ones(1, column.dtype) if holes.all() else column[~holes][0], column
-            )
-    return data.altering(filled)
-
-
-def _abstractly(function: Function) -> Function:
-    """Under a transformation there are no values, but a column that is missing still raises."""
-
-    def call(*items: object) -> float:
-        jax.eval_shape(lambda: (function(*items), None)[1])
-        return 0.0
-
-    return call
-
-
-class _Removal:
-    def __init__(self, caller: Caller, data: Data) -> None:
-        self.caller, self.data = caller, data
-        self.is_random = _differ(caller.estimate, caller.on(None), _ROUNDING)
-
-    def _is_same_on(self, objects: list[Foreign]) -> bool:
-        with contextlib.suppress(Exception):
-            value = self.caller.holding(objects).on(None)
-            return self.is_random or not _differ(self.caller.estimate, value, _ROUNDING)
-        return False
-
-    def unread(self, places: list[Place]) -> list[Place]:
-        unread: list[Place] = []
-        for item in {place.item for place in places}:
-            objects = self.data.objects()
-            objects[item] = with_stray_column(objects[item])
-            if self._is_same_on(objects):
-                unread += self._spare([place for place in places if place.item == item], unread)
-        return unread
-
-    def _spare(self, places: list[Place], gone: list[Place]) -> list[Place]:
-        """By halves, as a function reads few columns of a wide table."""
-        rest = self.data.without([*gone, *places])
-        if rest.item_samples == self.data.item_samples and self._is_same_on(rest.objects()):
-            return places
-        if len(places) == 1:
-            return []
-        first = self._spare(places[: len(places) // 2], gone)
-        return first + self._spare(places[len(places) // 2 :], gone + first)
+    for name in ("add", "sub", "mul", "pow", "lshift", "floordiv", "mod"):
+        for dunder in (f"__{name}__", f"__r{name}__"):
+            setattr(Watched, dunder, lambda a, b, name=dunder: watching(getattr(int, name), a, b))
+    return np.frompyfunc(Watched, 1, 1), beyond

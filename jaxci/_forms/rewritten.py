@@ -9,7 +9,7 @@ from jaxci._data.checked import Data, Place
 from jaxci._designs import Design
 from jaxci._execution import compiled
 from jaxci._forms.evaluators import OfCounts
-from jaxci._forms.form import Findings, Subject
+from jaxci._forms.form import Findings, Form, Subject
 from jaxci._forms.means import MeansForm, features_of
 from jaxci._forms.staged import StagedForm
 from jaxci._forms.traces import Traced, trace_on
@@ -91,7 +91,7 @@ def _of_graph(
     return _rewrite(graph, empty, Trace(trace_on(graph, empty)[0], sizes), observations)
 
 
-def value_on(form: WeightedForm, rows: Arrays | None) -> Outputs:
+def value_on(form: Form, rows: Arrays | None) -> Outputs:
     """On a list of each sample's rows, or on the data."""
     if rows is None:
         return form.estimate
@@ -100,6 +100,8 @@ def value_on(form: WeightedForm, rows: Arrays | None) -> Outputs:
         means = tuple(join([b[chosen].mean(axis=0) for b in blocks]) for blocks, chosen in each)
         sizes = tuple(np.asarray(float(len(chosen))) for chosen in rows)
         return np.asarray(compiled(form.combine, means, sizes))
+    if not isinstance(form, WeightedForm):
+        return np.full(form.output.size, np.nan)  # it would compile anew for these sizes
     pairs = zip(rows, form.data.sizes, strict=True)
     return form.at([np.bincount(chosen, minlength=n) * 1.0 for chosen, n in pairs])
 

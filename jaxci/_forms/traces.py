@@ -1,7 +1,5 @@
 """Traces a user's function on the columns of the data, or on a vector of parameters."""
 
-import contextlib
-import copy
 from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
 from itertools import pairwise
@@ -11,21 +9,17 @@ import jax
 import numpy as np
 
 from jaxci._data.checked import Data, Place
-from jaxci._execution import compiled
 from jaxci._mode import mode, widest_float
 from jaxci._reading.graph import Graph
-from jaxci._reading.recording import record_on_vector
 from jaxci._results.output import BadOutput, Output, flatten_value
-from jaxci._tracing.build import TRACER_ERRORS, Unfaithful, trace
+from jaxci._tracing.build import Unfaithful, trace
 from jaxci._tracing.faithful import RoundedClosure, faithfully
 from jaxci._tracing.narrow import deciding_in_float32
 from jaxci._tracing.program import Program
-from jaxci._tracing.row_axis import NoRewrite
 from jaxci._tracing.slopes import with_true_slopes
-from jaxci._types import Array, Dtype, Foreign, Function, Shaped, Vector
+from jaxci._types import Array, Dtype, Function, Shaped, Vector
 
 _MOST_GRAPHS = 512  # five traces of each of more functions than a program cycles through
-_AGREE = 1e-5  # with a function of estimates, which may work in float32
 T = TypeVar("T")
 Traced: TypeAlias = tuple[Program, Output]
 
@@ -100,47 +94,3 @@ def trace_of_vector(function: Function, arguments: Sequence[Output]) -> Traced:
     inputs = [jax.ShapeDtypeStruct((int(edges[-1]),), widest_float())]
     program, output = trace_faithfully(function, partial(trace_value, of_vector, inputs))
     return with_true_slopes(program), output
-
-
-def trace_or_read(
-    function: Function, arguments: Sequence[Output], as_written: Function, *own: Foreign
-) -> Traced:
-    """The same for a function that may be written for NumPy.
-
-    `own` is its one argument as the caller holds it, if that has labels. A NoRewrite says why it
-    can be neither traced nor read.
-    """
-    try:
-        return trace_of_vector(function, arguments)
-    except (BadOutput, RoundedClosure, Unfaithful):
-        raise
-    except Exception as error:
-        failure = error
-    sizes = [argument.size for argument in arguments]
-    at = np.random.default_rng(0).uniform(1, 2, sum(sizes))
-    made_up = list(map(Output.unflatten, arguments, np.split(at, np.cumsum(sizes))))
-    reasons = []
-    for examples in [*([each] for each in own), made_up]:
-        try:
-            return _read_of_vector(as_written, examples)
-        except NoRewrite as reason:
-            reasons.append(reason)
-    raise reasons[0] if isinstance(failure, TRACER_ERRORS) else failure
-
-
-def _read_of_vector(function: Function, examples: Sequence[Foreign]) -> Traced:
-    at = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(examples)]).astype(float)
-    recording = record_on_vector(function, examples)
-    spec = jax.ShapeDtypeStruct(at.shape, widest_float())
-    try:
-        program = trace(lambda vector: [recording.graph({0: vector})], spec)
-    except Exception as error:
-        raise NoRewrite("uses a function in a way that JAX has no match for") from error
-    if not mode().traced:
-        own = recording.value
-        with contextlib.suppress(ValueError, ArithmeticError):  # as `math` raises for NumPy's NaN
-            own = flatten_value(function(*copy.deepcopy(examples)))[0]
-        noise = _AGREE**2 * np.nan_to_num(np.abs(at), posinf=0).max()
-        if not np.allclose(compiled(program, at)[0], own, _AGREE, noise, equal_nan=True):
-            raise NoRewrite("is random, or differs from the formula that jaxci found in it")
-    return with_true_slopes(program), recording.graph.output

@@ -65,7 +65,9 @@ class OwnValues(Witness):
         if self.recording is None:
             return data
         floats = [
-            place for place, own in zip(data.places, self.data.places, strict=True) if place != own
+            place
+            for place, own in zip(data.places, self.data.places, strict=True)
+            if own.kind == "f"
         ]
         other = replace(data.with_exact_integers(), own=self.data.own).with_floats(floats)
         return self.recording.inputs_for(other.as_given())
@@ -103,7 +105,7 @@ class OwnValues(Witness):
         )
 
     def checked(self, values: Values, form: Form, request: Request) -> Values | None:
-        design, failed = self.design, np.flatnonzero(np.isnan(values).any(axis=1))
+        design, failed = self.design, np.flatnonzero(~np.isfinite(values).all(axis=1))
         same_rows = (
             request.kernel != "means" or max(u.count for u in design.units) <= SAME_ROWS_UP_TO
         )

@@ -1,6 +1,8 @@
 """The delta method: on data, on running moments, and on a fitted model's parameters."""
 
 from collections import OrderedDict
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -15,21 +17,22 @@ from jaxci._designs import Schemes
 from jaxci._execution import interval_method
 from jaxci._forms.declared_forms import OfMeansProgram
 from jaxci._forms.means import jacobians
-from jaxci._forms.traces import trace_or_read
+from jaxci._forms.of_estimates import on_labelled, trace_or_read
+from jaxci._forms.traces import Traced
 from jaxci._inference.choice import smooth_form
 from jaxci._inference.linear import Linearised, delta_interval, influence_values, through_jacobian
 from jaxci._mode import fetch, widest_float
 from jaxci._moments import Moments, PowerSums, sums_of
 from jaxci._results.kinds import DeltaResult
 from jaxci._results.level import Level
-from jaxci._results.output import Output, by_argument, flatten_value, for_each_sample
+from jaxci._results.output import by_argument, flatten_value, for_each_sample
 from jaxci._statistics.declared import OfMeans
 from jaxci._statistics.recognise import as_statistic
 from jaxci._statistics.statistic import Statistic
 from jaxci._tracing.build import Unfaithful
 from jaxci._tracing.row_axis import NoRewrite
 from jaxci._tracing.slopes import find_underivable
-from jaxci._types import Array, Foreign, Function, Item, Numbers, Vector
+from jaxci._types import Array, Function, Item, Numbers, Vector
 
 _COVARIANCE_SLACK = 1e-5  # of a correlation: what float32, or a printed table, may leave
 
@@ -64,13 +67,9 @@ def delta(
     return delta_interval(smooth_form("delta", recognised, checked, scheme), level)
 
 
-def _linearised(g: Function, arguments: list[Output], at: Vector, *own: Foreign) -> Linearised:
-    """`own` is g's one argument as the caller holds it, if it has labels."""
-    names = labels_of_vector(own[0]) if own else None
-    by_name = [OrderedDict(zip(names, np.asarray(own[0]), strict=True))] if names else []
+def _linearised(find: Callable[[], Traced], at: Vector) -> Linearised:
     try:
-        traced = g if names is None else _by_name_or_position(g, names)
-        program, output = trace_or_read(traced, arguments, g, *own, *by_name)
+        program, output = find()
     except NoRewrite as reason:
         line = f" ({reason.line})" if reason.line else ""
         raise TypeError(
@@ -92,7 +91,7 @@ def _on_moments(statistic: Statistic, sums: PowerSums, level: Level) -> DeltaRes
             "without features. Give any features to Moments.of as items."
         )
     arguments = sums.checked().arguments
-    g = output, _, jacobian = _linearised(statistic.g, arguments, sums.mean)
+    g = output, _, jacobian = _linearised(partial(trace_or_read, statistic.g, arguments), sums.mean)
     covariance, status = sums.covariance / sums.n, sums.skew_flags(jacobian)
     gradient = by_argument(jacobian, arguments, output)
     return through_jacobian(g, level, covariance, status, sums.known_n, gradient)
@@ -111,7 +110,7 @@ def propagate(
     """The delta method for `g(parameters)`, from a fitted model's estimate and its covariance.
 
     `estimate` is a number, a vector or a dict. If it and `covariance` both have labels, they are
-    matched by label, and otherwise by position.
+    matched by label, and otherwise by position. `g` may be written with NumPy or pandas.
 
     >>> result = jaxci.propagate(lambda p: jnp.abs(p[0] - p[1]), [3, 1], np.eye(2))
     >>> print(f"{result.estimate:.0f} ± {result.standard_error:.4f}")
@@ -121,28 +120,19 @@ def propagate(
     options.function("g", g, "of the parameters")
     names, listed = labels_of_vector(estimate), isinstance(estimate, list | tuple)
     covariance = in_order_of(names, covariance, "covariance")
-    own = [estimate] if names is not None and not isinstance(estimate, dict) else []
+    labelled = None if names is None or isinstance(estimate, dict) else estimate
     if isinstance(estimate, dict):
         estimate = OrderedDict(estimate)  # JAX would sort a plain dict's keys
     elif library_of(estimate) or (listed and not any(map(np.ndim, estimate))):
         estimate = namespace(*estimate).asarray(estimate)
     at, argument = flatten_value(estimate)
     matrix = _checked_covariance(covariance, len(at))
-    linear = output, _, jacobian = _linearised(g, [argument], at, *own)
+    find = partial(trace_or_read, g, [argument], at)
+    if names is not None and labelled is not None:
+        find = partial(on_labelled, g, labelled, names)
+    linear = output, _, jacobian = _linearised(find, at)
     gradient = by_argument(jacobian, [argument], output)[0]
     return through_jacobian(linear, level, matrix, status=0, n=None, gradient=gradient)
-
-
-def _by_name_or_position(g: Function, names: list[Any]) -> Function:
-    def either(vector: Array) -> Any:
-        try:
-            return g(vector)
-        except TypeError as error:
-            if "string index" not in str(error):
-                raise
-        return g(dict(zip(names, vector, strict=True)))
-
-    return either
 
 
 def _checked_covariance(covariance: Any, size: int) -> Array:

@@ -31,6 +31,7 @@ _ORDER = (
 )
 # By a word of the reason.
 _REMEDIES = {
+    "sort=False": "Leave sort=False out: the groups are matched by label.",
     **dict.fromkeys(["median", "quantile", "percentile", "sort", "trim_mean", "iqr"], _ORDER),
     **dict.fromkeys(
         ["loops", "apply", "with a function"],
@@ -42,6 +43,7 @@ _REMEDIES = {
     "assigns": "Write np.where(mask, new, x) in place of x[mask] = new.",
     "value_counts": 'Write d.groupby("column").size().',
     "query": "Write the mask itself, as in d[d.x > 0].",
+    ".agg": 'Write each summary alone, as in d.groupby("g")["x"].mean().',
     "prints": "Remove the print.",
     "random": "Draw the numbers beforehand, and pass them as a column of the data.",
     "by the ids": "Sum each cluster's rows beforehand, and resample those totals with no scheme.",
@@ -92,7 +94,8 @@ def _what_stopped(form: Form, is_plain: bool) -> list[str]:
     if is_plain and obstacle.line is None and isinstance(form, PlainForm):
         witness = form.findings.witness
         try:  # a trace by JAX keeps no lines
-            record(form.function, witness.data if isinstance(witness, OwnValues) else form.data)
+            own = witness.host if isinstance(witness, OwnValues) else form
+            record(own.function, own.data, only_sums=True)
         except NoRewrite as reason:
             obstacle = obstacle._replace(line=reason.line)
     remedy = next((fix for word, fix in _REMEDIES.items() if word in obstacle.reason), _OTHERWISE)

@@ -63,7 +63,7 @@ def bootstrap_stream(
     runner = Runner.of(batch, devices)
     seed = make_seed(rng, runner.devices)
 
-    blocks = in_blocks(checked_chunks(chunks, recognised.unread, nan_policy), _BLOCK)
+    blocks = in_blocks(checked_chunks(chunks, recognised.unread, nan_policy, _BLOCK), _BLOCK)
     first = next(blocks, None)
     if first is None or first.sizes[0] < 2:
         raise ValueError("The chunks hold fewer than two rows. Was the iterator already used up?")
@@ -99,6 +99,12 @@ def bootstrap_stream(
     require_same_formula(form, [(n,), (n - reach,), (n + reach,)], "bootstrap_stream")
     total = groups.sum(axis=0, keepdims=True)
     replicates = Replicates(form.from_sums(sums), form.from_sums(total)[0], eps_of(sums))
+    witness = form.findings.witness
+    if witness is not None and witness.has_guards and np.isnan(replicates.estimate).all():
+        raise ValueError(
+            "The statistic takes another branch on the whole stream than on its first rows, or is "
+            "NaN. Write np.where(test, a, b) in place of `if`."
+        )
     a = acceleration_from_sums(form, groups[groups[:, -1] > 0])
     run = Run(form.output, replicates, n, seed.number, "means", None, status=0, acceleration=a)
     return interval_from(run, name, level)

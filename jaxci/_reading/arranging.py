@@ -1,6 +1,7 @@
 """Rules for what moves entries about: indexing, masks, columns, stacking and transposing."""
 
 import operator
+import re
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -47,6 +48,8 @@ def masked(call: Call, /, x: Value, mask: Value) -> Value:
         call.refuse(_BY_POSITION)
     call.require_same_rows([x, mask])
     tape, kept = call.tape, _is_true(mask.example)
+    if not tape.has_host and not mask.is_native:
+        kept = np.ones_like(kept)  # the example may be made up, and must not come out empty
     step = tape.native(_is_true, mask) if mask.is_native else mask.step
     own = Value(step, kept, mask.rows)
     if (outer := x.mask) is not None:
@@ -278,6 +281,22 @@ def assigned(call: Call, x: Value, new: dict[Any, Any]) -> Value:
     return call.natively(x.rows, x.mask)
 
 
+def queried(call: Call, /, x: Value, expr: str) -> Value:
+    """Of columns and constants alone: a call or a variable might look across the rows."""
+    bare = re.sub(r"'[^']*'|\"[^\"]*\"|`[^`]*`", "0", expr)
+    words = set(re.findall(r"\b[^\W\d]\w*", bare)) - {"and", "or", "not", "True", "False"}
+    if re.search(r"@|\.\s*[^\W\d]|\w\[", bare) or not words <= {*(column_names(x.example) or ())}:
+        call.refuse()
+    call.tape.names.update(name for name in column_names(x.example) or () if str(name) in expr)
+    assert x.rows is not None
+    test = replace(call, real=_evaluated, args=(x, expr), options={}).natively(x.rows, x.mask)
+    return masked(call, x, test)
+
+
+def _evaluated(frame: Foreign, expr: str) -> Foreign:
+    return frame.eval(expr)
+
+
 def renumbered(call: Call, /, x: Value, *, drop: bool = False) -> Value:
     return converted(call, x) if drop and x.rows is not None else call.refuse()
 
@@ -285,5 +304,5 @@ def renumbered(call: Call, /, x: Value, *, drop: bool = False) -> Value:
 def as_dict(call: Call, /, x: Value) -> dict[Any, Value]:
     if x.rows is not None or len(x.shape) != 1:
         call.refuse()
-    entry: Function = lambda i: call.tape.symbolic(_picked, replace(x, gaps=None), np.array(i))
+    entry: Function = lambda i: call.tape.symbolic(_picked, x, np.array(i))
     return {key: Value(entry(i), value) for i, (key, value) in enumerate(call.example().items())}

@@ -94,7 +94,8 @@ def all_true(over: Over, x: Array) -> Array:
 
 def largest(over: Over, x: Array) -> Array:
     where = True if over.mask is None else over.mask
-    return jnp.max(x, over.axes, keepdims=True, initial=-jnp.inf, where=where)
+    most = jnp.max(x, over.axes, keepdims=True, initial=-jnp.inf, where=where)
+    return most if over.mask is None else jnp.where(over.count > 0, most, jnp.nan)
 
 
 def smallest(over: Over, x: Array) -> Array:

@@ -39,6 +39,7 @@ def grouped(
     if not all(key.is_native and len(key.shape) == 1 for key in keys):
         call.refuse("by something that is estimated from the rows")
     call.require_same_rows([x, *keys])
+    call.tape.groups = True
     return Grouped(x, keys, call.example(masked=True))
 
 

@@ -29,9 +29,13 @@ class Recording:
     sources: list[list[Source]]
     has_guards: bool  # the graph gives NaN where the function would go another way
     names: frozenset[Hashable]
+    groups: bool
 
-    def asks_for(self, place: Place) -> bool:
-        return not place.in_table or place.key in self.names
+    def may_group_by(self, place: Place, groups: int) -> bool:
+        """Without `groupby`, it needs a mask of its own for each group."""
+        masks = sum(source.values[0].size for each in self.sources for source in each)
+        asked_for = not place.in_table or place.key in self.names
+        return asked_for and (self.groups or 2 * masks >= groups)
 
     def inputs(self, data: Data) -> Data:
         """The graph's own data, for the rows that were recorded."""
@@ -56,9 +60,11 @@ def _as_data(columns: list[list[Array]], data: Data) -> Data:
     return replace(inputs, places=floats, has_nan=data.has_nan)
 
 
-def record(function: Function, data: Data) -> Recording:
+def record(function: Function, data: Data, only_sums: bool = False) -> Recording:
     """Raises NoRewrite, with the line that stopped it."""
-    tape = Tape([[] for _ in data.sizes], data.is_part, has_host=not mode().traced)
+    tape = Tape(
+        [[] for _ in data.sizes], data.is_part, has_host=not mode().traced, only_sums=only_sums
+    )
     pairs = zip(data.places, data.as_read or data.columns, strict=True)
     traced = {place[:2]: column for place, column in pairs if is_tracer(column)}
 
@@ -78,9 +84,12 @@ def record(function: Function, data: Data) -> Recording:
     return _recorded(function, values, tape)
 
 
-def record_on_vector(function: Function, examples: Sequence[Foreign]) -> Recording:
-    """Of a function of estimates. Its graph takes them as one flat vector, the only input."""
-    tape, start = Tape([[]], has_host=False), 0
+def record_on_vector(function: Function, examples: Sequence[Foreign], are_real: bool) -> Recording:
+    """Of a function of estimates. Its graph takes them as one flat vector, the only input.
+
+    It may branch only if the examples `are_real`, and it is wanted near them alone.
+    """
+    tape, start = Tape([[]], has_host=are_real), 0
     vector = tape.symbolic(Input(0, 0, 0))
 
     def part(example: Foreign) -> Value:
@@ -98,7 +107,7 @@ def _part(vector: Vector, first: int, last: int, shape: tuple[int, ...]) -> Arra
 def _recorded(function: Function, values: list[Foreign], tape: Tape) -> Recording:
     try:
         arguments = jax.tree.map(lambda value: standing_in(tape, value), values, is_leaf=_is_dict)
-        leaves, tree = jax.tree.flatten(as_tree(twin_of(function)(*arguments)))
+        leaves, tree = jax.tree.flatten(as_tree(twin_of(function, tape)(*arguments)))
         if tape.refusal is not None:
             raise tape.refusal
         held = [held_by(leaf) if isinstance(leaf, StandIn) else leaf for leaf in leaves]
@@ -113,7 +122,12 @@ def _recorded(function: Function, values: list[Foreign], tape: Tape) -> Recordin
         reason = str(cause) if isinstance(cause, Unsupported) else "does what jaxci cannot follow"
         raise NoRewrite(reason, line_of(cause)) from None
     return Recording(
-        Graph(result, output), value, tape.sources, bool(tape.guards), frozenset(tape.names)
+        Graph(result, output),
+        value,
+        tape.sources,
+        bool(tape.guards) or tape.catches,
+        frozenset(tape.names),
+        tape.groups,
     )
 
 

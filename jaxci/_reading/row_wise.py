@@ -59,6 +59,8 @@ def entry_wise(twin: Function | None, arity: int = 0, keeps_nan: bool = False) -
         if twin is None:
             call.refuse(ON_ESTIMATES)
         example, gaps = call.example(), {value.gaps for value in call.values} - {None}
+        if rows is not None and call.tape.has_host and _makes_nan(call, example):
+            call.refuse("to make NaN of some rows, at a threshold that is estimated")
         carried = gaps.pop() if keeps_nan and len(gaps) == 1 and rows is None else None
 
         def operand(x: Foreign) -> object:
@@ -77,6 +79,13 @@ def entry_wise(twin: Function | None, arity: int = 0, keeps_nan: bool = False) -
         return _in_the_same_rows(call, Value(step, example, rows, mask, carried))
 
     return rule
+
+
+def _makes_nan(call: Call, result: Foreign) -> bool:
+    holes = np.isnan(as_numbers(result))
+    for value in call.values if holes.any() else ():
+        holes = holes & ~np.isnan(as_numbers(value.example))
+    return bool(holes.any())
 
 
 def _constant(x: Foreign) -> object:

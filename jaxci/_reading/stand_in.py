@@ -14,7 +14,7 @@ from jaxci._data.nulls import library_of
 from jaxci._reading import arranging, groups
 from jaxci._reading.graph import found_in, replaced
 from jaxci._reading.row_wise import entry_wise
-from jaxci._reading.summaries import Fields
+from jaxci._reading.summaries import Fields, in_jax
 from jaxci._reading.supported import TABLE, entry_for, methods
 from jaxci._reading.tape import Call, Tape, Unsupported, Value
 from jaxci._types import Foreign, Function
@@ -59,7 +59,13 @@ def _apply(real: Function, /, *args: object, **options: object) -> Foreign:
         return _run(tape, name, found[0].rule, found[1], args, options)
     if isinstance(real, np.ufunc) and real.nout == 1 and real.signature is None:
         return _run(tape, name, entry_wise(None, real.nin), real, args, options)
+    if package_of(real) == "jax":
+        return _run(tape, name, in_jax, real, args, options)
     tape.refuse(f"uses `{name}`")
+
+
+def package_of(function: object) -> str:
+    return str(getattr(function, "__module__", "")).partition(".")[0]
 
 
 def _run(

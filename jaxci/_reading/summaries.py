@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import reduce
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.lib.array_utils import normalize_axis_tuple
@@ -35,7 +36,7 @@ def _step(
 ) -> Step:
     x = operands[0]
     over_rows = x.rows is not None and x.rows.axis in axes
-    if over_rows and formula in _NOT_SUMS:
+    if over_rows and formula in _NOT_SUMS and call.tape.only_sums:
         call.refuse("across rows")
     if len({(each.rows, len(each.shape)) for each in operands}) > 1:
         call.refuse(FIXED_ARRAY)
@@ -92,6 +93,8 @@ def reduction(
             x = masked(call, x, where) if len(x.shape) == 1 else call.refuse()
         if any(isinstance(value, Value) for value in given.values()):
             call.refuse()
+        if given.pop("out", None) is not None:
+            call.refuse("with `out`")
         if given.pop("dtype", None) not in (None, float, np.float64):
             call.refuse("in another type")
         policy = given.pop("nan_policy", "propagate")
@@ -240,6 +243,8 @@ def product(call: Call, /, a: Foreign, b: Foreign) -> Value:
     if all(rows):
         call.refuse("to pair each row with every other")
     native = all(value.is_native for value in call.values)
+    if all(map(has_index, examples)) and not isinstance(b, Value) and call.real is not np.dot:
+        examples[1] = b = b.reindex(examples[0].axes[-1])  # as pandas matches them by label
     if (
         all(map(has_index, examples))
         and not native
@@ -265,6 +270,28 @@ def of_estimates(twin: Function, arity: int) -> Function:
         return call.aggregate(twin, *(_value_or_constant(call, x) for x in args))
 
     return rule
+
+
+def _stepped(change: Function, x: Array) -> Array:
+    return jnp.concatenate([jnp.full(1, jnp.nan), change(x[1:], x[:-1])])
+
+
+def from_the_one_before(change: Function) -> Function:
+    def rule(call: Call, /, x: Value) -> Value:
+        if x.rows is not None or len(x.shape) != 1:
+            call.refuse("across rows")
+        return call.aggregate(_stepped, change, x)
+
+    return rule
+
+
+def in_jax(call: Call, /, *args: Foreign, **options: Foreign) -> Value:
+    """The rule for any function of JAX's own, on estimates."""
+    if any(value.rows or has_index(value.example) for value in call.values):
+        call.refuse("across rows")
+    with jax.ensure_compile_time_eval():
+        example = np.asarray(call.example())[()]
+    return Value(call.tape.symbolic(call.real, *args, **options), example)
 
 
 def _chosen(better: Function, *values: Array) -> Array:

@@ -183,6 +183,7 @@ _add("polars", "filter", arranging.masked, "p.{0}(p['x'] > 1.5)['y'].mean()")
 _add("labelled", "dropna", arranging.without_nan, "d.{0}().x.mean() + len(d.gaps.{0}())")
 _ASSIGN = lambda call, x, **new: arranging.assigned(call, x, new)
 _add("labelled", "assign", _ASSIGN, "d.{0}(z=d.x * d.y).z.mean()")
+_add("labelled", "query", arranging.queried, "d.{0}('t == \"a\" or (x > 1.5 and b)').y.mean()")
 _add("labelled", "reset_index", arranging.renumbered, "d[d.b].{0}(drop=True).x.mean()")
 _add("labelled", "to_dict", arranging.as_dict, "d.groupby('t').x.mean().{0}()")
 _add("labelled", "unstack", arranging.rearranged, "d.groupby(['t', 'b']).x.mean().{0}()")
@@ -193,7 +194,7 @@ _add("array", "ravel flatten", arranging.reshaped, "x[:, None].{0}().mean() + np
 # Summaries.
 _formula: Foreign
 _defaults: Foreign
-_OF_NUMPY = "axis dtype keepdims where"
+_OF_NUMPY = "axis dtype out keepdims where"
 _ALONG = "np.{0}(X, axis=0) + np.{0}(X) + np.{0}(X, axis=1).mean() + np.{0}(d.gaps[d.b])"
 _REDUCED = "v.{0}() + v[v > 1.3].{0}()"
 _OF_PANDAS = "d.gaps.{0}() + d[['x', 'y']].{0}() + d[['x', 'gaps']][d.b].{0}(axis=0).iloc[1]"
@@ -206,7 +207,7 @@ for _name, _formula in {"sum": Over.total, "mean": Over.mean}.items():
     _add("polars", _name, reduction(_formula, True, ""), "v.{0}()")
     _add("groupby", _name, groups.by_group(_formula), "d.groupby('c')['gaps'].{0}()")
 for _name, _formula in {"var": formulas.var, "std": formulas.std}.items():
-    _order = "axis dtype ddof keepdims where"
+    _order = "axis dtype out ddof keepdims where"
     _add("numpy", _name, reduction(_formula, None, _order, ddof=0), _ALONG)
     _add("numpy", f"nan{_name}", reduction(_formula, True, _order, ddof=0), _ALONG)
     _add("array", _name, reduction(_formula, False, _order, ddof=0), "x.{0}() + x.{0}(ddof=1)")
@@ -241,6 +242,9 @@ _each("numpy.linalg", "inv det", _OF_A_MATRIX, "np.linalg.{0}(np.cov(X.T))")
 _OF_ESTIMATES = lambda name: of_estimates(getattr(jnp, name), 1)
 _each("numpy", "diag trace diff prod", _OF_ESTIMATES, "np.{0}(np.cov(X.T))")
 
+for _name, _formula in {"diff": jnp.subtract, "pct_change": lambda a, b: a / b - 1}.items():
+    _rule = summaries.from_the_one_before(_formula)
+    _add("labelled", _name, _rule, "d.groupby('t').x.mean().{0}().iloc[1:]")
 _add("labelled", "count", reduction(formulas.count, True, "axis", axis=0), _OF_PANDAS)
 _add("labelled", "sem", reduction(formulas.sem, True, "axis ddof", axis=0, ddof=1), _OF_PANDAS)
 _add("labelled", "skew", reduction(formulas.skew, True, "axis", axis=0, bias=False), _OF_PANDAS)

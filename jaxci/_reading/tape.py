@@ -64,6 +64,9 @@ class Tape:
     sources: list[list[Source]]  # for each sample
     is_part: bool = False  # other rows will come, which may hold NaN where these have none
     has_host: bool = True  # which can take over where a guard fails
+    only_sums: bool = False  # so that the line of a maximum over the rows is known
+    catches: bool = False  # the function has a `try`, which may turn a NaN into a number
+    groups: bool = False
     guards: list[Step] = field(default_factory=list)  # true where the function goes the same way
     names: set[Hashable] = field(default_factory=set)  # of the columns that were asked for
     refusal: Exception | None = None  # the first, even if the function caught it

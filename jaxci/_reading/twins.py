@@ -2,6 +2,7 @@
 
 import builtins
 import contextlib
+import inspect
 import linecache
 import sys
 import traceback
@@ -12,13 +13,14 @@ from typing import Any
 
 import numpy as np
 
-from jaxci._reading.stand_in import Twin
+from jaxci._reading.stand_in import Twin, package_of
 from jaxci._reading.supported import entry_for
+from jaxci._reading.tape import Tape
 from jaxci._types import Foreign, Function
 
 # Their own code is too intricate to follow, and would only hide the caller's line.
 _LIBRARIES = {"numpy", "scipy", "pandas", "polars", "pyarrow", "sklearn", "statsmodels", "jax"}
-_LIBRARIES |= {"jaxci", *sys.stdlib_module_names}
+_NOT_USERS = {*_LIBRARIES, "jaxci", *sys.stdlib_module_names}
 
 
 class _Module:
@@ -43,7 +45,8 @@ class _Globals(dict[str, Any]):
 
 
 class _Twins:
-    def __init__(self) -> None:
+    def __init__(self, tape: Tape) -> None:
+        self._tape = tape
         self._copies: dict[FunctionType, FunctionType] = {}
 
     def of(self, value: Foreign) -> Foreign:
@@ -51,7 +54,7 @@ class _Twins:
             return _Module(value, self)
         if not callable(value) or isinstance(value, np.ufunc):  # which notices them by itself
             return value
-        if entry_for(value):
+        if entry_for(value) or (package_of(value) in _LIBRARIES and _is_routine(value)):
             return Twin(value)
         if isinstance(value, partial):
             return partial(self.of(value.func), *value.args, **value.keywords)
@@ -62,6 +65,7 @@ class _Twins:
         return value
 
     def _copy(self, function: FunctionType) -> FunctionType:
+        self._tape.catches |= bool(function.__code__.co_exceptiontable)
         cells = function.__closure__ or ()
         new = tuple(CellType() for _ in cells)
         copy = FunctionType(function.__code__, _Globals(function.__globals__, self), closure=new)
@@ -75,15 +79,20 @@ class _Twins:
         return copy
 
 
+def _is_routine(value: object) -> bool:
+    """Not a class, nor an object with state, such as a model or a distribution."""
+    return inspect.isroutine(value) or hasattr(value, "__wrapped__")
+
+
 def _is_users(function: object) -> bool:
     if not isinstance(function, FunctionType):
         return False
-    return function.__globals__.get("__name__", "").partition(".")[0] not in _LIBRARIES
+    return function.__globals__.get("__name__", "").partition(".")[0] not in _NOT_USERS
 
 
-def twin_of(function: Function) -> Function:
+def twin_of(function: Function, tape: Tape) -> Function:
     call = type(function).__call__
-    return _Twins().of(MethodType(call, function) if _is_users(call) else function)  # type: ignore[no-any-return]
+    return _Twins(tape).of(MethodType(call, function) if _is_users(call) else function)  # type: ignore[no-any-return]
 
 
 def line_of(error: BaseException) -> str | None:

@@ -1,7 +1,7 @@
 """Values with labels: series, frames and dicts, which resamples must give in the same order."""
 
 from collections import OrderedDict
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any, SupportsIndex, TypeAlias
 
 import numpy as np
@@ -71,34 +71,64 @@ def _label(key: Hashable) -> Hashable:
 def _as_leaf(value: Foreign) -> Foreign:
     if library_of(value) == "pyarrow" and hasattr(value, "as_py"):
         return np.nan if value.as_py() is None else value.as_py()
+    if (columns := _without_labels(value)) is not None:
+        return keyed(value, [name for name in columns if columns[name].dtype.kind not in "biuf"])
     if has_index(value):
         labels = tuple(tuple(map(_label, axis.tolist())) for axis in value.axes)
         unique = all(axis.is_unique for axis in value.axes)
         return with_labels(to_array(value.to_numpy(), "the value"), labels if unique else None)
-    if not hasattr(value, "__len__"):
-        return value
-    if (table := split_table(value, "The value")) is None:
-        return to_array(value, "the value")
-    return _of_table({name: to_array(column, "the value") for name, column in table.items()}, value)
+    return to_array(value, "the value") if hasattr(value, "__len__") else value
 
 
-def _of_table(columns: dict[Hashable, Array], table: Foreign) -> Array:
-    """Polars and Arrow have no index, and give groups in any order: the keys label the rows."""
+def _without_labels(value: Foreign) -> dict[Hashable, Array] | None:
+    """The columns of a table whose rows are only numbered."""
+    if has_index(value):
+        numbered = type(value.index).__name__ == "RangeIndex" and value.index.name is None
+        if value.ndim == 1 or not numbered or not value.columns.is_unique:
+            return None
+    if not library_of(value) or (table := split_table(value, "The value")) is None:
+        return None
+    return {name: to_array(column, "the value") for name, column in table.items()}
+
+
+def keys_of(table: Foreign, on_a_resample: Callable[[], Foreign]) -> list[Hashable] | None:
+    """The columns that label a table's rows, as those of a grouping do, if it has no index.
+
+    They are those that hold no numbers, and as many of the first as it takes to tell the rows
+    apart, if a resample gives no other values in them.
+    """
+    if (columns := _without_labels(table)) is None:
+        return None
     keys = [name for name, column in columns.items() if column.dtype.kind not in "biuf"]
-    first = next(iter(columns), None)
-    if not keys and len(columns) > 1 and _may_be_keys(columns[first], table):
-        keys = [first]
+    other: dict[Hashable, Array] | None = None
+    for name in list(columns)[:-1]:
+        if len(set(_row_labels(columns, keys))) == len(table) and (keys or len(table) == 1):
+            break
+        if name not in keys:
+            other = other or _without_labels(on_a_resample()) or {}
+            if name not in other or not np.isin(other[name], columns[name]).all():
+                break
+            keys.append(name)
+    return keys
+
+
+def _row_labels(columns: dict[Hashable, Array], keys: list[Hashable]) -> tuple[Hashable, ...]:
+    each = [list(map(_label, columns[key].tolist())) for key in columns if key in keys]
+    if not each:
+        return tuple(range(len(next(iter(columns.values()), ()))))
+    return tuple(each[0] if len(each) == 1 else zip(*each, strict=True))
+
+
+def keyed(table: Foreign, keys: list[Hashable]) -> Foreign:
+    """Its other columns as a matrix, whose rows the keys label."""
+    if (columns := _without_labels(table)) is None:
+        return table
     numbers = {name: column for name, column in columns.items() if name not in keys}
     if not numbers:
         return np.array(list(columns.values()))
-    each = [list(map(_label, columns[key].tolist())) for key in keys]
-    rows = tuple(each[0] if len(each) == 1 else zip(*each, strict=True)) or tuple(range(len(table)))
+    rows = _row_labels(columns, keys)
     labels = (rows, tuple(numbers)) if len(set(rows)) == len(rows) else None
     return with_labels(np.stack(list(numbers.values()), axis=1), labels)
-
-
-def _may_be_keys(column: Array, table: Foreign) -> bool:
-    return column.dtype.kind in "biu" and len(np.unique(column)) == len(table) > 1
 
 
 def matched(value: Foreign, like: Foreign) -> Foreign:

@@ -14,11 +14,12 @@ from jaxci._data.checked import Data, Place
 from jaxci._designs import Design
 from jaxci._forms.cluster_ids import minding_ids
 from jaxci._forms.declared_forms import declared_means_form, declared_weights_form, feature_columns
-from jaxci._forms.fallback import AS_PLAIN, gather_forms, host_only, plain_forms
+from jaxci._forms.fallback import AS_PLAIN, gather_forms, host_only
 from jaxci._forms.form import Form
 from jaxci._forms.host import on_host
-from jaxci._forms.own import on_own_objects, unread_columns
+from jaxci._forms.own import on_own_objects
 from jaxci._forms.traces import with_either_dtype
+from jaxci._forms.unread import unread_columns
 from jaxci._mode import mode, widen
 from jaxci._results.output import BadOutput
 from jaxci._statistics.statistic import Statistic
@@ -46,7 +47,13 @@ class _Declared(Statistic):
             yield host_only(self.plain, data, design, failure)
             return
         yield form
-        yield from plain_forms(self.plain, form.data, design)
+        yield from self._as_plain(form.data, design, AS_PLAIN)
+
+    def _as_plain(self, data: Data, design: Design, reason: str) -> Iterator[Form]:
+        with contextlib.suppress(Exception):  # it may be written for NumPy
+            yield from gather_forms(self.plain, replace(data.numeric_part(), own=False), design)
+        if not mode().traced:
+            yield on_host(self.plain, data, design, reason)
 
 
 class OfMeans(_Declared):
@@ -80,9 +87,7 @@ class OfMeans(_Declared):
             yield self._declared_form(data, design)
         except (NoRewrite, Unfaithful) as error:
             reason = str(error)
-        with contextlib.suppress(Exception):
-            yield from gather_forms(self.plain, replace(data.numeric_part(), own=False), design)
-        yield on_host(self.plain, data, design, reason)
+        yield from self._as_plain(data, design, reason)
 
 
 def of_means(g: Function | None = None, features: Function | None = None) -> Any:

@@ -8,7 +8,7 @@ from jaxci._forms.calling import Vectorised
 from jaxci._forms.cluster_ids import minding_ids
 from jaxci._forms.finding import forms_of
 from jaxci._forms.form import Form
-from jaxci._forms.own import unread_columns
+from jaxci._forms.unread import unread_columns
 from jaxci._statistics.statistic import Statistic
 from jaxci._types import Function
 

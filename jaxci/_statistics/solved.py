@@ -13,9 +13,9 @@ from jaxci._data.preparation import prepare
 from jaxci._designs import Design
 from jaxci._forms.fallback import plain_forms
 from jaxci._forms.form import Form, Subject
-from jaxci._forms.own import unread_columns
 from jaxci._forms.solution import SolvedForm
 from jaxci._forms.traces import trace_faithfully, trace_value, with_either_dtype
+from jaxci._forms.unread import unread_columns
 from jaxci._mode import in_mode
 from jaxci._results.output import BadOutput, Output, flatten_value
 from jaxci._statistics.declared import require_one_sample

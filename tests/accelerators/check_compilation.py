@@ -54,6 +54,8 @@ ON_DATA = {
     "weights": resampled(stats.trimmed_mean(0.1)),
     "studentized weights": resampled(lambda x: x.std() / x.mean(), method="studentized"),
     "gather": resampled(lambda x, y: jnp.corrcoef(x, y)[0, 1], 2),
+    "numpy": resampled(lambda x, y: np.log(np.mean(x[y > 1])) + np.cov(x, y)[0, 1], 2),
+    "stages as sums": resampled(lambda x: np.log(np.std(x)), scheme=schemes.Clusters(ids)),
     "sorting": resampled(lambda x: jnp.median(jnp.abs(x - jnp.median(x)))),
     "root": logistic,
     "strata": resampled(np.mean, scheme=schemes.Strata(ids % 7)),

@@ -102,3 +102,22 @@ def test_only_the_columns_that_are_read_are_taken_until_another_is_wanted():
     assert widths.count(2) >= 64
     medians = naive_replicates(np.median, X, count=64, rng=0)
     close(ours, medians * np.where(medians >= np.median(X), 2, 3))
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda d: d.median(numeric_only=True).max(),
+        lambda d: max(np.median(d[name]) for name in "abcd" if name in d),
+    ],
+)
+def test_a_column_that_does_not_matter_on_the_data_is_still_read(function):
+    frame = pd.DataFrame(skewed(50, 4), columns=list("abcd"))
+    frame = frame - frame.median() + [0.01, 0, 0, 0]
+    drawn = jaxci.bootstrap_indices(50, 16, rng=0)
+    close(replicates_of(function, frame, count=16), [function(frame.iloc[rows]) for rows in drawn])
+
+
+def test_an_unread_column_sets_no_flag():
+    frame = pd.DataFrame({"text": np.resize(list("abc"), 50), "x": X})
+    assert jaxci.jackknife(lambda d: d.text.apply(lambda t: t == "a").mean(), frame).status == 0

@@ -24,13 +24,13 @@ ORDERED = FRAME.assign(arm=pd.Categorical(ARM, categories=["placebo", "drug"]))
 A, B = np.resize([True, True, False, False], N), np.resize([True, False, True, False], N)
 START = 1_700_000_000_000_000_000 + 10**9 * np.arange(N)
 END = START + np.resize(np.arange(1, 7), N)
-RAGGED = [[1, 2], [3], [4, 5, 6]] * 16
+RAGGED = [list(range(1 + i % 3)) for i in range(N)]
 DAYS = pd.Series(pd.Timestamp(2024, 1, 1) + pd.to_timedelta(np.arange(N) ** 2, "h"))
 
 
 def rows_of(item, rows):
     if isinstance(item, list):
-        return [item[i] for i in rows]
+        return [copy.copy(item[i]) for i in rows]
     if isinstance(item, dict):
         return {key: rows_of(column, rows) for key, column in item.items()}
     if isinstance(item, pd.Series | pd.DataFrame):
@@ -56,6 +56,18 @@ def truncating(k):
     return halves.mean()
 
 
+def capped(k):
+    k = k.copy()
+    k[k > 4] = 4.5
+    return k.mean()
+
+
+def appending(rows):
+    for row in rows:
+        row.append(0)
+    return np.mean([len(row) for row in rows])
+
+
 CASES = {
     "len of a frame": (lambda d: d["x"].sum() / len(d), [FRAME], "means"),
     "std of a series": (lambda s: s.std(), [FRAME.x], "gather"),
@@ -73,7 +85,11 @@ CASES = {
     "records": (lambda r: np.mean(r.x / r["y"]), [np.rec.fromarrays([X, Y], names="x,y")], "means"),
     "Arrow": (lambda t: np.mean(np.asarray(t["x"])) / len(t), [pa.table(FRAME)], "means"),
     "a maximum": (lambda d: d["x"].max() - d["x"].mean(), [FRAME], "gather"),
-    "a maximum and std": (lambda d: d["x"].max() / d["x"].std(), [FRAME], "host"),
+    "a maximum and std": (lambda d: d["x"].max() / d["x"].std(), [FRAME], "gather"),
+    "JAX on estimates": (lambda s: jax.nn.softplus(s.var()), [FRAME.x], "gather"),
+    "a cumulative sum": (lambda d: d["x"].cumsum().mean() / d["x"].std(), [FRAME], "host"),
+    "a cap": (capped, [np.arange(N) % 7], "host"),
+    "rows that are changed": (appending, [RAGGED], "host"),
     "quantiles": (lambda d: d.x.median() + d.y.quantile(0.3), [FRAME], "host"),
     "select": (lambda d: d.select(pl.col("x").mean()).item(), [pl.from_pandas(FRAME)], "host"),
     "compute": (lambda t: pc.stddev(t["x"]).as_py(), [pa.table(FRAME)], "host"),
@@ -93,9 +109,9 @@ def test_estimate_and_replicates_are_the_functions_own(name):
     result = quietly(jaxci.bootstrap, function, *data, n_resamples=24, method="normal", rng=0)
     assert result.kernel == kernel
     assert repr(data) == repr(before)
-    close(result.estimate, function(*before))
+    close(result.estimate, function(*before), 1e-6)
     drawn = jaxci.bootstrap_indices(N, 24, rng=0)
-    close(result.replicates, [function(*(rows_of(x, rows) for x in data)) for rows in drawn])
+    close(result.replicates, [function(*(rows_of(x, rows) for x in data)) for rows in drawn], 1e-6)
     close(replicates_of(function, *data, count=24, kernel="host"), result.replicates)
 
 
@@ -126,7 +142,7 @@ def test_under_jit_too():
     key = jax.random.key(0)
     close(inside(lambda d: d["x"].std() / len(d))(key).estimate, FRAME.x.std() / N, 1e-5)
     with pytest.raises(TypeError, match="impossible under jit"):
-        inside(lambda d: d["x"].max() / d["x"].std())(key)
+        inside(lambda d: d["x"].cumsum().mean() / d["x"].std())(key)
 
 
 @pytest.mark.parametrize(
@@ -155,6 +171,11 @@ def test_integers_never_overflow(wrap, kernel):
     for k in (narrow, wide):
         close(replicates(lambda k: (k * k).mean(), k), (k[drawn] ** 2.0).mean(axis=1))
     close(replicates(lambda k: k.sum() / 2, near), (near[drawn] / 2).sum(axis=1))
+
+
+def test_an_overflow_before_a_step_that_needs_floats():
+    k = 4 * 10**9 + np.arange(N)
+    close(jaxci.delta(lambda k: np.sqrt(k * k).mean(), k).estimate, k.mean())
 
 
 def test_decimals_are_numbers():

@@ -8,6 +8,7 @@ from unittest import mock
 import jax
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 from scipy import stats as st
 
@@ -17,6 +18,7 @@ from jaxci._forms.staged import StagedForm
 from jaxci._forms.weighted import EvaluatorForm
 from jaxci._reading import formulas
 from tests.support import (
+    as_on_an_accelerator,
     close,
     compilations,
     naive_leave_out,
@@ -98,6 +100,9 @@ CASES = [
     (functools.partial(logged(lambda x, y, k: _rms(k * x + y)), k=3), "means"),
     (guarded, "means"),
     (branching, "means"),
+    (lambda x, y: np.ptp(x) + np.log(x[y > 1].max()), "host"),
+    (lambda x, y: np.log(x[y > 1].max()) - np.min(x), "gather"),
+    (lambda x, y: np.isnan(np.where(y > 0, (x - x.mean()) ** 0.5, 0)).mean(), "host"),
     (caught, "host"),
     (aliased, "host"),
     (named_like_numpy, "host"),
@@ -109,6 +114,7 @@ CASES = [
 
 
 @pytest.mark.parametrize(("function", "kernel"), CASES)
+@pytest.mark.filterwarnings("ignore:invalid value")
 @pytest.mark.mostly_slow
 def test_values_are_the_functions_own(function, kernel):
     result = quietly(jaxci.bootstrap, function, X, Y, **FEW)
@@ -121,7 +127,20 @@ def test_a_branch_that_flips_when_rows_are_left_out():
     def function(x):
         return math.log(x.mean()) if x.mean() >= X.mean() else 0.0
 
-    close(jaxci.leave_one_out(function, X), naive_leave_out(function, X))
+    def catching(x):
+        try:
+            return math.log(x.mean() - X.mean() + 1e-3)
+        except ValueError:
+            return -10.0
+
+    for each in (function, catching):
+        close(jaxci.leave_one_out(each, X), naive_leave_out(each, X))
+    frame = pd.DataFrame({"x": X, "g": np.minimum(np.arange(80), 1)})
+    for groups in (lambda means: len(means), lambda means: len(means.to_dict())):
+        by_count = lambda d, groups=groups: d.x.mean() / groups(d.groupby("g").x.mean())
+        close(jaxci.leave_one_out(by_count, frame)[0], X[1:].mean())
+    with pytest.raises(ValueError, match="another branch"):
+        jaxci.bootstrap_stream(function, [np.full(20_000, 9.0), np.zeros(200_000)], n_resamples=2)
 
 
 def test_a_random_function_is_not_frozen():
@@ -164,6 +183,7 @@ def test_the_delta_method_of_a_log():
     error = X.std(ddof=1) / X.mean() / 80**0.5
     close(jaxci.delta(log_mean, X).standard_error, error)
     close(jaxci.delta(jaxci.of_means(np.log), X).standard_error, error)
+    close(*(replicates_of(jaxci.of_means(np.log), X, kernel=kernel) for kernel in ("host", None)))
     close(jaxci.delta(jaxci.of_means(math.log), jaxci.Moments.of(X)).standard_error, error)
 
 
@@ -182,10 +202,22 @@ def test_every_method_agrees_with_the_built_in():
 @pytest.mark.slow
 def test_under_jit_and_on_independent_samples():
     close(jax.jit(lambda x: jaxci.delta(log_mean, x).estimate)(X), np.log(X.mean()), 1e-5)
+    rare = lambda x: np.log(np.mean(x[x > 2]))
+    close(jax.jit(lambda x: jaxci.delta(rare, x).estimate)(X), rare(X), 1e-5)
     result = jaxci.delta(lambda a, b: log_mean(a) - log_mean(b), X, Y[:30], paired=False)
     close(result.standard_error**2, sum(st.sem(s) ** 2 / s.mean() ** 2 for s in (X, Y[:30])))
 
 
+@pytest.mark.slow
+def test_on_an_accelerator():
+    function = lambda x, g: np.log(x[g == 1].mean()) / np.std(x)
+    with as_on_an_accelerator():
+        result = jaxci.bootstrap(function, jax.device_put(X.astype("f4")), jax.device_put(G), **FEW)
+    assert result.kernel == "gather"
+    close(result.replicates, naive_replicates(function, X, G, count=64, rng=0), 1e-4)
+
+
+@pytest.mark.slow
 def test_propagate_reads_numpy_and_pandas():
     estimate, covariance = pd.Series({"a": 1.0, "b": 2.0}), np.diag([0.01, 0.04])
     for g, given in [
@@ -195,6 +227,16 @@ def test_propagate_reads_numpy_and_pandas():
     ]:
         close(jaxci.propagate(g, given, covariance).standard_error, 0.02**0.5)
     close(jaxci.propagate(np.exp, estimate, covariance).standard_error["b"], 0.2 * np.exp(2))
+    weights = pd.Series({"b": 1.0, "a": 3.0})
+    for g in (
+        lambda p: p @ weights,
+        lambda p: (p * weights).sum(),
+        lambda p: p.std(),
+        lambda p: math.exp(p["a"]) if p["b"] > 0 else 0.0,
+    ):
+        close(jaxci.propagate(g, estimate, covariance).estimate, g(estimate))
+    with pytest.raises(TypeError, match="cannot be differentiated"):
+        jaxci.propagate(lambda p: p.cumsum().std(), estimate, covariance)
     with pytest.raises(TypeError, match=r"`cumprod`.*test_recording.py"):
         jaxci.propagate(lambda p: np.cumprod(np.asarray(p)), [1.0, 2.0], covariance)
 
@@ -220,6 +262,24 @@ def test_a_stream_of_frames_whose_later_chunks_hold_more():
     close(results[0].standard_error[:2], [(n / 2) ** -0.5, (2 * n) ** -0.5], 4 / 800**0.5)
     with pytest.raises(ValueError, match="group 'b' is not among"):
         jaxci.bootstrap_stream(lambda d: d.groupby("arm").x.mean(), chunks(999), n_resamples=9)
+
+
+@pytest.mark.slow
+def test_a_stream_keeps_what_its_first_rows_do_not_show():
+    x, late = normal(20_000), np.arange(20_000) > 17_000
+    frame = pd.DataFrame({"x": x, "late": late * 1.0})
+    total = lambda d: d.sum(axis=1, numeric_only=True).mean()
+    options = {"n_resamples": 9, "method": "normal", "rng": 0, "nan_policy": "propagate"}
+    close(jaxci.bootstrap_stream(total, [frame], **options).estimate, total(frame))
+    holed = pl.DataFrame({"x": pl.Series(np.where(late, np.nan, x), nan_to_null=True)})
+    share = lambda d: (d["x"] > 0).mean()
+    close(jaxci.bootstrap_stream(share, holed.iter_slices(999), **options).estimate, share(holed))
+
+
+def test_ids_that_only_look_up_a_value_are_not_taken_for_a_key():
+    frame, rates = pd.DataFrame({"x": X, "id": np.arange(80) // 2}), dict(enumerate(Y))
+    function = lambda d: (d.x * d.id.map(rates)).mean()
+    assert jaxci.delta(function, frame, scheme=schemes.Clusters(frame.id)).status == 0
 
 
 STAGED = [

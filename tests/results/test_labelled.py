@@ -62,3 +62,32 @@ def test_a_frame_stays_a_matrix_whose_labels_are_shown_and_pickled():
     labels = [f"{g}, {column}" for g in ("rare", "x", "y") for column in "vw"]
     for each in (result, pickle.loads(pickle.dumps(result)), quietly(result.interval, "basic")):
         assert list(each.to_frame().index) == labels
+
+
+@pytest.mark.parametrize(
+    ("function", "library"),
+    [
+        (lambda d: d.group_by("dose").agg(pl.len(), pl.col("v").mean()), pl),
+        (lambda d: d.groupby("dose", as_index=False).agg(len=("v", "size"), v=("v", "mean")), pd),
+        (lambda d: d.group_by("g").agg(pl.len(), pl.col("v").mean()), pl),
+        (lambda d: d.groupby("g").agg(len=("v", "size"), v=("v", "mean")).reset_index(), pd),
+    ],
+)
+@pytest.mark.mostly_slow
+def test_the_keys_of_a_table_without_an_index_label_its_rows(function, library):
+    doses = RARE.g.map({"rare": 0.5, "x": 1.5, "y": 2.5}).to_numpy()
+    frame = library.DataFrame({"g": RARE.g.tolist(), "dose": doses, "v": RARE.v.to_numpy()})
+    table = quietly(jaxci.bootstrap, function, frame, **FEW).to_frame()
+    drawn = jaxci.bootstrap_indices(40, 60, rng=0)
+    (label,) = {"1.5, v", "x, v"} & {*table.index}
+    means = [RARE.v.to_numpy()[rows][doses[rows] == 1.5].mean() for rows in drawn]
+    close(table.standard_error[label], np.std(means, ddof=1))
+    assert len(table) == 6
+
+
+def test_counts_in_a_first_column_are_no_keys():
+    def function(d):
+        return d.group_by("g").agg(pl.len(), pl.col("v").mean()).sort("g").drop("g")
+
+    frame = pl.DataFrame({"g": LETTERS, "v": normal(60)})
+    close(jaxci.bootstrap(function, frame, **FEW).estimate[:, 0], [21, 20, 19])
