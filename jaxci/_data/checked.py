@@ -121,8 +121,12 @@ class Data:
         if not self.own:
             return self.items()
         parts: dict[int, list[Column]] = {}
-        for place, values in zip(self.places, self.with_integers().columns, strict=True):
-            column = Column(place.key, values, place.nulls, place in self.altered)
+        whole = (p for p in self.places if p.kind in "bi" and p not in self.altered)
+        ready = [p for p in whole if self.containers[p.item].holds_as_integers(p.key)]
+        typed = self.without(ready).with_integers().by_place()
+        for place, held in zip(self.places, self.columns, strict=True):
+            values, altered = typed.get(place[:2], held), place in self.altered
+            column = Column(place.key, values, place.nulls, altered, place in ready)
             parts.setdefault(place.item, []).append(column)
         origins = [self.origin[sample] if self.origin else None for sample in self.item_samples]
         return list(map(Container.build, self.containers, parts.values(), origins))

@@ -22,6 +22,7 @@ class Column(NamedTuple):
     values: Array  # NaN stands for a null among numbers
     nulls: bool
     altered: bool  # so that its values are not those of any of the caller's rows
+    as_read: bool = False  # the caller's own column serves, whatever the type of `values`
 
 
 class Listed(NamedTuple):
@@ -43,6 +44,14 @@ class Container:
     @property
     def is_plain(self) -> bool:
         return self.source is None and all(m.is_plain for m in (self.members or {}).values())
+
+    def holds_as_integers(self, key: Hashable) -> bool:
+        """Whether a column's own values serve as they are, with no need to widen them."""
+        if self.members is not None:
+            return self.members[key].holds_as_integers(key)
+        is_own = library_of(self.source) and self.dtypes and self.dtypes[key] in (bool, np.int64)
+        column = self.source[key] if is_own and self.is_table else self.source
+        return bool(is_own) and not _holds_objects(column)
 
     def keeping(self, rows: Vector) -> "Container":
         """With only these rows, which keep their labels."""
@@ -75,11 +84,13 @@ class Container:
 
     def _differs(self, old: Foreign, column: Column) -> bool:
         kind = _type_name(old)
+        if column.as_read:
+            return False
         if column.altered or kind.startswith(_CODED) or column.values.dtype.kind not in "biuf":
             return column.altered
         assert self.dtypes is not None
         read = self.dtypes[column.key]
-        if kind == "object" or "decimal" in kind.lower():
+        if _holds_objects(old):
             return True
         holed = column.nulls and read in (bool, np.int64) and np.isnan(column.values).any()
         return read != column.values.dtype and not holed
@@ -112,12 +123,16 @@ def take(item: Foreign, rows: Vector, renumber: bool = True) -> Foreign:
     return taken
 
 
-def copy_of(item: Foreign) -> Foreign:
-    """One that a function may change."""
+def copy_of(item: Foreign, writeable: bool = True) -> Foreign:
+    """One through which a function cannot change the item."""
+    if not writeable and type(item) is np.ndarray:
+        return np.broadcast_to(item, item.shape)  # a view that is read-only
     if isinstance(item, dict):
-        return {key: copy_of(column) for key, column in item.items()}
+        return {key: copy_of(column, writeable) for key, column in item.items()}
     if isinstance(item, Listed) or library_of(item) == "pyarrow":
         return item
+    if has_index(item) and int(sys.modules["pandas"].__version__.partition(".")[0]) >= 3:
+        return item.copy(deep=False)  # pandas copies it when it is written to
     return item.clone() if library_of(item) == "polars" else item.copy()
 
 
@@ -160,6 +175,10 @@ def only_numbers_rows(index: Foreign) -> bool:
 
 def _type_name(column: Foreign) -> str:
     return str(column.type if library_of(column) == "pyarrow" else column.dtype)
+
+
+def _holds_objects(column: Foreign) -> bool:
+    return _type_name(column) == "object" or "decimal" in _type_name(column).lower()
 
 
 def _like_numpy(source: Foreign, columns: Sequence[Column]) -> Foreign:

@@ -19,8 +19,14 @@ from jaxci._types import Arrays, Foreign, Function, Outputs, Values
 
 # Of a batch. A sort at n = B = 5,000 takes 1,072, 789, 745 and 719 ms with 2¹⁵ to 2¹⁸.
 _BATCH_VALUES = 2**17
+_SAME = 1e-12  # pandas and NumPy may add in another order
+_MOST_COPIED_ROWS = 2**18  # a copy of more takes longer than most functions do
 _TRIAL_BATCHES = 3, 4  # resamples; two sizes, so that no axis of the value is taken for the batch's
 _ROUNDINGS = 2**16  # by which a batch may differ from single calls, as its sums take another order
+
+
+def _same(a: Outputs, b: Outputs) -> bool:
+    return np.allclose(a, b, _SAME, 0, equal_nan=True)
 
 
 class Vectorised(partial[object]):
@@ -55,7 +61,7 @@ class Caller:
         """The estimate is the value on these `rows`, or on the data as they are."""
         self.function, self._eps = function, data.eps
         self._objects, self._samples, self._sizes = data.objects(), data.item_samples, data.sizes
-        self._fewer_columns: list[Foreign] | None = None
+        self._quicker: list[Foreign] | None = None
         value = self._raw(rows, self._objects)
         self._keys = keys_of(value, self._on_a_resample)
         value = value if self._keys is None else keyed(value, self._keys)
@@ -71,6 +77,9 @@ class Caller:
 
     def _raw(self, rows: Arrays | None, objects: list[Foreign]) -> Foreign:
         if rows is None:
+            if max(self._sizes) > _MOST_COPIED_ROWS:
+                with contextlib.suppress(Exception):  # it may want to write to them
+                    return self.function(*(as_argument(copy_of(x, False)) for x in objects))
             return self.function(*(as_argument(copy_of(item)) for item in objects))
         pairs = zip(objects, self._samples, strict=True)
         return self.function(*[as_argument(take(item, rows[sample])) for item, sample in pairs])
@@ -95,9 +104,10 @@ class Caller:
         """The value on these rows of each sample."""
         if rows is not None and not all(map(len, rows)):
             return np.full(self.output.size, np.nan)
-        if self._fewer_columns is not None:
+        if self._quicker is not None:
             with contextlib.suppress(Exception):  # this resample may lead it to another column
-                return self._flat(self._raw(rows, self._fewer_columns))
+                if np.isfinite(value := self._flat(self._raw(rows, self._quicker))).all():
+                    return value
         return self._flat(self._raw(rows, self._objects))
 
     def on_data(self, data: Data) -> Outputs:
@@ -105,14 +115,21 @@ class Caller:
 
     def holding(self, objects: list[Foreign]) -> "Caller":
         other = copy.copy(self)
-        other._objects, other._fewer_columns = objects, None
+        other._objects, other._quicker = objects, None
         return other
 
-    def trying_first(self, data: Data) -> "Caller":
-        """These data have fewer columns, and so are quicker to take rows from."""
-        other = copy.copy(self)
-        other._fewer_columns = data.objects()
-        return other
+    def trying_first(self, *choices: Data) -> "Caller":
+        """The first of these data that gives the same values, as their rows are quicker to take."""
+        generator = np.random.default_rng(0)
+        rows = [generator.integers(n, size=n) for n in self._sizes]
+        for data in choices:
+            with contextlib.suppress(Exception):
+                other = copy.copy(self)
+                other._quicker = data.objects()
+                on_data = self.holding(other._quicker).on(None)
+                if _same(on_data, self.on(None)) and _same(other.on(rows), self.on(rows)):
+                    return other
+        return self
 
     @property
     def may_repeat_labels(self) -> bool:
@@ -136,9 +153,15 @@ class Caller:
         return before != states_of(generators)
 
     def on_each(self, resamples: Sequence[Arrays]) -> Values:
-        if self.batch_axis is None:
-            return np.array(list(map(self.on, resamples)))
-        return np.concatenate([self._on_batch(each) for each in self._batches(resamples)])
+        if self.batch_axis is not None:
+            return np.concatenate([self._on_batch(each) for each in self._batches(resamples)])
+        values = np.array(list(map(self.on, resamples)))
+        if self._quicker is not None:
+            farthest = np.nan_to_num(np.abs(values - self.estimate)).sum(axis=1).argmax()
+            if not _same(values[farthest], self.holding(self._objects).on(resamples[farthest])):
+                self._quicker = None
+                return self.on_each(resamples)
+        return values
 
     def _batches(self, resamples: Sequence[Arrays]) -> Iterator[list[Arrays]]:
         size = max(_BATCH_VALUES // sum(array.size for array in self._arrays), 1)

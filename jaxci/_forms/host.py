@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, TypeAlias
 
@@ -11,6 +12,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from jaxci._data.checked import Data, Place
+from jaxci._data.containers import Listed
 from jaxci._designs import Design, Resamples, Units
 from jaxci._execution import Job, Runner, spread
 from jaxci._forms.calling import Caller
@@ -109,7 +111,12 @@ class HostForm(PlainForm):
     def _quick_caller(self, data: Data) -> Caller:
         _ = self.caller.batch_axis  # found once, and not by each worker
         caller = self.caller if data is self.data else self.caller.holding(data.objects())
-        return caller.trying_first(data.without(self.unread)) if self.unread else caller
+        read = data.without(self.unread)
+        has_list = any(isinstance(container.source, Listed) for container in data.containers)
+        as_arrays = (
+            [] if data.are_arrays or has_list or not data.own else [replace(read, own=False)]
+        )
+        return caller.trying_first(*as_arrays, *([read] if self.unread else []))
 
     def spread_over(self, runner: Runner, function: OfMany) -> OfMany:
         """The function of a list, shared among the runner's workers."""

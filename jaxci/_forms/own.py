@@ -54,6 +54,8 @@ def _differ(a: Outputs | None, b: Outputs | None) -> bool:
 
 def _overflowing(caller: Caller, data: Data, among: Collection[Place] = ()) -> list[Place]:
     places = list(among) or [place for place in data.places if place.kind in "iu"]
+    if not places or _does_without(caller, data, places):
+        return []
     whole = dict(zip(data.places, data.with_integers("iu").columns, strict=True))
     whole = {place: whole[place] for place in places if not is_float(whole[place])}
     for trial in _trials(data, whole) if whole else ():
@@ -69,6 +71,13 @@ def _overflowing(caller: Caller, data: Data, among: Collection[Place] = ()) -> l
     return []
 
 
+def _does_without(caller: Caller, data: Data, places: list[Place]) -> bool:
+    """Most integers in a table are ids that the function never looks at."""
+    rest = data.without(places)
+    value = _value(caller, rest) if rest.item_samples == data.item_samples else None
+    return value is not None and not _differ(value, caller.estimate)
+
+
 def _trials(data: Data, whole: dict[Place, Array]) -> Iterator[Data]:
     """The data, in numbers that floats hold too; and a resample whose sums would be larger."""
     shift = _BEYOND_A_FLOAT
@@ -77,8 +86,8 @@ def _trials(data: Data, whole: dict[Place, Array]) -> Iterator[Data]:
     sizes = {p: np.abs(as_matrix(c) * 1.0).max(axis=1) for p, c in whole.items()}
     place = max(sizes, key=lambda place: sizes[place].max())
     if sizes[place].max() ** 2 * len(sizes[place]) >= 2**63:
-        rows = list(map(np.arange, data.sizes))
-        rows[place.sample] = np.argsort(-sizes[place])[rows[place.sample] // 2]
+        rows, half = list(map(np.arange, data.sizes)), len(sizes[place]) // 2
+        rows[place.sample] = np.argpartition(-sizes[place], half)[rows[place.sample] // 2]
         yield data.take(rows)
 
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxci._data.columns import split_table
 from jaxci._data.containers import has_index
+from jaxci._data.nulls import library_of
 from jaxci._mode import widest_float
 from jaxci._reading import formulas
 from jaxci._reading.graph import Size, as_numbers, found_in
@@ -42,6 +43,8 @@ def _both(a: Array, b: Array) -> Array:
 
 
 def masked(call: Call, /, x: Value, mask: Value) -> Value:
+    if library_of(mask) == "polars":
+        call.refuse('with an expression, where a mask such as d["x"] > 0 would be read')
     if not isinstance(mask, Value) or not isinstance(x, Value) or x.rows is None:
         call.refuse(_BY_POSITION)
     if mask.rows is None or len(mask.shape) != 1 or not is_boolean(mask.example):

@@ -121,3 +121,17 @@ def test_a_column_that_does_not_matter_on_the_data_is_still_read(function):
 def test_an_unread_column_sets_no_flag():
     frame = pd.DataFrame({"text": np.resize(list("abc"), 50), "x": X})
     assert jaxci.jackknife(lambda d: d.text.apply(lambda t: t == "a").mean(), frame).status == 0
+
+
+def test_a_function_that_is_the_same_on_arrays_gets_them_unless_a_resample_differs():
+    frame, kinds = pd.DataFrame({"x": X, "y": Y}), []
+    limit = np.quantile(naive_replicates(np.median, X, count=64, rng=0), 0.9)
+
+    def function(d, limit):
+        kinds.append(type(d))
+        return np.median(d["x"]) if np.median(d["x"]) < limit else 9 + d["x"].std()
+
+    replicates_of(lambda d: function(d, np.inf), frame)
+    assert kinds.count(dict) >= 64
+    own = [function(frame.iloc[rows], limit) for rows in jaxci.bootstrap_indices(50, 64, rng=0)]
+    close(replicates_of(lambda d: function(d, limit), frame), own)

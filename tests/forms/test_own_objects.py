@@ -178,6 +178,16 @@ def test_an_overflow_before_a_step_that_needs_floats():
     close(jaxci.delta(lambda k: np.sqrt(k * k).mean(), k).estimate, k.mean())
 
 
+def test_large_arrays_are_not_copied_unless_the_function_writes_to_them():
+    def function(k):
+        k += 1
+        return float(k.mean())
+
+    k = np.arange(2**18 + 1)
+    assert jaxci.sectioning(function, k, sections=2).plug_in == 2**17 + 1
+    assert k[0] == 0
+
+
 def test_decimals_are_numbers():
     frame = pd.DataFrame({"price": [Decimal(i) / 4 for i in range(N)]})
     close(
