@@ -204,17 +204,6 @@ def plain_sorting():
     }
 
 
-@case("a NumPy-only function, n = B = 2,000", {"SciPy": 1})
-def host():
-    def gini(x):
-        return np.sort(x) @ np.linspace(-1, 1, len(x)) / np.sum(x)
-
-    data = (lognormal(2000),)
-    return ours(gini, data, 2000), {
-        "SciPy": partial(peers.scipy_bootstrap, data, gini, 2000, vectorized=False)
-    }
-
-
 @case("trimmed mean, n = B = 10⁴", {"SciPy": 3})
 def trimmed():
     def scipy():

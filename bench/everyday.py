@@ -72,8 +72,8 @@ def gini(x):
     return np.sort(x) @ np.linspace(-1, 1, len(x)) / np.sum(x)
 
 
-def weibull_shape(x):
-    return stats.weibull_min.fit(x, floc=0)[0]
+def kendall(x, y):
+    return stats.kendalltau(x, y).statistic  # over a millisecond
 
 
 def batched_slope(x, y, axis):
@@ -154,10 +154,9 @@ def of_pandas(function):
     return ours(function, (visits,), N), {"SciPy": peer}
 
 
-def on_the_host(function, vectorized=False, count=N, **options):
-    method = {} if count == N else {"method": "percentile"}
-    peer = partial(peers.scipy_bootstrap, (x,), function, count, vectorized=vectorized, **method)
-    return ours(function, (x,), count, **method, **options), {"SciPy": peer}
+def on_the_host(function, data, vectorized=False, **options):
+    peer = partial(peers.scipy_bootstrap, data, function, N, vectorized=vectorized)
+    return ours(function, data, N, **options), {"SciPy": peer}
 
 
 def spread(x, axis=-1):
@@ -168,12 +167,12 @@ CASES = [Case(f"NumPy: {k}", partial(of_numpy, *v), {"SciPy": 6}) for k, v in NU
 CASES += [Case(f"pandas: {k}", partial(of_pandas, f), {"SciPy": 30}) for k, f in PANDAS.items()]
 FOUND = [(f, data) for f, data, _ in NUMPY.values()] + [(f, (visits,)) for f in PANDAS.values()]
 CASES += [
-    Case("host: Gini's coefficient", partial(on_the_host, gini), {"SciPy": 1}),
-    Case("host: percentiles with `axis`", partial(on_the_host, spread, True), {"SciPy": 1}),
+    Case("host: Gini's coefficient", partial(on_the_host, gini, (x,)), {"SciPy": 1}),
+    Case("host: percentiles with `axis`", partial(on_the_host, spread, (x,), True), {"SciPy": 1}),
     Case("host: a frame's median", partial(of_pandas, lambda d: d.revenue.median()), {"SciPy": 1}),
     Case(
-        "host: a fit, `workers=2`, B = 1,000, percentile",
-        partial(on_the_host, weibull_shape, count=1000, workers=2),
+        "host: Kendall's τ, `workers=2`",
+        partial(on_the_host, kendall, (x, y), workers=2),
         {"SciPy": 1.6},
     ),
 ]

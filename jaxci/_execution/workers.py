@@ -13,6 +13,7 @@ from jaxci._execution.entry import entry_point
 from jaxci._types import Values
 
 T = TypeVar("T")
+_RUNS_EACH = 8  # so that sending one overlaps the work on another, and no process waits long
 
 
 def count_workers(workers: int) -> int:
@@ -31,12 +32,12 @@ def _work(function: Callable[[Sequence[T]], Values], items: Sequence[T]) -> Valu
 
 
 def spread(function: Callable[[Sequence[T]], Values], items: Sequence[T], workers: int) -> Values:
-    """`function(items)`, of which each process does a run."""
+    """`function(items)`, of which each process does some runs."""
     if workers == 1 or len(items) == 1:
         return function(items)
     from joblib import Parallel, delayed
 
-    edges = np.linspace(0, len(items), min(workers, len(items)) + 1).astype(int)
+    edges = np.linspace(0, len(items), min(_RUNS_EACH * workers, len(items)) + 1).astype(int)
     runs = (delayed(_work)(function, items[first:last]) for first, last in pairwise(edges))
     try:
         return np.concatenate(Parallel(workers, backend="loky", batch_size=1)(runs))

@@ -24,7 +24,7 @@ from jaxci._tracing.build import wants_32_bits
 from jaxci._tracing.steps import Obstacle
 from jaxci._types import Array, Arrays, Function, Kernel, Outputs, Values, Vector
 
-OfMany: TypeAlias = Callable[[Sequence[Any]], Values]
+OfMany: TypeAlias = Callable[[Any], Values]  # of a list, or of the rows of a matrix
 _SAME_VALUE = 1e-4  # float32 rounds far less than this, and a flipped comparison moves far more
 
 _KEYS_AT_ONCE = 32  # a key takes no memory, so this only sets how often progress is shown
@@ -127,27 +127,33 @@ class HostForm(PlainForm):
         on_rows = self.spread_over(runner, self._quick_caller(self.data).on_each)
         return lambda drawn: on_rows(list(map(self.rows_of, drawn)))
 
-    def _at_once(self, runner: Runner) -> int:
-        """How many resamples are held."""
-        rows = _ROWS_FOR_WORKERS if runner.workers > 1 else _ROWS_AT_ONCE
-        return max(min(rows // sum(self.design.observations), _MOST_AT_ONCE), runner.workers)
+    def _on_row_matrices(self, runner: Runner) -> Function:
+        """Workers get one narrow matrix, which is sent far sooner than as many vectors."""
+        caller, edges = self._quick_caller(self.data), np.cumsum(self.data.sizes)[:-1]
+        if runner.workers == 1:
+            return lambda rows: caller.on_each(list(zip(*rows, strict=True)))
+        each: OfMany = lambda both: caller.on_each([*zip(*np.split(both, edges, 1), strict=True)])
+        on_rows, narrow = self.spread_over(runner, each), np.min_scalar_type(max(self.data.sizes))
+        return lambda rows: on_rows(np.concatenate(rows, 1, dtype=narrow, casting="unsafe"))
+
+    def _fitting(self, rows: int) -> int:
+        """How many resamples hold so many rows."""
+        return max(min(rows // sum(self.design.observations), _MOST_AT_ONCE), 1)
 
     def replicates(self, request: Request) -> Values:
         runner, resamples = request.runner, self.design.resamples(request.seed)
         if self.design.sampler is not None:
             task, finish = Partial(_key_bits, request.seed), self.spread_over(runner, self._on_keys)
         elif self.design.has_rows:
-            on_rows = self.spread_over(runner, self._quick_caller(self.data).on_each)
-            task, finish = (
-                Partial(Resamples.rows, resamples),
-                lambda rows: on_rows([*zip(*rows, strict=True)]),
-            )
+            task, finish = Partial(Resamples.rows, resamples), self._on_row_matrices(runner)
         else:
             on_units = self.on_many_units(runner)
             finish = lambda counts: on_units([[*map(listed, c)] for c in zip(*counts, strict=True)])
             task = Partial(Resamples.unit_counts, resamples)
         lanes = _KEYS_AT_ONCE if self.design.sampler else None
-        lanes = self._at_once(runner) if runner.workers > 1 else lanes
+        lanes = (
+            max(self._fitting(_ROWS_FOR_WORKERS), runner.workers) if runner.workers > 1 else lanes
+        )
         job = Job(task, sum(self.data.sizes), lanes, partial(_noting, finish), finish_on_host=True)
         return runner.run(job, request.count)
 
@@ -172,11 +178,14 @@ class HostForm(PlainForm):
                 left = np.concatenate([every[:gone], every[gone + 1 :]])
             return [*rows[:sample], left, *rows[sample + 1 :]]
 
-        on_rows = self.spread_over(runner, self._quick_caller(self._widened()).on_each)
-        numbers, step = range(units.count), self._at_once(runner)
+        caller, step = self._quick_caller(self._widened()), self._fitting(_ROWS_AT_ONCE)
+
+        def leave_out(numbers: Sequence[int]) -> Values:
+            runs = (numbers[start : start + step] for start in range(0, len(numbers), step))
+            return np.concatenate([caller.on_each(list(map(without, run))) for run in runs])
+
         try:
-            runs = (numbers[start : start + step] for start in numbers[::step])
-            return np.concatenate([on_rows(list(map(without, run))) for run in runs])
+            return self.spread_over(runner, leave_out)(range(units.count))
         except Exception as error:
             raise NeedsEveryRow from error
 
