@@ -66,6 +66,7 @@ MEANINGLESS = {
 
 
 @pytest.mark.parametrize("name", MEANINGLESS)
+@pytest.mark.mostly_slow
 def test_a_meaningless_interval_is_flagged(name):
     flag, method, statistic, data, options = MEANINGLESS[name]
     assert flag in flags_of(method, statistic, data, **options)

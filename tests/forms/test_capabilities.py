@@ -26,7 +26,7 @@ PLAIN = ["gather", "host"]
         (lambda v: jnp.floor(v.mean()), ["means", *PLAIN], False, True, False),
         (jaxci.weighted(lambda w, v: w @ v), ["weights", *PLAIN], True, False, False),
         (jnp.max, PLAIN, False, False, False),
-        (lambda v: float(np.max(v)), ["host"], False, False, False),
+        (lambda v: np.sort(v)[-1], ["host"], False, False, False),
     ],
 )
 @entry_point

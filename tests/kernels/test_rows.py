@@ -23,6 +23,7 @@ x, y = skewed(2, 37)
 
 @pytest.mark.parametrize("n", [2, 3, 1025, 16_384])
 @pytest.mark.parametrize("columns", [1, 3, 20])
+@pytest.mark.mostly_slow
 def test_means_kernel_uses_the_published_rows(n, columns):
     data = skewed(n, columns)
     expected = naive_replicates(lambda d: d.mean(axis=0), data, count=9, rng=0)

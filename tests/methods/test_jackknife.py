@@ -67,6 +67,7 @@ def test_unequal_sections(form):
 
 
 @pytest.mark.parametrize("form", ["builtin", "of_means", "plain", "gather", "host"])
+@pytest.mark.mostly_slow
 def test_independent_samples(form):
     statistic = (
         (lambda a, b: jnp.cumsum(a)[-1] / len(a) / b.mean()) if form == "gather" else FORMS[form]

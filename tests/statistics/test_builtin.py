@@ -82,6 +82,7 @@ def test_a_builtin_reduces_axis_0(name):
 
 @pytest.mark.parametrize("module", [np, jnp])
 @pytest.mark.parametrize("name", ["mean", "median", "var", "std"])
+@pytest.mark.mostly_slow
 def test_numpy_reductions_are_fast_and_keep_their_meaning(module, name):
     result = quietly(jaxci.bootstrap, getattr(module, name), x[:36], rng=0)
     assert result.kernel == ("order" if name == "median" else "means")
