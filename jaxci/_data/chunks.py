@@ -10,8 +10,9 @@ import numpy as np
 
 from jaxci import _options as options
 from jaxci._data.axes import inner_axes, require_one_order
-from jaxci._data.checked import Data, check_sizes, read_items
+from jaxci._data.checked import Data
 from jaxci._data.columns import refuse_sparse, split_table
+from jaxci._data.items import check_sizes, read_items
 from jaxci._data.preparation import Unread, with_nan_policy
 
 _ROWS_OF_A_MAP = 2**18  # read at once: 2 MB a column, so reading costs little time or memory

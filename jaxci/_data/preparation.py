@@ -9,8 +9,9 @@ import numpy as np
 
 from jaxci import _options as options
 from jaxci._arrays import as_matrix, is_float, namespace
-from jaxci._data.checked import Data, Place, check_sizes, read_items
+from jaxci._data.checked import Data, Place
 from jaxci._data.columns import is_missing
+from jaxci._data.items import check_sizes, read_items
 from jaxci._mode import mode
 from jaxci._types import Array
 

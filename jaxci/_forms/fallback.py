@@ -52,17 +52,11 @@ def host_only(
     raise own
 
 
-def plain_forms(
-    function: Function,
-    data: Data,
-    design: Design,
-    why: str = AS_PLAIN,
-    traced: Traced | None = None,
-) -> Iterator[Form]:
+def plain_forms(function: Function, data: Data, design: Design) -> Iterator[Form]:
     """The gather and host forms of a function that is known to trace."""
-    yield from gather_forms(function, data, design, why, traced)
+    yield from gather_forms(function, data, design)
     if not mode().traced:
-        yield on_host(function, data, design, why)
+        yield on_host(function, data, design, AS_PLAIN)
 
 
 def gather_forms(

@@ -23,19 +23,17 @@ from jaxci._forms.host import on_host
 from jaxci._forms.own import as_own, on_own_objects, with_exact_integers
 from jaxci._forms.rewritten import rewritten_form, value_on
 from jaxci._forms.traces import Traced, trace_faithfully, trace_on, with_either_dtype
-from jaxci._forms.witness import OwnValues, distinct_rows, each_row_once
+from jaxci._forms.witness import DIFFERS, OwnValues, distinct_rows, each_row_once
 from jaxci._mode import mode
 from jaxci._reading.graph import Graph
 from jaxci._reading.recording import record
 from jaxci._tracing.build import TRACER_ERRORS, Unfaithful
 from jaxci._tracing.closures import find_generators, states_of
-from jaxci._tracing.faithful import RoundedClosure
+from jaxci._tracing.faithful import IS_RANDOM, RoundedClosure
 from jaxci._tracing.row_axis import NoRewrite
 from jaxci._tracing.steps import Obstacle
 from jaxci._types import Function
 
-_RANDOM = "draws random numbers or keeps state outside JAX, which tracing freezes"
-_DIFFERS = "gives other values than the formula that jaxci found in it"
 _MOST_REMEMBERED = 256  # more functions than a program cycles through
 
 # The code of functions that were read because JAX's trace failed, which takes 5 to 20 ms each time.
@@ -74,7 +72,7 @@ def _on_own_objects(witness: OwnValues, reads_first: bool) -> Iterator[Form]:
         try:
             return _witnessed(way(), witness)
         except NoRewrite as reason:
-            if way is ways[0] or str(reason) == _RANDOM:
+            if way is ways[0] or str(reason) == IS_RANDOM:
                 witness.obstacle = Obstacle(str(reason), line=reason.line)
     if mode().traced:
         host_only(function, witness.data, design, Unfaithful(witness.obstacle.reason))
@@ -145,7 +143,7 @@ def _if_alike(witness: OwnValues) -> Iterator[Form]:
             break
         except Exception:
             continue
-    raise NoRewrite(_DIFFERS)
+    raise NoRewrite(DIFFERS)
 
 
 def _read(
@@ -158,7 +156,7 @@ def _read(
     before, given = states_of(generators), data if mode().traced else data.as_given()
     recording = record(function, given)
     if before != states_of(generators):
-        raise NoRewrite(_RANDOM)
+        raise NoRewrite(IS_RANDOM)
     graph, inputs = recording.graph, recording.inputs(data)
     inputs = inputs if given is data else inputs.widened()
     try:
@@ -172,7 +170,7 @@ def _read(
         output, mark = witness.caller.output, hash((_source_of(function), graph))
         alike = (graph.output, graph.output.axes) == (output, output.axes)
         if not alike or not witness.confirms(partial(value_on, best), mark in _confirmed):
-            raise NoRewrite(_DIFFERS if witness.repeats() else _RANDOM)
+            raise NoRewrite(DIFFERS if witness.repeats() else IS_RANDOM)
         if recording.has_guards and np.isnan(best.estimate).any() and witness.rows is not None:
             raise NoRewrite("branches on a value")
         witness.recording = recording

@@ -19,6 +19,7 @@ from jaxci._reading.recording import Recording
 from jaxci._tracing.steps import Obstacle
 from jaxci._types import Array, Arrays, Outputs, Values
 
+DIFFERS = "gives other values than the formula that jaxci found in it"
 _TRIAL_ROWS = 61  # so few that n − 1 for n shows, at any size of the data
 # Values agree to this share of their size, and this of their spread: far above rounding, and far
 # below what another formula changes. The second pair is for a function that works in float32.
@@ -47,7 +48,7 @@ class OwnValues(Witness):
 
     def __init__(self, caller: Caller, data: Data, design: Design) -> None:
         self.caller, self.data, self.design = caller, data, design
-        self.obstacle = Obstacle("gives other values than the formula that jaxci found in it")
+        self.obstacle = Obstacle(DIFFERS)
         self.recording: Recording | None = None
         self.rows = distinct_rows(design)
         self._is_narrow = caller.uses_jax or any(place.narrow for place in data.places)

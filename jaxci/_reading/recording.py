@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxci._arrays import is_tracer
-from jaxci._data.checked import Data, Place, read_items
+from jaxci._data.checked import Data, Place
 from jaxci._data.containers import Listed
+from jaxci._data.items import read_items
 from jaxci._mode import mode, widest_float
 from jaxci._reading.graph import Graph, Input, Item, Step, as_numbers, replay
 from jaxci._reading.stand_in import StandIn, held_by, standing_in

@@ -9,6 +9,7 @@ from jaxci._tracing.build import Unfaithful
 from jaxci._tracing.closures import find_generators, find_rounded_array, states_of
 from jaxci._tracing.program import Program, has_same_numbers
 
+IS_RANDOM = "draws random numbers or keeps state outside JAX, which tracing freezes"
 _MOST_MARKS = 256  # more functions than a program cycles through
 # Hashing so many takes 1.2 ms, which is what a second trace of a short function takes.
 _MOST_HASHED_VALUES = 2**16
@@ -26,9 +27,7 @@ def faithfully(function: object, trace_once: Callable[[], Program]) -> Program:
         # Another thread may draw now and then, so one move of a generator proves nothing.
         repeats = has_same_numbers(program, trace_once())
         if not repeats or before != between != states_of(generators):
-            raise Unfaithful(
-                "draws random numbers or keeps state outside JAX, which tracing freezes"
-            )
+            raise Unfaithful(IS_RANDOM)
         _repeatable.append(mark)
     require_full_precision(function, program)
     return program
