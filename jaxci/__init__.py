@@ -1,6 +1,6 @@
 """Confidence intervals for anything estimated from data or a simulation, as JAX kernels."""
 
-from jaxci import schemes, stats
+from jaxci import metrics, schemes, stats
 from jaxci._methods.abc import abc
 from jaxci._methods.bootstrap import bootstrap, bootstrap_indices
 from jaxci._methods.delta import delta, influence, propagate
@@ -40,7 +40,7 @@ __all__ = [
     "SectioningResult", "SimulationResult", "Status", "UnbiasedResult", "abc", "argmin",
     "bootstrap", "bootstrap_indices", "bootstrap_stream", "coverage", "delta", "ecdf",
     "explain", "extreme_quantile", "host_simulator", "influence", "jackknife", "leave_one_out",
-    "leave_section_out", "lower_prevision", "mean_interval", "minimum", "of_means", "propagate",
-    "quantile_interval", "required_samples", "root", "run_until", "schemes", "sectioning",
-    "simulate", "stats", "unbiased", "upper_prevision", "weighted",
+    "leave_section_out", "lower_prevision", "mean_interval", "metrics", "minimum", "of_means",
+    "propagate", "quantile_interval", "required_samples", "root", "run_until", "schemes",
+    "sectioning", "simulate", "stats", "unbiased", "upper_prevision", "weighted",
 ]  # fmt: skip

@@ -6,10 +6,13 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from jaxci import _options as options
+from jaxci._kernels.deviations import MedianDeviation
+from jaxci._kernels.rank_sums import Gini, Spearman
 from jaxci._kernels.ranked import Quantiles, TailMean, TrimmedMean
 from jaxci._statistics import recipes
 from jaxci._statistics.builtin import MomentStatistic, OrderStatistic
 from jaxci._statistics.statistic import Statistic
+from jaxci._statistics.summarised import RankStatistic, Regression
 from jaxci._types import Array
 
 _Definition: TypeAlias = Literal["inverted_cdf", "linear"]
@@ -17,8 +20,8 @@ _Definition: TypeAlias = Literal["inverted_cdf", "linear"]
 _Side: TypeAlias = Literal["upper", "lower"]
 
 __all__ = [
-    "corr", "cov", "iqr", "kurtosis", "mean", "median", "quantile", "ratio", "skewness", "std",
-    "tail_mean", "trimmed_mean", "var",
+    "corr", "cov", "gini", "iqr", "kurtosis", "mad", "mean", "median", "ols", "quantile", "ratio",
+    "skewness", "spearman", "std", "tail_mean", "trimmed_mean", "var",
 ]  # fmt: skip
 
 mean = MomentStatistic("stats.mean", recipes.MEAN, "The mean.")
@@ -34,6 +37,10 @@ corr = MomentStatistic("stats.corr", recipes.CORRELATION, "Pearson's correlation
 median = OrderStatistic("stats.median", Quantiles((0.5,), True), doc="The median, as NumPy's.")
 _QUARTILES = Quantiles((0.25, 0.75), linear=True, spread=True)
 iqr = OrderStatistic("stats.iqr", _QUARTILES, doc="The interquartile range, as SciPy's.")
+mad = OrderStatistic("stats.mad", MedianDeviation(), doc="The median absolute deviation, unscaled.")
+spearman = RankStatistic("stats.spearman", Spearman(), 2, "Spearman's ρ, with mid-ranks for ties.")
+gini = RankStatistic("stats.gini", Gini(), 1, "Gini's coefficient, Σ|xᵢ − xⱼ| / (2n²x̄).")
+ols = Regression("stats.ols", "The least-squares coefficients of y on X. It adds no intercept.")
 
 
 def quantile(p: float | Sequence[float] | Array, method: _Definition = "inverted_cdf") -> Statistic:

@@ -177,11 +177,12 @@ def of_form(form: Form, error: Array) -> Flags:
         shifts = lambda pairs: [_shifts(form, s, pairs) for s in range(len(every))]
         return _around(g, shifts, form.slopes, form.estimate, error, n)
     signs = tuple(_signs(units.count, sample) for sample, units in enumerate(every))
-    task = _Pairs(form.evaluator, form.counts, every, signs)
+    task = _Pairs(form.evaluator.near(form.counts), form.counts, every, signs)
+    at = lambda counts: compiled(Partial(type(task.evaluator).at, task.evaluator), counts)
 
     def sides(pairs: int) -> Array:
         if pairs == _FIRST_PAIRS:
-            return np.array([list(map(form.at, task.sides(pair))) for pair in range(pairs)])
+            return np.array([list(map(at, task.sides(pair))) for pair in range(pairs)])
         return Runner().run(Job(task, 2 * form.cost), pairs)
 
     # The size of a few moves is too noisy to compare with the error.

@@ -7,7 +7,6 @@ from jaxci._data.checked import Data
 from jaxci._designs import Units
 from jaxci._forms.form import Form, RestsOnRanks
 from jaxci._forms.host import HostForm
-from jaxci._forms.order import QuantileForm
 from jaxci._forms.plain import PlainForm
 from jaxci._results.status import Status, flag
 from jaxci._tracing.primitives import ORDER_OPERATIONS
@@ -19,7 +18,6 @@ _LEAST_STEPS = 5  # between the distinct values of a column that is not a count 
 # A quantile or two has few leave-one-out values: one for this many units, within these bounds.
 _UNITS_PER_VALUE, _FEW_VALUES = 6, (3, 12)
 
-_OUTER_TAIL = 0.25  # a quantile nearer the middle is never short of rows, though n may be small
 _ROWS_IN_A_TAIL = 2 + 1e-9  # no more, and the quantile is one of the last few rows; 1e-9 is slack
 
 
@@ -32,7 +30,7 @@ def tail_flags(form: Form, n: int) -> Flags:
     if not isinstance(form, RestsOnRanks):
         return 0
     tails = form.tails()
-    return flag((tails < _OUTER_TAIL) & (n * tails < _ROWS_IN_A_TAIL), Status.SAMPLE_TOO_SMALL)
+    return flag((tails < form.OUTER_TAIL) & (n * tails < _ROWS_IN_A_TAIL), Status.SAMPLE_TOO_SMALL)
 
 
 def estimate_flags(form: Form) -> Flags:
@@ -55,7 +53,7 @@ def roughness_flags(form: Form, units: Units, changes: Values, magnified: Mask) 
         return 0
     rough: Mask = form.output.size == 1  # among several, the jump may be another's
     if isinstance(form, RestsOnRanks):
-        rough = isinstance(form, QuantileForm)
+        rough = form.moves_in_steps()
     elif isinstance(form, PlainForm):
         read = form.data.without(form.unread) if isinstance(form, HostForm) else form.data
         rough = form.may_use(ORDER_OPERATIONS) and _few_values_from_many(changes, read)

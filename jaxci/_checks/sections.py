@@ -8,7 +8,7 @@ from jaxci._arrays import is_float, largest_magnitude, namespace
 from jaxci._checks.estimate import FIRST_VALUES, may_jump
 from jaxci._checks.probes import Probe
 from jaxci._designs import section_edges
-from jaxci._forms.form import Form
+from jaxci._forms.form import Form, RestsOnRanks
 from jaxci._forms.order import QuantileForm
 from jaxci._forms.plain import PlainForm
 from jaxci._mode import fetch, mode
@@ -37,7 +37,7 @@ def biased_section_flags(form: Form, values: Array, on_rows: Callable[[Arrays], 
     xp, count = namespace(values), len(values)
     if isinstance(form, QuantileForm):
         bias = form.rule.bias_in_sections(np.diff(section_edges(form.data.sizes[0], count)))
-        biased = form.sorted.flat(np.tile(np.abs(bias) > _EXACT_BIAS, (len(form.sorted.values), 1)))
+        biased = form.sorted.for_each_output(np.abs(bias) > _EXACT_BIAS)
         return flag(biased & (values != values[0]).any(axis=0), Status.BIASED_SECTIONS)
     whole = fetch(form.estimate)
     gap, error = _gap_and_error(values, whole)
@@ -71,8 +71,9 @@ def short_section_flags(form: Form) -> Flags:
     sizes = [units.rows / units.count for units in form.design.units if units.clustered]
     if not sizes:
         return 0
-    if isinstance(form, QuantileForm):
-        return flag(form.tails() * min(sizes) < _ROWS_BEYOND, Status.NOT_SMOOTH)
+    if isinstance(form, RestsOnRanks):
+        short = form.tails() * min(sizes) < _ROWS_BEYOND
+        return flag(short & form.moves_in_steps(), Status.NOT_SMOOTH)
     if not isinstance(form, PlainForm) or mode().traced:
         return 0
     if not form.may_use(ORDER_OPERATIONS) or min(sizes) >= 2 * _SWAPS * _ROWS_BEYOND:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from jaxci._arrays import matmul, true_divide
 from jaxci._kernels.sums import AroundMeans, Combine, mean_from_sum
-from jaxci._types import Array, Arrays, Outputs, pytree
+from jaxci._types import Array, Arrays, Outputs, Values, pytree
 
 
 class Evaluator(ABC):
@@ -25,6 +25,14 @@ class Evaluator(ABC):
 
     def at(self, counts: Arrays) -> Outputs:
         return self.normalised(counts, [c.sum() for c in counts])
+
+    def at_each(self, counts: Arrays) -> Values:
+        """For a row of counts in each lane."""
+        return jax.vmap(self.at)(counts)
+
+    def near(self, counts: Arrays) -> "Evaluator":
+        """One that is smooth around these counts, where a quantile would move in steps."""
+        return self
 
     def normalised(self, weights: Arrays, sizes: Arrays) -> Outputs:
         return self.value([w / w.sum() for w in weights], sizes)

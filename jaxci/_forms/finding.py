@@ -17,6 +17,7 @@ from jaxci._data.checked import Data
 from jaxci._data.columns import refuse_ragged
 from jaxci._data.containers import Listed
 from jaxci._designs import Design
+from jaxci._forms.composed import ComposedForm
 from jaxci._forms.fallback import AS_PLAIN, gather_forms, host_only
 from jaxci._forms.form import Form
 from jaxci._forms.host import on_host
@@ -46,6 +47,12 @@ def forms_of(function: Function, data: Data, design: Design) -> Iterator[Form]:
     is_known = _source_of(function) in _only_read
     if data.are_arrays and (mode().traced or (data.are_floats and not is_known)):
         return _on_floats(function, data, design)
+    return _on_own_or_floats(function, data, design, is_known or not data.are_arrays)
+
+
+def _on_own_or_floats(
+    function: Function, data: Data, design: Design, reads_first: bool
+) -> Iterator[Form]:
     try:
         own, caller = on_own_objects(function, data, distinct_rows(design))
     except RoundedClosure:
@@ -53,7 +60,7 @@ def forms_of(function: Function, data: Data, design: Design) -> Iterator[Form]:
     except Exception as error:
         failure = error
     else:
-        return _on_own_objects(OwnValues(caller, own, design), is_known or not data.are_arrays)
+        return _on_own_objects(OwnValues(caller, own, design), reads_first)
     for column, place in zip(data.columns, data.places, strict=True):
         if isinstance(data.containers[place.item].source, Listed):
             refuse_ragged(column, place.name, failure)
@@ -67,7 +74,8 @@ def _source_of(function: Function) -> object:
 
 def _on_own_objects(witness: OwnValues, reads_first: bool) -> Iterator[Form]:
     function, design = witness.caller.function, witness.design
-    ways = [partial(_read, function, witness.data, design, witness), partial(_if_alike, witness)]
+    read = partial(_read, function, witness.data, design, witness)
+    ways = [read, partial(_if_alike, witness, may_read=not reads_first)]
     for way in ways if reads_first else reversed(ways):
         try:
             return _witnessed(way(), witness)
@@ -92,6 +100,8 @@ def _on_floats(
     except Exception as error:
         failure = error
     else:
+        if on_own is None and _reads_better(function, *found, design):
+            return _on_own_or_floats(function, data, design, reads_first=True)
         return _traced(function, *found, design)
     # Outside the handler, so that a bug's traceback is its own.
     if mode().traced and isinstance(failure, (*TRACER_ERRORS, TypeError, KeyError)):
@@ -112,6 +122,16 @@ def _trace(function: Function, data: Data) -> tuple[Data, Traced]:
     return data, trace_faithfully(function, partial(trace_on, function, data))
 
 
+def _reads_better(function: Function, data: Data, traced: Traced, design: Design) -> bool:
+    """Whether what JAX's trace shows as a sort is a quantile, as that of `jnp.median` is."""
+    code = traced[0].code
+    if mode().traced or "sort" not in code.names or code.has_effects:
+        return False
+    with contextlib.suppress(NoRewrite):
+        return isinstance(next(_read(function, as_own(data), design, None)), ComposedForm)
+    return False
+
+
 def _traced(
     function: Function, data: Data, traced: Traced, design: Design, with_host: bool = True
 ) -> Iterator[Form]:
@@ -125,13 +145,16 @@ def _traced(
         yield on_host(function, data, design, obstacle)
 
 
-def _if_alike(witness: OwnValues) -> Iterator[Form]:
+def _if_alike(witness: OwnValues, may_read: bool) -> Iterator[Form]:
     """The traced forms, if dicts of arrays give what the caller's own objects do."""
     function = witness.caller.function
     numbers = replace(witness.data, own=False)
     for typed in (lambda d: d, lambda d: d.with_integers("b"), Data.with_integers):
         try:
             found = _trace(function, typed(numbers.numeric_part()))
+            if may_read and _reads_better(function, *found, witness.design):
+                with contextlib.suppress(NoRewrite):
+                    return _read(function, witness.data, witness.design, witness)
             on_arrays = witness.caller.holding(found[0].on_host().objects())
             if found[1][1] == witness.caller.output and witness.confirms(on_arrays.on):
                 return _traced(function, *found, witness.design, with_host=False)
@@ -166,6 +189,9 @@ def _read(
     forms = _traced(graph, inputs, traced, design, with_host=False)
     if (best := next(forms, None)) is None or (best.name == "gather" and not best.kernels()):
         raise NoRewrite("is no function of sums, which this scheme needs")
+    if best.name == "gather" and "summary" in traced[0].code.names and not mode().traced:
+        # NumPy selects a quantile sooner than JAX sorts for it.
+        raise NoRewrite(best.findings.obstacle.reason if best.findings.obstacle else DIFFERS)
     if witness is not None and not mode().traced:
         output, mark = witness.caller.output, hash((_source_of(function), graph))
         alike = (graph.output, graph.output.axes) == (output, output.axes)

@@ -130,6 +130,14 @@ class HasInfluence(Form):
     def influence(self) -> Sequence[Iterable[Values]]:
         """For each sample, each row's influence, in runs that need not all be in memory at once."""
 
+    def influence_for_error(self) -> Sequence[Iterable[Values]]:
+        """The same, scaled where a part of the statistic has another customary `ddof`."""
+        return self.influence()
+
+    def for_pivots(self, kernel: Kernel) -> Kernel:
+        """The kernel that `studentized` takes when it is asked for this one."""
+        return kernel
+
     @abstractmethod
     def size_effect(self, sample: int) -> Outputs:
         """What a row's influence gains by adding to n, as it does in a total."""
@@ -158,9 +166,15 @@ class HasClosedForm(Form):
 class RestsOnRanks(Form):
     """Moves in steps as rows pass a quantile, so it has no second derivative."""
 
+    OUTER_TAIL = 0.25  # a quantile nearer the middle is never short of rows, though n may be small
+
     @abstractmethod
     def tails(self) -> Outputs:
         """The share of the rows beyond the quantile that each output rests on."""
+
+    @abstractmethod
+    def moves_in_steps(self) -> Mask:
+        """Where an output follows single values, as a quantile does and a trimmed mean does not."""
 
     @abstractmethod
     def is_tied(self) -> Mask:

@@ -20,7 +20,7 @@ from jaxci._forms.traces import Traced, trace_on
 from jaxci._kernels.words import SeedBits, replicate_keys
 from jaxci._mode import fetch, mode
 from jaxci._results.output import BadOutput
-from jaxci._tracing.build import trace
+from jaxci._tracing.build import trace, written_out
 from jaxci._tracing.faithful import RoundedClosure, faithfully
 from jaxci._tracing.program import Program
 from jaxci._tracing.steps import Obstacle
@@ -96,7 +96,8 @@ class GatherForm(PlainForm):
     def __init__(
         self, function: Function, data: Data, design: Design, traced: Traced, obstacle: str
     ) -> None:
-        self.function, self.program, code = function, traced[0], traced[0].code
+        self.function, self.program = function, written_out(traced[0])
+        code = self.program.code
         findings = Findings(Obstacle(obstacle), code, code.has_effects)
         super().__init__(Subject(data, design, traced[1], findings))
         self.sampler = self._trace_sampler() if design.sampler else None
@@ -142,7 +143,7 @@ class GatherForm(PlainForm):
             raise NeedsEveryRow from error
         if output != self.output:
             raise NeedsEveryRow
-        return program
+        return written_out(program)
 
     def on_copies(self, times: int) -> Outputs:
         data = self.data.with_columns([join([column] * times) for column in self.data.columns])

@@ -85,7 +85,7 @@ class MeansForm(WeightedForm, HasClosedForm):
     ) -> None:
         data, design, _, _ = subject
         self.features, self.combine, self.arguments = features, combine, arguments
-        self.blocks, self._compiles = features(data.widened().columns), compiles_features
+        self.blocks, self.has_own_features = features(data.widened().columns), compiles_features
         values = sum(block.size for blocks in self.blocks for block in blocks)
         super().__init__(subject, values)
         # How many independent draws make a resample of each sample.
@@ -247,7 +247,9 @@ class MeansForm(WeightedForm, HasClosedForm):
         if self.findings.witness is not None:
             data = self.findings.witness.inputs_for(data)
         rows, data = data.sizes[0], data.with_exact_integers()
-        alike = data.like(self.data.widened()).padded(padded_size(rows) if self._compiles else rows)
+        alike = data.like(self.data.widened()).padded(
+            padded_size(rows) if self.has_own_features else rows
+        )
         blocks = [np.asarray(block)[:rows] for block in self.features(alike.columns)[0]]
         return join(blocks, axis=1) - np.asarray(self.centres[0])
 

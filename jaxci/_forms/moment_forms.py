@@ -17,6 +17,7 @@ from jaxci._forms.form import Findings, Request, Subject
 from jaxci._forms.means import MeansForm
 from jaxci._forms.weighted import WeightedForm
 from jaxci._mode import mode, widest_float
+from jaxci._reading.formulas import Over
 from jaxci._results.output import Output
 from jaxci._types import Array, Arrays, Values, pytree, static
 
@@ -176,6 +177,14 @@ def moments_form(subject: Subject, recipe: Recipe) -> MeansForm:
     arguments = list(map(Output.of_shape, shapes))
     findings = Findings(may_curve=not recipe.is_linear)
     return MeansForm(subject._replace(findings=findings), features, combine, arguments)
+
+
+def over_a_mask(over: Over, *arrays: Array, recipe: Recipe) -> Array:
+    """The statistic as a formula for a function that is being read."""
+    items = list(map(over.centred, arrays)) if recipe.standardised else arrays
+    moments = (over.mean(_monomial(items, powers)) for powers in recipe.powers)
+    known = MomentContext(over.count, [np.ones(())] * len(arrays), eps_of(arrays[0]))
+    return recipe.from_moments(known, *moments)
 
 
 def _powers(recipe: Recipe, arrays: Arrays) -> list[Array]:

@@ -1,9 +1,9 @@
 """The form of the built-in statistics that depend on ranks."""
 
-from collections.abc import Callable, Iterable, Sequence
-from functools import cached_property, partial
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from functools import cached_property
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -15,75 +15,40 @@ from jaxci._forms.evaluators import Evaluator
 from jaxci._forms.form import Findings, HasClosedForm, Request, RestsOnRanks, Subject
 from jaxci._forms.weighted import WeightedForm
 from jaxci._kernels.order_statistics import ResampledRanks
-from jaxci._kernels.ranked import Quantiles, Ranked, Rule
+from jaxci._kernels.ranked import Quantiles, Rule
+from jaxci._kernels.sorted_columns import SortedColumns, of_each_row
 from jaxci._mode import fetch, mode, settle, widen, widest_int
-from jaxci._types import Array, Arrays, Kernel, Mask, Outputs, Values, Vector, pytree, static
+from jaxci._types import Array, Arrays, Kernel, Mask, Outputs, Values, Vector, pytree
 
 _GAMMA_COST = 16  # values that the sampler holds for each gap between ranks
 
 
-def _value(rule: Rule, column: Ranked) -> Array:
-    return column.xp.where(column.is_void(), np.nan, rule.value(column))
-
-
-def _without_each(rule: Rule, column: Ranked) -> Array:
-    xp = column.xp
-    largest_left = xp.where(xp.isnan(column.values), *column.kth(column.size - np.array([1, 0])))
-    return xp.where(xp.isnan(largest_left)[:, None], np.nan, rule.without_each(column))
-
-
 @pytree
-class SortedColumns(Evaluator):
-    values: Array  # one sorted column of the data in each row
-    order: Array | None  # the row of the data that each value came from
-    rule: Rule = static()
-    by_column: bool = static()  # outputs run column by column, as for a data frame
-
-    def each(self, function: Callable[[Ranked], Array], counts: Array | None) -> Array:
-        """Stack a function of each column along a new axis 0."""
-        held = None if counts is None else namespace(counts, self.order).asarray(counts)[self.order]
-        if namespace(self.values, held) is not np:
-            return jax.vmap(lambda v, c: function(Ranked(v, c)))(self.values, held)
-        pairs = zip(self.values, [None] * len(self.values) if held is None else held, strict=True)
-        return np.stack([function(Ranked(values, c)) for values, c in pairs])
-
-    def flat(self, stacked: Array) -> Array:
-        """From (column, …, the rule's outputs) to (…, all outputs)."""
-        moved = namespace(stacked).moveaxis(stacked, 0, -2 if self.by_column else -1)
-        return moved.reshape(*moved.shape[:-2], -1)
-
-    def for_each_row(self, function: Callable[[Ranked], Array], counts: Array | None) -> Array:
-        """A function with a result for each sorted value, in the order of the data."""
-        stacked = self.each(function, counts)
-        column = np.arange(len(stacked))[:, None]
-        if namespace(stacked) is not np:
-            return self.flat(jnp.zeros_like(stacked).at[column, self.order].set(stacked))
-        unsorted = np.empty_like(stacked)
-        unsorted[column, self.order] = stacked
-        return self.flat(unsorted)
+class _OfColumns(Evaluator):
+    columns: SortedColumns
 
     def value(self, weights: Arrays, sizes: Arrays) -> Array:
         return self.at([weights[0] * sizes[0]])
 
-    def at(self, counts: Sequence[Vector | None]) -> Array:
-        return self.flat(self.each(lambda column: _value(self.rule, column), counts[0]))
+    def at(self, counts: Arrays) -> Array:
+        return self.columns.value(counts[0])
 
     def size_effect(self, counts: Arrays) -> Arrays:
         return [jnp.zeros(())]
 
     def with_influence(self, counts: Arrays) -> tuple[Array, Arrays]:
-        return self.at(counts), [self.for_each_row(self.rule.influence, counts[0])]
+        return self.at(counts), [self.columns.influence(counts[0], len(counts[0]))]
 
 
-def of_each_row(rule: Rule, rows: Array) -> Array:
-    """The rule's outputs on each row of a matrix."""
-    xp = namespace(rows)
-    values = widen(xp.sort(rows, axis=1))
-    if not isinstance(rule, Quantiles):
-        return SortedColumns(values, None, rule, False).each(lambda c: _value(rule, c), None)
-    ranks, share = rule.ranks(rows.shape[1])
-    quantiles = rule.interpolate(values[:, ranks.astype(int) - 1], share)
-    return xp.where(xp.isnan(values[:, -1:]), np.nan, quantiles)
+def order_statistics(values: Vector, ranks: Vector, request: Request, sample: int = 0) -> Values:
+    """Of each resample of these sorted values, from their exact joint law."""
+    # A gap of 0 repeats a rank, so the shapes, and the compiled code, are the same at any n.
+    order = np.argsort(ranks)
+    gaps = np.diff(ranks[order], prepend=0, append=len(values) + 1).astype(widest_int())
+    few = len(gaps) <= 2 * FEW_OUTPUTS  # a quantile takes two ranks
+    task = ResampledRanks(request.seed, gaps, np.int32(sample))
+    places = request.runner.run(Job(task, _GAMMA_COST * len(gaps), small_output=few), request.count)
+    return fetch(values[places[:, np.argsort(order)]])
 
 
 class OrderForm(WeightedForm, HasClosedForm, RestsOnRanks):
@@ -99,21 +64,28 @@ class OrderForm(WeightedForm, HasClosedForm, RestsOnRanks):
         self.sorted = SortedColumns(widen(values), None, rule, data.places[0].in_table)
 
     @cached_property
-    def evaluator(self) -> SortedColumns:
+    def with_order(self) -> SortedColumns:
         order = namespace(self._columns).argsort(self._columns, axis=1).astype(np.int32)
-        return SortedColumns(self.sorted.values, order, self.rule, self.sorted.by_column)
+        return replace(self.sorted, order=order)
+
+    @property
+    def evaluator(self) -> Evaluator:
+        return _OfColumns(self.with_order)
 
     def tails(self) -> Outputs:
-        return self.sorted.flat(np.tile(self.rule.tails(), (len(self._columns), 1)))
+        return self.sorted.for_each_output(self.rule.tails())
+
+    def moves_in_steps(self) -> Mask:
+        return self.rule.moves_in_steps
 
     def is_tied(self) -> Mask:
-        columns = self.sorted if self.frequencies is None else self.evaluator
+        columns = self.sorted if self.frequencies is None else self.with_order
         return fetch(columns.flat(columns.each(self.rule.is_tied, self.frequencies)))
 
     def on_copies(self, times: int) -> Outputs:
         # No statistic of ranks grows with n, so repeating the rows is never worth the work.
-        columns = self.sorted if self.frequencies is None else self.evaluator
-        return fetch(columns.at([self.frequencies]))
+        columns = self.sorted if self.frequencies is None else self.with_order
+        return fetch(columns.value(self.frequencies))
 
     def is_closed_for(self, units: Units) -> bool:
         return not units.clustered
@@ -121,7 +93,7 @@ class OrderForm(WeightedForm, HasClosedForm, RestsOnRanks):
     def without_each(self, sample: int, units: Units, runner: Runner) -> Values:
         if units.clustered:
             return super().without_each(sample, units, runner)
-        values = self.evaluator.for_each_row(partial(_without_each, self.rule), self.frequencies)
+        values = self.with_order.without_each(self.frequencies, units.rows)
         return settle(units.total(values))
 
     def on_sections(self, count: int, runner: Runner) -> Values:
@@ -133,7 +105,7 @@ class OrderForm(WeightedForm, HasClosedForm, RestsOnRanks):
         return fetch(join(parts))
 
     def influence(self) -> Sequence[Iterable[Values]]:
-        return [[settle(self.evaluator.for_each_row(self.rule.influence, self.frequencies))]]
+        return [[settle(self.with_order.influence(self.frequencies, self.data.sizes[0]))]]
 
     def is_flat(self) -> Mask:
         return False
@@ -156,27 +128,20 @@ class QuantileForm(OrderForm):
         if request.kernel != "order":
             return super().replicates(request)
         ranks, share = self.rule.ranks(self.data.sizes[0])
-        return self.rule.interpolate(self._order_statistics(ranks, request), share)
+        return self.rule.interpolate(order_statistics(self.sorted.values[0], ranks, request), share)
 
     def studentized(self, request: Request) -> Array:
         if request.kernel != "order":
             return super().studentized(request)
         rule, n = self.rule, self.data.sizes[0]
         (ranks, share), (low, high) = rule.ranks(n), rule.window(n)
-        values = self._order_statistics(np.concatenate([ranks, low, high]), request)
+        values = order_statistics(
+            self.sorted.values[0], np.concatenate([ranks, low, high]), request
+        )
         below, above = values[:, len(ranks) : -len(high)], values[:, -len(high) :]
         errors = rule.standard_errors((above - below) * n / (high - low), n)
         replicates = rule.interpolate(values[:, : len(ranks)], share)
         return namespace(errors).stack([replicates, errors], axis=1)
-
-    def _order_statistics(self, ranks: Vector, request: Request) -> Values:
-        # A gap of 0 repeats a rank, so the shapes, and the compiled code, are the same at any n.
-        order = np.argsort(ranks)
-        gaps = np.diff(ranks[order], prepend=0, append=self.data.sizes[0] + 1).astype(widest_int())
-        few = len(gaps) <= 2 * FEW_OUTPUTS  # a quantile takes two ranks
-        job = Job(ResampledRanks(request.seed, gaps), _GAMMA_COST * len(gaps), small_output=few)
-        places = request.runner.run(job, request.count)
-        return fetch(self.sorted.values[0][places[:, np.argsort(order)]])
 
     def is_closed_for(self, units: Units) -> bool:
         return not units.clustered or units.stratum is None
@@ -184,7 +149,7 @@ class QuantileForm(OrderForm):
     def without_each(self, sample: int, units: Units, runner: Runner) -> Values:
         if not (units.clustered and self.is_closed_for(units)):
             return super().without_each(sample, units, runner)
-        columns, sizes = self.evaluator, units.rows_in_unit()
+        columns, sizes = self.with_order, units.rows_in_unit()
         xp, small = namespace(columns.values), np.min_scalar_type(units.count)  # which sorts faster
         labels = xp.asarray(units.unit_of_each_row().astype(small))[columns.order]
         pairs = zip(columns.values, labels, strict=True)

@@ -8,6 +8,7 @@ from jaxci._arrays import as_matrix, ceil_power_of_two, join
 from jaxci._data.checked import Data, Place
 from jaxci._designs import Design
 from jaxci._execution import compiled
+from jaxci._forms.composed import composed_form
 from jaxci._forms.evaluators import OfCounts
 from jaxci._forms.form import Findings, Form, Subject
 from jaxci._forms.means import MeansForm, features_of
@@ -57,7 +58,9 @@ def rewritten_form(
     subject = Subject(data, design, output, findings)
     evaluator = OfCounts(found.weighted, widened.columns)
     form: WeightedForm = EvaluatorForm(evaluator, subject, code.cost)
-    if found.means is None:
+    if found.summaries is not None:
+        form = composed_form(subject, found.summaries, found.weighted)
+    elif found.means is None:
         plan = Expansion(found.weighted, found.rows, data.sizes)
         form = StagedForm(evaluator, subject, code.cost, plan)
     else:
@@ -66,7 +69,8 @@ def rewritten_form(
             features = partial(features_of, terms)
             means = MeansForm(subject, features, combine, compiles_features=not terms.is_selection)
             form = means if means.is_finite else form
-    if checks and not mode().traced:
+    # A summary would take longer to compile for the check than the kernel does.
+    if checks and not mode().traced and (found.summaries is None or found.weighted.sums):
         _check(form, found, widened)
     return form
 

@@ -45,7 +45,7 @@ class _Replicates:
     resamples: Resamples
 
     def __call__(self, ids: Ids) -> Array:
-        return jax.vmap(self.evaluator.at)(self.resamples.row_counts(ids))
+        return self.evaluator.at_each(self.resamples.row_counts(ids))
 
 
 @pytree
@@ -80,7 +80,7 @@ class _LeftOut:
     def __call__(self, ids: Ids) -> Array:
         units = self.units
 
-        def one(unit: Array) -> Array:
+        def one(unit: Array) -> Arrays:
             held = jnp.ones(units.count) if units.frequencies is None else units.frequencies
             kept = jnp.maximum(held - (jnp.arange(units.count) == unit), 0)
             if units.stratum is not None:
@@ -88,9 +88,9 @@ class _LeftOut:
                 kept = jnp.where(left > 0, kept * units.peers()[:, 0] / left, held)
             counts = list(self.counts)
             counts[self.sample] = units.to_rows(kept)
-            return self.evaluator.at(counts)
+            return counts
 
-        return jax.vmap(one)(ids)
+        return self.evaluator.at_each(jax.vmap(one)(ids))
 
 
 @pytree
@@ -100,7 +100,7 @@ class _OnSection:
 
     def __call__(self, ids: Ids) -> Array:
         ids = jnp.minimum(ids, self.section_of_row[0][-1])[:, None]
-        return jax.vmap(self.evaluator.at)([widen(of == ids) for of in self.section_of_row])
+        return self.evaluator.at_each([widen(of == ids) for of in self.section_of_row])
 
 
 def second_derivative(function: Callable[[Array], Array]) -> Array:
@@ -139,6 +139,11 @@ class WeightedForm(HasInfluence):
     @abstractmethod
     def evaluator(self) -> Evaluator: ...
 
+    @property
+    def for_error(self) -> Evaluator:
+        """The one whose influence values give the standard error."""
+        return self.evaluator
+
     def kernels(self) -> tuple[Kernel, ...]:
         return () if self.design.sampler else ("weights",)
 
@@ -171,7 +176,7 @@ class WeightedForm(HasInfluence):
         return self.run(task, self.cost, request.count, request.runner)
 
     def studentized(self, request: Request) -> Array:
-        task = _Studentized(self.evaluator, self.design.resamples(request.seed), self.ddof)
+        task = _Studentized(self.for_error, self.design.resamples(request.seed), self.ddof)
         return self.run(task, self.influence_cost, request.count, request.runner)
 
     @property
@@ -187,7 +192,10 @@ class WeightedForm(HasInfluence):
         return self.run(_OnSection(self.evaluator, of_row), self.cost, count, runner, "sections")
 
     def influence(self) -> Sequence[Iterable[Values]]:
-        return [[settle(rows)] for rows in _influence(self.evaluator, self.counts)]
+        return self.influence_by(self.evaluator)
+
+    def influence_by(self, evaluator: Evaluator) -> Sequence[Iterable[Values]]:
+        return [[settle(rows)] for rows in _influence(evaluator, self.counts)]
 
     def size_effect(self, sample: int) -> Array:
         return settle(_size_effect(self.evaluator, self.counts)[sample])

@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 from jaxci._data.checked import Data
 from jaxci._designs import Design, Resamples, Units
 from jaxci._execution import compiled
-from jaxci._forms.calling import Caller
+from jaxci._forms.calling import Caller, unasked
 from jaxci._forms.form import Form, Request, Witness
 from jaxci._forms.host import HostForm, listed
 from jaxci._kernels.rows import SAME_ROWS_UP_TO
@@ -79,7 +79,7 @@ class OwnValues(Witness):
         return bool(np.isclose(ours, theirs, size, slack, equal_nan=True).all())
 
     def _own(self, rows: Arrays) -> Outputs:
-        with contextlib.suppress(Exception):
+        with unasked(), contextlib.suppress(Exception):
             return self.caller.on(rows)
         return np.full(self.caller.output.size, np.nan)
 
@@ -107,9 +107,8 @@ class OwnValues(Witness):
 
     def checked(self, values: Values, form: Form, request: Request) -> Values | None:
         design, failed = self.design, np.flatnonzero(~np.isfinite(values).all(axis=1))
-        same_rows = (
-            request.kernel != "means" or max(u.count for u in design.units) <= SAME_ROWS_UP_TO
-        )
+        tiled = request.kernel == "means" and max(u.count for u in design.units) > SAME_ROWS_UP_TO
+        same_rows = request.kernel != "order" and not tiled
         if self.recording is None or not design.whole_counts:
             return values
         if not same_rows or sum(design.observations) > _MOST_CHECKED_ROWS:
@@ -123,8 +122,9 @@ class OwnValues(Witness):
             ranks = [round(rank * (len(known) - 1)) for rank in _ENDS]
             ids += list(known[np.argpartition(column[known], ranks)[ranks]]) if len(known) else []
         ours, theirs = values[ids], self._on_resamples(np.array(ids), request)
-        # Python raises where JAX divides by zero.
-        theirs = np.where(np.isnan(theirs) & np.isinf(ours), ours, theirs)
+        # The function raises where JAX divides by zero, or where one class's entry is missing.
+        raises = np.isnan(theirs).all(axis=1) & ~np.isfinite(ours).all(axis=1)
+        theirs = np.where(raises[:, None] | (np.isnan(theirs) & np.isinf(ours)), ours, theirs)
         moves = np.nan_to_num(np.abs(theirs - form.estimate), posinf=0)
         return values if self._agree(ours, theirs, np.median(moves, axis=0)) else None
 

@@ -43,7 +43,7 @@ def acceleration_of(scores: Sequence[Scores]) -> Outputs:
 
 def is_cheap(form: Form) -> bool:
     """Whether the acceleration costs O(n)."""
-    return isinstance(form, HasClosedForm) or is_smooth(form)
+    return is_smooth(form) or all(_is_closed(form, units) for units in form.design.units)
 
 
 def acceleration(form: Form, budget: int, runner: Runner) -> Outputs:

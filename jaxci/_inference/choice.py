@@ -8,6 +8,7 @@ from jaxci import _options as options
 from jaxci._data.checked import Data
 from jaxci._designs import Design, Schemes
 from jaxci._forms.form import Form, HasInfluence, is_smooth
+from jaxci._forms.weighted import EvaluatorForm
 from jaxci._statistics.statistic import Statistic
 from jaxci._tracing.steps import Obstacle
 from jaxci._types import Kernel, Sizes
@@ -22,7 +23,8 @@ class Forms:
     """The forms of a statistic on given data, each built when it is first needed."""
 
     def __init__(self, statistic: Statistic, data: Data, design: Design) -> None:
-        self.data, self._unbuilt = data, statistic.forms(data, design)
+        self.statistic, self.data = statistic, data
+        self._unbuilt = statistic.forms(data, design)
         self.best = next(self._unbuilt)
         self._built = [self.best]
 
@@ -83,7 +85,7 @@ class Forms:
 
 def _gathers_faster(form: Form) -> bool:
     """A plain function runs faster on a list of rows than with its sums weighted."""
-    return form.name == "weights" and form.findings.code is not None and form.design.has_rows
+    return isinstance(form, EvaluatorForm) and bool(form.findings.code) and form.design.has_rows
 
 
 def require_smooth(form: Form, method: str) -> HasInfluence:

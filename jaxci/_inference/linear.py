@@ -34,7 +34,7 @@ def influence_values(form: HasInfluence) -> list[Values]:
 def linear_spread(form: HasInfluence, with_covariance: bool = False) -> tuple[Array, Array | None]:
     """The standard errors that follow from the influence values, and the covariance."""
     errors, covariance = [], np.zeros(()) if with_covariance and form.output.size > 1 else None
-    for sample, pieces in enumerate(form.influence()):
+    for sample, pieces in enumerate(form.influence_for_error()):
         units = form.design.units[sample]
         scale = (units.rows * (units.rows - form.ddof)) ** -0.5
         if not units.are_rows:

@@ -13,6 +13,7 @@ from jaxci._forms.form import HasInfluence, Request, is_smooth
 from jaxci._inference.acceleration import acceleration, is_cheap
 from jaxci._inference.choice import Forms, require_same_formula, require_smooth
 from jaxci._inference.linear import influence_values, linear_spread
+from jaxci._inference.merging import merged
 from jaxci._mode import fetch
 from jaxci._results.replicates import Replicates
 from jaxci._results.resampled import Run
@@ -41,7 +42,8 @@ def resample(
     forms: Forms, method: str, count: int, seed: Seed, forced: Kernel | None, runner: Runner
 ) -> Run:
     """`count` replicates, with what the interval `method` needs, by the `forced` kernel if any."""
-    best, data, design = forms.best, forms.data, forms.best.design
+    given, design, forms = forms, forms.best.design, merged(forms, forced) or forms
+    best, data = forms.best, forms.data
     sizes = design.sizes_drawn()
     require_room_for_replicates(count, best.output.size * (3 if method == "studentized" else 1))
     form, kernel = forms.for_resampling(forced, sizes)
@@ -56,15 +58,17 @@ def resample(
     if method == "studentized":
         smooth = require_smooth(best, "The studentized bootstrap")
         require_same_formula(smooth, sizes, "the studentized bootstrap")
-        own = request if form is best else replace(request, kernel=best.kernels()[0])
+        own = replace(
+            request, kernel=smooth.for_pivots(kernel if form is best else best.kernels()[0])
+        )
         values, pivots, scale = _studentize(smooth, own)
         form, request = (form, request) if forced else (best, own)
-    if pivots is None or form is not best:
+    if pivots is None or form is not best or request.kernel != own.kernel:
         values = form.replicates(request)
     if (witness := form.findings.witness) is not None:
         if (checked := witness.checked(values, form, request)) is None:
-            forms.trust_only(witness.host)
-            return resample(forms, method, count, seed, forced, request.runner)
+            given.trust_only((given.best.findings.witness or witness).host)
+            return resample(given, method, count, seed, forced, request.runner)
         values = checked
 
     replicates = Replicates(fetch(values), fetch(form.estimate), data.eps)

@@ -11,7 +11,7 @@ from jaxci._arrays import namespace
 from jaxci._kernels.samplers import gamma
 from jaxci._kernels.words import SeedBits, streams, word
 from jaxci._mode import mode, widen
-from jaxci._types import Array, Arrays, Ids, Scalar, Values, Vector, pytree
+from jaxci._types import Array, Arrays, Ids, Operand, Scalar, Values, Vector, pytree
 
 # Replicates, from which selecting replaces sorting. It takes 1.6, 0.8 and 0.23 of the time for
 # 2,048, 10⁴ and 10⁶; at the first, both take under 0.05 ms.
@@ -31,10 +31,11 @@ class ResampledRanks:
 
     seed: SeedBits
     gaps: Vector  # between 0, the ranks in ascending order, and n + 1
+    sample: Operand = 0
 
     def __call__(self, ids: Ids) -> Annotated[Array, "lanes ranks"]:
         gaps = widen(self.gaps)
-        states = word(streams(self.seed, 0, ids)[:, None], jnp.arange(len(gaps)))
+        states = word(streams(self.seed, self.sample, ids)[:, None], jnp.arange(len(gaps)))
         sums = jnp.cumsum(gamma(states, gaps), axis=1)
         n = jnp.sum(self.gaps) - 1
         return jnp.minimum((n * (sums[:, :-1] / sums[:, -1:])).astype(n.dtype), n - 1)

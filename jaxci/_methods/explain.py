@@ -10,6 +10,7 @@ from jaxci._forms.host import HostForm
 from jaxci._forms.plain import PlainForm
 from jaxci._forms.witness import OwnValues
 from jaxci._inference.choice import Forms
+from jaxci._inference.merging import merged
 from jaxci._inference.resampling import design_for
 from jaxci._reading.recording import record
 from jaxci._statistics.function import PlainFunction
@@ -25,20 +26,21 @@ _WHY: dict[Kernel, str] = {
     "gather": "The statistic is compiled, and runs on the gathered rows of many resamples at once.",
     "host": "The statistic itself is called on each resample.",
 }
+_MERGED = "The rows are of only a few kinds, so it draws just how many there are of each."
 _ORDER = (
-    "For a quantile or a trimmed mean of one column, pass np.median, stats.quantile(p) or "
-    "stats.trimmed_mean(fraction) as the statistic."
+    "Take np.median, np.quantile, stats.mad or stats.gini of what depends on each row alone, "
+    "and combine them afterwards."
 )
 # By a word of the reason.
 _REMEDIES = {
     "sort=False": "Leave sort=False out: the groups are matched by label.",
-    **dict.fromkeys(["median", "quantile", "percentile", "sort", "trim_mean", "iqr"], _ORDER),
+    **dict.fromkeys(["median", "quantile", "percentile", "sort"], _ORDER),
     **dict.fromkeys(
         ["loops", "apply", "with a function"],
         "Write it as arithmetic on whole columns, with np.where in place of `if`.",
     ),
     "not part of the data": "Pass that array as data, so that it is resampled with its rows.",
-    "as a length": "In place of np.ones(len(x)) write np.ones_like(x), and pick rows by a mask.",
+    "as a length": "Pick rows by a mask, and make a constant column with np.ones_like(x).",
     "by position": "Pick rows by a mask, as in x[g == 1]. Pass lags as columns: x[1:], x[:-1].",
     "assigns": "Write np.where(mask, new, x) in place of x[mask] = new.",
     "value_counts": 'Write d.groupby("column").size().',
@@ -74,8 +76,9 @@ def explain(
     recognised = as_statistic(statistic, data, "explain", vectorized)
     checked = recognised.prepare(data, paired, nan_policy)
     forms = Forms(recognised, checked, design_for(recognised, checked, scheme))
-    form, kernel = forms.for_resampling(None, forms.best.design.sizes_drawn())
-    lines = [f"Kernel: {kernel}", _WHY[kernel]]
+    fewer = merged(forms, None)
+    form, kernel = (fewer or forms).for_resampling(None, forms.best.design.sizes_drawn())
+    lines = [f"Kernel: {kernel}", _WHY[kernel], *([_MERGED] if fewer else [])]
     if is_smooth(forms.best):
         lines.append("delta and the studentized interval can use it too.")
     elif (obstacle := forms.best.findings.obstacle) and not isinstance(forms.best, PlainForm):

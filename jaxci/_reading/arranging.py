@@ -9,6 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxci._arrays import namespace
 from jaxci._data.columns import split_table
 from jaxci._data.containers import has_index
 from jaxci._data.nulls import library_of
@@ -223,9 +224,9 @@ def size_along(call: Call, x: Value, axis: int) -> Value | int:
             call.tape.guard(x.gaps)
         return x.shape[axis]
     if x.mask is None:
-        return Value(call.tape.symbolic(Size(x.rows.sample)), x.shape[axis])
+        return Value(call.tape.symbolic(Size(x.rows.sample)), x.shape[axis], length_of=x)
     step = call.tape.symbolic(formulas.Reduced(formulas.count_nonzero, (0,)), None, x.mask)
-    return Value(step, int(x.mask.example.sum()))
+    return Value(step, int(x.mask.example.sum()), length_of=x)
 
 
 def length(call: Call, /, x: Value) -> Value | int:
@@ -242,6 +243,24 @@ def size(call: Call, /, x: Value) -> Value | int:
     for rows in found_in(Value, sizes):
         return Value(call.tape.symbolic(operator.mul, rows, fixed), rows.example * fixed)
     return fixed
+
+
+def _filled_like(x: Foreign, axis: int, more: tuple[int, ...], fill: float) -> Array:
+    return namespace(x).full((np.shape(x)[axis], *more), fill)
+
+
+def filled(fill: float) -> Function:
+    """The rule for `np.ones(len(x))`, as in the intercept of a design."""
+
+    def rule(call: Call, /, shape: Foreign) -> Value:
+        rows, *more = shape if isinstance(shape, tuple | list) else [shape]
+        if len(call.values) > 1 or (x := getattr(rows, "length_of", None)) is None:
+            call.refuse("with a length that is not the number of rows")
+        args = x, x.rows.axis, tuple(more), fill
+        like = replace(call, real=_filled_like, args=args, options={})
+        return like.keeping_rows(x, 0, _filled_like, *args)
+
+    return rule
 
 
 def fact(call: Call, /, x: Value) -> object:

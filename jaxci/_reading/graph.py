@@ -5,6 +5,7 @@ a `Graph`: a JAX function of what the native steps gave, at any number of rows.
 """
 
 import operator
+from collections import OrderedDict
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -38,8 +39,8 @@ def replaced(kind: type[T], change: Callable[[T], object], tree: Foreign) -> For
         return change(tree)
     if type(tree) in (list, tuple):
         return type(tree)(replaced(kind, change, member) for member in tree)
-    if type(tree) is dict:
-        return {key: replaced(kind, change, member) for key, member in tree.items()}
+    if type(tree) in (dict, OrderedDict):
+        return type(tree)((key, replaced(kind, change, member)) for key, member in tree.items())
     return tree
 
 

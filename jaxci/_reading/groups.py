@@ -79,8 +79,11 @@ def _all_there(sizes: Array) -> Array:
 def by_group(formula: Function, of_rows: bool = False, **defaults: object) -> Function:
     """The rule for a summary of each group: of its values or, `of_rows`, of its rows alone."""
 
-    def rule(call: Call, /, groups: Grouped, **options: object) -> Value:
-        if not options.keys() <= {*defaults, "numeric_only"}:
+    def rule(call: Call, /, groups: Grouped, *args: object, **named: object) -> Value:
+        options = {**dict(zip(defaults, args, strict=False)), **named}
+        if len(args) > len(defaults) or not options.keys() <= {*defaults, "numeric_only"}:
+            call.refuse()
+        if not all(map(np.isscalar, options.values())):
             call.refuse()
         tape, x = call.tape, groups.table
         example = call.real(groups.example, **options)

@@ -13,8 +13,9 @@ from jaxci._data.checked import Data, Place
 from jaxci._data.containers import Listed
 from jaxci._data.items import read_items
 from jaxci._mode import mode, widest_float
-from jaxci._reading.graph import Graph, Input, Item, Step, as_numbers, replay
+from jaxci._reading.graph import Graph, Input, Item, Step, as_numbers, replaced, replay
 from jaxci._reading.stand_in import StandIn, held_by, standing_in
+from jaxci._reading.summaries import Fields
 from jaxci._reading.tape import Source, Tape, Unsupported, Value
 from jaxci._reading.twins import line_of, twin_of
 from jaxci._results.labelled import as_tree
@@ -108,7 +109,8 @@ def _part(vector: Vector, first: int, last: int, shape: tuple[int, ...]) -> Arra
 def _recorded(function: Function, values: list[Foreign], tape: Tape) -> Recording:
     try:
         arguments = jax.tree.map(lambda value: standing_in(tape, value), values, is_leaf=_is_dict)
-        leaves, tree = jax.tree.flatten(as_tree(twin_of(function, tape)(*arguments)))
+        returned = replaced(Fields, Fields.as_dict, twin_of(function, tape)(*arguments))
+        leaves, tree = jax.tree.flatten(as_tree(returned))
         if tape.refusal is not None:
             raise tape.refusal
         held = [held_by(leaf) if isinstance(leaf, StandIn) else leaf for leaf in leaves]
@@ -126,7 +128,7 @@ def _recorded(function: Function, values: list[Foreign], tape: Tape) -> Recordin
         Graph(result, output),
         value,
         tape.sources,
-        bool(tape.guards) or tape.catches,
+        bool(tape.guards) or tape.defers,
         frozenset(tape.names),
         tape.groups,
     )

@@ -64,6 +64,17 @@ def _apply(real: Function, /, *args: object, **options: object) -> Foreign:
     tape.refuse(f"uses `{name}`")
 
 
+def stands_in(arguments: object) -> bool:
+    return bool(found_in(StandIn, arguments))
+
+
+def read_call(rule: Function, real: Foreign, /, *args: object, **options: object) -> Foreign:
+    """Of a function of jaxci's own, which notices stand-ins by itself."""
+    return _run(
+        found_in(StandIn, (args, options))[0]._tape, real.__name__, rule, real, args, options
+    )
+
+
 def package_of(function: object) -> str:
     return str(getattr(function, "__module__", "")).partition(".")[0]
 

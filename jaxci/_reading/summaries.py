@@ -1,6 +1,8 @@
 """Rules for what sums over an axis: NumPy's, SciPy's and pandas' reductions, and products."""
 
+import contextlib
 import operator
+from collections import OrderedDict
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import reduce
@@ -12,20 +14,24 @@ import numpy as np
 from numpy.lib.array_utils import normalize_axis_tuple
 
 from jaxci._data.containers import has_index
-from jaxci._reading import formulas
+from jaxci._mode import widest_float
+from jaxci._reading import formulas, ranks
 from jaxci._reading.arranging import as_value, columns, masked
 from jaxci._reading.formulas import Over, Reduced
-from jaxci._reading.graph import Step, as_numbers, found_in
+from jaxci._reading.graph import Step, as_numbers, found_in, replaced
 from jaxci._reading.row_wise import entry_wise, is_boolean, shape_of
 from jaxci._reading.tape import FIXED_ARRAY, Call, Value
-from jaxci._tracing.row_axis import RowAxis
+from jaxci._tracing.build import trace
+from jaxci._tracing.row_axis import NoRewrite, RowAxis, Trace, follow_rows
+from jaxci._tracing.sizes import has_same_literals
 from jaxci._types import Array, Foreign, Function
 
 _NOT_SUMS = formulas.largest, formulas.smallest
+_TRIAL_SIZES = 1009, 1013  # of rows; no other axis is likely to have either length
 _AXES = {"index": 0, "rows": 0, "columns": 1}  # as pandas names them
 
 
-def _step(
+def summary_step(
     call: Call,
     formula: Function,
     operands: list[Value],
@@ -69,9 +75,9 @@ def _along(
     if rows is None and has_index(x.example) and has_index(example) and len(x.shape) == 2:
         # NumPy's functions leave a frame to pandas, which may take each column alone.
         axes = (0,) if axis is None else axes
-        if x.rows is not None and not example.index.equals(x.example.columns):
-            operands = [columns(call, x, list(example.index))]
-    step = _step(call, formula, operands, axes, skips_nan, keepdims, **options)
+        if x.rows is not None and not example.axes[-1].equals(x.example.columns):
+            operands = [columns(call, x, list(example.axes[-1]))]
+    step = summary_step(call, formula, operands, axes, skips_nan, keepdims, **options)
     return Value(step, example, rows, rows and x.mask)
 
 
@@ -80,18 +86,19 @@ def reduction(
 ) -> Function:
     """The rule for a function of one array, whose further parameters are in this `order`.
 
+    Those after a `*` are read only as keywords.
     `skips_nan=None` leaves it to the argument, as NumPy's functions do for pandas' objects.
     """
-    names = order.split()
+    names, positional = order.split(), order.partition("*")[0].split()
 
     def rule(call: Call, /, x: Foreign, *args: Foreign, **named: Foreign) -> Value:
         given = {**dict(zip(names, args, strict=False)), **named}
-        if len(args) > len(names) or not given.keys() <= set(names):
+        if len(args) > len(positional) or not given.keys() <= set(names):
             call.refuse()
         given, x = {**defaults, **given}, as_value(call, x)
         if (where := given.pop("where", None)) is not None:
             x = masked(call, x, where) if len(x.shape) == 1 else call.refuse()
-        if any(isinstance(value, Value) for value in given.values()):
+        if found_in(Value, given):
             call.refuse()
         if given.pop("out", None) is not None:
             call.refuse("with `out`")
@@ -153,7 +160,7 @@ def _vectors(call: Call, *operands: Foreign) -> list[Value]:
 
 def _of_pair(call: Call, formula: Function, x: Foreign, y: Foreign, **options: object) -> Step:
     is_method = call.name.startswith(".")  # pandas leaves out the pairs that hold NaN
-    return _step(call, formula, _vectors(call, x, y), (0,), is_method, False, **options)
+    return summary_step(call, formula, _vectors(call, x, y), (0,), is_method, False, **options)
 
 
 def _covariances(call: Call, x: Foreign, rowvar: bool, ddof: float) -> Step:
@@ -176,7 +183,7 @@ def cov(
     if y is not None:
         step = _of_pair(call, formulas.cov_of_two, m, y, ddof=ddof)
     elif isinstance(m, Value) and len(m.shape) == 1:
-        step = _step(call, formulas.var, [m], (0,), False, ddof=ddof)
+        step = summary_step(call, formulas.var, [m], (0,), False, ddof=ddof)
     else:
         step = _covariances(call, m, rowvar, ddof)
     return Value(step, call.example(masked=True))
@@ -195,28 +202,51 @@ def pandas_cov(call: Call, /, x: Value, other: Foreign = None, *, ddof: float = 
 
 
 def pandas_corr(call: Call, /, x: Value, other: Foreign = None, method: str = "pearson") -> Value:
-    if method != "pearson" or isinstance(other, str):
-        call.refuse("of ranks")
+    other, method = (None, other) if isinstance(other, str) else (other, method)
+    if method not in ("pearson", "spearman"):
+        call.refuse(f"with method={method!r}")
+    if other is None and method == "spearman":
+        _covariances(call, x, False, 0)  # which checks that it is a matrix of rows
+        return call.aggregate(ranks.spearman_matrix, x.mask, x)
     if other is None:
         return call.aggregate(formulas.correlations, _covariances(call, x, False, 0))
-    return Value(_of_pair(call, formulas.corr, x, other), call.example(masked=True))
+    formula = formulas.corr if method == "pearson" else ranks.spearman
+    return Value(_of_pair(call, formula, x, other), call.example(masked=True))
 
 
 class Fields(tuple[Any, ...]):
     """A result of SciPy's: a tuple whose members, and some more, have names."""
+
+    _fields: tuple[str, ...]
+
+    def as_dict(self) -> dict[str, Any]:
+        return OrderedDict(zip(self._fields, self, strict=True))
 
 
 def _fields(example: Foreign, steps: Mapping[str, Step]) -> Fields:
     names = {*example._fields, *steps}
     values = {name: Value(steps.get(name), getattr(example, name)) for name in names}
     result = Fields(values[name] for name in example._fields)
-    vars(result).update(values)
+    vars(result).update(values, _fields=example._fields)
     return result
 
 
 def pearsonr(call: Call, /, x: Foreign, y: Foreign, *, axis: int = 0) -> Fields:
     step = _of_pair(call, formulas.corr, x, y)
     return _fields(call.example(masked=True), {"statistic": step, "correlation": step})
+
+
+def _pairs(over: Over, x: Array, y: Array) -> Array:
+    return over.count
+
+
+def spearmanr(
+    call: Call, /, a: Foreign, b: Foreign, axis: int = 0, nan_policy: str = "propagate"
+) -> Fields:
+    pair, skips = _vectors(call, a, b), nan_policy == "omit"
+    r, n = (summary_step(call, formula, pair, (0,), skips) for formula in (ranks.spearman, _pairs))
+    p_value = call.tape.symbolic(ranks.correlation_p_value, r, n)
+    return _fields(call.example(masked=True), {"statistic": r, "correlation": r, "pvalue": p_value})
 
 
 def linregress(call: Call, /, x: Foreign, y: Foreign) -> Fields:
@@ -227,14 +257,12 @@ def linregress(call: Call, /, x: Foreign, y: Foreign) -> Fields:
 
 def product(call: Call, /, a: Foreign, b: Foreign) -> Value:
     """`a @ b`, of vectors and matrices."""
-    ranks, rows = [len(shape_of(x)) for x in (a, b)], [getattr(x, "rows", None) for x in (a, b)]
+    dims, rows = [len(shape_of(x)) for x in (a, b)], [getattr(x, "rows", None) for x in (a, b)]
     rows = [each if isinstance(each, RowAxis) else None for each in rows]
     examples = [x.example if isinstance(x, Value) else x for x in (a, b)]
-    if not set(ranks) <= {1, 2} or all(map(is_boolean, examples)):
+    if not set(dims) <= {1, 2} or all(map(is_boolean, examples)):
         call.refuse()
-    summed = [
-        each and each.axis == axis for each, axis in zip(rows, (ranks[0] - 1, 0), strict=True)
-    ]
+    summed = [each and each.axis == axis for each, axis in zip(rows, (dims[0] - 1, 0), strict=True)]
     if all(summed):
         call.require_same_rows([a, b])
         return call.aggregate(formulas.product, a.mask, a, b)
@@ -255,7 +283,7 @@ def product(call: Call, /, a: Foreign, b: Foreign) -> Value:
     if not any(rows):
         return call.aggregate(jnp.matmul, *operands)
     return call.keeping_rows(
-        a if rows[0] else b, 0 if rows[0] else ranks[0] - 1, jnp.matmul, *operands
+        a if rows[0] else b, 0 if rows[0] else dims[0] - 1, jnp.matmul, *operands
     )
 
 
@@ -286,12 +314,37 @@ def from_the_one_before(change: Function) -> Function:
 
 
 def in_jax(call: Call, /, *args: Foreign, **options: Foreign) -> Value:
-    """The rule for any function of JAX's own, on estimates."""
-    if any(value.rows or has_index(value.example) for value in call.values):
-        call.refuse("across rows")
+    """The rule for any function of JAX's own, on estimates or on each row alone."""
+    if any(has_index(value.example) for value in call.values):
+        call.refuse("on an object of pandas")
+    with_rows = [value for value in call.values if value.rows]
+    call.require_same_rows(with_rows)
+    rows = _rows_of_result(call, with_rows[0]) if with_rows else None
     with jax.ensure_compile_time_eval():
         example = np.asarray(call.example())[()]
-    return Value(call.tape.symbolic(call.real, *args, **options), example)
+    step = call.tape.symbolic(call.real, *args, **options)
+    return Value(step, example, rows, with_rows[0].mask if with_rows else None)
+
+
+def _rows_of_result(call: Call, like: Value) -> RowAxis:
+    def on(*arrays: Array) -> list[Array]:
+        given = iter(arrays)
+        args, options = replaced(Value, lambda _: next(given), (call.args, call.options))
+        return [call.real(*args, **options)]
+
+    def spec(value: Value, rows: int) -> jax.ShapeDtypeStruct:
+        shape = [
+            rows if value.rows and i == value.rows.axis else n for i, n in enumerate(value.shape)
+        ]
+        return jax.ShapeDtypeStruct(shape, widest_float())
+
+    traces = [Trace(trace(on, *(spec(v, n) for v in call.values)), (n,)) for n in _TRIAL_SIZES]
+    with contextlib.suppress(NoRewrite):
+        rows, sums = follow_rows(traces)
+        result = rows.get(traces[0].program.code.outputs[0])
+        if like.rows and result and not sums and has_same_literals(traces):
+            return RowAxis(like.rows.sample, result.axis)
+    call.refuse("across rows")
 
 
 def _chosen(better: Function, *values: Array) -> Array:

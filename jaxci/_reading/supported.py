@@ -15,7 +15,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxci._reading import arranging, formulas, groups, row_wise, summaries
+from jaxci._metrics.listing import PLANNERS
+from jaxci._reading import arranging, formulas, groups, models, ranks, row_wise, summaries
 from jaxci._reading.formulas import Over
 from jaxci._reading.row_wise import entry_wise, natively
 from jaxci._reading.summaries import of_estimates, reduction
@@ -33,6 +34,7 @@ class Entry(NamedTuple):
 MODULES = {
     "numpy": "NumPy", "numpy.linalg": "NumPy's `linalg`", "scipy.stats": "SciPy's `stats`",
     "scipy.special": "SciPy's `special`", "pandas": "pandas", "math": "`math`",
+    "sklearn.metrics": "scikit-learn's `metrics`",
     "builtins": "Python", "operator": "Python's operators",
 }  # fmt: skip
 OBJECTS = {
@@ -164,6 +166,8 @@ _JOINED = lambda name: arranging.joined(getattr(jnp, name))
 _each("numpy", "stack vstack column_stack", _JOINED, _STACKED)
 _each("numpy", "concatenate hstack", _JOINED, "np.{0}([X.mean(axis=0), [x.mean()]])")
 _add("pandas", "Series", arranging.as_series, "pd.{0}(dict(a=pd.{0}(x).std(), b=y.mean()))")
+_FILLED = lambda name: arranging.filled(float(name == "ones"))
+_each("numpy", "ones zeros", _FILLED, "np.c_[np.{0}(len(x[b])), x[b]].mean(axis=0)")
 _add("builtins", "isinstance", _is_instance, "x.mean() * {0}(x, np.ndarray)")
 _add("builtins", "len", arranging.length, "x.sum() / {0}(x) + {0}(x[b]) / {0}(d)")
 _add("array labelled polars arrow", "shape", arranging.shape, "x.sum() / v.{0}[0]")
@@ -189,6 +193,7 @@ _add("labelled", "to_dict", arranging.as_dict, "d.groupby('t').x.mean().{0}()")
 _add("labelled", "unstack", arranging.rearranged, "d.groupby(['t', 'b']).x.mean().{0}()")
 _add("array labelled", "T", arranging.transposed, "v.{0}.mean() + X.T.mean(axis=1)")
 _add("array", "reshape", arranging.reshaped, "(x.{0}(-1, 1) * X).mean(axis=0).{0}(1, 3)")
+_add("numpy", "ravel", arranging.reshaped, "np.{0}(x[:, None]).mean() + np.{0}(np.cov(x, y))")
 _add("array", "ravel flatten", arranging.reshaped, "x[:, None].{0}().mean() + np.cov(x, y).{0}()")
 
 # Summaries.
@@ -277,6 +282,59 @@ _add(
 _FIT = "[(r := stats.{0}(x, y)).slope, r.intercept, r.rvalue, r.stderr, r.intercept_stderr]"
 _add("scipy.stats", "linregress", summaries.linregress, _FIT)
 
+# Quantiles and ranks.
+_OF_RANKS = "np.{0}(x@) + np.{0}(X[b]@, axis=0) + np.{0}(d.gaps.fillna(1)@)"
+for _name, _formula, _order, _level in [
+    ("median", ranks.median, "axis * keepdims", ""),
+    ("quantile", ranks.quantile, "q axis * method keepdims", ", 0.3"),
+    ("percentile", ranks.percentile, "q axis * method keepdims", ", 90"),
+]:
+    _add("numpy", _name, reduction(_formula, False, _order), _OF_RANKS.replace("@", _level))
+    _add("numpy", f"nan{_name}", reduction(_formula, True, _order), f"np.{{0}}(d.gaps{_level})")
+_add(
+    "labelled",
+    "median",
+    reduction(ranks.median, True, "axis skipna numeric_only", axis=0),
+    _OF_PANDAS,
+)
+_rule = reduction(ranks.pandas_quantile, True, "q * axis interpolation numeric_only", axis=0)
+_add("labelled", "quantile", _rule, "d.gaps.{0}(0.9) + d[['x', 'y']].{0}([0.2, 0.5])")
+_add("polars", "median", reduction(ranks.median, True, ""), "v.{0}()")
+_add(
+    "polars",
+    "quantile",
+    reduction(ranks.polars_quantile, True, "quantile interpolation"),
+    "v.{0}(0.5)",
+)
+_add("groupby", "median", groups.by_group(ranks.median), "d.groupby('c')['gaps'].{0}()")
+_rule = groups.by_group(ranks.pandas_quantile, q=0.5, interpolation="linear")
+_add("groupby", "quantile", _rule, "d.groupby('t')[['x', 'y']].{0}(0.9)")
+_add(
+    "scipy.stats",
+    "iqr",
+    reduction(ranks.iqr, False, "axis rng scale nan_policy interpolation"),
+    "stats.{0}(x) + stats.{0}(X[b], 0, (10, 90), 'normal')",
+)
+_rule = reduction(ranks.median_deviation, False, "axis * scale nan_policy", axis=0)
+_add("scipy.stats", "median_abs_deviation", _rule, _SCIPY)
+_rule = reduction(ranks.trimmed_mean, False, "proportiontocut axis", axis=0)
+_add("scipy.stats", "trim_mean", _rule, "stats.{0}(x, 0.1) + stats.{0}(X[b], 0.25)")
+_add(
+    "scipy.stats", "spearmanr", summaries.spearmanr, "[*stats.{0}(x, y), stats.{0}(x[b], u[b])[0]]"
+)
+
+# Models.
+_add("numpy", "polyfit", models.polyfit, "np.{0}(x, y, 2) + np.{0}(x[b], y[b], 0, w=u[b])")
+_add("numpy.linalg", "lstsq", models.lstsq, "list(np.linalg.{0}(X, y))")
+for _name, _planner in PLANNERS.items():
+    _given = "b, u" if "scores" in _planner.__module__ else "b, u > 0.5"
+    _add(
+        "sklearn.metrics",
+        _name,
+        models.planned(_planner),
+        f"metrics.{{0}}({_given}, sample_weight=x)",
+    )
+
 
 @cache
 def methods() -> dict[tuple[str, str], Entry]:
@@ -293,7 +351,8 @@ def _by_identity(imported: tuple[str, ...]) -> dict[int, tuple[Entry, Function]]
     found = {}
     for entry in TABLE:
         if entry.owner in imported:
-            real = getattr(sys.modules[entry.owner], entry.name)
+            if (real := getattr(sys.modules[entry.owner], entry.name, None)) is None:
+                continue  # in an older version
             found[id(real)] = entry, real
             if entry.owner == "numpy" and hasattr(jnp, entry.name):
                 found[id(getattr(jnp, entry.name))] = entry, real

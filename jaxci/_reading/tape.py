@@ -29,6 +29,7 @@ class Value:
     rows: RowAxis | None = None
     mask: "Value | None" = None
     gaps: Step | None = None  # of a value by group: whether a resample has all the groups
+    length_of: "Value | None" = None  # of a number of rows: what has so many
 
     @property
     def is_native(self) -> bool:
@@ -65,7 +66,7 @@ class Tape:
     is_part: bool = False  # other rows will come, which may hold NaN where these have none
     has_host: bool = True  # which can take over where a guard fails
     only_sums: bool = False  # so that the line of a maximum over the rows is known
-    catches: bool = False  # the function has a `try`, which may turn a NaN into a number
+    defers: bool = False  # the function may give a number where the graph has NaN, as by a `try`
     groups: bool = False
     guards: list[Step] = field(default_factory=list)  # true where the function goes the same way
     names: set[Hashable] = field(default_factory=set)  # of the columns that were asked for

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxci._reading.stand_in import Twin, package_of
+from jaxci._reading.stand_in import Twin, package_of, stands_in
 from jaxci._reading.supported import entry_for
 from jaxci._reading.tape import Tape
 from jaxci._types import Foreign, Function
@@ -29,6 +29,14 @@ class _Module:
 
     def __getattr__(self, name: str) -> object:
         return self._twins.of(getattr(self._module, name))
+
+
+class _Columns:
+    """`np.c_`."""
+
+    def __getitem__(self, key: Foreign) -> object:
+        members = list(key) if isinstance(key, tuple) else [key]
+        return Twin(np.column_stack)(members) if stands_in(members) else np.c_[key]
 
 
 class _Globals(dict[str, Any]):
@@ -52,6 +60,8 @@ class _Twins:
     def of(self, value: Foreign) -> Foreign:
         if isinstance(value, ModuleType):
             return _Module(value, self)
+        if value is np.c_:
+            return _Columns()
         if not callable(value) or isinstance(value, np.ufunc):  # which notices them by itself
             return value
         if entry_for(value) or (package_of(value) in _LIBRARIES and _is_routine(value)):
@@ -65,7 +75,7 @@ class _Twins:
         return value
 
     def _copy(self, function: FunctionType) -> FunctionType:
-        self._tape.catches |= bool(function.__code__.co_exceptiontable)
+        self._tape.defers |= bool(function.__code__.co_exceptiontable)
         cells = function.__closure__ or ()
         new = tuple(CellType() for _ in cells)
         copy = FunctionType(function.__code__, _Globals(function.__globals__, self), closure=new)

@@ -37,8 +37,17 @@ class Frequencies(Grouping):
             )
         if counts.sum() < 2:
             raise ValueError("Frequencies must add up to at least two observations.")
-        units = Units(sample.rows, sample.rows, frequencies=counts)
-        return Sampling(units, _Multinomial(sample.rows, counts), no_acceleration=None)
+        return by_frequency(Units(sample.rows, sample.rows, frequencies=counts))
+
+
+def by_frequency(units: Units) -> Sampling:
+    """The ordinary bootstrap of the observations that the rows stand for, within any strata."""
+    counts = np.asarray(units.frequencies)
+    stratum = np.zeros(units.rows, int) if units.stratum is None else units.stratum
+    totals, firsts = np.bincount(stratum, counts), np.diff(stratum, prepend=-1) > 0
+    rest = np.cumsum(totals)[stratum] - np.cumsum(counts) + counts
+    draw = _Multinomial(units.rows, counts / np.maximum(rest, 1), np.where(firsts, rest, 0))
+    return Sampling(units, draw, no_acceleration=None)
 
 
 @pytree
@@ -46,20 +55,19 @@ class _Multinomial(Draw):
     """Σf draws from rows of frequency f, as one conditional binomial for each row."""
 
     n: int = static()
-    frequencies: Vector
+    shares: Vector  # of each row, among itself and the later rows of its stratum
+    draws: Vector  # of a stratum, at its first row
 
     def guarantees(self) -> Guarantees:
-        total = int(self.frequencies.sum())
+        total = int(self.draws.sum())
         return Guarantees((total, total), whole_counts=True, pieces=self.n, keeps_order=False)
 
     def counts(self, states: Streams) -> Counts:
-        frequencies = jnp.asarray(self.frequencies, widest_float())
-        rest = jnp.cumsum(frequencies[::-1])[::-1]
-
         def draw(left: Vector, row: Arrays) -> tuple[Vector, Vector]:
-            count = binomial(word(states, row[0]), left, row[1])
-            return left - count, count
+            number, share, more = row
+            count = binomial(word(states, number), left + more, share)
+            return left + more - count, count
 
-        rows = (jnp.arange(self.n), frequencies / jnp.maximum(rest, 1))
-        total: Vector = jnp.full(lane_count(states), rest[0])
-        return lax.scan(draw, total, rows)[1].T
+        rows = [jnp.asarray(each, widest_float()) for each in (self.shares, self.draws)]
+        none: Vector = jnp.zeros(lane_count(states))
+        return lax.scan(draw, none, (jnp.arange(self.n), *rows))[1].T

@@ -7,18 +7,20 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
-from jaxci._arrays import as_matrix
 from jaxci._data.checked import Data
 from jaxci._data.tables import as_arrays, table_keys
 from jaxci._designs import Design
 from jaxci._forms.fallback import plain_forms
 from jaxci._forms.form import Form, Subject
-from jaxci._forms.moment_forms import Recipe, moments_form
-from jaxci._forms.order import OrderForm, QuantileForm, of_each_row
+from jaxci._forms.moment_forms import Recipe, moments_form, over_a_mask
+from jaxci._forms.order import OrderForm, QuantileForm
 from jaxci._kernels.ranked import Quantiles, Rule
+from jaxci._kernels.sorted_columns import OfColumns
+from jaxci._reading import models, ranks
 from jaxci._results.output import Output
 from jaxci._statistics.statistic import Statistic
-from jaxci._types import Array, Sizes, Tree
+from jaxci._tracing.marking import summarise
+from jaxci._types import Array, Function, Sizes, Tree
 
 
 class Builtin(Statistic):
@@ -43,15 +45,18 @@ class Builtin(Statistic):
             return value
         return OrderedDict(zip(keys, value.T if self._own_shape else value, strict=True))
 
-    def forms(self, data: Data, design: Design) -> Iterator[Form]:
+    def check(self, data: Data) -> None:
         data.require_numbers()
-        items = data.items()
-        if len(items) != self._arity:
+        if len(items := data.items()) != self._arity:
             wanted = "one data item" if self._arity == 1 else f"{self._arity} data items"
             raise TypeError(
                 f"{self} takes {wanted}, but got {len(items)}. Each is an argument of its own; "
                 "to compare samples, write a function such as lambda x, y: x.mean() - y.mean()."
             )
+
+    def forms(self, data: Data, design: Design) -> Iterator[Form]:
+        self.check(data)
+        items = data.items()
         shapes = [array.shape[1:] for array in as_arrays(data.items([c[:1] for c in data.columns]))]
         try:
             shape = np.broadcast_shapes(*shapes)
@@ -76,6 +81,9 @@ class MomentStatistic(Builtin):
     def formula(self, *arrays: Array) -> Array:
         return self._recipe.from_data(*arrays)
 
+    def rule(self) -> Function:
+        return models.builtin(over_a_mask, recipe=self._recipe)
+
     def fast_form(self, subject: Subject) -> Form:
         plain_means = np.array_equal(self._recipe.powers, np.eye(self._arity))
         if len(subject.data.sizes) > 1 and (self._recipe.standardised or not plain_means):
@@ -89,9 +97,11 @@ class OrderStatistic(Builtin):
         self._rule, self._listed = rule, listed
 
     def formula(self, *arrays: Array) -> Array:
-        (x,) = arrays
-        values = of_each_row(self._rule, as_matrix(x).T).T
-        return values.reshape(values.shape[: self._listed] + x.shape[1:])
+        values = summarise(OfColumns(self._rule), *arrays)
+        return values if self._listed else values[0]
+
+    def rule(self) -> Function:
+        return models.builtin(ranks.by_rule, rule=self._rule, listed=self._listed)
 
     def fast_form(self, subject: Subject) -> Form:
         kind = QuantileForm if isinstance(self._rule, Quantiles) else OrderForm

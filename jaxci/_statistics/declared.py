@@ -116,6 +116,8 @@ def require_one_sample(data: Data, name: str) -> None:
 
 
 class Weighted(_Declared):
+    ignores_order = False  # it sees each weight in its place
+
     def __init__(self, function: Function) -> None:
         self._function = function
 

@@ -10,12 +10,15 @@ from jaxci._designs import Design
 from jaxci._execution import entry_point
 from jaxci._forms.form import Form
 from jaxci._mode import fetch, mode
+from jaxci._reading.stand_in import read_call, stands_in
 from jaxci._results.status import report
-from jaxci._types import Array, Item, Numbers
+from jaxci._types import Array, Function, Item, Numbers, Tree
 
 
 class Statistic(ABC):
     """Callable on data. Its other methods are for jaxci's own use."""
+
+    ignores_order = True  # of the rows, wherever it has a form on weights
 
     @abstractmethod
     def forms(self, data: Data, design: Design) -> Iterator[Form]:
@@ -37,13 +40,20 @@ class Statistic(ABC):
         """On independent rows."""
         return next(self.forms(data, Design.of(data)))
 
-    @entry_point
-    def __call__(self, *items: Item) -> Numbers:
-        sizes = {len(cast(Array, item)) for item in items if getattr(item, "ndim", 0)}
-        data = prepare(items, paired=len(sizes) < 2, nan_policy="propagate", least=1)
-        if mode().traced:
-            return cast(Numbers, self.plain(*data.items()))
+    def rule(self) -> Function | None:
+        """How it is read, when a function calls it on stand-ins."""
+        return None
+
+    def value_on(self, data: Data) -> Tree:
         form = self.best_form(data)
         if form.findings.status:
             report(fetch(form.findings.status).reshape(1), [""], {})
         return form.output.unflatten(fetch(form.estimate).copy())
+
+    @entry_point
+    def __call__(self, *items: Item) -> Numbers:
+        if stands_in(items) and (rule := self.rule()) is not None:
+            return cast(Numbers, read_call(rule, self, *items))
+        sizes = {len(cast(Array, item)) for item in items if getattr(item, "ndim", 0)}
+        data = prepare(items, paired=len(sizes) < 2, nan_policy="propagate", least=1)
+        return cast(Numbers, self.plain(*data.items()) if mode().traced else self.value_on(data))

@@ -1,6 +1,7 @@
 """Traces a function into a Program."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -12,6 +13,7 @@ from jax.extend import core
 from jaxci._arrays import is_tracer
 from jaxci._mode import widest_float
 from jaxci._tracing import callbacks, fingerprint, nested
+from jaxci._tracing.marking import marking
 from jaxci._tracing.program import Code, Kind, Op, Program
 from jaxci._types import Array, Arrays, Shaped
 
@@ -51,11 +53,20 @@ def trace(function: Callable[..., Arrays], *inputs: Shaped, has_host: bool = Fal
             raise error from None
 
 
+def written_out(program: Program) -> Program:
+    """With the operations of each summary in place of its mark."""
+    code = program.code
+    if "summary" not in code.names:
+        return program
+    plain = trace(program, *(jax.ShapeDtypeStruct(*kind) for kind in code.kinds[: code.n_inputs]))
+    return replace(plain, code=replace(plain.code, has_effects=code.has_effects))
+
+
 def _trace(function: Callable[..., Arrays], inputs: Sequence[Shaped], has_host: bool) -> Program:
     in_force = partial(jax.dtypes.canonicalize_dtype, allow_extended_dtype=True)
     specs = [jax.ShapeDtypeStruct(x.shape, in_force(x.dtype)) for x in inputs]
     # A new wrapper defeats JAX's cache of traces, which would miss a changed global.
-    closed = jax.make_jaxpr(lambda *arrays: list(function(*arrays)))(*specs)
+    closed = jax.make_jaxpr(marking()(lambda *arrays: list(function(*arrays))))(*specs)
     closed = nested.replaced(closed, callbacks.portable)
     in_float64 = widest_float() == np.float64 and all(spec.dtype != np.float32 for spec in specs)
     builder = _Builder(widen_counts=in_float64 and bool(specs))

@@ -127,6 +127,8 @@ class Code:
         """Run one operation. Values may be wider than traced, or counts that became fractions."""
         if op.through is not None:
             return op.through(lambda *v: self.apply(replace(op, through=None), v), list(values))
+        if op.name == "summary":
+            return [op.params["summary"].plain(*map(jnp.asarray, values))]
         declared = [self.kinds[slot].dtype for slot in op.inputs]
         wider = {d: v.dtype for v, d in zip(values, declared, strict=True) if v.dtype != d}
         params = op.params
@@ -196,6 +198,12 @@ class Program:
 
     def between(self, inputs: Sequence[int], outputs: Sequence[int]) -> "Program":
         """The part that computes some slots from others, renumbered in order of use."""
+        return self.numbered_between(inputs, outputs)[0]
+
+    def numbered_between(
+        self, inputs: Sequence[int], outputs: Sequence[int]
+    ) -> tuple["Program", dict[int, int]]:
+        """The same, with the new number of each slot that it keeps."""
         code, given = self.code, set(inputs)
         wanted, needed = set(outputs) - given, []
         for op in reversed(code.ops):
@@ -218,7 +226,7 @@ class Program:
         literals = {numbers[s]: code.literals[s] for s in free if s in code.literals}
         constants = tuple(numbers[s] for s in free if s in arrays)
         part = Code(tuple(ops), kinds, len(inputs), literals, constants, results, code.has_effects)
-        return Program(part, tuple(arrays[s] for s in free if s in arrays))
+        return Program(part, tuple(arrays[s] for s in free if s in arrays)), numbers
 
 
 def same_array(a: Array, b: Array) -> bool:

@@ -12,6 +12,7 @@ import numpy as np
 from jax import lax
 
 from jaxci._arrays import as_matrix, pad_rows
+from jaxci._kernels.summary import Summary
 from jaxci._kernels.sums import sum_from_mean
 from jaxci._mode import widen, widest_int
 from jaxci._tracing.program import Op, Program
@@ -23,6 +24,7 @@ from jaxci._types import Array, Arrays, Sizes, pytree, static
 
 # A table of features may have this many values (64 MB), or this many times those of the data.
 _MOST_PRODUCT_VALUES, _MOST_PRODUCT_GROWTH = 2**23, 4
+_SUMMARY_ROOM = 8  # times that, for the features of summaries, which have no other fast kernel
 _LEAST_TRACED_ROWS = 3  # at fewer, JAX may take other steps to broadcast
 _PROBE_GAP = 6  # between the samples' probe sizes, so that none is mistaken for another ± 1 or 2
 _MOST_TRACED_ROWS_64, _MOST_TRACED_ROWS_32 = 2**48, 2**30  # JAX counts elements in its integers
@@ -140,9 +142,25 @@ class FromMeans:
         return self.program(*totals, *(law(sizes) for law in self.laws))[0]
 
 
+@pytree
+class RowSummaries:
+    """The summaries other than sums, and the program from the columns to all their features."""
+
+    program: Program
+    summaries: tuple[Summary, ...] = static()
+    samples: tuple[int, ...] = static()
+    arities: tuple[int, ...] = static()
+
+    def __call__(self, columns: Arrays) -> list[Arrays]:
+        features = iter(self.program(*columns))
+        return [[next(features) for _ in range(arity)] for arity in self.arities]
+
+
 @dataclass(frozen=True)
 class Rewrite:
+    # Its columns are the data's, if it has any sums, and then the value of each summary.
     weighted: Reweighted
+    summaries: RowSummaries | None
     means: tuple[RowTerms, FromMeans] | None
     rows: frozenset[int]  # the slots of `weighted` that have an entry for each row
     obstacle: Obstacle | None
@@ -176,25 +194,47 @@ def rewrite(trace_at: TraceAt, base: Trace, probe_size: int, observations: Sizes
         probe = _obeying(laws, probe)
     if not sum_ops:
         raise NoRewrite("does not depend on its data")
-    inputs = list(range(code.n_inputs))
+    inputs, filled = list(range(code.n_inputs)), [op.outputs[0] for op in sum_ops]
+    marks = [op for op in sum_ops if op.name == "summary"]
+    sum_ops = [op for op in sum_ops if op not in marks]
     sums = tuple(_describe(op, rows, program) for op in sum_ops)
-    filled = [op.outputs[0] for op in sum_ops]
+    summaries = _summaries(program, marks, rows, [*filled, *laws]) if marks else None
 
-    whole = program.between([*inputs, *laws], code.outputs)
-    pairs = zip(code.ops, whole.code.ops, strict=True)
-    renumbered = {a: b for old, new in pairs for a, b in zip(old.outputs, new.outputs, strict=True)}
-    by_slot = tuple((renumbered[slot], total) for slot, total in zip(filled, sums, strict=True))
+    given = [*(inputs if sums else ()), *(op.outputs[0] for op in marks), *laws]
+    whole, renumbered = program.numbered_between(given, code.outputs)
+    pairs = zip(sum_ops, sums, strict=True)
+    by_slot = tuple((renumbered[op.outputs[0]], total) for op, total in pairs)
     weighted = Reweighted(whole, tuple(laws.values()), by_slot)
 
     operands = [slot for op in sum_ops for slot in op.inputs]
     means = None
-    if code.downstream([*filled, *laws]).isdisjoint(operands) and _table_fits(sums, base):
+    at_once = not marks and code.downstream([*filled, *laws]).isdisjoint(operands)
+    if at_once and _table_fits(sums, base):
         terms = RowTerms(program.between(inputs, operands), sums, len(base.sizes))
         rest = program.between([*filled, *laws], code.outputs)
         means = terms, FromMeans(rest, tuple(laws.values()), sums)
     obstacle = find_obstacle(code, filled, rows.__contains__)
-    on_rows = frozenset([*inputs, *(new for old, new in renumbered.items() if old in rows)])
-    return Rewrite(weighted, means, on_rows, obstacle, probe, partial(_holds_at, trace_at, traces))
+    on_rows = frozenset(new for old, new in renumbered.items() if old in rows)
+    holds_at = partial(_holds_at, trace_at, traces)
+    return Rewrite(weighted, summaries, means, on_rows, obstacle, probe, holds_at)
+
+
+def _summaries(
+    program: Program, marks: list[Op], rows: dict[int, RowAxis], estimated: list[int]
+) -> RowSummaries:
+    code, features = program.code, [slot for op in marks for slot in op.inputs]
+    if not code.downstream(estimated).isdisjoint(features):
+        raise NoRewrite("sorts or fits values that change with an estimate")
+    data = sum(math.prod(kind.shape) for kind in code.kinds[: code.n_inputs])
+    values = sum(math.prod(code.kinds[slot].shape) for slot in features)
+    if values > _SUMMARY_ROOM * max(_MOST_PRODUCT_VALUES, _MOST_PRODUCT_GROWTH * data):
+        raise NoRewrite("ranks more columns than would fit in memory")
+    return RowSummaries(
+        program.between(range(code.n_inputs), features),
+        tuple(op.params["summary"] for op in marks),
+        tuple(rows[op.inputs[0]].sample for op in marks),
+        tuple(len(op.inputs) for op in marks),
+    )
 
 
 def _traced(trace_at: TraceAt, sizes: Sequence[Sizes]) -> list[Trace]:

@@ -36,7 +36,7 @@ class Trace:
 
 
 def follow_rows(traces: Sequence[Trace]) -> tuple[dict[int, RowAxis], list[Op]]:
-    """Each slot's observation axis, if it has one, and the operations that sum over rows."""
+    """Each slot's observation axis, if it has one, and the sums and summaries of rows."""
     code = traces[0].program.code
     rows: dict[int, RowAxis] = {}
     sums: list[Op] = []
@@ -57,6 +57,7 @@ def follow_rows(traces: Sequence[Trace]) -> tuple[dict[int, RowAxis], list[Op]]:
         elif rows.keys() & {*op.inputs, *op.outputs} and not _keeps_rows_apart(op, rows, code):
             # A median looks for NaN before it sorts, but the sort is what its user knows.
             sorts = op.name == "reduce_or" and any(later.name == "sort" for later in code.ops)
+            sorts = sorts or op.name == "summary"
             raise NoRewrite(f"uses `{'sort' if sorts else op.name}` across rows")
         if not all(_same_parameters(position, traces[0], other) for other in traces[1:]):
             raise NoRewrite(f"uses `{op.name}` in a way that changes with the number of rows")
@@ -109,6 +110,8 @@ def _sums_rows(op: Op, rows: dict[int, RowAxis]) -> bool:
     if not all(slot in rows for slot in op.inputs) or any(slot in rows for slot in op.outputs):
         return False
     axes = tuple(rows[slot].axis for slot in op.inputs)
+    if op.name == "summary":
+        return not any(axes) and len({rows[slot].sample for slot in op.inputs}) == 1
     if op.name == "dot_general":
         return axes in zip(*op.params["dimension_numbers"][0], strict=True)
     return op.name == "reduce_sum"

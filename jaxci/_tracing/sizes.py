@@ -53,6 +53,13 @@ def find_size_laws(traces: Sequence[Trace]) -> dict[int, SizeLaw]:
     return laws
 
 
+def has_same_literals(traces: Sequence[Trace]) -> bool:
+    """Whether no constant follows the number of rows. Raises NoRewrite if an array does."""
+    _require_same_arrays(traces)
+    literals = [trace.program.code.literals for trace in traces]
+    return all(same_array(each[slot], literals[0][slot]) for each in literals for slot in each)
+
+
 def laws_far_from(base: Trace, traces: Sequence[Trace]) -> dict[int, SizeLaw]:
     """The laws of `traces`, for use in a program that was traced at a size where they fail."""
     laws = find_size_laws(traces)

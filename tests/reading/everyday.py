@@ -8,6 +8,7 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 from scipy import special, stats
+from sklearn import metrics
 
 from jaxci._data.containers import take
 from jaxci._execution import entry_point
@@ -17,7 +18,7 @@ from jaxci._statistics.function import PlainFunction
 from tests.support import close
 
 MODULES = {"np": np, "pd": pd, "math": math, "operator": operator}
-MODULES |= {"stats": stats, "special": special}
+MODULES |= {"stats": stats, "special": special, "metrics": metrics}
 
 
 def items(n=40, seed=0, owner="array"):

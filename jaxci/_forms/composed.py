@@ -1,0 +1,251 @@
+"""The form of a function of summaries: quantiles, rank statistics and fits, and sums beside them."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+
+from jaxci._arrays import join, namespace
+from jaxci._designs import Units
+from jaxci._execution import Runner, compiled, map_rows
+from jaxci._forms.evaluators import Evaluator
+from jaxci._forms.form import HasClosedForm, Request, RestsOnRanks, Subject
+from jaxci._forms.order import order_statistics
+from jaxci._forms.weighted import WeightedForm
+from jaxci._kernels.ranked import Quantiles
+from jaxci._kernels.rows import Rows
+from jaxci._kernels.sorted_columns import OfColumns, SortedColumns
+from jaxci._kernels.summary import Prepared
+from jaxci._mode import fetch, mode, settle
+from jaxci._tracing import primitives
+from jaxci._tracing.program import same_array
+from jaxci._tracing.rewrite import Reweighted, RowSummaries
+from jaxci._types import Array, Arrays, Kernel, Mask, Outputs, Sizes, Values, pytree, static
+
+_STRAIGHT = primitives.REARRANGING | {"add", "sub", "neg", "reshape", "convert_element_type"}
+_NUDGE = 2.0**-10  # of a summary's size: float32 notices it, and it leaves no domain
+
+
+@pytree
+class _Composed(Evaluator):
+    rest: Reweighted  # of the columns, if it has sums, and of the summaries' values
+    columns: Arrays
+    summaries: tuple[Prepared, ...]
+    samples: tuple[int, ...] = static()  # of each summary
+    shapes: tuple[Sizes, ...] = static()
+    around: Arrays | None = None  # counts, around which each summary is taken to be linear
+    for_error: bool = static(default=False)
+
+    def combine(self, counts: Arrays, sizes: Arrays, values: Arrays) -> Outputs:
+        return self.rest(counts, sizes, [*self.columns, *map(jnp.reshape, values, self.shapes)])
+
+    def values(self, counts: Arrays) -> list[Array]:
+        pairs = list(zip(self.summaries, self.samples, strict=True))
+        if (around := self.around) is None:
+            return [summary.value(counts[s]) for summary, s in pairs]
+        slopes = ((each.slope(around[s], self.for_error), each, s) for each, s in pairs)
+        return [each.value(around[s]) + slope(counts[s] - around[s]) for slope, each, s in slopes]
+
+    def value(self, weights: Arrays, sizes: Arrays) -> Outputs:
+        counts = list(map(jnp.multiply, weights, sizes))
+        return self.combine(counts, sizes, self.values(counts))
+
+    def at(self, counts: Arrays) -> Outputs:
+        return self.combine(counts, [c.sum() for c in counts], self.values(counts))
+
+    def at_each(self, counts: Arrays) -> Values:
+        pairs = zip(self.summaries, self.samples, strict=True)
+        values = [summary.on_lanes(counts[s].T) for summary, s in pairs]
+        return jax.vmap(self.combine)(counts, [c.sum(axis=1) for c in counts], values)
+
+    def near(self, counts: Arrays) -> "_Composed":
+        return replace(self, around=counts)
+
+    def size_effect(self, counts: Arrays) -> Arrays:
+        return Evaluator.size_effect(self.near(counts), counts)
+
+    def with_influence(self, counts: Arrays) -> tuple[Array, Arrays]:
+        return self.at(counts), Evaluator.with_influence(self.near(counts), counts)[1]
+
+
+def _on_rows_of(rest: _Composed, counts: Arrays, sizes: Arrays, flat: Values) -> Values:
+    """For the values of all summaries side by side in each row."""
+    edges = np.cumsum(list(map(math.prod, rest.shapes)))[:-1]
+    return jax.vmap(lambda row: rest.combine(counts, sizes, jnp.split(row, edges)))(flat)
+
+
+class ComposedForm(WeightedForm):
+    """All summaries of a sample get the same counts."""
+
+    def __init__(self, subject: Subject, evaluator: _Composed) -> None:
+        own = max(summary.cost for summary in evaluator.summaries)
+        cost = own + (evaluator.rest.program.code.cost if evaluator.columns else 0)
+        super().__init__(subject, max(cost, sum(subject.data.sizes)) + subject.output.size)
+        self._evaluator = evaluator
+        self._rest = replace(evaluator, summaries=())  # so that it compiles once for any n
+
+    @property
+    def evaluator(self) -> _Composed:
+        return self._evaluator
+
+    @property
+    def for_error(self) -> Evaluator:
+        plain = all(not units.clustered and units.stratum is None for units in self.design.units)
+        return replace(self.evaluator, for_error=plain)
+
+    def influence_for_error(self) -> Sequence[Iterable[Values]]:
+        return self.influence_by(self.for_error)
+
+    def at(self, counts: Arrays) -> Array:
+        return self.from_values(join(self.evaluator.values(counts))[None], counts)[0]
+
+    def from_values(self, flat: Values, counts: Arrays, sizes: Arrays | None = None) -> Values:
+        sizes = [c.sum() for c in counts] if sizes is None else sizes
+        rest = Partial(_on_rows_of, self._rest, counts if self._rest.columns else (), sizes)
+        few = len(flat) == 1 or self._rest.columns
+        return fetch(compiled(rest, flat) if few else map_rows(rest, flat))
+
+
+class SteppedForm(ComposedForm, HasClosedForm, RestsOnRanks):
+    """Some of its summaries rest on quantiles."""
+
+    @cached_property
+    def _sorted(self) -> dict[int, SortedColumns]:
+        numbered = enumerate(self.evaluator.summaries)
+        return {i: each for i, each in numbered if isinstance(each, SortedColumns)}
+
+    @property
+    def _has_only_sorted(self) -> bool:
+        return len(self._sorted) == len(self.evaluator.summaries) and not self._rest.columns
+
+    @cached_property
+    def _values(self) -> list[Array]:
+        return self.evaluator.values(self.counts)
+
+    @cached_property
+    def estimate(self) -> Outputs:
+        return self.from_values(join(self._values)[None], self.counts)[0]
+
+    def _of_sample(self, sample: int) -> dict[int, SortedColumns]:
+        return {i: each for i, each in self._sorted.items() if self.evaluator.samples[i] == sample}
+
+    def kernels(self) -> tuple[Kernel, ...]:
+        own, witness = super().kernels(), self.findings.witness
+        # A resample that takes another branch must be handed to the function, as rows.
+        if not own or not self._has_only_sorted or (witness is not None and witness.has_guards):
+            return own
+        lawful = all(map(self._has_order_law, range(len(self.design.units))))
+        return ("order", *own) if lawful else own
+
+    def _has_order_law(self, sample: int) -> bool:
+        """Whether all that is wanted of it are quantiles of one column."""
+        every = list(self._of_sample(sample).values())
+        if (
+            not isinstance(self.design.draws[sample], Rows)
+            or not self.design.units[sample].are_rows
+        ):
+            return False
+        for each in every:
+            if not isinstance(each.rule, Quantiles) or each.inside is not None:
+                return False
+            pairs = (each.order, every[0].order), (each.values, every[0].values)
+            if len(each.values) > 1 or not all(same_array(a, b) for a, b in pairs if a is not None):
+                return False
+        return mode().traced or not any(np.isnan(each.values[0, -1]) for each in every)
+
+    def for_pivots(self, kernel: Kernel) -> Kernel:
+        return "weights"
+
+    def replicates(self, request: Request) -> Values:
+        if request.kernel != "order":
+            return super().replicates(request)
+        values = {}
+        for sample in set(self.evaluator.samples):
+            own, n = self._of_sample(sample), self.data.sizes[sample]
+            rules = {i: each.rule for i, each in own.items() if isinstance(each.rule, Quantiles)}
+            ranks = {i: rule.ranks(n) for i, rule in rules.items()}
+            wanted = np.concatenate([each for each, _ in ranks.values()])
+            drawn = order_statistics(own[min(own)].values[0], wanted, request, sample)
+            for i, (each, share) in ranks.items():
+                values[i] = rules[i].interpolate(drawn[:, : len(each)], share)
+                drawn = drawn[:, len(each) :]
+        return self.from_values(join([values[i] for i in sorted(values)], axis=1), self.counts)
+
+    def is_closed_for(self, units: Units) -> bool:
+        return self._has_only_sorted and not units.clustered
+
+    def without_each(self, sample: int, units: Units, runner: Runner) -> Values:
+        if not self.is_closed_for(units):
+            return super().without_each(sample, units, runner)
+        xp, own = namespace(*self._values), self._of_sample(sample)
+        values = [xp.broadcast_to(each, (units.rows, len(each))) for each in self._values]
+        for i, each in own.items():
+            values[i] = each.without_each(units.frequencies, units.rows)
+        sizes = [n - (s == sample) for s, n in enumerate(self.sizes)]
+        return settle(units.total(self.from_values(join(values, axis=1), self.counts, sizes)))
+
+    def _reaches(self, chosen: dict[int, Array]) -> Array:
+        """Which outputs move with the entries that are true for some of the summaries."""
+        values, nowhere = join(self._values), (np.zeros(len(each), bool) for each in self._values)
+        marked = join([chosen.get(i, none) for i, none in enumerate(nowhere)])
+        xp = namespace(values, marked)
+        if xp is np and not marked.any():
+            return np.zeros(self.output.size, bool)
+        if self.output.size == 1:
+            return marked.any(keepdims=True)
+        # Steps of unlike sizes, which no difference or ratio cancels.
+        steps = _NUDGE * np.sqrt(np.arange(len(values)) + 2) * xp.where(values, abs(values), 1)
+        moved = self.from_values((values + marked * steps)[None], self.counts)[0]
+        return (moved != self.estimate) & ~xp.isnan(self.estimate)
+
+    def tails(self) -> Outputs:
+        shares, total = {}, sum(self.design.observations)
+        for i, each in self._sorted.items():
+            tails, sample = each.for_each_output(each.rule.tails()), self.evaluator.samples[i]
+            rows = np.asarray(self.sizes[sample])
+            if each.inside is not None and not mode().traced:
+                sizes = each.each(lambda column: np.asarray(column.size), self.counts[sample])
+                rows = np.tile(sizes, len(each.rule.tails()))
+            shares[i] = np.where(tails < self.OUTER_TAIL, tails * rows / total, tails)
+        least = np.full(self.output.size, 0.5)
+        for share in np.unique(np.concatenate(list(shares.values())))[::-1]:
+            reached = self._reaches({i: each == share for i, each in shares.items()})
+            least = namespace(reached).where(reached, share, least)  # type: ignore[assignment]
+        return least
+
+    def moves_in_steps(self) -> Mask:
+        stepped = (i for i, each in self._sorted.items() if each.rule.moves_in_steps)
+        return self._reaches({i: np.ones(len(self._values[i]), bool) for i in stepped})
+
+    def is_tied(self) -> Mask:
+        tied = {}
+        for i, each in self._sorted.items():
+            counts = self.counts[self.evaluator.samples[i]]
+            tied[i] = fetch(each.flat(each.each(each.rule.is_tied, counts)))
+        return self._reaches(tied)
+
+    def is_flat(self) -> Mask:
+        return False
+
+
+def composed_form(subject: Subject, found: RowSummaries, rest: Reweighted) -> ComposedForm:
+    columns = subject.data.widened().columns
+    features = jax.tree.map(
+        settle, compiled(found, columns) if found.program.code.ops else found(columns)
+    )
+    pairs = list(zip(found.summaries, features, strict=True))
+    prepared = tuple(summary.of(*own) for summary, own in pairs)
+    shapes = tuple(summary.shape(*(each.shape[1:] for each in own)) for summary, own in pairs)
+    evaluator = _Composed(
+        rest, tuple(columns) if rest.sums else (), prepared, found.samples, shapes
+    )
+    findings = replace(subject.findings, may_curve=not rest.program.code.names <= _STRAIGHT)
+    stepped = any(isinstance(summary, OfColumns) for summary in found.summaries)
+    return (SteppedForm if stepped else ComposedForm)(
+        subject._replace(findings=findings), evaluator
+    )

@@ -1,0 +1,81 @@
+"""Resamples rows of a few kinds as counts of those kinds: the same law, at a cost of the kinds."""
+
+import contextlib
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxci._data.distinct import distinct_rows_of
+from jaxci._designs import Design, Sampling, Units
+from jaxci._forms.calling import unasked
+from jaxci._forms.means import MeansForm
+from jaxci._forms.weighted import WeightedForm
+from jaxci._inference.choice import Forms
+from jaxci._kernels.rows import SAME_ROWS_UP_TO, Rows
+from jaxci._mode import mode
+from jaxci._schemes.frequencies import by_frequency
+from jaxci._types import Arrays, Kernel, Vector
+
+# Drawing a kind's count takes as long as drawing this many rows for a mean, or for their counts.
+_ROWS_PER_KIND = {"means": 256, "weights": 64}
+_STEP = 8  # the kinds are padded to a multiple of this, so that similar data share compiled code
+_AGREE = 1e-6  # far above rounding, even that of a solver
+
+
+def merged(forms: Forms, forced: Kernel | None) -> Forms | None:
+    """The forms of the same statistic on one row of each kind, if that is sure to pay."""
+    best = forms.best
+    if mode().traced or max(best.data.sizes) <= SAME_ROWS_UP_TO:
+        return None
+    if not isinstance(best, WeightedForm) or not forms.statistic.ignores_order:
+        return None
+    if best.findings.omits_effects or best.kernels()[:1] == ("order",) or best.design.sampler:
+        return None
+    found = [_kinds(best, sample) for sample in range(len(best.data.sizes))]
+    if not any(found):
+        return None
+    pairs = zip(found, best.data.sizes, best.design.samplings, strict=True)
+    rows, samplings = zip(*(each or (np.arange(n), own) for each, n, own in pairs), strict=True)
+    with unasked(), contextlib.suppress(Exception):  # a function may fail on so few rows
+        fewer = Forms(
+            forms.statistic, forms.data.take(rows), Design(samplings, best.design.refusal)
+        )
+        form, _ = fewer.for_resampling(forced, best.design.sizes_drawn())
+        alike = form.output == best.output and _agree(form.estimate, best.estimate)
+        return fewer if alike and form is fewer.best and isinstance(form, WeightedForm) else None
+    return None
+
+
+def _agree(a: Vector, b: Vector) -> bool:
+    return np.allclose(a, b, _AGREE, _AGREE**2 * np.nan_to_num(np.abs(b), posinf=0).max(initial=1))
+
+
+def _read_by(form: WeightedForm, sample: int) -> Iterator[Arrays]:
+    """Columns that tell rows apart wherever the statistic does: the data, or else its features."""
+    code, numbered = form.findings.code, enumerate(form.data.samples)
+    own = [i for i, each in numbered if each == sample]
+    read = [i for i in own if code is None or code.outputs[0] in code.downstream([i])]
+    yield [form.data.columns[i] for i in read or own]
+    if isinstance(form, MeansForm) and form.has_own_features:
+        yield form.blocks[sample]
+
+
+def _kinds(form: WeightedForm, sample: int) -> tuple[Vector, Sampling] | None:
+    units = form.design.units[sample]
+    if not isinstance(form.design.draws[sample], Rows) or units.clustered:
+        return None
+    if units.rows <= SAME_ROWS_UP_TO or units.frequencies is not None:
+        return None
+    strata = [] if units.stratum is None else [units.to_rows(units.stratum)]
+    for columns in _read_by(form, sample):
+        most = units.rows // _ROWS_PER_KIND[form.name]
+        if (found := distinct_rows_of([*columns, *strata], most)) is not None:
+            break
+    else:
+        return None
+    rows, counts = found
+    order = np.argsort(strata[0][rows], kind="stable") if strata else np.arange(len(rows))
+    spare = -len(rows) % _STEP
+    rows = np.pad(rows[order], (0, spare), "edge")
+    stratum, counts = strata[0][rows] if strata else None, np.pad(counts[order] * 1.0, (0, spare))
+    return rows, by_frequency(Units(len(rows), len(rows), None, stratum, units.n_strata, counts))

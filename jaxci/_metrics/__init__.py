@@ -1,0 +1,1 @@
+"""The metrics of models: for each, the features of a row and a formula of their summaries."""

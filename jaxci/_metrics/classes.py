@@ -1,0 +1,285 @@
+"""The metrics of predicted classes, which are functions of the confusion matrix."""
+
+from collections.abc import Hashable, Sequence
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from jaxci import _options as options
+from jaxci._arrays import namespace
+from jaxci._metrics.plans import (
+    Argument,
+    Codes,
+    Counted,
+    Plan,
+    Weights,
+    arguments,
+    classes_in,
+    listed,
+    numbers,
+    require_known,
+    share,
+)
+from jaxci._types import Array, Item, Vector
+
+_Average: TypeAlias = Literal["binary", "micro", "macro", "weighted", "samples"]
+_Labels: TypeAlias = Sequence[Hashable] | Array | None
+_ZeroDivision: TypeAlias = float | Literal["warn"]
+_Distance: TypeAlias = Literal["linear", "quadratic"]
+
+
+def is_multilabel(*given: Argument) -> bool:
+    """Whether they are matrices of 0 and 1, with a column for each label."""
+    if all(len(each.shape) == 1 for each in given):
+        return False
+    if len({each.shape for each in given}) > 1 or not set(classes_in(*given) or ()) <= {0, 1}:
+        shapes = " and ".join(f"{each.name} of shape {each.shape}" for each in given)
+        raise ValueError(f"Pass a class for each row, or like matrices of 0 and 1; not {shapes}.")
+    return True
+
+
+def _coded(true: Argument, called: Argument, codes: Codes) -> list[tuple[Codes, Argument]]:
+    if is_multilabel(true, called):
+        raise ValueError("This metric takes one class for each row, not a matrix of labels.")
+    return [(codes, true), (codes, called)]
+
+
+def _tallies(counted: Counted, true: Vector, called: Vector, classes: int) -> list[Vector]:
+    """For each class, the rows that are rightly called so, that are so, and that are called so."""
+    hits = namespace(true, called).where(true == called, true, -1)
+    return [counted.tally(codes, classes) for codes in (hits, true, called)]
+
+
+def _accuracy(counted: Counted, true: Array, called: Array, normalize: bool) -> Array:
+    right = (true == called) + 0 * (true + called)
+    right = right if right.ndim == 1 else right.min(axis=1)
+    return counted.mean(right) if normalize else counted.total(right)
+
+
+def accuracy_score(
+    y_true: Item, y_pred: Item, *, normalize: bool = True, sample_weight: Item | None = None
+) -> Plan:
+    """The share of the rows that are classified rightly or, without `normalize`, their number."""
+    true, called, weights = arguments(sample_weight, y_true=y_true, y_pred=y_pred)
+    classes, _ = classes_in(true, called), is_multilabel(true, called)
+    are_numbers = {true.dtype.kind, called.dtype.kind} <= set("biuf")
+    code = numbers if are_numbers else Codes(require_known(classes))
+    return Plan(_accuracy, [(code, true), (code, called)], weights, {"normalize": bool(normalize)})
+
+
+def _balanced(
+    counted: Counted, true: Vector, called: Vector, classes: int, adjusted: bool
+) -> Array:
+    hits, members, _ = _tallies(counted, true, called, classes)
+    present = namespace(members).where(members == 0, 0.0, 1.0).sum()
+    recalls = share(hits, members, 0).sum()
+    return (recalls - 1) / (present - 1) if adjusted else recalls / present
+
+
+def balanced_accuracy_score(
+    y_true: Item, y_pred: Item, *, sample_weight: Item | None = None, adjusted: bool = False
+) -> Plan:
+    """The mean recall of the classes in `y_true`. If `adjusted`, chance scores 0."""
+    true, called, weights = arguments(sample_weight, y_true=y_true, y_pred=y_pred)
+    classes = classes_in(true, called) or (0, 1)
+    settings = {"classes": len(classes), "adjusted": bool(adjusted)}
+    return Plan(_balanced, _coded(true, called, Codes(classes)), weights, settings)
+
+
+def _mean_of_those(scores: Array, counts: Array, weights: Array | float) -> Array:
+    xp = namespace(scores, counts)
+    plain, weights = xp.where(counts, 1.0, 0.0), xp.where(counts, weights, 0.0)
+    scores = xp.where(counts, scores, 0)
+    return share((scores * weights).sum(), weights.sum(), scores.sum() / plain.sum())
+
+
+def _hit_rate(
+    counted: Counted,
+    true: Array,
+    called: Array,
+    *,
+    of_true: float,
+    classes: int | tuple[int, ...],
+    are_fixed: bool,
+    average: _Average | None,
+    zero: float,
+) -> Array:
+    """Hits over a mix of the rows that are of a class and those that are called so."""
+    xp = namespace(true, called, *counted)
+    if isinstance(classes, tuple):
+        true, called = (each[:, np.array(classes)] for each in (true, called))
+        total = (lambda x: x.sum(axis=1)) if average == "samples" else counted.total
+        hits, members, calls = map(total, (true * called, true, called))
+    else:
+        hits, members, calls = _tallies(counted, true, called, classes)
+    bottom = {0: calls, 1: members}.get(of_true, (members + calls) / 2)
+    if average == "micro":
+        return share(hits.sum(), bottom.sum(), zero)
+    scores = share(hits, bottom, zero)
+    if average == "binary":
+        return scores[0]
+    counts = (bottom != 0) | (not np.isnan(zero))
+    if average == "samples":
+        return counted.total(xp.where(counts, scores, 0)) / counted.total(counts)
+    if not are_fixed and isinstance(classes, int):
+        seen = members + calls
+        if counted.weights is not None:  # a row of no weight still brings its class
+            seen = sum(_tallies(counted.unweighted(), true, called, classes)[1:])  # type: ignore[assignment]
+        counts = counts & (seen != 0)
+    if average is None:
+        return xp.where(counts, scores, np.nan)
+    return _mean_of_those(scores, counts, members if average == "weighted" else 1.0)
+
+
+def positive_class(classes: tuple[Hashable, ...] | None, pos_label: Hashable) -> Codes:
+    """It has the code 0, and the other −1."""
+    if classes is not None and len(classes) == 2 and pos_label not in classes:
+        raise ValueError(f"pos_label={pos_label!r} is no class: pass one of {list(classes)}.")
+    return Codes((pos_label,), -1.0)
+
+
+def _of_hits(
+    of_true: float,
+    given: tuple[Argument, Argument, Weights],
+    labels: _Labels,
+    pos_label: Hashable,
+    average: str | None,
+    zero_division: _ZeroDivision,
+) -> Plan:
+    true, called, weights = given
+    average = average if average is None else options.choice("average", average, _Average)
+    zero = 0.0 if zero_division == "warn" else options.real("zero_division", zero_division)
+    if zero not in (0, 1) and not np.isnan(zero):
+        raise ValueError(f'zero_division must be "warn", 0, 1 or NaN, not {zero_division!r}.')
+    settings = {"of_true": of_true, "average": average, "zero": zero}
+    seen, several = classes_in(true, called), is_multilabel(true, called)
+    if average == "binary" and (several or len(seen or ()) > 2):
+        raise ValueError('There are more than two classes: pass average="macro", or another.')
+    if several:
+        columns = tuple(range(true.shape[1])) if labels is None else listed(labels)
+        if not set(columns) <= set(range(true.shape[1])):
+            raise ValueError(f"labels must be numbers of columns, not {list(columns)}.")
+        settings |= {"classes": columns, "are_fixed": True}  # type: ignore[dict-item]
+        return Plan(_hit_rate, [(numbers, true), (numbers, called)], weights, settings)
+    if average == "samples":
+        raise ValueError('average="samples" needs matrices with a column for each label.')
+    if average == "binary":
+        codes = positive_class(seen, pos_label)
+    else:
+        codes = Codes(require_known(seen)) if labels is None else Codes(listed(labels), -1.0)
+    settings |= {"classes": len(codes.classes), "are_fixed": labels is not None}
+    by_class = average is None and labels is None
+    return Plan(_hit_rate, _coded(true, called, codes), weights, settings, by_class)
+
+
+def precision_score(
+    y_true: Item,
+    y_pred: Item,
+    *,
+    labels: _Labels = None,
+    pos_label: Hashable = 1,
+    average: _Average | None = "binary",
+    sample_weight: Item | None = None,
+    zero_division: _ZeroDivision = "warn",
+) -> Plan:
+    """Of the rows that are called positive, the share that are."""
+    given = arguments(sample_weight, y_true=y_true, y_pred=y_pred)
+    return _of_hits(0, given, labels, pos_label, average, zero_division)
+
+
+def recall_score(
+    y_true: Item,
+    y_pred: Item,
+    *,
+    labels: _Labels = None,
+    pos_label: Hashable = 1,
+    average: _Average | None = "binary",
+    sample_weight: Item | None = None,
+    zero_division: _ZeroDivision = "warn",
+) -> Plan:
+    """Of the positive rows, the share that are called so."""
+    given = arguments(sample_weight, y_true=y_true, y_pred=y_pred)
+    return _of_hits(1, given, labels, pos_label, average, zero_division)
+
+
+def f1_score(
+    y_true: Item,
+    y_pred: Item,
+    *,
+    labels: _Labels = None,
+    pos_label: Hashable = 1,
+    average: _Average | None = "binary",
+    sample_weight: Item | None = None,
+    zero_division: _ZeroDivision = "warn",
+) -> Plan:
+    """The harmonic mean of precision and recall."""
+    given = arguments(sample_weight, y_true=y_true, y_pred=y_pred)
+    return _of_hits(0.5, given, labels, pos_label, average, zero_division)
+
+
+def _matthews(counted: Counted, true: Vector, called: Vector, classes: int) -> Array:
+    members, calls = (counted.tally(codes, classes) for codes in (true, called))
+    # Written so that it is exactly 0 if either has a single class.
+    spreads = [(each * (each.sum() - each)).sum() for each in (members, calls)]
+    xp, product = namespace(members), spreads[0] * spreads[1]
+    shared = counted.total(true == called) * calls.sum() - (members * calls).sum()
+    return xp.where(product == 0, 0, shared / xp.sqrt(xp.where(product == 0, 1, product)))
+
+
+def matthews_corrcoef(y_true: Item, y_pred: Item, *, sample_weight: Item | None = None) -> Plan:
+    """The correlation of the true and the predicted classes; 0 if either is constant."""
+    true, called, weights = arguments(sample_weight, y_true=y_true, y_pred=y_pred)
+    classes = classes_in(true, called) or (0, 1)
+    return Plan(_matthews, _coded(true, called, Codes(classes)), weights, {"classes": len(classes)})
+
+
+def _kappa(
+    counted: Counted,
+    first: Vector,
+    second: Vector,
+    *,
+    classes: int,
+    are_fixed: bool,
+    power: int,
+    undefined: float,
+) -> Array:
+    xp, outside = namespace(first, second), (first < 0) | (second < 0)
+    first, second = xp.where(outside, -1, first), xp.where(outside, -1, second)
+    rows, columns = (counted.tally(codes, classes) for codes in (first, second))
+    if not power:
+        observed, expected = (
+            counted.total(first != second),
+            (rows * (columns.sum() - columns)).sum(),
+        )
+    else:
+        place = xp.arange(classes, dtype=rows.dtype)
+        if not are_fixed:  # distances are among the classes that occur
+            seen = sum(counted.unweighted().tally(codes, classes) for codes in (first, second))
+            place = xp.cumsum(xp.where(seen == 0, 0.0, 1.0))
+        distance = xp.abs(place[:, None] - place) ** power
+        observed = (counted.tally(first * classes + second, classes**2) * distance.ravel()).sum()
+        expected = (rows[:, None] * distance * columns).sum()
+    return share(expected - observed * columns.sum(), expected, undefined)
+
+
+def cohen_kappa_score(
+    y1: Item,
+    y2: Item,
+    *,
+    labels: _Labels = None,
+    weights: _Distance | None = None,
+    sample_weight: Item | None = None,
+    replace_undefined_by: float = np.nan,
+) -> Plan:
+    """Agreement beyond chance. With `weights`, classes that lie further apart disagree more."""
+    first, second, row_weights = arguments(sample_weight, y1=y1, y2=y2)
+    seen = classes_in(first, second)
+    codes = Codes(seen or (0, 1)) if labels is None else Codes(listed(labels), -1.0)
+    distance = None if weights is None else options.choice("weights", weights, _Distance)
+    settings = {
+        "classes": len(codes.classes),
+        "are_fixed": labels is not None,
+        "power": [None, "linear", "quadratic"].index(distance),
+        "undefined": float(replace_undefined_by),
+    }
+    return Plan(_kappa, _coded(first, second, codes), row_weights, settings)

@@ -1,0 +1,132 @@
+"""Rules for least squares, for the metrics of models, and for jaxci's own built-ins."""
+
+from collections import OrderedDict
+from collections.abc import Callable
+from dataclasses import replace
+
+import jax.numpy as jnp
+from jax import lax
+
+from jaxci._arrays import as_matrix
+from jaxci._kernels.least_squares import LeastSquares
+from jaxci._metrics.plans import Argument, Plan, as_rows, computed, numbers
+from jaxci._mode import widen
+from jaxci._reading.arranging import as_value
+from jaxci._reading.graph import Step, found_in, replaced
+from jaxci._reading.summaries import summary_step
+from jaxci._reading.tape import FIXED_ARRAY, Call, Value
+from jaxci._tracing.marking import summarise
+from jaxci._types import Array, Foreign, Function
+
+
+def _of_the_same_rows(call: Call, *given: Foreign) -> list[Value]:
+    if not all(found_in(Value, each) for each in given):
+        call.refuse(FIXED_ARRAY)
+    values = [as_value(call, each) for each in given]
+    if any(value.rows is None or value.rows.axis for value in values):
+        call.refuse("on something whose first axis is not the rows")
+    call.require_same_rows(values)
+    return values
+
+
+def _with_labels(call: Call, step: Step, axis: int) -> Value | dict[object, Value]:
+    """A built-in gives a dict for a table."""
+    if not isinstance(example := call.example(masked=True), dict):
+        return Value(step, example)
+    entry: Function = lambda i: call.tape.symbolic(lax.index_in_dim, step, i, axis, False)
+    return OrderedDict((key, Value(entry(i), x)) for i, (key, x) in enumerate(example.items()))
+
+
+def builtin(formula: Function, **options: object) -> Function:
+    """The rule for a built-in statistic, from its formula over a mask."""
+
+    def rule(call: Call, /, *items: Foreign) -> object:
+        values = _of_the_same_rows(call, *items)
+        return _with_labels(call, summary_step(call, formula, values, (0,), False, **options), -1)
+
+    return rule
+
+
+def _fit(mask: Array | None, design: Array, targets: Array, weights: Array | None = None) -> Array:
+    if mask is not None:
+        weights = jnp.where(mask == 1, 1.0 if weights is None else weights, 0)
+    more = [] if weights is None else [weights]
+    return summarise(LeastSquares(), as_matrix(design), targets, *more)
+
+
+def ols(call: Call, /, design: Foreign, targets: Foreign) -> object:
+    x, y = _of_the_same_rows(call, design, targets)
+    return _with_labels(call, call.tape.symbolic(_fit, x.mask, x, y), 0)
+
+
+def _inside(mask: Array | None, x: Array) -> Array:
+    return as_matrix(x) if mask is None else jnp.where((mask == 1)[:, None], as_matrix(x), 0)
+
+
+def _squared_residuals(mask: Array | None, design: Array, targets: Array, fit: Array) -> Array:
+    return (_inside(mask, targets - design @ fit) ** 2).sum(axis=0)
+
+
+def _rank(fit: Array) -> Array:
+    return len(fit) + 0 * fit.sum()
+
+
+def _singular_values(mask: Array | None, design: Array) -> Array:
+    design = _inside(mask, widen(design))
+    return jnp.sqrt(jnp.linalg.eigvalsh(design.T @ design))[::-1]
+
+
+def lstsq(call: Call, /, a: Foreign, b: Foreign, rcond: float | None = None) -> tuple[Value, ...]:
+    if rcond is not None and rcond > 0:
+        call.refuse("with a cut-off for singular values")
+    (x, y), tape = _of_the_same_rows(call, a, b), call.tape
+    tape.defers = True  # NumPy has an answer for a singular resample too
+    fit = tape.symbolic(_fit, x.mask, x, y)
+    residuals = tape.symbolic(_squared_residuals, x.mask, x, y, fit)
+    steps = fit, residuals, tape.symbolic(_rank, fit), tape.symbolic(_singular_values, x.mask, x)
+    return tuple(map(Value, steps, call.example(masked=True)))
+
+
+def _polynomial(mask: Array | None, x: Array, y: Array, w: Array | None, degree: int) -> Array:
+    powers = jnp.stack([widen(x) ** power for power in range(degree, -1, -1)], axis=1)
+    return _fit(mask, powers, y, None if w is None else w * w)
+
+
+def polyfit(call: Call, /, x: Foreign, y: Foreign, deg: int, *, w: Foreign = None) -> Value:
+    x, y, *weights = _of_the_same_rows(call, x, y, *([] if w is None else [w]))
+    call.tape.defers = True
+    return call.aggregate(_polynomial, x.mask, x, y, next(iter(weights), None), int(deg))
+
+
+def _all_there(scores: Array) -> Array:
+    return jnp.all(scores == scores)
+
+
+def planned(planner: Callable[..., Plan]) -> Function:
+    """The rule for a metric. Its features stay with the host, where labels may be text."""
+
+    def rule(call: Call, /, *args: Foreign, **options: Foreign) -> Value:
+        tape, (first, *_) = call.tape, _of_the_same_rows(call, *call.values)
+
+        def argument(value: Value) -> Argument:
+            return Argument(value, as_rows(value.shown()), value.is_native or tape.has_host)
+
+        def feature(function: Function, given: Argument) -> Value | Step:
+            if not isinstance(value := given.source, Value):
+                call.refuse(FIXED_ARRAY)
+            if value.is_native:
+                return replace(
+                    value, step=tape.native(function, value), example=function(value.example)
+                )
+            tape.defers |= function is not numbers  # a resample may bring a new class
+            return tape.symbolic(function, value)
+
+        args, options = replaced(Value, argument, (args, options))
+        plan = planner(*args, **options)
+        weights = plan.weights and feature(numbers, plan.weights)
+        features = [feature(*each) for each in plan.features]
+        step = tape.symbolic(computed, plan.formula, first.mask, weights, *features, **plan.options)
+        gaps = tape.symbolic(_all_there, step) if plan.by_class else None
+        return Value(step, call.example(masked=True), gaps=gaps)
+
+    return rule

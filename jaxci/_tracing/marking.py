@@ -1,0 +1,45 @@
+"""Keeps a summary of the rows, such as a median, as one operation of a trace."""
+
+import contextlib
+import contextvars
+from collections.abc import Iterator
+
+import jax
+from jax.extend import core
+
+from jaxci._arrays import is_tracer
+from jaxci._kernels.summary import Summary
+from jaxci._mode import widest_float
+from jaxci._types import Array
+
+SUMMARY = core.Primitive("summary")
+_marking = contextvars.ContextVar[object]("marking", default=None)
+
+
+@SUMMARY.def_abstract_eval
+def _result(*features: Array, summary: Summary) -> object:
+    return jax.core.ShapedArray(summary.shape(*(f.shape[1:] for f in features)), widest_float())
+
+
+def _innermost() -> object:
+    return core.get_opaque_trace_state()
+
+
+@contextlib.contextmanager
+def marking() -> Iterator[None]:
+    """For the trace that is in progress, but none within it: JAX never has to run the mark."""
+    token = _marking.set(_innermost())
+    try:
+        yield
+    finally:
+        _marking.reset(token)
+
+
+def is_marking() -> bool:
+    return _marking.get() is not None and bool(_marking.get() == _innermost())
+
+
+def summarise(summary: Summary, *features: Array) -> Array:
+    if is_marking() and any(map(is_tracer, features)):
+        return SUMMARY.bind(*features, summary=summary)  # type: ignore[no-any-return]
+    return summary.plain(*features)

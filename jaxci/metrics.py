@@ -1,0 +1,62 @@
+"""The metrics of models, with scikit-learn's names, arguments and values.
+
+>>> from jaxci import metrics
+>>> metrics.f1_score(["cat", "dog", "dog"], ["cat", "dog", "cat"], pos_label="dog")
+0.6666666666666666
+"""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import ParamSpec, cast
+
+import numpy as np
+
+from jaxci._execution import entry_point
+from jaxci._metrics import classes, errors, scores
+from jaxci._metrics.plans import Plan
+from jaxci._reading.models import planned
+from jaxci._reading.stand_in import read_call, stands_in
+from jaxci._types import Numbers
+
+__all__ = [
+    "accuracy_score", "average_precision_score", "balanced_accuracy_score", "brier_score_loss",
+    "cohen_kappa_score", "f1_score", "log_loss", "matthews_corrcoef", "mean_absolute_error",
+    "mean_squared_error", "precision_score", "r2_score", "recall_score", "roc_auc_score",
+    "root_mean_squared_error",
+]  # fmt: skip
+
+_P = ParamSpec("_P")
+
+
+def _public(planner: Callable[_P, Plan]) -> Callable[_P, Numbers]:
+    @entry_point
+    @functools.wraps(planner)
+    def metric(*args: _P.args, **options: _P.kwargs) -> Numbers:
+        if stands_in((args, options)):
+            return cast(Numbers, read_call(planned(planner), metric, *args, **options))
+        value = planner(*args, **options).value()
+        is_number = isinstance(value, np.ndarray | np.number) and not value.ndim
+        return cast(Numbers, float(value) if is_number else value)
+
+    signature = inspect.signature(planner).replace(return_annotation=Numbers)
+    vars(metric).update(__signature__=signature)
+    metric.__module__ = __name__  # so that it can be pickled
+    return metric
+
+
+accuracy_score = _public(classes.accuracy_score)
+balanced_accuracy_score = _public(classes.balanced_accuracy_score)
+precision_score = _public(classes.precision_score)
+recall_score = _public(classes.recall_score)
+f1_score = _public(classes.f1_score)
+matthews_corrcoef = _public(classes.matthews_corrcoef)
+cohen_kappa_score = _public(classes.cohen_kappa_score)
+roc_auc_score = _public(scores.roc_auc_score)
+average_precision_score = _public(scores.average_precision_score)
+log_loss = _public(scores.log_loss)
+brier_score_loss = _public(scores.brier_score_loss)
+mean_absolute_error = _public(errors.mean_absolute_error)
+mean_squared_error = _public(errors.mean_squared_error)
+root_mean_squared_error = _public(errors.root_mean_squared_error)
+r2_score = _public(errors.r2_score)
