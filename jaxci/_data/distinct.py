@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from jaxci._arrays import IN_CACHE, as_matrix
+from jaxci._arrays import as_matrix
 from jaxci._types import Arrays, Vector
 
 # So many rows are looked at first. If half of them differ, all the rows are not worth a sort.
 _LOOKED_AT = 2048
 _STRIDE = 2654435761  # Knuth's prime: rows taken by it are in no step with a period of the data
+_AT_ONCE = 2**16  # rows, whose keys are sorted within the cache
 _MIXER = np.uint64(0xBF58476D1CE4E5B9)  # SplitMix64's
 
 
@@ -20,13 +21,11 @@ def _keys(series: Arrays) -> Vector:
     if len(series) == 1:
         return _bits(series[0])
     keys = np.zeros(len(series[0]), np.uint64)
-    for start in range(0, len(keys), IN_CACHE):
-        part = keys[start : start + IN_CACHE]
-        for values in series:
-            part ^= _bits(values[start : start + IN_CACHE])
-            for _ in range(2):
-                part ^= part >> np.uint64(32)
-                part *= _MIXER
+    for values in series:
+        keys ^= _bits(values)
+        for _ in range(2):
+            keys ^= keys >> np.uint64(32)
+            keys *= _MIXER
     return keys
 
 
@@ -38,13 +37,17 @@ def distinct_rows_of(columns: Arrays, most: int) -> tuple[Vector, Vector] | None
         seen = _keys([values[some] for values in series[:width]])
         if np.count_nonzero(np.diff(np.sort(seen))) >= min(most, _LOOKED_AT // 2):
             return None
-    keys = _keys(series)
-    kinds, counts = np.unique(keys, return_counts=True)
-    if len(kinds) > most:
-        return None
-    rows = np.full(len(kinds), -1)
-    rows[np.searchsorted(kinds, seen)] = some
-    if (rows < 0).any():
-        rare = np.flatnonzero(np.isin(keys, kinds[rows < 0]))
-        rows[np.searchsorted(kinds, keys[rare])] = rare
+    kinds, first = np.unique(seen, return_index=True)
+    rows, counts = some[first], np.zeros(len(kinds), int)
+    for start in range(0, len(series[0]), _AT_ONCE):
+        keys = _keys([values[start : start + _AT_ONCE] for values in series])
+        own, many = np.unique(keys, return_counts=True)
+        if len(new := np.setdiff1d(own, kinds, assume_unique=True)):
+            places = np.flatnonzero(np.isin(keys, new))
+            found = start + places[np.unique(keys[places], return_index=True)[1]]
+            at = np.searchsorted(kinds, new)
+            kinds, rows, counts = map(np.insert, (kinds, rows, counts), [at] * 3, (new, found, 0))
+        counts[np.searchsorted(kinds, own)] += many
+        if len(kinds) > most:
+            return None
     return rows, counts

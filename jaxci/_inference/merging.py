@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jaxci._arrays import floor_power_of_two
 from jaxci._data.distinct import distinct_rows_of
 from jaxci._designs import Design, Sampling, Units
 from jaxci._forms.calling import unasked
@@ -18,7 +19,9 @@ from jaxci._types import Arrays, Kernel, Vector
 
 # Drawing a kind's count takes as long as drawing this many rows for a mean, or for their counts.
 _ROWS_PER_KIND = {"means": 256, "weights": 64}
-_STEP = 8  # the kinds are padded to a multiple of this, so that similar data share compiled code
+# The kinds are padded by up to this share, so that similar data share compiled code, and to a
+# number of rows at which JAX takes its usual steps.
+_SPARE, _LEAST_KINDS = 1 / 8, 4
 _AGREE = 1e-6  # far above rounding, even that of a solver
 
 
@@ -75,7 +78,7 @@ def _kinds(form: WeightedForm, sample: int) -> tuple[Vector, Sampling] | None:
         return None
     rows, counts = found
     order = np.argsort(strata[0][rows], kind="stable") if strata else np.arange(len(rows))
-    spare = -len(rows) % _STEP
+    spare = max(-len(rows) % floor_power_of_two(_SPARE * len(rows)), _LEAST_KINDS - len(rows))
     rows = np.pad(rows[order], (0, spare), "edge")
     stratum, counts = strata[0][rows] if strata else None, np.pad(counts[order] * 1.0, (0, spare))
     return rows, by_frequency(Units(len(rows), len(rows), None, stratum, units.n_strata, counts))

@@ -44,7 +44,9 @@ def gamma(states: Word, shape: Elementwise) -> Elementwise:
         step = normal / jnp.sqrt(9 * d)
         excess = step * (3 + step * (3 + step))
         bound = normal**2 / 2 + d * (3 * jnp.log1p(step) - excess)
-        return d * (1 + excess), (step > -1) & (jnp.log(w) < bound)
+        # Shape 1 is exponential. Its rejections, one in twenty, would hold up all the lanes.
+        plain, log_w = shape == 1, jnp.log(w)
+        return jnp.where(plain, -log_w, d * (1 + excess)), plain | ((step > -1) & (log_w < bound))
 
     return _first_accepted(propose, jnp.broadcast_to(shape == 0, halves(states)[0].shape))
 
