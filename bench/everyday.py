@@ -159,8 +159,8 @@ def on_the_host(function, data, vectorized=False, **options):
     return ours(function, data, N, **options), {"SciPy": peer}
 
 
-def spread(x, axis=-1):
-    return np.subtract(*np.percentile(x, [90, 10], axis=axis))
+def largest_ten(x, axis=-1):
+    return np.partition(x, -10, axis).take(range(-10, 0), axis).mean(axis)
 
 
 CASES = [Case(f"NumPy: {k}", partial(of_numpy, *v), {"SciPy": 6}) for k, v in NUMPY.items()]
@@ -168,8 +168,16 @@ CASES += [Case(f"pandas: {k}", partial(of_pandas, f), {"SciPy": 30}) for k, f in
 FOUND = [(f, data) for f, data, _ in NUMPY.values()] + [(f, (visits,)) for f in PANDAS.values()]
 CASES += [
     Case("host: Gini's coefficient", partial(on_the_host, gini, (x,)), {"SciPy": 1}),
-    Case("host: percentiles with `axis`", partial(on_the_host, spread, (x,), True), {"SciPy": 1}),
-    Case("host: a frame's median", partial(of_pandas, lambda d: d.revenue.median()), {"SciPy": 1}),
+    Case(
+        "host: the largest ten, with `axis`",
+        partial(on_the_host, largest_ten, (x,), True),
+        {"SciPy": 1},
+    ),
+    Case(
+        "host: a frame's `nlargest`",
+        partial(of_pandas, lambda d: d.revenue.nlargest(500).sum()),
+        {"SciPy": 1},
+    ),
     Case(
         "host: Kendall's τ, `workers=2`",
         partial(on_the_host, kendall, (x, y), workers=2),

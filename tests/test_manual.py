@@ -48,7 +48,6 @@ def test_every_flag_is_explained():
 TRUE_VALUES = {
     "ab_test": 0.1,
     "cities": 1.239,
-    "compare_models": 0.025,
     "lower_prevision": 0.0062,
     "many_hosts": 1.6487,
     "option_price": 10.4506,
@@ -59,7 +58,22 @@ TRUE_VALUES = {
 }
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.stem)
+@pytest.mark.slow
+def test_the_example_on_real_data_agrees_with_scikit_learn(capsys):
+    names = runpy.run_path(str(ROOT / "examples/compare_models.py"))
+    gains = names["compare"](names["y_test"], names["tree"], names["logistic"])
+    printed = capsys.readouterr().out
+    for name, gain in gains.items():
+        rows = re.findall(rf"{name} +(\S+) +(\S+) +(\S+)", printed)
+        assert len(rows) == 2
+        for estimate, low, high in (map(float, row) for row in rows):
+            assert abs(estimate - gain) < 1e-3 and low < estimate < high
+
+
+SIMULATED = sorted({*(ROOT / "examples").glob("*.py")} - {ROOT / "examples/compare_models.py"})
+
+
+@pytest.mark.parametrize("path", SIMULATED, ids=lambda p: p.stem)
 @pytest.mark.slow
 def test_an_example_finds_its_true_value(path, capsys, monkeypatch):
     monkeypatch.setattr(sys, "argv", [str(path)])

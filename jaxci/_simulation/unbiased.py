@@ -15,9 +15,9 @@ from jaxci._data.tables import as_arrays
 from jaxci._execution import Runner, entry_point, progress_bar, require_untraced
 from jaxci._forms.means import MeansForm
 from jaxci._forms.order import QuantileForm
-from jaxci._kernels.sorted_columns import of_each_row
 from jaxci._inference.choice import require_same_formula
 from jaxci._kernels.ranked import Quantiles, Ranked
+from jaxci._kernels.sorted_columns import of_each_row
 from jaxci._results.interval import Draft
 from jaxci._results.kinds import UnbiasedResult
 from jaxci._results.level import Level

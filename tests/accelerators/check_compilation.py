@@ -19,7 +19,7 @@ import pytest
 from jax.experimental import topologies
 
 import jaxci
-from jaxci import schemes, stats
+from jaxci import metrics, schemes, stats
 from jaxci._execution import memory, runner
 from jaxci._execution.entry import settings
 from jaxci._execution.job import evaluate_chunks
@@ -41,6 +41,11 @@ def logistic(x, y):
     return jaxci.bootstrap(fit, x.reshape(-1, 2), y[::2] > 1, n_resamples=8, rng=0)
 
 
+def scores(x, y):
+    areas = metrics.roc_auc_score(y > 1, x) + metrics.average_precision_score(y > 1, x)
+    return areas + metrics.f1_score(x // 0.1, y // 0.1, labels=range(40), average="macro")
+
+
 def draw(dtype):
     return lambda key: jax.random.normal(key, dtype=dtype)
 
@@ -57,6 +62,12 @@ ON_DATA = {
     "numpy": resampled(lambda x, y: np.log(np.mean(x[y > 1])) + np.cov(x, y)[0, 1], 2),
     "stages as sums": resampled(lambda x: np.log(np.std(x)), scheme=schemes.Clusters(ids)),
     "sorting": resampled(lambda x: jnp.median(jnp.abs(x - jnp.median(x)))),
+    "ranks": resampled(
+        lambda x, y: stats.spearman(x, y) + stats.gini(x) + stats.mad(y), 2, method="normal"
+    ),
+    "areas and tallies": resampled(scores, 2, method="normal"),
+    "least squares": lambda x, y: resampled(stats.ols, 2)(x.reshape(-1, 2), y[::2]),
+    "two orders": resampled(lambda a, b: np.median(a) - np.percentile(b, 90), 2, paired=False),
     "root": logistic,
     "strata": resampled(np.mean, scheme=schemes.Strata(ids % 7)),
     "clusters": resampled(stats.ratio, 2, scheme=schemes.Clusters(ids), method="studentized"),
