@@ -1,8 +1,8 @@
 """Two classifiers on one test set, by scikit-learn's own metrics.
 
-The data are the Wisconsin Diagnostic Breast Cancer set (Wolberg, Street and Mangasarian 1995), which
-comes with scikit-learn. Both models are scored on the same resamples, so the interval of the gain
-allows for their failing on the same rows.
+The data are the Wisconsin Diagnostic Breast Cancer set (Wolberg, Street and Mangasarian 1995),
+which comes with scikit-learn. Both models are scored on the same resamples, so the interval of the
+gain allows for their failing on the same rows.
 """
 
 from sklearn.datasets import load_breast_cancer

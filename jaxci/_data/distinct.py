@@ -46,7 +46,8 @@ def distinct_rows_of(columns: Arrays, most: int) -> tuple[Vector, Vector] | None
             places = np.flatnonzero(np.isin(keys, new))
             found = start + places[np.unique(keys[places], return_index=True)[1]]
             at = np.searchsorted(kinds, new)
-            kinds, rows, counts = map(np.insert, (kinds, rows, counts), [at] * 3, (new, found, 0))
+            kinds, rows = np.insert(kinds, at, new), np.insert(rows, at, found)
+            counts = np.insert(counts, at, 0)
         counts[np.searchsorted(kinds, own)] += many
         if len(kinds) > most:
             return None

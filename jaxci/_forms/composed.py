@@ -1,4 +1,4 @@
-"""The form of a function of summaries: quantiles, rank statistics and fits, and sums beside them."""
+"""The form of a function of summaries: quantiles, ranks and fits, and sums beside them."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -15,15 +15,12 @@ from jaxci._designs import Units
 from jaxci._execution import Runner, compiled, map_rows
 from jaxci._forms.evaluators import Evaluator
 from jaxci._forms.form import HasClosedForm, Request, RestsOnRanks, Subject
-from jaxci._forms.order import order_statistics
+from jaxci._forms.order_law import OrderLaw, order_law
 from jaxci._forms.weighted import WeightedForm
-from jaxci._kernels.ranked import Quantiles
-from jaxci._kernels.rows import Rows
 from jaxci._kernels.sorted_columns import OfColumns, SortedColumns
 from jaxci._kernels.summary import Prepared
 from jaxci._mode import fetch, mode, settle
 from jaxci._tracing import primitives
-from jaxci._tracing.program import same_array
 from jaxci._tracing.rewrite import Reweighted, RowSummaries
 from jaxci._types import Array, Arrays, Kernel, Mask, Outputs, Sizes, Values, pytree, static
 
@@ -139,24 +136,12 @@ class SteppedForm(ComposedForm, HasClosedForm, RestsOnRanks):
         # A resample that takes another branch must be handed to the function, as rows.
         if not own or not self._has_only_sorted or (witness is not None and witness.has_guards):
             return own
-        lawful = all(map(self._has_order_law, range(len(self.design.units))))
-        return ("order", *own) if lawful else own
+        return own if None in self._order_laws else ("order", *own)
 
-    def _has_order_law(self, sample: int) -> bool:
-        """Whether all that is wanted of it are quantiles of one column."""
-        every = list(self._of_sample(sample).values())
-        if (
-            not isinstance(self.design.draws[sample], Rows)
-            or not self.design.units[sample].are_rows
-        ):
-            return False
-        for each in every:
-            if not isinstance(each.rule, Quantiles) or each.inside is not None:
-                return False
-            pairs = (each.order, every[0].order), (each.values, every[0].values)
-            if len(each.values) > 1 or not all(same_array(a, b) for a, b in pairs if a is not None):
-                return False
-        return mode().traced or not any(np.isnan(each.values[0, -1]) for each in every)
+    @cached_property
+    def _order_laws(self) -> list[OrderLaw | None]:
+        samplings = enumerate(self.design.samplings)
+        return [order_law(self._of_sample(sample), sample, each) for sample, each in samplings]
 
     def for_pivots(self, kernel: Kernel) -> Kernel:
         return "weights"
@@ -164,16 +149,7 @@ class SteppedForm(ComposedForm, HasClosedForm, RestsOnRanks):
     def replicates(self, request: Request) -> Values:
         if request.kernel != "order":
             return super().replicates(request)
-        values = {}
-        for sample in set(self.evaluator.samples):
-            own, n = self._of_sample(sample), self.data.sizes[sample]
-            rules = {i: each.rule for i, each in own.items() if isinstance(each.rule, Quantiles)}
-            ranks = {i: rule.ranks(n) for i, rule in rules.items()}
-            wanted = np.concatenate([each for each, _ in ranks.values()])
-            drawn = order_statistics(own[min(own)].values[0], wanted, request, sample)
-            for i, (each, share) in ranks.items():
-                values[i] = rules[i].interpolate(drawn[:, : len(each)], share)
-                drawn = drawn[:, len(each) :]
+        values = {i: each for law in self._order_laws if law for i, each in law(request).items()}
         return self.from_values(join([values[i] for i in sorted(values)], axis=1), self.counts)
 
     def is_closed_for(self, units: Units) -> bool:

@@ -20,7 +20,7 @@ from jaxci._kernels.sorted_columns import SortedColumns, of_each_row
 from jaxci._mode import fetch, mode, settle, widen, widest_int
 from jaxci._types import Array, Arrays, Kernel, Mask, Outputs, Values, Vector, pytree
 
-_GAMMA_COST = 16  # values that the sampler holds for each gap between ranks
+GAMMA_COST = 16  # values that the sampler holds for each gap between ranks
 
 
 @pytree
@@ -47,7 +47,7 @@ def order_statistics(values: Vector, ranks: Vector, request: Request, sample: in
     gaps = np.diff(ranks[order], prepend=0, append=len(values) + 1).astype(widest_int())
     few = len(gaps) <= 2 * FEW_OUTPUTS  # a quantile takes two ranks
     task = ResampledRanks(request.seed, gaps, np.int32(sample))
-    places = request.runner.run(Job(task, _GAMMA_COST * len(gaps), small_output=few), request.count)
+    places = request.runner.run(Job(task, GAMMA_COST * len(gaps), small_output=few), request.count)
     return fetch(values[places[:, np.argsort(order)]])
 
 

@@ -27,7 +27,7 @@ def independent_columns(triangle: Matrix) -> Vector:
     """Which columns of a design add something to those before them, from the R of its QR."""
     xp = namespace(triangle)
     lengths = xp.sqrt((triangle**2).sum(axis=0))
-    return xp.abs(xp.diagonal(triangle)) > eps_of(triangle) ** _COLLINEAR * lengths
+    return xp.greater(xp.abs(xp.diagonal(triangle)), eps_of(triangle) ** _COLLINEAR * lengths)
 
 
 def _solved(triangle: Matrix, right: Matrix) -> Matrix:

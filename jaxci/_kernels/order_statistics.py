@@ -7,11 +7,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxci._arrays import namespace
-from jaxci._kernels.samplers import gamma
-from jaxci._kernels.words import SeedBits, streams, word
+from jaxci._arrays import namespace, take_rows
+from jaxci._kernels.ranked import Quantiles
+from jaxci._kernels.samplers import gamma, multinomial
+from jaxci._kernels.words import SeedBits, Word, streams, word
 from jaxci._mode import mode, widen
-from jaxci._types import Array, Arrays, Ids, Operand, Scalar, Values, Vector, pytree
+from jaxci._types import (
+    Array,
+    Arrays,
+    Elementwise,
+    Ids,
+    Operand,
+    Scalar,
+    Values,
+    Vector,
+    pytree,
+    static,
+)
 
 # Replicates, from which selecting replaces sorting. It takes 1.6, 0.8 and 0.23 of the time for
 # 2,048, 10⁴ and 10⁶; at the first, both take under 0.05 ms.
@@ -34,11 +46,46 @@ class ResampledRanks:
     sample: Operand = 0
 
     def __call__(self, ids: Ids) -> Annotated[Array, "lanes ranks"]:
-        gaps = widen(self.gaps)
-        states = word(streams(self.seed, self.sample, ids)[:, None], jnp.arange(len(gaps)))
-        sums = jnp.cumsum(gamma(states, gaps), axis=1)
-        n = jnp.sum(self.gaps) - 1
-        return jnp.minimum((n * (sums[:, :-1] / sums[:, -1:])).astype(n.dtype), n - 1)
+        return _places(streams(self.seed, self.sample, ids), self.gaps, jnp.sum(self.gaps) - 1)
+
+
+def _places(states: Word, gaps: Elementwise, rows: Elementwise) -> Elementwise:
+    """Among so many sorted rows. The gaps lie along a last axis, which the states lack."""
+    sums = jnp.cumsum(gamma(word(states[..., None], jnp.arange(gaps.shape[-1])), widen(gaps)), -1)
+    return jnp.minimum((rows * (sums[..., :-1] / sums[..., -1:])).astype(rows.dtype), rows - 1)
+
+
+@pytree
+class QuantilesOfParts:
+    """The same for parts of the rows that do not overlap, once each part's size has been drawn."""
+
+    seed: SeedBits
+    sample: Operand
+    values: Vector  # each part in sorted order, one after another
+    sizes: Vector  # of the parts
+    others: Scalar | None  # the rows in no part; None if each part keeps its size
+    rules: tuple[Quantiles, ...] = static()
+
+    def __call__(self, ids: Ids) -> Annotated[Array, "lanes parts outputs"]:
+        states, parts = streams(self.seed, self.sample, ids), len(self.sizes)
+        sizes = jnp.broadcast_to(widen(self.sizes), (len(ids), parts))
+        if self.others is not None:
+            rest = jnp.cumsum(sizes[0, ::-1])[::-1] + self.others
+            draws = jnp.zeros(parts).at[0].set(rest[0])
+            sizes = multinomial(word(states, 0), sizes[0] / rest, draws)
+        wanted = [rule.ranks(jnp.maximum(sizes, 1)[..., None]) for rule in self.rules]
+        ranks = jnp.concatenate([each for each, _ in wanted], axis=-1)
+        order = jnp.argsort(ranks, axis=-1)
+        ends = [jnp.take_along_axis(ranks, order, -1), jnp.maximum(sizes, 1)[..., None] + 1]
+        gaps = jnp.diff(jnp.concatenate(ends, axis=-1), prepend=0)
+        places = _places(word(states[:, None], 1 + jnp.arange(parts)), gaps, self.sizes[:, None])
+        places = jnp.take_along_axis(places, jnp.argsort(order, axis=-1), -1)
+        drawn = take_rows(self.values, (jnp.cumsum(self.sizes) - self.sizes)[:, None] + places)
+        found = []
+        for rule, (each, share) in zip(self.rules, wanted, strict=True):
+            found.append(rule.interpolate(drawn[..., : each.shape[-1]], share))
+            drawn = drawn[..., each.shape[-1] :]
+        return jnp.where(sizes[..., None] > 0, jnp.concatenate(found, axis=-1), jnp.nan)
 
 
 def select(values: Values, ranks: Values) -> Values:

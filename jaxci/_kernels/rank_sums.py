@@ -33,7 +33,10 @@ def running_sum(amounts: ByLane) -> ByLane:
         return xp.concatenate([xp.zeros_like(amounts[:1]), xp.cumsum(amounts, axis=0)])
     # On a CPU, a loop over the rows takes 2 ns for each count, and XLA's `cumsum` takes 7.
     step = lambda total, row: (total + row, total)
-    return lax.scan(step, jnp.zeros_like(amounts[0]), jnp.pad(amounts, ((0, 1), (0, 0))))[1]
+    running: ByLane = lax.scan(
+        step, jnp.zeros_like(amounts[0]), jnp.pad(amounts, ((0, 1), (0, 0)))
+    )[1]
+    return running
 
 
 class _Sorted(NamedTuple):
@@ -49,7 +52,7 @@ class _Sorted(NamedTuple):
         order = xp.argsort(keys, axis=1).astype(np.int32)
         keys, place = xp.take_along_axis(keys, order, axis=1), np.arange(keys.shape[1])
         differs = xp.pad(keys[:, 1:] != keys[:, :-1], ((0, 0), (1, 1)), constant_values=True)
-        latest = np.maximum.accumulate if xp is np else lax.cummax
+        latest: Callable[..., _ByColumn] = np.maximum.accumulate if xp is np else lax.cummax
         first = latest(xp.where(differs[:, :-1], place, 0), 1)
         stop = len(place) - latest(xp.where(differs[:, :0:-1], place, 0), 1)[:, ::-1]
         return _Sorted(order, first.astype(np.int32), stop.astype(np.int32))

@@ -7,14 +7,16 @@ not depend on which other lanes share its chunk.
 import math
 from collections.abc import Callable
 from itertools import accumulate
+from typing import Annotated
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from jaxci._arrays import add_up
-from jaxci._kernels.words import Word, halves, uniform, word
-from jaxci._types import Arrays, Elementwise, Scalar
+from jaxci._kernels.words import Streams, Word, halves, lane_count, uniform, word
+from jaxci._mode import widen
+from jaxci._types import Array, Arrays, Elementwise, Scalar, Vector
 
 _LEAST_MEAN_TO_REJECT = 10  # BTRS holds from this mean on (Hörmann 1993)
 _EXACT_FACTORIALS = 16  # from here on, three terms of Stirling's series are right to 10⁻¹¹
@@ -58,6 +60,21 @@ def binomial(states: Word, trials: Elementwise, p: Elementwise) -> Elementwise:
     by_inversion = _binomial_by_inversion(states, jnp.where(small, trials, 0), q)
     draws = jnp.where(small, by_inversion, _binomial_by_rejection(states, trials, q, small))
     return jnp.where(p > 0.5, trials - draws, draws)
+
+
+def multinomial(states: Streams, shares: Vector, draws: Vector) -> Annotated[Array, "lanes cells"]:
+    """As one conditional binomial for each cell.
+
+    `shares` are among a cell and the later ones of its run, and `draws` are at each run's first.
+    """
+
+    def draw(left: Vector, cell: Arrays) -> tuple[Vector, Vector]:
+        number, share, more = cell
+        count = binomial(word(states, number), left + more, share)
+        return left + more - count, count
+
+    none: Vector = jnp.zeros(lane_count(states))
+    return lax.scan(draw, none, (jnp.arange(len(shares)), widen(shares), widen(draws)))[1].T
 
 
 def _binomial_by_inversion(states: Word, trials: Elementwise, p: Elementwise) -> Elementwise:

@@ -123,10 +123,10 @@ class OfColumns(Summary):
     def of(self, *features: Elementwise) -> SortedColumns:
         xp, (values, *masks) = namespace(*features), (as_matrix(each).T for each in features)
         keys = xp.where(masks[0], values, np.nan) if masks else values
-        order = xp.argsort(keys, axis=1).astype(np.int32)
+        order: _ByColumn = xp.argsort(keys, axis=1).astype(np.int32)
         if masks and xp is np and not (masks[0] & np.isnan(values)).any():
             # To a power of two, so that masks of about one size share compiled code.
-            order = order[:, : ceil_power_of_two(masks[0].sum(axis=1).max())]
+            order = order[:, : ceil_power_of_two(int(masks[0].sum(axis=1).max()))]
         inside = xp.take_along_axis(masks[0], order, axis=1) if masks else None
         values = widen(xp.take_along_axis(keys, order, axis=1))
         return SortedColumns(values, order, self.rule, inside=inside)

@@ -112,7 +112,7 @@ def _hit_rate(
         hits, members, calls = map(total, (true * called, true, called))
     else:
         hits, members, calls = _tallies(counted, true, called, classes)
-    bottom = {0: calls, 1: members}.get(of_true, (members + calls) / 2)
+    bottom = of_true * members + (1 - of_true) * calls
     if average == "micro":
         return share(hits.sum(), bottom.sum(), zero)
     scores = share(hits, bottom, zero)
@@ -124,7 +124,7 @@ def _hit_rate(
     if not are_fixed and isinstance(classes, int):
         seen = members + calls
         if counted.weights is not None:  # a row of no weight still brings its class
-            seen = sum(_tallies(counted.unweighted(), true, called, classes)[1:])  # type: ignore[assignment]
+            seen = sum(_tallies(counted.unweighted(), true, called, classes)[1:])
         counts = counts & (seen != 0)
     if average is None:
         return xp.where(counts, scores, np.nan)
@@ -159,7 +159,7 @@ def _of_hits(
         columns = tuple(range(true.shape[1])) if labels is None else listed(labels)
         if not set(columns) <= set(range(true.shape[1])):
             raise ValueError(f"labels must be numbers of columns, not {list(columns)}.")
-        settings |= {"classes": columns, "are_fixed": True}  # type: ignore[dict-item]
+        settings |= {"classes": columns, "are_fixed": True}
         return Plan(_hit_rate, [(numbers, true), (numbers, called)], weights, settings)
     if average == "samples":
         raise ValueError('average="samples" needs matrices with a column for each label.')

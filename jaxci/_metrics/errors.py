@@ -33,13 +33,13 @@ def _checked(
 def _over_outputs(values: Vector, multioutput: str | tuple[float, ...]) -> Array:
     if isinstance(multioutput, tuple):
         return (values * np.array(multioutput)).sum() / sum(multioutput)
-    return values if multioutput == "raw_values" else values.mean()
+    return values if multioutput == "raw_values" else namespace(values).mean(values)
 
 
 def _error(
     counted: Counted, true: Array, fitted: Array, power: int, root: bool, multioutput: Foreign
 ) -> Array:
-    errors = counted.mean(as_matrix(abs(true - fitted) ** power))
+    errors = counted.mean(as_matrix(namespace(true, fitted).abs(true - fitted) ** power))
     return _over_outputs(namespace(errors).sqrt(errors) if root else errors, multioutput)
 
 
@@ -105,7 +105,7 @@ def _r2(
     )
     scores = xp.where(counted.unweighted().size(moved) < 2, np.nan, scores)
     if multioutput == "variance_weighted":
-        return share((scores * spread).sum(), spread.sum(), scores.mean())
+        return share(xp.sum(scores * spread), xp.sum(spread), xp.mean(scores))
     return _over_outputs(scores, multioutput)
 
 

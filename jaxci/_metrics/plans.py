@@ -39,7 +39,7 @@ class Argument:
     name: str = ""
 
     @staticmethod
-    def of(given: Foreign, name: str) -> "Argument":
+    def of(given: object, name: str) -> "Argument":
         if not isinstance(given, Argument):
             values = as_rows(given, name)
             given = Argument(values, values, not is_tracer(values))
@@ -134,8 +134,8 @@ class Codes:
             return np.array([number.get(label, self.other) for label in labels.tolist()])
         if namespace(labels) is not np:
             same = labels[:, None] == classes
-            number = (same * np.arange(len(classes), dtype=widest_float())).sum(axis=1)
-            return jnp.where(same.any(axis=1), number, self.other)
+            codes = (same * np.arange(len(classes), dtype=widest_float())).sum(axis=1)
+            return jnp.where(same.any(axis=1), codes, self.other)
         order = np.argsort(classes)
         place = order[np.minimum(np.searchsorted(classes[order], labels), len(classes) - 1)]
         return np.where(classes[place] == labels, place, self.other)

@@ -59,7 +59,7 @@ def _of_labels(
         return counted.mean(_within_rows(truth, scores, area))
     areas = _area(counted, truth, scores, replace(area, pooled=average == "micro"))
     if average != "weighted":
-        return areas.mean() if average == "macro" else areas
+        return namespace(areas).mean(areas) if average == "macro" else areas
     members = counted.total(truth)
     return share((namespace(areas).where(members == 0, 0, areas) * members).sum(), members.sum(), 0)
 

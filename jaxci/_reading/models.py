@@ -37,7 +37,7 @@ def _with_labels(call: Call, step: Step, axis: int) -> Value | dict[object, Valu
     return OrderedDict((key, Value(entry(i), x)) for i, (key, x) in enumerate(example.items()))
 
 
-def builtin(formula: Function, **options: object) -> Function:
+def builtin(formula: Function, **options: Foreign) -> Function:
     """The rule for a built-in statistic, from its formula over a mask."""
 
     def rule(call: Call, /, *items: Foreign) -> object:

@@ -95,7 +95,7 @@ def spearman_matrix(mask: Array | None, x: Array) -> Array:
 
 @jax.custom_jvp
 def correlation_p_value(r: Array, n: Array) -> Array:
-    """Two-sided, from Student's t. JAX has no slope in its degrees of freedom, so they are fixed."""
+    """Two-sided, from Student's t. It has no slope in n, as JAX has none."""
     from jax.scipy.special import betainc
 
     half = n / 2 - 1

@@ -1,16 +1,13 @@
 """Rows that each stand for several identical observations."""
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from jaxci._data.columns import to_array, why_not_numbers
 from jaxci._designs import Grouping, RowLabels, Sample, Sampling, Units
 from jaxci._kernels.draws import Counts, Draw, Guarantees
-from jaxci._kernels.samplers import binomial
-from jaxci._kernels.words import Streams, lane_count, word
-from jaxci._mode import widest_float
-from jaxci._types import Arrays, Item, Vector, pytree, static
+from jaxci._kernels.samplers import multinomial
+from jaxci._kernels.words import Streams
+from jaxci._types import Item, Vector, pytree, static
 
 
 class Frequencies(Grouping):
@@ -52,7 +49,7 @@ def by_frequency(units: Units) -> Sampling:
 
 @pytree
 class _Multinomial(Draw):
-    """Σf draws from rows of frequency f, as one conditional binomial for each row."""
+    """Σf draws from rows of frequency f."""
 
     n: int = static()
     shares: Vector  # of each row, among itself and the later rows of its stratum
@@ -63,11 +60,4 @@ class _Multinomial(Draw):
         return Guarantees((total, total), whole_counts=True, pieces=self.n, keeps_order=False)
 
     def counts(self, states: Streams) -> Counts:
-        def draw(left: Vector, row: Arrays) -> tuple[Vector, Vector]:
-            number, share, more = row
-            count = binomial(word(states, number), left + more, share)
-            return left + more - count, count
-
-        rows = [jnp.asarray(each, widest_float()) for each in (self.shares, self.draws)]
-        none: Vector = jnp.zeros(lane_count(states))
-        return lax.scan(draw, none, (jnp.arange(self.n), *rows))[1].T
+        return multinomial(states, self.shares, self.draws)

@@ -16,9 +16,11 @@ SUMMARY = core.Primitive("summary")
 _marking = contextvars.ContextVar[object]("marking", default=None)
 
 
-@SUMMARY.def_abstract_eval
 def _result(*features: Array, summary: Summary) -> object:
     return jax.core.ShapedArray(summary.shape(*(f.shape[1:] for f in features)), widest_float())
+
+
+SUMMARY.def_abstract_eval(_result)
 
 
 def _innermost() -> object:

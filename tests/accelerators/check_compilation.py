@@ -68,6 +68,7 @@ ON_DATA = {
     "areas and tallies": resampled(scores, 2, method="normal"),
     "least squares": lambda x, y: resampled(stats.ols, 2)(x.reshape(-1, 2), y[::2]),
     "two orders": resampled(lambda a, b: np.median(a) - np.percentile(b, 90), 2, paired=False),
+    "orders by group": resampled(lambda x, y: np.median(x[y > 1]) - np.median(x[y <= 1]), 2),
     "root": logistic,
     "strata": resampled(np.mean, scheme=schemes.Strata(ids % 7)),
     "clusters": resampled(stats.ratio, 2, scheme=schemes.Clusters(ids), method="studentized"),

@@ -44,7 +44,8 @@ def kernel_of(capsys, function, *data, **options):
         (lambda x, y: np.median(x) - np.median(y), "weights"),
         (lambda x, y: np.median(x) - np.median(-x), "weights"),
         (lambda x, y: np.median(x) - x.mean(), "weights"),
-        (lambda x, y: np.median(x[y > 1]), "weights"),
+        (lambda x, y: np.median(x[y > 1]) - np.median(y[y <= 1]), "order"),
+        (lambda x, y: np.median(x[y > 1]) - np.median(x[y < 2]), "weights"),
         (lambda x, y: np.median(x) if np.median(x) > 0 else 0.0, "weights"),
         (lambda x, y: stats.gini(jax.nn.softplus(x)) * stats.var(y), "weights"),
         (lambda x, y: scipy.stats.trim_mean(jax.nn.softplus(x), 0.1), "weights"),
@@ -89,6 +90,25 @@ def test_the_order_law_is_joint_within_a_sample_and_independent_between():
     for ours, theirs in zip(fast.replicates.T, plain.replicates.T, strict=True):
         same_law(ours, theirs)
     close(fast.acceleration, plain.acceleration, 1e-7)
+
+
+@pytest.mark.parametrize("strata", [False, True])
+@pytest.mark.slow
+def test_the_order_law_of_groups(strata):
+    def quantiles(x, g):
+        rare, (low, high) = np.median(x[g == 0]), np.quantile(x[g == 1], [0.6, 0.3])
+        return np.array([rare, high - low, np.median(x[g == 1]) - low, rare - high])
+
+    g = np.repeat([1, 0, 2], [14, 2, 9])
+    options = {"n_resamples": 20_000, "method": "normal", "rng": 0}
+    options["scheme"] = schemes.Strata(g) if strata else None
+    fast, plain = (
+        quietly(jaxci.bootstrap, quantiles, skewed(25), g, kernel=kernel, **options)
+        for kernel in (None, "weights")
+    )
+    assert fast.kernel == "order"
+    for ours, theirs in zip(fast.replicates.T, plain.replicates.T, strict=True):
+        same_law(np.nan_to_num(ours, nan=99), np.nan_to_num(theirs, nan=99))
 
 
 def test_a_quantile_in_a_function_is_the_builtin_and_compiles_once():

@@ -121,7 +121,8 @@ def test_a_design_too_wide_for_a_table_of_products(monkeypatch):
     monkeypatch.setattr(least_squares, "_MOST_PRODUCTS", 0)
     summary, letters, plain = SUMMARIES["fit"]
     features, counts = features_and_counts(letters, 0)
-    assert (prepared := summary.of(*features)).products is None
+    prepared = summary.of(*features)
+    assert prepared.products is None
     expected = [written_out(plain, features, lane) for lane in counts.T]
     close(jax.jit(prepared.on_lanes)(counts), expected)
 
