@@ -3,8 +3,6 @@
 import contextlib
 import copy
 import inspect
-import threading
-import warnings
 from collections.abc import Iterator, Sequence
 from functools import cached_property, partial
 from itertools import groupby
@@ -25,15 +23,6 @@ _SAME = 1e-12  # pandas and NumPy may add in another order
 _MOST_COPIED_ROWS = 2**18  # a copy of more takes longer than most functions do
 _TRIAL_BATCHES = 3, 4  # resamples; two sizes, so that no axis of the value is taken for the batch's
 _ROUNDINGS = 2**16  # by which a batch may differ from single calls, as its sums take another order
-
-_filtering = threading.RLock()  # the filters of warnings are shared by all threads
-
-
-@contextlib.contextmanager
-def unasked() -> Iterator[None]:
-    """For trials of a function that its user did not ask for, and so must not be warned of."""
-    with _filtering, warnings.catch_warnings(action="ignore"):
-        yield
 
 
 def _same(a: Outputs, b: Outputs) -> bool:

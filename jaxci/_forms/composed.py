@@ -1,7 +1,7 @@
 """The form of a function of summaries: quantiles, ranks and fits, and sums beside them."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -107,6 +107,39 @@ class ComposedForm(WeightedForm):
         few = len(flat) == 1 or self._rest.columns
         return fetch(compiled(rest, flat) if few else map_rows(rest, flat))
 
+    @cached_property
+    def _values(self) -> list[Array]:
+        return self.evaluator.values(self.counts)
+
+    @cached_property
+    def estimate(self) -> Outputs:
+        return self.from_values(join(self._values)[None], self.counts)[0]
+
+    def _reaches(self, chosen: Mapping[int, Array]) -> Array:
+        """Which outputs move with the entries that are true for some of the summaries."""
+        values, nowhere = join(self._values), (np.zeros(len(each), bool) for each in self._values)
+        marked = join([chosen.get(i, none) for i, none in enumerate(nowhere)])
+        xp = namespace(values, marked)
+        if xp is np and not marked.any():
+            return np.zeros(self.output.size, bool)
+        if self.output.size == 1:
+            return marked.any(keepdims=True)
+        # Steps of unlike sizes, which no difference or ratio cancels.
+        steps = _NUDGE * np.sqrt(np.arange(len(values)) + 2) * xp.where(values, abs(values), 1)
+        moved = self.from_values((values + marked * steps)[None], self.counts)[0]
+        return (moved != self.estimate) & ~xp.isnan(self.estimate)
+
+    def rests_on_few(self) -> Mask:
+        if mode().traced:
+            return False
+        few, samples = {}, self.evaluator.samples
+        for i, summary in enumerate(jax.tree.map(np.asarray, self.evaluator.summaries)):
+            units = self.design.units[samples[i]]
+            cluster = units.of_row if units.clustered else None
+            found = summary.rests_on_few(self.counts[samples[i]], cluster)
+            few[i] = np.broadcast_to(found, len(self._values[i]))
+        return self._reaches(few)
+
 
 class SteppedForm(ComposedForm, HasClosedForm, RestsOnRanks):
     """Some of its summaries rest on quantiles."""
@@ -119,14 +152,6 @@ class SteppedForm(ComposedForm, HasClosedForm, RestsOnRanks):
     @property
     def _has_only_sorted(self) -> bool:
         return len(self._sorted) == len(self.evaluator.summaries) and not self._rest.columns
-
-    @cached_property
-    def _values(self) -> list[Array]:
-        return self.evaluator.values(self.counts)
-
-    @cached_property
-    def estimate(self) -> Outputs:
-        return self.from_values(join(self._values)[None], self.counts)[0]
 
     def _of_sample(self, sample: int) -> dict[int, SortedColumns]:
         return {i: each for i, each in self._sorted.items() if self.evaluator.samples[i] == sample}
@@ -164,20 +189,6 @@ class SteppedForm(ComposedForm, HasClosedForm, RestsOnRanks):
             values[i] = each.without_each(units.frequencies, units.rows)
         sizes = [n - (s == sample) for s, n in enumerate(self.sizes)]
         return settle(units.total(self.from_values(join(values, axis=1), self.counts, sizes)))
-
-    def _reaches(self, chosen: dict[int, Array]) -> Array:
-        """Which outputs move with the entries that are true for some of the summaries."""
-        values, nowhere = join(self._values), (np.zeros(len(each), bool) for each in self._values)
-        marked = join([chosen.get(i, none) for i, none in enumerate(nowhere)])
-        xp = namespace(values, marked)
-        if xp is np and not marked.any():
-            return np.zeros(self.output.size, bool)
-        if self.output.size == 1:
-            return marked.any(keepdims=True)
-        # Steps of unlike sizes, which no difference or ratio cancels.
-        steps = _NUDGE * np.sqrt(np.arange(len(values)) + 2) * xp.where(values, abs(values), 1)
-        moved = self.from_values((values + marked * steps)[None], self.counts)[0]
-        return (moved != self.estimate) & ~xp.isnan(self.estimate)
 
     def tails(self) -> Outputs:
         shares, total = {}, sum(self.design.observations)

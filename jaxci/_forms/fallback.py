@@ -14,7 +14,7 @@ from jaxci._tracing.faithful import RoundedClosure
 from jaxci._tracing.row_axis import NoRewrite
 from jaxci._types import Function
 
-_UNTRACEABLE = "cannot be traced by JAX (write it with jax.numpy, without Python `if` on values)"
+UNTRACEABLE = "cannot be traced by JAX (write it with jax.numpy, without Python `if` on values)"
 AS_PLAIN = "is being treated as a plain function"
 
 
@@ -31,7 +31,7 @@ def host_only(
     """
     if isinstance(error, RoundedClosure):
         raise error
-    obstacle = str(error) if isinstance(error, Unfaithful | NoRewrite) else _UNTRACEABLE
+    obstacle = str(error) if isinstance(error, Unfaithful | NoRewrite) else UNTRACEABLE
     if mode().traced:
         if not isinstance(error, (*TRACER_ERRORS, Unfaithful, NoRewrite)):
             raise error

@@ -18,7 +18,7 @@ from jaxci._data.columns import refuse_ragged
 from jaxci._data.containers import Listed
 from jaxci._designs import Design
 from jaxci._forms.composed import ComposedForm
-from jaxci._forms.fallback import AS_PLAIN, gather_forms, host_only
+from jaxci._forms.fallback import AS_PLAIN, UNTRACEABLE, gather_forms, host_only
 from jaxci._forms.form import Form
 from jaxci._forms.host import on_host
 from jaxci._forms.own import as_own, on_own_objects, with_exact_integers
@@ -105,8 +105,11 @@ def _on_floats(
         return _traced(function, *found, design)
     # Outside the handler, so that a bug's traceback is its own.
     if mode().traced and isinstance(failure, (*TRACER_ERRORS, TypeError, KeyError)):
-        with contextlib.suppress(NoRewrite):
+        try:
             return _read(function, as_own(data) if data.are_arrays else data, design, None)
+        except NoRewrite as reason:
+            if isinstance(failure, TRACER_ERRORS):
+                failure = Unfaithful(f"{UNTRACEABLE}, nor read, as it {reason}")
     host = host_only(function, data, each_row_once(design), failure, on_own)
     witness = OwnValues(host.caller, host.data, design)
     witness.obstacle = host.findings.obstacle or witness.obstacle
@@ -194,6 +197,7 @@ def _read(
         raise NoRewrite(best.findings.obstacle.reason if best.findings.obstacle else DIFFERS)
     if witness is not None and not mode().traced:
         output, mark = witness.caller.output, hash((_source_of(function), graph))
+        witness.is_rough |= recording.fits
         alike = (graph.output, graph.output.axes) == (output, output.axes)
         if not alike or not witness.confirms(partial(value_on, best), mark in _confirmed):
             raise NoRewrite(DIFFERS if witness.repeats() else IS_RANDOM)

@@ -146,6 +146,10 @@ class HasInfluence(Form):
     def studentized(self, request: Request) -> Annotated[Array, "resamples 2 outputs"]:
         """Each replicate, and the delta method's standard error on its resample."""
 
+    def rests_on_few(self) -> Mask:
+        """Where too few units decide an output for their influence values to show its error."""
+        return False
+
     def is_flat(self) -> Mask:
         """Which outputs have a zero gradient, among those whose standard error is zero."""
         return True

@@ -1,5 +1,6 @@
 """The means or weighted form of a plain function, from a rewrite of its trace."""
 
+import contextlib
 from functools import lru_cache, partial
 
 import numpy as np
@@ -17,8 +18,9 @@ from jaxci._forms.traces import Traced, trace_on
 from jaxci._forms.weighted import EvaluatorForm, WeightedForm
 from jaxci._mode import mode
 from jaxci._reading.graph import Graph
+from jaxci._tracing.build import written_out
 from jaxci._tracing.expansion import Expansion
-from jaxci._tracing.rewrite import OneValuePerRow, Rewrite, rewrite
+from jaxci._tracing.rewrite import OneValuePerRow, Rewrite, TraceAt, rewrite
 from jaxci._tracing.row_axis import NoRewrite, Trace
 from jaxci._types import Arrays, Dtype, Function, Outputs, Sizes
 
@@ -79,7 +81,15 @@ def _rewrite(function: Function, data: Data, base: Trace, observations: Sizes) -
     widest = max(int(np.prod(column.shape[1:])) for column in data.columns)
     rows = min(max(_ROWS_PER_COLUMN * widest, _LEAST_PROBE), _MOST_PROBE)
     probe_size = ceil_power_of_two(rows) - 3  # a length that no other axis is likely to have
-    return rewrite(lambda sizes: trace_on(function, data, sizes)[0], base, probe_size, observations)
+    trace_at: TraceAt = lambda sizes: trace_on(function, data, sizes)[0]
+    try:
+        return rewrite(trace_at, base, probe_size, observations)
+    except NoRewrite:
+        if "summary" in base.program.code.names:
+            with contextlib.suppress(NoRewrite):  # it may be taken within each row
+                plain = Trace(written_out(base.program), base.sizes)
+                return rewrite(lambda n: written_out(trace_at(n)), plain, probe_size, observations)
+        raise
 
 
 @lru_cache(_MOST_GRAPHS)

@@ -11,7 +11,8 @@ from jax.tree_util import Partial
 from jaxci._data.checked import Data
 from jaxci._designs import Design, Resamples, Units
 from jaxci._execution import compiled
-from jaxci._forms.calling import Caller, unasked
+from jaxci._execution.quiet import unasked
+from jaxci._forms.calling import Caller
 from jaxci._forms.form import Form, Request, Witness
 from jaxci._forms.host import HostForm, listed
 from jaxci._kernels.rows import SAME_ROWS_UP_TO
@@ -22,7 +23,7 @@ from jaxci._types import Array, Arrays, Outputs, Values
 DIFFERS = "gives other values than the formula that jaxci found in it"
 _TRIAL_ROWS = 61  # so few that n − 1 for n shows, at any size of the data
 # Values agree to this share of their size, and this of their spread: far above rounding, and far
-# below what another formula changes. The second pair is for a function that works in float32.
+# below what another formula changes. The second pair is for float32, or an ill-posed fit.
 _SLACK, _NARROW_SLACK = (1e-9, 1e-7), (1e-5, 1e-3)
 _ENDS = 0, 0.025, 0.975, 1  # the ranks of the replicates that are checked
 _IDS_AT_ONCE = 16  # resamples whose rows are drawn again; one size, so it compiles once
@@ -51,7 +52,7 @@ class OwnValues(Witness):
         self.obstacle = Obstacle(DIFFERS)
         self.recording: Recording | None = None
         self.rows = distinct_rows(design)
-        self._is_narrow = caller.uses_jax or any(place.narrow for place in data.places)
+        self.is_rough = caller.uses_jax or any(place.narrow for place in data.places)
 
     @cached_property
     def host(self) -> HostForm:
@@ -74,7 +75,7 @@ class OwnValues(Witness):
         return self.recording.inputs_for(other.as_given())
 
     def _agree(self, ours: Array, theirs: Array, spread: Array | float) -> bool:
-        size, share = _NARROW_SLACK if self._is_narrow else _SLACK
+        size, share = _NARROW_SLACK if self.is_rough else _SLACK
         slack = share * np.nan_to_num(spread, posinf=0)
         return bool(np.isclose(ours, theirs, size, slack, equal_nan=True).all())
 

@@ -18,7 +18,7 @@ from jaxci._results.interval import Draft, frozen
 from jaxci._results.kinds import DeltaResult
 from jaxci._results.level import Level
 from jaxci._results.output import Output
-from jaxci._results.status import gradient_flags
+from jaxci._results.status import Status, flag, gradient_flags
 from jaxci._results.storage import read_only
 from jaxci._types import Array, Flags, Mask, Matrix, Sizes, Values
 
@@ -52,6 +52,7 @@ def delta_interval(form: HasInfluence, level: Level) -> DeltaResult:
     error, covariance = linear_spread(form, form.output.size <= _MOST_COVARIED_OUTPUTS)
     status = estimate_flags(form) | form.design.status(smallest_stratum=2)
     status = status | tie_flags(form) | curvature.of_form(form, error)
+    status = status | flag(form.rests_on_few(), Status.SAMPLE_TOO_SMALL)
     gradient = form.gradient() if isinstance(form, MeansForm) else None
     draft = Draft(form.output, level, form.estimate, error, status)
     return _result(draft, form.is_flat(), covariance, gradient, form.design.n)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxci._arrays import floor_power_of_two
 from jaxci._data.distinct import distinct_rows_of
 from jaxci._designs import Design, Sampling, Units
-from jaxci._forms.calling import unasked
+from jaxci._execution.quiet import unasked
 from jaxci._forms.means import MeansForm
 from jaxci._forms.weighted import WeightedForm
 from jaxci._inference.choice import Forms

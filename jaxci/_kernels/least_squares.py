@@ -5,6 +5,7 @@ identity, so they do not square the condition number. One whose are not gets a Q
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Annotated
 
 import jax
@@ -15,7 +16,7 @@ from jax import lax
 from jaxci._arrays import as_matrix, eps_of, largest_magnitude, matmul, namespace
 from jaxci._kernels.summary import ByLane, Prepared, Slope, Summary, as_divisor_n
 from jaxci._mode import widen
-from jaxci._types import Array, Elementwise, Matrix, Outputs, Sizes, Values, Vector, pytree
+from jaxci._types import Array, Elementwise, Mask, Matrix, Outputs, Sizes, Values, Vector, pytree
 
 # Powers of the precision. A column with less than the first of its length outside the span of the
 # earlier ones is collinear. A pivot of the normal equations below the second costs five digits.
@@ -30,11 +31,11 @@ def independent_columns(triangle: Matrix) -> Vector:
     return xp.greater(xp.abs(xp.diagonal(triangle)), eps_of(triangle) ** _COLLINEAR * lengths)
 
 
-def _solved(triangle: Matrix, right: Matrix) -> Matrix:
+def _inverse(triangle: Matrix) -> Matrix:
     """NaN if the design is singular."""
-    xp, regular = namespace(triangle, right), independent_columns(triangle).all()
+    xp, regular = namespace(triangle), independent_columns(triangle).all()
     safe = xp.where(regular, triangle, np.eye(len(triangle), dtype=triangle.dtype))
-    return xp.where(regular, xp.linalg.solve(safe, right), np.nan)
+    return xp.where(regular, xp.linalg.inv(safe), np.nan)
 
 
 def _tall(matrix: Matrix) -> Matrix:
@@ -60,46 +61,47 @@ class _Fit(Prepared):
     def cost(self) -> int:
         return len(self.design) if self.products is not None else 2 * self.design.size
 
-    def _coefficients(self, scaled: Matrix) -> Outputs:
-        return (scaled / self.scale[:, None]).ravel()
+    def _sums(self, basis: Matrix, counts: Vector) -> Matrix:
+        both = namespace(basis, counts).concatenate([basis, self.targets], axis=1)
+        return matmul((basis * counts[:, None]).T, both)
 
-    def _by_qr(self, counts: Vector) -> Outputs:
-        xp, k = namespace(counts, self.design), len(self.scale)
-        rows = xp.concatenate([self.design, self.targets], axis=1) * xp.sqrt(counts)[:, None]
-        triangle = triangle_of(xp.where(counts[:, None] > 0, rows, 0))
-        return self._coefficients(_solved(triangle[:k, :k], triangle[:k, k:]))
+    def _coefficients(self, inverse: Matrix, solution: Matrix) -> Outputs:
+        return (matmul(inverse, solution) / self.scale[:, None]).ravel()
 
-    def _sums(self, counts: Vector) -> Matrix:
-        both = jnp.concatenate([self.basis, self.targets], axis=1)
-        return matmul((self.basis * counts[:, None]).T, both)
+    def _own_basis(self, counts: Vector) -> tuple[Matrix, Matrix]:
+        """One that is orthonormal under these counts, and the inverse of its R."""
+        xp = namespace(counts, self.design)
+        rows = self.design * xp.sqrt(xp.abs(counts))[:, None]
+        inverse = _inverse(triangle_of(rows if xp is np else lax.stop_gradient(rows)))
+        return matmul(self.design, inverse), inverse
 
-    def _by_normal_equations(self, sums: Matrix) -> Outputs:
-        """NaN where they would lose digits."""
+    def value(self, counts: Vector) -> Outputs:
+        basis, inverse = self._own_basis(counts)
+        sums, k = self._sums(basis, counts), len(inverse)
+        return self._coefficients(inverse, namespace(sums).linalg.solve(sums[:, :k], sums[:, k:]))
+
+    def _in_the_shared_basis(self, sums: Matrix) -> Outputs:
+        """NaN where that would lose digits."""
         k = len(sums)
         root = jnp.linalg.cholesky(sums[:, :k])
         sound = jnp.diagonal(root) ** 2 > eps_of(sums) ** _ILL * jnp.diagonal(sums).mean()
-        solution = matmul(self.inverse, jax.scipy.linalg.cho_solve((root, True), sums[:, k:]))
-        return jnp.where(sound.all(), self._coefficients(solution), jnp.nan)
-
-    def value(self, counts: Vector) -> Outputs:
-        if namespace(counts, self.design) is np:
-            return self._by_qr(counts)
-        return self._by_normal_equations(self._sums(counts))
+        solution = jax.scipy.linalg.cho_solve((root, True), sums[:, k:])
+        return jnp.where(sound.all(), self._coefficients(self.inverse, solution), jnp.nan)
 
     def on_lanes(self, counts: ByLane) -> Values:
         sums: Annotated[Array, "lanes columns both"]
         if self.products is None:
-            sums = jax.vmap(self._sums)(counts.T)
+            sums = jax.vmap(partial(self._sums, self.basis))(counts.T)
         else:
             k, m = len(self.scale), self.targets.shape[1]
             place, (left, right) = np.zeros((k, k + m), int), np.triu_indices(k, m=k + m)
             place[left, right] = np.arange(len(left))
             place[:, :k] = np.maximum(place[:, :k], place[:, :k].T)
             sums = matmul(counts.T, self.products)[:, place]
-        values = jax.vmap(self._by_normal_equations)(sums)
+        values = jax.vmap(self._in_the_shared_basis)(sums)
 
         def mend(lane: Vector, values: Values) -> Values:
-            again = lambda: self._by_qr(counts[:, lane])
+            again = lambda: self.value(counts[:, lane])
             own = values[lane]
             return jnp.asarray(values).at[lane].set(lax.cond(jnp.isnan(own[0]), again, lambda: own))
 
@@ -109,6 +111,14 @@ class _Fit(Prepared):
     def slope(self, counts: Vector, for_error: bool) -> Slope:
         linear, gain = super().slope(counts, for_error), as_divisor_n(counts) if for_error else 1
         return lambda change: linear(change) * gain
+
+    def rests_on_few(self, counts: Vector, cluster: Vector | None) -> Mask:
+        """A row of leverage 1 has no residual, so the sandwich misses all of its noise."""
+        basis, inverse = self._own_basis(counts)
+        slack = eps_of(basis) ** 0.5
+        alone = basis[((basis**2).sum(axis=1) > 1 - slack) & (counts > 0)]
+        shares = ((inverse @ alone.T) ** 2).sum(axis=1) / (inverse**2).sum(axis=1)
+        return np.repeat(shares > slack, self.targets.shape[1])
 
 
 @dataclass(frozen=True)
@@ -127,7 +137,7 @@ class LeastSquares(Summary):
         scale = xp.ldexp(xp.ones_like(largest), xp.frexp(largest)[1])  # so that nothing is rounded
         design, k = design / scale, len(scale)
         basis, triangle = xp.linalg.qr(_tall(design))
-        basis, inverse = basis[: len(design)], _solved(triangle, xp.eye(k, dtype=design.dtype))
+        basis, inverse = basis[: len(design)], _inverse(triangle)
         left, right = np.triu_indices(k, m=k + targets.shape[1])
         products = None
         if len(left) * len(design) <= _MOST_PRODUCTS:

@@ -68,7 +68,7 @@ class QuantilesOfParts:
 
     def __call__(self, ids: Ids) -> Annotated[Array, "lanes parts outputs"]:
         states, parts = streams(self.seed, self.sample, ids), len(self.sizes)
-        sizes = jnp.broadcast_to(widen(self.sizes), (len(ids), parts))
+        sizes: Elementwise = jnp.broadcast_to(widen(self.sizes), (len(ids), parts))
         if self.others is not None:
             rest = jnp.cumsum(sizes[0, ::-1])[::-1] + self.others
             draws = jnp.zeros(parts).at[0].set(rest[0])

@@ -11,15 +11,28 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxci._arrays import as_matrix, matmul, namespace, take_rows, true_divide
+from jaxci._arrays import as_matrix, eps_of, matmul, namespace, take_rows, true_divide
 from jaxci._kernels.summary import ByLane, Prepared, Slope, Summary
 from jaxci._mode import mode, widen
-from jaxci._types import Array, Elementwise, Outputs, Sizes, Values, Vector, pytree, static
+from jaxci._types import (
+    Array,
+    Elementwise,
+    Mask,
+    Matrix,
+    Outputs,
+    Sizes,
+    Values,
+    Vector,
+    pytree,
+    static,
+)
 
 _ByColumn: TypeAlias = Annotated[Array, "columns entries"]
 _OfLanes: TypeAlias = Annotated[Array, "lanes"]
 
 _HELD = 3  # arrays of a resample's size at once: its counts, their running sum, and a product
+_END_ROUNDINGS = 16  # by which sums of weights may leave a perfect area short of 1
+_LEAST_IN_A_CLASS = 5  # units; with fewer, the spread of their placements is barely known
 
 
 def _take(array: ByLane, rows: Vector) -> ByLane:
@@ -124,8 +137,8 @@ class _RankedPairs(_ColumnByColumn):
         a, b = (below + upto - n for below, upto, n in (x, y))  # twice the centred mid-ranks
         ones = xp.ones_like(self.weights)  # XLA is quicker at a product than at a sum over rows
         ab, aa, bb = (matmul(ones, counts * u * v) for u, v in ((a, b), (a, a), (b, b)))
-        r = true_divide(ab, xp.where(aa == bb, aa, xp.sqrt(aa) * xp.sqrt(bb)))
-        return xp.where(xp.abs(r) > 1, xp.sign(r), r)
+        r = true_divide(ab, xp.where(aa == bb, (aa + bb) / 2, xp.sqrt(aa) * xp.sqrt(bb)))
+        return xp.where(xp.abs(r) >= 1, xp.sign(r), r)
 
 
 @dataclass(frozen=True)
@@ -161,7 +174,7 @@ class Gini(Summary):
     """Of x, and of a mask if there is one."""
 
     def shape(self, *features: Sizes) -> Sizes:
-        return features[0]
+        return np.broadcast_shapes(*features)
 
     def of(self, *features: Elementwise) -> Prepared:
         xp, (x, *mask) = namespace(*features), _columns(*features)
@@ -185,6 +198,12 @@ class _Curve(_ColumnByColumn):
         return self._area(_take(counts, self.scores.order))
 
     def _area(self, held: ByLane) -> _OfLanes:
+        area = self._swept(held)
+        # At either end no row moves it, but autodiff would leave a slope of rounding errors.
+        xp, slack = namespace(area), _END_ROUNDINGS * eps_of(area)
+        return xp.where(area > 1 - slack, 1, xp.where(area == 0, 0, area))
+
+    def _swept(self, held: ByLane) -> _OfLanes:
         xp, limit = namespace(held, self.positives), self.summary.max_fpr
         before, upto, positives = self.scores.around(held * self.positives[:, None])
         if self.summary.of_precision:
@@ -215,6 +234,14 @@ class _Curve(_ColumnByColumn):
             gain = jnp.sqrt(own / jnp.where(own > 1, own - 1, 1) * (1 - 1 / counts.sum()))
         return lambda change: linear(take_rows(change, order) * gain)
 
+    def rests_on_few(self, counts: Vector, cluster: Vector | None) -> Mask:
+        def members(rows: Vector, weights: Vector) -> float:
+            rows = rows[weights > 0]
+            return float(counts[rows].sum() if cluster is None else len(np.unique(cluster[rows])))
+
+        sizes = (list(map(members, self.scores.order, w)) for w in (self.positives, self.negatives))
+        return np.array([min(both) < _LEAST_IN_A_CLASS for both in zip(*sizes, strict=True)])
+
 
 @dataclass(frozen=True)
 class Area(Summary):
@@ -239,3 +266,15 @@ class Area(Summary):
         return _Curve(
             next(weights), next(weights), ranked._replace(order=ranked.order % rows), self
         )
+
+
+def areas_within_rows(truth: Matrix, scores: Matrix, of_precision: bool) -> Vector:
+    """Of each row's own labels."""
+    xp, ranked = namespace(truth, scores), _Sorted.of(-scores)
+    truth = ranked.arranged(truth)
+    running = xp.pad(xp.cumsum(truth, axis=1), ((0, 0), (1, 0)))
+    before, upto = (xp.take_along_axis(running, each, axis=1) for each in ranked[1:])
+    if of_precision:
+        return xp.sum(truth * upto / ranked.stop, axis=1) / xp.maximum(running[:, -1], 1)
+    pairs = running[:, -1] * xp.sum(1 - truth, axis=1)
+    return xp.sum((1 - truth) * (before + upto), axis=1) / (2 * pairs)

@@ -111,25 +111,37 @@ def of_each_row(rule: Rule, rows: Matrix) -> Values:
     return xp.where(xp.isnan(values[:, -1:]), np.nan, quantiles)
 
 
+def _orders_within(values: _ByColumn, masks: _ByColumn) -> _ByColumn:
+    """Each mask's rows in order, and then others up to a length that similar masks share."""
+    length = min(ceil_power_of_two(int(masks.sum(axis=1).max())), masks.shape[1])
+    order = np.empty((len(values), length), np.int32)
+    for column, mask, own in zip(values, masks, order, strict=True):
+        rows = np.flatnonzero(mask)
+        own[: len(rows)] = rows[np.argsort(column[rows])]
+        own[len(rows) :] = np.flatnonzero(~mask)[: length - len(rows)]
+    return order
+
+
 @dataclass(frozen=True)
 class OfColumns(Summary):
-    """Its features are an array and, if there is one, a boolean mask of the same shape."""
+    """Its features are an array and, if there is one, a boolean mask that broadcasts with it."""
 
     rule: Rule
 
     def shape(self, *features: Sizes) -> Sizes:
-        return len(self.rule.tails()), *features[0]
+        return len(self.rule.tails()), *np.broadcast_shapes(*features)
 
     def of(self, *features: Elementwise) -> SortedColumns:
-        xp, (values, *masks) = namespace(*features), (as_matrix(each).T for each in features)
-        keys = xp.where(masks[0], values, np.nan) if masks else values
-        order: _ByColumn = xp.argsort(keys, axis=1).astype(np.int32)
-        if masks and xp is np and not (masks[0] & np.isnan(values)).any():
-            # To a power of two, so that masks of about one size share compiled code.
-            order = order[:, : ceil_power_of_two(int(masks[0].sum(axis=1).max()))]
-        inside = xp.take_along_axis(masks[0], order, axis=1) if masks else None
-        values = widen(xp.take_along_axis(keys, order, axis=1))
-        return SortedColumns(values, order, self.rule, inside=inside)
+        xp = namespace(*features)
+        values, *masks = (as_matrix(each).T for each in xp.broadcast_arrays(*features))
+        if masks and xp is np:
+            order = _orders_within(values, masks[0])
+        else:
+            keys = xp.where(masks[0], values, np.nan) if masks else values
+            order = xp.argsort(keys, axis=1).astype(np.int32)
+        values, *masks = (xp.take_along_axis(each, order, axis=1) for each in (values, *masks))
+        values = widen(xp.where(masks[0], values, np.nan) if masks else values)
+        return SortedColumns(values, order, self.rule, inside=next(iter(masks), None))
 
     def plain(self, *features: Elementwise) -> Elementwise:
         if len(features) > 1:

@@ -8,7 +8,7 @@ import jax
 
 from jaxci._arrays import namespace
 from jaxci._mode import widest_float
-from jaxci._types import Array, Elementwise, Outputs, Scalar, Sizes, Values, Vector
+from jaxci._types import Array, Elementwise, Mask, Outputs, Scalar, Sizes, Values, Vector
 
 ByLane: TypeAlias = Annotated[Array, "rows lanes"]  # so that a row of many resamples is one vector
 Slope: TypeAlias = Callable[[Vector], Outputs]  # from a change in the counts to one in the value
@@ -31,6 +31,10 @@ class Prepared(ABC):
     def slope(self, counts: Vector, for_error: bool) -> Slope:
         """`for_error` scales it, so that a variance with divisor n − 1 is the customary one."""
         return jax.linearize(self.value, counts)[1]
+
+    def rests_on_few(self, counts: Vector, cluster: Vector | None) -> Mask:
+        """Where too few rows or clusters decide it for their slopes to show its error."""
+        return False
 
 
 class Summary(ABC):

@@ -14,13 +14,15 @@ from jaxci._metrics.plans import (
     Plan,
     Weights,
     arguments,
+    as_rows,
     classes_in,
     listed,
     numbers,
     require_known,
     share,
 )
-from jaxci._types import Array, Item, Vector
+from jaxci._mode import widen
+from jaxci._types import Array, Foreign, Item, Vector
 
 _Average: TypeAlias = Literal["binary", "micro", "macro", "weighted", "samples"]
 _Labels: TypeAlias = Sequence[Hashable] | Array | None
@@ -50,10 +52,9 @@ def _tallies(counted: Counted, true: Vector, called: Vector, classes: int) -> li
     return [counted.tally(codes, classes) for codes in (hits, true, called)]
 
 
-def _accuracy(counted: Counted, true: Array, called: Array, normalize: bool) -> Array:
-    right = (true == called) + 0 * (true + called)
-    right = right if right.ndim == 1 else right.min(axis=1)
-    return counted.mean(right) if normalize else counted.total(right)
+def _is_right(y_true: Foreign, y_pred: Foreign) -> Vector:
+    right = as_rows(y_true) == as_rows(y_pred)
+    return widen(right if right.ndim == 1 else right.all(axis=1))
 
 
 def accuracy_score(
@@ -61,10 +62,9 @@ def accuracy_score(
 ) -> Plan:
     """The share of the rows that are classified rightly or, without `normalize`, their number."""
     true, called, weights = arguments(sample_weight, y_true=y_true, y_pred=y_pred)
-    classes, _ = classes_in(true, called), is_multilabel(true, called)
-    are_numbers = {true.dtype.kind, called.dtype.kind} <= set("biuf")
-    code = numbers if are_numbers else Codes(require_known(classes))
-    return Plan(_accuracy, [(code, true), (code, called)], weights, {"normalize": bool(normalize)})
+    classes_in(true, called)  # which refuses what is no class
+    is_multilabel(true, called)
+    return Plan(Counted.mean if normalize else Counted.total, [(_is_right, true, called)], weights)
 
 
 def _balanced(

@@ -17,6 +17,10 @@ from jaxci._types import Array, Dtype, Foreign, Function, Sizes, Vector
 _MOST_COLUMNS = 32  # classes, beyond which a column for each costs more than adding rows by class
 
 
+class UnseenClasses(TypeError):
+    pass
+
+
 def as_rows(given: Foreign, name: str = "an argument") -> Array:
     """As an array. A matrix of one column is a vector."""
     if (table := split_table(given, name)) is not None:
@@ -116,7 +120,7 @@ def listed(labels: Foreign) -> tuple[Hashable, ...]:
 
 def require_known(classes: tuple[Hashable, ...] | None) -> tuple[Hashable, ...]:
     if classes is None:
-        raise TypeError("Under jit or vmap the classes cannot be seen: name them with labels=.")
+        raise UnseenClasses("Under jit or vmap the classes cannot be seen: name them with labels=.")
     return classes
 
 
@@ -126,9 +130,19 @@ class Codes:
 
     classes: tuple[Hashable, ...]
     other: float = np.nan
+    is_strict: bool = False  # so that a class that comes late in a stream is named
 
     def __call__(self, given: Foreign) -> Vector:
-        labels, classes = as_rows(given), np.array(self.classes)
+        codes = self._of(labels := as_rows(given))
+        if self.is_strict and namespace(codes) is np and np.isnan(codes).any():
+            raise ValueError(
+                f"The class {labels[np.isnan(codes)].tolist()[0]!r} is not among those of the "
+                "first rows. Name all the classes with labels=, or put a row of each first."
+            )
+        return codes
+
+    def _of(self, labels: Vector) -> Vector:
+        classes = np.array(self.classes)
         if labels.dtype.kind not in "biuf" or classes.dtype.kind not in "biuf":
             number = {label: float(i) for i, label in enumerate(self.classes)}
             return np.array([number.get(label, self.other) for label in labels.tolist()])
@@ -192,14 +206,14 @@ def where_all_occur(value: Array, counted: Counted, codes: Vector, classes: int)
 @dataclass(frozen=True)
 class Plan:
     formula: Function  # of `Counted`, the features and the options, for NumPy and JAX alike
-    features: Sequence[tuple[Function, Argument]]  # each works row by row
+    features: Sequence[tuple[Function, *tuple[Argument, ...]]]  # each works row by row
     weights: Weights
     options: Mapping[str, object] = field(default_factory=dict)
     by_class: bool = False  # it has an entry for each class that occurs, and NaN for the others
 
     def value(self) -> Array:
         weights = None if self.weights is None else numbers(self.weights.source)
-        features = (feature(argument.source) for feature, argument in self.features)
+        features = (feature(*(each.source for each in given)) for feature, *given in self.features)
         return computed(self.formula, None, weights, *features, **self.options)
 
 

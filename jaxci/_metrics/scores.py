@@ -1,14 +1,14 @@
 """The metrics of a classifier's scores or probabilities."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias
 
 import numpy as np
 
 from jaxci import _options as options
 from jaxci._arrays import namespace
-from jaxci._kernels.rank_sums import Area
+from jaxci._kernels.rank_sums import Area, areas_within_rows
 from jaxci._metrics.classes import is_multilabel, positive_class
 from jaxci._metrics.plans import (
     Argument,
@@ -26,7 +26,7 @@ from jaxci._metrics.plans import (
     where_all_occur,
 )
 from jaxci._tracing.marking import summarise
-from jaxci._types import Array, Item, Matrix, Vector
+from jaxci._types import Array, Foreign, Item, Matrix, Vector
 
 _Average: TypeAlias = Literal["micro", "macro", "weighted", "samples"]
 _MultiClass: TypeAlias = Literal["raise", "ovr", "ovo"]
@@ -42,21 +42,17 @@ def _of_two(counted: Counted, codes: Vector, scores: Vector, area: Area, positiv
     return _area(counted, (codes == positive) + 0 * codes, scores, area)
 
 
-def _within_rows(truth: Matrix, scores: Matrix, area: Area) -> Vector:
-    above = scores[:, :, None] >= scores[:, None]  # whether the first label reaches the second
-    hits = (above * truth[:, :, None]).sum(axis=1)
-    if area.of_precision:
-        return share((truth * hits / above.sum(axis=1)).sum(axis=1), truth.sum(axis=1), 0)
-    ties = ((scores[:, :, None] == scores[:, None]) * truth[:, :, None]).sum(axis=1)
-    pairs = truth.sum(axis=1) * (1 - truth).sum(axis=1)
-    return ((1 - truth) * (hits - ties / 2)).sum(axis=1) / pairs
+@dataclass(frozen=True)
+class _WithinRows:
+    of_precision: bool
+
+    def __call__(self, truth: Foreign, scores: Foreign) -> Vector:
+        return areas_within_rows(numbers(truth), numbers(scores), self.of_precision)
 
 
 def _of_labels(
     counted: Counted, truth: Matrix, scores: Matrix, area: Area, average: _Average | None
 ) -> Array:
-    if average == "samples":
-        return counted.mean(_within_rows(truth, scores, area))
     areas = _area(counted, truth, scores, replace(area, pooled=average == "micro"))
     if average != "weighted":
         return namespace(areas).mean(areas) if average == "macro" else areas
@@ -124,7 +120,11 @@ def _averaged(
             raise ValueError(f"y_score needs the shape of y_true, {true.shape}: {scores.shape}.")
         if average == "samples" and area.max_fpr != 1:
             raise ValueError('max_fpr does not go with average="samples".')
+        if average == "samples":
+            return Plan(Counted.mean, [(_WithinRows(area.of_precision), true, scores)], weights)
         return Plan(_of_labels, [(numbers, true), (numbers, scores)], weights, settings)
+    if average == "samples":
+        raise ValueError('average="samples" needs a matrix y_true with a column for each label.')
     features = [(_a_class_for_each_column(true, scores, labels), true), (numbers, scores)]
     more = {"in_pairs": False, "are_fixed": labels is not None}
     return Plan(_of_classes, features, weights, {**settings, **more})  # type: ignore[arg-type]
@@ -164,8 +164,8 @@ def roc_auc_score(
         return plan
     if multi_class == "raise":
         raise ValueError('There are more than two classes: pass multi_class="ovr" or "ovo".')
-    if area.max_fpr != 1 or average == "samples":
-        raise ValueError('max_fpr and average="samples" do not go with more than two classes.')
+    if area.max_fpr != 1:
+        raise ValueError("max_fpr is for two classes: leave it out.")
     if multi_class == "ovo" and (average not in ("macro", "weighted") or weights is not None):
         raise ValueError('multi_class="ovo" takes "macro" or "weighted", and no sample_weight.')
     if scores.is_known and (np.abs(scores.values.sum(axis=1) - 1) > _SUM_SLACK).any():

@@ -9,7 +9,7 @@ from jax import lax
 
 from jaxci._arrays import as_matrix
 from jaxci._kernels.least_squares import LeastSquares
-from jaxci._metrics.plans import Argument, Plan, as_rows, computed, numbers
+from jaxci._metrics.plans import Argument, Codes, Plan, UnseenClasses, as_rows, computed, numbers
 from jaxci._mode import widen
 from jaxci._reading.arranging import as_value
 from jaxci._reading.graph import Step, found_in, replaced
@@ -80,7 +80,7 @@ def lstsq(call: Call, /, a: Foreign, b: Foreign, rcond: float | None = None) -> 
     if rcond is not None and rcond > 0:
         call.refuse("with a cut-off for singular values")
     (x, y), tape = _of_the_same_rows(call, a, b), call.tape
-    tape.defers = True  # NumPy has an answer for a singular resample too
+    tape.fits = tape.defers = True  # NumPy has an answer for a singular resample too
     fit = tape.symbolic(_fit, x.mask, x, y)
     residuals = tape.symbolic(_squared_residuals, x.mask, x, y, fit)
     steps = fit, residuals, tape.symbolic(_rank, fit), tape.symbolic(_singular_values, x.mask, x)
@@ -94,7 +94,7 @@ def _polynomial(mask: Array | None, x: Array, y: Array, w: Array | None, degree:
 
 def polyfit(call: Call, /, x: Foreign, y: Foreign, deg: int, *, w: Foreign = None) -> Value:
     x, y, *weights = _of_the_same_rows(call, x, y, *([] if w is None else [w]))
-    call.tape.defers = True
+    call.tape.fits = call.tape.defers = True
     return call.aggregate(_polynomial, x.mask, x, y, next(iter(weights), None), int(deg))
 
 
@@ -111,18 +111,23 @@ def planned(planner: Callable[..., Plan]) -> Function:
         def argument(value: Value) -> Argument:
             return Argument(value, as_rows(value.shown()), value.is_native or tape.has_host)
 
-        def feature(function: Function, given: Argument) -> Value | Step:
-            if not isinstance(value := given.source, Value):
+        def feature(function: Function, *given: Argument) -> Value | Step:
+            values = [each.source for each in given]
+            if not all(isinstance(value, Value) for value in values):
                 call.refuse(FIXED_ARRAY)
-            if value.is_native:
-                return replace(
-                    value, step=tape.native(function, value), example=function(value.example)
-                )
-            tape.defers |= function is not numbers  # a resample may bring a new class
-            return tape.symbolic(function, value)
+            if isinstance(function, Codes) and tape.is_part and first.mask is None:
+                function = replace(function, is_strict=True)
+            if all(value.is_native for value in values):
+                example = function(*(value.example for value in values))
+                return replace(first, step=tape.native(function, *values), example=example)
+            tape.defers |= isinstance(function, Codes)  # a resample may bring a new class
+            return tape.symbolic(function, *values)
 
         args, options = replaced(Value, argument, (args, options))
-        plan = planner(*args, **options)
+        try:
+            plan = planner(*args, **options)
+        except UnseenClasses:
+            call.refuse("on traced labels, whose classes must be named with labels=")
         weights = plan.weights and feature(numbers, plan.weights)
         features = [feature(*each) for each in plan.features]
         step = tape.symbolic(computed, plan.formula, first.mask, weights, *features, **plan.options)

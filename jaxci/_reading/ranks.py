@@ -21,7 +21,7 @@ from jaxci._types import Array, Arrays, Foreign
 def summary_of(over: Over, *operands: Array, summary: Summary) -> Array:
     (axis,) = over.axes
     given = operands if over.mask is None else (*operands, over.mask)
-    features = [jnp.moveaxis(jnp.broadcast_to(each, over.shape), axis, 0) for each in given]
+    features = [jnp.moveaxis(each, axis, 0) for each in given]
     value = summarise(summary, *features)
     return jnp.expand_dims(value, value.ndim + 1 - len(over.shape) + axis)
 

@@ -32,6 +32,7 @@ class Recording:
     has_guards: bool  # the graph gives NaN where the function would go another way
     names: frozenset[Hashable]
     groups: bool
+    fits: bool
 
     def may_group_by(self, place: Place, groups: int) -> bool:
         """Without `groupby`, it needs a mask of its own for each group."""
@@ -131,6 +132,7 @@ def _recorded(function: Function, values: list[Foreign], tape: Tape) -> Recordin
         bool(tape.guards) or tape.defers,
         frozenset(tape.names),
         tape.groups,
+        tape.fits,
     )
 
 

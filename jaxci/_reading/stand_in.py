@@ -4,6 +4,7 @@ import operator
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from types import FunctionType
 from typing import NoReturn
 
 import jax.numpy as jnp
@@ -47,7 +48,8 @@ class Twin:
         return _apply(self.real, *args, **options)
 
     def __getattr__(self, name: str) -> object:
-        return np.dtype(self.real) if name == "dtype" else getattr(self.real, name)
+        member = np.dtype(self.real) if name == "dtype" else getattr(self.real, name)
+        return Twin(member) if isinstance(member, FunctionType) else member
 
 
 def _apply(real: Function, /, *args: object, **options: object) -> Foreign:
@@ -61,6 +63,9 @@ def _apply(real: Function, /, *args: object, **options: object) -> Foreign:
         return _run(tape, name, entry_wise(None, real.nin), real, args, options)
     if package_of(real) == "jax":
         return _run(tape, name, in_jax, real, args, options)
+    first = args[0] if args else None
+    if isinstance(first, StandIn) and getattr(type(first._held.example), name, None) is real:
+        return getattr(first, name)(*args[1:], **options)  # as in `pd.Series.median`
     tape.refuse(f"uses `{name}`")
 
 

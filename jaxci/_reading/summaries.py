@@ -28,6 +28,7 @@ from jaxci._types import Array, Foreign, Function
 
 _NOT_SUMS = formulas.largest, formulas.smallest
 _TRIAL_SIZES = 1009, 1013  # of rows; no other axis is likely to have either length
+_MOST_RANKED_COLUMNS = 8  # each pair is ranked by itself, as either may have gaps
 _AXES = {"index": 0, "rows": 0, "columns": 1}  # as pandas names them
 
 
@@ -111,6 +112,13 @@ def reduction(
         return _along(call, formula, [x], axis, skips, keepdims, **given)
 
     return rule
+
+
+def within_rows(call: Call, /, x: Value, axis: int) -> Value:
+    """The rule for a reduction of each row alone."""
+    if x.rows is None or x.rows.axis != 0 or normalize_axis_tuple(axis, len(x.shape)) == (0,):
+        call.refuse("across rows")
+    return call.natively(x.rows, x.mask)
 
 
 def average(call: Call, /, a: Foreign, axis: Foreign = None, weights: Foreign = None) -> Value:
@@ -206,7 +214,8 @@ def pandas_corr(call: Call, /, x: Value, other: Foreign = None, method: str = "p
     if method not in ("pearson", "spearman"):
         call.refuse(f"with method={method!r}")
     if other is None and method == "spearman":
-        _covariances(call, x, False, 0)  # which checks that it is a matrix of rows
+        if x.rows is None or len(x.shape) != 2 or x.shape[1] > _MOST_RANKED_COLUMNS:
+            call.refuse("on the ranks of many columns, which pandas is quicker at")
         return call.aggregate(ranks.spearman_matrix, x.mask, x)
     if other is None:
         return call.aggregate(formulas.correlations, _covariances(call, x, False, 0))

@@ -231,6 +231,8 @@ for _name, _formula in {"max": formulas.largest, "min": formulas.smallest}.items
     _add("array", _name, _rule, "X.{0}(axis=1).mean() + X.mean(axis=0).{0}()")
     _add("labelled", _name, reduction(_formula, True, "axis", axis=0), "d[['x', 'y']].mean().{0}()")
     _add("builtins", _name, summaries.extreme(_formula), "{0}(x.mean(), y.mean(), 1.5)")
+_add("numpy", "argmax argmin", summaries.within_rows, "np.{0}(X, axis=1).mean()")
+_add("array", "argmax argmin", summaries.within_rows, "X.{0}(-1).mean()")
 _add("builtins", "sum", summaries.python_sum, "{0}(x) + {0}([x.mean(), y.mean()])")
 _add("numpy", "count_nonzero", reduction(formulas.count_nonzero, False, "axis"), "np.{0}(b)")
 _add("numpy", "average", summaries.average, "np.{0}(x, weights=y) + np.{0}(X, axis=0, weights=u)")
@@ -325,6 +327,7 @@ _add(
 
 # Models.
 _add("numpy", "polyfit", models.polyfit, "np.{0}(x, y, 2) + np.{0}(x[b], y[b], 0, w=u[b])")
+_add("numpy", "polyval", of_estimates(jnp.polyval, 2), "np.{0}(np.polyfit(x, y, 1), [0, 2])")
 _add("numpy.linalg", "lstsq", models.lstsq, "list(np.linalg.{0}(X, y))")
 for _name, _planner in PLANNERS.items():
     _given = "b, u" if "scores" in _planner.__module__ else "b, u > 0.5"

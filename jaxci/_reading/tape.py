@@ -68,6 +68,7 @@ class Tape:
     only_sums: bool = False  # so that the line of a maximum over the rows is known
     defers: bool = False  # the function may give a number where the graph has NaN, as by a `try`
     groups: bool = False
+    fits: bool = False  # by least squares, whose own rounding may be large
     guards: list[Step] = field(default_factory=list)  # true where the function goes the same way
     names: set[Hashable] = field(default_factory=set)  # of the columns that were asked for
     refusal: Exception | None = None  # the first, even if the function caught it

@@ -107,8 +107,9 @@ _ADVICE = {
     "one unit shows none). Merge similar strata",
     Status.FEW_CLUSTERS: "there are few clusters (under 30), so the interval is likely too narrow. "
     "The jackknife, with its t interval, copes best",
-    Status.SAMPLE_TOO_SMALL: "the sample (or each section) is too small to bound this quantile. "
-    "Collect more data, or use fewer sections or a lower level",
+    Status.SAMPLE_TOO_SMALL: "the sample (or each section) is too small to bound this quantile, or "
+    "has too few rows of a class or for a coefficient. Collect more data, use fewer sections or a "
+    "lower level, or pool rare classes",
     Status.SKEWED: "the skewness is too large for this n to trust a normal interval. Use more "
     'draws, or bootstrap with method="studentized"',
     Status.MAX_SAMPLES: "max_samples was reached before the error was met. Raise it, or, if the "

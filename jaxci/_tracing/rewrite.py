@@ -24,7 +24,7 @@ from jaxci._types import Array, Arrays, Sizes, pytree, static
 
 # A table of features may have this many values (64 MB), or this many times those of the data.
 _MOST_PRODUCT_VALUES, _MOST_PRODUCT_GROWTH = 2**23, 4
-_SUMMARY_ROOM = 8  # times that, for the features of summaries, which have no other fast kernel
+_SUMMARY_ROOM = 2  # times that, for the features of summaries, which have no other fast kernel
 _LEAST_TRACED_ROWS = 3  # at fewer, JAX may take other steps to broadcast
 _PROBE_GAP = 6  # between the samples' probe sizes, so that none is mistaken for another ± 1 or 2
 _MOST_TRACED_ROWS_64, _MOST_TRACED_ROWS_32 = 2**48, 2**30  # JAX counts elements in its integers

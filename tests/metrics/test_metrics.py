@@ -19,7 +19,7 @@ from jaxci import schemes
 from jaxci._execution import entry_point
 from jaxci._forms.rewritten import value_on
 from jaxci._statistics.function import PlainFunction
-from tests.support import close, naive_replicates, quietly, run_python
+from tests.support import close, flags_of, naive_replicates, quietly, run_python
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:sklearn", "ignore::RuntimeWarning")
 NAMES = ["ant", "bee", "cat", "dog"]
@@ -173,12 +173,41 @@ def test_delta_of_areas_is_delongs():
 
 
 @pytest.mark.slow
+def test_delta_says_when_a_class_is_too_small_or_the_area_is_whole():
+    score, call = np.arange(200.0), partial(flags_of, jaxci.delta, ours.roc_auc_score)
+    assert call(score % 40 == 20, score) == set()
+    assert call(score % 50 == 20, score) == {"SAMPLE_TOO_SMALL"}
+    assert call(score // 5 == 20, score, scheme=schemes.Clusters(score // 5)) == {
+        "SAMPLE_TOO_SMALL"
+    }
+    assert "DEGENERATE" in call(score > 130, score)
+
+
+def test_large_labels_are_told_apart():
+    ids = 2**60 + np.arange(4)
+    assert ours.accuracy_score(ids, ids[[0, 2, 1, 3]]) == 0.5
+
+
+@pytest.mark.slow
+def test_a_class_that_comes_late_in_a_stream_is_named():
+    true = np.resize(["a", "b"], 17_000)
+    called = np.append(np.resize(["a", "b", "b"], 16_999), "c")
+    stream = lambda f: jaxci.bootstrap_stream(f, [(true, called)], n_resamples=200, rng=0)
+    with pytest.raises(ValueError, match="class 'c' is not among"):
+        stream(partial(theirs.f1_score, average="macro"))
+    named = partial(theirs.f1_score, average="macro", labels=list("abc"))
+    close(stream(named).estimate, named(true, called))
+
+
+@pytest.mark.slow
 def test_under_jit_the_classes_are_0_and_1_or_must_be_named():
     b, p, many = cases(0)["b"] * 1, cases(0)["p"], cases(0)["many"] % 3
     close(jax.jit(ours.roc_auc_score)(b, p), theirs.roc_auc_score(b, p), 1e-6)
     assert np.isnan(jax.jit(ours.roc_auc_score)(b + 1, p))
     with pytest.raises(TypeError, match="labels="):
         jax.jit(partial(ours.f1_score, average="macro"))(many, b)
+    with pytest.raises(TypeError, match="labels="):
+        jax.jit(partial(jaxci.delta, partial(ours.f1_score, average="macro")))(many, b)
     macro = partial(ours.f1_score, average="macro", labels=[0, 1, 2])
     call = lambda *data: jaxci.bootstrap(macro, *data, n_resamples=50, method="normal", rng=0)
     close(

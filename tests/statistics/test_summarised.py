@@ -77,6 +77,28 @@ def test_delta_is_the_sandwich_and_a_frame_labels_it():
     close(result.covariance, fit.cov_params() * 31 / 30, 1e-7)
 
 
+@pytest.mark.slow
+def test_the_sandwich_far_from_the_datas_own_basis():
+    design, target = np.c_[np.ones(4), [0, 0, 1, 1]], np.array([0, 1, 0, 1.0])
+    result = jaxci.delta(stats.ols, design, target, scheme=schemes.Frequencies([1e7, 1e7, 20, 20]))
+    close(result.standard_error, np.sqrt([0.25 / 2e7, 0.25 / 2e7 + 0.25 / 40]))
+    design = np.c_[np.ones(N), np.append(normal(N - 1, seed=1), 1e5)]
+    values = replicates_of(stats.ols, design, y, method="studentized")
+    close(values, naive_replicates(lstsq, design, y, count=64, rng=0), 1e-8)
+
+
+@pytest.mark.slow
+def test_a_coefficient_of_one_row_is_flagged():
+    result = quietly(jaxci.delta, stats.ols, np.c_[np.ones(N), year, np.arange(N) == 0], y)
+    assert result.status.tolist() == [0, 0, jaxci.Status.SAMPLE_TOO_SMALL]
+
+
+@pytest.mark.slow
+def test_spearman_of_two_classes_is_pearson():
+    a, b = (np.repeat(each, [44, 3, 3, 10]) for each in ([0, 0, 1, 1], [0, 1, 0, 1]))
+    close(jaxci.influence(stats.spearman, a, b), jaxci.influence(stats.corr, a, b))
+
+
 def test_a_collinear_design_is_named():
     frame = pd.DataFrame({"one": 1, "odd": np.arange(N) % 2, "even": 1 - np.arange(N) % 2})
     with pytest.raises(ValueError, match="Column 'even' of X"):
