@@ -104,7 +104,7 @@ class ComposedForm(WeightedForm):
     def from_values(self, flat: Values, counts: Arrays, sizes: Arrays | None = None) -> Values:
         sizes = [c.sum() for c in counts] if sizes is None else sizes
         rest = Partial(_on_rows_of, self._rest, counts if self._rest.columns else (), sizes)
-        few = len(flat) == 1 or self._rest.columns
+        few = len(flat) <= 2 or self._rest.columns
         return fetch(compiled(rest, flat) if few else map_rows(rest, flat))
 
     @cached_property
@@ -126,8 +126,8 @@ class ComposedForm(WeightedForm):
             return marked.any(keepdims=True)
         # Steps of unlike sizes, which no difference or ratio cancels.
         steps = _NUDGE * np.sqrt(np.arange(len(values)) + 2) * xp.where(values, abs(values), 1)
-        moved = self.from_values((values + marked * steps)[None], self.counts)[0]
-        return (moved != self.estimate) & ~xp.isnan(self.estimate)
+        before, after = self.from_values(xp.stack([values, values + marked * steps]), self.counts)
+        return xp.logical_and(after != before, ~xp.isnan(before))
 
     def rests_on_few(self) -> Mask:
         if mode().traced:

@@ -71,7 +71,7 @@ def _kinds(form: WeightedForm, sample: int) -> tuple[Vector, Sampling] | None:
         return None
     strata = [] if units.stratum is None else [units.to_rows(units.stratum)]
     for columns in _read_by(form, sample):
-        most = units.rows // _ROWS_PER_KIND[form.name]
+        most = units.rows // _ROWS_PER_KIND["means" if isinstance(form, MeansForm) else "weights"]
         if (found := distinct_rows_of([*columns, *strata], most)) is not None:
             break
     else:

@@ -169,8 +169,14 @@ def check_each_job(call, a100):
             assert used < FREE / 4
 
 
-@both_precisions
-@pytest.mark.parametrize("name", [n for n in ON_DATA if n != "no resampling"])
+# In an ordinary call, only sums and gathered rows stay in float32. Under jit, JAX's default does.
+ORDINARY = [(name, np.float64) for name in ON_DATA if name != "no resampling"]
+ORDINARY += [(name, np.float32) for name in ON_DATA if re.search("means|gather|sorting", name)]
+WHOLE = [(name, np.float32) for name in ON_DATA]
+WHOLE += [(name, np.float64) for name in ("means", "order", "least squares", "no resampling")]
+
+
+@pytest.mark.parametrize(("name", "dtype"), ORDINARY)
 def test_chunks_of_an_ordinary_call(name, dtype, a100):
     check_each_job(lambda: ON_DATA[name](*skewed(2, N).astype(dtype)), a100)
 
@@ -181,8 +187,7 @@ def test_chunks_of_a_simulation(name, dtype, a100):
     check_each_job(lambda: ON_A_SIMULATOR[name](dtype), a100)
 
 
-@both_precisions
-@pytest.mark.parametrize("name", ON_DATA)
+@pytest.mark.parametrize(("name", "dtype"), WHOLE)
 def test_a_whole_call_under_jit(name, dtype, a100):
     with as_on_a_gpu(), jax.enable_x64(dtype == np.float64):
         assert check(ON_DATA[name], tuple(skewed(2, N).astype(dtype)), a100) < 2**30

@@ -60,7 +60,7 @@ MEANINGLESS = {
     ),
     "median by sections": ("NOT_SMOOTH", jackknife, stats.median, normal(200), {"sections": 10}),
     "own median by sections": (
-        "NOT_SMOOTH", jackknife, lambda x: np.percentile(x, 50), normal(200), {"sections": 10},
+        "NOT_SMOOTH", jackknife, lambda x: np.median(np.sort(x)), normal(200), {"sections": 10},
     ),
 }  # fmt: skip
 
@@ -166,9 +166,9 @@ def deviation_of_medians(x):
 SOUND = {
     "mean": (bootstrap, np.mean),
     "median": (bootstrap, stats.median),
-    "rounded median": (bootstrap, lambda x: np.median(np.round(8 * x))),
+    "rounded median": (bootstrap, lambda x: np.median(np.sort(np.round(8 * x)))),
     "deviation of medians": (bootstrap, deviation_of_medians),
-    "upper decile": (bootstrap, lambda x: np.quantile(x, 0.9)),
+    "upper decile": (bootstrap, lambda x: np.quantile(np.sort(x), 0.9)),
     "gini": (bootstrap, gini),
     "rare event": (bootstrap, lambda x: np.mean(x > 3.5)),
     "clipped mean": (bootstrap, lambda x: np.mean(np.clip(x, 0.5, 2))),

@@ -18,7 +18,10 @@ def test_sections_too_short_for_a_quantile_are_flagged(method):
 x, y = skewed(2, 43)
 
 
-@pytest.mark.parametrize("statistic", [np.median, stats.quantile(0.9), lambda x: np.median(x)])
+@pytest.mark.parametrize(
+    "statistic",
+    [np.median, stats.quantile(0.9), lambda x: np.median(x), lambda x: np.median(np.sort(x))],
+)
 def test_only_long_sections_smooth_a_quantile(statistic):
     assert quietly(jaxci.jackknife, statistic, skewed(400), sections=8).status == Status.NOT_SMOOTH
     assert jaxci.jackknife(statistic, skewed(40_000), sections=8).status == Status.OK

@@ -14,6 +14,11 @@ from tests.support import close, naive_leave_out, naive_replicates, replicates_o
 X, Y = skewed(2, 50)
 
 
+def median(x, axis=None):
+    """One that cannot be read."""
+    return np.median(np.sort(x, axis), axis)
+
+
 def spied(function, shapes):
     def spy(*data, **options):
         shapes.append(data[0].shape if isinstance(data[0], np.ndarray) else None)
@@ -25,10 +30,10 @@ def spied(function, shapes):
 @pytest.mark.parametrize(
     ("function", "data", "axis"),
     [
-        (lambda x, y, axis: np.median(x / y, axis=axis), (X, Y), -1),
-        (lambda x, axis: np.percentile(x, [10, 50, 90], axis=axis), (X,), -1),
-        (lambda x, axis: {"a": np.median(x, axis), "b": np.ptp(x, axis)}["a"], (X,), -1),
-        (lambda x, axis: np.median(x, axis=axis), (skewed(50, 3),), 0),
+        (lambda x, y, axis: median(x / y, axis=axis), (X, Y), -1),
+        (lambda x, axis: np.percentile(np.sort(x), [10, 50, 90], axis=axis), (X,), -1),
+        (lambda x, axis: {"a": median(x, axis), "b": np.ptp(x, axis)}["a"], (X,), -1),
+        (lambda x, axis: median(x, axis=axis), (skewed(50, 3),), 0),
     ],
 )
 @pytest.mark.mostly_slow
@@ -45,15 +50,15 @@ def test_a_function_with_an_axis_gets_batches(function, data, axis):
 def test_vectorized_says_whether_to_try_batches():
     for vectorized in (True, False, None):
         shapes = []
-        spy = spied(lambda x: np.median(x, axis=-1), shapes)
+        spy = spied(lambda x: median(x, axis=-1), shapes)
         ours = replicates_of(lambda x, spy=spy: spy(x), X, vectorized=vectorized)
-        close(ours, naive_replicates(np.median, X, count=64, rng=0))
+        close(ours, naive_replicates(median, X, count=64, rng=0))
         assert ((64, 50) in shapes) == bool(vectorized)
 
 
 def test_a_batch_that_differs_from_single_calls_is_not_used():
     def careless(x, axis=-1):
-        return np.median(x, axis=axis) / np.median(x**2)
+        return median(x, axis=axis) / median(x**2)
 
     close(replicates_of(careless, X), naive_replicates(careless, X, count=64, rng=0))
 
@@ -67,22 +72,22 @@ def test_a_function_of_means_with_an_axis_needs_no_host():
 def test_workers_give_the_same_replicates_from_other_processes():
     frame = pd.DataFrame({"x": X, "g": np.arange(50) // 2, "text": "a"})
     for function, scheme in [
-        (lambda d: d.x.median(), None),
-        (lambda d: d.x.median(), schemes.Poisson()),
+        (lambda d: d.x.sort_values().median(), None),
+        (lambda d: d.x.sort_values().median(), schemes.Poisson()),
         (lambda d: d.groupby("g").x.max().median(), schemes.Clusters(frame.g)),
     ]:
         one, two = (replicates_of(function, frame, scheme=scheme, workers=w) for w in (1, 2))
         assert (one == two).all()
-    close(jaxci.leave_one_out(lambda x: np.median(x), X, workers=-1), naive_leave_out(np.median, X))
-    where = replicates_of(lambda x: [np.median(x), os.getpid()], X, workers=2)[1]
+    close(jaxci.leave_one_out(lambda x: median(x), X, workers=-1), naive_leave_out(median, X))
+    where = replicates_of(lambda x: [median(x), os.getpid()], X, workers=2)[1]
     assert os.getpid() not in where
 
     generator = np.random.default_rng(0)
-    noise = replicates_of(lambda x: 0 * np.median(x) + generator.normal(), X, workers=2)
+    noise = replicates_of(lambda x: 0 * median(x) + generator.normal(), X, workers=2)
     assert len(set(noise)) == 64
     lock = threading.Lock()
     with pytest.raises(TypeError, match="leave workers at 1"):
-        replicates_of(lambda x: np.median(x) + lock.locked(), X, workers=2)
+        replicates_of(lambda x: median(x) + lock.locked(), X, workers=2)
 
 
 @pytest.mark.parametrize("option", [{"workers": 0}, {"workers": "all"}, {"vectorized": "yes"}])
@@ -96,19 +101,23 @@ def test_only_the_columns_that_are_read_are_taken_until_another_is_wanted():
 
     def function(d):
         widths.append(len(d.columns) if type(d) is pd.DataFrame else 0)
-        return d.b.median() if d.a.median() >= np.median(X) else d.c.median()
+        return (
+            d.b.sort_values().median()
+            if d.a.sort_values().median() >= median(X)
+            else d.c.sort_values().median()
+        )
 
     ours = replicates_of(function, frame)
     assert widths.count(2) >= 64
-    medians = naive_replicates(np.median, X, count=64, rng=0)
-    close(ours, medians * np.where(medians >= np.median(X), 2, 3))
+    medians = naive_replicates(median, X, count=64, rng=0)
+    close(ours, medians * np.where(medians >= median(X), 2, 3))
 
 
 @pytest.mark.parametrize(
     "function",
     [
-        lambda d: d.median(numeric_only=True).max(),
-        lambda d: max(np.median(d[name]) for name in "abcd" if name in d),
+        lambda d: d.median(numeric_only=True).sort_values().iloc[-1],
+        lambda d: max(median(d[name]) for name in "abcd" if name in d),
     ],
 )
 def test_a_column_that_does_not_matter_on_the_data_is_still_read(function):
@@ -125,11 +134,11 @@ def test_an_unread_column_sets_no_flag():
 
 def test_a_function_that_is_the_same_on_arrays_gets_them_unless_a_resample_differs():
     frame, kinds = pd.DataFrame({"x": X, "y": Y}), []
-    limit = np.quantile(naive_replicates(np.median, X, count=64, rng=0), 0.9)
+    limit = np.quantile(naive_replicates(median, X, count=64, rng=0), 0.9)
 
     def function(d, limit):
         kinds.append(type(d))
-        return np.median(d["x"]) if np.median(d["x"]) < limit else 9 + d["x"].std()
+        return median(d["x"]) if median(d["x"]) < limit else 9 + d["x"].std()
 
     replicates_of(lambda d: function(d, np.inf), frame)
     assert kinds.count(dict) >= 64

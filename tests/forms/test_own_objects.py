@@ -90,7 +90,7 @@ CASES = {
     "a cumulative sum": (lambda d: d["x"].cumsum().mean() / d["x"].std(), [FRAME], "host"),
     "a cap": (capped, [np.arange(N) % 7], "host"),
     "rows that are changed": (appending, [RAGGED], "host"),
-    "quantiles": (lambda d: d.x.median() + d.y.quantile(0.3), [FRAME], "host"),
+    "quantiles": (lambda d: d.x.median() + d.y.quantile(0.3), [FRAME], "weights"),
     "select": (lambda d: d.select(pl.col("x").mean()).item(), [pl.from_pandas(FRAME)], "host"),
     "compute": (lambda t: pc.stddev(t["x"]).as_py(), [pa.table(FRAME)], "host"),
     "a fit": (fitted, [FRAME], "host"),

@@ -63,6 +63,7 @@ CASES = {
         {},
     ),
     "features of continuous data": (lambda x: (x > 1).mean(), [normal(N)], {}),
+    "a trimmed mean": (stats.trimmed_mean(0.1), [stars], {}),
     "ranks": (stats.spearman, [stars, arm], {}),
     "one of two samples": (
         lambda a, b: a.std() - b.mean(),

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pytest import approx
 from scipy.special import ndtr, ndtri
-from sklearn.metrics import roc_auc_score
+from sklearn.metrics import dcg_score
 
 import jaxci
 from jaxci import IntervalWarning, Status, stats
@@ -159,11 +159,11 @@ def test_bonferroni_shares_the_risk(method):
 
 
 def test_an_untraceable_function_runs_on_the_same_resamples():
-    label = y > 1
-    result = jaxci.bootstrap(roc_auc_score, label, x, n_resamples=200, rng=0)
+    label, gain = y > 1, lambda label, x: dcg_score([label * 1], [x])
+    result = jaxci.bootstrap(gain, label, x, n_resamples=200, rng=0)
     assert result.kernel == "host"
-    close(result.replicates, naive_replicates(roc_auc_score, label, x, count=200, rng=0))
-    close(result.acceleration, naive_acceleration(naive_leave_out(roc_auc_score, label, x)))
+    close(result.replicates, naive_replicates(gain, label, x, count=200, rng=0))
+    close(result.acceleration, naive_acceleration(naive_leave_out(gain, label, x)))
 
 
 def test_a_bug_shows_its_own_error():

@@ -99,7 +99,7 @@ def test_a_gradient_that_is_not_finite_is_flagged():
 @pytest.mark.parametrize(
     ("statistic", "message"),
     [
-        (lambda x: jnp.median(x), "`sort`.*bootstrap"),
+        (lambda x: jnp.sort(x)[3], "`sort`.*bootstrap"),
         (lambda x: np.sort(x)[3], "cannot be traced"),
         (jaxci.weighted(lambda w, x: w @ (x > w @ x)), "threshold is estimated"),
     ],

@@ -35,7 +35,7 @@ def in_pandas(s):
     [
         (through_a_helper, X, None, ["`sort`", "in helper: return np.sort(x)[3]", "workers=-1"]),
         (in_jax, X, None, ["in in_jax: return jnp.cumsum(logs)[-1]"]),
-        (in_pandas, pd.Series(X), None, ["return scaled.quantile(0.9)", "stats.quantile(p)"]),
+        (in_pandas, pd.Series(X), None, ["change with an estimate", "combine them afterwards"]),
         (lambda x: np.average(x, weights=X), X, None, ["Pass that array as data"]),
         (lambda x: np.mean(x > np.mean(x)), X, None, ["delta cannot use it"]),
         (lambda x: np.sqrt(np.mean(x)), X, None, ["delta and the studentized"]),

@@ -141,7 +141,7 @@ def test_bad_sections(sections):
         stats.trimmed_mean(0.1),
         lambda x: (x > x.mean()).mean(),
         lambda x: jnp.quantile(x, 0.9) / x.mean(),
-        lambda x: np.subtract(*np.quantile(x, [0.75, 0.25])),
+        lambda x: np.subtract(*np.quantile(np.sort(x), [0.75, 0.25])),
     ],
 )
 def test_a_jump_that_the_pseudovalues_magnify_is_flagged(statistic):

@@ -90,7 +90,7 @@ def aliased(x, y):
 
 
 def named_like_numpy(x, y):
-    mean = np.median
+    mean = np.ptp
     return float(mean(x))
 
 
