@@ -17,7 +17,7 @@ from jaxci._forms.evaluators import Evaluator
 from jaxci._forms.form import HasClosedForm, Request, RestsOnRanks, Subject
 from jaxci._forms.order_law import OrderLaw, order_law
 from jaxci._forms.weighted import WeightedForm
-from jaxci._kernels.sorted_columns import OfColumns, SortedColumns
+from jaxci._kernels.sorted_columns import SortedColumns
 from jaxci._kernels.summary import Prepared
 from jaxci._mode import fetch, mode, settle
 from jaxci._tracing import primitives
@@ -133,7 +133,7 @@ class ComposedForm(WeightedForm):
         if mode().traced:
             return False
         few, samples = {}, self.evaluator.samples
-        for i, summary in enumerate(jax.tree.map(np.asarray, self.evaluator.summaries)):
+        for i, summary in enumerate(self.evaluator.summaries):
             units = self.design.units[samples[i]]
             cluster = units.of_row if units.clustered else None
             found = summary.rests_on_few(self.counts[samples[i]], cluster)
@@ -196,7 +196,7 @@ class SteppedForm(ComposedForm, HasClosedForm, RestsOnRanks):
             tails, sample = each.for_each_output(each.rule.tails()), self.evaluator.samples[i]
             rows = np.asarray(self.sizes[sample])
             if each.inside is not None and not mode().traced:
-                sizes = each.each(lambda column: np.asarray(column.size), self.counts[sample])
+                sizes = (self.counts[sample][each.order] * each.inside).sum(axis=1)
                 rows = np.tile(sizes, len(each.rule.tails()))
             shares[i] = np.where(tails < self.OUTER_TAIL, tails * rows / total, tails)
         least = np.full(self.output.size, 0.5)
@@ -222,17 +222,15 @@ class SteppedForm(ComposedForm, HasClosedForm, RestsOnRanks):
 
 def composed_form(subject: Subject, found: RowSummaries, rest: Reweighted) -> ComposedForm:
     columns = subject.data.widened().columns
-    features = jax.tree.map(
-        settle, compiled(found, columns) if found.program.code.ops else found(columns)
-    )
-    pairs = list(zip(found.summaries, features, strict=True))
+    features = compiled(found, columns) if found.program.code.ops else found(columns)
+    # They are sorted only once, so on the host, which compiles nothing.
+    pairs = list(zip(found.summaries, jax.tree.map(fetch, features), strict=True))
     prepared = tuple(summary.of(*own) for summary, own in pairs)
     shapes = tuple(summary.shape(*(each.shape[1:] for each in own)) for summary, own in pairs)
-    evaluator = _Composed(
-        rest, tuple(columns) if rest.sums else (), prepared, found.samples, shapes
-    )
+    summed = tuple(columns) if rest.sums else ()
+    evaluator = _Composed(rest, summed, prepared, found.samples, shapes)
     findings = replace(subject.findings, may_curve=not rest.program.code.names <= _STRAIGHT)
-    stepped = any(isinstance(summary, OfColumns) for summary in found.summaries)
-    return (SteppedForm if stepped else ComposedForm)(
-        subject._replace(findings=findings), evaluator
+    kind = (
+        SteppedForm if any(isinstance(each, SortedColumns) for each in prepared) else ComposedForm
     )
+    return kind(subject._replace(findings=findings), evaluator)

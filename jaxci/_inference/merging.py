@@ -17,8 +17,9 @@ from jaxci._mode import mode
 from jaxci._schemes.frequencies import by_frequency
 from jaxci._types import Arrays, Kernel, Vector
 
-# Drawing a kind's count takes as long as drawing this many rows for a mean, or for their counts.
-_ROWS_PER_KIND = {"means": 256, "weights": 64}
+# Drawing a kind's count takes as long as 55 rows of a mean, or 10 of a trimmed mean. These leave a
+# gain of two at least.
+_ROWS_PER_KIND = {"means": 128, "weights": 32}
 # The kinds are padded by up to this share, so that similar data share compiled code, and to a
 # number of rows at which JAX takes its usual steps.
 _SPARE, _LEAST_KINDS = 1 / 8, 4

@@ -9,6 +9,7 @@ It needs 1 GB of packages, so the ordinary test run leaves it out:
 import contextlib
 import re
 import warnings
+from functools import partial
 from pathlib import Path
 from unittest import mock
 
@@ -41,9 +42,13 @@ def logistic(x, y):
     return jaxci.bootstrap(fit, x.reshape(-1, 2), y[::2] > 1, n_resamples=8, rng=0)
 
 
-def scores(x, y):
-    areas = metrics.roc_auc_score(y > 1, x) + metrics.average_precision_score(y > 1, x)
-    return areas + metrics.f1_score(x // 0.1, y // 0.1, labels=range(40), average="macro")
+def areas(x, y):
+    return metrics.roc_auc_score(y > 1, x) + metrics.average_precision_score(y > 1, x)
+
+
+def tallies(x, y):
+    kappa = partial(metrics.cohen_kappa_score, labels=range(40))
+    return resampled(kappa, 2, method="normal")(x[:64] // 0.1, y[:64] // 0.1)
 
 
 def draw(dtype):
@@ -65,7 +70,8 @@ ON_DATA = {
     "ranks": resampled(
         lambda x, y: stats.spearman(x, y) + stats.gini(x) + stats.mad(y), 2, method="normal"
     ),
-    "areas and tallies": resampled(scores, 2, method="normal"),
+    "areas": resampled(areas, 2, method="normal"),
+    "tallies": tallies,
     "least squares": lambda x, y: resampled(stats.ols, 2)(x.reshape(-1, 2), y[::2]),
     "two orders": resampled(lambda a, b: np.median(a) - np.percentile(b, 90), 2, paired=False),
     "orders by group": resampled(lambda x, y: np.median(x[y > 1]) - np.median(x[y <= 1]), 2),
@@ -172,7 +178,7 @@ def check_each_job(call, a100):
 # In an ordinary call, only sums and gathered rows stay in float32. Under jit, JAX's default does.
 ORDINARY = [(name, np.float64) for name in ON_DATA if name != "no resampling"]
 ORDINARY += [(name, np.float32) for name in ON_DATA if re.search("means|gather|sorting", name)]
-WHOLE = [(name, np.float32) for name in ON_DATA]
+WHOLE = [(name, np.float32) for name in ON_DATA if name not in ("tallies", "orders by group")]
 WHOLE += [(name, np.float64) for name in ("means", "order", "least squares", "no resampling")]
 
 

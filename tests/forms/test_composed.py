@@ -1,5 +1,7 @@
 """Functions of quantiles, ranks and means: their kernels, their joint law and their errors."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +12,7 @@ import scipy.stats
 import jaxci
 from jaxci import schemes, stats
 from tests.support import (
+    as_on_an_accelerator,
     close,
     compilations,
     flags_of,
@@ -215,3 +218,17 @@ def test_every_kind_of_summary_under_schemes_with_weights():
         close(
             fast.replicates, replicates_of(function, x, y, scheme=scheme, count=20, kernel="host")
         )
+
+
+@pytest.mark.slow
+def test_an_accelerators_path_gives_the_same():
+    def function(x, y):
+        return np.percentile(x[y > 1], 90) * jaxci.metrics.roc_auc_score(y > 1, x)
+
+    bootstrap = partial(jaxci.bootstrap, n_resamples=50, method="percentile", rng=0)
+    for method in (bootstrap, jaxci.delta):
+        expected = quietly(method, function, x, y)
+        with as_on_an_accelerator():
+            result = quietly(method, function, x, y)
+        same_interval(result, expected)
+        assert result.status == expected.status
