@@ -9,6 +9,7 @@ from jaxci._types import Arrays, Vector
 _LOOKED_AT = 2048
 _STRIDE = 2654435761  # Knuth's prime: rows taken by it are in no step with a period of the data
 _AT_ONCE = 2**16  # rows, whose keys are sorted within the cache
+_MOST_COMPARED = 8  # kinds; a pass for each of so few is quicker than a sort
 _MIXER = np.uint64(0xBF58476D1CE4E5B9)  # SplitMix64's
 
 
@@ -41,6 +42,11 @@ def distinct_rows_of(columns: Arrays, most: int) -> tuple[Vector, Vector] | None
     rows, counts = some[first], np.zeros(len(kinds), int)
     for start in range(0, len(series[0]), _AT_ONCE):
         keys = _keys([values[start : start + _AT_ONCE] for values in series])
+        if len(kinds) <= _MOST_COMPARED:
+            same = [np.count_nonzero(keys == kind) for kind in kinds]
+            if sum(same) == len(keys):
+                counts += same
+                continue
         own, many = np.unique(keys, return_counts=True)
         if len(new := np.setdiff1d(own, kinds, assume_unique=True)):
             places = np.flatnonzero(np.isin(keys, new))

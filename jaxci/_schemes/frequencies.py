@@ -4,10 +4,15 @@ import numpy as np
 
 from jaxci._data.columns import to_array, why_not_numbers
 from jaxci._designs import Grouping, RowLabels, Sample, Sampling, Units
-from jaxci._kernels.draws import Counts, Draw, Guarantees
+from jaxci._kernels.draws import CountedSums, Counts, Draw, Guarantees, Summer
 from jaxci._kernels.samplers import multinomial
 from jaxci._kernels.words import Streams
-from jaxci._types import Item, Vector, pytree, static
+from jaxci._mode import Mode
+from jaxci._types import Item, Matrix, Vector, pytree, static
+
+# A binomial is drawn again until every lane has accepted one, so a CPU is quicker with few. A mean
+# of 50 kinds of rows takes 47, 42 and 54 ms with 16, 64 and 1,024.
+_LANES, _MOST_ROWS_TO_TUNE = 64, 4096
 
 
 class Frequencies(Grouping):
@@ -61,3 +66,7 @@ class _Multinomial(Draw):
 
     def counts(self, states: Streams) -> Counts:
         return multinomial(states, self.shares, self.draws)
+
+    def summer(self, table: Matrix, mode: Mode) -> Summer:
+        lanes = None if mode.accelerator or self.n > _MOST_ROWS_TO_TUNE else _LANES
+        return CountedSums(self, table, self.n, lanes)
