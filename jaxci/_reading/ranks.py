@@ -9,8 +9,9 @@ import numpy as np
 
 from jaxci import _normal
 from jaxci._kernels.deviations import MedianDeviation
+from jaxci._kernels.named_quantiles import NamedQuantiles
 from jaxci._kernels.rank_sums import Spearman
-from jaxci._kernels.ranked import NamedQuantiles, Rule, TrimmedMean
+from jaxci._kernels.ranked import Rule, TrimmedMean
 from jaxci._kernels.sorted_columns import OfColumns
 from jaxci._kernels.summary import Summary
 from jaxci._reading.formulas import Over
@@ -43,6 +44,12 @@ median = partial(quantile, q=0.5)
 
 
 def pandas_quantile(over: Over, x: Array, q: Foreign = 0.5, interpolation: str = "linear") -> Array:
+    return quantile(over, x, q, interpolation)
+
+
+def group_quantile(over: Over, x: Array, q: float, interpolation: str) -> Array:
+    if interpolation == "nearest":
+        raise ValueError("The groups of pandas have their own rule for a half.")
     return quantile(over, x, q, interpolation)
 
 

@@ -14,8 +14,9 @@ from jaxci._data.containers import has_index
 from jaxci._data.nulls import library_of
 from jaxci._reading import arranging, groups
 from jaxci._reading.graph import found_in, replaced
+from jaxci._reading.jax_calls import in_jax
 from jaxci._reading.row_wise import entry_wise
-from jaxci._reading.summaries import Fields, in_jax
+from jaxci._reading.summaries import Fields
 from jaxci._reading.supported import TABLE, entry_for, methods
 from jaxci._reading.tape import Call, Tape, Unsupported, Value
 from jaxci._types import Foreign, Function

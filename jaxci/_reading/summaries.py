@@ -1,6 +1,5 @@
 """Rules for what sums over an axis: NumPy's, SciPy's and pandas' reductions, and products."""
 
-import contextlib
 import operator
 from collections import OrderedDict
 from collections.abc import Mapping
@@ -8,26 +7,21 @@ from dataclasses import replace
 from functools import reduce
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.lib.array_utils import normalize_axis_tuple
 
 from jaxci._data.containers import has_index
-from jaxci._mode import widest_float
 from jaxci._reading import formulas, ranks
 from jaxci._reading.arranging import as_value, columns, masked
 from jaxci._reading.formulas import Over, Reduced
-from jaxci._reading.graph import Step, as_numbers, found_in, replaced
+from jaxci._reading.graph import Step, as_numbers, found_in
 from jaxci._reading.row_wise import entry_wise, is_boolean, shape_of
 from jaxci._reading.tape import FIXED_ARRAY, Call, Value
-from jaxci._tracing.build import trace
-from jaxci._tracing.row_axis import NoRewrite, RowAxis, Trace, follow_rows
-from jaxci._tracing.sizes import has_same_literals
+from jaxci._tracing.row_axis import RowAxis
 from jaxci._types import Array, Foreign, Function
 
 _NOT_SUMS = formulas.largest, formulas.smallest
-_TRIAL_SIZES = 1009, 1013  # of rows; no other axis is likely to have either length
 _MOST_RANKED_COLUMNS = 8  # each pair is ranked by itself, as either may have gaps
 _AXES = {"index": 0, "rows": 0, "columns": 1}  # as pandas names them
 
@@ -320,40 +314,6 @@ def from_the_one_before(change: Function) -> Function:
         return call.aggregate(_stepped, change, x)
 
     return rule
-
-
-def in_jax(call: Call, /, *args: Foreign, **options: Foreign) -> Value:
-    """The rule for any function of JAX's own, on estimates or on each row alone."""
-    if any(has_index(value.example) for value in call.values):
-        call.refuse("on an object of pandas")
-    with_rows = [value for value in call.values if value.rows]
-    call.require_same_rows(with_rows)
-    rows = _rows_of_result(call, with_rows[0]) if with_rows else None
-    with jax.ensure_compile_time_eval():
-        example = np.asarray(call.example())[()]
-    step = call.tape.symbolic(call.real, *args, **options)
-    return Value(step, example, rows, with_rows[0].mask if with_rows else None)
-
-
-def _rows_of_result(call: Call, like: Value) -> RowAxis:
-    def on(*arrays: Array) -> list[Array]:
-        given = iter(arrays)
-        args, options = replaced(Value, lambda _: next(given), (call.args, call.options))
-        return [call.real(*args, **options)]
-
-    def spec(value: Value, rows: int) -> jax.ShapeDtypeStruct:
-        shape = [
-            rows if value.rows and i == value.rows.axis else n for i, n in enumerate(value.shape)
-        ]
-        return jax.ShapeDtypeStruct(shape, widest_float())
-
-    traces = [Trace(trace(on, *(spec(v, n) for v in call.values)), (n,)) for n in _TRIAL_SIZES]
-    with contextlib.suppress(NoRewrite):
-        rows, sums = follow_rows(traces)
-        result = rows.get(traces[0].program.code.outputs[0])
-        if like.rows and result and not sums and has_same_literals(traces):
-            return RowAxis(like.rows.sample, result.axis)
-    call.refuse("across rows")
 
 
 def _chosen(better: Function, *values: Array) -> Array:

@@ -309,7 +309,7 @@ _add(
     "v.{0}(0.5)",
 )
 _add("groupby", "median", groups.by_group(ranks.median), "d.groupby('c')['gaps'].{0}()")
-_rule = groups.by_group(ranks.pandas_quantile, q=0.5, interpolation="linear")
+_rule = groups.by_group(ranks.group_quantile, q=0.5, interpolation="linear")
 _add("groupby", "quantile", _rule, "d.groupby('t')[['x', 'y']].{0}(0.9)")
 _add(
     "scipy.stats",

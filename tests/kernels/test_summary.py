@@ -13,8 +13,9 @@ from jaxci._execution import compiled, entry_point
 from jaxci._kernels import least_squares
 from jaxci._kernels.deviations import MedianDeviation
 from jaxci._kernels.least_squares import LeastSquares
+from jaxci._kernels.named_quantiles import NamedQuantiles
 from jaxci._kernels.rank_sums import Area, Gini, Spearman
-from jaxci._kernels.ranked import NamedQuantiles, TrimmedMean
+from jaxci._kernels.ranked import TrimmedMean
 from jaxci._kernels.sorted_columns import OfColumns
 from jaxci._kernels.tallies import Tally
 from jaxci._mode import in_mode
