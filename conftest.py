@@ -27,6 +27,10 @@ def pytest_collection_modifyitems(items):
             if cases[item.function] % 10:
                 item.add_marker("slow")
             cases[item.function] += 1
+        elif item.get_closest_marker("slow"):
+            if cases[item.function] % 3:
+                item.add_marker("further_case")
+            cases[item.function] += 1
 
 
 @pytest.fixture(autouse=True, scope="session")
