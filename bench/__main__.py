@@ -54,6 +54,11 @@ def measure(case):
     return {name: {**found[name], "warm": float(np.median(times[name]))} for name in calls}
 
 
+def in_a_fresh_process(module, *words):
+    command = [sys.executable, "-m", module, *map(str, words)]
+    return json.loads(subprocess.check_output(command).splitlines()[-1])
+
+
 def seconds(value):
     return f"{value:.3g} s" if value >= 1 else f"{1000 * value:.3g} ms"
 
@@ -105,8 +110,7 @@ def main(words):
     print("|---|--:|--:|--:|---|--:|--:|--:|--:|")
     for number, case in enumerate(CASES):
         if not words or any(word.lower() in case.title.lower() for word in words):
-            output = subprocess.check_output([sys.executable, "-m", "bench", "--case", str(number)])
-            for row in rows(case, json.loads(output.splitlines()[-1])):
+            for row in rows(case, in_a_fresh_process("bench", "--case", number)):
                 print("|", " | ".join(row), "|", flush=True)
 
 

@@ -7,7 +7,6 @@ import contextlib
 import io
 import json
 import math
-import subprocess
 import sys
 from functools import partial
 
@@ -17,7 +16,7 @@ from scipy import stats
 
 import jaxci
 from bench import peers
-from bench.__main__ import measure, seconds, timed
+from bench.__main__ import in_a_fresh_process, measure, seconds, timed
 from bench.cases import Case, correlation, ours
 
 N = 5000
@@ -197,9 +196,7 @@ def finding(function, data):
     return times[0], float(np.median(times[1:]))
 
 
-def in_a_fresh_process(*words):
-    command = [sys.executable, "-m", "bench.everyday", *map(str, words)]
-    return json.loads(subprocess.check_output(command).splitlines()[-1])
+fresh = partial(in_a_fresh_process, "bench.everyday")
 
 
 def main(words):
@@ -215,9 +212,9 @@ def main(words):
             continue
         found = ["", ""]
         if number < len(FOUND):
-            pairs = zip(in_a_fresh_process("--find", number), (0.5, 0.01), strict=True)
+            pairs = zip(fresh("--find", number), (0.5, 0.01), strict=True)
             found = [seconds(time) + " **over**" * (time > most) for time, most in pairs]
-        own, peer = in_a_fresh_process("--case", number).values()
+        own, peer = fresh("--case", number).values()
         ratio = peer["warm"] / own["warm"]
         ratios += [ratio] * (number < len(NUMPY))
         times = map(seconds, (own["first"], own["warm"], peer["warm"]))

@@ -5,7 +5,6 @@ call adds to a process that has started JAX, and is measured again at ten times 
 """
 
 import json
-import subprocess
 import sys
 from functools import partial
 
@@ -15,7 +14,7 @@ from sklearn import metrics
 
 import jaxci
 from bench import peers
-from bench.__main__ import measure, peak_mb, seconds, timed
+from bench.__main__ import in_a_fresh_process, measure, peak_mb, seconds, timed
 from bench.cases import Case, correlation, ours
 
 N = 5000
@@ -149,9 +148,7 @@ def share_of_the_look(n=16_385, count=999):
     return np.median(times[1:]) / np.median(whole[1:])
 
 
-def in_a_fresh_process(*words):
-    command = [sys.executable, "-m", "bench.summaries", *map(str, words)]
-    return json.loads(subprocess.check_output(command).splitlines()[-1])
+fresh = partial(in_a_fresh_process, "bench.summaries")
 
 
 def main(words):
@@ -164,7 +161,7 @@ def main(words):
     for number, case in enumerate(CASES):
         if words and not any(word.lower() in case.title.lower() for word in words):
             continue
-        found = in_a_fresh_process("--case", number)
+        found = fresh("--case", number)
         own, name = found.pop("jaxci"), min(found, key=lambda name: found[name]["warm"])
         ratio, gap = found[name]["warm"] / own["warm"], found[name]["gap"]
         cells = [case.title, seconds(own["first"]), seconds(own["warm"]), name]
@@ -173,7 +170,7 @@ def main(words):
             f"{ratio:.3g}×" + " **missed**" * (ratio < case.targets),
         ]
         cells += ["" if gap is None else f"{gap:.1%}"]
-        cells += [f"{in_a_fresh_process('--memory', number, n):.0f} MB" for n in (N, 10 * N)]
+        cells += [f"{fresh('--memory', number, n):.0f} MB" for n in (N, 10 * N)]
         print("|", " | ".join(cells), "|", flush=True)
     if not words or "look" in words:
         print(f"\nContinuous data spend {share_of_the_look():.1%} of a call on the look.")

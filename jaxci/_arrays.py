@@ -22,6 +22,7 @@ _SLACK_64, _SLACK_32, _MOST_SLACK = 2e-13, 2.5e-7, 1e-2
 # Work on the host goes in pieces of this many values, which fit any L2 cache. `delta` of a ratio at
 # n = 10⁷ takes 241, 93, 72 and 277 ms with 2¹¹, 2¹⁵, 2¹⁹ and one piece.
 IN_CACHE = 2**15
+_STRIDE = 2654435761  # Knuth's prime: rows taken by it are in no step with a period of the data
 
 
 class Namespace(Protocol):
@@ -72,6 +73,11 @@ def add_up(arrays: Iterable[Array]) -> Array:
 def some_rows(array: Array, count: int) -> Array:
     """At least `count` of them, evenly spaced, or all."""
     return array[:: max(len(array) // count, 1)]
+
+
+def scattered_rows(count: int, rows: int) -> Vector:
+    """The numbers of `count` of so many rows, the same in every call."""
+    return np.arange(count) * _STRIDE % rows
 
 
 def pad_rows(array: Array, rows: int) -> Array:

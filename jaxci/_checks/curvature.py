@@ -7,7 +7,7 @@ as the slope says, which it is not near a pole or an inflection.
 
 import math
 from collections.abc import Callable
-from functools import cache, lru_cache
+from functools import cache, lru_cache, partial
 from typing import Any, TypeAlias
 
 import jax
@@ -15,13 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from jaxci._arrays import add_up, eps_of, join, matmul, namespace, norm, true_divide
+from jaxci._arrays import add_up, eps_of, join, matmul, namespace, norm, scattered_rows, true_divide
 from jaxci._designs import Units
 from jaxci._execution import Job, Runner, compiled
 from jaxci._forms.evaluators import Evaluator
 from jaxci._forms.form import Form
 from jaxci._forms.means import MeansForm
-from jaxci._forms.weighted import WeightedForm
+from jaxci._forms.weighted import WeightedForm, value_at
 from jaxci._kernels.sums import Combine
 from jaxci._mode import fetch, widen, widest_float
 from jaxci._results.status import Status, flag
@@ -41,7 +41,6 @@ _ROUNDINGS = 2**12  # of the estimate, by which a statistic of many steps may be
 _RUN = 1024  # of signs that are drawn independently; longer samples reuse them
 _PART = 256  # of many plain rows, one in this many gives the size of the moves
 _MOST_PARAMETERS = 512  # beyond, the covariance's eigenvectors cost more than the interval
-_STRIDE = 2654435761  # Knuth's prime: rows taken by it are in no step with a period of the data
 
 
 @pytree
@@ -178,7 +177,7 @@ def of_form(form: Form, error: Array) -> Flags:
         return _around(g, shifts, form.slopes, form.estimate, error, n)
     signs = tuple(_signs(units.count, sample) for sample, units in enumerate(every))
     task = _Pairs(form.evaluator.near(form.counts), form.counts, every, signs)
-    at = lambda counts: compiled(Partial(type(task.evaluator).at, task.evaluator), counts)
+    at = partial(value_at, task.evaluator)
 
     def sides(pairs: int) -> Array:
         if pairs == _FIRST_PAIRS:
@@ -195,7 +194,7 @@ def _shifts(form: MeansForm, sample: int, pairs: int) -> Array:
     units, n = form.design.units[sample], form.sizes[sample]
     if units.are_rows and units.rows > 2 * _RUN:
         part = max(_RUN, units.rows // _PART)
-        rows = np.arange(part) * _STRIDE % units.rows
+        rows = scattered_rows(part, units.rows)
         table = join([block[rows] for block in form.blocks[sample]], axis=1) - form.means[sample]
         units, n = Units.each_row(part), (n * part) ** 0.5
     else:

@@ -2,12 +2,11 @@
 
 import numpy as np
 
-from jaxci._arrays import as_matrix
+from jaxci._arrays import as_matrix, scattered_rows
 from jaxci._types import Arrays, Vector
 
 # So many rows are looked at first. If half of them differ, all the rows are not worth a sort.
 _LOOKED_AT = 2048
-_STRIDE = 2654435761  # Knuth's prime: rows taken by it are in no step with a period of the data
 _AT_ONCE = 2**16  # rows, whose keys are sorted within the cache
 _MOST_COMPARED = 8  # kinds; a pass for each of so few is quicker than a sort
 _MIXER = np.uint64(0xBF58476D1CE4E5B9)  # SplitMix64's
@@ -33,7 +32,7 @@ def _keys(series: Arrays) -> Vector:
 def distinct_rows_of(columns: Arrays, most: int) -> tuple[Vector, Vector] | None:
     """A row of each kind, and how many there are of it. None if there are over `most` kinds."""
     series = [values for column in columns for values in as_matrix(np.asarray(column)).T]
-    some = np.arange(_LOOKED_AT) * _STRIDE % len(series[0])
+    some = scattered_rows(_LOOKED_AT, len(series[0]))
     for width in dict.fromkeys([1, len(series)]):  # one continuous column settles it
         seen = _keys([values[some] for values in series[:width]])
         if np.count_nonzero(np.diff(np.sort(seen))) >= min(most, _LOOKED_AT // 2):

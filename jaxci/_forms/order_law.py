@@ -56,10 +56,10 @@ def _of_parts(summaries: _Summaries, rules: _Rules, sample: int, units: Units) -
     part_of_row, parts = np.full(units.rows, -1), list[tuple[Vector, Vector]]()
     chosen: dict[int, list[int]] = {i: [] for i in summaries}  # the part that each column is
     for i, each in summaries.items():
-        if each.inside is None:
+        if each.inside is None or each.order is None:
             return None
-        for column, inside in enumerate(np.asarray(each.inside)):
-            rows, values = (np.asarray(x)[column, inside] for x in (each.order, each.values))
+        for column, inside in enumerate(each.inside):
+            rows, values = each.order[column, inside], each.values[column, inside]
             if not len(rows) or np.isnan(values[-1]):
                 return None
             if (part_of_row[rows] < 0).all():

@@ -159,7 +159,7 @@ class WeightedForm(HasInfluence):
         return self.at([times * counts for counts in self.counts])
 
     def at(self, counts: Arrays) -> Array:
-        return fetch(_at(self.evaluator, counts))
+        return fetch(value_at(self.evaluator, counts))
 
     def run(
         self, task: Any, cost: int, count: int, runner: Runner, unit: str = "resamples"
@@ -220,7 +220,7 @@ class EvaluatorForm(WeightedForm):
 
 
 @safe_jit
-def _at(evaluator: Evaluator, counts: Arrays) -> Array:
+def value_at(evaluator: Evaluator, counts: Arrays) -> Array:
     return evaluator.at(counts)
 
 

@@ -35,14 +35,11 @@ class NamedQuantiles(Quantiles):
             raise ValueError(f"There is no kernel for the quantiles of method={method!r}.")
         return Quantiles(p, True) if method == "linear" else NamedQuantiles(p, True, method=method)
 
-    def ranks(self, size: Size) -> tuple[Vector, Vector]:
+    def position(self, size: Size) -> Vector:
         xp, p = namespace(size), np.array(self.p)
         if self.method in _ROUNDINGS:
-            place = _ROUNDINGS[self.method](xp, (size - 1) * p)
-        elif self.method in _PLOTTING_POSITIONS:
+            return _ROUNDINGS[self.method](xp, (size - 1) * p)
+        if self.method in _PLOTTING_POSITIONS:
             alpha, beta = _PLOTTING_POSITIONS[self.method]
-            place = size * p + (alpha + p * (1 - alpha - beta)) - 1
-        else:
-            place = xp.ceil(size * p) - 1
-        low, share = xp.floor(place) + 1, place - xp.floor(place)
-        return xp.clip(xp.concatenate([low, low + (share > 0)], axis=-1), 1, size), share
+            return xp.add(size * p, alpha + p * (1 - alpha - beta)) - 1
+        return xp.ceil(size * p) - 1

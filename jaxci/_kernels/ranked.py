@@ -127,13 +127,14 @@ class Quantiles(Rule):
 
     def ranks(self, size: Size) -> tuple[Vector, Vector]:
         """All lower neighbours' ranks, then all upper ones'; and the upper ones' shares."""
-        xp, p = namespace(size), np.array(self.p)
-        if self.linear:
-            position = (size - 1) * p
-            low, share = xp.floor(position) + 1, position - xp.floor(position)
-        else:
-            low, share = safe_ceil(size * p), 0 * size * p
+        xp, position = namespace(size), self.position(size)
+        low, share = xp.floor(position) + 1, position - xp.floor(position)
         return xp.clip(xp.concatenate([low, low + (share > 0)], axis=-1), 1, size), share
+
+    def position(self, size: Size) -> Vector:
+        """Of each quantile among the sorted values, counted from 0."""
+        p = np.array(self.p)
+        return (size - 1) * p if self.linear else safe_ceil(size * p) - 1
 
     def interpolate(self, neighbours: Elementwise, share: Elementwise) -> Elementwise:
         low, high = neighbours[..., : len(self.p)], neighbours[..., len(self.p) :]

@@ -24,7 +24,9 @@ from jaxci._types import Array, Function, Tree
 
 class _OneSummary(Builtin):
     def fast_form(self, subject: Subject) -> Form:
-        data, design, _, _ = subject
+        return self._rewritten(subject.data, subject.design)
+
+    def _rewritten(self, data: Data, design: Design) -> Form:
         return rewritten_form(self.plain, data, design, trace_on(self.plain, data), checks=False)
 
     def check(self, data: Data) -> None:
@@ -70,7 +72,7 @@ class Regression(_OneSummary):
 
     def forms(self, data: Data, design: Design) -> Iterator[Form]:
         self.check(data)
-        form = rewritten_form(self.plain, data, design, trace_on(self.plain, data), checks=False)
+        form = self._rewritten(data, design)
         if not mode().traced and np.isnan(form.estimate).all():
             self._refuse_collinear(data.on_host().widened(), design)
         yield form

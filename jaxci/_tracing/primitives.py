@@ -22,7 +22,7 @@ REARRANGING = _names(
 )
 EXTREMES = _names("reduce_max reduce_min argmax argmin top_k")
 REDUCTIONS = _names("reduce_sum reduce_prod reduce_and reduce_or") | EXTREMES - {"top_k"}
-ORDER_OPERATIONS = EXTREMES | {"sort", "summary"}
+ORDER_OPERATIONS = EXTREMES | {"sort"}
 # Each works along the axes that a parameter names.
 ALONG_AN_AXIS = dict.fromkeys(_names("cumsum cumprod cummax cummin cumlogsumexp"), "axis")
 ALONG_AN_AXIS |= {"sort": "dimension", "rev": "dimensions"}

@@ -6,10 +6,21 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from scipy.stats import spearmanr
 
 import jaxci
 from jaxci import schemes, stats
-from tests.support import close, naive_replicates, normal, quietly, replicates_of, skewed
+from jaxci._forms.weighted import WeightedForm
+from tests.support import (
+    close,
+    naive_acceleration,
+    naive_leave_out,
+    naive_replicates,
+    normal,
+    quietly,
+    replicates_of,
+    skewed,
+)
 
 N = 60
 year = 1990.0 + np.arange(N) % 30
@@ -120,3 +131,12 @@ def test_fractional_weights():
     close(replicates_of(stats.spearman, x, year, **options), expected)
     fits = [sm.WLS(y, X, each).fit(method="qr").params for each in weights]
     close(replicates_of(stats.ols, X, y, **options), fits, 1e-8)
+
+
+@pytest.mark.slow
+def test_bca_of_many_rows_leaves_none_out(monkeypatch):
+    a, b = skewed(2, 1200)
+    expected = naive_acceleration(naive_leave_out(lambda a, b: spearmanr(a, b)[0], a, a + b))
+    monkeypatch.delattr(WeightedForm, "without_each")
+    result = jaxci.bootstrap(stats.spearman, a, a + b, n_resamples=1999, rng=0)
+    close(result.acceleration, expected, 0.02)  # influence values differ from those by O(1/n)
