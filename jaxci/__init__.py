@@ -7,6 +7,7 @@ from jaxci._methods.delta import delta, influence, propagate
 from jaxci._methods.explain import explain
 from jaxci._methods.jackknife import jackknife, leave_one_out, leave_section_out
 from jaxci._methods.mean import mean_interval
+from jaxci._methods.permutation import permutation_test
 from jaxci._methods.quantiles import ecdf, extreme_quantile, quantile_interval
 from jaxci._methods.sectioning import sectioning
 from jaxci._methods.stream import bootstrap_stream
@@ -25,6 +26,7 @@ from jaxci._results.kinds import (
 )
 from jaxci._results.resampled import BootstrapResult
 from jaxci._results.status import IntervalWarning, Status
+from jaxci._results.tested import PermutationResult
 from jaxci._simulation.coverage import coverage
 from jaxci._simulation.minimum import lower_prevision, minimum, upper_prevision
 from jaxci._simulation.run_length import required_samples, run_until
@@ -37,10 +39,10 @@ __version__ = "0.1.0"
 __all__ = [
     "AbcResult", "BootstrapResult", "CoverageResult", "DeltaResult", "ExtremeQuantileResult",
     "Interval", "IntervalWarning", "JackknifeResult", "MinimumResult", "Moments",
-    "SectioningResult", "SimulationResult", "Status", "UnbiasedResult", "abc", "argmin",
-    "bootstrap", "bootstrap_indices", "bootstrap_stream", "coverage", "delta", "ecdf",
+    "PermutationResult", "SectioningResult", "SimulationResult", "Status", "UnbiasedResult", "abc",
+    "argmin", "bootstrap", "bootstrap_indices", "bootstrap_stream", "coverage", "delta", "ecdf",
     "explain", "extreme_quantile", "host_simulator", "influence", "jackknife", "leave_one_out",
     "leave_section_out", "lower_prevision", "mean_interval", "metrics", "minimum", "of_means",
-    "propagate", "quantile_interval", "required_samples", "root", "run_until", "schemes",
-    "sectioning", "simulate", "stats", "unbiased", "upper_prevision", "weighted",
+    "permutation_test", "propagate", "quantile_interval", "required_samples", "root", "run_until",
+    "schemes", "sectioning", "simulate", "stats", "unbiased", "upper_prevision", "weighted",
 ]  # fmt: skip

@@ -10,6 +10,7 @@ from jaxci._arrays import namespace
 from jaxci._types import Elementwise, Operand
 
 _inverse = NormalDist().inv_cdf
+_MOST_IN_PYTHON = 256  # values, which take 0.1 ms; for more, SciPy is worth its import
 
 
 def _elementwise(function: Callable[[float], float], x: Operand) -> Elementwise:
@@ -17,6 +18,10 @@ def _elementwise(function: Callable[[float], float], x: Operand) -> Elementwise:
 
 
 def cdf(x: Operand) -> Elementwise:
+    if namespace(x) is np and np.size(x) > _MOST_IN_PYTHON:
+        import scipy.special
+
+        return scipy.special.ndtr(np.asarray(x))
     if namespace(x) is np:
         return _elementwise(math.erfc, -x / math.sqrt(2)) / 2
     from jax.scipy.special import ndtr
@@ -25,6 +30,10 @@ def cdf(x: Operand) -> Elementwise:
 
 
 def quantile(p: Operand) -> Elementwise:
+    if namespace(p) is np and np.size(p) > _MOST_IN_PYTHON:
+        import scipy.special
+
+        return scipy.special.ndtri(np.asarray(p))
     if namespace(p) is np:
         return _elementwise(lambda v: _inverse(v) if 0 < v < 1 else (v - 0.5) * math.inf, p)
     from jax.scipy.special import ndtri

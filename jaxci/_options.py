@@ -3,17 +3,20 @@
 import difflib
 import math
 import numbers
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, Literal, TypeAlias, get_args
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxci._types import Array
+from jaxci._types import Array, Function, Item
 
 Alternative: TypeAlias = Literal["two-sided", "less", "greater"]
-Simultaneous: TypeAlias = Literal["bonferroni"]
+Simultaneous: TypeAlias = Literal["bonferroni", "sup-t"]
+NamedTransform: TypeAlias = Literal["log", "logit", "fisher"]
+Transform: TypeAlias = NamedTransform | tuple[Function, Function] | None
+By: TypeAlias = Item | Hashable | Sequence[Item | Hashable] | None
 NanPolicy: TypeAlias = Literal["raise", "omit", "propagate"]
 Resampled: TypeAlias = Literal[
     "auto", "bca", "bc", "percentile", "basic", "pivot", "normal", "studentized"
@@ -65,6 +68,12 @@ def probability(name: str, value: object, closed: bool = False) -> float:
         return number
     hint = f" For {number:g}%, pass {number / 100:g}." if 1 < number < 100 else ""
     raise ValueError(f"{name} must lie between 0 and 1, not {value!r}.{hint}")
+
+
+def switch(name: str, value: object) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
 
 
 def function(name: str, value: object, signature: str) -> None:

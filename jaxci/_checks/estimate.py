@@ -10,15 +10,13 @@ from jaxci._forms.host import HostForm
 from jaxci._forms.plain import PlainForm
 from jaxci._results.status import Status, flag
 from jaxci._tracing.primitives import ORDER_OPERATIONS
-from jaxci._types import Array, Flags, Mask, Values
+from jaxci._types import Array, Flags, Mask, Operand, Values
 
 FIRST_VALUES = 1000  # of a column: enough to tell its size, and whether it is continuous
 _FEW_UNITS = 50  # or √n if that is more: the jackknife multiplies a jump by the number of units
 _LEAST_STEPS = 5  # between the distinct values of a column that is not a count or a rating
 # A quantile or two has few leave-one-out values: one for this many units, within these bounds.
 _UNITS_PER_VALUE, _FEW_VALUES = 6, (3, 12)
-
-_ROWS_IN_A_TAIL = 2 + 1e-9  # no more, and the quantile is one of the last few rows; 1e-9 is slack
 
 
 def input_flags(form: Form) -> Flags:
@@ -29,8 +27,7 @@ def tail_flags(form: Form, n: int) -> Flags:
     """For a quantile that is too far out for samples, or sections, of `n` rows."""
     if not isinstance(form, RestsOnRanks):
         return 0
-    tails = form.tails()
-    return flag((tails < form.OUTER_TAIL) & (n * tails < _ROWS_IN_A_TAIL), Status.SAMPLE_TOO_SMALL)
+    return flag(form.is_thin(form.tails(), n), Status.SAMPLE_TOO_SMALL)
 
 
 def estimate_flags(form: Form) -> Flags:
@@ -47,9 +44,14 @@ def may_jump(form: Form) -> bool:
     return isinstance(form, RestsOnRanks) or (obstacle is not None and obstacle.jumps)
 
 
+def are_few(clusters: Operand, rows: Operand) -> Array:
+    """So few that leaving one out smooths over a jump."""
+    return np.asarray(clusters <= np.maximum(_FEW_UNITS, rows**0.5))
+
+
 def roughness_flags(form: Form, units: Units, changes: Values, magnified: Mask) -> Flags:
     """For a form that may jump. `magnified` says where the bias is too large for a smooth one."""
-    if units.clustered and units.count <= max(_FEW_UNITS, units.rows**0.5):
+    if units.clustered and are_few(units.count, units.rows):
         return 0
     rough: Mask = form.output.size == 1  # among several, the jump may be another's
     if isinstance(form, RestsOnRanks):

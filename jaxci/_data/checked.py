@@ -171,6 +171,16 @@ class Data:
         held = map(Container.keeping, self.containers, (rows[s] for s in self.item_samples))
         return replace(self.take(rows), kept=tuple(kept), containers=tuple(held), origin=None)
 
+    def only(self, rows: Arrays) -> "Data":
+        """As if the caller had passed only these rows of each sample, with their labels."""
+        held = map(Container.only, self.containers, (rows[s] for s in self.item_samples))
+        pairs = zip(self.columns, self.samples, strict=True)
+        data = self.with_columns([column[rows[sample]] for column, sample in pairs])
+        exact = {place: c[rows[place.sample]] for place, c in self.exact_integers.items()}
+        read = [c[rows[sample]] for c, sample in zip(self.as_read, self.samples, strict=False)]
+        data = replace(data, containers=tuple(held), exact_integers=exact, as_read=read)
+        return replace(data, kept=(), axes={})
+
     def altering(self, columns: Mapping[Place, Array]) -> "Data":
         """With values in some columns that the caller's rows do not have."""
         exact = {place: c for place, c in self.exact_integers.items() if place not in columns}

@@ -59,6 +59,16 @@ class Container:
             return replace(self, members={k: m.keeping(rows) for k, m in self.members.items()})
         return replace(self, kept=rows)
 
+    def only(self, rows: Vector) -> "Container":
+        """With only these of the rows that it has now."""
+        if self.members is not None:
+            return replace(self, members={k: m.only(rows) for k, m in self.members.items()})
+        if not library_of(self.source):
+            return self
+        source = _takeable(self.source) if library_of(self.source) == "pyarrow" else self.source
+        rows = rows if self.kept is None else self.kept[rows]
+        return replace(self, source=take(source, rows, renumber=False), kept=None)
+
     def build(self, columns: Sequence[Column], origin: Vector | None) -> Foreign:
         """`origin` says which of the caller's rows these are, unless they are all, in order."""
         if self.members is not None:

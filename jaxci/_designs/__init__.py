@@ -1,11 +1,14 @@
 """Which rows are independent, and how they are resampled."""
 
 from jaxci._designs.design import Design, Resamples
+from jaxci._designs.keys import Groups
 from jaxci._designs.labels import RowLabels, codes_of
+from jaxci._designs.nests import Nest
+from jaxci._designs.runs import Runs
 from jaxci._designs.scheme import Grouping, Sample, Sampling, Scheme, Schemes
 from jaxci._designs.units import Units, equal_sections, section_edges
 
 __all__ = [
-    "Design", "Grouping", "Resamples", "RowLabels", "Sample", "Sampling", "Scheme", "Schemes",
-    "Units", "codes_of", "equal_sections", "section_edges",
+    "Design", "Grouping", "Groups", "Nest", "Resamples", "RowLabels", "Runs", "Sample", "Sampling",
+    "Scheme", "Schemes", "Units", "codes_of", "equal_sections", "section_edges",
 ]  # fmt: skip

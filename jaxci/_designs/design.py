@@ -19,8 +19,8 @@ from jaxci._mode import widen
 from jaxci._results.status import Status
 from jaxci._types import Arrays, Function, Ids, Sizes, pytree
 
-_SMALL_STRATUM = 10  # below this, resampling understates its standard error by over 5%
-_FEW_CLUSTERS = 30  # the usual rule (Cameron and Miller 2015); the t quantile is 4% above z there
+SMALL_STRATUM = 10  # below this, resampling understates its standard error by over 5%
+FEW_CLUSTERS = 30  # the usual rule (Cameron and Miller 2015); the t quantile is 4% above z there
 
 
 @pytree
@@ -59,7 +59,7 @@ class Design:
     @staticmethod
     def of(data: Data, scheme: Schemes = None, influence: Influence = lambda: None) -> "Design":
         samplings, refusal = [], None
-        for number, each in enumerate(_one_for_each_sample(scheme, len(data.sizes))):
+        for number, each in enumerate(one_for_each_sample(scheme, len(data.sizes))):
             if each is None:
                 samplings.append(Sampling.ordinary(Units.each_row(data.sizes[number])))
                 continue
@@ -75,13 +75,17 @@ class Design:
     @staticmethod
     def without_resampling(data: Data, scheme: Schemes, method: str) -> "Design":
         """For a method that can use nothing but a scheme's units."""
-        for each in _one_for_each_sample(scheme, len(data.sizes)):
+        Design.require_groupings(scheme, len(data.sizes), method)
+        return Design.of(data, scheme)
+
+    @staticmethod
+    def require_groupings(scheme: Schemes, samples: int, method: str) -> None:
+        for each in one_for_each_sample(scheme, samples):
             if each is not None and not isinstance(each, Grouping):
                 raise ValueError(
                     f"{method} takes Strata, Clusters or Frequencies. {type(each).__name__} "
                     "is a way to resample, so it needs bootstrap."
                 )
-        return Design.of(data, scheme)
 
     @staticmethod
     def of_units(units: Iterable[Units]) -> "Design":
@@ -149,17 +153,17 @@ class Design:
     def resamples(self, seed: SeedBits) -> Resamples:
         return Resamples(seed, self.units, self.draws)
 
-    def status(self, smallest_stratum: int = _SMALL_STRATUM) -> int:
+    def status(self, smallest_stratum: int = SMALL_STRATUM) -> int:
         status = Status.OK
         for units in self.units:
             if units.n_strata > 1 and units.stratum_sizes().min() < smallest_stratum:
                 status |= Status.SMALL_STRATA
-            if units.clustered and units.count < _FEW_CLUSTERS:
+            if units.clustered and units.count < FEW_CLUSTERS:
                 status |= Status.FEW_CLUSTERS
         return status.value
 
 
-def _one_for_each_sample(scheme: object, samples: int) -> list[Scheme | None]:
+def one_for_each_sample(scheme: object, samples: int) -> list[Scheme | None]:
     schemes: list[Any] = list(scheme) if isinstance(scheme, list | tuple) else [scheme]
     for each in schemes:
         if isinstance(each, type) and issubclass(each, Scheme):

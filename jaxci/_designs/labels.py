@@ -1,5 +1,6 @@
 """Reads a scheme's labels, which go with the rows of the data."""
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -8,13 +9,13 @@ from jaxci._arrays import is_tracer
 from jaxci._data.axes import axes_of, require_same_rows
 from jaxci._data.columns import is_missing, refuse_sparse
 from jaxci._data.nulls import split_nulls
-from jaxci._designs.scheme import Sample
-from jaxci._types import Array
+from jaxci._designs.scheme import OfRows, Sample
+from jaxci._types import Array, Vector
 
-_MOST_SPARSE = 4  # integers below this many times n are counted in a table, and need no sort
+MOST_SPARSE = 4  # integers below this many times n are counted in a table, and need no sort
 
 
-class RowLabels:
+class RowLabels(OfRows):
     """One value for each row, copied so that a scheme cannot change after it is made."""
 
     def __init__(self, values: Any, name: str) -> None:
@@ -36,6 +37,12 @@ class RowLabels:
                 f"not an array of shape {self.values.shape}."
             )
 
+    def take(self, rows: Vector) -> "RowLabels":
+        other = copy.copy(self)
+        other.values, other.axes = self.values[rows], ()
+        other._nulls = None if self._nulls is None else self._nulls[rows]
+        return other
+
     def for_rows(self, sample: Sample) -> Array:
         kept = sample.data.kept[sample.number] if sample.data.kept else None
         rows = sample.rows if kept is None else len(kept)
@@ -44,8 +51,8 @@ class RowLabels:
         names = f"{self.name[0].lower()}{self.name[1:]} and the data"
         require_same_rows(self.axes, sample.data.axes.get(sample.number, ()), names)
         chosen = slice(None) if kept is None else kept
-        values, objects = self.values[chosen], self.values.dtype == object
-        missing = np.asarray([*map(is_missing, values)] if objects else values != values)
+        values = self.values[chosen]
+        missing = _missing_among(values)
         if self._nulls is not None:
             missing = np.logical_or(self._nulls[chosen], missing)
         if len(found := np.flatnonzero(missing)):
@@ -55,6 +62,16 @@ class RowLabels:
                 "them a value of their own."
             )
         return values
+
+
+def _missing_among(values: Vector) -> Vector:
+    if values.dtype != object:
+        return np.asarray(values != values)
+    listed = values.tolist()
+    are_text = set(map(type, listed)) == {str}  # which is found ten times sooner
+    return (
+        np.zeros(len(values), bool) if are_text else np.array(list(map(is_missing, listed)), bool)
+    )
 
 
 def _from_python(values: list[Any]) -> Any:
@@ -71,7 +88,7 @@ def codes_of(values: Array) -> Array:
         seen: dict[Any, int] = {}
         return np.array([seen.setdefault(value, len(seen)) for value in values.tolist()])
     whole = values.dtype.kind in "iu"
-    if whole and values.min() >= 0 and values.max() < _MOST_SPARSE * len(values):
+    if whole and values.min() >= 0 and values.max() < MOST_SPARSE * len(values):
         inverse = values.astype(np.intp, copy=False)
     else:
         inverse = np.unique(values, return_inverse=True)[1]

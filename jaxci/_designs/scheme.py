@@ -1,5 +1,6 @@
 """What a scheme is given, and what it must answer."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -9,7 +10,7 @@ from jaxci._data.checked import Data
 from jaxci._designs.units import Units
 from jaxci._kernels.draws import Draw
 from jaxci._kernels.rows import Rows
-from jaxci._types import Array, Arrays, Function
+from jaxci._types import Array, Arrays, Function, Vector
 
 # Finds the statistic's influence values in each sample, if it has any.
 Influence: TypeAlias = Callable[[], Arrays | None]
@@ -45,12 +46,27 @@ class Sampling:
         return Sampling(units, Rows.of(units.stratum_sizes()), no_acceleration=None)
 
 
+class OfRows(ABC):
+    """What a scheme holds for each row."""
+
+    @abstractmethod
+    def take(self, rows: Vector) -> "OfRows": ...
+
+
 class Scheme(ABC):
     """A way to resample, for `scheme=`."""
 
     @abstractmethod
     def sampling(self, sample: Sample) -> Sampling:
         """For jaxci's own use."""
+
+    def on_rows(self, rows: Vector) -> "Scheme":
+        """For jaxci's own use: the scheme of these of the caller's rows alone."""
+        other = copy.copy(self)
+        vars(other).update(
+            {k: v.take(rows) for k, v in vars(self).items() if isinstance(v, OfRows)}
+        )
+        return other
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"

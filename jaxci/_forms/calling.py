@@ -144,6 +144,14 @@ class Caller:
 
         return self.holding(list(map(bare, self._objects)))
 
+    def on_other(self, data: Data) -> "Caller":
+        """For rows of other data of the same kinds, with no labels on them."""
+        _ = self.batch_axis  # found on the data that it is known to run on
+        other = self.holding(data.objects()).renumbered()
+        other._samples, other._sizes = data.item_samples, data.sizes
+        vars(other).pop("_arrays", None)
+        return other
+
     @cached_property
     def draws_numbers(self) -> bool:
         """From a generator, whose copies in other processes would repeat each other."""

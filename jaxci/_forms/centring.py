@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 from jaxci._arrays import largest_magnitude, namespace, some_rows
-from jaxci._designs import Units
+from jaxci._designs import Nest, Units
 from jaxci._mode import mode
 from jaxci._types import Array
 
@@ -37,6 +37,14 @@ def constant(value: Array) -> Array:
 def typical_value(some: Array) -> Array:
     """The median of each column. It is one of its values, so integers less this stay exact."""
     return constant(namespace(some).sort(some, axis=0)[len(some) // 2])
+
+
+def centres_in(features: Array, nest: Nest) -> Array:
+    """As `centre_of`, for each row of `features` in each group, from a few of its values."""
+    some = nest.some_of(features)
+    typical = constant(np.sort(some, axis=-1)[..., some.shape[-1] // 2])
+    near = (abs(some - typical[..., None]) <= abs(typical[..., None]) / 2).all(axis=-1)
+    return np.where(near | (nest.pieces > _MANY_DRAWS), typical, 0)
 
 
 def centre_of(block: Array, rows: Array | slice, draws: float) -> Array:

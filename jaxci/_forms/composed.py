@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -13,16 +14,18 @@ from jax.tree_util import Partial
 from jaxci._arrays import join, namespace
 from jaxci._designs import Units
 from jaxci._execution import Runner, compiled, map_rows
-from jaxci._forms.evaluators import Evaluator
+from jaxci._forms.evaluators import Doubts, Evaluator
 from jaxci._forms.form import HasClosedForm, Request, RestsOnRanks, Subject
+from jaxci._forms.order import sorted_doubts
 from jaxci._forms.order_law import OrderLaw, order_law
+from jaxci._forms.portable import Maker
 from jaxci._forms.weighted import WeightedForm
 from jaxci._kernels.sorted_columns import SortedColumns
 from jaxci._kernels.summary import Prepared
 from jaxci._mode import fetch, mode, settle
 from jaxci._tracing import primitives
 from jaxci._tracing.rewrite import Reweighted, RowSummaries
-from jaxci._types import Array, Arrays, Kernel, Mask, Outputs, Sizes, Values, pytree, static
+from jaxci._types import Array, Arrays, Kernel, Mask, Outputs, Sizes, Values, Vector, pytree, static
 
 _STRAIGHT = primitives.REARRANGING | {"add", "sub", "neg", "reshape", "convert_element_type"}
 _NUDGE = 2.0**-10  # of a summary's size: float32 notices it, and it leaves no domain
@@ -69,6 +72,44 @@ class _Composed(Evaluator):
     def with_influence(self, counts: Arrays) -> tuple[Array, Arrays]:
         return self.at(counts), Evaluator.with_influence(self.near(counts), counts)[1]
 
+    def with_customary_divisor(self, units: Sequence[Units]) -> Evaluator:
+        return replace(self, for_error=all(not u.clustered and u.stratum is None for u in units))
+
+    def doubts(self, counts: Arrays, clusters: Sequence[Array | None]) -> Doubts:
+        values, sizes, found = self.values(counts), [c.sum() for c in counts], []
+        for summary, s in zip(self.summaries, self.samples, strict=True):
+            own = (
+                sorted_doubts(summary, counts[s])
+                if isinstance(summary, SortedColumns)
+                else Doubts()
+            )
+            found.append(own._replace(few=summary.rests_on_few(counts[s], clusters[s])))
+        before = self.combine(counts, sizes, values)
+
+        def reached(*marks: Mask) -> Mask:
+            if all(each is False for each in marks):
+                return False
+            marked = join(
+                [jnp.broadcast_to(m, v.shape) for m, v in zip(marks, values, strict=True)]
+            )
+            if len(before) == 1:
+                return marked.any(keepdims=True)
+            both = _nudged(join(values), marked)
+            return _differ(*_on_rows_of(self, counts, sizes, both))
+
+        return Doubts(*map(reached, *found))
+
+
+def _nudged(values: Vector, marked: Vector) -> Values:
+    """As they are, and with the marked ones moved by unlike steps, which nothing cancels."""
+    xp = namespace(values, marked)
+    steps = _NUDGE * np.sqrt(np.arange(len(values)) + 2) * xp.where(values, abs(values), 1)
+    return xp.stack([values, values + marked * steps])
+
+
+def _differ(before: Outputs, after: Outputs) -> Outputs:
+    return (after != before) & ~namespace(before).isnan(before)
+
 
 def _on_rows_of(rest: _Composed, counts: Arrays, sizes: Arrays, flat: Values) -> Values:
     """For the values of all summaries side by side in each row."""
@@ -89,11 +130,6 @@ class ComposedForm(WeightedForm):
     @property
     def evaluator(self) -> _Composed:
         return self._evaluator
-
-    @property
-    def for_error(self) -> Evaluator:
-        plain = all(not units.clustered and units.stratum is None for units in self.design.units)
-        return replace(self.evaluator, for_error=plain)
 
     def influence_for_error(self) -> Sequence[Iterable[Values]]:
         return self.influence_by(self.for_error)
@@ -124,10 +160,7 @@ class ComposedForm(WeightedForm):
             return np.zeros(self.output.size, bool)
         if self.output.size == 1:
             return marked.any(keepdims=True)
-        # Steps of unlike sizes, which no difference or ratio cancels.
-        steps = _NUDGE * np.sqrt(np.arange(len(values)) + 2) * xp.where(values, abs(values), 1)
-        before, after = self.from_values(xp.stack([values, values + marked * steps]), self.counts)
-        return xp.logical_and(after != before, ~xp.isnan(before))
+        return _differ(*self.from_values(_nudged(values, marked), self.counts))
 
     def rests_on_few(self) -> Mask:
         if mode().traced:
@@ -220,15 +253,35 @@ class SteppedForm(ComposedForm, HasClosedForm, RestsOnRanks):
         return False
 
 
+@pytree
+class Composing(Maker):
+    found: RowSummaries
+    rest: Reweighted
+
+    def prepare(self, columns: Arrays, counts: Arrays) -> tuple[_Composed, int]:
+        return _summarised(self.found, self.found(columns)), 0
+
+    def evaluator(self, columns: Arrays, prepared: _Composed) -> _Composed:
+        return replace(prepared, rest=self.rest, columns=tuple(columns) if self.rest.sums else ())
+
+
+def _summarised(found: RowSummaries, features: list[Arrays]) -> _Composed:
+    """Without the rest of the function, which is the same for any rows."""
+    pairs = list(zip(found.summaries, features, strict=True))
+    prepared = tuple(summary.of(*own) for summary, own in pairs)
+    shapes = tuple(summary.shape(*(each.shape[1:] for each in own)) for summary, own in pairs)
+    return _Composed(cast(Reweighted, None), (), prepared, found.samples, shapes)
+
+
 def composed_form(subject: Subject, found: RowSummaries, rest: Reweighted) -> ComposedForm:
     columns = subject.data.widened().columns
     features = compiled(found, columns) if found.program.code.ops else found(columns)
     # They are sorted only once, so on the host, which compiles nothing.
-    pairs = list(zip(found.summaries, jax.tree.map(fetch, features), strict=True))
-    prepared = tuple(summary.of(*own) for summary, own in pairs)
-    shapes = tuple(summary.shape(*(each.shape[1:] for each in own)) for summary, own in pairs)
-    summed = tuple(columns) if rest.sums else ()
-    evaluator = _Composed(rest, summed, prepared, found.samples, shapes)
+    summarised = _summarised(found, jax.tree.map(fetch, features))
+    evaluator, prepared = (
+        Composing(found, rest).evaluator(columns, summarised),
+        summarised.summaries,
+    )
     findings = replace(subject.findings, may_curve=not rest.program.code.names <= _STRAIGHT)
     kind = (
         SteppedForm if any(isinstance(each, SortedColumns) for each in prepared) else ComposedForm

@@ -18,7 +18,8 @@ from jaxci._forms.evaluators import OfWeights
 from jaxci._forms.form import Findings, Form, Subject
 from jaxci._forms.means import MeansForm
 from jaxci._forms.of_estimates import trace_or_read
-from jaxci._forms.traces import trace_faithfully, trace_value
+from jaxci._forms.portable import Maker, OnColumns, Portable
+from jaxci._forms.traces import Traced, trace_faithfully, trace_value
 from jaxci._forms.weighted import EvaluatorForm
 from jaxci._mode import mode, settle, widen, widest_float
 from jaxci._reading.graph import as_numbers
@@ -26,7 +27,7 @@ from jaxci._results.output import BadOutput, Output
 from jaxci._tracing.program import Program
 from jaxci._tracing.slopes import with_true_slopes
 from jaxci._tracing.steps import find_obstacle
-from jaxci._types import Array, Arrays, Foreign, Function, Outputs, Shaped, pytree, static
+from jaxci._types import Array, Arrays, Foreign, Function, Outputs, Sizes, pytree, static
 
 _PROBE_ROWS = 3  # of the first sample, and one more of each next, so a length tells the sample
 _ROW_WISE, _NOISE = 1e-5, 1e-12  # a row's features may differ by float32's rounding, or be near 0
@@ -121,13 +122,23 @@ def _on_weights(program: Program, weights: Arrays, sizes: Arrays, columns: Array
 def declared_weights_form(function: Function, data: Data, design: Design) -> Form:
     widened, n = data.widened(), data.sizes[0]
     flat = lambda weights, *columns: function(weights, *widened.items(columns))
-    inputs: list[Shaped] = [jax.ShapeDtypeStruct((n,), widest_float()), *widened.columns]
-    program, output = trace_faithfully(function, partial(trace_value, flat, inputs, widened))
-    program = with_true_slopes(program)
+
+    def traced_at(rows: int) -> Traced:
+        inputs = [jax.ShapeDtypeStruct((rows,), widest_float())]
+        inputs += [jax.ShapeDtypeStruct((rows, *c.shape[1:]), c.dtype) for c in widened.columns]
+        program, output = trace_faithfully(function, partial(trace_value, flat, inputs, widened))
+        return with_true_slopes(program), output
+
+    def maker_at(sizes: Sizes) -> Maker:
+        return OnColumns(Partial(OfWeights, Partial(_on_weights, traced_at(*sizes)[0])))
+
+    program, output = traced_at(n)
     code = program.code
     if code.outputs[0] not in code.downstream([0]):
         raise BadOutput("The function given to weighted must use its first argument, the weights.")
     obstacle = find_obstacle(code, [0], lambda slot: n in code.kinds[slot].shape, weights=0)
     evaluator = OfWeights(Partial(_on_weights, program), widened.columns)
     findings = Findings(obstacle, omits_effects=code.has_effects)
-    return EvaluatorForm(evaluator, Subject(data, design, output, findings), code.cost)
+    form = EvaluatorForm(evaluator, Subject(data, design, output, findings), code.cost)
+    form.portable = Portable(widened.columns, data.samples, maker_at)
+    return form

@@ -1,15 +1,25 @@
 """A statistic as a function of weights on the rows."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jaxci._arrays import matmul, true_divide
+from jaxci._designs import Units
 from jaxci._kernels.sums import AroundMeans, Combine, mean_from_sum
-from jaxci._types import Array, Arrays, Outputs, Values, pytree
+from jaxci._types import Array, Arrays, Mask, Outputs, Values, pytree
+
+
+class Doubts(NamedTuple):
+    """Where an output's interval may mislead."""
+
+    thin: Mask = False  # too few rows lie beyond its quantile
+    tied: Mask = False  # ties there hide the error from a slope
+    few: Mask = False  # too few units decide it for their slopes to show its error
 
 
 class Evaluator(ABC):
@@ -33,6 +43,13 @@ class Evaluator(ABC):
     def near(self, counts: Arrays) -> "Evaluator":
         """One that is smooth around these counts, where a quantile would move in steps."""
         return self
+
+    def with_customary_divisor(self, units: Sequence[Units]) -> "Evaluator":
+        """One whose influence values are scaled where a part has another customary `ddof`."""
+        return self
+
+    def doubts(self, counts: Arrays, clusters: Sequence[Array | None]) -> Doubts:
+        return Doubts()
 
     def normalised(self, weights: Arrays, sizes: Arrays) -> Outputs:
         return self.value([w / w.sum() for w in weights], sizes)

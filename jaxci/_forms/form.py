@@ -19,7 +19,7 @@ from jaxci._kernels.words import SeedBits
 from jaxci._results.output import Output
 from jaxci._tracing.program import Code
 from jaxci._tracing.steps import Obstacle
-from jaxci._types import Array, Flags, Kernel, Mask, Outputs, Sizes, Values, Vector
+from jaxci._types import Array, Arrays, Flags, Kernel, Mask, Operand, Outputs, Sizes, Values, Vector
 
 
 class Witness(ABC):
@@ -39,6 +39,10 @@ class Witness(ABC):
     @abstractmethod
     def inputs_for(self, data: Data) -> Data:
         """The form's own columns, for other rows."""
+
+    @abstractmethod
+    def agrees_on(self, rows: Arrays, value: Outputs) -> bool:
+        """Whether the function gives this value on these rows of each sample."""
 
     @abstractmethod
     def checked(self, values: Values, form: "Form", request: "Request") -> Values | None:
@@ -171,6 +175,12 @@ class RestsOnRanks(Form):
     """Moves in steps as rows pass a quantile, so it has no second derivative."""
 
     OUTER_TAIL = 0.25  # a quantile nearer the middle is never short of rows, though n may be small
+    _ROWS_IN_A_TAIL = 2 + 1e-9  # no more, and the quantile is one of the last few; 1e-9 is slack
+
+    @classmethod
+    def is_thin(cls, tails: Outputs, n: Operand) -> Outputs:
+        """Whether quantiles are too far out for samples of `n` rows."""
+        return (tails < cls.OUTER_TAIL) & (n * tails < cls._ROWS_IN_A_TAIL)
 
     @abstractmethod
     def tails(self) -> Outputs:

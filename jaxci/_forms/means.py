@@ -23,11 +23,12 @@ from jaxci._arrays import (
     true_divide,
 )
 from jaxci._data.checked import Data
-from jaxci._designs import Units
+from jaxci._designs import Nest, Units
 from jaxci._execution import Job, Runner, compiled, map_rows, padded_size, safe_jit
 from jaxci._forms import centring
 from jaxci._forms.evaluators import Evaluator, MaskedMeans, MeansOfWeights
 from jaxci._forms.form import HasClosedForm, Request, Subject
+from jaxci._forms.portable import OnColumns, Portable
 from jaxci._forms.weighted import EvaluatorForm, WeightedForm
 from jaxci._kernels.rows import Rows
 from jaxci._kernels.sums import (
@@ -42,12 +43,12 @@ from jaxci._kernels.sums import (
 from jaxci._mode import fetch, mode, settle
 from jaxci._results.output import Output, by_argument
 from jaxci._tracing.rewrite import RowTerms
-from jaxci._types import Array, Arrays, Kernel, Mask, Matrix, Outputs, Values
+from jaxci._types import Array, Arrays, Kernel, Mask, Matrix, Outputs, Values, Vector
 
 # From the columns to, for each sample, matrices whose column means g takes.
 Features: TypeAlias = Callable[[Arrays], list[list[Array]]]
-_FEW_MEANS = 64  # forward mode takes a pass for each mean, and compiles faster than reverse mode
-_MOST_JACOBIAN_ENTRIES = 2**22  # 32 MB; beyond, influence values come from a pass over the rows
+FEW_MEANS = 64  # forward mode takes a pass for each mean, and compiles faster than reverse mode
+MOST_JACOBIAN_ENTRIES = 2**22  # 32 MB; beyond, influence values come from a pass over the rows
 _FEW_SUMS = 32  # of a resample: so few that a call may keep those of many chunks
 _MOST_TUNED_OUTPUTS = 4096  # for more, a tuned chunk of values would not fit in the working memory
 # Studentizing by sums takes the products of the features too. It serves this many features while
@@ -70,6 +71,11 @@ def features_of(terms: RowTerms, columns: Arrays) -> list[list[Array]]:
     if terms.is_selection and all(map(is_float, columns)):
         return terms(columns)
     return jax.tree.map(settle, compiled(terms, columns))  # type: ignore[no-any-return]
+
+
+def _of_features(combine: Combine, features: Arrays) -> Evaluator:
+    centres = [centring.centre_of(each, slice(None), draws=0) for each in features]
+    return MeansOfWeights(combine, list(map(sub, features, centres)), centres)
 
 
 class MeansForm(WeightedForm, HasClosedForm):
@@ -137,6 +143,26 @@ class MeansForm(WeightedForm, HasClosedForm):
     @cached_property
     def evaluator(self) -> Evaluator:
         return MeansOfWeights(self.combine, self.tables, self.centres)
+
+    def evaluator_of_all_rows(self) -> Evaluator:
+        """For counts that may hold the rows of frequency 0 too."""
+        blocks = zip(self.blocks, self.centres, strict=True)
+        tables = tuple(join(each, axis=1) - centre for each, centre in blocks)
+        return MeansOfWeights(self.combine, tables, self.centres)
+
+    @cached_property
+    def portable(self) -> Portable:
+        make = Partial(_of_features if self.is_finite else MaskedMeans, self.combine)
+        columns = [join(blocks, axis=1) for blocks in self.blocks]
+        return Portable(columns, tuple(range(len(columns))), lambda sizes: OnColumns(make))
+
+    def features_in(self, sample: int, nest: Nest) -> Matrix:
+        """A row for each feature, and a column for each row of the groups."""
+        return nest.gathered(self.blocks[sample])
+
+    def keeps_digits_in(self, pieces: Vector) -> Vector:
+        """Whether sums of features serve for resamples of so many draws."""
+        return pieces > 0
 
     @property
     def influence_cost(self) -> int:
@@ -260,7 +286,7 @@ class MeansForm(WeightedForm, HasClosedForm):
     @cached_property
     def slopes(self) -> Arrays | None:
         """The Jacobian of g by each sample's means, unless it is too large to hold."""
-        if self.output.size * sum(map(len, self.means)) > _MOST_JACOBIAN_ENTRIES:
+        if self.output.size * sum(map(len, self.means)) > MOST_JACOBIAN_ENTRIES:
             return None
         # A mean that is zero but for rounding must not hide a zero gradient.
         means = []
@@ -275,7 +301,7 @@ class MeansForm(WeightedForm, HasClosedForm):
 
     def _influence(self, sample: int) -> Iterator[Array]:
         blocks, mean = self.blocks[sample], self.means[sample]
-        if self.slopes is None or len(mean) > _FEW_MEANS:
+        if self.slopes is None or len(mean) > FEW_MEANS:
             shifts = self.tables[sample] - self.offsets[sample]
             yield map_rows(Partial(AroundMeans.slopes, self._around(sample)), shifts)
             return
@@ -303,5 +329,5 @@ class MeansForm(WeightedForm, HasClosedForm):
 @safe_jit
 def jacobians(combine: Combine, means: Arrays, sizes: Arrays) -> Arrays:
     """For each sample, the matrix of derivatives of each output by each mean."""
-    few_means = sum(map(len, means)) <= _FEW_MEANS
+    few_means = sum(map(len, means)) <= FEW_MEANS
     return (jax.jacfwd if few_means else jax.jacrev)(combine)(list(means), sizes)  # type: ignore[no-any-return]

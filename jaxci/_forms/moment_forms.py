@@ -3,23 +3,25 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import jax.numpy as jnp
 import numpy as np
 
-from jaxci._arrays import as_matrix, eps_of, namespace, typical_magnitude
+from jaxci._arrays import as_matrix, eps_of, join, namespace, typical_magnitude
 from jaxci._data.tables import as_arrays
-from jaxci._designs import Units
+from jaxci._designs import Nest, Units
 from jaxci._execution import Runner
 from jaxci._forms.centring import constant, typical_rows, typical_value
 from jaxci._forms.evaluators import Evaluator, masked_mean
 from jaxci._forms.form import Findings, Request, Subject
 from jaxci._forms.means import MeansForm
+from jaxci._forms.portable import Maker, Portable
 from jaxci._forms.weighted import WeightedForm
 from jaxci._mode import mode, widest_float
 from jaxci._reading.formulas import Over
 from jaxci._results.output import Output
-from jaxci._types import Array, Arrays, Values, pytree, static
+from jaxci._types import Array, Arrays, Matrix, Values, Vector, pytree, static
 
 _VARIANCE_ROUNDINGS = 16  # m₂ − m₁² this small beside m₂ is what a constant resample leaves
 _MOST_LOST = 0.7  # of the digits of the highest moment, before two passes are worth their time
@@ -104,6 +106,14 @@ class _OwnMoments(Evaluator):
         return self.recipe.from_moments(known, *moments).ravel()
 
 
+@pytree
+class _OwnMomentsMaker(Maker):
+    recipe: Recipe = static()
+
+    def evaluator(self, columns: Arrays, prepared: None) -> Evaluator:
+        return _OwnMoments(columns, self.recipe)
+
+
 class _CentralMomentsForm(MeansForm):
     """Powers about one pivot. Rows that all lie far from it, as a few may, get two passes."""
 
@@ -133,6 +143,23 @@ class _CentralMomentsForm(MeansForm):
 
     def careful_evaluator(self) -> Evaluator:
         return _OwnMoments(tuple(self._arrays), self.combine.recipe)
+
+    @cached_property
+    def portable(self) -> Portable:
+        maker = _OwnMomentsMaker(self.combine.recipe)
+        return Portable(self._arrays, (0,) * len(self._arrays), lambda sizes: maker)
+
+    def features_in(self, sample: int, nest: Nest) -> Matrix:
+        """About each group's own pivot."""
+        scaled = []
+        for array, scale in zip(self._arrays, self.combine.scales, strict=True):
+            columns = nest.gathered([as_matrix(array)])
+            columns -= nest.groups.spread(typical_value(nest.some_of(columns).T).T)
+            scaled.append(columns.T.reshape(-1, *array.shape[1:]) / scale)
+        return join([block.T for block in _powers(self.combine.recipe, scaled)])
+
+    def keeps_digits_in(self, pieces: Vector) -> Vector:
+        return (pieces > _FEW_DRAWS) & (not self._out_of_range)
 
     def _safely(self, at_risk: bool, compute: Callable[[WeightedForm], Array]) -> Array:
         if self._out_of_range or (at_risk and mode().traced):

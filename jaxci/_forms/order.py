@@ -11,14 +11,15 @@ from jaxci._arrays import as_matrix, join, namespace
 from jaxci._data.tables import as_arrays
 from jaxci._designs import Units, equal_sections
 from jaxci._execution import FEW_OUTPUTS, Job, Runner
-from jaxci._forms.evaluators import Evaluator
+from jaxci._forms.evaluators import Doubts, Evaluator
 from jaxci._forms.form import Findings, HasClosedForm, Request, RestsOnRanks, Subject
+from jaxci._forms.portable import Maker, Portable
 from jaxci._forms.weighted import WeightedForm
 from jaxci._kernels.order_statistics import ResampledRanks
 from jaxci._kernels.ranked import Quantiles, Rule
-from jaxci._kernels.sorted_columns import SortedColumns, of_each_row
+from jaxci._kernels.sorted_columns import OfColumns, SortedColumns, of_each_row
 from jaxci._mode import fetch, mode, settle, widen, widest_int
-from jaxci._types import Array, Arrays, Kernel, Mask, Outputs, Values, Vector, pytree
+from jaxci._types import Array, Arrays, Kernel, Mask, Outputs, Values, Vector, pytree, static
 
 GAMMA_COST = 16  # values that the sampler holds for each gap between ranks
 
@@ -38,6 +39,27 @@ class _OfColumns(Evaluator):
 
     def with_influence(self, counts: Arrays) -> tuple[Array, Arrays]:
         return self.at(counts), [self.columns.influence(counts[0], len(counts[0]))]
+
+    def doubts(self, counts: Arrays, clusters: Sequence[Array | None]) -> Doubts:
+        return sorted_doubts(self.columns, counts[0])
+
+
+@pytree
+class _Sorting(Maker):
+    rule: Rule = static()
+    by_column: bool = static()
+
+    def prepare(self, columns: Arrays, counts: Arrays) -> tuple[SortedColumns, int]:
+        return replace(OfColumns(self.rule).of(*columns), by_column=self.by_column), 0
+
+    def evaluator(self, columns: Arrays, prepared: SortedColumns) -> Evaluator:
+        return _OfColumns(prepared)
+
+
+def sorted_doubts(columns: SortedColumns, counts: Vector) -> Doubts:
+    rule = columns.rule
+    thin = columns.each(lambda column: RestsOnRanks.is_thin(rule.tails(), column.size), counts)
+    return Doubts(columns.flat(thin), columns.flat(columns.each(rule.is_tied, counts)))
 
 
 def order_statistics(values: Vector, ranks: Vector, request: Request, sample: int = 0) -> Values:
@@ -71,6 +93,11 @@ class OrderForm(WeightedForm, HasClosedForm, RestsOnRanks):
     @property
     def evaluator(self) -> Evaluator:
         return _OfColumns(self.with_order)
+
+    @cached_property
+    def portable(self) -> Portable:
+        maker = _Sorting(self.rule, self.sorted.by_column)
+        return Portable([self._columns.T], (0,), lambda sizes: maker)
 
     def tails(self) -> Outputs:
         return self.sorted.for_each_output(self.rule.tails())

@@ -4,15 +4,17 @@ import contextlib
 from functools import lru_cache, partial
 
 import numpy as np
+from jax.tree_util import Partial
 
 from jaxci._arrays import as_matrix, ceil_power_of_two, join
 from jaxci._data.checked import Data, Place
 from jaxci._designs import Design
 from jaxci._execution import compiled
-from jaxci._forms.composed import composed_form
+from jaxci._forms.composed import Composing, composed_form
 from jaxci._forms.evaluators import OfCounts
 from jaxci._forms.form import Findings, Form, Subject
 from jaxci._forms.means import MeansForm, features_of
+from jaxci._forms.portable import Maker, OnColumns, Portable
 from jaxci._forms.staged import StagedForm
 from jaxci._forms.traces import Traced, trace_on
 from jaxci._forms.weighted import EvaluatorForm, WeightedForm
@@ -20,6 +22,7 @@ from jaxci._mode import mode
 from jaxci._reading.graph import Graph
 from jaxci._tracing.build import written_out
 from jaxci._tracing.expansion import Expansion
+from jaxci._tracing.program import Program
 from jaxci._tracing.rewrite import OneValuePerRow, Rewrite, TraceAt, rewrite
 from jaxci._tracing.row_axis import NoRewrite, Trace
 from jaxci._types import Arrays, Dtype, Function, Outputs, Sizes
@@ -44,11 +47,7 @@ def rewritten_form(
         except Exception as error:
             raise NoRewrite("works in float32 only") from error
     try:
-        if isinstance(function, Graph):
-            rows = tuple((column.shape[1:], column.dtype) for column in widened.columns)
-            found = _of_graph(function, data.places, rows, data.sizes, design.observations)
-        else:
-            found = _rewrite(function, widened, Trace(program, data.sizes), design.observations)
+        found = _rewrite_at(function, widened, data.sizes, design.observations, program)
     except OneValuePerRow:
         raise ValueError(
             "The statistic returns one value for each row, not an estimate. For a function of "
@@ -71,10 +70,29 @@ def rewritten_form(
             features = partial(features_of, terms)
             means = MeansForm(subject, features, combine, compiles_features=not terms.is_selection)
             form = means if means.is_finite else form
+    if not isinstance(form, MeansForm):
+        form.portable = Portable(widened.columns, data.samples, partial(_maker, function, widened))
     # A summary would take longer to compile for the check than the kernel does.
     if checks and not mode().traced and (found.summaries is None or found.weighted.sums):
         _check(form, found, widened)
     return form
+
+
+def _rewrite_at(
+    function: Function, data: Data, sizes: Sizes, observations: Sizes, known: Program | None = None
+) -> Rewrite:
+    if isinstance(function, Graph):
+        rows = tuple((column.shape[1:], column.dtype) for column in data.columns)
+        return _of_graph(function, data.places, rows, sizes, observations)
+    base = Trace(known or trace_on(function, data, sizes)[0], sizes)
+    return _rewrite(function, data, base, observations)
+
+
+def _maker(function: Function, data: Data, sizes: Sizes) -> Maker:
+    found = _rewrite_at(function, data, sizes, sizes)
+    if found.summaries is None:
+        return OnColumns(Partial(OfCounts, found.weighted))
+    return Composing(found.summaries, found.weighted)
 
 
 def _rewrite(function: Function, data: Data, base: Trace, observations: Sizes) -> Rewrite:

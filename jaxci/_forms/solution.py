@@ -10,6 +10,7 @@ from jax import lax
 from jaxci._execution import safe_jit
 from jaxci._forms.evaluators import Evaluator
 from jaxci._forms.form import Findings, Subject
+from jaxci._forms.portable import Maker, Portable
 from jaxci._forms.weighted import EvaluatorForm
 from jaxci._kernels import solve
 from jaxci._kernels.solve import Equations, Frame
@@ -47,6 +48,24 @@ class _Solution(Evaluator):
         return theta, [jnp.where(self.jumps, jnp.nan, influence)]
 
 
+@pytree
+class _Solving(Maker):
+    equations: Equations  # with no columns
+    start: Outputs
+
+    def prepare(self, columns: Arrays, counts: Arrays) -> tuple[Frame, Flags]:
+        equations, weights = replace(self.equations, columns=columns), counts[0] / counts[0].sum()
+        frame, troubles = solve.solve_from_afar(equations, self.start, weights)
+        return frame, _flags(*troubles)
+
+    def evaluator(self, columns: Arrays, prepared: Frame) -> Evaluator:
+        return _Solution(replace(self.equations, columns=columns), prepared, False)
+
+    def more_thorough(self) -> Maker | None:
+        thorough = replace(self.equations, thorough=True)
+        return None if self.equations.thorough else replace(self, equations=thorough)
+
+
 class SolvedForm(EvaluatorForm):
     """`program` maps θ and one row to ψ, or to the loss. The search begins at `start`."""
 
@@ -69,6 +88,8 @@ class SolvedForm(EvaluatorForm):
         jump = suspect if not mode().traced and jumps else None
         subject = subject._replace(findings=Findings(jump, may_curve=False, status=status))
         super().__init__(_Solution(equations, frame, jumps), subject, cost)
+        maker = _Solving(replace(equations, columns=()), start)
+        self.portable = Portable(data.columns, data.samples, lambda sizes: maker)
         if not mode().traced:
             self.estimate = np.asarray(frame.start)
 
@@ -77,5 +98,8 @@ def _solve_in_full(equations: Equations, start: Array, weights: Array) -> tuple[
     frame, (failed, singular) = _solve_from_afar(equations, start, weights)
     if not equations.thorough and failed:
         return _solve_in_full(replace(equations, thorough=True), start, weights)
-    failed, singular = fetch(failed), fetch(singular)
-    return frame, flag(failed, Status.NO_CONVERGENCE) | flag(singular, Status.SINGULAR)
+    return frame, _flags(fetch(failed), fetch(singular))
+
+
+def _flags(failed: Mask, singular: Mask) -> Flags:
+    return flag(failed, Status.NO_CONVERGENCE) | flag(singular, Status.SINGULAR)

@@ -15,6 +15,7 @@ from jaxci._designs import Resamples, Units
 from jaxci._execution import FEW_OUTPUTS, Job, Runner, safe_jit
 from jaxci._forms.evaluators import Evaluator
 from jaxci._forms.form import HasInfluence, Request, Subject
+from jaxci._forms.portable import Portable
 from jaxci._mode import fetch, settle, widen, widest_float
 from jaxci._types import Array, Arrays, Ids, Kernel, Outputs, Values, pytree, static
 
@@ -40,7 +41,7 @@ def unit_scores(influence: Array, units: Units, ddof: int, counts: Array | None 
 
 
 @pytree
-class _Replicates:
+class OnResamples:
     evaluator: Evaluator
     resamples: Resamples
 
@@ -49,7 +50,7 @@ class _Replicates:
 
 
 @pytree
-class _Studentized:
+class Studentized:
     evaluator: Evaluator
     resamples: Resamples
     ddof: int = static()
@@ -71,7 +72,7 @@ class _Studentized:
 
 
 @pytree
-class _LeftOut:
+class WithoutUnit:
     evaluator: Evaluator
     counts: Arrays
     units: Units
@@ -142,7 +143,11 @@ class WeightedForm(HasInfluence):
     @property
     def for_error(self) -> Evaluator:
         """The one whose influence values give the standard error."""
-        return self.evaluator
+        return self.evaluator.with_customary_divisor(self.design.units)
+
+    @cached_property
+    def portable(self) -> Portable | None:
+        return None
 
     def kernels(self) -> tuple[Kernel, ...]:
         return () if self.design.sampler else ("weights",)
@@ -172,11 +177,11 @@ class WeightedForm(HasInfluence):
         return rows
 
     def replicates(self, request: Request) -> Values:
-        task = _Replicates(self.evaluator, self.design.resamples(request.seed))
+        task = OnResamples(self.evaluator, self.design.resamples(request.seed))
         return self.run(task, self.cost, request.count, request.runner)
 
     def studentized(self, request: Request) -> Array:
-        task = _Studentized(self.for_error, self.design.resamples(request.seed), self.ddof)
+        task = Studentized(self.for_error, self.design.resamples(request.seed), self.ddof)
         return self.run(task, self.influence_cost, request.count, request.runner)
 
     @property
@@ -184,7 +189,7 @@ class WeightedForm(HasInfluence):
         return self.cost * (1 + self.output.size)
 
     def without_each(self, sample: int, units: Units, runner: Runner) -> Values:
-        task = _LeftOut(self.evaluator, self.counts, units, sample)
+        task = WithoutUnit(self.evaluator, self.counts, units, sample)
         return self.run(task, self.cost, units.count, runner, "leave-out sets")
 
     def on_sections(self, count: int, runner: Runner) -> Values:

@@ -84,6 +84,11 @@ class OwnValues(Witness):
             return self.caller.on(rows)
         return np.full(self.caller.output.size, np.nan)
 
+    def agrees_on(self, rows: Arrays, value: Outputs) -> bool:
+        own = self._own(rows)
+        known = np.isfinite(own) | np.isfinite(value)
+        return self._agree(value[known], own[known], np.abs(own - self.caller.estimate)[known])
+
     def repeats(self) -> bool:
         """Whether a second call gives the same."""
         return self._agree(self.caller.on(self.rows), self.caller.estimate, 0)

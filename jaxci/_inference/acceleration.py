@@ -18,11 +18,11 @@ from jaxci._kernels.sums import AroundMeans
 from jaxci._mode import fetch
 from jaxci._types import Matrix, Outputs, Values, Vector
 
-_ROUNDINGS = 4  # of the estimate: values that agree but for these have no skewness to speak of
+ROUNDINGS = 4  # of the estimate: values that agree but for these have no skewness to speak of
 
 # Beyond its budget, a form with no shortcut leaves out random groups of units. The acceleration
 # from g groups has a noise of about 0.41 / g, which at 200 is far below any that moves an end.
-_LEAST_GROUPS, _MOST_GROUPS = 200, 1000
+_LEAST_GROUPS, MOST_GROUPS = 200, 1000
 
 Scores: TypeAlias = tuple[Values, Vector | None]  # the L of some units, and how many share each
 
@@ -48,7 +48,7 @@ def is_cheap(form: Form) -> bool:
 
 def acceleration(form: Form, budget: int, runner: Runner) -> Outputs:
     """With about `budget` evaluations of the statistic at most."""
-    design, few = form.design, min(budget, _MOST_GROUPS)
+    design, few = form.design, min(budget, MOST_GROUPS)
     found = design.is_ordinary and isinstance(form, HasClosedForm) and form.distinct_changes()
     if found:
         (changes, rows), n = found, design.observations[0]
@@ -76,12 +76,12 @@ def _from_influence(form: HasInfluence) -> Iterator[Scores]:
 def _from_jackknife(form: Form, budget: int, runner: Runner) -> Iterator[Scores]:
     for sample, units in enumerate(form.design.units):
         if units.count > budget and not _is_closed(form, units):
-            units = units.in_random_groups(min(max(budget, _LEAST_GROUPS), _MOST_GROUPS))
+            units = units.in_random_groups(min(max(budget, _LEAST_GROUPS), MOST_GROUPS))
         changes, peers = form.surely(methodcaller("changes", sample, units, runner)), units.peers()
         values = units.centred(changes) * ((1 - peers) / peers)
         if not _is_closed(form, units):
             xp = namespace(values, form.estimate)
-            noise = _ROUNDINGS * eps_of(values) * xp.abs(form.estimate)
+            noise = ROUNDINGS * eps_of(values) * xp.abs(form.estimate)
             values = xp.where(xp.abs(values).max(axis=0) <= noise, 0, values)
         yield values, units.frequencies
 

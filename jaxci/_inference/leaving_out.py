@@ -1,48 +1,111 @@
 """The jackknife's estimate and interval, from a form's leave-out values."""
 
+from dataclasses import replace
 from operator import methodcaller
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxci import _options as options
 from jaxci._arrays import add_up, namespace, norm
-from jaxci._checks.estimate import may_jump, roughness_flags
+from jaxci._checks import curvature
+from jaxci._checks.estimate import estimate_flags, may_jump, roughness_flags, tail_flags, tie_flags
+from jaxci._checks.probes import jackknife_flags
+from jaxci._checks.scaling import refuse_scaling
+from jaxci._checks.sections import short_section_flags
 from jaxci._data.checked import Data
-from jaxci._designs import Units
+from jaxci._designs import Design, Schemes, Units
 from jaxci._execution import Runner, require_room
 from jaxci._forms.form import Form, RestsOnRanks
 from jaxci._forms.weighted import WeightedForm
+from jaxci._inference.choice import Forms
 from jaxci._mode import fetch
-from jaxci._results.interval import Draft
+from jaxci._results.draft import Draft
 from jaxci._results.level import Level
 from jaxci._results.output import for_each_sample
+from jaxci._results.replicates import covariance_of
 from jaxci._results.storage import read_only
-from jaxci._types import Array, Flags
+from jaxci._results.transforms import Scale
+from jaxci._statistics.statistic import Statistic
+from jaxci._types import Array, Flags, Outputs, Values
 
 _ROUNDING = 1e-9  # of the estimate: n times its rounding, which is all the bias of a constant
 
 
-def jackknife_draft(form: Form, level: Level, runner: Runner) -> tuple[Draft, dict[str, Any]]:
-    """The interval, and the fields that a `JackknifeResult` adds."""
+class LeftOut(NamedTuple):
+    """What the jackknife finds."""
+
+    draft: Draft
+    plug_in: Outputs
+    bias: Outputs
+    pseudovalues: list[Values]  # of each sample
+    scores: list[Values]  # whose sums of products are the covariance, on the transform's scale
+
+    def fields(self) -> dict[str, Any]:
+        """Those that a `JackknifeResult` adds."""
+        each = jax.tree.map(read_only, for_each_sample(self.draft.output, self.pseudovalues))
+        return {**self.draft.shaped(plug_in=self.plug_in, bias=self.bias), "pseudovalues": each}
+
+
+def leave_each_out(form: Form, level: Level, runner: Runner) -> LeftOut:
     plug_in, all_units = fetch(form.estimate), form.design.units
     status: Flags = 0
     xp, biases, scores, pseudovalues = namespace(plug_in), [], [], []
-    for units, changes in zip(all_units, for_each_unit(form, runner, changes=True), strict=True):
+    pairs = list(zip(all_units, for_each_unit(form, runner, changes=True), strict=True))
+    for units, changes in pairs:
         bias, own_scores, excess = _within_sample(units, changes)
         if may_jump(form):
-            magnified = xp.abs(bias) > norm([own_scores]) / 2 + _ROUNDING * xp.abs(plug_in)
+            magnified = is_magnified(bias, norm([own_scores]), plug_in)
             status = status | roughness_flags(form, units, changes, magnified)
         biases.append(bias)
         scores.append(own_scores)
         pseudovalues.append(plug_in - (excess if units.clustered else units.to_rows(excess.T).T))
     degrees = min((max(u.count - u.n_strata, 1) for u in all_units if u.clustered), default=None)
-    estimate, error = plug_in - add_up(biases), norm(scores)
-    ends = level.around(estimate, error, degrees)
-    draft = Draft(form.output, level, estimate, error, status, ends)
-    each = jax.tree.map(read_only, for_each_sample(form.output, pseudovalues))
-    return draft, {**draft.shaped(plug_in=plug_in, bias=add_up(biases)), "pseudovalues": each}
+    bias, error, scaled = add_up(biases), norm(scores), None
+    if level.transform is not None:
+        scale = Scale(level.transform, plug_in, error)
+        again = [_within_sample(u, scale.to(plug_in + c) - scale.centre) for u, c in pairs]
+        scores = [each[1] for each in again]
+        scaled = scale.centre - add_up(each[0] for each in again), norm(scores)
+        scaled = scaled[0], xp.where(xp.isfinite(scaled[1]), scaled[1], np.nan)
+    level = level.joined(len(plug_in), lambda: covariance_of(scores), degrees)
+    draft = Draft(form.output, level, plug_in - bias, error, status, degrees=degrees, scaled=scaled)
+    return LeftOut(draft, plug_in, bias, pseudovalues, scores)
+
+
+def is_magnified(bias: Array, error: Array, plug_in: Array) -> Array:
+    """Whether the bias is too large for a smooth statistic."""
+    return abs(bias) > error / 2 + _ROUNDING * abs(plug_in)
+
+
+def checked_jackknife(form: Form, by_sections: bool, level: Level, runner: Runner) -> LeftOut:
+    """With the flags of the data, the design and the statistic."""
+    status = estimate_flags(form) | refuse_scaling(form, "jackknife")
+    if by_sections:
+        status = status | tail_flags(form, form.data.sizes[0] // form.design.units[0].count)
+    elif all(reweights_strata(form, units) for units in form.design.units):
+        status = status | form.design.status(smallest_stratum=2)
+    else:
+        status = status | form.design.status()
+    found = leave_each_out(form, level, runner)
+    error = found.draft.error
+    status = status | tie_flags(form) | curvature.of_form(form, error, level.transform)
+    status = status | jackknife_flags(form, error) | short_section_flags(form)
+    return found._replace(draft=replace(found.draft, status=status | found.draft.status))
+
+
+def forms_to_leave_out(
+    statistic: Statistic, data: Data, sections: int | None, scheme: Schemes = None
+) -> Forms:
+    # Leave-out values differ in their last digits, which float32 does not have.
+    data = data.widened()
+    if sections is None:
+        design = Design.without_resampling(data, scheme, "jackknife")
+    else:
+        count = count_sections(sections, data)
+        design = Design.of_units([Units.sections(rows, count) for rows in data.sizes])
+    return Forms(statistic, data, design)
 
 
 def _within_sample(units: Units, changes: Array) -> tuple[Array, Array, Array]:

@@ -14,17 +14,16 @@ from jaxci._forms.form import HasInfluence
 from jaxci._forms.means import MeansForm
 from jaxci._forms.weighted import unit_scores
 from jaxci._mode import fetch
-from jaxci._results.interval import Draft, frozen
+from jaxci._results.draft import Draft, Observations
+from jaxci._results.interval import frozen
 from jaxci._results.kinds import DeltaResult
-from jaxci._results.level import Level
+from jaxci._results.level import MOST_COVARIED_OUTPUTS, Level
 from jaxci._results.output import Output
 from jaxci._results.status import Status, flag, gradient_flags
 from jaxci._results.storage import read_only
-from jaxci._types import Array, Flags, Mask, Matrix, Sizes, Values
+from jaxci._types import Array, Flags, Matrix, Values
 
 Linearised: TypeAlias = tuple[Output, Near, Matrix]  # g: its structure, its values, its Jacobian
-
-_MOST_COVARIED_OUTPUTS = 4096  # their covariance takes 134 MB
 
 
 def influence_values(form: HasInfluence) -> list[Values]:
@@ -48,26 +47,32 @@ def linear_spread(form: HasInfluence, with_covariance: bool = False) -> tuple[Ar
     return error, error[None] ** 2 if form.output.size == 1 else covariance
 
 
-def delta_interval(form: HasInfluence, level: Level) -> DeltaResult:
-    error, covariance = linear_spread(form, form.output.size <= _MOST_COVARIED_OUTPUTS)
+def delta_draft(form: HasInfluence, level: Level) -> tuple[Draft, Array | None]:
+    """And the covariance, unless it is too large."""
+    error, covariance = linear_spread(form, form.output.size <= MOST_COVARIED_OUTPUTS)
     status = estimate_flags(form) | form.design.status(smallest_stratum=2)
-    status = status | tie_flags(form) | curvature.of_form(form, error)
+    status = status | tie_flags(form) | curvature.of_form(form, error, level.transform)
     status = status | flag(form.rests_on_few(), Status.SAMPLE_TOO_SMALL)
+    status = status | gradient_flags(*map(fetch, (form.estimate, error, form.is_flat())))
+    return Draft(form.output, level, form.estimate, error, status), covariance
+
+
+def delta_interval(form: HasInfluence, level: Level) -> DeltaResult:
     gradient = form.gradient() if isinstance(form, MeansForm) else None
-    draft = Draft(form.output, level, form.estimate, error, status)
-    return _result(draft, form.is_flat(), covariance, gradient, form.design.n)
+    return delta_result(*delta_draft(form, level), gradient, form.design.n)
 
 
-def _result(
-    draft: Draft, is_flat: Mask, covariance: Array | None, gradient: object, n: int | Sizes | None
+def delta_result(
+    draft: Draft, covariance: Array | None, gradient: object, n: Observations
 ) -> DeltaResult:
-    status = draft.status | gradient_flags(*map(fetch, (draft.estimate, draft.error, is_flat)))
+    output = draft.output if draft.groups is None else draft.output.of_one_group()
+    covariance = None if covariance is None else frozen(covariance)
+    draft = replace(draft, level=draft.level.joined(output.size, lambda: covariance))
     if covariance is not None:
-        output = draft.output
-        shape = output.shapes[0] * 2 if output.is_array else (output.size, -1)
-        covariance = frozen(covariance).reshape(shape)[()]
+        shape = output.shapes[0] * 2 if output.is_array else (output.size, output.size)
+        covariance = covariance.reshape((*covariance.shape[:-2], *shape))[()]
     fields = {"covariance": covariance, "gradient": jax.tree.map(read_only, gradient)}
-    return replace(draft, status=status).result(DeltaResult, "delta", n, **fields)
+    return draft.result(DeltaResult, "delta", n, **fields)
 
 
 def through_jacobian(
@@ -78,6 +83,7 @@ def through_jacobian(
     estimate = near.value()
     xp, spread = namespace(jacobian), matmul(matmul(jacobian, covariance), jacobian.T)
     error = xp.sqrt(xp.maximum(xp.diag(spread), 0))
-    is_flat = (jacobian == 0).all(axis=1)
-    status = status | curvature.of_covariance(near, jacobian, covariance, estimate, error)
-    return _result(Draft(output, level, estimate, error, status), is_flat, spread, gradient, n)
+    status = status | gradient_flags(estimate, error, (jacobian == 0).all(axis=1))
+    judged = estimate, error, level.transform
+    status = status | curvature.of_covariance(near, jacobian, covariance, *judged)
+    return delta_result(Draft(output, level, estimate, error, status), spread, gradient, n)

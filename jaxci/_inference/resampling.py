@@ -1,11 +1,13 @@
 """Resamples a statistic: chooses the form and the kernel, and finds all that an interval needs."""
 
+import math
 from dataclasses import replace
 from functools import cache, partial
 
 from jaxci._arrays import namespace
 from jaxci._checks.estimate import estimate_flags, tie_flags
 from jaxci._checks.probes import resampling_flags
+from jaxci._checks.rare_events import rare_event_flags
 from jaxci._data.checked import Data
 from jaxci._designs import Design, Schemes
 from jaxci._execution import Runner, Seed, require_room
@@ -15,8 +17,8 @@ from jaxci._inference.choice import Forms, require_same_formula, require_smooth
 from jaxci._inference.linear import influence_values, linear_spread
 from jaxci._inference.merging import merged
 from jaxci._mode import fetch
+from jaxci._results.bootstrap_ends import Freedom, Run
 from jaxci._results.replicates import Replicates
-from jaxci._results.resampled import Run
 from jaxci._statistics.statistic import Statistic
 from jaxci._types import Arrays, Kernel, Outputs, Values
 
@@ -55,6 +57,7 @@ def resample(
         runner = replace(runner, meanwhile=accelerate)
 
     request, pivots, scale = Request(kernel, seed.bits, count, runner), None, None
+    pivoted = None
     if method == "studentized":
         smooth = require_smooth(best, "The studentized bootstrap")
         require_same_formula(smooth, sizes, "the studentized bootstrap")
@@ -64,7 +67,7 @@ def resample(
         values, pivots, scale = _studentize(smooth, own)
         form, request = (form, request) if forced else (best, own)
     if pivots is None or form is not best or request.kernel != own.kernel:
-        values = form.replicates(request)
+        pivoted, values = None if pivots is None else values, form.replicates(request)
     if (witness := form.findings.witness) is not None:
         if (checked := witness.checked(values, form, request)) is None:
             given.trust_only((given.best.findings.witness or witness).host)
@@ -74,16 +77,29 @@ def resample(
     replicates = Replicates(fetch(values), fetch(form.estimate), data.eps)
     status = estimate_flags(best) | design.status() | resampling_flags(best, replicates)
     status = status | (0 if pivots is None else tie_flags(best))
+    status = status | rare_event_flags(best)
     a = accelerate() if cheap or method == "bca" else None
     origin = design.n, seed.number, request.kernel, design.refusal
-    return Run(form.output, replicates, *origin, status, a, pivots, scale)
+    return Run(
+        form.output, replicates, *origin, status, a, pivots, scale, pivoted, _freedom(design)
+    )
+
+
+def _freedom(design: Design) -> Freedom:
+    pairs = zip(design.units, design.draws, strict=True)
+    counts = (d.guarantees().pieces if u.frequencies is None else u.observations for u, d in pairs)
+    alone = any(units.stratum_sizes().min() < 2 for units in design.units if units.n_strata > 1)
+    return Freedom(math.ceil(sum(counts)), sum(units.n_strata for units in design.units), alone)
 
 
 def _studentize(form: HasInfluence, request: Request) -> tuple[Values, Values, Outputs]:
     """The replicates, their pivots, and the standard error on the data."""
     replicates, errors = form.studentized(request).swapaxes(0, 1)
-    xp, scale = namespace(replicates), linear_spread(form)[0]
-    moved = replicates - form.estimate
+    scale = linear_spread(form)[0]
+    return replicates.copy(), pivots_of(replicates - form.estimate, errors, scale), scale
+
+
+def pivots_of(moves: Values, errors: Values, scale: Outputs) -> Values:
+    xp = namespace(moves)
     # A resample that neither moves nor varies says nothing against the estimate.
-    still = (errors == 0) & (xp.abs(moved) <= _STILL * scale)
-    return replicates.copy(), xp.where(still, 0, moved / errors), scale
+    return xp.where((errors == 0) & (xp.abs(moves) <= _STILL * scale), 0, moves / errors)

@@ -116,9 +116,9 @@ class _Fit(Prepared):
         """A row of leverage 1 has no residual, so the sandwich misses all of its noise."""
         basis, inverse = self._own_basis(counts)
         slack = eps_of(basis) ** 0.5
-        alone = basis[((basis**2).sum(axis=1) > 1 - slack) & (counts > 0)]
+        alone = basis * (((basis**2).sum(axis=1) > 1 - slack) & (counts > 0))[:, None]
         shares = ((inverse @ alone.T) ** 2).sum(axis=1) / (inverse**2).sum(axis=1)
-        return np.repeat(shares > slack, self.targets.shape[1])
+        return namespace(shares).repeat(shares > slack, self.targets.shape[1])
 
 
 @dataclass(frozen=True)

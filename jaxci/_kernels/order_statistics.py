@@ -28,6 +28,10 @@ from jaxci._types import (
 # Replicates, from which selecting replaces sorting. It takes 1.6, 0.8 and 0.23 of the time for
 # 2,048, 10⁴ and 10⁶; at the first, both take under 0.05 ms.
 _LEAST_SELECTED = 2**11
+_FEW_COLUMNS, _LEAST_FOR_MANY = (
+    16,
+    2**15,
+)  # many columns are sorted in one call, unless they are long
 # A rank is bracketed by sorting this many times √B values, to this many standard deviations.
 # A miss costs only time.
 _HEAD_PER_ROOT, _BRACKET_DEVIATIONS = 8, 4
@@ -102,7 +106,7 @@ def select(values: Values, ranks: Values) -> Values:
 
 
 def _select_on_host(values: Values, index: Values) -> Values:
-    if len(values) < _LEAST_SELECTED:
+    if len(values) < (_LEAST_SELECTED if values.shape[1] <= _FEW_COLUMNS else _LEAST_FOR_MANY):
         return np.take_along_axis(np.sort(values.T, axis=1), np.asarray(index).T, axis=1).T
     chosen = np.empty(index.shape, values.dtype)
     for column in range(values.shape[1]):

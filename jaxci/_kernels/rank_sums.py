@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxci._arrays import as_matrix, eps_of, matmul, namespace, take_rows, true_divide
+from jaxci._arrays import as_matrix, eps_of, matmul, namespace, segment_sum, take_rows, true_divide
 from jaxci._kernels.summary import ByLane, Prepared, Slope, Summary
 from jaxci._mode import mode, widen
 from jaxci._types import (
@@ -20,6 +20,7 @@ from jaxci._types import (
     Mask,
     Matrix,
     Outputs,
+    Scalar,
     Sizes,
     Values,
     Vector,
@@ -235,12 +236,16 @@ class _Curve(_ColumnByColumn):
         return lambda change: linear(take_rows(change, order) * gain)
 
     def rests_on_few(self, counts: Vector, cluster: Vector | None) -> Mask:
-        def members(rows: Vector, weights: Vector) -> float:
-            rows = rows[weights > 0]
-            return float(counts[rows].sum() if cluster is None else len(np.unique(cluster[rows])))
+        xp = namespace(counts, self.positives)
 
-        sizes = (list(map(members, self.scores.order, w)) for w in (self.positives, self.negatives))
-        return np.array([min(both) < _LEAST_IN_A_CLASS for both in zip(*sizes, strict=True)])
+        def members(rows: Vector, weights: Vector) -> Scalar:
+            held = xp.where(weights > 0, counts[rows], 0)
+            if cluster is None:
+                return held.sum()
+            return (segment_sum(held[:, None], cluster[rows], len(counts)) > 0).sum()
+
+        sizes = [list(map(members, self.scores.order, w)) for w in (self.positives, self.negatives)]
+        return xp.asarray(sizes).min(axis=0) < _LEAST_IN_A_CLASS
 
 
 @dataclass(frozen=True)

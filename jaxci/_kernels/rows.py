@@ -23,13 +23,13 @@ _TILE = 16_384
 SAME_ROWS_UP_TO = _TILE  # beyond, the sums have the law of `indices`, but not its very rows
 # Beyond a few columns, counts times the table are faster. At n = 10⁴, gathering takes 0.6 of their
 # time for 2 columns, and 1.4 for 8 and for 32, so on that processor the limit could be lower.
-_MOST_GATHERED_COLUMNS = 8
+MOST_GATHERED_COLUMNS = 8
 # Words in one step of the loop. A mean at n = B = 10⁴ takes the same with 1 and 4, within the
 # noise, and a third longer with 16.
 _UNROLLED = 4
 # Streams in one step of the loop on a CPU. That mean takes 113, 108 and 157 ms with 16, 512 and
 # 4,096.
-_VECTOR_LANES = 512
+VECTOR_LANES = 512
 # A table is padded to a power of two, and to `_FEW_ROWS` or a tile at least, so that many n share
 # compiled code. Beyond the second, the copy would cost more than compiling.
 _FEW_ROWS, _MOST_PADDED_ROWS = 1024, 2**20
@@ -39,6 +39,17 @@ _WIDTH_ABOVE = {0: 1, 2**17: 4, 2**20: 16, 2**24: 128}
 # On an accelerator, one step draws a whole tile: half a word a draw, and eight standard deviations.
 _WHOLE_TILE = _TILE // 2 + 512
 _ALIGNMENT = 64  # bytes; JAX uses memory that is so aligned as it is, and copies any other
+
+
+def within_strata(
+    states: Streams, position: Vector, start: Vector | int, size: Vector | int, large: bool
+) -> Indices:
+    """The draws of `Rows`, from the first unit and the size of each position's stratum."""
+    if large:
+        return start + index_from_word(word(states, position), size)
+    second = position - start >= (size + 1) // 2
+    low, high = halves(word(states, position - second * ((size + 1) // 2)))
+    return start + index_from_half(jnp.where(second, high, low), size)
 
 
 @final  # its summer assumes its law
@@ -68,12 +79,7 @@ class Rows(ListDraw):
             drawn = index_from_half(low, self.n), index_from_half(high[:, : self.n // 2], self.n)
             return jnp.concatenate(drawn, axis=1)
         position = jnp.arange(self.n, dtype=np.int32)
-        start, size = self._stratum_of_each_position()
-        if self.large:
-            return start + index_from_word(word(states, position), size)
-        second = position - start >= (size + 1) // 2
-        low, high = halves(word(states, position - second * ((size + 1) // 2)))
-        return start + index_from_half(jnp.where(second, high, low), size)
+        return within_strata(states, position, *self._stratum_of_each_position(), self.large)
 
     def _stratum_of_each_position(self) -> tuple[Vector | int, Vector | int]:
         if self.strata is None:
@@ -83,7 +89,7 @@ class Rows(ListDraw):
         return (jnp.cumsum(sizes, dtype=np.int32) - sizes)[stratum], sizes[stratum]
 
     def summer(self, table: Matrix, mode: Mode) -> Summer:
-        if table.shape[1] > _MOST_GATHERED_COLUMNS:
+        if table.shape[1] > MOST_GATHERED_COLUMNS:
             return CountedSums(self, table, self.n)
         # Tiles are drawn by a loop of varying length, which reverse mode cannot follow.
         if mode.traced if self.large else mode.accelerator:
@@ -136,9 +142,9 @@ class TiledSums:
         tiles = np.stack([first, np.minimum(rest, _TILE), rest, offset == 0], axis=1)
         rows = max(ceil_power_of_two(n), _TILE if n > _FEW_ROWS else _FEW_ROWS)
         unpadded = n > _MOST_PADDED_ROWS or is_tracer(table)
-        table = _with_zero_rows(table, 1 + (n if unpadded else rows))
+        table = with_zero_rows(table, 1 + (n if unpadded else rows))
         width = max(w for rows, w in _WIDTH_ABOVE.items() if n > rows) if split else 1
-        cost, lanes = table[1:].size, None if accelerator else _VECTOR_LANES // width
+        cost, lanes = table[1:].size, None if accelerator else VECTOR_LANES // width
         if accelerator:
             width, cost = _WHOLE_TILE, max(_TILE * table.shape[1], n // max(_WIDTH_ABOVE.values()))
         return TiledSums(table, tiles.astype(np.int32), split, width, accelerator, cost, lanes)
@@ -151,16 +157,16 @@ class TiledSums:
             total, left = carry
             first, size, rest, is_first = tile
             if not self.split:
-                return (total + self._sum(states, first, first, size, size), left), None
+                return (total + self.of_tile(states, first, first, size, size), left), None
             of_tile = word(states, first)
             left = jnp.where(is_first, rest, left)
             draws = binomial(word(of_tile, 0), left, size.astype(left.dtype) / rest)
-            sums = self._sum(word(of_tile, 1), 0, first, size, draws.astype(np.int32))
+            sums = self.of_tile(word(of_tile, 1), 0, first, size, draws.astype(np.int32))
             return (total + sums, left - draws), None
 
         return lax.scan(add_tile, start, self.tiles)[0][0]
 
-    def _sum(
+    def of_tile(
         self, states: Streams, skip: Scalar | int, first: Scalar, size: Scalar, draws: Vector
     ) -> Sums:
         """Sum `draws` rows from one tile, using the streams from word `skip` on."""
@@ -219,7 +225,7 @@ def _sums_and_tangent(primals: Any, tangents: Any) -> tuple[Sums, Sums]:
     return _sums(*primals), widen(_GatheredSums(summer.draw, tangents[0].tiled.table, 0)(states))
 
 
-def _with_zero_rows(table: Matrix, rows: int) -> Matrix:
+def with_zero_rows(table: Matrix, rows: int) -> Matrix:
     if namespace(table) is not np:
         return jnp.pad(table, ((0, rows - len(table)), (0, 0)))
     size = rows * table.shape[1] * table.itemsize

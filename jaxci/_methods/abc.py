@@ -2,7 +2,6 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxci import _options as options
 from jaxci._arrays import add_up, namespace, norm
@@ -17,9 +16,10 @@ from jaxci._inference.choice import smooth_form
 from jaxci._inference.linear import influence_values
 from jaxci._mode import fetch
 from jaxci._normal import cdf, quantile
-from jaxci._results.interval import Draft
+from jaxci._results.draft import Draft
 from jaxci._results.kinds import AbcResult
 from jaxci._results.level import Level
+from jaxci._results.replicates import covariance_of
 from jaxci._results.status import Status, flag, gradient_flags
 from jaxci._statistics.recognise import as_statistic
 from jaxci._types import Array, Arrays, Function, Item, pytree
@@ -59,6 +59,7 @@ def abc(
     confidence_level: float = 0.95,
     alternative: options.Alternative = "two-sided",
     simultaneous: options.Simultaneous | None = None,
+    transform: options.Transform = None,
     paired: bool = True,
     nan_policy: options.NanPolicy = "raise",
 ) -> AbcResult:
@@ -68,7 +69,7 @@ def abc(
     >>> print(f"{result.estimate:.1f} in ({result.low:.1f}, {result.high:.1f})")
     10.5 in (4.1, 23.0)
     """
-    level = Level.of(confidence_level, alternative, simultaneous)
+    level = Level.of(confidence_level, alternative, simultaneous, transform)
     recognised = as_statistic(statistic, data, "abc")
     form = smooth_form("abc", recognised, recognised.prepare(data, paired, nan_policy))
     if not isinstance(form, WeightedForm) or isinstance(form, RestsOnRanks):
@@ -82,7 +83,8 @@ def abc(
     a = xp.nan_to_num(acceleration_of([(rows, None) for rows in scores]))
     bias = add_up(form.curvature(s, runner).sum(axis=0) / (2.0 * n**2) for s, n in enumerate(sizes))
     directions = tuple(rows / (len(rows) * xp.where(sigma > 0, sigma, 1)) for rows in scores)
-    z = np.asarray(level.critical(outputs))
+    level = level.joined(outputs, lambda: covariance_of(scores))
+    z = xp.asarray(level.critical(outputs))
     task = _AlongSteepestPath(form.evaluator, form.sizes, directions, sigma, a, bias, z)
     found = form.run(task, CURVATURE_COST * form.cost, outputs, Runner(batch=outputs)).T
 
@@ -90,7 +92,11 @@ def abc(
     # Past the breakdown, or across a pole of the statistic, the ends no longer lie in order.
     broken = ((found[3:] > 0) & level.closed).any(axis=0) | ((ends[0] > ends[1]) & (z > 0))
     status = estimate_flags(form) | gradient_flags(estimate, sigma, fetch(form.is_flat()))
-    status = status | curvature.of_form(form, sigma) | flag(broken, Status.BCA_BREAKDOWN)
+    status = (
+        status
+        | curvature.of_form(form, sigma, level.transform)
+        | flag(broken, Status.BCA_BREAKDOWN)
+    )
     draft = Draft(form.output, level, estimate, sigma, status, ends)
     fields = draft.shaped(acceleration=a, bias_correction=z0, bias=bias)
     return draft.result(AbcResult, "abc", form.design.n, **fields)

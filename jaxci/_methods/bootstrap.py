@@ -4,8 +4,9 @@ from jax.tree_util import Partial
 
 from jaxci import _options as options
 from jaxci._data.checked import MOST_ROWS
-from jaxci._designs import Design, Resamples, Schemes, Units
+from jaxci._designs import Design, Groups, Resamples, Schemes, Units
 from jaxci._execution import Job, Runner, interval_method, make_seed, require_room
+from jaxci._groups.bootstrapped import resample_by
 from jaxci._inference.choice import Forms
 from jaxci._inference.resampling import design_for, require_room_for_replicates, resample
 from jaxci._results.level import Level
@@ -23,9 +24,12 @@ def bootstrap(
     confidence_level: float = 0.95,
     alternative: options.Alternative = "two-sided",
     simultaneous: options.Simultaneous | None = None,
+    transform: options.Transform = None,
+    expand: bool = False,
     paired: bool = True,
     nan_policy: options.NanPolicy = "raise",
     scheme: Schemes = None,
+    by: options.By = None,
     rng: options.Rng = None,
     batch: int | None = None,
     kernel: Kernel | None = None,
@@ -40,6 +44,7 @@ def bootstrap(
     is BCa, or percentile under a scheme that has no acceleration. `scheme` comes from
     `jaxci.schemes`. `kernel` forces "means", "order", "weights", "gather" or "host". A function
     that stays on the host gets batches if it is `vectorized`, and runs in `workers` processes.
+    `by` gives an interval for each group, and `expand` widens the level for a small sample.
 
     >>> before, after = [138, 93, 61, 179, 48, 37, 29, 23], [143, 104, 69, 260, 75, 63, 50, 48]
     >>> result = jaxci.bootstrap(lambda u, x: x.mean() / u.mean(), before, after, rng=0)
@@ -47,11 +52,17 @@ def bootstrap(
     1.34 ± 0.1 bca
     """
     recognised = as_statistic(statistic, data, "bootstrap", vectorized)
-    level = Level.of(confidence_level, alternative, simultaneous)
+    level = Level.of(confidence_level, alternative, simultaneous, transform, expand)
     count = options.count("n_resamples", n_resamples, least=2)
     runner = Runner.of(batch, devices, progress, workers)
     require_room_for_replicates(count, 1)
     checked = recognised.prepare(data, paired, nan_policy)
+    if by is not None:
+        groups, seed = Groups.of(by, data, checked), make_seed(rng, runner.devices)
+        run, name = resample_by(
+            recognised, checked, groups, scheme, method, count, seed, kernel, runner
+        )
+        return interval_from(run, name, level)
     design = design_for(recognised, checked, scheme)
     name, seed = resolve_method(method, design.refusal), make_seed(rng, runner.devices)
 

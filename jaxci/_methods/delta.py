@@ -13,12 +13,13 @@ from jaxci._arrays import is_tracer, namespace
 from jaxci._checks.curvature import Near
 from jaxci._data.axes import in_order_of, labels_of_vector
 from jaxci._data.nulls import library_of
-from jaxci._designs import Schemes
+from jaxci._designs import Groups, Schemes
 from jaxci._execution import interval_method
 from jaxci._forms.declared_forms import OfMeansProgram
 from jaxci._forms.means import jacobians
 from jaxci._forms.of_estimates import on_labelled, trace_or_read
 from jaxci._forms.traces import Traced
+from jaxci._groups.linearised import delta_by
 from jaxci._inference.choice import smooth_form
 from jaxci._inference.linear import Linearised, delta_interval, influence_values, through_jacobian
 from jaxci._mode import fetch, widest_float
@@ -44,26 +45,32 @@ def delta(
     confidence_level: float = 0.95,
     alternative: options.Alternative = "two-sided",
     simultaneous: options.Simultaneous | None = None,
+    transform: options.Transform = None,
     paired: bool = True,
     nan_policy: options.NanPolicy = "raise",
     scheme: Schemes = None,
+    by: options.By = None,
 ) -> DeltaResult:
     """A normal interval from the statistic's linear approximation, found by autodiff.
 
     The statistic must be smooth in the weights of the rows, or be one of `jaxci.stats`. For
-    `of_means(g)`, a `Moments` may stand in for the data.
+    `of_means(g)`, a `Moments` may stand in for the data. `by` gives an interval for each group.
 
     >>> result = jaxci.delta(lambda x, y: x.mean() / y.mean(), [1, 2, 6, 3], [1, 2, 3, 2])
     >>> print(f"{result.estimate:.2f} ± {result.standard_error:.2f}")
     1.50 ± 0.27
     """
-    level = Level.of(confidence_level, alternative, simultaneous)
+    level = Level.of(confidence_level, alternative, simultaneous, transform)
     recognised = as_statistic(statistic, data, "delta")
     if moments := [item for item in data if isinstance(item, Moments)]:
-        if len(data) > 1 or scheme is not None:
-            raise TypeError("A Moments stands in for all the data: pass it alone, with no scheme.")
+        if len(data) > 1 or scheme is not None or by is not None:
+            raise TypeError(
+                "A Moments stands in for all the data: pass it alone, with no scheme and no by."
+            )
         return _on_moments(recognised, sums_of(moments[0]), level)
     checked = recognised.prepare(data, paired, nan_policy)
+    if by is not None:
+        return delta_by(recognised, checked, Groups.of(by, data, checked), scheme, level)
     return delta_interval(smooth_form("delta", recognised, checked, scheme), level)
 
 
@@ -106,6 +113,7 @@ def propagate(
     confidence_level: float = 0.95,
     alternative: options.Alternative = "two-sided",
     simultaneous: options.Simultaneous | None = None,
+    transform: options.Transform = None,
 ) -> DeltaResult:
     """The delta method for `g(parameters)`, from a fitted model's estimate and its covariance.
 
@@ -116,7 +124,7 @@ def propagate(
     >>> print(f"{result.estimate:.0f} ± {result.standard_error:.4f}")
     2 ± 1.4142
     """
-    level = Level.of(confidence_level, alternative, simultaneous)
+    level = Level.of(confidence_level, alternative, simultaneous, transform)
     options.function("g", g, "of the parameters")
     names, listed = labels_of_vector(estimate), isinstance(estimate, list | tuple)
     covariance = in_order_of(names, covariance, "covariance")

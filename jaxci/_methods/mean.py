@@ -1,19 +1,38 @@
-"""The classical intervals for a mean."""
+"""The classical intervals for a mean, and for a share of successes."""
 
-from typing import Literal, TypeAlias
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Literal, NamedTuple, TypeAlias
+
+import numpy as np
 
 from jaxci import _options as options
-from jaxci._arrays import namespace
+from jaxci._arrays import as_matrix, namespace
+from jaxci._data.checked import Data
 from jaxci._data.preparation import prepare
+from jaxci._designs import Design, Groups, Nest, Runs, Schemes
 from jaxci._execution import interval_method
 from jaxci._mode import fetch
 from jaxci._moments import Moments, PowerSums, sums_of
-from jaxci._results.interval import Draft, Interval
+from jaxci._results import proportions
+from jaxci._results.draft import Draft, Observations
+from jaxci._results.interval import Interval
 from jaxci._results.level import Level
+from jaxci._results.output import Output
 from jaxci._results.status import Status, flag
-from jaxci._types import Flags, Item
+from jaxci._schemes.frequencies import Frequencies
+from jaxci._types import Array, Flags, Item, Matrix, Outputs
 
-_Method: TypeAlias = Literal["normal", "t", "chebyshev"]
+_Method: TypeAlias = Literal["normal", "t", "chebyshev", "wilson", "exact"]
+
+_OF_SHARES = {"wilson": proportions.wilson_ends, "exact": proportions.exact_ends}
+
+
+class _Summary(NamedTuple):
+    output: Output  # of one group
+    sums: PowerSums  # of all groups, side by side
+    n: Observations
+    covariance: Callable[[], Array]  # within each group, up to a factor
 
 
 @interval_method
@@ -24,36 +43,138 @@ def mean_interval(
     confidence_level: float = 0.95,
     alternative: options.Alternative = "two-sided",
     simultaneous: options.Simultaneous | None = None,
+    transform: options.Transform = None,
     nan_policy: options.NanPolicy = "raise",
+    scheme: Frequencies | None = None,
+    by: options.By = None,
 ) -> Interval:
     """An interval for the mean of each column of `x`, or of a `Moments`.
 
     `method` is "normal", "t", or "chebyshev", which is wide but assumes no shape. The first two
-    are flagged when the skewness is too large for n.
+    are flagged when the skewness is too large for n. For 0/1 data it may be "wilson", or "exact"
+    for Clopper and Pearson's; `scheme=Frequencies(counts)` then serves counts.
 
     >>> result = jaxci.mean_interval([0.636, -0.643, 0.183, -1.67, 0.462], method="t")
     >>> print(f"({result.low:.2f}, {result.high:.2f})")
     (-1.39, 0.98)
+    >>> result = jaxci.mean_interval([1, 0], "wilson", scheme=schemes.Frequencies([0, 20]))
+    >>> print(f"({result.low:.3f}, {result.high:.3f})")
+    (0.000, 0.161)
     """
-    level = Level.of(confidence_level, alternative, simultaneous)
+    level = Level.of(confidence_level, alternative, simultaneous, transform)
     method = options.choice("method", method, _Method)
+    if method in _OF_SHARES and level.transform is not None:
+        raise ValueError(f"The {method} interval is the same on every scale: leave transform out.")
+    if not isinstance(scheme, Frequencies | None):
+        raise TypeError(
+            "The only scheme that mean_interval takes is schemes.Frequencies(counts). For strata "
+            "or clusters, call jaxci.delta(stats.mean, x, scheme=scheme)."
+        )
     status: Flags = 0
+    groups = None
     if isinstance(x, Moments):
-        moments = sums_of(x).checked()
-        n = moments.known_n
+        if scheme is not None or by is not None or method in _OF_SHARES:
+            raise TypeError(
+                "A Moments holds no rows, which by, a scheme and the intervals for 0/1 data need. "
+                "For counts, pass [1, 0] with scheme=schemes.Frequencies([successes, failures])."
+            )
+        sums = sums_of(x).checked()
+        found = _Summary(sums.output, sums, sums.known_n, lambda: sums.second)
     else:
-        data = prepare([x], nan_policy=nan_policy)
-        moments, n = PowerSums.of_data(data, pairs=False), data.sizes[0]
-        status = flag(data.has_nan, Status.NAN_INPUT)
-    if method == "t" and n is None:
+        data = prepare([x], nan_policy=nan_policy, least=1 if scheme or method in _OF_SHARES else 2)
+        groups = None if by is None else Groups.of(by, [x], data)
+        data, status = (
+            groups.dropped_from(data) if groups else data,
+            flag(data.has_nan, Status.NAN_INPUT),
+        )
+        data.require_numbers()
+        found = _summary(
+            _of_zeros_and_ones(data, method) if method in _OF_SHARES else data, scheme, groups
+        )
+    if method == "t" and found.n is None:
         raise TypeError('method="t" needs n, which is traced in this Moments: use "normal".')
+    if level.simultaneous == "sup-t" and method in ("chebyshev", "exact") and found.output.size > 1:
+        raise ValueError(
+            f'simultaneous="sup-t" takes the outputs to be normal, which would void the promise of '
+            f'the {method} interval. Use "bonferroni".'
+        )
+    return _interval(found, method, level, status, groups)
 
-    output, mean = moments.output, fetch(moments.mean)
-    error = namespace(mean).sqrt(moments.variance / moments.n)
-    if method == "chebyshev":
-        half = error * level.chebyshev(output.size)
-        ends = namespace(mean).stack([mean - half, mean + half])
+
+def _interval(
+    found: _Summary, method: str, level: Level, status: Flags, groups: Groups | None
+) -> Interval:
+    output = found.output.of_groups(len(groups)) if groups else found.output
+    sums, mean = found.sums, fetch(found.sums.mean)
+    xp, named = namespace(mean), groups.named if groups else None
+    degrees = np.maximum(np.asarray(found.n) - 1, 1) if method == "t" else None
+    degrees = degrees if groups or degrees is None else int(degrees)  # type: ignore[assignment]
+    if method in _OF_SHARES:
+        # A share of 0 has no spread, yet its interval may miss.
+        level = level.joined(found.output.size, lambda: _with_spread(found.covariance()))
+        share = xp.round(mean * sums.n) / sums.n
+        ends = _OF_SHARES[method](share, sums.n, level.tail(output.size))
+        status = status | flag(sums.n < 1, Status.SAMPLE_TOO_SMALL)
+        draft = Draft(output, level, share, xp.sqrt(share * (1 - share) / sums.n), status, ends)
     else:
-        ends = level.around(mean, error, n - 1 if n and method == "t" else None)
-        status = status | flag(moments.is_skewed, Status.SKEWED)
-    return Draft(output, level, mean, error, status, ends).result(Interval, method, n)
+        level = level.joined(found.output.size, found.covariance, degrees)
+        status = status | flag(sums.is_skewed & (method != "chebyshev"), Status.SKEWED)
+        status = status | flag((sums.n < 2) & bool(groups), Status.SAMPLE_TOO_SMALL)
+        mean, error = xp.where(sums.n < 2, np.nan, mean), xp.sqrt(sums.variance / sums.n)
+        draft = Draft(output, level, mean, error, status, degrees=degrees)
+    return replace(draft, groups=named).result(Interval, method, found.n)
+
+
+def _with_spread(covariance: Array) -> Array:
+    unit = np.eye(covariance.shape[-1], dtype=bool)
+    return namespace(covariance).where(unit & (covariance == 0), 1, covariance)
+
+
+def _of_zeros_and_ones(data: Data, method: str) -> Data:
+    """Under a transformation, any other value becomes NaN."""
+    columns = []
+    for column, place in zip(data.columns, data.places, strict=True):
+        xp, other = namespace(column), (column != 0) & (column != 1) & (column == column)
+        if xp is np and other.any():
+            raise ValueError(
+                f'method="{method}" is for data of 0s and 1s, but {place.name} holds '
+                f"{column[other][0]:g}. Pass a test such as x > 0; or, for counts, [1, 0] with "
+                "scheme=schemes.Frequencies([successes, failures])."
+            )
+        columns.append(column if xp is np else xp.where(other, np.nan, column))
+    return data.with_columns(columns)
+
+
+def _summary(data: Data, scheme: Schemes, groups: Groups | None) -> _Summary:
+    if scheme is None and groups is None:
+        sums = PowerSums.of_data(data, pairs=False)
+        return _Summary(sums.output, sums, data.sizes[0], lambda: PowerSums.of_data(data).second)
+    rows = (
+        groups.rows(0, np.arange(len(groups)))
+        if groups
+        else (slice(None), Runs(np.array(data.sizes)))
+    )
+    nest = Nest.of(*rows, Design.of(data, scheme).units[0])
+    runs, n = nest.groups, nest.observations
+    table = nest.gathered([fetch(as_matrix(column)) for column in data.widened().columns])
+    # Two passes from a value of the group's own, so that the mean of equal values is exact.
+    xp, first = namespace(table), nest.some_of(table)[..., 0]
+    pivot = xp.where(xp.isfinite(first), first, 0)
+    table = table - runs.spread(pivot)
+    offset = runs.sum(nest.counted(table)) / n
+    table = table - runs.spread(offset)
+    output = PowerSums.of_data(data.take([slice(1)]), pairs=False).output
+
+    def flat(of_groups: Matrix) -> Outputs:
+        return output.side_by_side(of_groups.T)
+
+    squares = table * table
+    powers = (
+        flat(runs.sum(nest.counted(each))) for each in (squares, squares * table, squares * squares)
+    )
+    sums = PowerSums(
+        flat(np.tile(n, (output.size, 1))), flat(pivot), flat(offset), *powers, layout=()
+    )  # type: ignore[misc]
+    return _Summary(
+        output, sums, n if groups else int(n[0]), lambda: runs.products(nest.counted(table, 0.5))
+    )

@@ -1,6 +1,5 @@
 """Intervals for quantiles that need no resampling, and the empirical distribution function."""
 
-import bisect
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -14,17 +13,18 @@ from jaxci import stats
 from jaxci._arrays import namespace
 from jaxci._checks.estimate import input_flags
 from jaxci._data.preparation import prepare
-from jaxci._designs import Design, Units
+from jaxci._designs import Design, Groups, Runs, Units
 from jaxci._execution import Runner, entry_point, interval_method
 from jaxci._forms.order import QuantileForm
-from jaxci._inference.leaving_out import jackknife_draft
-from jaxci._kernels.ranked import Ranked
+from jaxci._inference.leaving_out import leave_each_out
 from jaxci._mode import fetch, mode, widen
-from jaxci._results.interval import Draft, Interval
+from jaxci._results.draft import Draft
+from jaxci._results.interval import Interval
 from jaxci._results.kinds import ExtremeQuantileResult
+from jaxci._results.laws import beta_cdf
 from jaxci._results.level import Level
 from jaxci._results.status import Status, flag
-from jaxci._types import Array, Item, Numbers
+from jaxci._types import Array, Item, Matrix, Numbers, Operand, Vector
 
 _EXTREMES_IN_A_TAIL = 2  # of a section; with no more, the quantile is one of its last few
 
@@ -38,10 +38,12 @@ def quantile_interval(
     alternative: options.Alternative = "two-sided",
     simultaneous: options.Simultaneous | None = None,
     nan_policy: options.NanPolicy = "raise",
+    by: options.By = None,
 ) -> Interval:
     """An interval between two order statistics that holds its level for any distribution.
 
-    Where n is too small to bound the quantile, that end is infinite and flagged.
+    Where n is too small to bound the quantile, that end is infinite and flagged. `by` gives an
+    interval for each group.
 
     >>> result = jaxci.quantile_interval(np.arange(1, 101), 0.5)
     >>> print(result.low, result.estimate, result.high)
@@ -49,37 +51,69 @@ def quantile_interval(
     """
     level = Level.of(confidence_level, alternative, simultaneous)
     levels = np.array(options.probabilities("p", p))
-    form = stats.quantile(p).best_form(prepare([x], nan_policy=nan_policy))
+    data = prepare([x], nan_policy=nan_policy)
+    groups = None if by is None else Groups.of(by, [x], data)
+    form = stats.quantile(p).best_form(groups.dropped_from(data) if groups else data)
     assert isinstance(form, QuantileForm)
-    rule, n, tail = form.rule, form.data.sizes[0], level.tail(form.output.size)
-    low = np.array([_rank_below(n, each, tail) for each in levels])
-    high = np.array([n + 1 - _rank_below(n, 1 - each, tail) for each in levels])
-    unbounded = np.stack([low < 1, high > n])
+    rows, runs = (
+        groups.rows(0, np.arange(len(groups)))
+        if groups
+        else (slice(None), Runs(np.array(data.sizes)))
+    )
+    columns = fetch(form.portable.columns[0][rows].T)
+    values = widen(runs.sorted(columns)) if groups else fetch(form.sorted.values)
+    xp, n, one = namespace(values), runs.sizes[:, None], form.output
 
-    def of_column(column: Ranked) -> Array:
-        xp = column.xp
-        found = column.kth(np.stack([low, high]))
-        ends = xp.where(unbounded, np.array([[-np.inf], [np.inf]]), found)
-        error = rule.sparsity(column) * np.sqrt(levels * (1 - levels) / n)
-        rows = xp.stack([*ends, error, (unbounded & level.closed).any(axis=0) + 0 * error])
-        return xp.where(column.is_void(), np.nan, rows)
+    def kth(ranks: Array) -> Array:
+        """From groups × levels ranks to groups × outputs values."""
+        found = values[:, runs.starts[:, None] + xp.clip(ranks, 1, n).astype(int) - 1]
+        return form.sorted.flat(found)
 
-    rows = fetch(form.sorted.flat(form.sorted.each(of_column, None)))
-    _, _, error, too_few = rows
-    limits = np.stack([1 - levels, levels])[level.closed[:, 0]]
-    needed = math.ceil(math.log(tail) / math.log(limits.max()))
-    status = input_flags(form) | flag(too_few > 0, Status.SAMPLE_TOO_SMALL)
-    details = {Status.SAMPLE_TOO_SMALL: f"n is {n:,}, and {needed:,} are needed"}
-    draft = Draft(form.output, level, form.estimate, error, status, rows[:2], details)
-    return draft.result(Interval, "order statistics", n)
+    def in_each_column(of_levels: Array) -> Array:
+        return form.sorted.flat(xp.broadcast_to(of_levels, (len(values), *of_levels.shape)))
+
+    def covariance() -> Array:
+        each = form.sorted.flat(xp.broadcast_to(columns[..., None], (*columns.shape, len(levels))))
+        below = 1.0 * (runs.spread(estimate.T) >= each.T)
+        return runs.products(below - runs.spread(runs.sum(below) / runs.sizes))
+
+    void = xp.isnan(kth(n + 0 * levels)) | (n < 2)
+    estimate = xp.where(void, np.nan, kth(form.rule.ranks(n)[0][:, : len(levels)]))
+    level = level.joined(one.size, covariance)
+    tail = level.tail(one.size * len(runs))
+    low, high = _rank_below(n, levels, tail), n + 1 - _rank_below(n, 1 - levels, tail)
+    unbounded = xp.stack([in_each_column(low < 1), in_each_column(high > n)])
+    ends = xp.where(
+        unbounded, np.array([-np.inf, np.inf])[:, None, None], xp.stack([kth(low), kth(high)])
+    )
+    first, last = form.rule.window(n)
+    error = (kth(last) - kth(first)) * in_each_column(
+        np.sqrt(levels * (1 - levels) * n) / (last - first)
+    )
+    too_few = ((unbounded & level.closed[..., None]).any(axis=0) & ~void) | (n < 2)
+    status = input_flags(form) | flag(one.side_by_side(too_few), Status.SAMPLE_TOO_SMALL)
+    details = {}
+    if xp is np:
+        limits = np.stack([1 - levels, levels])[level.closed[:, 0]]
+        needed = math.ceil(math.log(tail) / math.log(limits.max()))
+        has = "" if groups else f"n is {data.sizes[0]:,}, and "
+        details[Status.SAMPLE_TOO_SMALL] = f"{has}{needed:,} are needed"
+    flat = (one.side_by_side(xp.where(void, np.nan, each)) for each in (estimate, error, ends))
+    output, named = (one.of_groups(len(groups)), groups.named) if groups else (one, None)
+    draft = Draft(output, level, next(flat), next(flat), status, next(flat), details, groups=named)
+    return draft.result(Interval, "order statistics", runs.sizes if groups else data.sizes[0])
 
 
-def _rank_below(n: int, p: float, tail: float) -> int:
+def _rank_below(n: Matrix, p: Vector, tail: Operand) -> Matrix:
     """The highest rank whose value exceeds the p-quantile with probability at most `tail`."""
-    from scipy.special import betainc
-
-    chance = lambda k: float(betainc(n - k + 1, k, 1 - p))
-    return bisect.bisect_right(range(1, n + 1), tail, key=chance)
+    sizes, which = np.unique(n[:, 0], return_inverse=True)
+    xp, n = namespace(tail), sizes[:, None]
+    rank = xp.zeros((len(n), len(p)), int)
+    for bit in reversed(range(int(n.max()).bit_length())):
+        higher = rank + (1 << bit)
+        holds = (higher <= n) & (beta_cdf(n - higher + 1.0, higher * 1.0, 1 - p) <= tail)
+        rank = xp.where(holds, higher, rank)
+    return rank[which]
 
 
 @interval_method
@@ -120,7 +154,8 @@ def extreme_quantile(
     design = Design.of_units([Units.sections(blocks, sections)])
     form = next(stats.quantile(block_level).forms(extremes, design))
     too_few = min(block_level, 1 - block_level) * (blocks // sections) <= _EXTREMES_IN_A_TAIL
-    draft, fields = jackknife_draft(form, level, Runner())
+    found = leave_each_out(form, level, Runner())
+    draft, fields = found.draft, found.fields()
     status = draft.status | input_flags(form) | flag(too_few, Status.SAMPLE_TOO_SMALL)
     details = {Status.SAMPLE_TOO_SMALL: f"level {block_level:.3g} of {blocks:,} block extremes"}
     draft = replace(draft, status=status, details=details)

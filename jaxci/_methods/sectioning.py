@@ -1,6 +1,7 @@
 """Sectioning: the statistic on each contiguous section alone."""
 
 from dataclasses import replace
+from typing import Literal, TypeAlias
 
 from jaxci import _options as options
 from jaxci._checks.estimate import input_flags, tail_flags
@@ -11,12 +12,16 @@ from jaxci._execution import Runner, interval_method
 from jaxci._inference.choice import Forms
 from jaxci._inference.leaving_out import count_sections
 from jaxci._mode import fetch
-from jaxci._results.interval import Draft
+from jaxci._results.draft import Draft
 from jaxci._results.kinds import SectioningResult
 from jaxci._results.level import Level
-from jaxci._results.replicates import mean_and_error
+from jaxci._results.replicates import covariance_of, mean_and_error
+from jaxci._results.transforms import Scale
 from jaxci._statistics.recognise import as_statistic
 from jaxci._types import Arrays, Function, Item, Kernel
+
+_Centre: TypeAlias = Literal["sections", "sample"]
+_THINNER = 2  # times: the tails of sections may then be so much shorter of rows
 
 
 @interval_method
@@ -24,9 +29,11 @@ def sectioning(
     statistic: Function,
     *data: Item,
     sections: int = 10,
+    center: _Centre = "sections",
     confidence_level: float = 0.95,
     alternative: options.Alternative = "two-sided",
     simultaneous: options.Simultaneous | None = None,
+    transform: options.Transform = None,
     paired: bool = True,
     nan_policy: options.NanPolicy = "raise",
     batch: int | None = None,
@@ -38,13 +45,15 @@ def sectioning(
 ) -> SectioningResult:
     """A t interval around the mean of the statistic over contiguous sections (batch means).
 
-    No row is dropped: the first `n % sections` sections have one more.
+    No row is dropped: the first `n % sections` sections have one more. `center="sample"` centres
+    on the statistic of all rows instead, which lacks the sections' bias (Nakayama 2014).
 
     >>> result = jaxci.sectioning(np.mean, np.repeat([0, 3, 1, 9, 2, 1], 4), sections=6)
     >>> print(f"{result.estimate:.3f} ± {result.standard_error:.3f}")
     2.667 ± 1.333
     """
-    level = Level.of(confidence_level, alternative, simultaneous)
+    level = Level.of(confidence_level, alternative, simultaneous, transform)
+    on_sample = options.choice("center", center, _Centre) == "sample"
     runner = Runner.of(batch, devices, progress, workers)
     recognised = as_statistic(statistic, data, "sectioning", vectorized)
     checked = recognised.prepare(data, paired, nan_policy)
@@ -53,19 +62,26 @@ def sectioning(
     sizes = [tuple((n + extra) // count for n in forms.best.data.sizes) for extra in (0, count - 1)]
     sizes = list(dict.fromkeys(sizes))
     form, _ = forms.for_resampling(kernel, sizes)
-    status = input_flags(forms.best) | tail_flags(forms.best, form.data.sizes[0] // count)
+    # A whole sample's centre has no bias of the sections, but their spread must still show.
+    behind = form.data.sizes[0] // count * (_THINNER if on_sample else 1)
+    status = input_flags(forms.best) | tail_flags(forms.best, behind)
     status = status | refuse_scaling(forms.best, "sectioning")
 
     values = fetch(form.surely(lambda form: form.on_sections(count, runner)))
-    estimate, error = mean_and_error(values)
+    whole = fetch(forms.best.estimate)
+    estimate, error = mean_and_error(values, whole if on_sample else None)
 
     def on_rows(rows: Arrays) -> Arrays:
         other = Forms(recognised, checked.take(rows), form.design)
         quiet = replace(runner, progress=False)
         return other.for_resampling(kernel, sizes)[0].on_sections(count, quiet), other.best.estimate
 
-    status = status | biased_section_flags(forms.best, values, on_rows)
-    ends = level.around(estimate, error, degrees=count - 1)
-    draft = Draft(form.output, level, estimate, error, status, ends)
+    if not on_sample:
+        status = status | biased_section_flags(forms.best, values, on_rows)
+    scale = Scale(level.transform, estimate, error)
+    mapped = scale.to(values)
+    scaled = mean_and_error(mapped, scale.centre if on_sample else None)
+    level = level.joined(len(whole), lambda: covariance_of([mapped - scaled[0]]), count - 1)
+    draft = Draft(form.output, level, estimate, error, status, degrees=count - 1, scaled=scaled)
     fields = draft.shaped(section_estimates=values, plug_in=forms.best.estimate)
     return draft.result(SectioningResult, "sectioning", form.design.n, **fields)

@@ -17,9 +17,10 @@ from jaxci._inference.resampling import require_room_for_replicates
 from jaxci._kernels.draws import RARE_DEVIATIONS
 from jaxci._kernels.sums import ResampledSums
 from jaxci._mode import mode
+from jaxci._results.bootstrap_ends import Freedom, Run
 from jaxci._results.level import Level
 from jaxci._results.replicates import Replicates
-from jaxci._results.resampled import BootstrapResult, Run, interval_from, resolve_method
+from jaxci._results.resampled import BootstrapResult, interval_from, resolve_method
 from jaxci._schemes.reweighting import PoissonCounts
 from jaxci._statistics.recognise import as_statistic
 from jaxci._types import Array, Function, Item
@@ -38,6 +39,7 @@ def bootstrap_stream(
     confidence_level: float = 0.95,
     alternative: options.Alternative = "two-sided",
     simultaneous: options.Simultaneous | None = None,
+    transform: options.Transform = None,
     nan_policy: options.NanPolicy = "raise",
     rng: options.Rng = None,
     batch: int | None = None,
@@ -56,7 +58,7 @@ def bootstrap_stream(
     """
     require_untraced("bootstrap_stream")
     recognised = as_statistic(statistic, [chunks], "bootstrap_stream")
-    level = Level.of(confidence_level, alternative, simultaneous)
+    level = Level.of(confidence_level, alternative, simultaneous, transform)
     count = options.count("n_resamples", n_resamples, least=2)
     if (name := resolve_method(method, None)) == "studentized":
         raise ValueError('The studentized interval needs the rows in memory: use method="bca".')
@@ -106,7 +108,8 @@ def bootstrap_stream(
             "NaN. Write np.where(test, a, b) in place of `if`."
         )
     a = acceleration_from_sums(form, groups[groups[:, -1] > 0])
-    run = Run(form.output, replicates, n, seed.number, "means", None, status=0, acceleration=a)
+    freedom = Freedom(n, 1, has_lone_unit=False)
+    run = Run(form.output, replicates, n, seed.number, "means", None, 0, a, freedom=freedom)
     return interval_from(run, name, level)
 
 

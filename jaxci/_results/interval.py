@@ -1,9 +1,8 @@
-"""The result that every method returns, and how one is put together."""
+"""The result that every method returns."""
 
 import dataclasses
-from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Hashable
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
@@ -11,17 +10,24 @@ import numpy.typing as npt
 
 from jaxci import _options as options
 from jaxci._arrays import is_tracer, namespace
+from jaxci._execution import interval_method
 from jaxci._mode import fetch
-from jaxci._results import table
+from jaxci._results import proportions, table
+from jaxci._results.hypotheses import flat_null
+from jaxci._results.laws import Degrees, tail_beyond
 from jaxci._results.level import Level
+from jaxci._results.migration import UNKNOWN_DEGREES
 from jaxci._results.output import Output
-from jaxci._results.status import Status, flag, report
-from jaxci._results.storage import as_flags, column, note, read_only, result_type
-from jaxci._types import Array, Ends, Flags, Numbers, Outputs, Sizes, static
+from jaxci._results.storage import column, note, read_only, result_type
+from jaxci._results.transforms import Scale, Transform
+from jaxci._types import Array, Ends, Numbers, Outputs, Sizes, Tree, static
 
-# Each of these already says why an estimate or its error is not finite.
-_UNSOLVED = Status.NO_CONVERGENCE | Status.SINGULAR
-_CAUSES_OF_NAN = Status.NAN_INPUT | Status.NONFINITE_GRADIENT | _UNSOLVED
+# The methods whose results hold too little to be inverted, and the call to make.
+_NO_P_VALUE = {
+    "abc": "jaxci.bootstrap(statistic, *data).p_value(null)",
+    "order statistics": "jaxci.bootstrap(stats.quantile(p), x).p_value(null) or, for the sign "
+    'test, jaxci.mean_interval(x <= null, method="exact").p_value(p)',
+}
 
 
 class ConfidenceInterval(NamedTuple):
@@ -34,7 +40,8 @@ class Interval:
     """An estimate with its confidence interval.
 
     `estimate`, `low`, `high`, `standard_error` and `status` have the structure of the statistic's
-    value. A result is an immutable pytree, and holds neither the data nor the statistic.
+    value, with a first axis for the `groups` if there are any. A result is an immutable pytree, and
+    holds neither the data nor the statistic.
 
     >>> result = jaxci.mean_interval([0.636, -0.643, 0.183, -1.67, 0.462])
     >>> result
@@ -53,12 +60,68 @@ class Interval:
     confidence_level: float = static()
     alternative: options.Alternative = static()
     simultaneous: options.Simultaneous | None = static()
-    n: int | Sizes | None = note("n = {}")  # observations; a tuple for independent samples
+    # Observations: a tuple for independent samples, and an array for groups.
+    n: int | Sizes | Array | tuple[Array, ...] | None = note("n = {}")
+    groups: Array | None = static(default=None)  # their labels, or tuples of them
+    group_names: tuple[Hashable, ...] = static(default=())
+    _transform: Transform | None = static(default=None)
+    _degrees: Degrees = static(default=None)  # of Student's t, for each group
+    _scaled: Ends | None = None  # the centre and the error on the scale of the transform
+    _correlation: Array | None = None  # for sup-t
+    _rank: int | None = static(default=None)  # of the first output, by which a stack is known
 
     @property
     def confidence_interval(self) -> ConfidenceInterval:
         """The pair `(low, high)`, as in SciPy."""
         return ConfidenceInterval(self.low, self.high)
+
+    @property
+    def transform(self) -> str | None:
+        """The scale on which the interval was made: a name, or "custom" for a pair."""
+        return self._transform and self._transform.name
+
+    @interval_method
+    def p_value(self, null: Tree = 0.0, alternative: options.Alternative | None = None) -> Numbers:
+        """The least δ at which this kind of interval, at the level 1 − δ, leaves out `null`.
+
+        `null` is one number, or one for each output. `alternative` is by default the result's own.
+
+        >>> result = jaxci.mean_interval([0.636, -0.643, 0.183, -1.67, 0.462], method="t")
+        >>> print(f"{result.p_value():.3f} {result.p_value(result.high):.3f}")
+        0.654 0.050
+        """
+        if is_stacked(self):
+            return jax.vmap(lambda one: one.p_value(null, alternative))(self)  # type: ignore[no-any-return]
+        side = self.alternative if alternative is None else alternative
+        output, level = Output.of(self.estimate), level_of(self, side)
+        p = level.p_value(self.tails_at(flat_null(null, self.estimate, self.groups), level))
+        return output.unflatten(frozen(p))
+
+    def joined(self, level: Level) -> Level:
+        """For jaxci's own use: the level with the joint law of the outputs, if it needs that."""
+        if (correlation := self._correlation) is None:
+            return level
+        return level.joined(correlation.shape[-1], lambda: fetch(correlation), self._degrees)
+
+    def tails_at(self, null: Outputs, level: Level) -> Ends:
+        """For jaxci's own use: the risks at which the low and the high end meet the null."""
+        if self.method in _NO_P_VALUE or np.any(self._degrees == UNKNOWN_DEGREES):
+            raise ValueError(
+                f"This {self.method} interval does not hold enough to give a p-value. Call "
+                f"{_NO_P_VALUE.get(self.method, 'the method again, with this version of jaxci')}."
+            )
+        output = Output.of(self.estimate)
+        estimate, error = (fetch(output.flatten(x)) for x in (self.estimate, self.standard_error))
+        if self.method in ("wilson", "coverage", "exact"):
+            test = proportions.exact_tails if self.method == "exact" else proportions.wilson_tails
+            return test(estimate, output.for_each_entry(cast(Array, self.n)), null)
+        xp, scale = namespace(estimate, null), Scale(self._transform, estimate, error)
+        centre, spread = (estimate, error) if self._scaled is None else fetch(self._scaled)
+        gaps = np.array([[1], [-1]]) * (centre - scale.to(null))
+        scores = xp.where((gaps == 0) & (spread == 0), -np.inf, gaps / spread)
+        if self.method == "chebyshev":
+            return xp.where(scores <= 0, 1, scores**-2.0 / level.sides)
+        return tail_beyond(scores, output.for_each_entry(self._degrees))
 
     def __repr__(self) -> str:
         leaves = jax.tree.leaves(self.estimate)
@@ -69,80 +132,65 @@ class Interval:
     def _repr_html_(self) -> str:
         return table_of(self).html()
 
-    def to_frame(self) -> Any:
-        """A pandas data frame with a row for each output."""
-        return table_of(self).frame()
+    def to_frame(self, *, null: Tree = None) -> Any:
+        """A pandas data frame with a row for each group and output; given `null`, with p-values."""
+        return table_of(self, None if null is None else self.p_value(null)).frame()
 
-    def plot(self, ax: Any = None) -> Any:
-        """Draw a forest plot, or one output's bootstrap distribution. Returns the axes."""
+    def plot(self, ax: Any = None, *, x: npt.ArrayLike | None = None) -> Any:
+        """Draw a forest plot, or one output's bootstrap distribution. Returns the axes.
+
+        A vector is drawn as a curve with its band if its points `x` are given, or under sup-t.
+        """
         from jaxci._results import plots
 
-        return plots.forest(table_of(self), ax)
+        return plots.of_table(table_of(self), x, self.simultaneous == "sup-t", ax)
 
 
-def level_of(result: Interval) -> Level:
-    return Level(result.confidence_level, result.alternative, result.simultaneous)
+def is_stacked(result: Interval) -> bool:
+    """As by `vmap`."""
+    return result._rank is not None and np.ndim(jax.tree.leaves(result.estimate)[0]) > result._rank
 
 
-def table_of(result: Interval) -> table.Table:
+def degrees_of(result: Interval) -> Degrees:
+    return result._degrees
+
+
+def transform_of(result: Interval) -> Transform | None:
+    return result._transform
+
+
+def level_of(result: Interval, alternative: str | None = None) -> Level:
+    side = result.alternative if alternative is None else alternative
+    expand = getattr(result, "expand", False)
+    level = Level.of(result.confidence_level, side, result.simultaneous, result._transform, expand)
+    return result.joined(level)
+
+
+def table_of(result: Interval, p_values: Numbers | None = None) -> table.Table:
     output = Output.of(result.estimate)
     columns: dict[str, Array] = {}
-    notes = [table.title(result.method, level_of(result))]
+    how = result.simultaneous, result.transform, getattr(result, "expand", False)
+    notes = [table.title(result.method, result.confidence_level, result.alternative, *how)]
     for each in sorted(dataclasses.fields(result), key=lambda each: each.name == "status"):
         value = getattr(result, each.name)
+        if each.name == "status" and p_values is not None:
+            columns["p_value"] = np.asarray(output.flatten(p_values))
         if "column" in each.metadata:
             columns[each.name] = np.asarray(output.flatten(value))
+        elif each.name == "n" and result.groups is not None:
+            notes.append(f"{len(result.groups):,} group{'s' * (len(result.groups) > 1)}")
         elif "note" in each.metadata and value is not None:
             notes.append(each.metadata["note"].format(table.counted(value)))
-    return table.Table(", ".join(notes), output.labels(), columns)
-
-
-Result = TypeVar("Result", bound=Interval)
+    title = ", ".join(notes)
+    if result.groups is None or is_stacked(result):
+        return table.Table(title, output, columns)
+    order = np.argsort(output.for_each_entry(np.arange(len(result.groups))), kind="stable")
+    keys = table.Keys(result.groups, result.group_names, np.atleast_2d(np.array(result.n)))
+    return table.Table(
+        title, output.of_one_group(), {k: c[order] for k, c in columns.items()}, keys
+    )
 
 
 def frozen(array: npt.ArrayLike) -> Array:
     """A read-only NumPy array in an ordinary call, and a JAX array under a transformation."""
     return read_only(fetch(array))
-
-
-@dataclass(frozen=True)
-class Draft:
-    """An interval, before it has the structure of the statistic's value."""
-
-    output: Output
-    level: Level
-    estimate: Outputs
-    error: Outputs
-    status: Flags = 0
-    ends: Ends | None = None  # None for those of the normal interval
-    details: Mapping[Status, str] = field(default_factory=dict)  # for the warning of a flag
-
-    def shaped(self, **flat: Array | None) -> dict[str, Any]:
-        """Fields of the result that have the structure too."""
-        return {name: _shaped(self.output, value) for name, value in flat.items()}
-
-    def result(
-        self, kind: type[Result], method: str, n: int | Sizes | None, **fields: Any
-    ) -> Result:
-        """Adds the flags that all methods share, and gives the warning."""
-        level, estimate, error = self.level, fetch(self.estimate), fetch(self.error)
-        ends = level.around(estimate, error) if self.ends is None else fetch(self.ends)
-        xp = namespace(estimate)
-        status = xp.asarray(self.status, np.int32)
-        broken = ~xp.isfinite(estimate) | xp.isnan(ends).any(axis=0)
-        broken |= ~xp.isfinite(error) & (status & Status.INFINITE_REPLICATES.value == 0)
-        status = status | flag(broken & (status & _CAUSES_OF_NAN.value == 0), Status.NONFINITE)
-        if level.tail(self.output.size) < 0.5:
-            status = status | flag((ends[0] == ends[1]) & ~broken, Status.DEGENERATE)
-        if xp is np and status.any():
-            report(status, self.output.labels(), self.details)
-        low, high = level.opened(ends)
-        fields |= self.shaped(estimate=estimate, low=low, high=high, standard_error=error)
-        fields |= {"alternative": level.alternative, "simultaneous": level.simultaneous}
-        fields["status"] = as_flags(_shaped(self.output, status))
-        return kind(method=method, n=n, confidence_level=level.confidence, **fields)
-
-
-def _shaped(output: Output, flat: Array | None) -> Any:
-    """A field of a result, in the structure of the statistic's value."""
-    return None if flat is None else output.unflatten(frozen(flat))

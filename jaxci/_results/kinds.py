@@ -1,13 +1,20 @@
 """The results that add fields to an Interval."""
 
-from jaxci._results.interval import Interval
+import numpy as np
+
+from jaxci._arrays import namespace
+from jaxci._mode import fetch
+from jaxci._results.interval import Interval, degrees_of
+from jaxci._results.laws import tail_beyond
+from jaxci._results.level import Level
 from jaxci._results.storage import column, note, result_type
-from jaxci._types import Numbers, static
+from jaxci._types import Ends, Numbers, Outputs, static
 
 
 @result_type
 class JackknifeResult(Interval):
-    """`estimate` is `plug_in` less `bias`. Independent samples each have their `pseudovalues`.
+    """`estimate` is `plug_in` less `bias`. Each independent sample, and each group, has its own
+    array of `pseudovalues`.
 
     >>> result = jaxci.jackknife(np.var, [1, 2, 3, 6])
     >>> print(f"{result.plug_in:.3f} {result.bias:.3f} {result.estimate:.3f}")
@@ -35,7 +42,7 @@ class ExtremeQuantileResult(JackknifeResult):
 
 @result_type
 class SectioningResult(Interval):
-    """`estimate` is the mean of `section_estimates`; `plug_in` is the statistic on all rows.
+    """`estimate` is the mean of `section_estimates` or, if asked for, `plug_in`: all rows' value.
 
     >>> jaxci.sectioning(np.mean, [1, 3, 2, 6, 5, 7], sections=3).section_estimates
     array([2., 4., 6.])
@@ -112,6 +119,15 @@ class MinimumResult(SimulationResult):
     upper: Numbers = column()
     argmin: Numbers
     effective_sample_size: Numbers
+    _errors: Ends | None = None  # of `lower` and `upper`
+
+    def tails_at(self, null: Outputs, level: Level) -> Ends:
+        if self._errors is None:
+            return super().tails_at(null, level)
+        xp, errors = namespace(null), fetch(self._errors)
+        gaps = xp.stack([fetch(self.lower) - null, null - fetch(self.upper)])
+        scores = xp.where((gaps == 0) & (errors == 0), -np.inf, gaps / errors)
+        return tail_beyond(scores, degrees_of(self))
 
 
 @result_type

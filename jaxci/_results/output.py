@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import pairwise, product, zip_longest
-from typing import Any, cast
+from typing import Annotated, Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,8 @@ from jaxci._arrays import join, namespace
 from jaxci._mode import fetch, widest_float
 from jaxci._results.labelled import Labels, as_tree, labels_of, with_labels
 from jaxci._types import Array, Numbers, Tree, Values
+
+T = TypeVar("T")
 
 
 class BadOutput(TypeError):
@@ -69,6 +71,27 @@ class Output:
             leaf = namespace(leaf).asarray(leaf)
             parts.append(leaf.reshape((*leaf.shape[: leaf.ndim - len(shape)], math.prod(shape))))
         return join(parts, axis=-1)
+
+    def of_groups(self, count: int) -> "Output":
+        """With a first axis for so many groups."""
+        axes = tuple(each and (tuple(range(count)), *each) for each in self.axes)
+        return Output(self.tree, tuple((count, *shape) for shape in self.shapes), axes)
+
+    def of_one_group(self) -> "Output":
+        axes = tuple(each and each[1:] for each in self.axes)
+        return Output(self.tree, tuple(shape[1:] for shape in self.shapes), axes)
+
+    def side_by_side(self, values: Annotated[Array, "... groups outputs"]) -> Array:
+        """The flat values of `of_groups`."""
+        edges = np.cumsum([0, *map(math.prod, self.shapes)])
+        parts = (values[..., first:last] for first, last in pairwise(edges))
+        return join([part.reshape(*part.shape[:-2], -1) for part in parts], axis=-1)
+
+    def for_each_entry(self, of_groups: T) -> T:
+        """Of one that has groups: its group's value for each entry. One value serves all."""
+        if not np.ndim(values := cast(Array, of_groups)):
+            return of_groups
+        return cast(T, join([values.repeat(math.prod(shape[1:])) for shape in self.shapes]))
 
     def labels(self) -> list[str]:
         numbered = jax.tree.unflatten(self.tree, range(len(self.shapes)))

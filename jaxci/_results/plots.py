@@ -1,14 +1,17 @@
-"""The two pictures of a result."""
+"""The pictures of a result."""
 
 from typing import Any
 
 import numpy as np
+import numpy.typing as npt
 
-from jaxci._results.table import Table, optional
+from jaxci._results.table import Table, label_of, optional
 from jaxci._types import Array
 
 _BLUE, _PALE, _RED, _INK = "#2166ac", "#b8d2e8", "#b2182b", "#222222"
 _MOST_LABELS = 40  # that fit beside a forest plot
+_LEAST_POINTS = 5  # fewer outputs than this look like separate quantities, and not like a curve
+_MOST_CURVES = 10  # that the colours of one picture tell apart
 _MOST_BARS = 100  # with no more distinct replicates, each has a bar of its own
 _SHOWN = 0.0005, 0.9995  # of the replicates: a few wild ones must not squeeze the rest into one bar
 
@@ -53,9 +56,9 @@ def distribution(table: Table, replicates: Array, ax: Any) -> Any:
     return ax
 
 
-def forest(table: Table, ax: Any) -> Any:
+def _forest(table: Table, ax: Any) -> Any:
     """A line for each output. Flagged ones are red, and an infinite end is an arrow."""
-    count = len(table.labels)
+    count = len(table)
     ax = _axes(ax, table.title, min(1.2 + 0.3 * count, 9))
     estimate, low, high = (table.columns[name] for name in ("estimate", "low", "high"))
     known = np.concatenate([estimate, low, high])
@@ -72,7 +75,51 @@ def forest(table: Table, ax: Any) -> Any:
             tips = np.full(endless.sum(), edge)
             ax.scatter(tips, rows[endless], c=colours[endless], marker=marker)
     labelled = rows[:: 1 if few else count // 15]
-    ax.set_yticks(labelled, [_literal(table.labels[row]) for row in labelled])
+    ax.set_yticks(labelled, [_literal(table.name_of(row)) for row in labelled])
     ax.set(ylim=(count - 0.5, -0.5), xlabel="estimate")
     ax.grid(axis="x", alpha=0.3)
     return ax
+
+
+def _curves(table: Table, x: Array, ax: Any) -> Any:
+    """A line within its band for each group. A flagged point is red, and an open side is filled."""
+    ax, order = _axes(ax, table.title, 3.8), np.argsort(x, kind="stable")
+    names = "estimate", "low", "high", "status"
+    estimate, low, high, status = (table.columns[n].reshape(-1, len(x))[:, order] for n in names)
+    known = np.concatenate([estimate, low, high])
+    known = known[np.isfinite(known)] if np.isfinite(known).any() else np.zeros(1)
+    limits = np.array([known.min(), known.max()]) + np.array([-0.1, 0.1]) * (np.ptp(known) or 1)
+    lines = []
+    for group, values in enumerate(estimate):
+        lines += ax.plot(x[order], values, color=None if table.keys else _BLUE)
+        ends = np.clip(low[group], *limits), np.clip(high[group], *limits)
+        ax.fill_between(x[order], *ends, color=lines[-1].get_color(), alpha=0.25, linewidth=0)
+    if status.any():
+        ax.scatter(
+            np.tile(x[order], (len(status), 1))[status != 0], estimate[status != 0], 12, _RED
+        )
+    if table.keys is not None and len(lines) <= _MOST_CURVES:
+        ax.legend(lines, [_literal(label_of(each)) for each in table.keys.labels], frameon=False)
+    ax.set(ylabel="estimate", ylim=limits)
+    return ax
+
+
+def _points(table: Table) -> Array | None:
+    """Where the outputs lie along a curve, if they are a vector or have numbers for labels."""
+    if table.output.is_array and len(table.output.shapes[0]) == 1 and not table.output.axes:
+        return np.arange(table.output.size)
+    try:
+        return None if table.output.is_array else np.array(table.labels, float)
+    except ValueError:
+        return None
+
+
+def of_table(table: Table, x: npt.ArrayLike | None, is_band: bool, ax: Any) -> Any:
+    size = table.output.size
+    if x is not None and np.shape(x) != (size,):
+        raise ValueError(
+            f"x must hold one point for each of the {size} outputs, not {np.shape(x)}."
+        )
+    if x is None and is_band and size >= _LEAST_POINTS and len(table) <= _MOST_CURVES * size:
+        x = _points(table)
+    return _forest(table, ax) if x is None else _curves(table, np.asarray(x), ax)

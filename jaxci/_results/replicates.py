@@ -1,13 +1,13 @@
 """From replicates to the ends of an interval. Axis 0 counts replicates, and axis 1 outputs."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
 
 from jaxci import _normal
-from jaxci._arrays import IN_CACHE, add_up, join, namespace, norm, safe_ceil
+from jaxci._arrays import IN_CACHE, add_up, join, matmul, namespace, norm, safe_ceil
 from jaxci._kernels.order_statistics import select
 from jaxci._results.status import Status, flag
 from jaxci._types import Array, Ends, Outputs, Values
@@ -120,10 +120,13 @@ class Replicates(Distribution):
     def bias_correction(self) -> Array:
         return _normal.quantile(self.share_below)
 
-    def corrected_levels(self, z: float, a: Array) -> tuple[Array, Array, Array]:
+    @property
+    def _inner_share(self) -> Array:
+        return self.xp.clip(self.share_below, 0.5 / self.count, 1 - 0.5 / self.count)
+
+    def corrected_levels(self, z: Array, a: Array) -> tuple[Array, Array, Array]:
         """BCa's two levels, where the correction broke down, and the variance of the levels."""
-        xp = self.xp
-        share = xp.clip(self.share_below, 0.5 / self.count, 1 - 0.5 / self.count)
+        xp, share = self.xp, self._inner_share
         z0 = _normal.quantile(share)
         shifted = z0 + _SIGNS * z
         broken = a * shifted >= 1
@@ -134,7 +137,15 @@ class Replicates(Distribution):
         shared = xp.minimum(share, p) - share * p
         return p, broken, p * (1 - p) + slope**2 * share * (1 - share) - 2 * slope * shared
 
-    def normal_error(self, z: float) -> Array:
+    def uncorrected_tails(self, tails: Ends, a: Array) -> Ends:
+        """The tails for which BCa would leave out these shares of the replicates."""
+        xp, z0 = self.xp, _normal.quantile(self._inner_share)
+        corrected = -_SIGNS * _normal.quantile(tails) - z0
+        # Past the pole lie the levels that no correction reaches.
+        shifted = xp.where(a * corrected > -1, corrected / (1 + a * corrected), corrected * np.inf)
+        return xp.where(tails < 1, _normal.cdf(-_SIGNS * (shifted - z0)), 1)
+
+    def normal_error(self, z: Array) -> Array:
         """The Monte Carlo error of the ends of the normal interval."""
         xp, error = self.xp, self.standard_error
         scores = join(list(self._less(self.estimate + self.bias))) / xp.where(error > 0, error, 1)
@@ -143,7 +154,12 @@ class Replicates(Distribution):
         return error * xp.sqrt(xp.maximum(variance, 0) / self.count)
 
 
-def mean_and_error(values: Values) -> tuple[Outputs, Outputs]:
-    """The mean of independent replicates, and its standard error."""
-    mean, count = values.mean(axis=0), len(values)
+def mean_and_error(values: Values, centre: Outputs | None = None) -> tuple[Outputs, Outputs]:
+    """The mean of independent replicates, or a `centre` in its place, and its standard error."""
+    mean, count = values.mean(axis=0) if centre is None else centre, len(values)
     return mean, norm([values - mean]) / math.sqrt(count * (count - 1))
+
+
+def covariance_of(scores: Sequence[Values]) -> Array:
+    """The sums of products of the columns."""
+    return add_up(matmul(each.T, each) for each in scores)

@@ -1,23 +1,32 @@
 """The result of a bootstrap, which can make any kind of interval from its replicates."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import jax
 import numpy as np
+import numpy.typing as npt
 
 from jaxci import _options as options
 from jaxci._arrays import namespace
 from jaxci._execution import interval_method
 from jaxci._mode import fetch
-from jaxci._results.interval import ConfidenceInterval, Draft, Interval, frozen, level_of, table_of
+from jaxci._results.bootstrap_ends import EndsOf, Freedom, Run
+from jaxci._results.draft import Draft, GroupLabels
+from jaxci._results.interval import (
+    ConfidenceInterval,
+    Interval,
+    frozen,
+    is_stacked,
+    level_of,
+    table_of,
+    transform_of,
+)
 from jaxci._results.level import Level
 from jaxci._results.output import Output
-from jaxci._results.replicates import Distribution, Replicates
-from jaxci._results.status import Status, flag, gradient_flags
+from jaxci._results.replicates import Replicates
+from jaxci._results.status import Status, flag
 from jaxci._results.storage import column, note, result_type
-from jaxci._types import Array, Ends, Flags, Kernel, Mask, Numbers, Outputs, Sizes, Values, static
+from jaxci._types import Ends, Flags, Kernel, Mask, Numbers, Outputs, static
 
 
 def resolve_method(method: str, refusal: str | None) -> str:
@@ -28,69 +37,12 @@ def resolve_method(method: str, refusal: str | None) -> str:
     return {"auto": "percentile" if refusal else "bca", "pivot": "basic"}.get(name, name)
 
 
-@dataclass(frozen=True)
-class Run:
-    """What resampling found, as flat arrays. Any of the bootstrap's intervals follows from it."""
-
-    output: Output
-    replicates: Replicates
-    n: int | Sizes | None
-    seed: int | None
-    kernel: Kernel
-    refusal: str | None  # as in `resolve_method`
-    status: Flags  # those that hold whatever the method
-    acceleration: Outputs | None  # NaN where it is undefined
-    pivots: Values | None = None
-    pivot_scale: Outputs | None = None  # the delta method's standard error on the data
-
-
-class _Ends(NamedTuple):
-    values: Ends
-    status: Flags
-    error: Callable[[], Ends]  # Monte Carlo
-
-
-def _ends(run: Run, method: str, level: Level) -> _Ends:
-    replicates, estimate = run.replicates, run.replicates.estimate
-    xp, z, tail = replicates.xp, level.critical(len(estimate)), level.tail(len(estimate))
-    p = np.array([[tail], [1 - tail]]) * np.ones(len(estimate))
-
-    def at_either_end(condition: Array, status: Status) -> Array:
-        return flag((condition & level.closed).any(axis=0), status)
-
-    def scarce(values: Distribution, p: Array) -> Array:
-        too_few = values.is_too_few(p) & ~replicates.is_constant
-        return at_either_end(too_few, Status.TOO_FEW_RESAMPLES)
-
-    match method:
-        case "normal":
-            centre = estimate - xp.where(replicates.has_infinity, 0, replicates.bias)
-            ends = level.around(centre, replicates.standard_error)
-            return _Ends(ends, 0, lambda: replicates.normal_error(z))
-        case "basic":
-            ends = 2 * estimate - replicates.quantiles(p[::-1])
-            return _Ends(ends, scarce(replicates, p), lambda: replicates.quantile_error(p[::-1]))
-        case "studentized":
-            assert run.pivots is not None and run.pivot_scale is not None
-            pivots, scale = Distribution(run.pivots), run.pivot_scale
-            ends = estimate - xp.where(scale == 0, 0, scale * pivots.quantiles(p[::-1]))
-            status = pivots.status | scarce(pivots, p)
-            status |= gradient_flags(estimate, scale, ~replicates.is_constant)
-            return _Ends(ends, status, lambda: scale * pivots.quantile_error(p[::-1]))
-        case "percentile":
-            ends = replicates.quantiles(p)
-            return _Ends(ends, scarce(replicates, p), lambda: replicates.quantile_error(p))
-    a = run.acceleration if method == "bca" else xp.zeros_like(estimate)
-    p, broken, variance = replicates.corrected_levels(z, xp.nan_to_num(a))
-    status = scarce(replicates, p) | flag(xp.isnan(a), Status.ACCELERATION_UNDEFINED)
-    status |= flag(xp.isinf(replicates.bias_correction), Status.INFINITE_BIAS_CORRECTION)
-    status |= at_either_end(broken, Status.BCA_BREAKDOWN)
-    return _Ends(replicates.quantiles(p), status, lambda: replicates.quantile_error(p, variance))
-
-
-def _status(run: Run, method: str, of_ends: Flags, void: Mask) -> Flags:
+def _status(run: Run, method: str, level: Level, of_ends: Flags, void: Mask) -> Flags:
     replicates, xp = run.replicates, run.replicates.xp
     status = run.status if method == "studentized" else run.status & ~Status.TIES.value
+    if level.expand and run.freedom is not None:
+        shared = ~np.asarray(run.output.for_each_entry(run.freedom.has_lone_unit))
+        status = status & ~(Status.FEW_CLUSTERS.value | flag(shared, Status.SMALL_STRATA))
     # Under a model the bias is real, and these two intervals subtract it.
     corrected = method in ("basic", "normal") and (run.refusal or "").startswith("Parametric")
     unexplained = status & (Status.FIXED_ARRAY | Status.ROW_ORDER).value == 0
@@ -120,21 +72,30 @@ class BootstrapResult(Interval):
     n_resamples: int = note("{} resamples")
     seed: int | None = static()
     kernel: Kernel = static()
-    _run: tuple[Any, ...]  # the status, acceleration, pivots and pivot scale of the Run
+    expand: bool = static(default=False)
+    _run: tuple[Any, ...]  # the fields of the Run from its status on, as far as they are arrays
     _eps: float = static()
     _refusal: str | None = static()
-    _rank: int = static()  # of the first output, by which a result stacked by vmap is known
+    _freedom: tuple[Any, ...] | None = static(default=None)
 
     def _as_run(self) -> Run:
         output = Output.of(self.estimate)
         values, estimate = (fetch(output.flatten(x)) for x in (self.replicates, self.estimate))
         kept: list[Any] = [None if part is None else fetch(part) for part in self._run]
         replicates = Replicates(values, estimate, self._eps)
-        return Run(output, replicates, self.n, self.seed, self.kernel, self._refusal, *kept)
+        freedom = None if self._freedom is None else Freedom(*self._freedom)
+        groups = None if self.groups is None else GroupLabels(self.groups, self.group_names)
+        origin = self.n, self.seed, self.kernel, self._refusal
+        return Run(output, replicates, *origin, *kept, freedom=freedom, groups=groups)  # type: ignore[misc]
 
-    @property
-    def _is_stacked(self) -> bool:
-        return bool(np.ndim(jax.tree.leaves(self.estimate)[0]) > self._rank)
+    def joined(self, level: Level) -> Level:
+        return EndsOf(self._as_run(), self.method, level).level
+
+    def tails_at(self, null: Outputs, level: Level) -> Ends:
+        tails = EndsOf(self._as_run(), self.method, level).tails_at(null)
+        ends = [fetch(Output.of(self.estimate).flatten(end)) for end in self.confidence_interval]
+        xp = namespace(tails)
+        return xp.where(xp.isnan(ends[0]) | xp.isnan(ends[1]), np.nan, tails)
 
     def interval(
         self,
@@ -143,6 +104,8 @@ class BootstrapResult(Interval):
         confidence_level: float | None = None,
         alternative: options.Alternative | None = None,
         simultaneous: options.Simultaneous | Literal["unchanged"] | None = "unchanged",
+        transform: options.Transform | Literal["unchanged"] = "unchanged",
+        expand: bool | None = None,
     ) -> "BootstrapResult":
         """Another interval from the same replicates. What is not given stays as it is.
 
@@ -155,12 +118,14 @@ class BootstrapResult(Interval):
             self.confidence_level if confidence_level is None else confidence_level,
             self.alternative if alternative is None else alternative,
             self.simultaneous if simultaneous == "unchanged" else simultaneous,
+            transform_of(self) if transform == "unchanged" else transform,
+            self.expand if expand is None else expand,
         )
         return self._reused(name, level)
 
     @interval_method
     def _reused(self, method: str, level: Level) -> "BootstrapResult":
-        if self._is_stacked:
+        if is_stacked(self):
             return jax.vmap(lambda one: one._reused(method, level))(self)  # type: ignore[no-any-return]
         run = self._as_run()
         needs = {"bca": run.acceleration, "studentized": run.pivots}
@@ -169,6 +134,11 @@ class BootstrapResult(Interval):
             raise ValueError(
                 f"This run did not compute the {what}. Call "
                 f'jaxci.bootstrap(statistic, *data, method="{method}", rng={self.seed}).'
+            )
+        if level.expand and run.freedom is None:
+            raise ValueError(
+                "This result was stored without its number of units. Call "
+                "jaxci.bootstrap(statistic, *data, expand=True)."
             )
         return interval_from(run, method, level)
 
@@ -180,36 +150,41 @@ class BootstrapResult(Interval):
         >>> bool(max(result.monte_carlo_error()) < result.standard_error / 20)
         True
         """
-        if self._is_stacked:
+        if is_stacked(self):
             return jax.vmap(BootstrapResult.monte_carlo_error)(self)
-        run = self._as_run()
-        errors = _ends(run, self.method, level_of(self)).error()
-        errors = namespace(errors).where(level_of(self).closed, errors, 0)
+        run, level = self._as_run(), level_of(self)
+        errors = EndsOf(run, self.method, level).ends().error()
+        errors = namespace(errors).where(level.closed, errors, 0)
         return ConfidenceInterval(*(run.output.unflatten(frozen(each)) for each in errors))
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Any = None, *, x: npt.ArrayLike | None = None) -> Any:
         from jaxci._results import plots
 
-        table = table_of(self)
-        if len(table.labels) > 1:
-            return plots.forest(table, ax)
-        return plots.distribution(table, np.ravel(jax.tree.leaves(self.replicates)[0]), ax)
+        if Output.of(self.estimate).size > 1 or self.groups is not None or x is not None:
+            return super().plot(ax, x=x)
+        return plots.distribution(table_of(self), np.ravel(jax.tree.leaves(self.replicates)[0]), ax)
 
 
 def interval_from(run: Run, method: str, level: Level) -> BootstrapResult:
     """The interval of this method and level."""
-    found, ends, a = run.replicates, _ends(run, method, level), run.acceleration
-    xp, count, details = found.xp, len(found.values), {}
+    rule = EndsOf(run, method, level)
+    found, ends, a, level = run.replicates, rule.ends(), run.acceleration, rule.level
+    xp, count, details = found.xp, len(found.values), dict(run.details)
     void = xp.isnan(found.estimate)  # the replicates that missed a NaN would mislead
-    status, shown = _status(run, method, ends.status, void), xp.where(void, np.nan, ends.values)
-    if xp is np and found.failed.any():
-        details[Status.FAILED_REPLICATES] = f"{found.failed.max():,} of {count:,}"
-    draft = Draft(run.output, level, found.estimate, found.standard_error, status, shown, details)
+    status = _status(run, method, level, ends.status, void | rule.scale.is_outside)
+    if (
+        xp is np
+        and (failed := np.where(status & Status.FAILED_REPLICATES.value, found.failed, 0)).any()
+    ):
+        details[Status.FAILED_REPLICATES] = f"{failed.max():,} of {count:,}"
+    shown = found.estimate, found.standard_error, status, xp.where(void, np.nan, ends.values)
+    draft = Draft(run.output, level, *shown, details, groups=run.groups)
 
     z0, known = xp.where(void, np.nan, found.bias_correction), a if a is None else xp.nan_to_num(a)
     fields = draft.shaped(replicates=found.values, bias=found.bias, mse=found.mse)
     fields |= draft.shaped(acceleration=known, bias_correction=z0, n_failed=found.failed)
     fields |= {"n_resamples": count, "seed": run.seed, "kernel": run.kernel}
-    kept = jax.tree.map(frozen, (run.status, a, run.pivots, run.pivot_scale))
-    fields |= {"_eps": found.eps, "_refusal": run.refusal, "_rank": len(run.output.shapes[0])}
+    kept = jax.tree.map(frozen, (run.status, a, run.pivots, run.pivot_scale, run.pivoted))
+    fields |= {"_eps": found.eps, "_refusal": run.refusal, "expand": level.expand}
+    fields["_freedom"] = run.freedom and tuple(run.freedom)
     return draft.result(BootstrapResult, method, run.n, _run=kept, **fields)

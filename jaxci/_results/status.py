@@ -5,7 +5,7 @@ import contextvars
 import enum
 import sys
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from types import FrameType
 
@@ -71,10 +71,11 @@ class Status(enum.IntFlag):
 
 _ADVICE = {
     Status.DEGENERATE: "the interval is degenerate: the statistic does not vary, so it has no "
-    "width. Check for constant data, or collect more",
+    "width. Check for constant data, or collect more. For 0/1 data, use mean_interval with "
+    'method="wilson" or "exact"',
     Status.NAN_INPUT: "the data hold NaN. Drop those rows first",
-    Status.NONFINITE: "the estimate or its standard error is NaN or infinite. Check the data for "
-    "NaN and infinities, and the statistic for a division by zero",
+    Status.NONFINITE: "the estimate, its standard error or an end is NaN or infinite. Check the "
+    "data for NaN and infinities, and the statistic for a division by zero",
     Status.FAILED_REPLICATES: "the statistic failed (gave NaN) on some resamples, which were left "
     "out. If a rare class is missing from them, resample within schemes.Strata(labels). A label "
     "that a resample lacks fails too: a count or a share needs .reindex(labels, fill_value=0)",
@@ -88,10 +89,12 @@ _ADVICE = {
     Status.BCA_BREAKDOWN: "the acceleration is too large for this level, so the correction breaks "
     'down. Lower the level, or use method="percentile"',
     Status.TOO_FEW_RESAMPLES: "there are too few resamples for this tail: an end of the interval "
-    "is the most extreme replicate. Raise n_resamples",
+    "is the most extreme replicate. Raise n_resamples. For outputs that move together, "
+    'simultaneous="sup-t" needs fewer than "bonferroni"',
     Status.ZERO_GRADIENT: "zero gradient, or nearly: the curvature outweighs the slope, so the "
-    "first-order error misleads. Make an interval for the inner quantity and transform it or, if "
-    "the data are skewed, use bootstrap",
+    "first-order error misleads. Pass a transform that straightens the statistic, as in "
+    'transform="log"; make an interval for the inner quantity; or, if the data are skewed, use '
+    "bootstrap",
     Status.NONFINITE_GRADIENT: "the gradient is not finite, so there is no linear approximation. "
     "Use bootstrap",
     Status.NO_CONVERGENCE: "the solver did not converge: there may be no root or minimum. Try "
@@ -104,14 +107,16 @@ _ADVICE = {
     "quantile, quantile_interval",
     Status.GROWS_WITH_N: "the statistic grows with n, like a sum. Use a mean, and scale the result",
     Status.SMALL_STRATA: "some strata are small, which understates their variance (a stratum of "
-    "one unit shows none). Merge similar strata",
+    "one unit shows none). Use bootstrap with expand=True, or merge similar strata",
     Status.FEW_CLUSTERS: "there are few clusters (under 30), so the interval is likely too narrow. "
-    "The jackknife, with its t interval, copes best",
-    Status.SAMPLE_TOO_SMALL: "the sample (or each section) is too small to bound this quantile, or "
-    "has too few rows of a class or for a coefficient. Collect more data, use fewer sections or a "
-    "lower level, or pool rare classes",
+    "Use the jackknife, with its t interval, or bootstrap with expand=True",
+    Status.SAMPLE_TOO_SMALL: "the sample (or a group, or each section) is too small for the method "
+    "or to bound this quantile, or has too few rows of a class or for a coefficient. Collect more "
+    "data, use fewer sections or a lower level, or pool rare classes. For a share of few successes "
+    'or failures, use mean_interval with method="wilson" or "exact"',
     Status.SKEWED: "the skewness is too large for this n to trust a normal interval. Use more "
-    'draws, or bootstrap with method="studentized"',
+    'draws, or bootstrap with method="studentized"; for 0/1 data, use mean_interval with '
+    'method="wilson"',
     Status.MAX_SAMPLES: "max_samples was reached before the error was met. Raise it, or, if the "
     "true value may be 0, give abs_error",
     Status.LEVEL_CAP: "some replications reached max_level, which leaves a small bias. Raise it",
@@ -129,8 +134,8 @@ _ADVICE = {
     "repeated rows change the statistic (distinct values, neighbours), score each row first and "
     "resample the scores, or draw new rows from a model with schemes.Parametric. At a kink or an "
     "optimum, make an interval for the inner quantity",
-    Status.BIASED_SECTIONS: "the sections are biased, and their mean keeps that bias. Use fewer "
-    "sections, or bootstrap or, for a quantile, quantile_interval",
+    Status.BIASED_SECTIONS: "the sections are biased, and their mean keeps that bias. Pass "
+    'center="sample", or use fewer sections, bootstrap or, for a quantile, quantile_interval',
     Status.ROW_ORDER: "the statistic depends on the order of the rows, which is not kept (by "
     "Blocks, at every join). Pass lags as columns, as in x[1:], x[:-1], with schemes.Blocks, or "
     "use sectioning. If position tells groups apart, pass their labels as data",
@@ -169,20 +174,25 @@ def gradient_flags(estimate: Outputs, error: Outputs, is_flat: Mask) -> Outputs:
     return vanishes | flag(xp.isfinite(estimate) & ~xp.isfinite(error), Status.NONFINITE_GRADIENT)
 
 
-def report(status: Array, labels: Sequence[str], details: Mapping[Status, str]) -> None:
-    """Give one warning for all the flags that are set."""
+def report(
+    status: Array,
+    name_of: Callable[[int], str],
+    details: Mapping[Status, str],
+    of_groups: bool = False,
+) -> None:
+    """Give one warning for all the flags that are set, on outputs or on groups."""
     if _muted.get():
         return
-    lines = []
+    lines = [f"Flagged groups: {np.count_nonzero(status):,} of {len(status):,}."] * of_groups
     for cause, advice in _ADVICE.items():
         hit = np.flatnonzero(status & cause.value)
         if len(hit):
-            names = ", ".join(labels[i] for i in hit[:_MOST_NAMED])
+            names = ", ".join(map(name_of, hit[:_MOST_NAMED].tolist()))
             others = len(hit) - _MOST_NAMED
             more = f" and {others:,} more" if others > 0 else ""
-            where = f" for output {names}{more}" if len(status) > 1 else ""
+            where = f" for {'group' if of_groups else 'output'} {names}{more}"
             detail = f" ({details[cause]})" if cause in details else ""
-            lines.append(f"{cause.name}{where}{detail}: {advice}.")
+            lines.append(f"{cause.name}{where * (of_groups or len(status) > 1)}{detail}: {advice}.")
     warn("\n".join(lines))
 
 

@@ -4,17 +4,19 @@ Pickles name `restore` in this module, so neither may move.
 """
 
 import dataclasses
+from collections.abc import Iterable
 from typing import Any, TypeVar, cast, dataclass_transform
 
 import jax
 import numpy as np
 
+from jaxci._results import migration
 from jaxci._results.labelled import labels_of, with_labels
 from jaxci._results.status import Status
 from jaxci._types import Numbers, static
 
 T = TypeVar("T")
-VERSION = 1  # of the fields: a change to those of any result raises it
+VERSION = 2  # of the fields: a change to those of any result raises it
 _types: dict[str, Any] = {}
 
 
@@ -35,6 +37,7 @@ def restore(name: str, version: int, fields: dict[str, Any]) -> Any:
     fields = {name: jax.tree.map(read_only, value) for name, value in fields.items()}
     if "status" in fields:
         fields["status"] = as_flags(fields["status"])
+        fields = migration.from_version_1(name, fields) if version == 1 else fields
     return _types[name](**fields)
 
 
@@ -70,4 +73,46 @@ def result_type(cls: type[T]) -> type[T]:
     cls = dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)(cls)
     _types[cls.__name__] = cls
     cls.__reduce__ = _reduce  # type: ignore[method-assign, assignment]
-    return jax.tree_util.register_dataclass(cls)
+    _register(cls)
+    return cls
+
+
+class _Fixed:
+    """A static field, which JAX must hash and compare though it may hold arrays."""
+
+    def __init__(self, value: object) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return hash(type(self.value))
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, _Fixed):
+            return False
+        (own, tree), (theirs, other_tree) = map(jax.tree.flatten, (self.value, other.value))
+        return bool(tree == other_tree) and all(map(np.array_equal, own, theirs))
+
+    def __repr__(self) -> str:
+        return repr(self.value)
+
+
+def _register(cls: Any) -> None:
+    fields = dataclasses.fields(cls)
+    fixed = [field.name for field in fields if field.metadata.get("static")]
+    moving = [field.name for field in fields if field.name not in fixed]
+
+    def flatten(result: object) -> tuple[list[tuple[Any, Any]], tuple[object, ...]]:
+        members = [(jax.tree_util.GetAttrKey(name), getattr(result, name)) for name in moving]
+        values = (getattr(result, name) for name in fixed)
+        return members, tuple(_Fixed(x) if _holds_arrays(x) else x for x in values)
+
+    def unflatten(held: tuple[object, ...], members: Iterable[object]) -> object:
+        values = (each.value if isinstance(each, _Fixed) else each for each in held)
+        return cls(**dict(zip([*fixed, *moving], [*values, *members], strict=True)))
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+
+
+def _holds_arrays(value: object) -> bool:
+    members = value if isinstance(value, tuple) else (value,)
+    return any(isinstance(member, np.ndarray) for member in members)

@@ -3,18 +3,21 @@
 import html
 import importlib
 import math
+from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxci._results.level import Level
+from jaxci._results.output import Output
 from jaxci._results.status import Status
 from jaxci._types import Array, Sizes
 
 _MOST_ROWS = 12  # that fit a screen beside other output; of more, the first and last five show
 _FIXED_POINT = range(-8, 7)  # powers of ten of the last digit, beyond which zeros hide the number
-_METHOD_NAMES = {"bca": "BCa", "bc": "BC", "abc": "ABC", "chebyshev": "Chebyshev"}
+_NAMES = {"bca": "BCa", "bc": "BC", "abc": "ABC"}
+_NAMES |= {name: name.title() for name in ("chebyshev", "wilson", "bonferroni", "fisher")}
 
 
 def optional(module: str, purpose: str) -> Any:
@@ -29,10 +32,18 @@ def counted(n: int | Sizes) -> str:
     return " and ".join(f"{each:,}" for each in (n if isinstance(n, tuple) else (n,)))
 
 
-def title(method: str, level: Level) -> str:
+def title(
+    method: str, level: float, side: str, band: str | None, transform: str | None, expand: bool
+) -> str:
     kind = {"two-sided": "interval", "less": "upper bound", "greater": "lower bound"}
-    name = f"{100 * level.confidence:.10g}% {_METHOD_NAMES.get(method, method)}"
-    return f"{name} {kind[level.alternative]}{' (Bonferroni)' if level.simultaneous else ''}"
+    name = f"{100 * level:.10g}% {'expanded ' * expand}{_NAMES.get(method, method)} {kind[side]}"
+    notes = [_NAMES.get(band, band)] if band else []
+    notes += [f"{_NAMES.get(transform, transform)} scale"] if transform else []
+    return f"{name} ({', '.join(notes)})" if notes else name
+
+
+def label_of(group: object) -> str:
+    return f"({', '.join(map(str, group))})" if isinstance(group, tuple) else str(group)
 
 
 def _formatted(values: list[float], error: float) -> list[str]:
@@ -51,37 +62,83 @@ def _formatted(values: list[float], error: float) -> list[str]:
     return list(map(scientific, values))
 
 
+class Keys(NamedTuple):
+    """The groups of a table, each of which has a row for each output."""
+
+    labels: Array
+    names: tuple[Hashable, ...]
+    n: Array  # a row for each independent sample
+
+
 @dataclass(frozen=True)
 class Table:
     title: str
-    labels: list[str]
+    output: Output  # of one group
     columns: dict[str, Array]  # the last is the status
+    keys: Keys | None = None
 
-    def _cells(self) -> list[list[str]]:
+    @cached_property
+    def labels(self) -> list[str]:
+        """Of the outputs."""
+        return self.output.labels()
+
+    def __len__(self) -> int:
+        return len(self.columns["status"])
+
+    def name_of(self, row: int) -> str:
+        group, output = divmod(row, self.output.size)
+        names = [] if self.keys is None else [label_of(self.keys.labels[group])]
+        return ": ".join([*names, *filter(None, [self.labels[output]])])
+
+    def _leading(self, rows: Array) -> tuple[dict[Hashable, Array], dict[Hashable, Array]]:
+        """The columns that name these rows, and those that count their groups' observations."""
+        group, output = np.divmod(rows, self.output.size)
+        named: dict[Hashable, Array] = {}
+        if any(self.labels):
+            named["" if self.keys is None else "output"] = np.array(self.labels, object)[output]
+        if self.keys is None:
+            return named, {}
+        labels, names, n = self.keys
+        sizes: dict[Hashable, Array] = {
+            f"n{s + 1}" if len(n) > 1 else "n": n[s, group] for s in range(len(n))
+        }
+        parts = [labels[group]]
+        if len(names) > 1:
+            parts = [np.fromiter(part, object, len(rows)) for part in zip(*parts[0], strict=True)]
+        taken = {*named, *sizes, *self.columns}
+        keys = (f"{name}_group" if name in taken else name for name in names)
+        return dict(zip(keys, parts, strict=True)) | named, sizes
+
+    def _cells(self) -> tuple[list[list[str]], int]:
+        """And how many of the columns hold labels."""
         *names, _ = self.columns
-        status, count = self.columns["status"], len(self.labels)
-        shown = range(count) if count <= _MOST_ROWS else [*range(5), -1, *range(count - 5, count)]
-        rows = [["", *(name.replace("standard_", "std. ") for name in names), "status"]]
-        for i in shown:
-            if i < 0:
-                rows.append(["..."] * len(rows[0]))
-                continue
+        status, count = self.columns["status"], len(self)
+        shown = np.arange(count) if count <= _MOST_ROWS else np.r_[:5, count - 5 : count]
+        named, sizes = self._leading(shown)
+        headings = [*named, *sizes, *(name.replace("standard_", "std. ") for name in names)]
+        rows = [[*map(str, headings), "status"]]
+        for place, i in enumerate(shown):
             values = [float(self.columns[name][i]) for name in names]
             numbers = _formatted(values, float(self.columns["standard_error"][i]))
-            rows.append([self.labels[i], *numbers, str(Status(int(status[i])).name)])
-        first, last = (0 if any(self.labels) else 1), (None if status.any() else -1)
-        return [row[first:last] for row in rows]
+            first = [
+                *(str(c[place]) for c in named.values()),
+                *(f"{c[place]:,}" for c in sizes.values()),
+            ]
+            rows.append([*first, *numbers, str(Status(int(status[i])).name)])
+        if count > _MOST_ROWS:
+            rows.insert(len(rows) // 2 + 1, ["..."] * len(rows[0]))
+        return [row[: None if status.any() else -1] for row in rows], len(named)
 
     def _footer(self) -> list[str]:
-        if len(self.labels) <= _MOST_ROWS:
+        if len(self) <= _MOST_ROWS:
             return []
-        flagged = np.count_nonzero(self.columns["status"])
-        return [f"{len(self.labels):,} outputs, {flagged:,} flagged; .to_frame() has them all"]
+        flagged, what = np.count_nonzero(self.columns["status"]), "rows" if self.keys else "outputs"
+        return [f"{len(self):,} {what}, {flagged:,} flagged; .to_frame() has them all"]
 
     def text(self) -> str:
-        cells = self._cells()
+        cells, named = self._cells()
         widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-        sides = ["<" if heading in ("", "status") else ">" for heading in cells[0]]
+        sides = ["<" if i < named or name == "status" else ">" for i, name in enumerate(cells[0])]
         lines = ("  ".join(map("{:{}{}}".format, row, sides, widths)).rstrip() for row in cells)
         return "\n".join([self.title, *lines, *self._footer()])
 
@@ -89,7 +146,7 @@ class Table:
         def row(tag: str, cells: list[str]) -> str:
             return "<tr>" + "".join(f"<{tag}>{html.escape(c)}</{tag}>" for c in cells) + "</tr>"
 
-        head, *body = self._cells()
+        head, *body = self._cells()[0]
         caption = html.escape("; ".join([self.title, *self._footer()]))
         return (
             f"<table><caption>{caption}</caption><thead>{row('th', head)}</thead>"
@@ -98,4 +155,7 @@ class Table:
 
     def frame(self) -> Any:
         pandas = optional("pandas", "to_frame")
-        return pandas.DataFrame(self.columns, index=self.labels if any(self.labels) else None)
+        if self.keys is None:
+            return pandas.DataFrame(self.columns, index=self.labels if any(self.labels) else None)
+        named, sizes = self._leading(np.arange(len(self)))
+        return pandas.DataFrame({**named, **sizes, **self.columns}).infer_objects()

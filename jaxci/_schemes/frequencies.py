@@ -48,12 +48,12 @@ def by_frequency(units: Units) -> Sampling:
     stratum = np.zeros(units.rows, int) if units.stratum is None else units.stratum
     totals, firsts = np.bincount(stratum, counts), np.diff(stratum, prepend=-1) > 0
     rest = np.cumsum(totals)[stratum] - np.cumsum(counts) + counts
-    draw = _Multinomial(units.rows, counts / np.maximum(rest, 1), np.where(firsts, rest, 0))
+    draw = Multinomial(units.rows, counts / np.maximum(rest, 1), np.where(firsts, rest, 0))
     return Sampling(units, draw, no_acceleration=None)
 
 
 @pytree
-class _Multinomial(Draw):
+class Multinomial(Draw):
     """Σf draws from rows of frequency f."""
 
     n: int = static()

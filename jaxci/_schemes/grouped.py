@@ -1,11 +1,13 @@
 """Strata and clusters: the ordinary bootstrap, of units that the labels make of the rows."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from jaxci._data.axes import require_same_rows
-from jaxci._designs import Grouping, RowLabels, Sample, Sampling, Units, codes_of
+from jaxci._data.checked import Data
+from jaxci._designs import Grouping, RowLabels, Sample, Sampling, Scheme, Units, codes_of
 from jaxci._types import Array, Item, Vector
 
 
@@ -76,3 +78,30 @@ class Clusters(Grouping):
             )
         number, stratum = _by_stratum(stratum)
         return Units(rows, count, number[cluster], stratum, int(codes.max()) + 1, clustered=True)
+
+
+def of_all_samples(schemes: Sequence[Scheme | None], data: Data) -> Units:
+    """The units of the samples' rows in turn. They share their strata, but not their clusters."""
+    ids, strata, first = [], [], 0
+    for number, scheme in enumerate(schemes):
+        sample = Sample(data, number, lambda: None)
+        clusters = (
+            scheme._ids.for_rows(sample) if isinstance(scheme, Clusters) else np.arange(sample.rows)
+        )
+        ids.append(first + codes_of(clusters))
+        first += sample.rows
+        labels = (
+            scheme._strata
+            if isinstance(scheme, Clusters)
+            else scheme._labels
+            if isinstance(scheme, Strata)
+            else None
+        )
+        strata += [] if labels is None else [labels.for_rows(sample).astype(object)]
+    if 0 < len(strata) < len(schemes):
+        raise ValueError("Rows move within their strata, so every sample needs labels of them.")
+    labels_of_all = np.concatenate(strata) if strata else np.zeros(first)
+    whole = Sample(replace(data, sizes=(first,), kept=(), axes={}), 0, lambda: None)
+    if any(isinstance(scheme, Clusters) for scheme in schemes):
+        return Clusters(np.concatenate(ids), labels_of_all).sampling(whole).units
+    return Strata(labels_of_all).sampling(whole).units

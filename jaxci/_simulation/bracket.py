@@ -16,7 +16,8 @@ from jaxci._arrays import join
 from jaxci._execution import Job, Runner, progress_bar, require_untraced, safe_jit
 from jaxci._kernels.search import AmongCandidates, InBox
 from jaxci._mode import mode, widen
-from jaxci._results.interval import Draft, frozen
+from jaxci._results.draft import Draft
+from jaxci._results.interval import frozen
 from jaxci._results.kinds import MinimumResult
 from jaxci._results.level import Level
 from jaxci._results.output import BadOutput, Output
@@ -237,8 +238,11 @@ def bound_minimum(
     status |= flag(collapsed, Status.LOW_EFFECTIVE_SIZE)
     details = {Status.LOW_EFFECTIVE_SIZE: f"{size:.1f} of {n:,}"}
     middle, error = means.mean(keepdims=True), errors.max(keepdims=True)
-    draft = Draft(Output.of_shape(()), level, middle, error, status, ends[:, None], details)
+    draft = Draft(
+        Output.of_shape(()), level, middle, error, status, ends[:, None], details, count - 1
+    )
     fields = draft.shaped(lower=means[:1], upper=means[1:])
+    fields["_errors"] = frozen(errors[:, None])
     fields["argmin"] = frozen(best).reshape(domain.shape)[()]
     fields |= {"effective_sample_size": size if weighted else None, "seed": simulation.seed.number}
     return draft.result(MinimumResult, name.replace("_", " "), 2 * n * count, **fields)

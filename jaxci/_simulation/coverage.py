@@ -13,10 +13,13 @@ from jaxci._arrays import add_up, namespace
 from jaxci._execution import FEW_OUTPUTS, Job, Runner, entry_point, progress_bar, require_untraced
 from jaxci._forms.gather import stacked
 from jaxci._kernels.words import SeedBits, replicate_keys
-from jaxci._results.interval import Draft, Interval
+from jaxci._results.draft import Draft
+from jaxci._results.interval import Interval
 from jaxci._results.kinds import CoverageResult
-from jaxci._results.level import Level
+from jaxci._results.level import MOST_COVARIED_OUTPUTS, Level
 from jaxci._results.output import BadOutput, Output, flatten_value
+from jaxci._results.proportions import wilson_ends
+from jaxci._results.replicates import covariance_of
 from jaxci._results.status import Status, flag, muted
 from jaxci._simulation.simulators import JaxSimulation, Simulation, Simulator, nan_error
 from jaxci._tracing.build import trace
@@ -172,6 +175,7 @@ def coverage(
     study = _Study(procedure, Simulation.of(simulator, rng, Runner.of(batch, devices)), n)
 
     totals: Any = 0
+    together: Any = 0  # how often each pair of outputs is covered
     with progress_bar(progress, count, "experiments") as advance:
         for ends in study.run(count):
             value = _flat_truth(truth, study.output)
@@ -180,14 +184,15 @@ def coverage(
             below, above = made & (value < low), made & (value >= low) & (value > high)
             widths = np.where(made, high - low, 0)
             totals += np.sum([below, above, ~made, status != 0, widths], axis=1)
+            if level.simultaneous == "sup-t" and low.shape[1] <= MOST_COVARIED_OUTPUTS:
+                together += covariance_of([1.0 * (made & ~below & ~above)])
             advance(len(ends))
 
     below, above, failed, flagged, width = totals
     output, share = study.output, (count - below - above - failed) / count
-    z = level.critical(output.size)
-    centre = (share + z**2 / (2 * count)) / (1 + z**2 / count)
-    spread = np.sqrt(share * (1 - share) / count + (z / (2 * count)) ** 2) / (1 + z**2 / count)
-    ends, error = np.clip(level.around(centre, spread), 0, 1), np.sqrt(share * (1 - share) / count)
+    level = level.joined(output.size, lambda: together / count - np.outer(share, share))
+    ends = wilson_ends(share, count, level.tail(output.size))
+    error = np.sqrt(share * (1 - share) / count)
     details = {Status.NONFINITE: f"in {failed.max():,.0f} experiments, which count as misses"}
     draft = Draft(output, level, share, error, flag(failed > 0, Status.NONFINITE), ends, details)
     fields = draft.shaped(n_failed=failed.astype(int), n_flagged=flagged.astype(int))

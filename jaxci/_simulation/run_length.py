@@ -18,7 +18,8 @@ from jaxci._forms.means import MeansForm, jacobians
 from jaxci._inference.choice import require_same_formula, require_smooth, smooth_form
 from jaxci._inference.linear import delta_interval, through_jacobian
 from jaxci._moments import PowerSums
-from jaxci._results.interval import Draft, Interval, level_of
+from jaxci._results.draft import Draft
+from jaxci._results.interval import Interval, level_of
 from jaxci._results.kinds import SimulationResult
 from jaxci._results.level import Level
 from jaxci._results.output import Output
@@ -75,6 +76,8 @@ def required_samples(
     goal = _Goal.of(abs_error, rel_error)
     if not isinstance(result, Interval) or result.n is None:
         raise TypeError("required_samples takes an interval made from data, such as delta's.")
+    if result.groups is not None:
+        raise ValueError("required_samples takes the interval of one group: make it without by.")
     factor = goal.factors(result).max()
     if np.isnan(factor):
         raise ValueError(
@@ -225,5 +228,5 @@ def run_until(
     estimate, error = output.flatten(result.estimate), output.flatten(result.standard_error)
     status = _flat_status(result) | flag(~settled, Status.MAX_SAMPLES)
     details = {Status.MAX_SAMPLES: f"{most:,} draws"}
-    draft = Draft(output, level, estimate, error, status, details=details)
+    draft = Draft(output, result.joined(level), estimate, error, status, details=details)
     return draft.result(SimulationResult, method, tally.n, seed=simulation.seed.number)

@@ -18,10 +18,10 @@ from jaxci._forms.order import QuantileForm
 from jaxci._inference.choice import require_same_formula
 from jaxci._kernels.ranked import Quantiles, Ranked
 from jaxci._kernels.sorted_columns import of_each_row
-from jaxci._results.interval import Draft
+from jaxci._results.draft import Draft
 from jaxci._results.kinds import UnbiasedResult
 from jaxci._results.level import Level
-from jaxci._results.replicates import mean_and_error
+from jaxci._results.replicates import covariance_of, mean_and_error
 from jaxci._results.status import Status, flag
 from jaxci._simulation.simulators import Simulation, Simulator
 from jaxci._statistics.recognise import as_statistic
@@ -182,6 +182,7 @@ def unbiased(
     estimate, error = mean_and_error(replicates)
     status = flag((drawn >= cap).any(), Status.LEVEL_CAP)
     details = {Status.NONFINITE: "a larger burn_in may avoid it"}
+    level = level.joined(len(estimate), lambda: covariance_of([replicates - estimate]))
     draft = Draft(form.output, level, estimate, error, status, details=details)
     fields = draft.shaped(replicates=replicates)
     return draft.result(UnbiasedResult, "unbiased", total, seed=simulation.seed.number, **fields)

@@ -29,6 +29,8 @@ from jaxci._types import Function
 
 
 class _Declared(Statistic):
+    names_columns = True
+
     @abstractmethod
     def _declared_form(self, data: Data, design: Design) -> Form: ...
 

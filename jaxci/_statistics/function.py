@@ -14,6 +14,8 @@ from jaxci._types import Function
 
 
 class PlainFunction(Statistic):
+    names_columns = True
+
     def __init__(self, function: Function, vectorized: bool | None = None) -> None:
         self._function, self._vectorized = function, vectorized
 

@@ -27,6 +27,8 @@ from jaxci._types import Function, Outputs, Tree
 
 
 class Solved(Statistic):
+    names_columns = True
+
     def __init__(self, function: Function, init: Tree, minimise: bool) -> None:
         self._name = "argmin" if minimise else "root"
         options.function("loss" if minimise else "psi", function, "of theta and one row")

@@ -19,6 +19,7 @@ class Statistic(ABC):
     """Callable on data. Its other methods are for jaxci's own use."""
 
     ignores_order = True  # of the rows, wherever it has a form on weights
+    names_columns = False  # it is a user's function, which may pick among a table's columns
 
     @abstractmethod
     def forms(self, data: Data, design: Design) -> Iterator[Form]:
@@ -32,9 +33,11 @@ class Statistic(ABC):
         """Those of these columns of a table that it never reads."""
         return ()
 
-    def prepare(self, items: Sequence[object], paired: bool = True, policy: str = "raise") -> Data:
+    def prepare(
+        self, items: Sequence[object], paired: bool = True, policy: str = "raise", least: int = 2
+    ) -> Data:
         """The data, with `nan_policy` applied to the columns that it reads."""
-        return prepare(items, paired, policy, unread=self.unread)
+        return prepare(items, paired, policy, least, self.unread)
 
     def best_form(self, data: Data) -> Form:
         """On independent rows."""
@@ -47,7 +50,7 @@ class Statistic(ABC):
     def value_on(self, data: Data) -> Tree:
         form = self.best_form(data)
         if form.findings.status:
-            report(fetch(form.findings.status).reshape(1), [""], {})
+            report(fetch(form.findings.status).reshape(1), str, {})
         return form.output.unflatten(fetch(form.estimate).copy())
 
     @entry_point

@@ -1,0 +1,238 @@
+"""Reads `by`: the groups, their order, and the group of each row."""
+
+import contextlib
+import difflib
+import hashlib
+import sys
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxci._data.axes import axes_of
+from jaxci._data.checked import Data, Place
+from jaxci._data.columns import split_table
+from jaxci._data.nulls import library_of
+from jaxci._designs.labels import MOST_SPARSE, RowLabels, codes_of
+from jaxci._designs.runs import Runs, stable_order
+from jaxci._designs.scheme import Sample
+from jaxci._results.draft import GroupLabels
+from jaxci._types import Arrays, Foreign, Matrix, Vector
+
+
+class _Key(NamedTuple):
+    name: Hashable
+    columns: list[Foreign]  # one for each independent sample
+    places: tuple[Place, ...] = ()  # if they are columns of the data
+
+
+@dataclass(frozen=True)
+class Groups:
+    named: GroupLabels
+    codes: Arrays  # for each sample, the group of each row
+    places: tuple[Place, ...] = ()  # the columns of the data that `by` names
+
+    @staticmethod
+    def of(by: object, items: Sequence[object], data: Data) -> "Groups":
+        keys = _keys(by, items, data)
+        labels, codes = _coded(keys[0], data)
+        parts = [labels]
+        for key in keys[1:]:
+            labels, own = _coded(key, data)
+            pairs, codes = _in_order(codes * len(labels) + own)
+            parts = [*(part[pairs // len(labels)] for part in parts), labels[pairs % len(labels)]]
+        if len(keys) > 1:
+            labels = np.fromiter(zip(*map(_listed, parts), strict=True), object, len(parts[0]))
+        given = [key.name for key in keys]
+        names = [
+            name if name is not None and given.count(name) == 1
+            else "group" if len(keys) == 1 else f"{name or 'group'}{i}"
+            for i, name in enumerate(given, 1)
+        ]  # fmt: skip
+        places = tuple(place for key in keys for place in key.places)
+        each = np.split(codes, np.cumsum(data.sizes)[:-1])
+        return Groups(GroupLabels(labels, tuple(names)), each, places)
+
+    def __len__(self) -> int:
+        return len(self.named.labels)
+
+    def dropped_from(self, data: Data) -> Data:
+        """Without the columns that `by` names, unless an item has no others."""
+        rest = data.without(self.places)
+        return rest if rest.item_samples == data.item_samples else data
+
+    @cached_property
+    def sizes(self) -> Matrix:
+        """The rows of each group, in each sample."""
+        return np.array([np.bincount(codes, minlength=len(self)) for codes in self.codes])
+
+    @cached_property
+    def _orders(self) -> list[Vector | slice]:
+        return list(map(stable_order, self.codes))
+
+    def rows(self, sample: int, chosen: Vector) -> tuple[Vector | slice, Runs]:
+        """Those of some groups, one group after another."""
+        order, sizes = self._orders[sample], self.sizes[sample]
+        if len(chosen) == len(self):
+            return order, Runs(sizes)
+        places = self._runs[sample].members(chosen)
+        return places if isinstance(order, slice) else order[places], Runs(sizes[chosen])
+
+    @cached_property
+    def _runs(self) -> list[Runs]:
+        return list(map(Runs, self.sizes))
+
+    def rows_of(self, group: int) -> list[Vector]:
+        """In each sample."""
+        found = (self.rows(sample, np.array([group]))[0] for sample in range(len(self.codes)))
+        return [
+            np.arange(n) if isinstance(rows, slice) else rows
+            for rows, n in zip(found, self.sizes[:, group], strict=True)
+        ]
+
+    @cached_property
+    def marks(self) -> Matrix:
+        """64 bits for each group that follow from its label alone, whatever type holds that."""
+        texts = (
+            repr(_plain(label)).encode(errors="replace") for label in _listed(self.named.labels)
+        )
+        digests = b"".join(hashlib.blake2b(text, digest_size=8).digest() for text in texts)
+        return np.frombuffer(digests, "<u4").astype(np.uint32).reshape(-1, 2)
+
+
+def _listed(labels: Vector) -> list[Any]:
+    return list(labels) if labels.dtype.kind in "mM" else labels.tolist()  # type: ignore[no-any-return]
+
+
+def _plain(label: Any) -> object:
+    if isinstance(label, tuple):
+        return tuple(map(_plain, label))
+    if isinstance(label, np.datetime64) or (hasattr(label, "isoformat") and hasattr(label, "year")):
+        return str(np.datetime64(str(label).partition("+")[0][:26], "us"))
+    label = label.item() if isinstance(label, np.number | np.bool_) else label
+    if isinstance(label, int) or (isinstance(label, float) and label.is_integer()):
+        return int(label)
+    return label if isinstance(label, float) else str(label)
+
+
+def _keys(by: Any, items: Sequence[object], data: Data) -> list[_Key]:
+    places = [place for place in data.places if place.in_table]
+    names, samples = [place.key for place in places], len(data.sizes)
+    rows = [
+        n if not data.kept or data.kept[s] is None else np.size(data.kept[s])
+        for s, n in enumerate(data.sizes)
+    ]  # type: ignore[arg-type]
+
+    def is_name(key: Any) -> bool:
+        return (np.isscalar(key) or isinstance(key, tuple)) and key in names
+
+    def is_column(key: Any) -> bool:
+        return hasattr(key, "__len__") and not isinstance(key, str | bytes | tuple)
+
+    def one(key: Any) -> _Key:
+        if is_column(key) or (isinstance(key, tuple) and not is_name(key)):
+            name = getattr(key, "name", None)
+            return _Key(None if name == "" else name, [key] * samples)
+        own = {p.sample: p for p in reversed(places) if is_name(key) and p.key == key}
+        if len(own) < samples:
+            close = difflib.get_close_matches(str(key), list(map(str, names)), n=1)
+            raise ValueError(
+                f"by={key!r} is no column of {'each sample' if own else 'a table in the data'}. "
+                + (
+                    f"Did you mean {close[0]!r}?"
+                    if close and not own
+                    else "Pass the labels themselves, one for each row."
+                )
+            )
+        tables: list[Foreign] = [items[own[sample].item] for sample in range(samples)]
+        return _Key(key, [table[key] for table in tables], tuple(own.values()))
+
+    if (table := split_table(by, "by")) is not None:
+        return [_Key(name, [column] * samples) for name, column in table.items()]
+    if callable(by) or (np.iterable(by) and not hasattr(by, "__len__")) or isinstance(by, set):
+        raise TypeError(
+            f"by must be labels, a column's name or a list of either, not a {type(by).__name__}."
+        )
+    if not isinstance(by, list | tuple) or is_name(by):
+        return [one(by)]
+    if not by:
+        raise ValueError("by is empty. For no groups, leave it out.")
+    if samples > 1 and all(map(is_column, by)) and list(map(len, by)) == rows:
+        return [_Key(getattr(by[0], "name", None) or None, list(by))]
+    are_names = (
+        len(by) not in rows and len(by) <= len(names) and all(isinstance(k, str) for k in by)
+    )
+    are_keys = all(is_name(key) or is_column(key) for key in by) and len(by) not in rows
+    are_keys = (
+        are_keys or all(map(is_column, by)) or (all(map(is_name, by)) and len(set(by)) == len(by))
+    )
+    return list(map(one, by)) if are_names or are_keys else [one(list(by))]
+
+
+def _categories(column: Foreign) -> tuple[Foreign, Vector | None, bool]:
+    """The codes and the labels of a column that has them, and whether their order is its own."""
+    library, kind = library_of(column), str(getattr(column, "dtype", ""))
+    if library == "pandas" and kind == "category":
+        array = getattr(column, "array", column)
+        return np.ma.masked_less(array.codes, 0), array.categories.to_numpy(), True
+    if library == "pandas" and column.dtype.kind in "OU":
+        codes, labels = sys.modules["pandas"].factorize(column)
+        return np.ma.masked_less(codes, 0), labels.to_numpy(), False
+    if library == "polars" and kind.startswith("Enum"):
+        return column.to_physical(), column.dtype.categories.to_numpy(), True
+    if library == "pyarrow" and getattr(column.type, "ordered", False):
+        whole = column.combine_chunks() if hasattr(column, "chunks") else column
+        return whole.indices, whole.dictionary.to_numpy(zero_copy_only=False), True
+    return column, None, False
+
+
+def _coded(key: _Key, data: Data) -> tuple[Vector, Vector]:
+    """The labels that occur, in order, and the codes of all samples' rows."""
+    found, ordered = [], True
+    for sample, column in enumerate(key.columns):
+        values, categories, is_own = _categories(column)
+        checked = RowLabels(values, "The labels of by")
+        checked.axes = axes_of(column)
+        labels, codes = _in_order(checked.for_rows(Sample(data, sample, lambda: None)))
+        found.append((labels if categories is None else categories[labels], codes))
+        ordered = ordered and is_own and np.array_equal(categories, _categories(key.columns[0])[1])  # type: ignore[arg-type]
+        if len(key.columns) == 1 and (is_own or categories is None):
+            return found[0]
+    alike = len({labels.dtype.kind for labels, _ in found}) == 1
+    every = np.concatenate([labels if alike else labels.astype(object) for labels, _ in found])
+    if ordered and categories is not None:
+        place = {label: i for i, label in enumerate(_listed(categories))}
+        used, numbers = _in_order(np.array([place[label] for label in _listed(every)]))
+        labels = categories[used]
+    else:
+        labels, numbers = _in_order(every)
+    parts = np.split(numbers, np.cumsum([len(each) for each, _ in found])[:-1])
+    return labels, np.concatenate(
+        [part[codes] for part, (_, codes) in zip(parts, found, strict=True)]
+    )
+
+
+def _in_order(values: Vector) -> tuple[Vector, Vector]:
+    """As `np.unique` with its inverse, but sooner, and for labels of mixed types too."""
+    if (
+        values.dtype.kind in "iub"
+        and values.min() >= 0
+        and values.max() < MOST_SPARSE * len(values)
+    ):
+        numbers = values.astype(np.intp, copy=False)
+        present = np.bincount(numbers) > 0
+        labels = np.flatnonzero(present).astype(values.dtype)
+        return labels, numbers if present.all() else (np.cumsum(present) - 1)[numbers]
+    if values.dtype.kind not in "OUT":
+        return np.unique(values, return_inverse=True)
+    codes = codes_of(values.astype(object, copy=False))
+    a_row = np.empty(codes.max() + 1, np.intp)
+    a_row[codes] = np.arange(len(codes))
+    labels, order = values[a_row], None
+    with contextlib.suppress(TypeError):
+        order = np.argsort(labels)
+    if order is None:
+        order = np.argsort([f"{type(label).__name__} {label}" for label in labels])
+    return labels[order], np.argsort(order)[codes]

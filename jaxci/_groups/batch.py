@@ -1,0 +1,101 @@
+"""What the ways of doing many groups at once have in common. Values have a row for each group."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from typing import Annotated, TypeAlias
+
+import numpy as np
+
+from jaxci._arrays import ceil_power_of_two, pad_rows
+from jaxci._checks.curvature import Moves
+from jaxci._designs import Nest
+from jaxci._execution import Job, Runner
+from jaxci._forms.evaluators import Doubts
+from jaxci._forms.weighted import WeightedForm
+from jaxci._kernels.in_groups import InBlocks, Seeds
+from jaxci._mode import mode
+from jaxci._results.joint import Matrices
+from jaxci._types import Array, Ids, Kernel, Matrix, Scalar, Values, Vector
+
+ByResample: TypeAlias = Annotated[Array, "groups resamples ..."]
+ByUnit: TypeAlias = Annotated[Array, "outputs units"]  # in the order of the nest
+
+_LEAST_PADDED = 1024  # so that few groups share their compiled code, however many they are
+
+
+class Batch(ABC):
+    """Some groups, and the form that the statistic has on all rows together."""
+
+    kernel: Kernel
+
+    def __init__(self, form: WeightedForm, nests: list[Nest], runner: Runner) -> None:
+        self.form, self.nests, self.runner = form, nests, runner
+        # Groups that turn out to need a slower way.
+        self.unsure: Vector = np.zeros(len(nests[0].groups), bool)
+
+    def __len__(self) -> int:
+        return len(self.unsure)
+
+    @property
+    @abstractmethod
+    def estimate(self) -> Values: ...
+
+    @property
+    def status(self) -> Values | int:
+        """The flags of the estimate itself."""
+        return 0
+
+    @property
+    def doubts(self) -> Doubts:
+        return Doubts()
+
+    @abstractmethod
+    def replicates(self, seeds: Seeds, count: int) -> ByResample: ...
+
+    @abstractmethod
+    def changes(self, sample: int, wanted: Vector | None = None) -> ByUnit:
+        """In the estimate, as each unit is left out; at least in the `wanted` groups."""
+
+    @cached_property
+    def fewest_units(self) -> Vector:
+        return np.min([nest.independent for nest in self.nests], axis=0)  # type: ignore[no-any-return]
+
+    def in_blocks(
+        self,
+        work: Callable[[Scalar, Ids], Array],
+        groups: int,
+        count: int,
+        width: int,
+        cost: int,
+        progress: bool = True,
+    ) -> ByResample:
+        """`work` for the ids up to `count` in each group, each of which costs as in `Job`."""
+        width = min(width, ceil_power_of_two(count), self.runner.batch or width)
+        blocks = -(-count // width)
+        task = InBlocks(work, np.asarray(groups), np.asarray(blocks), width, mode().accelerator)
+        runner = replace(self.runner, batch=self.runner.batch and self.runner.batch // width)
+        runner = replace(runner, progress=runner.progress and progress)
+        rows = runner.run(Job(task, width * cost, least_lanes=1), groups * blocks, "blocks")
+        return rows.reshape(groups, -1, *rows.shape[2:])[:, :count]
+
+
+class LinearBatch(Batch):
+    """It has a linear approximation too, if the form is smooth."""
+
+    @abstractmethod
+    def covariance(self) -> Matrices: ...
+
+    @abstractmethod
+    def moves(self, error: Values) -> Moves:
+        """For the check of curvature."""
+
+    @property
+    def is_flat(self) -> Values | bool:
+        return bool(self.form.is_flat())
+
+
+def padded(array: Matrix, least: int = _LEAST_PADDED) -> Matrix:
+    """To a length that similar calls share."""
+    return pad_rows(array, max(ceil_power_of_two(len(array)), least))

@@ -1,0 +1,194 @@
+"""Evaluates a statistic on arrangements of the data: by weights, by gathering, or on the host."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import jax
+import numpy as np
+from jax.tree_util import Partial
+
+from jaxci._data.checked import Data
+from jaxci._data.containers import Container
+from jaxci._designs import Design, Units
+from jaxci._designs.exchanges import Counted, Exchange
+from jaxci._execution import Job, Runner, compiled, spread
+from jaxci._execution.quiet import unasked
+from jaxci._forms.calling import Caller
+from jaxci._forms.evaluators import Evaluator
+from jaxci._forms.gather import GatherForm
+from jaxci._forms.host import HostForm
+from jaxci._forms.means import MeansForm
+from jaxci._forms.weighted import WeightedForm
+from jaxci._inference.choice import Forms
+from jaxci._kernels.shuffles import Arranged
+from jaxci._mode import fetch, in_mode, mode
+from jaxci._schemes.frequencies import by_frequency
+from jaxci._tracing.build import trace
+from jaxci._types import Array, Arrays, Ids, Kernel, Values, pytree
+
+_Source = Callable[[Ids], Arranged]
+
+_CHECKED = 4  # permutations: the first, the two most extreme, and one that gave NaN
+# They agree to this share of their size, and this of their spread; the second pair in float32.
+_SLACK, _NARROW_SLACK = (1e-9, 1e-7), (1e-5, 1e-3)
+
+
+@pytree
+class _ByWeights:
+    evaluator: Evaluator
+    exchange: Counted
+    source: _Source
+
+    def __call__(self, ids: Ids) -> Values:
+        return self.evaluator.at_each(self.exchange.counts(self.source(ids)))
+
+
+def _rows(exchange: Exchange, source: _Source, ids: Ids) -> Arrays:
+    return jax.vmap(exchange.rows)(source(ids))
+
+
+@dataclass(frozen=True)
+class Permuting:
+    forms: Forms  # on the data as they are
+    exchange: Exchange
+    source: _Source
+    count: int
+    runner: Runner
+
+    def values(self, forced: Kernel | None) -> tuple[Values, Kernel]:
+        """By the fastest kernel that gives the statistic's own values."""
+        for kernel, compute in self._fast_ways():
+            if forced in (None, kernel) or (forced, kernel) == ("weights", "means"):
+                values = compute()
+                if mode().traced or self._are_its_own(values):
+                    return values, forced or kernel
+        if forced not in (None, "host"):
+            raise ValueError(
+                f"kernel={forced!r} cannot compute this statistic on these permutations: "
+                "leave kernel out."
+            )
+        if mode().traced:
+            raise TypeError(
+                "On these permutations the statistic must run on the host, which is impossible "
+                "under jit, vmap or grad. Make this call outside the transformation."
+            )
+        job = Job(self.source, sum(self._wide.sizes), finish=self._on_host, finish_on_host=True)
+        return self.runner.run(job, self.count, "permutations"), "host"
+
+    @cached_property
+    def _wide(self) -> Data:
+        return self.exchange.widened(self.forms.data)
+
+    def _fast_ways(self) -> Iterator[tuple[Kernel, Callable[[], Values]]]:
+        _ = self._wide  # whose errors are the caller's
+        if self.forms.best.findings.omits_effects and not mode().traced:
+            return
+        weighted = gather = None
+        with unasked(), contextlib.suppress(Exception):
+            weighted = self._by_weights()
+        if weighted is not None:
+            yield weighted
+        with unasked(), contextlib.suppress(Exception):
+            gather = self._by_gathering()
+        if gather is not None:
+            yield "gather", gather
+
+    def _by_weights(self) -> tuple[Kernel, Callable[[], Values]] | None:
+        """An arrangement is counts of 0 and 1 on the widened data."""
+        if not isinstance(self.exchange, Counted) or not isinstance(self.forms.best, WeightedForm):
+            return None
+        counts = self.exchange.counts(self.exchange.observed[None])
+        design = Design(
+            tuple(by_frequency(Units(c.size, c.size, frequencies=c[0])) for c in counts)
+        )
+        form = next(self.forms.statistic.forms(self._wide, design))
+        sizes = np.array(design.observations)
+        varied = [] if self.exchange.keeps_sizes else [-(-sizes // 2), 2 * sizes]
+        if not isinstance(form, WeightedForm) or not all(
+            form.findings.holds_at(tuple(n.tolist())) for n in varied
+        ):
+            return None
+        evaluator = form.evaluator_of_all_rows() if isinstance(form, MeansForm) else form.evaluator
+        task, cost = _ByWeights(evaluator, self.exchange, self.source), form.cost
+        kernel: Kernel = "means" if isinstance(form, MeansForm) else "weights"
+        return kernel, lambda: form.run(task, cost, self.count, self.runner, "permutations")
+
+    def _by_gathering(self) -> Callable[[], Values] | None:
+        """The statistic is read as under `jit`, so that each step follows the rows it gets."""
+        if not self.exchange.keeps_sizes:
+            return None
+        statistic, given, wide = self.forms.statistic, self.forms.data, self._wide.numeric_part()
+        sample_of = dict(enumerate(given.item_samples))
+        places = tuple(place._replace(sample=sample_of[place.item]) for place in wide.places)
+        first = wide.widened().take(self.exchange.rows(self.exchange.observed))
+        plain = Data(
+            (), places, (), containers=tuple(map(_as_arrays, given.containers))
+        ).with_columns(first.columns)
+
+        def value(*columns: Array) -> Arrays:
+            with in_mode(replace(mode(), traced=True, for_one_call=not mode().under_jit)):
+                data = plain.with_columns(columns)
+                return [
+                    Forms(statistic, data, Design.of(data)).for_resampling("gather", [])[0].estimate
+                ]
+
+        traced = trace(value, *plain.columns), self.forms.best.output
+        form = GatherForm(value, plain, Design.of(plain), traced, "")
+        rows = Partial(_rows, self.exchange, self.source)
+        return lambda: form.on_rows_of(wide.widened(), rows, self.count, self.runner)
+
+    @cached_property
+    def _caller(self) -> Caller:
+        """Rows that change places lose their labels, which pandas would put back in place."""
+        host = self.forms.for_resampling("host", [])[0]
+        assert isinstance(host, HostForm)
+        caller, observed = (
+            host.caller.on_other(self.exchange.widened(host.data)),
+            self.exchange.rows(self.exchange.observed),
+        )
+        with contextlib.suppress(Exception):
+            if host.caller.draws_numbers or np.allclose(
+                caller.on(observed), host.estimate, _NARROW_SLACK[0], 0, True
+            ):
+                return caller
+        raise ValueError(
+            "The statistic changes when the rows are numbered afresh, as a permutation needs them "
+            "to be. If it reads the index, make that a column with .reset_index()."
+        )
+
+    def _on_host(self, arranged: Arranged) -> Values:
+        workers = (
+            1 if self.runner.workers == 1 or self._caller.draws_numbers else self.runner.workers
+        )
+        return spread(self._caller.on_each, list(map(self.exchange.rows, arranged)), workers)
+
+    def _are_its_own(self, values: Values) -> bool:
+        failed, first = ~np.isfinite(values).all(axis=1), np.nan_to_num(values[:, 0])
+        witness = self.forms.best.findings.witness
+        if failed.any() and witness is not None and witness.has_guards:
+            return False
+        if not self.forms.statistic.names_columns and not failed.any():
+            return True
+        ids, caller = np.array([0, first.argmin(), first.argmax(), failed.argmax()]), self._caller
+        own = np.full((_CHECKED, values.shape[1]), np.nan)
+        for row, arrangement in zip(own, np.asarray(compiled(self.source, ids)), strict=True):
+            with unasked(), contextlib.suppress(Exception):
+                row[:] = caller.on(self.exchange.rows(arrangement))
+        rough = caller.uses_jax or any(place.narrow for place in self.forms.data.places)
+        size, share = _NARROW_SLACK if rough else _SLACK
+        spread = np.nan_to_num(abs(own - fetch(self.forms.best.estimate)), posinf=0).max(axis=0)
+        return bool(
+            (
+                np.isclose(values[ids], own, size, share * spread)
+                | ~(np.isfinite(own) | np.isfinite(values[ids]))
+            ).all()
+        )
+
+
+def _as_arrays(container: Container) -> Container:
+    if not container.is_table:
+        return Container()
+    keys = container.members or container.dtypes or ()
+    return Container(is_table=True, members=dict.fromkeys(keys, Container()))

@@ -1,0 +1,107 @@
+"""Resamples many groups in one program, whose sizes are values and not shapes.
+
+An item is a block of one group's resamples. Each group has a seed, and draws what it would alone.
+"""
+
+from collections.abc import Callable
+from typing import Annotated, TypeAlias, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxci._kernels.draws import Counts, Guarantees, Indices, ListDraw, Sums
+from jaxci._kernels.order_statistics import ResampledRanks
+from jaxci._kernels.rows import SAME_ROWS_UP_TO, TiledSums, within_strata
+from jaxci._kernels.sums import Combine, FromSums
+from jaxci._kernels.words import Streams, lane_count, streams
+from jaxci._types import Array, Elementwise, Ids, Matrix, Scalar, Values, Vector, pytree, static
+
+Seeds: TypeAlias = Annotated[Array, "groups 2"]
+
+
+@pytree
+class InBlocks:
+    """The task that does `work(group, ids)` for `blocks` runs of `width` ids in each group."""
+
+    work: Callable[[Scalar, Ids], Elementwise]
+    groups: Scalar
+    blocks: Scalar
+    width: int = static()
+    together: bool = static()  # as an accelerator wants; a CPU then runs both sides of each `cond`
+
+    def __call__(self, items: Ids) -> Elementwise:
+        def one(item: Scalar) -> Elementwise:
+            group, block = jnp.minimum(item // self.blocks, self.groups - 1), item % self.blocks
+            return self.work(group, block * self.width + jnp.arange(self.width))
+
+        return cast(Elementwise, jax.vmap(one)(items) if self.together else lax.map(one, items))
+
+
+@pytree
+class PaddedRows(ListDraw):
+    """`Rows` of the first units alone. The rest have a stratum of size 0."""
+
+    n: int = static()
+    start: Vector  # of each position's stratum
+    size: Vector
+
+    def guarantees(self) -> Guarantees:
+        return Guarantees((0, self.n), whole_counts=True, pieces=self.n, keeps_order=False)
+
+    def indices(self, states: Streams) -> Indices:
+        given = states[:, None], jnp.arange(self.n, dtype=np.int32), self.start, self.size
+        drawn = within_strata(*given, large=False)
+        if self.n <= SAME_ROWS_UP_TO:
+            return drawn
+        return jnp.where(
+            self.size.max() > SAME_ROWS_UP_TO, within_strata(*given, large=True), drawn
+        )
+
+    def counts(self, states: Streams) -> Counts:
+        return jnp.where(self.size > 0, super().counts(states), 0)
+
+
+@pytree
+class StrataSums:
+    """Sums of a table's rows, drawn within each stratum of one group."""
+
+    summer: TiledSums  # its tiles hold the first unit and the size of each stratum
+    edges: Vector  # the first stratum of each group, and the end
+
+    def __call__(self, group: Scalar, states: Streams) -> Sums:
+        edges, tiles = jnp.asarray(self.edges), jnp.asarray(self.summer.tiles)
+        origin = tiles[edges[group], 0]
+
+        def add(stratum: Scalar, total: Sums) -> Sums:
+            first, size = tiles[stratum]
+            return total + self.summer.of_tile(states, first - origin, first, size, size)
+
+        none = jnp.zeros((lane_count(states), self.summer.table.shape[1]))
+        return cast(Sums, lax.fori_loop(edges[group], edges[group + 1], add, none))
+
+
+@pytree
+class MeansInGroups:
+    seeds: Seeds
+    sums: tuple[StrataSums, ...]  # for each sample
+    combine: Combine
+    centres: tuple[Matrix, ...]
+    sizes: tuple[Vector | None, ...]  # None where the last sum is the size
+
+    def __call__(self, group: Scalar, ids: Ids) -> Values:
+        seed, centres, sizes = jax.tree.map(
+            lambda x: x[group], (self.seeds, self.centres, self.sizes)
+        )
+        sums = [each(group, streams(seed, sample, ids)) for sample, each in enumerate(self.sums)]
+        return FromSums(self.combine, centres, sizes)(sums)
+
+
+@pytree
+class RanksInGroups:
+    seeds: Seeds
+    gaps: Matrix
+
+    def __call__(self, group: Scalar, ids: Ids) -> Annotated[Array, "lanes ranks"]:
+        return ResampledRanks(self.seeds[group], self.gaps[group])(ids).astype(np.int32)

@@ -1,0 +1,196 @@
+"""The ends of each of the bootstrap's intervals, and the risks at which they meet a null value."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxci import _normal
+from jaxci._results import joint
+from jaxci._results.draft import GroupLabels, Observations
+from jaxci._results.laws import score_of, tail_beyond
+from jaxci._results.level import Level, either_side
+from jaxci._results.output import Output
+from jaxci._results.replicates import Distribution, Replicates
+from jaxci._results.status import Status, flag, gradient_flags
+from jaxci._results.transforms import Scale
+from jaxci._types import Array, Ends, Flags, Kernel, Operand, Outputs, Values, Vector
+
+_SIGNS = np.array([[-1.0], [1.0]])  # of the low and the high end
+_INVARIANT = "percentile", "bc", "bca"  # their ends are the same on every scale
+
+
+class Freedom(NamedTuple):
+    """What the expanded level needs, for each group."""
+
+    units: int | Vector  # that are independent
+    strata: int | Vector
+    has_lone_unit: bool | Vector  # in a stratum, whose variance no level makes up for
+
+
+@dataclass(frozen=True)
+class Run:
+    """What resampling found, as flat arrays. Any of the bootstrap's intervals follows from it."""
+
+    output: Output
+    replicates: Replicates
+    n: Observations
+    seed: int | None
+    kernel: Kernel
+    refusal: str | None  # names the scheme, and says why it allows neither BCa nor studentized
+    status: Flags  # those that hold whatever the method
+    acceleration: Outputs | None  # NaN where it is undefined
+    pivots: Values | None = None
+    pivot_scale: Outputs | None = None  # the delta method's standard error on the data
+    pivoted: Values | None = None  # the replicates behind the pivots, if another kernel drew those
+    freedom: Freedom | None = None
+    groups: GroupLabels | None = None
+    details: Mapping[Status, str] = field(default_factory=dict)  # for the warning of a flag
+
+
+class FoundEnds(NamedTuple):
+    values: Ends
+    status: Flags
+    error: Callable[[], Ends]  # Monte Carlo
+
+
+class EndsOf:
+    """One method at one level, on one run."""
+
+    def __init__(self, run: Run, method: str, level: Level) -> None:
+        self.run, self.method, self.xp = run, method, run.replicates.xp
+        given, transform = run.replicates, None if method in _INVARIANT else level.transform
+        self.scale, self.replicates = Scale(transform, given.estimate, given.standard_error), given
+        if transform is not None:
+            self.replicates = Replicates(self.scale.to(given.values), self.scale.centre, given.eps)
+        self.level = level
+        if level.simultaneous == "sup-t" and level.law is None:
+            self.level = replace(level, law=self._joint_law())
+
+    @cached_property
+    def _pivots(self) -> tuple[Distribution, Outputs]:
+        """And the standard error that they are multiplied by."""
+        run, scale, xp = self.run, self.scale, self.xp
+        assert run.pivots is not None and run.pivot_scale is not None
+        if scale.transform is None:
+            return Distribution(run.pivots), run.pivot_scale
+        values = run.replicates.values if run.pivoted is None else run.pivoted
+        moved, mapped = values - scale.estimate, scale.to(values) - scale.centre
+        stretched = run.pivots * (mapped / moved / scale.slope(values))
+        pivots = xp.where(xp.isinf(mapped), mapped, xp.where(moved == 0, run.pivots, stretched))
+        return Distribution(pivots), run.pivot_scale * scale.slope(scale.estimate)
+
+    def _joint_law(self) -> joint.JointLaw:
+        found, level = self.replicates, self.level
+        live = ~found.is_constant & ~self.xp.isnan(found.estimate + found.standard_error)
+        if self.method == "normal":
+            side = -1 if level.alternative == "less" else 1
+            scores = side * (found.values - found.estimate) / found.standard_error
+            return joint.of_scores(scores, live, level.sides)
+        values = self._pivots[0].values if self.method == "studentized" else found.values
+        return joint.of_ranks(values, live, level.closed[:: 1 if self.method in _INVARIANT else -1])
+
+    @cached_property
+    def _expansion(self) -> tuple[Operand, int | Array] | None:
+        """The factor on Student's t, and its degrees of freedom (Hesterberg 2015)."""
+        if not self.level.expand or self.method == "studentized":
+            return None
+        assert self.run.freedom is not None
+        units, strata, _ = map(self.run.output.for_each_entry, self.run.freedom)
+        degrees = np.maximum(units - strata, 1)
+        return np.sqrt(units / degrees), degrees
+
+    def ends(self) -> FoundEnds:
+        found, scale = self._on_scale(), self.scale
+        if scale.transform is None:
+            return found
+        values = scale.back(found.values)
+        status = found.status | flag(self.replicates.has_infinity, Status.INFINITE_REPLICATES)
+        return FoundEnds(values, status, lambda: found.error() / scale.slope(values))
+
+    def _on_scale(self) -> FoundEnds:
+        replicates, level, xp = self.replicates, self.level, self.xp
+        estimate = replicates.estimate
+        tail = level.tail(len(estimate))
+        z = score_of(tail, None)
+        if self._expansion is not None:
+            z = self._expansion[0] * score_of(tail, self._expansion[1])
+            tail = tail_beyond(z, None)
+        p = (1 + _SIGNS) / 2 - _SIGNS * tail * np.ones(len(estimate))
+
+        def at_either_end(condition: Array, status: Status) -> Array:
+            return flag((condition & level.closed).any(axis=0), status)
+
+        def scarce(values: Distribution, p: Array) -> Array:
+            too_few = values.is_too_few(p) & ~replicates.is_constant
+            return at_either_end(too_few, Status.TOO_FEW_RESAMPLES)
+
+        match self.method:
+            case "normal":
+                ends = either_side(self._centre, z * replicates.standard_error)
+                return FoundEnds(ends, 0, lambda: replicates.normal_error(z))
+            case "basic":
+                ends, status = 2 * estimate - replicates.quantiles(p[::-1]), scarce(replicates, p)
+                return FoundEnds(ends, status, lambda: replicates.quantile_error(p[::-1]))
+            case "studentized":
+                pivots, scale = self._pivots
+                ends = estimate - xp.where(scale == 0, 0, scale * pivots.quantiles(p[::-1]))
+                status = pivots.status | scarce(pivots, p)
+                status |= gradient_flags(estimate, scale, ~replicates.is_constant)
+                return FoundEnds(ends, status, lambda: scale * pivots.quantile_error(p[::-1]))
+            case "percentile":
+                ends, status = replicates.quantiles(p), scarce(replicates, p)
+                return FoundEnds(ends, status, lambda: replicates.quantile_error(p))
+        a = self._acceleration
+        p, broken, variance = replicates.corrected_levels(z, xp.nan_to_num(a))
+        status = scarce(replicates, p) | flag(xp.isnan(a), Status.ACCELERATION_UNDEFINED)
+        status |= flag(xp.isinf(replicates.bias_correction), Status.INFINITE_BIAS_CORRECTION)
+        status |= at_either_end(broken, Status.BCA_BREAKDOWN)
+        ends = replicates.quantiles(p)
+        return FoundEnds(ends, status, lambda: replicates.quantile_error(p, variance))
+
+    @property
+    def _centre(self) -> Outputs:
+        found = self.replicates
+        return found.estimate - self.xp.where(found.has_infinity, 0, found.bias)
+
+    @property
+    def _acceleration(self) -> Outputs:
+        a = self.run.acceleration
+        return a if self.method == "bca" and a is not None else self.xp.zeros(self.run.output.size)
+
+    def _candidates(self) -> Values:
+        """The values that an end may take, found as `ends` finds them."""
+        estimate, xp = self.replicates.estimate, self.xp
+        if self.method == "basic":
+            return 2 * estimate - self.replicates.values
+        if self.method == "studentized":
+            pivots, scale = self._pivots
+            return estimate - xp.where(scale == 0, 0, scale * pivots.values)
+        return self.replicates.values
+
+    def tails_at(self, null: Outputs) -> Ends:
+        """The inverse of `ends`."""
+        found, xp, null = self.replicates, self.xp, self.scale.to(null)
+        gaps = -_SIGNS * (self._centre - null)
+        scores = xp.where((gaps == 0) & (found.standard_error == 0), -np.inf, gaps)
+        as_normal = tail_beyond(scores / found.standard_error, None)
+        if self.method == "normal":
+            return self._unexpanded(as_normal)
+        values = self._candidates()
+        reached = xp.stack([(values <= null).sum(axis=0), (values >= null).sum(axis=0)])
+        count = (~xp.isnan(values)).sum(axis=0)
+        tails, least = (1 + reached) / (count + 1), 1 / (count + 1)
+        if self.method in ("bc", "bca"):
+            tails = found.uncorrected_tails(tails, xp.nan_to_num(self._acceleration))
+        # Past the last replicate, only the distance says how much a small sample may be trusted.
+        beyond = 0 if self._expansion is None else xp.fmin(as_normal, least)
+        tails = xp.maximum(self._unexpanded(xp.where(reached == 0, beyond, tails)), least)
+        return xp.where(xp.isnan(found.estimate) | xp.isnan(null) | (count == 0), np.nan, tails)
+
+    def _unexpanded(self, tails: Ends) -> Ends:
+        if self._expansion is None:
+            return tails
+        return tail_beyond(-_normal.quantile(tails) / self._expansion[0], self._expansion[1])
