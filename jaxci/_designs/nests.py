@@ -62,13 +62,13 @@ class Nest:
         """These groups, in ascending order."""
         if len(chosen) == len(self.groups):
             return self
-        places, units = self.groups.members(chosen), self.units.members(chosen)
+        places = self.groups.members(chosen)
         return Nest(
             places if isinstance(self.rows, slice) else self.rows[places],
             Runs(self.groups.sizes[chosen]),
             Runs(self.units.sizes[chosen]),
             Runs(self.strata.sizes[self.strata_in_group.members(chosen)]),
-            self.clusters and Runs(self.clusters.sizes[units]),
+            self.clusters and Runs(self.clusters.sizes[self.units.members(chosen)]),
             None if self.frequencies is None else self.frequencies[places],
             self.is_stratified,
         )
@@ -116,10 +116,7 @@ class Nest:
         out = np.empty((sum(block.shape[1] for block in blocks), self.groups.sizes.sum()))
         columns = (column for block in blocks for column in block.T)
         for column, row in zip(columns, out, strict=True):
-            if isinstance(self.rows, slice) or column.dtype != row.dtype:
-                row[:] = column[self.rows]
-            else:
-                np.take(column, self.rows, out=row, mode="clip")  # which checks and buffers nothing
+            row[:] = column[self.rows]
         return out
 
     def some_of(self, series: Matrix) -> Annotated[Array, "series groups some"]:

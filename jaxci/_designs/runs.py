@@ -43,8 +43,10 @@ class Runs:
         return np.arange(self.sizes.sum()) - self.spread(self.starts)
 
     def members(self, chosen: Vector) -> Vector:
-        """The places of the values in these runs."""
+        """The places of the values in these runs, which are in ascending order."""
         own = Runs(self.sizes[chosen])
+        if len(own) and chosen[-1] - chosen[0] == len(own) - 1:
+            return np.arange(self.starts[chosen[0]], self.starts[chosen[0]] + own.sizes.sum())
         return own.spread(self.starts[chosen] - own.starts) + np.arange(own.sizes.sum())
 
     def spread(self, values: Elementwise) -> Elementwise:

@@ -4,14 +4,30 @@ from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future
 from itertools import chain, pairwise
+from typing import TypeVar
 
 import jax
 import numpy as np
 
-from jaxci._execution import threads
+from jaxci._execution import memory, threads
 from jaxci._execution.job import Chunks, Job, evaluate_on_cpu
 from jaxci._execution.plan import plan_workers
-from jaxci._mode import mode
+
+R = TypeVar("R")
+
+
+def on_each_core(function: Callable[[int], R], count: int) -> list[R]:
+    """Of 0 … count − 1. It is for NumPy's work, which lets go of the interpreter."""
+    workers = memory.cpu_count()
+    if min(workers, count) == 1:
+        return list(map(function, range(count)))
+    elsewhere = threads.with_callers_settings(function)
+    pending = [threads.submit(workers, elsewhere, number) for number in range(count)]
+    try:
+        return [future.result() for future in pending]
+    finally:
+        for future in pending:
+            future.cancel()
 
 
 def on_threads(
@@ -21,7 +37,7 @@ def on_threads(
     workers, total_steps = plan_workers(job, lanes), -(-len(items) // lanes)
     calls = workers * -(-total_steps // (capacity * workers))
     starts = items[:: lanes * -(-total_steps // calls)]
-    task = jax.device_put(job.task, mode().default_device) if len(starts) > 2 else job.task
+    task = jax.device_put(job.task) if len(starts) > 2 else job.task
 
     def begin(start: int) -> Callable[[], tuple[int, object]]:
         wanted = min(starts.step, items.stop - start)

@@ -20,6 +20,7 @@ from jaxci._forms.order import sorted_doubts
 from jaxci._forms.order_law import OrderLaw, order_law
 from jaxci._forms.portable import Maker
 from jaxci._forms.weighted import WeightedForm
+from jaxci._kernels.ranked import Quantiles
 from jaxci._kernels.sorted_columns import SortedColumns
 from jaxci._kernels.summary import Prepared
 from jaxci._mode import fetch, mode, settle
@@ -117,6 +118,10 @@ def _on_rows_of(rest: _Composed, counts: Arrays, sizes: Arrays, flat: Values) ->
     return jax.vmap(lambda row: rest.combine(counts, sizes, jnp.split(row, edges)))(flat)
 
 
+def _at_own_sizes(rest: _Composed, flat: Values) -> Values:
+    return jax.vmap(lambda row: _on_rows_of(rest, (), [row[-1]], row[None, :-1])[0])(flat)
+
+
 class ComposedForm(WeightedForm):
     """All summaries of a sample get the same counts."""
 
@@ -142,6 +147,10 @@ class ComposedForm(WeightedForm):
         rest = Partial(_on_rows_of, self._rest, counts if self._rest.columns else (), sizes)
         few = len(flat) <= 2 or self._rest.columns
         return fetch(compiled(rest, flat) if few else map_rows(rest, flat))
+
+    def from_values_and_sizes(self, flat: Values) -> Values:
+        """For one sample and no sums, with its size in a last column."""
+        return map_rows(Partial(_at_own_sizes, self._rest), flat)
 
     @cached_property
     def _values(self) -> list[Array]:
@@ -188,6 +197,16 @@ class SteppedForm(ComposedForm, HasClosedForm, RestsOnRanks):
 
     def _of_sample(self, sample: int) -> dict[int, SortedColumns]:
         return {i: each for i, each in self._sorted.items() if self.evaluator.samples[i] == sample}
+
+    def one_column(self) -> tuple[Vector, list[Quantiles]] | None:
+        """If it is a function of quantiles of the whole of one column: that, and their rules."""
+        every = list(self._sorted.values())
+        is_whole = len(self.data.sizes) == 1 and all(each.inside is None for each in every)
+        if not is_whole or "order" not in self.kernels():
+            return None
+        column = np.empty(self.data.sizes[0])
+        column[every[0].order] = every[0].values
+        return column, [cast(Quantiles, each.rule) for each in every]
 
     def kernels(self) -> tuple[Kernel, ...]:
         own, witness = super().kernels(), self.findings.witness

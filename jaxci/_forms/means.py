@@ -28,7 +28,7 @@ from jaxci._execution import Job, Runner, compiled, map_rows, padded_size, safe_
 from jaxci._forms import centring
 from jaxci._forms.evaluators import Evaluator, MaskedMeans, MeansOfWeights
 from jaxci._forms.form import HasClosedForm, Request, Subject
-from jaxci._forms.portable import OnColumns, Portable
+from jaxci._forms.portable import Maker, Portable
 from jaxci._forms.weighted import EvaluatorForm, WeightedForm
 from jaxci._kernels.rows import Rows
 from jaxci._kernels.sums import (
@@ -43,7 +43,18 @@ from jaxci._kernels.sums import (
 from jaxci._mode import fetch, mode, settle
 from jaxci._results.output import Output, by_argument
 from jaxci._tracing.rewrite import RowTerms
-from jaxci._types import Array, Arrays, Kernel, Mask, Matrix, Outputs, Values, Vector
+from jaxci._types import (
+    Array,
+    Arrays,
+    Kernel,
+    Mask,
+    Matrix,
+    Outputs,
+    Values,
+    Vector,
+    pytree,
+    static,
+)
 
 # From the columns to, for each sample, matrices whose column means g takes.
 Features: TypeAlias = Callable[[Arrays], list[list[Array]]]
@@ -73,9 +84,19 @@ def features_of(terms: RowTerms, columns: Arrays) -> list[list[Array]]:
     return jax.tree.map(settle, compiled(terms, columns))  # type: ignore[no-any-return]
 
 
-def _of_features(combine: Combine, features: Arrays) -> Evaluator:
-    centres = [centring.centre_of(each, slice(None), draws=0) for each in features]
-    return MeansOfWeights(combine, list(map(sub, features, centres)), centres)
+@pytree
+class _OfFeatures(Maker):
+    combine: Combine
+    samples: tuple[int, ...] = static()  # of each block
+    are_finite: bool = static()
+
+    def evaluator(self, columns: Arrays, prepared: None) -> Evaluator:
+        pairs = list(zip(columns, self.samples, strict=True))
+        features = [join([b for b, own in pairs if own == s], 1) for s in sorted({*self.samples})]
+        if not self.are_finite:
+            return MaskedMeans(self.combine, features)
+        centres = [centring.centre_of(each, slice(None), draws=0) for each in features]
+        return MeansOfWeights(self.combine, list(map(sub, features, centres)), centres)
 
 
 class MeansForm(WeightedForm, HasClosedForm):
@@ -144,7 +165,7 @@ class MeansForm(WeightedForm, HasClosedForm):
     def evaluator(self) -> Evaluator:
         return MeansOfWeights(self.combine, self.tables, self.centres)
 
-    def evaluator_of_all_rows(self) -> Evaluator:
+    def evaluator_of_all_rows(self) -> MeansOfWeights:
         """For counts that may hold the rows of frequency 0 too."""
         blocks = zip(self.blocks, self.centres, strict=True)
         tables = tuple(join(each, axis=1) - centre for each, centre in blocks)
@@ -152,9 +173,11 @@ class MeansForm(WeightedForm, HasClosedForm):
 
     @cached_property
     def portable(self) -> Portable:
-        make = Partial(_of_features if self.is_finite else MaskedMeans, self.combine)
-        columns = [join(blocks, axis=1) for blocks in self.blocks]
-        return Portable(columns, tuple(range(len(columns))), lambda sizes: OnColumns(make))
+        samples = tuple(sample for sample, blocks in enumerate(self.blocks) for _ in blocks)
+        maker = _OfFeatures(self.combine, samples, self.is_finite)
+        return Portable(
+            [block for blocks in self.blocks for block in blocks], samples, lambda sizes: maker
+        )
 
     def features_in(self, sample: int, nest: Nest) -> Matrix:
         """A row for each feature, and a column for each row of the groups."""

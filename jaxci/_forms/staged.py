@@ -48,13 +48,13 @@ class StagedForm(EvaluatorForm):
         return form if agrees and form.is_finite else None
 
     @property
-    def _gains_from_sums(self) -> bool:
+    def gains_from_sums(self) -> bool:
         return sum(self.data.sizes) >= _LEAST_ROWS and self.as_sums is not None
 
     def _by_sums(
         self, compute: Callable[[Form], Values], otherwise: Callable[[], Values]
     ) -> Values:
-        if self._gains_from_sums and self.as_sums is not None:
+        if self.gains_from_sums and self.as_sums is not None:
             values = compute(self.as_sums)
             if not np.isnan(values).any():
                 return values
@@ -62,9 +62,7 @@ class StagedForm(EvaluatorForm):
 
     def kernels(self) -> tuple[Kernel, ...]:
         own = super().kernels()
-        return (
-            ("means", *own) if own and not self.design.has_rows and self._gains_from_sums else own
-        )
+        return ("means", *own) if own and not self.design.has_rows and self.gains_from_sums else own
 
     def replicates(self, request: Request) -> Values:
         weighted = partial(super().replicates, replace(request, kernel="weights"))

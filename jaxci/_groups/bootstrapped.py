@@ -12,14 +12,15 @@ from jaxci._designs.design import SMALL_STRATUM
 from jaxci._execution import Runner, Seed, make_seed
 from jaxci._forms.form import HasClosedForm, is_smooth
 from jaxci._forms.means import MeansForm
-from jaxci._forms.order import OrderForm, QuantileForm
+from jaxci._forms.order import OrderForm
+from jaxci._forms.weighted import WeightedForm
 from jaxci._groups.batch import Batch
-from jaxci._groups.by_order import ByOrder
+from jaxci._groups.by_order import ByOrder, quantiles_of_one_column
 from jaxci._groups.by_sums import BySums
 from jaxci._groups.by_weights import ByWeights
 from jaxci._groups.collecting import Found
 from jaxci._groups.jackknifed import MOST_LEFT_OUT
-from jaxci._groups.linearised import errors_of, has_few_means
+from jaxci._groups.linearised import errors_of
 from jaxci._groups.split import Split
 from jaxci._inference.acceleration import MOST_GROUPS, ROUNDINGS
 from jaxci._inference.choice import Forms, require_smooth
@@ -80,7 +81,7 @@ def _together(batch: Batch, method: str, seeds: Seeds, count: int) -> Found:
 
 def _ways(
     split: Split, method: str, count: int, forced: Kernel | None
-) -> list[tuple[type[Batch], Vector]]:
+) -> list[tuple[type[Batch], WeightedForm, Vector]]:
     if (form := split.form) is None:
         return []
     if method == "studentized" and not is_smooth(form):
@@ -89,20 +90,19 @@ def _ways(
     suits = split.holds(sizes)
     if any(nest.clusters for nest in split.nests):  # whose resamples vary in size
         suits &= split.holds(-(-sizes // 2)) & split.holds(2 * sizes)
-    ways: list[tuple[type[Batch], Vector]] = []
-    if isinstance(form, QuantileForm) and "order" in form.kernels() and method != "studentized":
-        ways += [(ByOrder, suits & (forced in (None, "order")))]
+    ways: list[tuple[type[Batch], WeightedForm, Vector]] = []
+    if (ranked := quantiles_of_one_column(form)) and method != "studentized":
+        ways += [(ByOrder, form, suits & (forced in (None, "order")))]
     # A large group gains more from the kernels that it has to itself than a call costs.
-    if isinstance(form, MeansForm) or form.kernels()[0] == "order" or isinstance(form, OrderForm):
-        suits = suits & (
-            units <= (MOST_LEFT_OUT if isinstance(form, OrderForm) else SAME_ROWS_UP_TO)
-        )
+    if isinstance(form, OrderForm | MeansForm) or form.kernels()[0] == "order":
+        most = MOST_LEFT_OUT if ranked or isinstance(form, OrderForm) else SAME_ROWS_UP_TO
+        suits = suits & (units <= most)
     if method == "bca" and not is_smooth(form) and not isinstance(form, MeansForm):
         suits = suits & (units <= max(count, MOST_GROUPS))
-    if isinstance(form, MeansForm) and has_few_means(form) and forced in (None, "means"):
-        pieces = np.min([nest.pieces for nest in split.nests], axis=0)
-        ways += [(BySums, suits & form.keeps_digits_in(pieces))]
-    return [*ways, (ByWeights, suits & (forced in (None, "weights")))]
+    if (means := split.means) is not None and forced in (None, "means"):
+        summed = suits & (units <= SAME_ROWS_UP_TO) & means.keeps_digits_in(split.pieces)
+        ways += [(BySums, means, summed & (means is form or method != "studentized"))]
+    return [*ways, (ByWeights, form, suits & (forced in (None, "weights")))]
 
 
 def resample_by(

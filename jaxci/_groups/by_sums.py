@@ -1,6 +1,8 @@
 """Groups of a function of means. Their sums need no padding, and one program serves all sizes."""
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
+from itertools import pairwise, starmap
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +14,7 @@ from jaxci._checks.curvature import PAIRS, Moves
 from jaxci._checks.rare_events import rare_in_groups
 from jaxci._designs import Nest
 from jaxci._execution import map_rows
+from jaxci._execution.pool import on_each_core
 from jaxci._forms import centring
 from jaxci._forms.evaluators import Doubts
 from jaxci._forms.means import FEW_MEANS, MeansForm
@@ -27,7 +30,8 @@ _LEAST_ROWS = 2**14  # of the padded table, so that small data share their compi
 # A variance this small beside its terms has lost half its digits, and a unit this large beside the
 # others takes a third of theirs. Such a group is done again by weights.
 _CANCELLED, _DOMINANT = 1e-8, 1e5
-_COST = 16  # values that a resample holds, as if: so a chunk has enough blocks to hide a dispatch
+_VALUES_AT_ONCE = 2**18  # 2 MB
+_COST = 4  # values that a resample holds, as if: so a chunk has enough blocks to hide a dispatch
 
 
 def _slopes(combine: Combine, *means: Matrix) -> Array:
@@ -65,14 +69,13 @@ def _roots(covariance: Matrices) -> Matrices:
     return roots
 
 
-class _Sums:
-    """One sample's features, less a centre for each group."""
+class _Piece:
+    """One sample's features in some groups, less a centre for each."""
 
     def __init__(self, form: MeansForm, sample: int, nest: Nest) -> None:
         self.nest, self.table = nest, form.features_in(sample, nest)
         self.centres, self.n = centring.centres_in(self.table, nest), nest.observations * 1.0
-        for row, centre in zip(self.table, self.centres, strict=True):
-            row -= nest.groups.spread(centre)
+        self.table -= nest.groups.spread(self.centres)
         totals = nest.groups.sum(nest.counted(self.table))
         self.offsets = totals / self.n
         self.means = np.vstack([mean_from_sum(self.centres, totals, self.n), self.n]).T
@@ -86,30 +89,56 @@ class _Sums:
         """Each unit's, from its group's means."""
         return self.of_units(self.table - self.nest.groups.spread(self.offsets))
 
-    @cached_property
     def covariance(self) -> Matrices:
         """Of the means and the size."""
         nest, width = self.nest, len(self.table)
-        scores = self.deviations()
+        scores, gain = self.deviations(), self.n / (self.n - 1)
         if nest.clusters or nest.is_stratified:
-            gain = np.sqrt(nest.peers / np.maximum(nest.peers - 1, 1))
-            scores, gain = nest.centred(scores) * nest.strata.spread(gain), 1
-        else:
-            gain = self.n / (self.n - 1)
+            own = np.sqrt(nest.peers / np.maximum(nest.peers - 1, 1))
+            scores, gain = nest.centred(scores) * nest.strata.spread(own), np.ones(len(gain))
         found, scale = np.zeros((len(self.n), width + 1, width + 1)), np.ones(self.means.shape)
         found[:, : len(scores), : len(scores)] = nest.units.products(nest.counted(scores, 0.5))
         scale[:, :-1] /= self.n[:, None]
         return found * scale[:, None] * (scale.T * gain).T[:, :, None]
 
 
+class _Sums:
+    """One sample's means in each group, found a few groups at a time so as to stay in the cache."""
+
+    def __init__(self, form: MeansForm, sample: int, nest: Nest, is_linear: bool) -> None:
+        self._piece = partial(_Piece, form, sample)
+        self.nest, self._rows = nest, _VALUES_AT_ONCE // len(form.means[sample])
+        if is_linear:
+            found = self._each(lambda piece: (piece.means, piece.covariance()))
+            self.means, self.covariance = map(np.concatenate, zip(*found, strict=True))
+        else:
+            self.means = self.whole.means
+
+    def _each(self, function: Callable[[_Piece], Arrays]) -> list[Arrays]:
+        edges = np.flatnonzero(np.diff(self.nest.groups.starts // max(self._rows, 1), prepend=-1))
+        runs = list(starmap(np.arange, pairwise([*edges, len(self.nest.groups)])))
+        return on_each_core(lambda i: function(self._piece(self.nest.take(runs[i]))), len(runs))
+
+    @cached_property
+    def whole(self) -> _Piece:
+        return self._piece(self.nest)
+
+    @cached_property
+    def covariance(self) -> Matrices:
+        return self.whole.covariance()
+
+
 class BySums(ByWeights):
     """It resamples by weights where that is as quick: for frequencies, or for many features."""
 
     form: MeansForm
+    is_linear = False  # nothing is wanted of the rows but their means and covariance
 
     @cached_property
     def _samples(self) -> list[_Sums]:
-        found = [_Sums(self.form, sample, nest) for sample, nest in enumerate(self.nests)]
+        found = [
+            _Sums(self.form, sample, nest, self.is_linear) for sample, nest in enumerate(self.nests)
+        ]
         self.unsure |= ~np.isfinite(join([each.means for each in found], axis=1)).all(axis=1)
         return found
 
@@ -129,7 +158,7 @@ class BySums(ByWeights):
         return Doubts()
 
     def rare_event_flags(self) -> Values | int:
-        own, nest = self._samples[0], self.nests[0]
+        own, nest = self._samples[0].whole, self.nests[0]
         if len(self.nests) > 1 or nest.clusters:
             return 0
 
@@ -149,21 +178,21 @@ class BySums(ByWeights):
     def replicates(self, seeds: Seeds, count: int) -> ByResample:
         if self.kernel == "weights":
             return super().replicates(seeds, count)
-        sums = []
-        for own, nest in zip(self._samples, self.nests, strict=True):
+        sums, every = [], [each.whole for each in self._samples]
+        for own, nest in zip(every, self.nests, strict=True):
             table = own.of_units(own.table).T
             table = with_zero_rows(table, 1 + max(ceil_power_of_two(len(table)), _LEAST_ROWS))
             tiles = np.stack([nest.strata.starts, nest.strata.sizes], axis=1).astype(np.int32)
             edges = np.append(nest.strata_in_group.starts, len(tiles)).astype(np.int32)
             summer = TiledSums(table, padded(tiles), False, 1, False, 0, None)
             sums.append(StrataSums(summer, padded(edges)))
-        centres = tuple(padded(own.centres.T) for own in self._samples)
-        sizes = tuple(None if own.nest.clusters else padded(own.n) for own in self._samples)
+        centres = tuple(padded(own.centres.T) for own in every)
+        sizes = tuple(None if own.nest.clusters else padded(own.n) for own in every)
         work = MeansInGroups(padded(seeds), tuple(sums), self.form.combine, centres, sizes)
         return self.in_blocks(work, len(self), count, VECTOR_LANES, _COST + self.form.output.size)
 
     def changes(self, sample: int, wanted: Vector | None = None) -> ByUnit:
-        own, nest = self._samples[sample], self.nests[sample]
+        own, nest = self._samples[sample].whole, self.nests[sample]
         totals = own.deviations()
         totals = nest.counted(
             totals if nest.clusters else np.vstack([totals, np.ones(totals.shape[1])]), 0
@@ -187,7 +216,7 @@ class BySums(ByWeights):
         means = []
         for own in self._samples:
             # A mean that is zero but for rounding must not hide a zero gradient.
-            spread = np.sqrt(np.diagonal(own.covariance, axis1=1, axis2=2) * own.n[:, None])
+            spread = np.sqrt(np.diagonal(own.covariance, axis1=1, axis2=2) * own.means[:, -1:])
             means.append(np.where(abs(own.means) < 2 * eps_of(spread) * spread, 0, own.means))
         found = map_rows(Partial(_slopes, self.form.combine), *means)
         parts = np.split(found, np.cumsum([each.shape[1] for each in means])[:-1], axis=2)
@@ -213,7 +242,7 @@ class BySums(ByWeights):
         generator, roots, directions = np.random.default_rng(0), [], []
         for own in self._samples:
             roots.append(_roots(own.covariance[:, :-1, :-1]))
-            normals = generator.normal(size=(PAIRS, len(own.table)))
+            normals = generator.normal(size=(PAIRS, own.means.shape[1] - 1))
             directions.append(normals / np.sqrt((normals**2).mean(axis=0)))
 
         def moved(some: Vector, pairs: int) -> tuple[Array, Values]:
@@ -233,3 +262,9 @@ class BySums(ByWeights):
             )
 
         return moved
+
+
+class ByMoments(BySums):
+    """For the delta method."""
+
+    is_linear = True

@@ -21,7 +21,7 @@ from jaxci._kernels.in_groups import Seeds
 from jaxci._results.joint import Matrices
 from jaxci._types import Array, Kernel, Values, Vector
 
-_VALUES_IN_A_BLOCK, _MOST_IN_A_BLOCK = 2**17, 128  # it stays in the cache, and wastes few resamples
+_VALUES_IN_A_BLOCK, _MOST_IN_A_BLOCK = 2**15, 128  # it stays in the cache, and wastes few resamples
 _LEAST_IN_A_BLOCK, _MOST_VALUES = 32, 2**22  # lanes that fill a vector loop, if memory allows
 
 _described, _influences = safe_jit(slabs.described), safe_jit(slabs.unit_influences)

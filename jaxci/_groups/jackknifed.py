@@ -13,12 +13,12 @@ from jaxci._designs import Design, Groups, Nest, Schemes
 from jaxci._designs.design import SMALL_STRATUM
 from jaxci._execution import Runner, require_room
 from jaxci._forms.form import HasClosedForm, RestsOnRanks
-from jaxci._forms.means import MeansForm
+from jaxci._forms.weighted import WeightedForm
 from jaxci._groups.batch import ByUnit, LinearBatch
 from jaxci._groups.by_sums import BySums
 from jaxci._groups.by_weights import ByWeights
 from jaxci._groups.collecting import Found
-from jaxci._groups.linearised import error_flags, has_few_means
+from jaxci._groups.linearised import error_flags
 from jaxci._groups.split import Split
 from jaxci._inference import leaving_out
 from jaxci._results.draft import Draft
@@ -112,7 +112,9 @@ def _of_one(left: leaving_out.LeftOut, level: Level) -> Found:
     return found
 
 
-def _ways(split: Split, kernel: Kernel | None) -> list[tuple[type[LinearBatch], Vector]]:
+def _ways(
+    split: Split, kernel: Kernel | None
+) -> list[tuple[type[LinearBatch], WeightedForm, Vector]]:
     if (form := split.form) is None or kernel not in (None, form.name, "weights"):
         return []
     clustered = any(nest.clusters for nest in split.nests)
@@ -121,11 +123,13 @@ def _ways(split: Split, kernel: Kernel | None) -> list[tuple[type[LinearBatch], 
     sizes = np.array([nest.observations for nest in split.nests])
     gone = [nest.units.max(nest.clusters.sizes) if nest.clusters else 1 for nest in split.nests]
     suits = split.holds(sizes) & split.holds(np.array(list(map(np.subtract, sizes, gone))))
-    by_sums = suits & has_few_means(form) & (kernel != "weights") & (not form.findings.obstacle)
-    if isinstance(form, MeansForm) and clustered:
-        by_sums &= form.keeps_digits_in(np.min([nest.pieces for nest in split.nests], axis=0))
     quicker_alone = isinstance(form, HasClosedForm) & (split.units > MOST_LEFT_OUT)
-    return [(BySums, by_sums), (ByWeights, suits & ~quicker_alone)]
+    by_weights = ByWeights, form, suits & ~quicker_alone
+    if split.means is None or kernel == "weights" or form.findings.obstacle:
+        return [by_weights]
+    if clustered:
+        suits = suits & split.means.keeps_digits_in(split.pieces)
+    return [(BySums, split.means, suits), by_weights]
 
 
 def jackknife_by(

@@ -7,10 +7,10 @@ from jaxci._checks import curvature
 from jaxci._data.checked import Data
 from jaxci._designs import Design, Groups, Schemes
 from jaxci._execution import Runner, require_room
-from jaxci._forms.form import Form, is_smooth
+from jaxci._forms.form import is_smooth
 from jaxci._forms.means import MeansForm
 from jaxci._groups.batch import LinearBatch
-from jaxci._groups.by_sums import BySums
+from jaxci._groups.by_sums import ByMoments, BySums
 from jaxci._groups.by_weights import ByWeights
 from jaxci._groups.collecting import Found
 from jaxci._groups.split import Split
@@ -25,8 +25,6 @@ from jaxci._results.status import Status, flag, gradient_flags
 from jaxci._statistics.statistic import Statistic
 from jaxci._types import Array, Values, Vector
 
-_MOST_MEANS = 256  # the covariance of more, in each group, costs more than influence values do
-
 
 def error_flags(batch: LinearBatch, error: Values, level: Level) -> Values:
     """For the methods that take the error from small changes of the data."""
@@ -38,10 +36,6 @@ def error_flags(batch: LinearBatch, error: Values, level: Level) -> Values:
         return status | np.zeros(error.shape, np.int32)
     given = batch.estimate, error, batch.fewest_units, level.transform
     return status | curvature.of_groups(batch.moves(error), *given)
-
-
-def has_few_means(form: Form | None) -> bool:
-    return isinstance(form, MeansForm) and sum(map(len, form.means)) <= _MOST_MEANS
 
 
 def errors_of(covariance: Array) -> Values:
@@ -74,11 +68,11 @@ def delta_by(
             "status": status,
             "covariance": covariance,
         }
-        if any(arguments) and has_few_means(batch.form):
+        if any(arguments) and split.means is not None:
             summed = (
                 batch
                 if isinstance(batch, BySums)
-                else BySums(batch.form, batch.nests, batch.runner)
+                else ByMoments(batch.form, batch.nests, batch.runner)
             )
             found["gradient"] = join([each[..., :-1] for each in summed.slopes], axis=2)
         return found
@@ -94,8 +88,8 @@ def delta_by(
             arguments[:], found["gradient"] = [own.arguments], fetch(join(list(own.slopes), axis=1))
         return own.output, found
 
-    ways = [(BySums, suits & has_few_means(form)), (ByWeights, suits)]
-    found = split.collect(ways, together, alone)
+    kinds = (ByMoments, split.means), (ByWeights, form)
+    found = split.collect([(kind, own, suits) for kind, own in kinds if own], together, alone)
     output, gradient = found.output.of_groups(len(groups)), None
     if found.has("gradient") and arguments[0]:
         gradient = by_argument(found.by_group("gradient", axes=0), arguments[0], output)

@@ -57,7 +57,9 @@ def stacked_units(nest: Nest, groups: Vector, length: int) -> tuple[Units, Draw]
     if nest.is_stratified:
         stratum = np.where(real, own - own[:, :1], length - 1)
     start = np.where(real, nest.strata.starts[own] - units[:, :1], length - 1).astype(np.int32)
-    draw: Draw = PaddedRows(length, start, (real * nest.strata.sizes[own]).astype(np.int32))
+    draw: Draw = PaddedRows(
+        length, start, (real * nest.strata.sizes[own]).astype(np.int32), nest.is_stratified
+    )
     if nest.frequencies is not None:
         frequencies = frequencies * nest.frequencies[units]
         rest = np.cumsum(frequencies[:, ::-1], axis=1)[:, ::-1]

@@ -14,6 +14,8 @@ from jaxci._designs.design import FEW_CLUSTERS, one_for_each_sample
 from jaxci._execution import Runner, progress_bar
 from jaxci._execution.quiet import unasked
 from jaxci._forms.form import Form
+from jaxci._forms.means import MeansForm
+from jaxci._forms.staged import StagedForm
 from jaxci._forms.weighted import WeightedForm
 from jaxci._groups.batch import Batch
 from jaxci._groups.collecting import Collected, Found
@@ -34,6 +36,8 @@ _FEW_ROWS = 4  # at so few, JAX may take other steps, so each such size is check
 _MOST_CHECKED_ROWS = 2**18  # on which the function itself is called
 _MOST_FAILURES = 5  # if so many of the largest groups fail and none succeeds, the call is at fault
 _MOST_COMPILED_SIZES = 4  # each takes a second, so for more the host is sooner done
+_MUST_BE_FINITE = "estimate", "replicates", "error", "acceleration"
+_MOST_MEANS = 256  # the covariance of more, in each group, costs more than influence values do
 _AGREE = 1e-7  # far above rounding, and far below what padding changes
 
 
@@ -82,6 +86,11 @@ class Split:
     def units(self) -> Vector:
         """The most that each group has in any sample."""
         return np.max([nest.units.sizes for nest in self.nests], axis=0)  # type: ignore[no-any-return]
+
+    @property
+    def pieces(self) -> Vector:
+        """The fewest independent draws that make a resample of any of its samples."""
+        return np.min([nest.pieces for nest in self.nests], axis=0)  # type: ignore[no-any-return]
 
     def design_flags(self, smallest_stratum: int) -> Vector:
         status = np.zeros(len(self.usable), np.int32)
@@ -151,6 +160,19 @@ class Split:
                 return form
         return None
 
+    @cached_property
+    def means(self) -> MeansForm | None:
+        """The form as a function of few enough means, if it is one."""
+        form = self.form
+        if isinstance(form, StagedForm) and form.gains_from_sums and form.as_sums is not None:
+            form.as_sums.findings = form.findings
+            form = form.as_sums
+        return (
+            form
+            if isinstance(form, MeansForm) and sum(map(len, form.means)) <= _MOST_MEANS
+            else None
+        )
+
     def holds(self, sizes: Matrix) -> Vector:
         """In which groups the form has the function's value, given sizes that each may take."""
         assert self.form is not None
@@ -165,7 +187,7 @@ class Split:
 
     def collect(
         self,
-        ways: Sequence[tuple[type[B], Vector]],
+        ways: Sequence[tuple[type[B], WeightedForm, Vector]],
         together: Callable[[B, Vector], Found],
         alone: Alone,
     ) -> Collected:
@@ -174,25 +196,26 @@ class Split:
         `together` is given a batch, and which of the usable groups it holds.
         """
         collected, left = Collected(self.groups), np.ones(len(self.usable), bool)
-        for kind, suits in ways:
-            if self.form is None or not len(chosen := np.flatnonzero(left & suits)):
+        for kind, form, suits in ways:
+            if not len(chosen := np.flatnonzero(left & suits)):
                 continue
-            batch = kind(self.form, [nest.take(chosen) for nest in self.nests], self.runner)
+            batch = kind(form, [nest.take(chosen) for nest in self.nests], self.runner)
             with contextlib.suppress(NoRewrite):  # the function may be another at the padded size
                 if not self._confirms(batch, chosen):
                     break
                 found = together(batch, chosen)
-                sure = ~(batch.unsure | self._left_their_branch(found))
+                sure = ~(batch.unsure | self._has_gaps(form, found))
                 collected.add(self.usable[chosen], self.form.output, found, sure)
                 left[chosen[sure]] = False
         self._each_alone(self.usable[left], alone, collected)
         return collected
 
-    def _left_their_branch(self, found: Found) -> Vector | bool:
-        assert self.form is not None
-        if (witness := self.form.findings.witness) is None or not witness.has_guards:
+    def _has_gaps(self, form: Form, found: Found) -> Vector | bool:
+        """Where NaN may stand for another branch of the function, or for digits that were lost."""
+        witness = form.findings.witness
+        if form is self.form and (witness is None or not witness.has_guards):
             return False
-        values = (found[name] for name in ("estimate", "replicates", "error") if name in found)
+        values = (found[name] for name in _MUST_BE_FINITE if name in found)
         return ~np.all([np.isfinite(x).reshape(len(x), -1).all(axis=1) for x in values], axis=0)  # type: ignore[no-any-return]
 
     def _confirms(self, batch: Batch, chosen: Vector) -> bool:

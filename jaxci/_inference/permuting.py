@@ -3,27 +3,30 @@
 import contextlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import jax
 import numpy as np
 from jax.tree_util import Partial
 
+from jaxci._arrays import join
 from jaxci._data.checked import Data
 from jaxci._data.containers import Container
 from jaxci._designs import Design, Units
-from jaxci._designs.exchanges import Counted, Exchange
+from jaxci._designs.exchanges import AmongSamples, Counted, Exchange
 from jaxci._execution import Job, Runner, compiled, spread
 from jaxci._execution.quiet import unasked
 from jaxci._forms.calling import Caller
-from jaxci._forms.evaluators import Evaluator
+from jaxci._forms.evaluators import Evaluator, MeansOfWeights
 from jaxci._forms.gather import GatherForm
 from jaxci._forms.host import HostForm
 from jaxci._forms.means import MeansForm
 from jaxci._forms.weighted import WeightedForm
 from jaxci._inference.choice import Forms
-from jaxci._kernels.shuffles import Arranged
-from jaxci._mode import fetch, in_mode, mode
+from jaxci._kernels.rows import MOST_GATHERED_COLUMNS, VECTOR_LANES
+from jaxci._kernels.shuffles import Arranged, Dealt
+from jaxci._kernels.sums import FromSums
+from jaxci._mode import fetch, in_mode, mode, widen
 from jaxci._schemes.frequencies import by_frequency
 from jaxci._tracing.build import trace
 from jaxci._types import Array, Arrays, Ids, Kernel, Values, pytree
@@ -59,7 +62,7 @@ class Permuting:
 
     def values(self, forced: Kernel | None) -> tuple[Values, Kernel]:
         """By the fastest kernel that gives the statistic's own values."""
-        for kernel, compute in self._fast_ways():
+        for kernel, compute in self._fast_ways(forced):
             if forced in (None, kernel) or (forced, kernel) == ("weights", "means"):
                 values = compute()
                 if mode().traced or self._are_its_own(values):
@@ -81,13 +84,13 @@ class Permuting:
     def _wide(self) -> Data:
         return self.exchange.widened(self.forms.data)
 
-    def _fast_ways(self) -> Iterator[tuple[Kernel, Callable[[], Values]]]:
+    def _fast_ways(self, forced: Kernel | None) -> Iterator[tuple[Kernel, Callable[[], Values]]]:
         _ = self._wide  # whose errors are the caller's
         if self.forms.best.findings.omits_effects and not mode().traced:
             return
         weighted = gather = None
         with unasked(), contextlib.suppress(Exception):
-            weighted = self._by_weights()
+            weighted = self._by_weights(forced)
         if weighted is not None:
             yield weighted
         with unasked(), contextlib.suppress(Exception):
@@ -95,7 +98,7 @@ class Permuting:
         if gather is not None:
             yield "gather", gather
 
-    def _by_weights(self) -> tuple[Kernel, Callable[[], Values]] | None:
+    def _by_weights(self, forced: Kernel | None) -> tuple[Kernel, Callable[[], Values]] | None:
         """An arrangement is counts of 0 and 1 on the widened data."""
         if not isinstance(self.exchange, Counted) or not isinstance(self.forms.best, WeightedForm):
             return None
@@ -111,9 +114,26 @@ class Permuting:
         ):
             return None
         evaluator = form.evaluator_of_all_rows() if isinstance(form, MeansForm) else form.evaluator
-        task, cost = _ByWeights(evaluator, self.exchange, self.source), form.cost
-        kernel: Kernel = "means" if isinstance(form, MeansForm) else "weights"
-        return kernel, lambda: form.run(task, cost, self.count, self.runner, "permutations")
+        task = _ByWeights(evaluator, self.exchange, self.source)
+        weighted = partial(form.run, task, form.cost, self.count, self.runner, "permutations")
+        if not isinstance(evaluator, MeansOfWeights):
+            return "weights", weighted
+        return "means", (forced != "weights" and self._by_sums(evaluator)) or weighted
+
+    def _by_sums(self, means: MeansOfWeights) -> Callable[[], Values] | None:
+        exchange, source = self.exchange, self.source
+        if not isinstance(exchange, AmongSamples) or not isinstance(source, Dealt):
+            return None
+        if source.by_sorting or max(map(len, means.centres)) > MOST_GATHERED_COLUMNS:
+            return None
+        tables = [exchange.units.total(table) for table in means.tables]
+        sizes: tuple[Array | None, ...] = tuple(np.asarray(float(n)) for n in exchange.sizes)
+        if not exchange.keeps_sizes:
+            rows = widen(exchange.units.rows_in_unit()[:, None])
+            tables, sizes = [join([table, rows], axis=1) for table in tables], (None,) * len(sizes)
+        finish = Partial(compiled, FromSums(means.combine, means.centres, sizes))
+        job = Job(Partial(Dealt.sums, source, tables), len(source.left), VECTOR_LANES, finish)
+        return partial(self.runner.run, job, self.count, "permutations")
 
     def _by_gathering(self) -> Callable[[], Values] | None:
         """The statistic is read as under `jit`, so that each step follows the rows it gets."""

@@ -15,7 +15,7 @@ from jaxci._kernels.draws import Counts, Guarantees, Indices, ListDraw, Sums
 from jaxci._kernels.order_statistics import ResampledRanks
 from jaxci._kernels.rows import SAME_ROWS_UP_TO, TiledSums, within_strata
 from jaxci._kernels.sums import Combine, FromSums
-from jaxci._kernels.words import Streams, lane_count, streams
+from jaxci._kernels.words import Streams, halves, index_from_half, lane_count, streams, word
 from jaxci._types import Array, Elementwise, Ids, Matrix, Scalar, Values, Vector, pytree, static
 
 Seeds: TypeAlias = Annotated[Array, "groups 2"]
@@ -46,11 +46,21 @@ class PaddedRows(ListDraw):
     n: int = static()
     start: Vector  # of each position's stratum
     size: Vector
+    is_stratified: bool = static()
 
     def guarantees(self) -> Guarantees:
         return Guarantees((0, self.n), whole_counts=True, pieces=self.n, keeps_order=False)
 
     def indices(self, states: Streams) -> Indices:
+        if not self.is_stratified and self.n <= SAME_ROWS_UP_TO:  # which takes half the words
+            place, size = jnp.arange(self.n // 2, dtype=np.int32), self.size[0]
+            pairs = enumerate(halves(word(states[:, None], place)))
+            # A draw that is not wanted goes to a unit of the padding.
+            spare = jnp.maximum(self.n - 1 - place, size)
+            both = [
+                jnp.where(2 * place + i < size, index_from_half(h, size), spare) for i, h in pairs
+            ]
+            return jnp.concatenate(both, axis=1)
         given = states[:, None], jnp.arange(self.n, dtype=np.int32), self.start, self.size
         drawn = within_strata(*given, large=False)
         if self.n <= SAME_ROWS_UP_TO:

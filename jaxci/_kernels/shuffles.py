@@ -4,13 +4,18 @@ A CPU goes through the units once, with the permutations as lanes. An accelerato
 keys instead, which has the same law but another stream.
 """
 
-from typing import Annotated, TypeAlias
+from collections.abc import Callable
+from functools import reduce
+from itertools import chain
+from operator import or_
+from typing import Annotated, TypeAlias, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from jaxci._arrays import take_rows
+from jaxci._kernels.draws import Sums
 from jaxci._kernels.rows import SAME_ROWS_UP_TO
 from jaxci._kernels.words import (
     SeedBits,
@@ -21,9 +26,14 @@ from jaxci._kernels.words import (
     streams,
     word,
 )
-from jaxci._types import Array, Arrays, Ids, Matrix, Vector, pytree, static
+from jaxci._mode import widest_int
+from jaxci._types import Array, Arrays, Elementwise, Ids, Matrix, Scalar, Vector, pytree, static
 
 Arranged: TypeAlias = Annotated[Array, "lanes units"]
+T = TypeVar("T")
+U = TypeVar("U")
+
+_RUN = 8  # units in one step of the loop; two means take 57, 45 and 42 ms with 4, 8 and 16
 
 
 def _by_sorting(states: Streams, start: Vector) -> Arranged:
@@ -58,7 +68,12 @@ class Shuffled:
 
 @pytree
 class Dealt:
-    """The sample of each unit: it takes one of the places that are left, each as likely."""
+    """The sample of each unit: it takes one of the places that are left, each as likely.
+
+    For each of the first sample, the first two and so on, a lane keeps the places left in them.
+    Below that number, in the same integer, a bit says for each unit of a run if it took one: XLA
+    fuses the steps of a run only if they give one array.
+    """
 
     seed: SeedBits
     start: Vector  # of each unit's stratum
@@ -67,25 +82,67 @@ class Dealt:
     places: Matrix  # at a stratum's first unit, those in the first sample, the first two, and so on
     by_sorting: bool = static()
 
-    def __call__(self, ids: Ids) -> Arranged:
+    def _scan(
+        self, ids: Ids, use: Callable[[T, Arrays, Scalar], tuple[T, U]], first: T
+    ) -> tuple[T, U]:
+        """`use` gets, for each unit of a run, whether it went to the first samples or later."""
         states, count = streams(self.seed, 0, ids), len(self.left)
+        # Without 64-bit integers there is no room for the bits, so each has its own array.
+        shift = _RUN if widest_int() == np.int64 else 0
+
+        def deal(carry: tuple[Matrix, T], step: Arrays) -> tuple[tuple[Matrix, T], U]:
+            run, left, more = step
+            free, taken = carry[0] >> shift, []
+            if count > SAME_ROWS_UP_TO:
+                drawn = [
+                    index_from_word(word(states, _RUN * run + i), left[i]) for i in range(_RUN)
+                ]
+            else:
+                words = (word(states, _RUN // 2 * run + i) for i in range(_RUN // 2))
+                drawn = list(map(index_from_half, chain(*map(halves, words)), left))
+            for own, added in zip(drawn, more, strict=True):
+                taken.append(own < (free := free + added[:, None]))
+                free = free - taken[-1]
+            if shift:
+                free = reduce(
+                    or_, (jnp.where(t, 1 << i, 0) for i, t in enumerate(taken)), free << shift
+                )
+                taken = [free >> i & 1 > 0 for i in range(_RUN)]
+            kept, out = use(carry[1], taken, run)
+            return (free, kept), out
+
+        steps = jnp.arange(-(-count // _RUN)), _in_runs(self.left), _in_runs(self.places)
+        none: Matrix = jnp.zeros((self.places.shape[1], len(ids)), widest_int())
+        (_, last), each = lax.scan(deal, (none, first), steps)
+        return last, each
+
+    def __call__(self, ids: Ids) -> Arranged:
         if self.by_sorting:
-            return take_rows(self.samples, _by_sorting(states, self.start))
+            return take_rows(self.samples, _by_sorting(streams(self.seed, 0, ids), self.start))
+        passed = lambda _, taken, run: (None, (~jnp.stack(taken)).sum(axis=1, dtype=np.int32))
+        return self._scan(ids, passed, None)[1].reshape(-1, len(ids))[: len(self.left)].T  # type: ignore[no-any-return]
 
-        def deal(free: Matrix, step: Arrays) -> tuple[Matrix, Vector]:
-            drawn, more = step
-            free = free + more[:, None]
-            beyond = drawn >= free
-            return free - ~beyond, beyond.sum(axis=0, dtype=np.int32)
+    def sums(self, tables: Arrays, ids: Ids) -> list[Sums]:
+        """Of each sample's table over the units that it gets. No arrangement is stored."""
+        padded = list(map(_in_runs, tables))
 
-        left, position = jnp.asarray(self.left)[:, None], jnp.arange(count)[:, None]
-        if count > SAME_ROWS_UP_TO:
-            drawn = index_from_word(word(states, position), left)
-        else:
-            both = jnp.concatenate(halves(word(states, position[: (count + 1) // 2])))
-            drawn = index_from_half(both[:count], left)
-        none: Matrix = jnp.zeros((self.places.shape[1], len(ids)), np.int32)
-        return lax.scan(deal, none, (drawn, self.places))[1].T
+        def add(sums: list[Matrix], taken: Arrays, run: Scalar) -> tuple[list[Matrix], None]:
+            for i, among in enumerate(taken):
+                own = [among[0], *(among[1:] & ~among[:-1]), ~among[-1]]
+                each = zip(sums, own, padded, strict=True)
+                sums = [
+                    total + jnp.where(mask, table[run, i, :, None], 0)
+                    for total, mask, table in each
+                ]
+            return sums, None
+
+        none: list[Matrix] = [jnp.zeros((table.shape[1], len(ids))) for table in tables]
+        return [each.T for each in self._scan(ids, add, none)[0]]
+
+
+def _in_runs(values: Elementwise) -> Elementwise:
+    widths = [(0, -len(values) % _RUN), *[(0, 0)] * (values.ndim - 1)]
+    return jnp.pad(values, widths).reshape(-1, _RUN, *values.shape[1:])
 
 
 @pytree

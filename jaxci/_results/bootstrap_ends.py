@@ -183,6 +183,8 @@ class EndsOf:
         reached = xp.stack([(values <= null).sum(axis=0), (values >= null).sum(axis=0)])
         count = (~xp.isnan(values)).sum(axis=0)
         tails, least = (1 + reached) / (count + 1), 1 / (count + 1)
+        if self.method in ("bc", "bca") or self._expansion is not None:
+            tails = reached / count  # as a correction would magnify the one that is added
         if self.method in ("bc", "bca"):
             tails = found.uncorrected_tails(tails, xp.nan_to_num(self._acceleration))
         # Past the last replicate, only the distance says how much a small sample may be trusted.

@@ -49,7 +49,7 @@ def seeds_of(labels, rng):
     return [rng ^ (int(high) << 32 | int(low)) for high, low in marks]
 
 
-def in_a_loop(method, statistic, *data, by=GROUP, scheme=SCHEMES["rows"], **options):
+def in_a_loop(method, statistic, /, *data, by=GROUP, scheme=SCHEMES["rows"], **options):
     labels, found = np.unique(by), []
     for label, seed in zip(labels, seeds_of(labels, options.get("rng", 0)), strict=True):
         own = options | ({"rng": seed} if "rng" in options else {})

@@ -183,11 +183,11 @@ def test_flags_fall_on_their_own_groups():
         result = quietly(jaxci.delta, statistic, z + 3 * by, by=by)
         assert result.status.tolist() == [Status.ZERO_GRADIENT, 0]
     rare = (np.arange(240) % 120 < 2 + 50 * by) * 1.0
-    for call, *given in (
+    for call, *arguments in (
         (jaxci.delta, jaxci.metrics.roc_auc_score, rare, z),
         (jaxci.bootstrap, np.mean, rare),
     ):
-        assert (quietly(call, *given, by=by).status & Status.SAMPLE_TOO_SMALL > 0).tolist() == [
+        assert (quietly(call, *arguments, by=by).status & Status.SAMPLE_TOO_SMALL > 0).tolist() == [
             1,
             0,
         ]

@@ -97,7 +97,7 @@ def test_median_with_ties_has_no_acceleration():
 @pytest.mark.parametrize("kernel", [None, "gather"])
 def test_binary_data_and_their_complement_mirror(kernel):
     x = np.repeat([0, 1], [17, 3])
-    a, b = (jaxci.bootstrap(np.mean, each, rng=1, kernel=kernel) for each in (x, 1 - x))
+    a, b = (quietly(jaxci.bootstrap, np.mean, each, rng=1, kernel=kernel) for each in (x, 1 - x))
     close((a.low, a.high, a.bias_correction), (1 - b.high, 1 - b.low, -b.bias_correction))
 
 

@@ -24,19 +24,33 @@ def gap(a, b):
     return a.mean() - b.mean()
 
 
+def welch(a, b):
+    return gap(a, b) / np.sqrt(np.var(a) / len(a) + np.var(b) / len(b))
+
+
 CASES = {
     "means": ("independent", gap, [A, B[:5]], "means"),
     "signs": ("samples", np.mean, [A - 1], "means"),
-    "welch": ("independent", lambda a, b: gap(a, b) / np.sqrt(np.var(a) / len(a) + np.var(b) / len(b)), [A, B], "weights"),
+    "welch": ("independent", welch, [A, B], "weights"),
     "medians": ("independent", lambda a, b: np.median(a) - np.median(b), [A, B[:5]], "weights"),
-    "three": ("independent", lambda a, b, c: gap(a, b) ** 2 + c.mean(), [A[:3], B[:2], C[:3]], "means"),
+    "three": (
+        "independent",
+        lambda a, b, c: gap(a, b) ** 2 + c.mean(),
+        [A[:3], B[:2], C[:3]],
+        "means",
+    ),
     "ranges": ("independent", lambda a, b: a.max() - b.min(), [A, B[:4]], "gather"),
-    "ranks": ("independent", lambda a, b: scipy_stats.ranksums(a, b).statistic, [A[:4], B[:4]], "host"),
+    "ranks": (
+        "independent",
+        lambda a, b: scipy_stats.ranksums(a, b).statistic,
+        [A[:4], B[:4]],
+        "host",
+    ),
     "pairs": ("samples", lambda a, b: np.median(a - b), [A, B], "weights"),
     "triples": ("samples", lambda a, b, c: (a - b * c).mean(), [A[:4], B[:4], C[:4]], "gather"),
     "corr": ("pairings", lambda a, b: np.corrcoef(a, b)[0, 1], [A[:4], B[:4]], "gather"),
     "trend": ("pairings", lambda a: a @ np.arange(6.0), [A], "gather"),
-}  # fmt: skip
+}
 
 
 @pytest.mark.mostly_slow
@@ -81,12 +95,37 @@ DIGITS = 10.0 ** np.arange(8)
 USERS = np.array([0, 1, 1, 2, 3, 3, 3, 4])
 DESIGNS = {
     "samples": (lambda a, b, c: a.sum() + 2 * b.sum(), np.split(DIGITS[:6], [2, 3]), {}, 60),
-    "strata": (lambda a, b: a.sum(), np.split(DIGITS, [3]), {"scheme": [schemes.Strata([*"xyx"]), schemes.Strata([*"yyxxz"])]}, 18),
-    "clusters": (lambda a, b: a.sum(), np.split(DIGITS, [3]), {"scheme": schemes.Clusters(USERS)}, 10),
-    "signs": (np.sum, [DIGITS], {"permutation_type": "samples", "scheme": schemes.Clusters(USERS)}, 32),
-    "treated": (lambda y, t: y @ t, [DIGITS, USERS % 2], {"permutation_type": "pairings", "scheme": schemes.Clusters(USERS)}, 10),
-    "orders": (lambda y: y @ np.arange(5), [DIGITS[:5]], {"permutation_type": "pairings", "scheme": schemes.Strata([*"xyxyx"])}, 12),
-}  # fmt: skip
+    "strata": (
+        lambda a, b: a.sum(),
+        np.split(DIGITS, [3]),
+        {"scheme": [schemes.Strata([*"xyx"]), schemes.Strata([*"yyxxz"])]},
+        18,
+    ),
+    "clusters": (
+        lambda a, b: a.sum(),
+        np.split(DIGITS, [3]),
+        {"scheme": schemes.Clusters(USERS)},
+        10,
+    ),
+    "signs": (
+        np.sum,
+        [DIGITS],
+        {"permutation_type": "samples", "scheme": schemes.Clusters(USERS)},
+        32,
+    ),
+    "treated": (
+        lambda y, t: y @ t,
+        [DIGITS, USERS % 2],
+        {"permutation_type": "pairings", "scheme": schemes.Clusters(USERS)},
+        10,
+    ),
+    "orders": (
+        lambda y: y @ np.arange(5),
+        [DIGITS[:5]],
+        {"permutation_type": "pairings", "scheme": schemes.Strata([*"xyxyx"])},
+        12,
+    ),
+}
 
 
 @pytest.mark.slow

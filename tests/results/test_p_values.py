@@ -48,8 +48,8 @@ def test_a_bootstrap_agrees_with_its_intervals(run, method, band):
         make = lambda more=more, **level: quietly(
             run.interval, method, simultaneous=band, **more, **level
         )
-        # One replicate on each side, for each output; BCa stretches that.
-        stays_true_to(make, (3 if band else 1) * (4 if "bc" in method else 2) / B, (0.05, 0.3))
+        # The slack is one replicate on each side, for each output.
+        stays_true_to(make, (3 if band else 1) * 2 / B, (0.05, 0.3))
 
 
 CALLS = {
@@ -77,7 +77,7 @@ def test_other_methods_agree_with_their_intervals(name, options):
 @pytest.mark.slow
 def test_simulations_agree_with_their_intervals():
     draw, loss = jax.random.normal, lambda t, x: (x - t) ** 2
-    pair = lambda key, shape: draw(key, (*shape, 2))
+    pair = lambda key: draw(key, (2,))
     procedure = lambda key, x: jaxci.mean_interval(x)
     band = {"simultaneous": "sup-t", "rng": 0}
     for make in (

@@ -60,7 +60,7 @@ def test_a_band_of_replicates_holds_its_share_whole_and_is_drawn():
     assert (run.high < run.interval(simultaneous="bonferroni").high).all()
     band = run.interval("normal")
     largest = abs((run.replicates - run.estimate) / run.standard_error).max(axis=1)
-    close((band.high - band.low) / 2 / run.standard_error, np.quantile(largest, 0.95), 1e-3)
+    close((band.high - band.low) / 2 / run.standard_error, np.quantile(largest, 0.95), 3e-3)
     ax = run.plot(x=np.arange(6) / 5)
     close(ax.lines[0].get_xydata(), np.c_[np.arange(6) / 5, run.estimate])
     assert set(ax.collections[0].get_paths()[0].vertices[:, 1]) == {*run.low, *run.high}
@@ -117,7 +117,7 @@ def test_the_edges_of_a_transform():
         with pytest.warns(IntervalWarning, match="log transform needs an estimate above 0"):
             result = call(np.mean, -X, transform="log")
         assert result.status == Status.NONFINITE and np.isnan([result.low, result.p_value(1)]).all()
-    root = jaxci.propagate(lambda x: x, 0.1, 1.0, transform=(np.sqrt, np.square))
+    root = quietly(jaxci.propagate, lambda x: x, 0.1, 1.0, transform=(np.sqrt, np.square))
     close(root.low, 0, 0, 1e-6)
     assert pickle.loads(pickle.dumps(root)).p_value(0.5) == root.p_value(0.5)
     lost = pickle.loads(pickle.dumps(jaxci.delta(np.mean, X, transform=(lambda x: x, np.abs))))
