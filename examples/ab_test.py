@@ -1,22 +1,31 @@
-"""A simulated A/B test that assigns users but records visits, so the rows are clustered."""
+"""A simulated A/B test that assigns users but records visits: three metrics in each segment."""
 
 import numpy as np
+import pandas as pd
 
 import jaxci
-from jaxci import schemes
 
 generator = np.random.default_rng(0)
-user = np.repeat(np.arange(20_000), generator.geometric(0.1, size=20_000))
-treated = user % 2 == 1
-spend = generator.lognormal(size=20_000)[user] * generator.exponential(
-    1 + 0.1 * treated
-)  # a lift of 10%
+user = np.repeat(np.arange(30_000), generator.geometric(0.2, size=30_000))
+visits = pd.DataFrame({"segment": np.array(["desktop", "phone", "tablet"])[user % 3]})
+visits["treated"] = user % 2 == 1
+gain = 1 + 0.3 * (visits.treated & (visits.segment == "phone"))  # only phones buy more often
+visits["bought"] = generator.random(len(user)) < gain * generator.beta(2, 12, 30_000)[user]
+visits["spend"] = visits.bought * generator.lognormal(3, 0.5, len(user))
 
 
-def lift(spend, treated):
-    return spend.mean(where=treated) / spend.mean(where=~treated) - 1
+def lifts(d):
+    new, old = (d[d.treated == arm][["bought", "spend"]].mean() for arm in (True, False))
+    conversion, revenue = new.bought / old.bought, new.spend / old.spend
+    return {
+        "conversion": conversion - 1,
+        "revenue": revenue - 1,
+        "basket": revenue / conversion - 1,
+    }
 
 
-by_user = schemes.Clusters(user, strata=treated)
-print("By user:", jaxci.bootstrap(lift, spend, treated, scheme=by_user, rng=0))
-print("By visit, far too narrow:", jaxci.bootstrap(lift, spend, treated, rng=0))
+by_user = jaxci.schemes.Clusters(user, strata=visits.treated)
+result = jaxci.bootstrap(lifts, visits, by="segment", scheme=by_user, simultaneous="sup-t", rng=0)
+table = result.to_frame(null=0)
+print(table.round(4).to_string())
+result.plot().figure.savefig("ab_test.png")

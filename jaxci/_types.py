@@ -9,6 +9,7 @@ import numpy as np
 import numpy.typing as npt
 
 Array: TypeAlias = np.ndarray[Any, np.dtype[Any]] | jax.Array  # a tracer is a `jax.Array`
+OnHost: TypeAlias = np.ndarray[Any, np.dtype[Any]]
 Devices: TypeAlias = tuple[jax.Device, ...]  # none stands for the default device
 Shaped: TypeAlias = Array | jax.ShapeDtypeStruct
 Dtype: TypeAlias = np.dtype[Any]

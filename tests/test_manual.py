@@ -46,7 +46,6 @@ def test_every_flag_is_explained():
 
 
 TRUE_VALUES = {
-    "ab_test": 0.1,
     "cities": 1.239,
     "lower_prevision": 0.0062,
     "many_hosts": 1.6487,
@@ -70,7 +69,17 @@ def test_the_example_on_real_data_agrees_with_scikit_learn(capsys):
             assert abs(estimate - gain) < 1e-3 and low < estimate < high
 
 
-SIMULATED = sorted({*(ROOT / "examples").glob("*.py")} - {ROOT / "examples/compare_models.py"})
+@pytest.mark.slow
+def test_the_experiment_finds_the_lift_where_there_is_one(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    table = runpy.run_path(str(ROOT / "examples/ab_test.py"))["table"]
+    truth = 0.3 * ((table.segment == "phone") & (table.output != "basket"))
+    assert len(table) == 9 and (abs(table.estimate - truth) < 3 * table.standard_error).all()
+    assert ((table.p_value < 0.05) == (truth > 0)).all() and (tmp_path / "ab_test.png").exists()
+
+
+OTHERS = "ab_test", "compare_models"
+SIMULATED = sorted(path for path in (ROOT / "examples").glob("*.py") if path.stem not in OTHERS)
 
 
 @pytest.mark.parametrize("path", SIMULATED, ids=lambda p: p.stem)

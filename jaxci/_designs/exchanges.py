@@ -103,7 +103,7 @@ class AmongSamples(Counted):
     units: Units
     sample_of_unit: Vector
     sizes: Sizes = static()
-    keeps_sizes: bool = static()  # type: ignore[misc]
+    keeps_sizes: bool = static()
 
     @staticmethod
     def of(units: Units, sizes: Sizes) -> "AmongSamples":

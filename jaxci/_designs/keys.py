@@ -88,7 +88,7 @@ class Groups:
         """In each sample."""
         found = (self.rows(sample, np.array([group]))[0] for sample in range(len(self.codes)))
         return [
-            np.arange(n) if isinstance(rows, slice) else rows
+            np.arange(int(n)) if isinstance(rows, slice) else rows
             for rows, n in zip(found, self.sizes[:, group], strict=True)
         ]
 
@@ -103,7 +103,7 @@ class Groups:
 
 
 def _listed(labels: Vector) -> list[Any]:
-    return list(labels) if labels.dtype.kind in "mM" else labels.tolist()  # type: ignore[no-any-return]
+    return list(labels) if labels.dtype.kind in "mM" else labels.tolist()
 
 
 def _plain(label: Any) -> object:
@@ -120,10 +120,8 @@ def _plain(label: Any) -> object:
 def _keys(by: Any, items: Sequence[object], data: Data) -> list[_Key]:
     places = [place for place in data.places if place.in_table]
     names, samples = [place.key for place in places], len(data.sizes)
-    rows = [
-        n if not data.kept or data.kept[s] is None else np.size(data.kept[s])
-        for s, n in enumerate(data.sizes)
-    ]  # type: ignore[arg-type]
+    masks = zip(data.kept or [None] * samples, data.sizes, strict=True)
+    rows = [n if kept is None else len(kept) for kept, n in masks]
 
     def is_name(key: Any) -> bool:
         return (np.isscalar(key) or isinstance(key, tuple)) and key in names
@@ -175,7 +173,7 @@ def _categories(column: Foreign) -> tuple[Foreign, Vector | None, bool]:
     """The codes and the labels of a column that has them, and whether their order is its own."""
     library, kind = library_of(column), str(getattr(column, "dtype", ""))
     if library == "pandas" and kind == "category":
-        array = getattr(column, "array", column)
+        array: Foreign = getattr(column, "array", column)
         return np.ma.masked_less(array.codes, 0), array.categories.to_numpy(), True
     if library == "pandas" and column.dtype.kind in "OU":
         codes, labels = sys.modules["pandas"].factorize(column)
@@ -223,7 +221,7 @@ def _in_order(values: Vector) -> tuple[Vector, Vector]:
     ):
         numbers = values.astype(np.intp, copy=False)
         present = np.bincount(numbers) > 0
-        labels = np.flatnonzero(present).astype(values.dtype)
+        labels: Vector = np.flatnonzero(present).astype(values.dtype)
         return labels, numbers if present.all() else (np.cumsum(present) - 1)[numbers]
     if values.dtype.kind not in "OUT":
         return np.unique(values, return_inverse=True)

@@ -8,7 +8,7 @@ from typing import Annotated
 import numpy as np
 
 from jaxci._arrays import IN_CACHE, namespace, segment_sum
-from jaxci._types import Array, Elementwise, Matrix, Vector
+from jaxci._types import Array, Elementwise, Matrix, OnHost, Vector
 
 _FEW_SERIES = 4  # the products of so few are summed sooner than padded for a matrix product
 
@@ -28,7 +28,8 @@ class Runs:
     """None is empty."""
 
     def __init__(self, sizes: Vector) -> None:
-        self.sizes, self.starts = sizes, np.cumsum(sizes) - sizes
+        self.sizes: OnHost = np.asarray(sizes)
+        self.starts: OnHost = np.cumsum(sizes) - self.sizes
 
     def __len__(self) -> int:
         return len(self.sizes)

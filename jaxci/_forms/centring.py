@@ -43,7 +43,7 @@ def centres_in(features: Array, nest: Nest) -> Array:
     """As `centre_of`, for each row of `features` in each group, from a few of its values."""
     some = nest.some_of(features)
     typical = constant(np.sort(some, axis=-1)[..., some.shape[-1] // 2])
-    near = (abs(some - typical[..., None]) <= abs(typical[..., None]) / 2).all(axis=-1)
+    near = (np.abs(some - typical[..., None]) <= np.abs(typical[..., None]) / 2).all(axis=-1)
     return np.where(near | (nest.pieces > _MANY_DRAWS), typical, 0)
 
 

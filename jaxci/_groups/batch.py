@@ -60,7 +60,7 @@ class Batch(ABC):
 
     @cached_property
     def fewest_units(self) -> Vector:
-        return np.min([nest.independent for nest in self.nests], axis=0)  # type: ignore[no-any-return]
+        return np.min([nest.independent for nest in self.nests], axis=0)
 
     def in_blocks(
         self,

@@ -46,15 +46,15 @@ def _acceleration(batch: Batch, budget: int) -> Values:
         values = nest.centred(batch.changes(sample, ~linear))
         values = nest.counted(values * nest.strata.spread(1 / nest.peers - 1), 0)
         if not closed:
-            noise = ROUNDINGS * eps_of(values) * abs(batch.estimate.T)
-            values = np.where(nest.units.spread(nest.units.max(abs(values)) <= noise), 0, values)
+            noise = ROUNDINGS * eps_of(values) * np.abs(batch.estimate.T)
+            values = np.where(nest.units.spread(nest.units.max(np.abs(values)) <= noise), 0, values)
         if isinstance(batch, ByWeights) and linear.any():
             slopes = nest.centred(batch.influence(sample, linear)) / nest.units.spread(
                 nest.observations
             )
             values = np.where(nest.units.spread(linear), nest.counted(slopes, 0), values)
         scores.append((nest, values))
-    scale = np.max([nest.units.max(abs(values)) for nest, values in scores], axis=0)
+    scale = np.max([nest.units.max(np.abs(values)) for nest, values in scores], axis=0)
     scaled = [(nest, values / nest.units.spread(scale)) for nest, values in scores]
     squares = add_up(nest.units.sum(nest.counted(x * x)) for nest, x in scaled)
     cubes = add_up(nest.units.sum(nest.counted(x * x * x)) for nest, x in scaled)
@@ -66,7 +66,7 @@ def _together(batch: Batch, method: str, seeds: Seeds, count: int) -> Found:
     status = batch.status | flag(doubts.thin, Status.SAMPLE_TOO_SMALL)
     if method == "studentized":
         assert isinstance(batch, ByWeights)
-        values, errors = np.moveaxis(batch.studentized(seeds, count), 2, 0)
+        values, errors = batch.studentized(seeds, count).transpose(2, 0, 1, 3)
         scale, status = errors_of(batch.covariance()), status | flag(doubts.tied, Status.TIES)
         pivots = pivots_of(values - batch.estimate[:, None], errors, scale[:, None])
         found |= {"replicates": values, "pivots": pivots, "scale": scale}
@@ -121,7 +121,8 @@ def resample_by(
     split, name = Split(statistic, data, groups, scheme, runner), resolve_method(method, None)
     if name == "studentized" and split.trial is not None and not is_smooth(split.trial):
         require_smooth(split.form or split.trial, "The studentized bootstrap")
-    width = (split.form or split.trial).output.size if split.form or split.trial else 1  # type: ignore[union-attr]
+    known = split.form or split.trial
+    width = known.output.size if known else 1
     require_room_for_replicates(count, len(groups) * width * (3 if name == "studentized" else 1))
     seeds, flags = seed.bits ^ groups.marks, split.design_flags(SMALL_STRATUM)
     kernels: Counter[Kernel] = Counter()

@@ -150,11 +150,11 @@ class BySums(ByWeights):
         return self._at([each.means for each in self._samples])
 
     @property
-    def status(self) -> int:  # type: ignore[override]
+    def status(self) -> int:
         return 0
 
     @property
-    def doubts(self) -> Doubts:  # type: ignore[override]
+    def doubts(self) -> Doubts:
         return Doubts()
 
     def rare_event_flags(self) -> Values | int:
@@ -197,12 +197,12 @@ class BySums(ByWeights):
         totals = nest.counted(
             totals if nest.clusters else np.vstack([totals, np.ones(totals.shape[1])]), 0
         )
-        sizes = abs(nest.total(own.table))
+        sizes = np.abs(nest.total(own.table))
         largest = nest.units.max(sizes)
         rest = nest.units.sum(np.where(sizes < nest.units.spread(largest), sizes, 0))
-        self.unsure |= ((rest > 0) & (largest > _DOMINANT * (rest + abs(own.centres) * own.n))).any(
-            axis=0
-        )
+        self.unsure |= (
+            (rest > 0) & (largest > _DOMINANT * (rest + np.abs(own.centres) * own.n))
+        ).any(axis=0)
         if nest.is_stratified:  # the rest of its stratum stands in for a unit
             several = nest.units.spread(nest.strata_in_group.sizes > 1)
             gain = nest.strata.spread(nest.peers / np.maximum(nest.peers - 1, 1))
@@ -217,7 +217,7 @@ class BySums(ByWeights):
         for own in self._samples:
             # A mean that is zero but for rounding must not hide a zero gradient.
             spread = np.sqrt(np.diagonal(own.covariance, axis1=1, axis2=2) * own.means[:, -1:])
-            means.append(np.where(abs(own.means) < 2 * eps_of(spread) * spread, 0, own.means))
+            means.append(np.where(np.abs(own.means) < 2 * eps_of(spread) * spread, 0, own.means))
         found = map_rows(Partial(_slopes, self.form.combine), *means)
         parts = np.split(found, np.cumsum([each.shape[1] for each in means])[:-1], axis=2)
         for part, nest in zip(parts, self.nests, strict=True):
@@ -226,14 +226,14 @@ class BySums(ByWeights):
 
     @property
     def is_flat(self) -> Values | bool:
-        return np.all([(each[..., :-1] == 0).all(axis=2) for each in self.slopes], axis=0)  # type: ignore[no-any-return]
+        return np.all([(each[..., :-1] == 0).all(axis=2) for each in self.slopes], axis=0)
 
     def covariance(self) -> Matrices:
         found, terms = np.zeros(()), np.zeros(())
         for own, slopes in zip(self._samples, self.slopes, strict=True):
             found = found + slopes @ own.covariance @ slopes.swapaxes(1, 2)
             errors = np.sqrt(np.diagonal(own.covariance, axis1=1, axis2=2))
-            terms = terms + (abs(slopes) * errors[:, None]).sum(axis=2) ** 2
+            terms = terms + (np.abs(slopes) * errors[:, None]).sum(axis=2) ** 2
         variances = np.diagonal(found, axis1=1, axis2=2)
         self.unsure |= (variances < _CANCELLED * terms).any(axis=1)
         return found

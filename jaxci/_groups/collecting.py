@@ -88,7 +88,7 @@ class Collected:
                 "labels, as in a series or a dict."
             )
         place = {label: i for i, label in enumerate(own.labels())}
-        moved = np.moveaxis(values, axis, -1)
+        moved = np.moveaxis(np.asarray(values), axis, -1)
         padded = np.concatenate([moved, np.full((*moved.shape[:-1], 1), filler, moved.dtype)], -1)
         return np.moveaxis(padded[..., [place.get(k, -1) for k in self.like.labels()]], -1, axis)
 

@@ -146,7 +146,7 @@ def jackknife_by(
     sections = None if sections is None else options.count("sections", sections, least=2)
     kernel = None if kernel is None else options.choice("kernel", kernel, Kernel)
     split = Split(statistic, data.widened(), groups, scheme, runner, sections)
-    flags = np.zeros(len(split.usable), np.int32)
+    flags: Vector = np.zeros(len(split.usable), np.int32)
     if (form := split.form) is not None:
         refuse_scaling(form, "jackknife")
         sets = sum(int(nest.units.sizes.sum()) for nest in split.nests)

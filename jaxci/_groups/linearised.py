@@ -39,7 +39,7 @@ def error_flags(batch: LinearBatch, error: Values, level: Level) -> Values:
 
 
 def errors_of(covariance: Array) -> Values:
-    return np.sqrt(np.maximum(np.diagonal(covariance, axis1=1, axis2=2), 0))
+    return np.maximum(covariance.diagonal(axis1=1, axis2=2), 0.0) ** 0.5
 
 
 def delta_by(
@@ -48,7 +48,8 @@ def delta_by(
     Design.require_groupings(scheme, len(data.sizes), "delta")
     split = Split(statistic, data, groups, scheme, Runner())
     pointwise, design_flags = level.pointwise(), split.design_flags(smallest_stratum=2)
-    form, suits = split.form, np.zeros(len(split.usable), bool)
+    form = split.form
+    suits: Vector = np.zeros(len(split.usable), bool)
     if split.trial is not None and not is_smooth(split.trial):
         require_smooth(form or split.trial, "delta")
     if form is not None and is_smooth(form) and form.output.size <= MOST_COVARIED_OUTPUTS:

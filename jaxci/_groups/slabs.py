@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Annotated, Any
 
 import jax
@@ -18,7 +19,19 @@ from jaxci._kernels.draws import Draw
 from jaxci._kernels.in_groups import PaddedRows, Seeds
 from jaxci._kernels.words import halves, streams, word
 from jaxci._schemes.frequencies import Multinomial
-from jaxci._types import Array, Arrays, Ids, Matrix, Outputs, Scalar, Values, Vector, pytree, static
+from jaxci._types import (
+    Array,
+    Arrays,
+    Function,
+    Ids,
+    Matrix,
+    Outputs,
+    Scalar,
+    Values,
+    Vector,
+    pytree,
+    static,
+)
 
 # Lengths grow fourfold, as compiling one more takes longer than the padding; beyond, twofold.
 _LEAST_LENGTH, _MOST_QUADRUPLED = 32, 2**13
@@ -106,8 +119,8 @@ def described(slab: Slab) -> tuple[object, Values, Values, Doubts]:
         evaluator = replace(own, prepared=prepared).evaluator
         estimate = jnp.where(status == 0, evaluator.at(own.counts), np.nan)
         doubts = evaluator.doubts(own.counts, [units.of_row for units in own.units])
-        flags = jax.tree.map(lambda x: jnp.broadcast_to(x, estimate.shape), (status, doubts))
-        return prepared, estimate, *flags
+        each = jax.tree.map(lambda x: jnp.broadcast_to(x, estimate.shape), (status, doubts))
+        return prepared, estimate, each[0], each[1]
 
     return jax.vmap(one)(slab.every)
 
@@ -158,12 +171,12 @@ def on_both_sides(slab: Slab) -> Annotated[Array, "groups pairs 2 outputs"]:
             own.evaluator.near(own.counts),
             [move(u, s, pair) for s, u in enumerate(own.units)],
         )
-        side = lambda way: evaluator.at(
+        side: Function = lambda way: evaluator.at(
             [c + way * m for c, m in zip(own.counts, moves, strict=True)]
         )
         return jax.vmap(side)(jnp.array([1, -1]))
 
-    of_pair = lambda pair: jax.vmap(one, (0, None))(slab.every, pair)
+    of_pair = partial(jax.vmap(one, (0, None)), slab.every)
     return jax.lax.map(of_pair, jnp.arange(PAIRS)).swapaxes(0, 1)  # type: ignore[no-any-return]
 
 

@@ -14,6 +14,7 @@ from jaxci._designs.design import FEW_CLUSTERS, one_for_each_sample
 from jaxci._execution import Runner, progress_bar
 from jaxci._execution.quiet import unasked
 from jaxci._forms.form import Form
+from jaxci._forms.host import HostForm
 from jaxci._forms.means import MeansForm
 from jaxci._forms.staged import StagedForm
 from jaxci._forms.weighted import WeightedForm
@@ -85,12 +86,12 @@ class Split:
     @cached_property
     def units(self) -> Vector:
         """The most that each group has in any sample."""
-        return np.max([nest.units.sizes for nest in self.nests], axis=0)  # type: ignore[no-any-return]
+        return np.max([nest.units.sizes for nest in self.nests], axis=0)
 
     @property
     def pieces(self) -> Vector:
         """The fewest independent draws that make a resample of any of its samples."""
-        return np.min([nest.pieces for nest in self.nests], axis=0)  # type: ignore[no-any-return]
+        return np.min([nest.pieces for nest in self.nests], axis=0)
 
     def design_flags(self, smallest_stratum: int) -> Vector:
         status = np.zeros(len(self.usable), np.int32)
@@ -124,13 +125,13 @@ class Split:
         if forms.best.name == "gather" and self._has_many_sizes and not mode().traced:
             with contextlib.suppress(ValueError):
                 host = forms.for_resampling("host", [])[0]
-                if not getattr(host, "caller").uses_jax:  # noqa: B009
+                if isinstance(host, HostForm) and not host.caller.uses_jax:
                     forms.trust_only(host)
         return forms
 
     @cached_property
     def _has_many_sizes(self) -> bool:
-        return np.unique(self.groups.sizes, axis=1).shape[1] > _MOST_COMPILED_SIZES
+        return len(np.unique(self.groups.sizes.T, axis=0)) > _MOST_COMPILED_SIZES
 
     @cached_property
     def trial(self) -> Form | None:
@@ -205,7 +206,7 @@ class Split:
                     break
                 found = together(batch, chosen)
                 sure = ~(batch.unsure | self._has_gaps(form, found))
-                collected.add(self.usable[chosen], self.form.output, found, sure)
+                collected.add(self.usable[chosen], form.output, found, sure)
                 left[chosen[sure]] = False
         self._each_alone(self.usable[left], alone, collected)
         return collected
@@ -216,7 +217,7 @@ class Split:
         if form is self.form and (witness is None or not witness.has_guards):
             return False
         values = (found[name] for name in _MUST_BE_FINITE if name in found)
-        return ~np.all([np.isfinite(x).reshape(len(x), -1).all(axis=1) for x in values], axis=0)  # type: ignore[no-any-return]
+        return ~np.all([np.isfinite(x).reshape(len(x), -1).all(axis=1) for x in values], axis=0)
 
     def _confirms(self, batch: Batch, chosen: Vector) -> bool:
         """Whether the statistic itself gives the estimates of a few groups."""

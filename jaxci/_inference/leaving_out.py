@@ -76,7 +76,8 @@ def leave_each_out(form: Form, level: Level, runner: Runner) -> LeftOut:
 
 def is_magnified(bias: Array, error: Array, plug_in: Array) -> Array:
     """Whether the bias is too large for a smooth statistic."""
-    return abs(bias) > error / 2 + _ROUNDING * abs(plug_in)
+    xp = namespace(bias, plug_in)
+    return xp.abs(bias) > error / 2 + _ROUNDING * xp.abs(plug_in)
 
 
 def checked_jackknife(form: Form, by_sections: bool, level: Level, runner: Runner) -> LeftOut:

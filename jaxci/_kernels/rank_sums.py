@@ -242,7 +242,7 @@ class _Curve(_ColumnByColumn):
             held = xp.where(weights > 0, counts[rows], 0)
             if cluster is None:
                 return held.sum()
-            return (segment_sum(held[:, None], cluster[rows], len(counts)) > 0).sum()
+            return xp.sum(segment_sum(held[:, None], cluster[rows], len(counts)) > 0)
 
         sizes = [list(map(members, self.scores.order, w)) for w in (self.positives, self.negatives)]
         return xp.asarray(sizes).min(axis=0) < _LEAST_IN_A_CLASS

@@ -120,7 +120,7 @@ class Dealt:
         if self.by_sorting:
             return take_rows(self.samples, _by_sorting(streams(self.seed, 0, ids), self.start))
         passed = lambda _, taken, run: (None, (~jnp.stack(taken)).sum(axis=1, dtype=np.int32))
-        return self._scan(ids, passed, None)[1].reshape(-1, len(ids))[: len(self.left)].T  # type: ignore[no-any-return]
+        return self._scan(ids, passed, None)[1].reshape(-1, len(ids))[: len(self.left)].T
 
     def sums(self, tables: Arrays, ids: Ids) -> list[Sums]:
         """Of each sample's table over the units that it gets. No arrangement is stored."""

@@ -108,7 +108,7 @@ def _interval(
     sums, mean = found.sums, fetch(found.sums.mean)
     xp, named = namespace(mean), groups.named if groups else None
     degrees = np.maximum(np.asarray(found.n) - 1, 1) if method == "t" else None
-    degrees = degrees if groups or degrees is None else int(degrees)  # type: ignore[assignment]
+    degrees = degrees if groups or degrees is None else int(degrees)
     if method in _OF_SHARES:
         # A share of 0 has no spread, yet its interval may miss.
         level = level.joined(found.output.size, lambda: _with_spread(found.covariance()))
@@ -169,12 +169,11 @@ def _summary(data: Data, scheme: Schemes, groups: Groups | None) -> _Summary:
         return output.side_by_side(of_groups.T)
 
     squares = table * table
-    powers = (
+    second, third, fourth = (
         flat(runs.sum(nest.counted(each))) for each in (squares, squares * table, squares * squares)
     )
-    sums = PowerSums(
-        flat(np.tile(n, (output.size, 1))), flat(pivot), flat(offset), *powers, layout=()
-    )  # type: ignore[misc]
+    counts = flat(np.tile(n, (output.size, 1)))
+    sums = PowerSums(counts, flat(pivot), flat(offset), second, third, fourth, layout=())
     return _Summary(
         output, sums, n if groups else int(n[0]), lambda: runs.products(nest.counted(table, 0.5))
     )

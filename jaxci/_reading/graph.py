@@ -9,7 +9,7 @@ from collections import OrderedDict
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, TypeAlias, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,10 +17,9 @@ import numpy as np
 from jaxci._data.columns import as_float, split_table, to_array, why_not_numbers
 from jaxci._mode import widest_float
 from jaxci._results.output import Output
-from jaxci._types import Array, Dtype, Foreign, Function
+from jaxci._types import Array, Foreign, Function, OnHost
 
 T = TypeVar("T")
-OnHost: TypeAlias = np.ndarray[Any, Dtype]
 _MAY_WRAP = {operator.add, operator.sub, operator.mul, operator.pow}
 _MAY_WRAP |= {np.add, np.subtract, np.multiply, np.power, np.square}
 

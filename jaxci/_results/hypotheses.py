@@ -9,10 +9,10 @@ from jaxci._arrays import join, namespace
 from jaxci._mode import fetch, widest_float
 from jaxci._results.labelled import as_tree, matched
 from jaxci._results.output import Output
-from jaxci._types import Array, Numbers, Outputs
+from jaxci._types import Array, Outputs
 
 
-def flat_null(null: Any, estimate: Numbers, groups: Array | None) -> Outputs:
+def flat_null(null: Any, estimate: Any, groups: Array | None) -> Outputs:
     output, given = Output.of(estimate), as_tree(null)
     if isinstance(given, str):
         raise TypeError(f"null comes first, and must be a number: write alternative={given!r}.")

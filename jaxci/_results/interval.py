@@ -78,7 +78,7 @@ class Interval:
     @property
     def transform(self) -> str | None:
         """The scale on which the interval was made: a name, or "custom" for a pair."""
-        return self._transform and self._transform.name
+        return self._transform.name if self._transform else None
 
     @interval_method
     def p_value(self, null: Tree = 0.0, alternative: options.Alternative | None = None) -> Numbers:

@@ -76,7 +76,8 @@ def of_normals(correlation: Matrices, degrees: Degrees, sides: int) -> JointLaw:
     roots = matmul(axes * xp.sqrt(xp.maximum(values, 0))[:, None], axes.swapaxes(1, 2))
     most = _MOST_DRAWS if xp is np else _TRACED_DRAWS
     count = int(np.clip(_MOST_NORMALS // (groups * size), _LEAST_DRAWS, most))
-    generator, least = np.random.default_rng(0), np.ones(count, widest_float())
+    generator = np.random.default_rng(0)
+    least: Vector = np.ones(count, widest_float())
     each = np.broadcast_to(0 if degrees is None else degrees, groups)
     for own in np.unique(each).tolist():
         alike, step = roots[each == own], max(_AT_ONCE // (count * size), 1)
@@ -125,7 +126,8 @@ def of_scores(scores: Values, live: Outputs, sides: int) -> JointLaw:
 
 def of_ranks(values: Values, live: Outputs, closed: Array) -> JointLaw:
     """Of values whose quantiles are the ends, of which `closed` says which are in use."""
-    xp, least = namespace(values), np.ones(len(values), widest_float())
+    xp = namespace(values)
+    least: Vector = np.ones(len(values), widest_float())
     counts, step = (~xp.isnan(values)).sum(axis=0), max(_AT_ONCE // len(values), 1)
     for start in range(0, values.shape[1], step):
         some = slice(start, start + step)

@@ -40,7 +40,7 @@ class Level:
         probability = options.probability("confidence_level", confidence)
         side = options.choice("alternative", alternative, options.Alternative)
         rest = Transform.of(transform), options.switch("expand", expand)
-        return Level(probability, side, simultaneous, *rest)  # type: ignore[arg-type]
+        return Level(probability, side, simultaneous, *rest)
 
     @property
     def closed(self) -> Array:

@@ -44,7 +44,7 @@ def _degrees(fields: dict[str, Any]) -> int | None:
     end = "high" if level.alternative == "less" else "low"
     estimate, error, ends = (output.flatten(fields[k]) for k in ("estimate", "standard_error", end))
     scores = (ends - estimate) / error * (1 if end == "high" else -1)
-    slack = _ROUNDINGS * eps_of(ends) * (abs(estimate) + abs(ends)) / error
+    slack = _ROUNDINGS * eps_of(ends) * (np.abs(estimate) + np.abs(ends)) / error
     if not (usable := np.isfinite(scores + slack)).any():
         return None  # no output has a width, so every law gives the same
     best = np.where(usable, slack, np.inf).argmin()
@@ -52,7 +52,7 @@ def _degrees(fields: dict[str, Any]) -> int | None:
     def excess(degrees: int | None) -> float:
         return abs(float(level.critical(output.size, degrees))) - abs(float(scores[best]))
 
-    reached = bisect.bisect(range(1, _MOST_DEGREES), 0, key=lambda degrees: -excess(degrees))
-    nearest = min(max(reached, 1), reached + 1, key=lambda degrees: abs(excess(degrees)))
-    fitting = (each for each in (None, nearest) if abs(excess(each)) <= slack[best] + _NEAR)
+    reached = bisect.bisect(range(1, _MOST_DEGREES), 0.0, key=lambda degrees: -excess(degrees))
+    nearest = min(max(reached, 1), reached + 1, key=lambda degrees: np.abs(excess(degrees)))
+    fitting = (each for each in (None, nearest) if np.abs(excess(each)) <= slack[best] + _NEAR)
     return next(fitting, UNKNOWN_DEGREES)

@@ -89,8 +89,8 @@ class _Fixed:
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, _Fixed):
             return False
-        (own, tree), (theirs, other_tree) = map(jax.tree.flatten, (self.value, other.value))
-        return bool(tree == other_tree) and all(map(np.array_equal, own, theirs))
+        own, theirs = (x if isinstance(x, tuple) else (x,) for x in (self.value, other.value))
+        return len(own) == len(theirs) and all(map(np.array_equal, own, theirs))
 
     def __repr__(self) -> str:
         return repr(self.value)

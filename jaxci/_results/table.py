@@ -158,4 +158,4 @@ class Table:
         if self.keys is None:
             return pandas.DataFrame(self.columns, index=self.labels if any(self.labels) else None)
         named, sizes = self._leading(np.arange(len(self)))
-        return pandas.DataFrame({**named, **sizes, **self.columns}).infer_objects()
+        return pandas.DataFrame(named | sizes | self.columns).infer_objects()

@@ -62,7 +62,10 @@ def permutation_p(observed: Outputs, values: Values, eps: float, side: str, exac
     xp = namespace(observed, values)
     moves = xp.abs(values[:: max(len(values) // _SPREAD_FROM, 1)] - observed)
     spread = xp.median(xp.where(xp.isfinite(moves), moves, 0), axis=0)
-    tie = xp.nan_to_num(_ROUNDINGS * eps * abs(observed), posinf=0) + eps_of(values) ** 0.5 * spread
+    tie = (
+        xp.nan_to_num(_ROUNDINGS * eps * xp.abs(observed), posinf=0)
+        + eps_of(values) ** 0.5 * spread
+    )
     reached = {"less": values <= observed + tie, "greater": values >= observed - tie}
     count = (~xp.isnan(values)).sum(axis=0) + (not exact)
     p = {name: (each.sum(axis=0) + (not exact)) / count for name, each in reached.items()}

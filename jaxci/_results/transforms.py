@@ -121,7 +121,7 @@ class Scale:
             return _NAMED[self.transform.name][2](x)
         if namespace(x) is not np:
             return jax.jvp(lambda x: self._mapped(0, x), (x,), (jnp.ones_like(x),))[1]  # type: ignore[no-any-return]
-        step = np.maximum(_STEP * np.nan_to_num(self.error, posinf=0), _LEAST_STEP * abs(x))
+        step = np.maximum(_STEP * np.nan_to_num(self.error, posinf=0), _LEAST_STEP * np.abs(x))
         step = np.where(step > 0, step, _LEAST_STEP)
         above, below = x + step, x - step
         return (self._mapped(0, above) - self._mapped(0, below)) / (above - below)
@@ -191,4 +191,4 @@ class Scale:
         xp, again = namespace(y), self.to(x)
         # An inverse may saturate at the edge, whose image is then infinite.
         at_edge = xp.isinf(self._mapped(0, x)) & (again * (y - self.centre) > 0)
-        return at_edge | (xp.abs(again - y) <= _ROUND_TRIP * (abs(y) + abs(y - self.centre)))
+        return at_edge | (xp.abs(again - y) <= _ROUND_TRIP * (xp.abs(y) + xp.abs(y - self.centre)))

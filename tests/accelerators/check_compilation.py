@@ -37,6 +37,11 @@ def resampled(statistic, items=1, **options):
     return lambda x, y: jaxci.bootstrap(statistic, *(x, y)[:items], n_resamples=8, rng=0, **options)
 
 
+def permuted(statistic, kind):
+    options = {"permutation_type": kind, "n_resamples": 8, "rng": 0}
+    return lambda x, y: jaxci.permutation_test(statistic, x, y, **options)
+
+
 def logistic(x, y):
     fit = jaxci.root(lambda b, x, y: x * (y - jax.nn.sigmoid(x @ b)), np.zeros(2))
     return jaxci.bootstrap(fit, x.reshape(-1, 2), y[::2] > 1, n_resamples=8, rng=0)
@@ -99,6 +104,14 @@ ON_DATA = {
         jaxci.Moments.of(x, y),
         jaxci.quantile_interval(x, 0.9),
     ),
+}
+IN_EXPERIMENTS = {
+    "sums in groups": resampled(stats.ratio, 2, by=ids % 9, scheme=schemes.Strata(ids % 2)),
+    "orders in groups": resampled(np.median, by=ids % 9),
+    "weights in groups": resampled(stats.trimmed_mean(0.1), by=ids),
+    "dealt": permuted(stats.ratio, "independent"),
+    "swapped": permuted(stats.ratio, "samples"),
+    "shuffled": permuted(stats.corr, "pairings"),
 }
 ON_A_SIMULATOR = {
     "simulate": lambda dtype: jaxci.simulate(draw(dtype), 8, rng=0),
@@ -185,6 +198,11 @@ WHOLE += [(name, np.float64) for name in ("means", "order", "least squares", "no
 @pytest.mark.parametrize(("name", "dtype"), ORDINARY)
 def test_chunks_of_an_ordinary_call(name, dtype, a100):
     check_each_job(lambda: ON_DATA[name](*skewed(2, N).astype(dtype)), a100)
+
+
+@pytest.mark.parametrize("name", IN_EXPERIMENTS)
+def test_chunks_of_groups_and_permutations(name, a100):
+    check_each_job(lambda: IN_EXPERIMENTS[name](*skewed(2, N)), a100)
 
 
 @both_precisions

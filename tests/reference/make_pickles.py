@@ -33,6 +33,19 @@ def one_of_each():
     }
 
 
+def of_experiments():
+    """What version 2 added."""
+    x, by = np.linspace(1, 2, 40) ** 2, [np.arange(40) % 2, ["a", "b", "b", "a", "b"] * 8]
+    both, band = np.c_[x, np.sin(9 * x) + 3], {"simultaneous": "sup-t", "transform": "log"}
+    return {
+        "groups": jaxci.bootstrap(np.mean, x, by=by[0], n_resamples=400, expand=True, rng=0),
+        "band": jaxci.jackknife(jaxci.stats.mean, both, sections=4, by=by, **band),
+        "pair": jaxci.delta(np.mean, x, transform=(np.sqrt, np.square)),
+        "wilson": jaxci.mean_interval(x > 2, "wilson"),
+        "permutation": jaxci.permutation_test(jaxci.stats.ratio, x[:4], x[4:8]),
+    }
+
+
 if __name__ == "__main__":
     with open(sys.argv[1], "xb") as file:
-        pickle.dump(one_of_each(), file, protocol=4)
+        pickle.dump(one_of_each() | of_experiments(), file, protocol=4)

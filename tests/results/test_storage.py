@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from jaxci import Status
-from tests.reference.make_pickles import one_of_each
+from tests.reference.make_pickles import of_experiments, one_of_each
 from tests.support import ROOT, close, same_interval
 
 
@@ -37,6 +37,34 @@ def test_stored_pickles_of_version_1_open(results):
         run.interval("percentile", confidence_level=0.5).low["b"], np.sort(run.replicates["b"])[49]
     )
     assert stored["moments"].update([1.0]).n == 41
+
+
+def test_version_1_is_whole_and_has_p_values(results):
+    stored = pickle.loads((ROOT / "tests/reference/results_v1.pickle").read_bytes())
+    for name in stored.keys() - {"moments", "abc"}:
+        result, at = stored[name], stored[name].high
+        assert result.groups is None and result.transform is None
+        close(jax.tree.leaves(result.p_value(at)), 0.05, 0.2 if name == "bootstrap" else 1e-6)
+    for name in ("jackknife", "sectioning", "delta", "mean", "extreme"):
+        close(stored[name].p_value(2.5), results[name].p_value(2.5), 1e-6)
+    with pytest.raises(ValueError, match=r"Call jaxci\.bootstrap"):
+        stored["abc"].p_value()
+    with pytest.raises(ValueError, match="expand=True"):
+        stored["bootstrap"].interval(expand=True)
+    assert stored["bootstrap"].interval(simultaneous="sup-t").simultaneous == "sup-t"
+
+
+@pytest.mark.slow
+def test_stored_pickles_of_version_2_open(results):
+    stored = pickle.loads((ROOT / "tests/reference/results_v2.pickle").read_bytes())
+    fresh = results | of_experiments()
+    assert {k: type(v) for k, v in stored.items()} == {k: type(v) for k, v in fresh.items()}
+    for name in ("band", "pair", "wilson"):
+        same_interval(stored[name], fresh[name], 0.01)
+        close(stored[name].p_value(stored[name].low), 0.05, 0.01)
+    assert stored["band"].groups.tolist() == [(0, "a"), (0, "b"), (1, "a"), (1, "b")]
+    same_interval(stored["groups"].interval(), stored["groups"])
+    assert stored["permutation"].pvalue == 2 / 70
 
 
 def test_a_pickle_from_the_future_is_refused(results):
