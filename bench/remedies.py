@@ -9,7 +9,7 @@ import numpy as np
 import jaxci
 from jaxci import schemes, stats
 
-EXPERIMENTS = 10_000
+EXPERIMENTS = 4000
 POINTS = 20
 
 
@@ -20,7 +20,7 @@ def resampled(statistic, count=999, **fixed):
     return procedure
 
 
-def keyless(method, *first, **fixed):
+def keyless(method, /, *first, **fixed):
     return lambda key, *data, **options: method(*first, *data, **fixed, **options)
 
 

@@ -10,18 +10,14 @@ user = np.repeat(np.arange(30_000), generator.geometric(0.2, size=30_000))
 visits = pd.DataFrame({"segment": np.array(["desktop", "phone", "tablet"])[user % 3]})
 visits["treated"] = user % 2 == 1
 gain = 1 + 0.3 * (visits.treated & (visits.segment == "phone"))  # only phones buy more often
-visits["bought"] = generator.random(len(user)) < gain * generator.beta(2, 12, 30_000)[user]
-visits["spend"] = visits.bought * generator.lognormal(3, 0.5, len(user))
+visits["orders"] = generator.random(len(user)) < gain * generator.beta(2, 12, 30_000)[user]
+visits["spend"] = visits.orders * generator.lognormal(3, 0.5, len(user))
 
 
 def lifts(d):
-    new, old = (d[d.treated == arm][["bought", "spend"]].mean() for arm in (True, False))
-    conversion, revenue = new.bought / old.bought, new.spend / old.spend
-    return {
-        "conversion": conversion - 1,
-        "revenue": revenue - 1,
-        "basket": revenue / conversion - 1,
-    }
+    new, old = d[d.treated], d[~d.treated]
+    orders, spend = new.orders.mean() / old.orders.mean(), new.spend.mean() / old.spend.mean()
+    return {"orders": orders - 1, "spend": spend - 1, "basket": spend / orders - 1}
 
 
 by_user = jaxci.schemes.Clusters(user, strata=visits.treated)

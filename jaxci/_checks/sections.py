@@ -12,6 +12,7 @@ from jaxci._forms.form import Form, RestsOnRanks
 from jaxci._forms.order import QuantileForm
 from jaxci._forms.plain import PlainForm
 from jaxci._mode import fetch, mode
+from jaxci._results.laws import score_of
 from jaxci._results.replicates import mean_and_error
 from jaxci._results.status import Status, flag
 from jaxci._tracing.primitives import ORDER_OPERATIONS
@@ -43,9 +44,7 @@ def biased_section_flags(form: Form, values: Array, on_rows: Callable[[Arrays], 
     gap, error = _gap_and_error(values, whole)
     gap = xp.where(xp.abs(gap) > _ROUNDINGS * form.data.eps * largest_magnitude(values), gap, 0)
     if not may_jump(form):
-        from scipy.special import stdtrit
-
-        return flag(xp.abs(gap) > stdtrit(count - 1, _T_LEVEL) * error / 2, Status.BIASED_SECTIONS)
+        return shifted_centre_flags(gap, error, count)
     biased = xp.abs(gap) > _SURE_BIAS * error if count >= _LEAST_SECTIONS else gap != gap
     if xp is np and ((xp.abs(gap) > _SUSPECT_BIAS * error) & ~biased).any():
         # The gap of a rough statistic is mostly noise, which other orders of the rows average out.
@@ -59,6 +58,11 @@ def biased_section_flags(form: Form, values: Array, on_rows: Callable[[Arrays], 
         limit = _SHUFFLED_BIAS * np.maximum(error, errors.mean(axis=0))
         biased = biased | ((abs(gaps.mean(axis=0)) > limit) & (gap * gaps.mean(axis=0) > 0))
     return flag(biased, Status.BIASED_SECTIONS)
+
+
+def shifted_centre_flags(gap: Outputs, error: Outputs, count: int) -> Flags:
+    limit = score_of(1 - _T_LEVEL, count - 1) * error / 2
+    return flag(namespace(gap).abs(gap) > limit, Status.BIASED_SECTIONS)
 
 
 def _gap_and_error(values: Values, whole: Outputs) -> tuple[Outputs, Outputs]:

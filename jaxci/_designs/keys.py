@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxci._arrays import join
 from jaxci._data.axes import axes_of
 from jaxci._data.checked import Data, Place
 from jaxci._data.columns import split_table
@@ -37,10 +38,16 @@ class Groups:
     @staticmethod
     def of(by: object, items: Sequence[object], data: Data) -> "Groups":
         keys = _keys(by, items, data)
-        labels, codes = _coded(keys[0], data)
+        columns = [[_Column.of(c, data, s) for s, c in enumerate(key.columns)] for key in keys]
+        # A group all of whose rows were omitted is still one, with no rows.
+        labelled = [
+            None if kept is None else ~np.any([key[s].labels.missing() for key in columns], axis=0)
+            for s, kept in enumerate(data.kept or [None] * len(data.sizes))
+        ]
+        labels, codes = _coded(columns[0], labelled)
         parts = [labels]
-        for key in keys[1:]:
-            labels, own = _coded(key, data)
+        for key in columns[1:]:
+            labels, own = _coded(key, labelled)
             pairs, codes = _in_order(codes * len(labels) + own)
             parts = [*(part[pairs // len(labels)] for part in parts), labels[pairs % len(labels)]]
         if len(keys) > 1:
@@ -52,6 +59,11 @@ class Groups:
             for i, name in enumerate(given, 1)
         ]  # fmt: skip
         places = tuple(place for key in keys for place in key.places)
+        if data.kept:
+            masks = zip(data.kept, labelled, data.sizes, strict=True)
+            codes = codes[
+                join([np.ones(n, bool) if kept is None else kept[own] for kept, own, n in masks])
+            ]
         each = np.split(codes, np.cumsum(data.sizes)[:-1])
         return Groups(GroupLabels(labels, tuple(names)), each, places)
 
@@ -141,7 +153,8 @@ def _keys(by: Any, items: Sequence[object], data: Data) -> list[_Key]:
                 + (
                     f"Did you mean {close[0]!r}?"
                     if close and not own
-                    else "Pass the labels themselves, one for each row."
+                    else "Pass the labels themselves, one for each row; for a level of the index, "
+                    "call .reset_index() first."
                 )
             )
         tables: list[Foreign] = [items[own[sample].item] for sample in range(samples)]
@@ -186,18 +199,31 @@ def _categories(column: Foreign) -> tuple[Foreign, Vector | None, bool]:
     return column, None, False
 
 
-def _coded(key: _Key, data: Data) -> tuple[Vector, Vector]:
-    """The labels that occur, in order, and the codes of all samples' rows."""
-    found, ordered = [], True
-    for sample, column in enumerate(key.columns):
-        values, categories, is_own = _categories(column)
-        checked = RowLabels(values, "The labels of by")
-        checked.axes = axes_of(column)
-        labels, codes = _in_order(checked.for_rows(Sample(data, sample, lambda: None)))
-        found.append((labels if categories is None else categories[labels], codes))
-        ordered = ordered and is_own and np.array_equal(categories, _categories(key.columns[0])[1])  # type: ignore[arg-type]
-        if len(key.columns) == 1 and (is_own or categories is None):
+class _Column(NamedTuple):
+    """One key of one sample."""
+
+    labels: RowLabels  # or their codes
+    categories: Vector | None
+    has_own_order: bool
+
+    @staticmethod
+    def of(column: Foreign, data: Data, sample: int) -> "_Column":
+        values, categories, has_own_order = _categories(column)
+        labels = RowLabels(values, "The labels of by")
+        labels.axes = axes_of(column)
+        labels.for_rows(Sample(data, sample, lambda: None))  # which checks them
+        return _Column(labels, categories, has_own_order)
+
+
+def _coded(columns: list[_Column], labelled: list[Vector | None]) -> tuple[Vector, Vector]:
+    """The labels that occur, in order, and the codes of all samples' labelled rows."""
+    found, categories = [], columns[0].categories
+    for (checked, own, is_ordered), rows in zip(columns, labelled, strict=True):
+        labels, codes = _in_order(checked.values if rows is None else checked.values[rows])
+        found.append((labels if own is None else own[labels], codes))
+        if len(columns) == 1 and (is_ordered or own is None):
             return found[0]
+    ordered = all(c.has_own_order and np.array_equal(c.categories, categories) for c in columns)  # type: ignore[arg-type]
     alike = len({labels.dtype.kind for labels, _ in found}) == 1
     every = np.concatenate([labels if alike else labels.astype(object) for labels, _ in found])
     if ordered and categories is not None:

@@ -43,6 +43,10 @@ class RowLabels(OfRows):
         other._nulls = None if self._nulls is None else self._nulls[rows]
         return other
 
+    def missing(self) -> Vector:
+        found = _missing_among(self.values)
+        return found if self._nulls is None else found | self._nulls
+
     def for_rows(self, sample: Sample) -> Array:
         kept = sample.data.kept[sample.number] if sample.data.kept else None
         rows = sample.rows if kept is None else len(kept)
@@ -51,10 +55,7 @@ class RowLabels(OfRows):
         names = f"{self.name[0].lower()}{self.name[1:]} and the data"
         require_same_rows(self.axes, sample.data.axes.get(sample.number, ()), names)
         chosen = slice(None) if kept is None else kept
-        values = self.values[chosen]
-        missing = _missing_among(values)
-        if self._nulls is not None:
-            missing = np.logical_or(self._nulls[chosen], missing)
+        values, missing = self.values[chosen], self.missing()[chosen]
         if len(found := np.flatnonzero(missing)):
             row = found[0] if kept is None else np.flatnonzero(kept)[found[0]]
             raise ValueError(

@@ -25,7 +25,7 @@ def stable_order(codes: Vector) -> Vector | slice:
 
 
 class Runs:
-    """None is empty."""
+    """An empty one gives 0."""
 
     def __init__(self, sizes: Vector) -> None:
         self.sizes: OnHost = np.asarray(sizes)
@@ -58,17 +58,24 @@ class Runs:
             else values[..., self.owner]
         )
 
+    def _reduced(self, operation: np.ufunc, values: Elementwise) -> Elementwise:
+        if self.sizes.all():
+            return operation.reduceat(values, self.starts, axis=-1)
+        out = np.zeros((*values.shape[:-1], len(self)), values.dtype)
+        out[..., self.sizes > 0] = operation.reduceat(values, self.starts[self.sizes > 0], axis=-1)
+        return out
+
     def sum(self, values: Elementwise) -> Elementwise:
         if namespace(values) is np:
-            return np.add.reduceat(values, self.starts, axis=-1)
+            return self._reduced(np.add, values)
         sums = segment_sum(values.reshape(-1, values.shape[-1]).T, self.owner, len(self))
         return sums.T.reshape(*values.shape[:-1], -1)
 
     def max(self, values: Elementwise) -> Elementwise:
-        return np.maximum.reduceat(values, self.starts, axis=-1)
+        return self._reduced(np.maximum, values)
 
     def min(self, values: Elementwise) -> Elementwise:
-        return np.minimum.reduceat(values, self.starts, axis=-1)
+        return self._reduced(np.minimum, values)
 
     def sorted(self, values: Matrix) -> Matrix:
         """Within each run."""
@@ -84,7 +91,7 @@ class Runs:
         """The sums of products of each pair of series."""
         if namespace(series) is not np:
             return self.sum(series[:, None] * series).transpose(2, 0, 1)
-        out = np.empty((len(self), len(series), len(series)))
+        out = np.zeros((len(self), len(series), len(series)))
         if len(series) <= _FEW_SERIES:
             for i, j in combinations_with_replacement(range(len(series)), 2):
                 out[:, i, j] = out[:, j, i] = self.sum(series[i] * series[j])
@@ -97,8 +104,8 @@ class Runs:
     def _padded(self, width: int) -> Iterator[tuple[Vector, Matrix, Matrix]]:
         """Some runs of like size at a time: the places of their values, and which are real."""
         powers = np.frexp(self.sizes - 1)[1]
-        for power in np.unique(powers).tolist():
-            alike = np.flatnonzero(powers == power)
+        for power in np.unique(powers[self.sizes > 0]).tolist():
+            alike = np.flatnonzero((powers == power) & (self.sizes > 0))
             within, step = (
                 np.arange(self.sizes[alike].max()),
                 max(IN_CACHE * 4 // width >> power, 1),

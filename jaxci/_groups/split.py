@@ -136,17 +136,20 @@ class Split:
     @cached_property
     def trial(self) -> Form | None:
         """A user's function's form on one group, which says if all rows are worth a try."""
-        if not self.statistic.names_columns or not self._is_grouping:
+        if not self.statistic.names_columns:
             return None
         rows = self.groups.sizes[:, self.usable].sum(axis=0)
         group = int(self.usable[np.where(rows <= _TRIAL_ROWS, -rows, rows).argmin()])
-        given = self.data
-        for tried in [given, self.groups.dropped_from(given)][: 1 + bool(self.groups.places)]:
+        # As in pandas, it does not get the columns that `by` names, unless it fails without them.
+        for tried in [self.groups.dropped_from(self.data), self.data][not self.groups.places :]:
             self.data = tried
-            with unasked(), contextlib.suppress(Exception):  # `d.mean()` may fail on a key of text
+            with unasked(), contextlib.suppress(Exception):
                 data, scheme = self.own(group)
-                return next(self.statistic.forms(data, Design.of(data, scheme)))
-        self.data = given
+                return next(
+                    self.statistic.forms(
+                        data, Design.of(data, scheme if self._is_grouping else None)
+                    )
+                )
         return None
 
     @cached_property

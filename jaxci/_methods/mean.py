@@ -25,6 +25,7 @@ from jaxci._types import Array, Flags, Item, Matrix, Outputs
 
 _Method: TypeAlias = Literal["normal", "t", "chebyshev", "wilson", "exact"]
 
+_MOST_IN_32_BITS = 10_000  # trials, at which a binomial tail is still right to half a percent
 _OF_SHARES = {"wilson": proportions.wilson_ends, "exact": proportions.exact_ends}
 
 
@@ -110,6 +111,15 @@ def _interval(
     degrees = np.maximum(np.asarray(found.n) - 1, 1) if method == "t" else None
     degrees = degrees if groups or degrees is None else int(degrees)
     if method in _OF_SHARES:
+        if (
+            method == "exact"
+            and mean.dtype != np.float64
+            and np.max(np.asarray(found.n)) > _MOST_IN_32_BITS
+        ):
+            raise TypeError(
+                f"In 32 bits, the exact interval loses its digits beyond {_MOST_IN_32_BITS:,} "
+                'trials. Call it outside jit, or use method="wilson".'
+            )
         # A share of 0 has no spread, yet its interval may miss.
         level = level.joined(found.output.size, lambda: _with_spread(found.covariance()))
         share = xp.round(mean * sums.n) / sums.n

@@ -17,7 +17,8 @@ from jaxci._inference.choice import Forms
 from jaxci._inference.permuting import Permuting
 from jaxci._kernels.shuffles import Enumerated
 from jaxci._mode import fetch
-from jaxci._results.tested import PermutationResult, permutation_p, permutation_result
+from jaxci._results.extremeness import Ranking
+from jaxci._results.tested import PermutationResult, permutation_result
 from jaxci._schemes.grouped import Clusters, Strata, of_all_samples
 from jaxci._statistics.recognise import as_statistic
 from jaxci._types import Function, Item, Kernel
@@ -73,10 +74,10 @@ def permutation_test(
 
     values, used = Permuting(forms, exchange, source, count, runner).values(forced)
     observed, values = fetch(forms.best.estimate), fetch(values)
-    p = permutation_p(observed, values, checked.eps, side, exact)
+    ranking = Ranking(observed, values, checked)
     fields = {"alternative": side, "exact": exact, "seed": seed.number, "kernel": used}
     return permutation_result(
-        forms.best.output, observed, values, p, input_flags(forms.best), **fields
+        forms.best.output, observed, values, ranking, input_flags(forms.best), **fields
     )
 
 

@@ -66,7 +66,9 @@ def quantile_interval(
 
     def kth(ranks: Array) -> Array:
         """From groups × levels ranks to groups × outputs values."""
-        found = values[:, runs.starts[:, None] + xp.clip(ranks, 1, n).astype(int) - 1]
+        found = values[
+            :, runs.starts[:, None] + xp.minimum(xp.maximum(ranks, 1), n).astype(int) - 1
+        ]
         return form.sorted.flat(found)
 
     def in_each_column(of_levels: Array) -> Array:

@@ -6,7 +6,7 @@ from typing import Literal, TypeAlias
 from jaxci import _options as options
 from jaxci._checks.estimate import input_flags, tail_flags
 from jaxci._checks.scaling import refuse_scaling
-from jaxci._checks.sections import biased_section_flags
+from jaxci._checks.sections import biased_section_flags, shifted_centre_flags
 from jaxci._designs import Design
 from jaxci._execution import Runner, interval_method
 from jaxci._inference.choice import Forms
@@ -81,6 +81,8 @@ def sectioning(
     scale = Scale(level.transform, estimate, error)
     mapped = scale.to(values)
     scaled = mean_and_error(mapped, scale.centre if on_sample else None)
+    if level.transform is not None:  # on whose scale the sections may have a bias of their own
+        status = status | shifted_centre_flags(scaled[0] - scale.centre, scaled[1], count)
     level = level.joined(len(whole), lambda: covariance_of([mapped - scaled[0]]), count - 1)
     draft = Draft(form.output, level, estimate, error, status, degrees=count - 1, scaled=scaled)
     fields = draft.shaped(section_estimates=values, plug_in=forms.best.estimate)

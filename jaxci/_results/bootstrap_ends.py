@@ -10,7 +10,7 @@ import numpy as np
 from jaxci import _normal
 from jaxci._results import joint
 from jaxci._results.draft import GroupLabels, Observations
-from jaxci._results.laws import score_of, tail_beyond
+from jaxci._results.laws import in_errors, score_of, tail_beyond
 from jaxci._results.level import Level, either_side
 from jaxci._results.output import Output
 from jaxci._results.replicates import Distribution, Replicates
@@ -175,8 +175,7 @@ class EndsOf:
         """The inverse of `ends`."""
         found, xp, null = self.replicates, self.xp, self.scale.to(null)
         gaps = -_SIGNS * (self._centre - null)
-        scores = xp.where((gaps == 0) & (found.standard_error == 0), -np.inf, gaps)
-        as_normal = tail_beyond(scores / found.standard_error, None)
+        as_normal = tail_beyond(in_errors(gaps, found.standard_error), None)
         if self.method == "normal":
             return self._unexpanded(as_normal)
         values = self._candidates()

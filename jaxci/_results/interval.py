@@ -14,7 +14,7 @@ from jaxci._execution import interval_method
 from jaxci._mode import fetch
 from jaxci._results import proportions, table
 from jaxci._results.hypotheses import flat_null
-from jaxci._results.laws import Degrees, tail_beyond
+from jaxci._results.laws import Degrees, in_errors, tail_beyond
 from jaxci._results.level import Level
 from jaxci._results.migration import UNKNOWN_DEGREES
 from jaxci._results.output import Output
@@ -91,6 +91,8 @@ class Interval:
         0.654 0.050
         """
         if is_stacked(self):
+            if Output.of(null) == Output.of(self.estimate):
+                return jax.vmap(lambda one, own: one.p_value(own, alternative))(self, null)  # type: ignore[no-any-return]
             return jax.vmap(lambda one: one.p_value(null, alternative))(self)  # type: ignore[no-any-return]
         side = self.alternative if alternative is None else alternative
         output, level = Output.of(self.estimate), level_of(self, side)
@@ -118,7 +120,7 @@ class Interval:
         xp, scale = namespace(estimate, null), Scale(self._transform, estimate, error)
         centre, spread = (estimate, error) if self._scaled is None else fetch(self._scaled)
         gaps = np.array([[1], [-1]]) * (centre - scale.to(null))
-        scores = xp.where((gaps == 0) & (spread == 0), -np.inf, gaps / spread)
+        scores = in_errors(gaps, spread)
         if self.method == "chebyshev":
             return xp.where(scores <= 0, 1, scores**-2.0 / level.sides)
         return tail_beyond(scores, output.for_each_entry(self._degrees))

@@ -20,8 +20,7 @@ Matrices: TypeAlias = Annotated[Array, "groups outputs outputs"]  # groups are i
 
 # The first gives a 95% critical value to 0.007. Fewer are drawn if they would take more than the
 # third of normal numbers, but not fewer than the second, which gives it to 0.02.
-_MOST_DRAWS, _LEAST_DRAWS, _MOST_NORMALS = 2**16, 2**12, 2**25
-_TRACED_DRAWS = 2**14  # they are constants of the compiled code
+_MOST_DRAWS, _LEAST_DRAWS, _MOST_NORMALS = 2**16, 2**12, 2**23
 _MOST_PRODUCTS = 2**30  # spent on Wishart matrices; if that allows few, each serves many draws
 _LEAST_WISHARTS = 16  # with so many outputs, their diagonals alone vary enough
 _AT_ONCE = 2**21  # values that are held
@@ -74,8 +73,7 @@ def of_normals(correlation: Matrices, degrees: Degrees, sides: int) -> JointLaw:
     values, axes = xp.linalg.eigh(correlation)
     # The symmetric root is unique, so the draws do not turn on the signs of the axes.
     roots = matmul(axes * xp.sqrt(xp.maximum(values, 0))[:, None], axes.swapaxes(1, 2))
-    most = _MOST_DRAWS if xp is np else _TRACED_DRAWS
-    count = int(np.clip(_MOST_NORMALS // (groups * size), _LEAST_DRAWS, most))
+    count = int(np.clip(_MOST_NORMALS // (groups * size), _LEAST_DRAWS, _MOST_DRAWS))
     generator = np.random.default_rng(0)
     least: Vector = np.ones(count, widest_float())
     each = np.broadcast_to(0 if degrees is None else degrees, groups)

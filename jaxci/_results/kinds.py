@@ -1,11 +1,9 @@
 """The results that add fields to an Interval."""
 
-import numpy as np
-
 from jaxci._arrays import namespace
 from jaxci._mode import fetch
 from jaxci._results.interval import Interval, degrees_of
-from jaxci._results.laws import tail_beyond
+from jaxci._results.laws import in_errors, tail_beyond
 from jaxci._results.level import Level
 from jaxci._results.storage import column, note, result_type
 from jaxci._types import Ends, Numbers, Outputs, static
@@ -126,8 +124,7 @@ class MinimumResult(SimulationResult):
             return super().tails_at(null, level)
         xp, errors = namespace(null), fetch(self._errors)
         gaps = xp.stack([fetch(self.lower) - null, null - fetch(self.upper)])
-        scores = xp.where((gaps == 0) & (errors == 0), -np.inf, gaps / errors)
-        return tail_beyond(scores, degrees_of(self))
+        return tail_beyond(in_errors(gaps, errors), degrees_of(self))
 
 
 @result_type

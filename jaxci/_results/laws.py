@@ -49,6 +49,12 @@ def beta_quantile(a: Elementwise, b: Elementwise, p: Operand) -> Elementwise:
     return jax.nn.sigmoid(_inverted(lambda u: beta_cdf(a, b, jax.nn.sigmoid(u)), jnp.asarray(p)))
 
 
+def in_errors(gaps: Elementwise, error: Elementwise) -> Elementwise:
+    """An interval of no width holds its one point, and an endless one holds all."""
+    xp = namespace(gaps, error)
+    return xp.where(((gaps == 0) & (error == 0)) | xp.isinf(error), -np.inf, gaps / error)
+
+
 def tail_beyond(score: Operand, degrees: Degrees) -> Elementwise:
     """The chance of a larger score."""
     if degrees is None:

@@ -1,6 +1,9 @@
 """Gives the fields of an older pickle what later versions added."""
 
 import bisect
+import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,17 +18,16 @@ _ROUNDINGS = 8  # by which an end may miss the estimate plus its half-width
 
 _NEAR = 1e-9  # by which versions of SciPy may differ in a quantile of t
 
-_OTHER_RULES = "abc", "order statistics", "chebyshev", "coverage"
+_OTHER_RULES = "abc", "order statistics", "coverage"
+_WITH_SECTIONS = "jackknife", "sectioning", "block maxima", "block minima"
 
 
 def from_version_1(name: str, fields: dict[str, Any]) -> dict[str, Any]:
-    """It lacks the degrees of freedom of a t interval, which its ends give away."""
+    """It lacks the degrees of freedom, and whether it is a stack; its ends give both away."""
     if name == "BootstrapResult" or fields["method"] in _OTHER_RULES:
         return fields
     with np.errstate(all="ignore"):
-        return fields | (
-            _of_bracket(fields) if name == "MinimumResult" else {"_degrees": _degrees(fields)}
-        )
+        return fields | (_of_bracket if name == "MinimumResult" else _law)(fields)
 
 
 def _of_bracket(fields: dict[str, Any]) -> dict[str, Any]:
@@ -33,26 +35,39 @@ def _of_bracket(fields: dict[str, Any]) -> dict[str, Any]:
     halves = np.array([[fields["lower"] - fields["low"]], [fields["high"] - fields["upper"]]])
     if not np.isfinite(halves).all():
         return {"_degrees": UNKNOWN_DEGREES}
-    degrees = _degrees(fields | {"low": fields["estimate"] - halves.max()})
+    law = _law(fields | {"low": fields["estimate"] - halves.max(), "method": "sectioning"})
     errors = np.nan_to_num(halves / halves.max()) * fields["standard_error"]
-    return {"_degrees": degrees, "_errors": None if degrees == UNKNOWN_DEGREES else errors}
+    return law | {"_errors": None if law["_degrees"] == UNKNOWN_DEGREES else errors}
 
 
-def _degrees(fields: dict[str, Any]) -> int | None:
-    output = Output.of(fields["estimate"])
+def _law(fields: dict[str, Any]) -> dict[str, Any]:
+    output, method = Output.of(fields["estimate"]), fields["method"]
     level = Level(fields["confidence_level"], fields["alternative"], fields["simultaneous"])
     end = "high" if level.alternative == "less" else "low"
     estimate, error, ends = (output.flatten(fields[k]) for k in ("estimate", "standard_error", end))
-    scores = (ends - estimate) / error * (1 if end == "high" else -1)
-    slack = _ROUNDINGS * eps_of(ends) * (np.abs(estimate) + np.abs(ends)) / error
+    scores = np.abs(ends - estimate) / error
+    slack = _ROUNDINGS * eps_of(ends) * (np.abs(estimate) + np.abs(ends)) / error + _NEAR
+    known = fields["n"] - 1 if method == "t" else None
     if not (usable := np.isfinite(scores + slack)).any():
-        return None  # no output has a width, so every law gives the same
-    best = np.where(usable, slack, np.inf).argmin()
+        return {"_degrees": known}  # no output has a width, so every law gives the same
+    best, shape = np.where(usable, slack, np.inf).argmin(), output.shapes[0]
 
-    def excess(degrees: int | None) -> float:
-        return abs(float(level.critical(output.size, degrees))) - abs(float(scores[best]))
+    def excess(outputs: int, degrees: int | None) -> float:
+        critical = (
+            level.chebyshev(outputs) if method == "chebyshev" else level.critical(outputs, degrees)
+        )
+        return abs(float(critical)) - float(scores[best])
 
+    for stacked in range(len(shape) + 1):
+        missed, tried = partial(excess, output.size // math.prod(shape[:stacked])), [known]
+        if method in _WITH_SECTIONS:
+            tried = [*[None] * (method == "jackknife"), _nearest(missed)]
+        for degrees in tried:
+            if abs(missed(degrees)) <= slack[best]:
+                return {"_degrees": degrees, "_rank": len(shape) - stacked}
+    return {"_degrees": UNKNOWN_DEGREES}
+
+
+def _nearest(excess: Callable[[int], float]) -> int:
     reached = bisect.bisect(range(1, _MOST_DEGREES), 0.0, key=lambda degrees: -excess(degrees))
-    nearest = min(max(reached, 1), reached + 1, key=lambda degrees: np.abs(excess(degrees)))
-    fitting = (each for each in (None, nearest) if np.abs(excess(each)) <= slack[best] + _NEAR)
-    return next(fitting, UNKNOWN_DEGREES)
+    return min(max(reached, 1), reached + 1, key=lambda degrees: abs(excess(degrees)))

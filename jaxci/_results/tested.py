@@ -1,21 +1,21 @@
 """The result of a permutation test."""
 
+from functools import reduce
+from operator import or_
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxci import _options as options
-from jaxci._arrays import eps_of, is_tracer, namespace
+from jaxci._arrays import is_tracer, namespace
+from jaxci._results.extremeness import Ranking
 from jaxci._results.interval import frozen
 from jaxci._results.output import Output
 from jaxci._results.status import Status, flag, report
 from jaxci._results.storage import as_flags, result_type
 from jaxci._results.table import optional
 from jaxci._types import Flags, Kernel, Numbers, Outputs, Values, static
-
-_ROUNDINGS = 100  # of the statistic, within which a value ties with it, as in SciPy
-_SPREAD_FROM = 256  # permutations, whose median distance from it no wild one moves
 
 
 @result_type
@@ -46,6 +46,9 @@ class PermutationResult:
             return np.array2string(np.asarray(tree), formatter={"float": "{:.4g}".format})
 
         how = f"{self.alternative}, {'all ' * self.exact}{self.n_resamples:,} permutations"
+        flagged = (x for x in jax.tree.leaves(self.status) if not is_tracer(x))
+        if status := reduce(or_, (int(np.bitwise_or.reduce(np.ravel(x))) for x in flagged), 0):
+            how += f", {Status(status).name}"
         found = f"statistic={shown(self.statistic)}, pvalue={shown(self.pvalue)}"
         return f"PermutationResult({found}, {how})"
 
@@ -57,34 +60,24 @@ class PermutationResult:
         return optional("pandas", "to_frame").DataFrame(columns, labels if any(labels) else None)
 
 
-def permutation_p(observed: Outputs, values: Values, eps: float, side: str, exact: bool) -> Outputs:
-    """Values that are NaN are left out. `eps` is the precision of the data."""
-    xp = namespace(observed, values)
-    moves = xp.abs(values[:: max(len(values) // _SPREAD_FROM, 1)] - observed)
-    spread = xp.median(xp.where(xp.isfinite(moves), moves, 0), axis=0)
-    tie = (
-        xp.nan_to_num(_ROUNDINGS * eps * xp.abs(observed), posinf=0)
-        + eps_of(values) ** 0.5 * spread
-    )
-    reached = {"less": values <= observed + tie, "greater": values >= observed - tie}
-    count = (~xp.isnan(values)).sum(axis=0) + (not exact)
-    p = {name: (each.sum(axis=0) + (not exact)) / count for name, each in reached.items()}
-    found = p[side] if side in p else xp.minimum(2 * xp.minimum(*p.values()), 1)
-    return xp.where(xp.isnan(observed), np.nan, found)
-
-
 def permutation_result(
-    output: Output, observed: Outputs, values: Values, pvalue: Outputs, status: Flags, **fields: Any
+    output: Output,
+    observed: Outputs,
+    values: Values,
+    ranking: Ranking,
+    status: Flags,
+    **fields: Any,
 ) -> PermutationResult:
     xp = namespace(observed, values)
     failed = xp.where(xp.isnan(observed), 0, xp.isnan(values).sum(axis=0))
     status = status | flag(failed > 0, Status.FAILED_REPLICATES)
     status = status | flag(xp.isnan(observed) & (status == 0), Status.NONFINITE)
-    status = status | flag((values == values[0]).all(axis=0), Status.DEGENERATE)
+    status = status | flag(ranking.all_tie, Status.DEGENERATE)
     if xp is np and np.any(status):
         details = {Status.FAILED_REPLICATES: f"{failed.max():,} of {len(values):,}"}
         details[Status.DEGENERATE] = "no permutation changes the statistic: check permutation_type"
         report(np.asarray(status), lambda i: output.labels()[i], details)
+    pvalue = ranking.p_value(fields["alternative"], fields["exact"])
     flat = {"statistic": observed, "pvalue": pvalue, "null_distribution": values, "status": status}
     fields |= {name: output.unflatten(frozen(each)) for name, each in flat.items()}
     fields["status"] = as_flags(fields["status"])

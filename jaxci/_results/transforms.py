@@ -4,7 +4,7 @@ import contextlib
 import pickle
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Literal, TypeAlias
 
 import jax
@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxci import _options as options
 from jaxci._arrays import namespace
-from jaxci._types import Elementwise, Function, Mask, Outputs
+from jaxci._types import Arrays, Elementwise, Function, Mask, Outputs
 
 _Map: TypeAlias = Callable[[Elementwise], Elementwise]
 
@@ -21,6 +21,7 @@ _STEP = 1e-4  # of the standard error: a difference quotient over it is right to
 _LEAST_STEP = 1e-9  # of the value, so that the step survives rounding
 _ROUND_TRIP = 1e-4  # by which an inverse may miss, if it works in float32
 _HALVINGS = 60  # which find the edge of a transform's range to the last digit
+_ZERO = 1e-6  # an edge this small beside the estimate is 0, and one so much larger is infinite
 
 # Each map, its inverse and its slope.
 _NAMED: dict[str, tuple[_Map, _Map, _Map]] = {
@@ -163,11 +164,14 @@ class Scale:
         """A value beyond the domain is infinitely far, on its own side."""
         if self.transform is None:
             return x
-        xp, mapped = namespace(x, self.estimate), self._way * self._mapped(0, x)
-        side = xp.sign(x - self.estimate)
-        far = _ROUND_TRIP * xp.abs(self.estimate) < xp.abs(x - self.estimate)
-        beyond = xp.isnan(mapped) | (far & (side * (mapped - self.centre) < 0))
-        return xp.where(beyond, side * np.inf, mapped) + 0 * self.centre
+        xp, mapped = namespace(x, self.estimate), self._mapped(0, x)
+        beyond, side = xp.isnan(mapped), xp.sign(x - self.estimate)
+        if self.transform.name not in _NAMED:  # which may fold back, or have a pole
+            moved = xp.abs(x - self.estimate)
+            undone = xp.abs(self._mapped(1, mapped) - x) <= _ROUND_TRIP * (xp.abs(x) + moved)
+            turned = side * (self._way * mapped - self.centre) < 0
+            beyond |= ~undone | (turned & (moved > _ROUND_TRIP * xp.abs(self.estimate)))
+        return xp.where(beyond, side * np.inf, self._way * mapped) + 0 * self.centre
 
     def back(self, y: Elementwise) -> Elementwise:
         """A value beyond the range goes to the edge of the domain."""
@@ -176,19 +180,32 @@ class Scale:
         x = self._mapped(1, self._way * y)
         if self.transform.name in _NAMED:
             return x
-        xp, lost = namespace(x), ~self._returns(y, x) & ~namespace(y).isnan(y)
-        if xp is not np or not lost.any():
-            return xp.where(lost, np.nan, x)
-        inner, outer = np.broadcast_to(self.centre, y.shape), np.nan_to_num(y) / 2
-        outer = np.where(np.isfinite(y), y, outer)
-        for _ in range(_HALVINGS):
-            middle = (inner + outer) / 2
-            good = self._returns(middle, self._mapped(1, self._way * middle))
-            inner, outer = np.where(good, middle, inner), np.where(good, outer, middle)
-        return np.where(lost, self._mapped(1, self._way * inner), x)
+        xp, lost = namespace(x), ~self._is_in_range(y) & ~namespace(y).isnan(y)
+        return x if xp is np and not lost.any() else xp.where(lost, self._edge_towards(y), x)
 
-    def _returns(self, y: Elementwise, x: Elementwise) -> Elementwise:
-        xp, again = namespace(y), self.to(x)
-        # An inverse may saturate at the edge, whose image is then infinite.
-        at_edge = xp.isinf(self._mapped(0, x)) & (again * (y - self.centre) > 0)
-        return at_edge | (xp.abs(again - y) <= _ROUND_TRIP * (xp.abs(y) + xp.abs(y - self.centre)))
+    def _is_in_range(self, y: Elementwise) -> Elementwise:
+        xp, again = namespace(y), self.to(self._mapped(1, self._way * y))
+        slack = _ROUND_TRIP * (xp.abs(y) + xp.abs(y - self.centre))
+        return xp.logical_and(xp.isfinite(y), xp.abs(again - y) <= slack)
+
+    def _edge_towards(self, y: Elementwise) -> Elementwise:
+        """By bisection of the distance's logarithm, more or less."""
+        xp = namespace(y)
+
+        def halve(_: int, bounds: Arrays) -> Arrays:
+            middle = (bounds[0] + bounds[1]) / 2
+            good = self._is_in_range(self.centre + xp.sinh(middle))
+            return xp.where(good, middle, bounds[0]), xp.where(good, bounds[1], middle)
+
+        bounds: Arrays = (
+            xp.zeros_like(y),
+            xp.arcsinh(xp.nan_to_num(y - self.centre) / 2) + xp.sign(y - self.centre),
+        )
+        if xp is np:
+            bounds = reduce(lambda bounds, step: halve(step, bounds), range(_HALVINGS), bounds)
+        else:
+            bounds = jax.lax.fori_loop(0, _HALVINGS, halve, bounds)
+        edge = self._mapped(1, self._way * (self.centre + xp.sinh(bounds[0])))
+        size = xp.abs(edge / self.estimate)
+        endless = (size > 1 / _ZERO) & (self.estimate != 0)
+        return xp.where(size < _ZERO, 0, xp.where(endless, edge * np.inf, edge))

@@ -23,6 +23,7 @@ STATISTICS = {
     "variance": (lambda x: ((x - x.mean()) ** 2).sum() / (len(x) - 1), X),
     "frame": (lambda d: d.groupby("arm").x.mean(), FRAME),
     "quantiles": (stats.quantile([0.5, 0.8]), X),
+    "percentiles": (lambda x: np.percentile(x, 80) / np.median(x), X),
     "trimmed": (stats.trimmed_mean(0.1), np.c_[X, Y]),
     "medians": (lambda x, arm: np.median(x[arm == 1]) - np.median(x[arm == 0]), X, ARM),
     "area": (jaxci.metrics.roc_auc_score, ARM, X),
@@ -45,7 +46,7 @@ CASES += [
     ("quantiles", "delta", "rows"), ("trimmed", "bca", "frequencies"),
     ("trimmed", "jackknife", "strata"), ("medians", "bca", "clusters"), ("area", "delta", "rows"),
     ("ols", "bca", "rows"), ("ols", "delta", "clusters"), ("weighted", "bca", "rows"),
-    ("root", "delta", "frequencies"), ("root", "bca", "rows"),
+    ("root", "bca", "frequencies"), ("percentiles", "bca", "rows"),
 ]  # fmt: skip
 
 
@@ -87,6 +88,16 @@ def test_options_hold_in_each_group(call, options):
     assert getattr(result, "kernel", None) == options.get(
         "kernel", getattr(each[0], "kernel", None)
     )
+
+
+@pytest.mark.slow
+def test_sums_in_stages_serve_many_rows():
+    by, statistic = np.arange(4200) % 3, lambda x: x.std() / x.mean()
+    x = normal(4200) + np.array([5, 9, 1e7])[by]  # the last would lose its digits
+    for call, options in ((jaxci.bootstrap, RESAMPLING), (jaxci.delta, {})):
+        result = call(statistic, x, by=by, **options)
+        same_as_each(result, in_a_loop(call, statistic, x, by=by, **options), rtol=1e-6)
+    assert jaxci.bootstrap(statistic, x % 1, by=by, **RESAMPLING).kernel == "means"
 
 
 @pytest.mark.slow
@@ -210,7 +221,7 @@ def test_groups_work_under_jit():
         close(jax.jit(call)(X).low, quietly(call, X).low, 1e-5)
 
 
-@given(st.lists(st.integers(1, 70), min_size=1, max_size=9), st.integers(1, 7))
+@given(st.lists(st.integers(0, 70), min_size=1, max_size=9).filter(sum), st.integers(1, 7))
 def test_runs_agree_with_a_loop(sizes, width):
     runs, series = Runs(np.array(sizes)), normal(width, sum(sizes))
     parts = np.split(series, np.cumsum(sizes)[:-1], axis=1)

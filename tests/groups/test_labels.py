@@ -1,6 +1,7 @@
 """What `by` may be, and what a result with groups looks like."""
 
 import pickle
+from functools import partial
 
 import jax
 import numpy as np
@@ -99,9 +100,9 @@ def test_bad_labels_are_refused(by, message):
 
 
 @pytest.mark.slow
-def test_a_function_gets_the_key_only_if_it_can_take_it():
-    result = jaxci.delta(lambda d: d.mean(), FRAME[["region", "x", "y"]], by="region")
-    close(result.estimate["y"], FRAME.groupby("region").y.mean())
+def test_a_function_gets_the_key_only_if_it_needs_it():
+    result = jaxci.delta(lambda d: d.mean().sum(), FRAME[["arm", "x", "y"]], by="arm")
+    close(result.estimate, (FRAME.x + FRAME.y).groupby(ARM).mean())
     result = jaxci.delta(lambda d: (d.x * (1 + d.arm)).mean(), FRAME, by="arm")
     close(result.estimate, FRAME.groupby("arm").x.mean() * [1, 2])
 
@@ -117,6 +118,23 @@ def test_omitted_rows_take_their_labels_with_them():
             for d in (holed, holed.dropna())
         )
         close([ours.low, ours.n], [clean.low, clean.n])
+
+
+@pytest.mark.parametrize("gone", [0, 9])
+def test_a_group_that_is_omitted_whole_stays_and_is_flagged(gone):
+    x, by = np.where(gone == GROUP, np.nan, X), np.where((gone == GROUP) & (ARM > 0), np.nan, GROUP)
+    calls = (
+        partial(jaxci.delta, np.mean),
+        jaxci.mean_interval,
+        partial(jaxci.quantile_interval, p=0.5),
+    )
+    for call in calls:
+        result = quietly(call, x, by=by, nan_policy="omit", simultaneous="sup-t")
+        empty = result.groups == gone
+        assert result.groups.tolist() == [0, 3, 6, 9] and result.n[empty] == 0
+        assert result.status[empty] == Status.SAMPLE_TOO_SMALL and np.isnan(result.low[empty])
+        clean = quietly(call, x[x == x], by=by[x == x], simultaneous="sup-t")
+        close(result.high[~empty], clean.high)
 
 
 @pytest.mark.slow

@@ -77,6 +77,23 @@ def test_ties_count_as_in_whole_numbers(values):
 
 
 @pytest.mark.slow
+def test_rounding_ties_at_zero_and_an_outlier_does_not():
+    medians = CASES["medians"][1]
+    assert jaxci.permutation_test(medians, [0.1, 0.1, 0.7, 0.7], [0.4] * 40, rng=0).pvalue == 1
+    strata = schemes.Strata(np.repeat([0, 1, 0, 1], [3, 3, 7, 7]))
+    for a, b, scheme in (
+        ([1] * 3, [1] * 7, None),
+        (*(np.repeat([0.1, 0.7], n) for n in (3, 7)), strata),
+    ):
+        result = quietly(jaxci.permutation_test, gap, a, b, scheme=scheme, rng=0)
+        assert result.pvalue == 1 and "DEGENERATE" in repr(result)
+    a, b = np.array([0, 1, 2, 3, 1e4]), np.arange(6) + 1.5
+    less = lambda a: jaxci.permutation_test(gap, a, b, alternative="less").pvalue
+    expected = scipy_stats.permutation_test((a, b), gap, alternative="less").pvalue
+    close([less(a), less(np.r_[a[:4], 1e9]), jax.jit(less)(a)], expected, 1e-6)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["means", "signs", "pairs", "triples", "corr"])
 def test_every_kernel_draws_the_same_permutations(name):
     kind, statistic, data, kernel = CASES[name]

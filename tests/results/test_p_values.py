@@ -154,4 +154,4 @@ def test_what_holds_too_little_names_the_call_to_make():
 def test_all_of_it_works_under_jit_and_vmap(call):
     expected, stacked = call(X), jax.jit(jax.vmap(call))(np.stack([X, X]))
     close(stacked.low[1], expected.low, 3e-3)
-    close(stacked.p_value(expected.high)[1], expected.p_value(expected.high), 0.1)
+    close(stacked.p_value(stacked.high)[1], expected.p_value(expected.high), 0.05)

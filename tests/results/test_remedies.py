@@ -118,7 +118,17 @@ def test_the_edges_of_a_transform():
             result = call(np.mean, -X, transform="log")
         assert result.status == Status.NONFINITE and np.isnan([result.low, result.p_value(1)]).all()
     root = quietly(jaxci.propagate, lambda x: x, 0.1, 1.0, transform=(np.sqrt, np.square))
-    close(root.low, 0, 0, 1e-6)
+    assert root.low == 0 and root.p_value(0) > 0.05 and root.p_value(-1) == 0
+    few = np.arange(10) < 3
+    inverse = quietly(
+        jaxci.bootstrap, np.mean, few, method="basic", transform=[np.reciprocal] * 2, rng=0
+    )
+    assert 0 < inverse.low < 0.3 and inverse.high == np.inf
+    assert quietly(inverse.interval, "normal", transform="log").p_value() == 1
+    folded = quietly(jaxci.mean_interval, X[:4], transform=(np.square, np.sqrt))
+    assert folded.p_value(-folded.estimate) == 0
+    with pytest.warns(IntervalWarning, match="BIASED_SECTIONS"):
+        jaxci.sectioning(np.mean, skewed(200) ** 2, sections=100, transform="log")
     assert pickle.loads(pickle.dumps(root)).p_value(0.5) == root.p_value(0.5)
     lost = pickle.loads(pickle.dumps(jaxci.delta(np.mean, X, transform=(lambda x: x, np.abs))))
     with pytest.raises(ValueError, match="could not be pickled"):

@@ -7,9 +7,10 @@ import jax
 import numpy as np
 import pytest
 
+import jaxci
 from jaxci import Status
 from tests.reference.make_pickles import of_experiments, one_of_each
-from tests.support import ROOT, close, same_interval
+from tests.support import ROOT, close, normal, same_interval
 
 
 @pytest.fixture(scope="module")
@@ -65,6 +66,15 @@ def test_stored_pickles_of_version_2_open(results):
     assert stored["band"].groups.tolist() == [(0, "a"), (0, "b"), (1, "a"), (1, "b")]
     same_interval(stored["groups"].interval(), stored["groups"])
     assert stored["permutation"].pvalue == 2 / 70
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["chebyshev", "t"])
+def test_a_stack_of_version_1_is_told_from_many_outputs(method):
+    call = lambda x: jaxci.mean_interval(x, method, simultaneous="bonferroni")
+    restore, (name, _, fields) = jax.vmap(call)(normal(4, 40, 2)).__reduce__()
+    old = restore(name, 1, {k: v for k, v in fields.items() if k[0] != "_" and "group" not in k})
+    close(old.p_value(old.low), 0.05, 1e-4)
 
 
 def test_a_pickle_from_the_future_is_refused(results):

@@ -1,0 +1,63 @@
+"""Where a statistic lies among its permutations, of which some tie with it but for rounding."""
+
+import numpy as np
+
+from jaxci._arrays import as_matrix, eps_of, is_float, join, namespace, some_rows
+from jaxci._data.checked import Data
+from jaxci._mode import fetch, widen
+from jaxci._types import Outputs, Scalar, Values
+
+_OWN_ROUNDINGS = 100  # of the statistic, as in SciPy
+_ROUNDINGS = 16  # of the terms that it may be a difference of
+_SOME = 256  # rows or permutations, which show their size
+# Values that are all rounding noise have one that recurs in this share of the first so many.
+_OFTEN, _FIRST = 0.15, 32
+
+
+def _size_and_offset(data: Data) -> tuple[Scalar, Scalar]:
+    """The largest magnitude in the data, and the most spreads that a column lies from zero."""
+    columns = [widen(fetch(as_matrix(some_rows(c, _SOME)))) for c in data.columns if is_float(c)]
+    xp, columns = namespace(*columns), columns or [np.zeros((1, 1))]
+    sizes = xp.nan_to_num(join([xp.abs(each).max(axis=0) for each in columns]), posinf=0)
+    spreads = join([xp.ptp(each, axis=0) for each in columns])
+    return sizes.max(), xp.where(spreads > 0, sizes / spreads, 0).max()
+
+
+class Ranking:
+    """Values that are NaN are left out."""
+
+    def __init__(self, observed: Outputs, values: Values, data: Data) -> None:
+        xp, eps = namespace(observed, values), data.eps
+        size, offset = _size_and_offset(data)
+        magnitudes = xp.nan_to_num(xp.abs(values), posinf=0)
+        own = xp.nan_to_num(xp.abs(observed), posinf=0)
+        # Most values may be zero but for rounding, and a few may be wild: the data tell which.
+        largest = xp.maximum(magnitudes.max(axis=0), own)
+        terms = xp.minimum(
+            largest, xp.maximum(xp.median(some_rows(magnitudes, _SOME), axis=0), size)
+        )
+        # A difference of means is smaller than its terms by the data's offset, and by √n.
+        lost = xp.minimum(eps * _ROUNDINGS * (1 + offset * sum(data.sizes) ** 0.5), eps**0.5)
+        tie = _OWN_ROUNDINGS * eps * own + lost * terms
+        first = values[:_FIRST]
+        recurs = (first[:, None] == first).mean(axis=0).max(axis=0) > _OFTEN
+        is_noise = recurs & (largest <= _ROUNDINGS * eps_of(values) * size)
+        tie = xp.where(is_noise, 2 * largest, tie)
+        self._reached = {
+            "less": (values <= observed + tie).sum(axis=0),
+            "greater": (values >= observed - tie).sum(axis=0),
+        }
+        self._count = xp.where(xp.isnan(observed), np.nan, (~xp.isnan(values)).sum(axis=0))
+
+    @property
+    def all_tie(self) -> Outputs:
+        return namespace(self._count).minimum(*self._reached.values()) == self._count
+
+    def p_value(self, side: str, exact: bool) -> Outputs:
+        xp, added = namespace(self._count), not exact
+        # The data's own arrangement is always among those that reach it.
+        p = {
+            name: xp.maximum(each + added, 1) / (self._count + added)
+            for name, each in self._reached.items()
+        }
+        return p[side] if side in p else xp.minimum(2 * xp.minimum(*p.values()), 1)
