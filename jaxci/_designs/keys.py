@@ -215,7 +215,7 @@ class _Column(NamedTuple):
         return _Column(labels, categories, has_own_order)
 
 
-def _coded(columns: list[_Column], labelled: list[Vector | None]) -> tuple[Vector, Vector]:
+def _coded(columns: list[_Column], labelled: Sequence[Vector | None]) -> tuple[Vector, Vector]:
     """The labels that occur, in order, and the codes of all samples' labelled rows."""
     found, categories = [], columns[0].categories
     for (checked, own, is_ordered), rows in zip(columns, labelled, strict=True):

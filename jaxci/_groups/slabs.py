@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
-from typing import Annotated, Any
+from typing import Annotated, Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -174,7 +174,7 @@ def on_both_sides(slab: Slab) -> Annotated[Array, "groups pairs 2 outputs"]:
         side: Function = lambda way: evaluator.at(
             [c + way * m for c, m in zip(own.counts, moves, strict=True)]
         )
-        return jax.vmap(side)(jnp.array([1, -1]))
+        return cast(Matrix, jax.vmap(side)(jnp.array([1, -1])))
 
     of_pair = partial(jax.vmap(one, (0, None)), slab.every)
     return jax.lax.map(of_pair, jnp.arange(PAIRS)).swapaxes(0, 1)  # type: ignore[no-any-return]

@@ -28,10 +28,8 @@ from jaxci._types import (
 # Replicates, from which selecting replaces sorting. It takes 1.6, 0.8 and 0.23 of the time for
 # 2,048, 10⁴ and 10⁶; at the first, both take under 0.05 ms.
 _LEAST_SELECTED = 2**11
-_FEW_COLUMNS, _LEAST_FOR_MANY = (
-    16,
-    2**15,
-)  # many columns are sorted in one call, unless they are long
+# More columns than the first are sorted in one call, unless they are as long as the second.
+_FEW_COLUMNS, _LEAST_FOR_MANY = 16, 2**15
 # A rank is bracketed by sorting this many times √B values, to this many standard deviations.
 # A miss costs only time.
 _HEAD_PER_ROOT, _BRACKET_DEVIATIONS = 8, 4

@@ -88,7 +88,7 @@ def quantile_interval(
     ends = xp.where(
         unbounded, np.array([-np.inf, np.inf])[:, None, None], xp.stack([kth(low), kth(high)])
     )
-    first, last = form.rule.window(n)
+    first, last = form.rule.window(np.maximum(n, 1))
     error = (kth(last) - kth(first)) * in_each_column(
         np.sqrt(levels * (1 - levels) * n) / (last - first)
     )
