@@ -23,14 +23,12 @@ settings.load_profile("seeded")
 def pytest_collection_modifyitems(items):
     cases = collections.Counter()
     for item in items:
-        if item.get_closest_marker("mostly_slow"):
-            if cases[item.function] % 10:
-                item.add_marker("slow")
-            cases[item.function] += 1
-        elif item.get_closest_marker("slow"):
-            if cases[item.function] % 3:
-                item.add_marker("further_case")
-            cases[item.function] += 1
+        test = getattr(item, "function", item)  # a doctest has none
+        if item.get_closest_marker("mostly_slow") and cases[test] % 10:
+            item.add_marker("slow")
+        if item.get_closest_marker("slow") and cases[test] % 3:
+            item.add_marker("further_case")
+        cases[test] += 1
 
 
 @pytest.fixture(autouse=True, scope="session")

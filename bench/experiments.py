@@ -2,6 +2,7 @@
 
 import json
 import sys
+import warnings
 from functools import partial
 
 import numpy as np
@@ -98,6 +99,7 @@ GROWING = {
 
 def growth(build, groups):
     """The warm time at ten times the groups, over that before: as they are, and with a giant."""
+    warnings.simplefilter("ignore")
 
     def warm(**shape):
         call = build(**shape)[0]

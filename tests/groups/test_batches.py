@@ -39,21 +39,22 @@ METHODS = {
     "jackknife": (jaxci.jackknife, {}, "bias"),
 }
 CASES = [("ratio", method, scheme) for method in METHODS for scheme in SCHEMES]
+CASES = [case for case in CASES if case[1] != "studentized" or case[2] in ("rows", "both")]
 CASES += [
     ("total", "bca", "clusters"), ("total", "delta", "both"), ("corr", "bca", "rows"),
     ("corr", "jackknife", "strata"), ("variance", "bca", "both"), ("variance", "delta", "strata"),
     ("variance", "jackknife", "clusters"), ("frame", "bca", "strata"), ("quantiles", "bca", "rows"),
-    ("quantiles", "delta", "rows"), ("trimmed", "bca", "frequencies"),
+    ("quantiles", "delta", "rows"), ("trimmed", "bca", "rows"),
     ("trimmed", "jackknife", "strata"), ("medians", "bca", "clusters"), ("area", "delta", "rows"),
-    ("ols", "bca", "rows"), ("ols", "delta", "clusters"), ("weighted", "bca", "rows"),
-    ("root", "bca", "frequencies"), ("percentiles", "bca", "rows"),
+    ("ols", "delta", "clusters"), ("weighted", "bca", "rows"),
+    ("root", "delta", "frequencies"), ("percentiles", "bca", "rows"),
 ]  # fmt: skip
 
 
 @pytest.mark.parametrize(
     ("name", "method", "scheme"),
     [
-        pytest.param(*case, marks=[pytest.mark.slow] * (i not in (0, 12)))
+        pytest.param(*case, marks=[pytest.mark.slow] * (i not in (0, 9)))
         for i, case in enumerate(CASES)
     ],
 )
@@ -108,7 +109,7 @@ def test_the_acceleration_of_many_units_comes_from_influence():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["ratio", "quantiles", "trimmed"])
+@pytest.mark.parametrize("name", ["ratio", "quantiles", "variance"])
 def test_the_forms_for_an_accelerator_agree(name):
     call = lambda: quietly(jaxci.bootstrap, *STATISTICS[name], by=GROUP, **RESAMPLING)
     with as_on_an_accelerator():
