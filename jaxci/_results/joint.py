@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxci._arrays import matmul, namespace
 from jaxci._mode import widest_float
-from jaxci._results.laws import Degrees, tail_beyond
+from jaxci._results.laws import Degrees, score_of, tail_beyond
 from jaxci._types import Array, Elementwise, Operand, Outputs, Values, Vector
 
 Matrices: TypeAlias = Annotated[Array, "groups outputs outputs"]  # groups are independent
@@ -31,6 +31,8 @@ _SLACK = 1e-9  # for the rounding of a risk times a count
 class JointLaw:
     least: Vector | None  # None if the outputs are independent, and need no sample
     outputs: Operand  # that have any spread
+    # With these, `least` holds negated scores of Student's t, as a tail of each would take long.
+    degrees: int | None = None
 
     def tail(self, risk: float, sides: int) -> Operand:
         """The chance of a miss at one end of one interval, if all hold together but for `risk`."""
@@ -39,7 +41,8 @@ class JointLaw:
         if self.least is None:
             return -xp.expm1(np.log1p(-risk) / outputs) / sides
         rank = int(risk * (len(self.least) + 1) + _SLACK)
-        found = xp.sort(self.least)[rank - 1] if rank else 0
+        found = xp.sort(self.least)[rank - 1] if rank else -np.inf
+        found = found if self.degrees is None else tail_beyond(-found, self.degrees)
         return xp.clip(found, risk / sides / outputs, risk / sides)
 
     def risk(self, tail: Outputs, sides: int) -> Outputs:
@@ -48,7 +51,8 @@ class JointLaw:
         alone, outputs = xp.minimum(sides * tail, 1), xp.maximum(self.outputs, 1)
         if self.least is None:
             return -xp.expm1(outputs * xp.log1p(-alone))
-        found = (1 + xp.searchsorted(xp.sort(self.least), tail)) / (len(self.least) + 1)
+        reached = tail if self.degrees is None else -score_of(tail, self.degrees)
+        found = (1 + xp.searchsorted(xp.sort(self.least), reached)) / (len(self.least) + 1)
         return xp.clip(found, alone, alone * outputs)
 
 
@@ -86,6 +90,8 @@ def of_normals(correlation: Matrices, degrees: Degrees, sides: int) -> JointLaw:
             if own:
                 scores = scores / _spreads(generator, some, own, count, groups)
             largest = xp.fmax(largest, xp.nanmax(abs(scores) if sides == 2 else scores, (0, 1)))
+        if own and len(alike) == groups:
+            return JointLaw(-largest, live.sum(), own)
         least = xp.minimum(least, tail_beyond(largest, own or None))
     return JointLaw(least, live.sum())
 

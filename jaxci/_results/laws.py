@@ -79,6 +79,7 @@ def score_of(tail: Operand, degrees: Degrees) -> Elementwise:
         if np.ndim(degrees) and not np.ndim(tail):  # many groups share few sizes
             distinct, which = np.unique(degrees, return_inverse=True)
             return -np.asarray(stdtrit(distinct, np.asarray(tail)))[which]
-        return -np.asarray(stdtrit(np.asarray(degrees), np.asarray(tail)))
+        found = -stdtrit(np.asarray(degrees), np.asarray(tail))
+        return np.where(tail == 0, np.inf, found)  # where versions of SciPy differ
     tail = jax.lax.stop_gradient(tail + jnp.zeros(np.shape(degrees)))
     return jnp.sinh(_inverted(lambda u: -tail_beyond(jnp.sinh(u), degrees), -jnp.asarray(tail)))
