@@ -10,7 +10,6 @@ import jaxci
 from jaxci import schemes, stats
 
 EXPERIMENTS = 4000
-POINTS = 20
 
 
 def resampled(statistic, count=999, **fixed):
@@ -24,8 +23,8 @@ def keyless(method, /, *first, **fixed):
     return lambda key, *data, **options: method(*first, *data, **fixed, **options)
 
 
-def walk(key):
-    return jax.random.normal(key, (POINTS,)).cumsum()
+def walk(key, points=20):
+    return jax.random.normal(key, (points,)).cumsum()
 
 
 def whole(procedure):
@@ -62,8 +61,15 @@ ten_clusters = schemes.Clusters(np.arange(50) // 5)
 # The title, the procedure, its remedy, the simulator, n and the truth.
 CASES = [
     ("`delta`, a curve of 20 points", whole(keyless(jaxci.delta, stats.mean)), BAND, walk, 200, 0),
-    ("`t`, that curve", whole(keyless(jaxci.mean_interval, method="t")), BAND, walk, 10, 0),
     ("percentile, that curve", whole(percentile(stats.mean, 1999)), BAND, walk, 200, 0),
+    (
+        "`t`, a curve of 5 points",
+        whole(keyless(jaxci.mean_interval, method="t")),
+        BAND,
+        partial(walk, points=5),
+        10,
+        0,
+    ),
     (
         "`delta`, a normal variance",
         keyless(jaxci.delta, stats.var),
