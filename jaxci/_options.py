@@ -22,6 +22,7 @@ Resampled: TypeAlias = Literal[
     "auto", "bca", "bc", "percentile", "basic", "pivot", "normal", "studentized"
 ]
 Method: TypeAlias = Resampled | Literal["BCa"]  # as SciPy spells it
+WildWeights: TypeAlias = Literal["auto", "rademacher", "webb", "mammen"]
 Rng: TypeAlias = int | np.integer[Any] | np.random.Generator | Array | None
 DeviceChoice: TypeAlias = Literal["all"] | int | jax.Device | Sequence[jax.Device] | Mesh | None
 

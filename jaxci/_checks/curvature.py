@@ -230,7 +230,8 @@ class _Pairs:
 def of_form(form: Form, error: Array, transform: Transform | None) -> Flags:
     if not isinstance(form, WeightedForm) or form.findings.obstacle or not form.findings.may_curve:
         return 0
-    every, judge = form.design.units, _Judge(form.estimate, error, transform)
+    samplings, judge = form.design.samplings, _Judge(form.estimate, error, transform)
+    every = tuple(each.coarsest for each in samplings)
     n = min(units.count if units.clustered else units.observations for units in every)
     if isinstance(form, MeansForm):
         g = Near(form.combine, form.means, form.sizes)
@@ -246,13 +247,15 @@ def of_form(form: Form, error: Array, transform: Transform | None) -> Flags:
         return Runner().run(Job(task, 2 * form.cost), pairs)
 
     # The size of a few moves is too noisy to compare with the error.
-    promised = lambda pairs: error if pairs == PAIRS else np.nan
+    # And those of one factor among several fall short of it.
+    is_crossed = any(each.factors for each in samplings)
+    promised = lambda pairs: error if pairs == PAIRS and not is_crossed else np.nan
     return _flags(sides, promised, judge, n)
 
 
 def _shifts(form: MeansForm, sample: int, pairs: int) -> Array:
     """The moves of one sample's means. Of many plain rows, a part gives their size."""
-    units, n = form.design.units[sample], form.sizes[sample]
+    units, n = form.design.samplings[sample].coarsest, form.sizes[sample]
     if units.are_rows and units.rows > 2 * _RUN:
         part = max(_RUN, units.rows // _PART)
         rows = scattered_rows(part, units.rows)

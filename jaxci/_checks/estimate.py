@@ -31,7 +31,12 @@ def tail_flags(form: Form, n: int) -> Flags:
 
 
 def estimate_flags(form: Form) -> Flags:
-    return input_flags(form) | tail_flags(form, sum(form.design.observations))
+    design = form.design
+    if design.shrink == 1 or not isinstance(form, RestsOnRanks):
+        return input_flags(form) | tail_flags(form, sum(design.observations))
+    # A subsample must reach the quantile too, unless that is the very end.
+    thin = tail_flags(form, sum(design.sizes_drawn()[0]))
+    return input_flags(form) | thin * (form.tails() > 0)
 
 
 def tie_flags(form: Form) -> Flags:

@@ -43,6 +43,6 @@ def refuse_scaling(form: Form, method: str) -> Flags:
         raise ValueError(
             f"The statistic {'grows' if factor > 1 else 'shrinks'} with n: repeating every row "
             f"multiplies it by {factor:.2f}, and {method} would distort it. Use a mean in place of "
-            "a sum and scale the result; bootstrap and delta also take a sum."
+            "a sum and scale the result; the ordinary bootstrap and delta also take a sum."
         )
     return flag(steady, Status.GROWS_WITH_N)

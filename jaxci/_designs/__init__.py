@@ -1,8 +1,9 @@
 """Which rows are independent, and how they are resampled."""
 
+from jaxci._designs.codes import codes_of
 from jaxci._designs.design import Design, Resamples
 from jaxci._designs.keys import Groups
-from jaxci._designs.labels import RowLabels, codes_of
+from jaxci._designs.labels import RowLabels
 from jaxci._designs.nests import Nest
 from jaxci._designs.runs import Runs
 from jaxci._designs.scheme import Grouping, Sample, Sampling, Scheme, Schemes

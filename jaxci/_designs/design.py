@@ -17,6 +17,7 @@ from jaxci._kernels.rows import Rows
 from jaxci._kernels.words import SeedBits, streams
 from jaxci._mode import widen
 from jaxci._results.status import Status
+from jaxci._results.terms import Terms
 from jaxci._types import Arrays, Function, Ids, Sizes, pytree
 
 SMALL_STRATUM = 10  # below this, resampling understates its standard error by over 5%
@@ -64,12 +65,10 @@ class Design:
                 samplings.append(Sampling.ordinary(Units.each_row(data.sizes[number])))
                 continue
             samplings.append(each.sampling(Sample(data, number, influence)))
-            if samplings[-1].sampler and each is not scheme:
-                raise ValueError(
-                    "Parametric draws all samples at once: pass it alone, not in a list."
-                )
             if reason := samplings[-1].no_acceleration:
                 refusal = refusal or f"{type(each).__name__}: {reason}"
+        if len({each.wild for each in samplings}) > 1:
+            raise ValueError("Every sample needs Wild, with the same weights, if any has it.")
         return Design(tuple(samplings), refusal)
 
     @staticmethod
@@ -81,11 +80,12 @@ class Design:
     @staticmethod
     def require_groupings(scheme: Schemes, samples: int, method: str) -> None:
         for each in one_for_each_sample(scheme, samples):
-            if each is not None and not isinstance(each, Grouping):
-                raise ValueError(
-                    f"{method} takes Strata, Clusters or Frequencies. {type(each).__name__} "
-                    "is a way to resample, so it needs bootstrap."
-                )
+            if each is None or isinstance(each, Grouping) or method in each.also_serves:
+                continue
+            raise ValueError(
+                f"{method} takes Strata, Clusters or Frequencies. {type(each).__name__} is a way "
+                f"to resample, so it needs {' or '.join(['bootstrap', *each.also_serves])}."
+            )
 
     @staticmethod
     def of_units(units: Iterable[Units]) -> "Design":
@@ -107,18 +107,19 @@ class Design:
     def observations(self) -> Sizes:
         return tuple(units.observations for units in self.units)
 
-    def keeps_size(self, sample: int) -> bool:
-        """Whether every resample has exactly as many observations as the sample."""
-        units = self.units[sample]
-        return not units.clustered and set(self.draws[sample].guarantees().totals) == {
-            units.observations
-        }
+    def fixed_size(self, sample: int) -> int | None:
+        """The number of observations in a resample, if all have the same."""
+        least, most = self._totals[sample]
+        return least if least == most and not self.units[sample].clustered else None
+
+    @cached_property
+    def _totals(self) -> list[tuple[int, int]]:
+        return [draw.guarantees().totals for draw in self.draws]
 
     def sizes_drawn(self) -> list[Sizes]:
         """The smallest and the largest sizes of a resample."""
         ranges = []
-        for units, draw in zip(self.units, self.draws, strict=True):
-            least, most = draw.guarantees().totals
+        for units, (least, most) in zip(self.units, self._totals, strict=True):
             if units.clustered:
                 rows = units.rows_in_unit()
                 reach = RARE_DEVIATIONS * rows.std() * most**0.5
@@ -137,9 +138,21 @@ class Design:
         return self.samplings[0].sampler
 
     @property
+    def wild(self) -> str | None:
+        return self.samplings[0].wild
+
+    @property
+    def shrink(self) -> float:
+        return self.samplings[0].shrink
+
+    @property
+    def terms(self) -> Terms:
+        return Terms.of_all([each.terms for each in self.samplings])
+
+    @property
     def has_rows(self) -> bool:
-        """Whether a resample is a list of as many rows as the data have."""
-        return all(isinstance(d, ListDraw) and self.keeps_size(s) for s, d in enumerate(self.draws))
+        """Whether a resample is a list of rows, of one length."""
+        return all(isinstance(d, ListDraw) and self.fixed_size(s) for s, d in enumerate(self.draws))
 
     @property
     def whole_counts(self) -> bool:
@@ -154,13 +167,15 @@ class Design:
         return Resamples(seed, self.units, self.draws)
 
     def status(self, smallest_stratum: int = SMALL_STRATUM) -> int:
-        status = Status.OK
-        for units in self.units:
+        status = 0
+        for each in self.samplings:
+            own, units = Status.OK, each.coarsest
             if units.n_strata > 1 and units.stratum_sizes().min() < smallest_stratum:
-                status |= Status.SMALL_STRATA
+                own |= Status.SMALL_STRATA
             if units.clustered and units.count < FEW_CLUSTERS:
-                status |= Status.FEW_CLUSTERS
-        return status.value
+                own |= Status.FEW_CLUSTERS
+            status |= own.value & ~each.terms.answers
+        return status
 
 
 def one_for_each_sample(scheme: object, samples: int) -> list[Scheme | None]:
@@ -174,12 +189,16 @@ def one_for_each_sample(scheme: object, samples: int) -> list[Scheme | None]:
                 f"not be a {type(each).__name__}."
             )
     if not isinstance(scheme, list | tuple):
-        if samples > 1 and isinstance(scheme, Grouping):
+        if samples > 1 and isinstance(scheme, Scheme) and scheme.describes_rows:
             raise ValueError(
                 f"{type(scheme).__name__} describes the rows of one sample, but paired=False "
                 f"gives {samples}. Pass a list with a scheme (or None) for each sample."
             )
         return schemes * samples
+    for each in schemes:
+        if each is not None and not each.mixes:
+            name = type(each).__name__
+            raise ValueError(f"{name} draws all samples at once: pass it alone, not in a list.")
     if len(schemes) != samples:
         raise ValueError(
             f"A list of schemes has one for each independent sample, and here there are {samples}. "

@@ -16,7 +16,8 @@ from jaxci._data.axes import axes_of
 from jaxci._data.checked import Data, Place
 from jaxci._data.columns import split_table
 from jaxci._data.nulls import library_of
-from jaxci._designs.labels import MOST_SPARSE, RowLabels, codes_of
+from jaxci._designs.codes import MOST_SPARSE, codes_of
+from jaxci._designs.labels import RowLabels
 from jaxci._designs.runs import Runs, stable_order
 from jaxci._designs.scheme import Sample
 from jaxci._results.draft import GroupLabels

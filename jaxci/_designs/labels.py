@@ -12,8 +12,6 @@ from jaxci._data.nulls import split_nulls
 from jaxci._designs.scheme import OfRows, Sample
 from jaxci._types import Array, Vector
 
-MOST_SPARSE = 4  # integers below this many times n are counted in a table, and need no sort
-
 
 class RowLabels(OfRows):
     """One value for each row, copied so that a scheme cannot change after it is made."""
@@ -81,21 +79,3 @@ def _from_python(values: list[Any]) -> Any:
     if alike and not (values and type(values[0]) is int and max(values) >= 2**63):
         return values
     return np.fromiter(values, object, len(values))
-
-
-def codes_of(values: Array) -> Array:
-    """0, 1, … in order of first appearance, so that a label's type does not matter."""
-    if values.dtype == object:
-        seen: dict[Any, int] = {}
-        return np.array([seen.setdefault(value, len(seen)) for value in values.tolist()])
-    whole = values.dtype.kind in "iu"
-    if whole and values.min() >= 0 and values.max() < MOST_SPARSE * len(values):
-        inverse = values.astype(np.intp, copy=False)
-    else:
-        inverse = np.unique(values, return_inverse=True)[1]
-    first = np.full(inverse.max() + 1, len(values))
-    np.minimum.at(first, inverse, np.arange(len(values)))
-    present = np.flatnonzero(first < len(values))
-    number = np.empty(len(first), np.intp)
-    number[present[np.argsort(first[present])]] = np.arange(len(present))
-    return number[inverse]

@@ -7,7 +7,7 @@ from typing import Annotated
 import numpy as np
 
 from jaxci._arrays import join, namespace
-from jaxci._designs.labels import codes_of
+from jaxci._designs.codes import codes_of
 from jaxci._designs.runs import Runs, stable_order
 from jaxci._designs.units import Units
 from jaxci._types import Array, Arrays, Matrix, Vector

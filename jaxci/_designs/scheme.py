@@ -2,14 +2,17 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
+from functools import reduce
+from itertools import combinations
+from typing import ClassVar, TypeAlias
 
 from jaxci._data.checked import Data
 from jaxci._designs.units import Units
 from jaxci._kernels.draws import Draw
 from jaxci._kernels.rows import Rows
+from jaxci._results.terms import Terms
 from jaxci._types import Array, Arrays, Function, Vector
 
 # Finds the statistic's influence values in each sample, if it has any.
@@ -39,11 +42,28 @@ class Sampling:
     no_acceleration: str | None
     cluster_ids: Array | None = None  # of each row, as the user gave them
     sampler: Function | None = None  # a model, which makes data in place of the draw
+    wild: str | None = None  # the weights of residuals, which make data in place of the draw
+    factors: tuple["Sampling", ...] = ()  # that are crossed, so that the units are their cells
+    shrink: float = 1  # from a replicate's distance to the estimate to the error that it shows
+    terms: Terms = Terms()
 
     @staticmethod
     def ordinary(units: Units) -> "Sampling":
         """As many units as each stratum has, with replacement."""
         return Sampling(units, Rows.of(units.stratum_sizes()), no_acceleration=None)
+
+    @property
+    def coarsest(self) -> Units:
+        """The fewest units that are independent."""
+        return min((each.units for each in self.factors or [self]), key=lambda units: units.count)
+
+    def partitions(self) -> Iterator[tuple[int, Units]]:
+        """Those whose variances add up to the whole, by inclusion and exclusion, with a sign."""
+        every = [each.units for each in self.factors or [self]]
+        for many in range(1, len(every)):
+            for some in combinations(every, many):
+                yield -((-1) ** many), reduce(Units.crossed_with, some)
+        yield -((-1) ** len(every)), self.units
 
 
 class OfRows(ABC):
@@ -56,6 +76,9 @@ class OfRows(ABC):
 class Scheme(ABC):
     """A way to resample, for `scheme=`."""
 
+    also_serves: ClassVar[tuple[str, ...]] = ()  # methods that do not resample
+    mixes: ClassVar[bool] = True  # it may be one of a list, for one of several samples
+
     @abstractmethod
     def sampling(self, sample: Sample) -> Sampling:
         """For jaxci's own use."""
@@ -63,10 +86,16 @@ class Scheme(ABC):
     def on_rows(self, rows: Vector) -> "Scheme":
         """For jaxci's own use: the scheme of these of the caller's rows alone."""
         other = copy.copy(self)
-        vars(other).update(
-            {k: v.take(rows) for k, v in vars(self).items() if isinstance(v, OfRows)}
-        )
+        taken: Function = lambda held: held.take(rows) if isinstance(held, OfRows) else held
+        for name, held in vars(self).items():
+            vars(other)[name] = tuple(map(taken, held)) if type(held) is tuple else taken(held)
         return other
+
+    @property
+    def describes_rows(self) -> bool:
+        """For jaxci's own use: whether it holds labels, and so fits only one sample."""
+        held = (x for own in vars(self).values() for x in (own if type(own) is tuple else [own]))
+        return any(isinstance(each, OfRows) and each for each in held)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"

@@ -7,6 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from jaxci._arrays import namespace, segment_sum
+from jaxci._designs.codes import codes_of
 from jaxci._types import Array, pytree, static
 
 _LEAST_GROUPS_IN_A_STRATUM = 4  # on average; with fewer, groups are drawn across the strata
@@ -46,6 +47,11 @@ class Units:
     def sections(rows: int, count: int) -> "Units":
         sizes = np.diff(section_edges(rows, count))
         return Units(rows, count, np.repeat(np.arange(count), sizes), clustered=True)
+
+    def crossed_with(self, other: "Units") -> "Units":
+        """The clusters of rows that share their unit in both."""
+        cells = codes_of(self.unit_of_each_row() * other.count + other.unit_of_each_row())
+        return Units(self.rows, int(cells.max()) + 1, cells, clustered=True)
 
     @property
     def are_rows(self) -> bool:

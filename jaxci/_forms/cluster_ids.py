@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxci._arrays import as_matrix, is_float
 from jaxci._data.checked import Data, Place
-from jaxci._designs import Units
+from jaxci._designs import Design, Units
 from jaxci._execution import Runner
 from jaxci._forms.form import Form
 from jaxci._forms.host import HostForm, OfMany, on_host
@@ -42,31 +42,47 @@ class _Ids(NamedTuple):
 
 def minding_ids(function: Function, forms: Iterator[Form]) -> Iterator[Form]:
     """The forms of a function, or the one that renames the copies of a cluster if it needs that."""
-    best, status = next(forms), 0
-    witness = best.findings.witness
-    if not mode().traced and (
-        ids := _id_columns(best, best.data if witness is None else witness.data)
-    ):
-        host = best if witness is None else witness.host
-        if not isinstance(host, HostForm):
-            host = on_host(function, best.data, best.design, _GROUPS_BY_IDS)
-        same_columns = host.data.places == best.data.places
-        keys, ambiguous = _Trials(host, best.findings.code if same_columns else None).classify(ids)
-        status = Status.MERGED_COPIES.value if ambiguous else 0
-        if keys:
+    best, ambiguous = next(forms), False
+    if not mode().traced:
+        ambiguous = any(any(_keys(function, best, each)[1:]) for each in _factors(best.design))
+        host, keys, unclear = _keys(function, best, best.design)
+        if host is not None and keys:
             best, forms = _RenamingForm(host, keys), iter(())
-    best.findings = replace(best.findings, status=best.findings.status | status)
+        ambiguous |= unclear
+    status = best.findings.status | (Status.MERGED_COPIES.value if ambiguous else 0)
+    best.findings = replace(best.findings, status=status)
     yield best
     yield from forms
 
 
-def _id_columns(form: Form, data: Data) -> list[_Ids]:
+def _factors(design: Design) -> Iterator[Design]:
+    """As if one of some crossed factors were the clusters. Their copies are not renamed."""
+    for sample, sampling in enumerate(design.samplings):
+        for each in sampling.factors:
+            yield Design((*design.samplings[:sample], each, *design.samplings[sample + 1 :]))
+
+
+def _keys(
+    function: Function, form: Form, design: Design
+) -> tuple[HostForm | None, list[_Ids], bool]:
+    """The function itself, the columns to rename, and whether another is also a value."""
+    witness = form.findings.witness
+    if not (ids := _id_columns(form, form.data if witness is None else witness.data, design)):
+        return None, [], False
+    host = form if witness is None else witness.host
+    if not isinstance(host, HostForm):
+        host = on_host(function, form.data, design, _GROUPS_BY_IDS)
+    elif design is not form.design:
+        host = HostForm(host.function, host.data, design, Obstacle(_GROUPS_BY_IDS), host.caller)
+    same_columns = host.data.places == form.data.places
+    return host, *_Trials(host, form.findings.code if same_columns else None).classify(ids)
+
+
+def _id_columns(form: Form, data: Data, design: Design) -> list[_Ids]:
     found = []
     for column, sample in enumerate(data.samples):
-        units = form.design.units[sample]
-        if not units.clustered or not _may_group_by(form, data.places[column]):
-            continue
-        if (given := form.design.samplings[sample].cluster_ids) is None:
+        units, given = design.units[sample], design.samplings[sample].cluster_ids
+        if given is None or not _may_group_by(form, data.places[column], units.count):
             continue
         values, of_row = as_matrix(np.asarray(data.columns[column])), units.unit_of_each_row()
         a_row = np.empty(units.count, int)
@@ -84,9 +100,9 @@ def _id_columns(form: Form, data: Data) -> list[_Ids]:
     return found[:_MOST_ID_COLUMNS]
 
 
-def _may_group_by(form: Form, place: Place) -> bool:
+def _may_group_by(form: Form, place: Place, clusters: int) -> bool:
     if isinstance(witness := form.findings.witness, OwnValues) and witness.recording is not None:
-        return witness.recording.may_group_by(place, form.design.units[place.sample].count)
+        return witness.recording.may_group_by(place, clusters)
     if (code := form.findings.code) is None:
         return True
     reached = code.downstream(i for i, own in enumerate(form.data.places) if own == place)

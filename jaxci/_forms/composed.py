@@ -1,7 +1,7 @@
 """The form of a function of summaries: quantiles, ranks and fits, and sums beside them."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import cast
@@ -122,6 +122,10 @@ def _at_own_sizes(rest: _Composed, flat: Values) -> Values:
     return jax.vmap(lambda row: _on_rows_of(rest, (), [row[-1]], row[None, :-1])[0])(flat)
 
 
+def _of_one_summary(rest: _Composed, sizes: Arrays, value: Vector) -> Outputs:
+    return rest.combine((), sizes, [value])
+
+
 class ComposedForm(WeightedForm):
     """All summaries of a sample get the same counts."""
 
@@ -152,6 +156,12 @@ class ComposedForm(WeightedForm):
         """For one sample and no sums, with its size in a last column."""
         return map_rows(Partial(_at_own_sizes, self._rest), flat)
 
+    def only_summary(self) -> tuple[Prepared, Callable[[Vector], Outputs]] | None:
+        """If the statistic is a function of one summary alone: that, and the function."""
+        if len(self.evaluator.summaries) > 1 or self._rest.columns:
+            return None
+        return self.evaluator.summaries[0], Partial(_of_one_summary, self._rest, self.sizes)
+
     @cached_property
     def _values(self) -> list[Array]:
         return self.evaluator.values(self.counts)
@@ -176,7 +186,7 @@ class ComposedForm(WeightedForm):
             return False
         few, samples = {}, self.evaluator.samples
         for i, summary in enumerate(self.evaluator.summaries):
-            units = self.design.units[samples[i]]
+            units = self.design.samplings[samples[i]].coarsest
             cluster = units.of_row if units.clustered else None
             found = summary.rests_on_few(self.counts[samples[i]], cluster)
             few[i] = np.broadcast_to(found, len(self._values[i]))

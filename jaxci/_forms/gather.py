@@ -166,7 +166,11 @@ class GatherForm(PlainForm):
             model = Partial(_simulated, self.sampler, seed, self.data.columns)
             return runner.run(self._job(self.program, model, runner, self.sampler.code.cost), count)
         choose = Partial(Resamples.rows, self.design.resamples(seed))
-        return self.on_rows_of(self.data, choose, count, runner)
+        (sizes,) = self.design.sizes_drawn()
+        if sizes == self.data.sizes:
+            return self.on_rows_of(self.data, choose, count, runner)
+        source = _Gathered(choose, self.data.columns, self.data.samples)
+        return runner.run(self._job(self._retraced(self.data, sizes), source, runner), count)
 
     def on_rows_of(self, data: Data, choose: _Source, count: int, runner: Runner) -> Values:
         """`choose` gives rows of each sample of these data, as many as the form's own have."""

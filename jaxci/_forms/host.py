@@ -129,7 +129,8 @@ class HostForm(PlainForm):
 
     def _on_row_matrices(self, runner: Runner) -> Function:
         """Workers get one narrow matrix, which is sent far sooner than as many vectors."""
-        caller, edges = self._quick_caller(self.data), np.cumsum(self.data.sizes)[:-1]
+        (sizes,) = self.design.sizes_drawn()
+        caller, edges = self._quick_caller(self.data), np.cumsum(sizes)[:-1]
         if runner.workers == 1:
             return lambda rows: caller.on_each(list(zip(*rows, strict=True)))
         each: OfMany = lambda both: caller.on_each([*zip(*np.split(both, edges, 1), strict=True)])

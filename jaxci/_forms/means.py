@@ -199,11 +199,11 @@ class MeansForm(WeightedForm, HasClosedForm):
         """What each unit adds to the sums, with its number of rows where the total varies."""
         tables, sizes = [], []
         for sample, units in enumerate(self.design.units):
-            table, fixed = units.total(self.tables[sample]), self.design.keeps_size(sample)
+            table, fixed = units.total(self.tables[sample]), self.design.fixed_size(sample)
             if not fixed:
                 table = join([table, units.rows_in_unit()[:, None].astype(table.dtype)], axis=1)
             tables.append(table)
-            sizes.append(self.sizes[sample] if fixed else None)
+            sizes.append(np.asarray(fixed, self.sizes[sample].dtype) if fixed else None)
         return tables, FromSums(self.combine, self.centres, tuple(sizes))
 
     def _run_sums(self, tables: list[Matrix], finish: object, request: Request) -> Array:

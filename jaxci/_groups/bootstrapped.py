@@ -30,8 +30,8 @@ from jaxci._kernels.rows import SAME_ROWS_UP_TO
 from jaxci._results.bootstrap_ends import Freedom, Run
 from jaxci._results.output import Output
 from jaxci._results.replicates import Replicates
-from jaxci._results.resampled import resolve_method
 from jaxci._results.status import Status, flag
+from jaxci._results.terms import Terms, resolve_method
 from jaxci._statistics.statistic import Statistic
 from jaxci._types import Kernel, Values, Vector
 
@@ -118,7 +118,7 @@ def resample_by(
 ) -> tuple[Run, str]:
     """And the name of the interval."""
     forced = None if forced is None else options.choice("kernel", forced, Kernel)
-    split, name = Split(statistic, data, groups, scheme, runner), resolve_method(method, None)
+    split, name = Split(statistic, data, groups, scheme, runner), resolve_method(method)
     if name == "studentized" and split.trial is not None and not is_smooth(split.trial):
         require_smooth(split.form or split.trial, "The studentized bootstrap")
     known = split.form or split.trial
@@ -126,7 +126,7 @@ def resample_by(
     require_room_for_replicates(count, len(groups) * width * (3 if name == "studentized" else 1))
     seeds, flags = seed.bits ^ groups.marks, split.design_flags(SMALL_STRATUM)
     kernels: Counter[Kernel] = Counter()
-    refusals: list[str | None] = [None]
+    allows: list[tuple[str | None, Terms]] = [(None, Terms())]
     freedom = np.ones((len(Freedom._fields), len(groups)), int)
     freedom[:, split.usable] = (
         add_up(nest.independent for nest in split.nests),
@@ -143,24 +143,26 @@ def resample_by(
         own, within = split.own(group)
         forms = Forms(statistic, own, design := design_for(statistic, own, within))
         forms = forms if forced else split.on_host_if_sooner(forms)
-        how = resolve_method(method, design.refusal), count, make_seed(seeds[group])
-        run = resample(forms, *how, forced, split.quiet)
+        own_name = resolve_method(method, design.refusal, design.terms.methods)
+        how = own_name, count, make_seed(seeds[group]), forced, split.quiet
+        run = resample(forms, *how, may_enumerate=False)  # all groups have as many replicates
         kernels[run.kernel] += 1
-        refusals[0], freedom[:, group], values = run.refusal, run.freedom, run.replicates
+        allows[0], freedom[:, group], values = (run.refusal, run.terms), run.freedom, run.replicates
         status = run.status | values.xp.zeros(run.output.size, np.int32)
         found = {"estimate": values.estimate, "replicates": values.values, "status": status}
         more = {"acceleration": run.acceleration, "pivots": run.pivots, "scale": run.pivot_scale}
-        more["pivoted"] = run.pivoted
+        more |= {"pivoted": run.pivoted, "restricted": run.restricted}
         return run.output, found | {key: each for key, each in more.items() if each is not None}
 
     found = split.collect(_ways(split, name, count, forced), together, alone)
-    names = "acceleration", "pivots", "scale", "pivoted"
-    a, pivots, scale, pivoted = (found.flat(each) if found.has(each) else None for each in names)
+    names = "acceleration", "pivots", "scale", "pivoted", "restricted"
+    a, pivots, scale, pivoted, restricted = (found.flat(x) if found.has(x) else None for x in names)
+    refusal, terms = allows[0]
     run = Run(
         found.output.of_groups(len(groups)),
         Replicates(found.flat("replicates"), found.flat("estimate"), split.data.eps),
-        split.n, seed.number, kernels.most_common(1)[0][0], refusals[0], found.status(),
-        a, pivots, scale, pivoted,
-        Freedom(freedom[0], freedom[1], freedom[2] > 0), groups.named, found.details,
+        split.n, seed.number, kernels.most_common(1)[0][0], refusal, found.status(),
+        a, pivots, scale, pivoted, restricted,
+        Freedom(freedom[0], freedom[1], freedom[2] > 0), terms, groups.named, found.details,
     )  # fmt: skip
-    return run, resolve_method(method, refusals[0])
+    return run, resolve_method(method, refusal, terms.methods)

@@ -9,7 +9,7 @@ from typing import TypeAlias, TypeVar
 import numpy as np
 
 from jaxci._data.checked import Data
-from jaxci._designs import Design, Grouping, Groups, Nest, Schemes
+from jaxci._designs import Design, Grouping, Groups, Nest, Sample, Schemes
 from jaxci._designs.design import FEW_CLUSTERS, one_for_each_sample
 from jaxci._execution import Runner, progress_bar
 from jaxci._execution.quiet import unasked
@@ -56,6 +56,9 @@ class Split:
         self.data = data if statistic.names_columns else groups.dropped_from(data)
         each = one_for_each_sample(scheme, len(data.sizes))
         self._is_grouping = all(isinstance(one, Grouping | None) for one in each)
+        for number, one in enumerate(each):
+            if not self._is_grouping and one is not None and one.describes_rows:
+                one.sampling(Sample(self.data, number, lambda: None))  # which checks its labels
         self.design = Design.of(self.data, scheme if self._is_grouping else None)
         present = np.flatnonzero(groups.sizes.min(axis=0) > 0)
         self._n, nests = groups.sizes.copy(), []
@@ -111,9 +114,8 @@ class Split:
                 one_for_each_sample(self._scheme, len(rows)), rows, self._kept, strict=True
             )
         ]
-        return self.data.only(rows), schemes if self._is_grouping or isinstance(
-            self._scheme, Sequence
-        ) else self._scheme
+        is_one = not self._is_grouping and not isinstance(self._scheme, Sequence)
+        return self.data.only(rows), schemes[0] if is_one else schemes
 
     @cached_property
     def _kept(self) -> list[Vector | None]:

@@ -78,8 +78,9 @@ class Forms:
                 f"jit.{reason} Call bootstrap outside jit, or use jaxci.weighted."
             )
         return (
-            f"The Bayesian bootstrap gives rows fractional weights, so it needs a weighted form."
-            f"{reason} Write it with jaxci.weighted, or use another scheme."
+            f"{str(self.best.design.refusal).partition(':')[0]} gives rows fractional weights "
+            f"here, so it needs a weighted form.{reason} Write it with jaxci.weighted, or use "
+            "another scheme, with expand=True if its units are few."
         )
 
 

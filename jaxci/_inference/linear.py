@@ -1,7 +1,8 @@
 """The linear error of a statistic, and the delta method's interval from it."""
 
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import jax
 import numpy as np
@@ -13,17 +14,22 @@ from jaxci._checks.estimate import estimate_flags, tie_flags
 from jaxci._forms.form import HasInfluence
 from jaxci._forms.means import MeansForm
 from jaxci._forms.weighted import unit_scores
-from jaxci._mode import fetch
+from jaxci._mode import fetch, mode
 from jaxci._results.draft import Draft, Observations
 from jaxci._results.interval import frozen
 from jaxci._results.kinds import DeltaResult
 from jaxci._results.level import MOST_COVARIED_OUTPUTS, Level
 from jaxci._results.output import Output
-from jaxci._results.status import Status, flag, gradient_flags
+from jaxci._results.status import Advice, Status, flag, gradient_flags
 from jaxci._results.storage import read_only
-from jaxci._types import Array, Flags, Matrix, Values
+from jaxci._types import Array, Flags, Mask, Matrix, Values
 
 Linearised: TypeAlias = tuple[Output, Near, Matrix]  # g: its structure, its values, its Jacobian
+
+_NEGATIVE = Advice(
+    "the crossed factors have too few levels for their small effects: a variance came out "
+    "negative, and their sum, which errs on the wide side, took its place. Use bootstrap"
+)
 
 
 def influence_values(form: HasInfluence) -> list[Values]:
@@ -32,29 +38,49 @@ def influence_values(form: HasInfluence) -> list[Values]:
 
 def linear_spread(form: HasInfluence, with_covariance: bool = False) -> tuple[Array, Array | None]:
     """The standard errors that follow from the influence values, and the covariance."""
-    errors, covariance = [], np.zeros(()) if with_covariance and form.output.size > 1 else None
+    return _spread(form, with_covariance)[:2]
+
+
+def _scores(form: HasInfluence) -> Iterator[tuple[Values, float]]:
+    """Matrices and signed factors, from whose squares the covariance adds up."""
     for sample, pieces in enumerate(form.influence_for_error()):
         units = form.design.units[sample]
-        scale = (units.rows * (units.rows - form.ddof)) ** -0.5
-        if not units.are_rows:
-            whole = join(list(pieces)) + (form.size_effect(sample) if units.clustered else 0)
-            pieces, scale = [unit_scores(whole, units, form.ddof)], 1
-        for rows in pieces:
-            errors.append(norm([rows])[None] * scale)
-            if covariance is not None:
-                covariance = covariance + matmul(rows.T, rows) * scale**2
-    error = fetch(norm([join(errors)]))
-    return error, error[None] ** 2 if form.output.size == 1 else covariance
+        if units.are_rows:
+            yield from ((rows, (units.rows * (units.rows - form.ddof)) ** -0.5) for rows in pieces)
+            continue
+        whole = join(list(pieces)) + (form.size_effect(sample) if units.clustered else 0)
+        for sign, each in form.design.samplings[sample].partitions():
+            yield unit_scores(whole, each, form.ddof), sign
+
+
+def _spread(form: HasInfluence, with_covariance: bool) -> tuple[Array, Array | None, Mask]:
+    """And where crossed factors gave a negative variance, so that nothing was subtracted."""
+    covariance = np.zeros(()) if with_covariance and form.output.size > 1 else None
+    errors: dict[bool, list[Array]] = {True: [], False: []}
+    for rows, scale in _scores(form):
+        errors[scale > 0].append(norm([rows])[None] * abs(scale))
+        if covariance is not None:
+            covariance = covariance + matmul(rows.T, rows) * (scale * abs(scale))
+    error, negative = fetch(norm([join(errors[True])])), cast(Mask, False)
+    if errors[False]:
+        xp, less = namespace(error), fetch(norm([join(errors[False])]))
+        negative = (less >= error) & (less > 0)
+        error = error * xp.sqrt(1 - xp.where(less < error, less / error, 0) ** 2)
+        if covariance is not None:
+            covariance = covariance + xp.diag(xp.where(negative, less**2, 0))
+    return error, error[None] ** 2 if form.output.size == 1 else covariance, negative
 
 
 def delta_draft(form: HasInfluence, level: Level) -> tuple[Draft, Array | None]:
     """And the covariance, unless it is too large."""
-    error, covariance = linear_spread(form, form.output.size <= MOST_COVARIED_OUTPUTS)
+    error, covariance, negative = _spread(form, form.output.size <= MOST_COVARIED_OUTPUTS)
     status = estimate_flags(form) | form.design.status(smallest_stratum=2)
     status = status | tie_flags(form) | curvature.of_form(form, error, level.transform)
     status = status | flag(form.rests_on_few(), Status.SAMPLE_TOO_SMALL)
     status = status | gradient_flags(*map(fetch, (form.estimate, error, form.is_flat())))
-    return Draft(form.output, level, form.estimate, error, status), covariance
+    status = status | flag(negative, Status.FEW_CLUSTERS)
+    details = {Status.FEW_CLUSTERS: _NEGATIVE} if not mode().traced and np.any(negative) else {}
+    return Draft(form.output, level, form.estimate, error, status, details=details), covariance
 
 
 def delta_interval(form: HasInfluence, level: Level) -> DeltaResult:

@@ -8,14 +8,16 @@ from jaxci._arrays import namespace
 from jaxci._checks.estimate import estimate_flags, tie_flags
 from jaxci._checks.probes import resampling_flags
 from jaxci._checks.rare_events import rare_event_flags
+from jaxci._checks.scaling import refuse_scaling
 from jaxci._data.checked import Data
-from jaxci._designs import Design, Schemes
+from jaxci._designs import Design, Sampling, Schemes
 from jaxci._execution import Runner, Seed, require_room
 from jaxci._forms.form import HasInfluence, Request, is_smooth
 from jaxci._inference.acceleration import acceleration, is_cheap
 from jaxci._inference.choice import Forms, require_same_formula, require_smooth
 from jaxci._inference.linear import influence_values, linear_spread
 from jaxci._inference.merging import merged
+from jaxci._inference.refitting import wild_run
 from jaxci._mode import fetch
 from jaxci._results.bootstrap_ends import Freedom, Run
 from jaxci._results.replicates import Replicates
@@ -41,14 +43,23 @@ def require_room_for_replicates(count: int, width: int, what: str = "The replica
 
 
 def resample(
-    forms: Forms, method: str, count: int, seed: Seed, forced: Kernel | None, runner: Runner
+    forms: Forms,
+    method: str,
+    count: int,
+    seed: Seed,
+    forced: Kernel | None,
+    runner: Runner,
+    may_enumerate: bool = True,
 ) -> Run:
     """`count` replicates, with what the interval `method` needs, by the `forced` kernel if any."""
+    if forms.best.design.wild:
+        return wild_run(forms.best, count, seed, forced, runner, may_enumerate)
     given, design, forms = forms, forms.best.design, merged(forms, forced) or forms
     best, data = forms.best, forms.data
     sizes = design.sizes_drawn()
     require_room_for_replicates(count, best.output.size * (3 if method == "studentized" else 1))
     form, kernel = forms.for_resampling(forced, sizes)
+    scaling = 0 if design.shrink == 1 else refuse_scaling(best, "Subsample")
 
     source = form if forced else best
     accelerate = cache(partial(acceleration, source, count, replace(runner, progress=False)))
@@ -74,20 +85,26 @@ def resample(
             return resample(given, method, count, seed, forced, request.runner)
         values = checked
 
-    replicates = Replicates(fetch(values), fetch(form.estimate), data.eps)
-    status = estimate_flags(best) | design.status() | resampling_flags(best, replicates)
+    values, estimate = fetch(values), fetch(form.estimate)
+    if design.shrink != 1:
+        values = estimate + design.shrink * (values - estimate)
+    replicates, terms = Replicates(values, estimate, data.eps), design.terms
+    status = estimate_flags(best) | design.status() | scaling | rare_event_flags(best)
+    status = status | resampling_flags(best, replicates) & ~terms.answers
     status = status | (0 if pivots is None else tie_flags(best))
-    status = status | rare_event_flags(best)
     a = accelerate() if cheap or method == "bca" else None
     origin = design.n, seed.number, request.kernel, design.refusal
-    return Run(
-        form.output, replicates, *origin, status, a, pivots, scale, pivoted, _freedom(design)
-    )
+    run = Run(form.output, replicates, *origin, status, a, pivots, scale, pivoted)
+    return replace(run, freedom=_freedom(design), terms=terms)
 
 
 def _freedom(design: Design) -> Freedom:
-    pairs = zip(design.units, design.draws, strict=True)
-    counts = (d.guarantees().pieces if u.frequencies is None else u.observations for u, d in pairs)
+    def independent(each: Sampling) -> float:
+        if each.units.frequencies is not None:
+            return each.units.observations
+        return each.units.count if each.terms.uses_t else each.draw.guarantees().pieces
+
+    counts = map(independent, design.samplings)
     alone = any(units.stratum_sizes().min() < 2 for units in design.units if units.n_strata > 1)
     return Freedom(math.ceil(sum(counts)), sum(units.n_strata for units in design.units), alone)
 

@@ -49,7 +49,7 @@ def triangle_of(design: Matrix) -> Matrix:
 
 
 @pytree
-class _Fit(Prepared):
+class Fit(Prepared):
     design: Matrix  # weighted, and each column divided by its `scale`
     targets: Matrix
     scale: Vector
@@ -142,4 +142,4 @@ class LeastSquares(Summary):
         products = None
         if len(left) * len(design) <= _MOST_PRODUCTS:
             products = basis[:, left] * xp.concatenate([basis, targets], axis=1)[:, right]
-        return _Fit(design, targets, scale, basis, inverse, products)
+        return Fit(design, targets, scale, basis, inverse, products)

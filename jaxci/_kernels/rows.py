@@ -93,17 +93,17 @@ class Rows(ListDraw):
             return CountedSums(self, table, self.n)
         # Tiles are drawn by a loop of varying length, which reverse mode cannot follow.
         if mode.traced if self.large else mode.accelerator:
-            return _GatheredSums(self, table, table.size)
+            return GatheredSums(self, table, table.size)
         sizes = np.array([self.n]) if self.strata is None else self.strata
         tiled = TiledSums.of(table, sizes, mode.accelerator)
         return _Differentiable(self, tiled, table.size) if mode.traced else tiled
 
 
 @pytree
-class _GatheredSums:
+class GatheredSums:
     """One gather of every draw, which an accelerator fuses with its sum."""
 
-    draw: Rows
+    draw: ListDraw
     table: Matrix
     cost: int = static()
     lanes: int | None = static(default=None)
@@ -123,7 +123,7 @@ class TiledSums:
     """
 
     table: Matrix
-    tiles: Annotated[Array, "tiles 4"]  # first unit, units, units to the stratum's end, is first
+    tiles: Annotated[Array, "tiles 4"]  # first unit, units, units to the stratum's end, draws
     split: bool = static()
     width: int = static()  # words of each stream in one step
     accelerator: bool = static()
@@ -131,7 +131,10 @@ class TiledSums:
     lanes: int | None = static()
 
     @staticmethod
-    def of(table: Matrix, strata: Vector, accelerator: bool) -> "TiledSums":
+    def of(
+        table: Matrix, strata: Vector, accelerator: bool, draws: Vector | None = None
+    ) -> "TiledSums":
+        """A stratum has as many `draws` as units, unless they are given. Its first tile says so."""
         n = len(table)
         split = bool(strata.max() > _TILE)
         pieces = -(-strata // _TILE)
@@ -139,7 +142,8 @@ class TiledSums:
         offset = _TILE * (np.arange(len(earlier)) - earlier)
         first = np.repeat(np.cumsum(strata) - strata, pieces) + offset
         rest = np.repeat(strata, pieces) - offset
-        tiles = np.stack([first, np.minimum(rest, _TILE), rest, offset == 0], axis=1)
+        drawn = np.repeat(strata if draws is None else draws, pieces) * (offset == 0)
+        tiles = np.stack([first, np.minimum(rest, _TILE), rest, drawn], axis=1)
         rows = max(ceil_power_of_two(n), _TILE if n > _FEW_ROWS else _FEW_ROWS)
         unpadded = n > _MOST_PADDED_ROWS or is_tracer(table)
         table = with_zero_rows(table, 1 + (n if unpadded else rows))
@@ -155,11 +159,11 @@ class TiledSums:
 
         def add_tile(carry: Arrays, tile: Vector) -> tuple[Arrays, None]:
             total, left = carry
-            first, size, rest, is_first = tile
+            first, size, rest, drawn = tile
             if not self.split:
-                return (total + self.of_tile(states, first, first, size, size), left), None
+                return (total + self.of_tile(states, first, first, size, drawn), left), None
             of_tile = word(states, first)
-            left = jnp.where(is_first, rest, left)
+            left = jnp.where(drawn > 0, drawn, left)
             draws = binomial(word(of_tile, 0), left, size.astype(left.dtype) / rest)
             sums = self.of_tile(word(of_tile, 1), 0, first, size, draws.astype(np.int32))
             return (total + sums, left - draws), None
@@ -203,7 +207,7 @@ class TiledSums:
 
 @pytree
 class _Differentiable:
-    """The loop's sums, with the derivative of `_GatheredSums`, which draws the same rows."""
+    """The loop's sums, with the derivative of `GatheredSums`, which draws the same rows."""
 
     draw: Rows
     tiled: TiledSums
@@ -222,7 +226,7 @@ def _sums(summer: _Differentiable, states: Streams) -> Sums:
 @_sums.defjvp
 def _sums_and_tangent(primals: Any, tangents: Any) -> tuple[Sums, Sums]:
     summer, states = primals
-    return _sums(*primals), widen(_GatheredSums(summer.draw, tangents[0].tiled.table, 0)(states))
+    return _sums(*primals), widen(GatheredSums(summer.draw, tangents[0].tiled.table, 0)(states))
 
 
 def with_zero_rows(table: Matrix, rows: int) -> Matrix:

@@ -10,7 +10,8 @@ from jaxci._groups.bootstrapped import resample_by
 from jaxci._inference.choice import Forms
 from jaxci._inference.resampling import design_for, require_room_for_replicates, resample
 from jaxci._results.level import Level
-from jaxci._results.resampled import BootstrapResult, interval_from, resolve_method
+from jaxci._results.resampled import BootstrapResult, interval_from
+from jaxci._results.terms import resolve_method
 from jaxci._statistics.recognise import as_statistic
 from jaxci._types import Array, Function, Item, Kernel
 
@@ -41,7 +42,7 @@ def bootstrap(
     """A confidence interval for `statistic(*data)`, from resamples of the rows.
 
     `method` is "bca", "bc", "percentile", "basic" (or "pivot"), "normal" or "studentized". "auto"
-    is BCa, or percentile under a scheme that has no acceleration. `scheme` comes from
+    is BCa, or what suits a `scheme` that has no acceleration; those come from
     `jaxci.schemes`. `kernel` forces "means", "order", "weights", "gather" or "host". A function
     that stays on the host gets batches if it is `vectorized`, and runs in `workers` processes.
     `by` gives an interval for each group, and `expand` widens the level for a small sample.
@@ -64,7 +65,8 @@ def bootstrap(
         )
         return interval_from(run, name, level)
     design = design_for(recognised, checked, scheme)
-    name, seed = resolve_method(method, design.refusal), make_seed(rng, runner.devices)
+    name = resolve_method(method, design.refusal, design.terms.methods)
+    seed = make_seed(rng, runner.devices)
 
     run = resample(Forms(recognised, checked, design), name, count, seed, kernel, runner)
     return interval_from(run, name, level)

@@ -9,6 +9,7 @@ from jaxci._forms.form import Form, is_smooth
 from jaxci._forms.host import HostForm
 from jaxci._forms.plain import PlainForm
 from jaxci._forms.witness import OwnValues
+from jaxci._inference import refitting
 from jaxci._inference.choice import Forms
 from jaxci._inference.merging import merged
 from jaxci._inference.resampling import design_for
@@ -26,6 +27,7 @@ _WHY: dict[Kernel, str] = {
     "gather": "The statistic is compiled, and runs on the gathered rows of many resamples at once.",
     "host": "The statistic itself is called on each resample.",
 }
+_WILD = "The statistic is linear in a least-squares fit, so a resample costs O(clusters)."
 _MERGED = "The rows are of only a few kinds, so it draws just how many there are of each."
 _ORDER = (
     "Take np.median, np.quantile, stats.mad or stats.gini of what depends on each row alone, "
@@ -76,6 +78,9 @@ def explain(
     recognised = as_statistic(statistic, data, "explain", vectorized)
     checked = recognised.prepare(data, paired, nan_policy)
     forms = Forms(recognised, checked, design_for(recognised, checked, scheme))
+    if forms.best.design.wild:
+        refitting.require_fit(forms.best)
+        return print(f"Kernel: {refitting.KERNEL}\n{_WILD}")
     fewer = merged(forms, None)
     form, kernel = (fewer or forms).for_resampling(None, forms.best.design.sizes_drawn())
     lines = [f"Kernel: {kernel}", _WHY[kernel], *([_MERGED] if fewer else [])]

@@ -20,7 +20,8 @@ from jaxci._mode import mode
 from jaxci._results.bootstrap_ends import Freedom, Run
 from jaxci._results.level import Level
 from jaxci._results.replicates import Replicates
-from jaxci._results.resampled import BootstrapResult, interval_from, resolve_method
+from jaxci._results.resampled import BootstrapResult, interval_from
+from jaxci._results.terms import resolve_method
 from jaxci._schemes.reweighting import PoissonCounts
 from jaxci._statistics.recognise import as_statistic
 from jaxci._types import Array, Function, Item
@@ -60,7 +61,7 @@ def bootstrap_stream(
     recognised = as_statistic(statistic, [chunks], "bootstrap_stream")
     level = Level.of(confidence_level, alternative, simultaneous, transform)
     count = options.count("n_resamples", n_resamples, least=2)
-    if (name := resolve_method(method, None)) == "studentized":
+    if (name := resolve_method(method)) == "studentized":
         raise ValueError('The studentized interval needs the rows in memory: use method="bca".')
     runner = Runner.of(batch, devices)
     seed = make_seed(rng, runner.devices)

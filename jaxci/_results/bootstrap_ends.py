@@ -8,13 +8,16 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxci import _normal
+from jaxci._kernels.restricted import Pivots
 from jaxci._results import joint
 from jaxci._results.draft import GroupLabels, Observations
+from jaxci._results.inverted import Inverted
 from jaxci._results.laws import in_errors, score_of, tail_beyond
 from jaxci._results.level import Level, either_side
 from jaxci._results.output import Output
 from jaxci._results.replicates import Distribution, Replicates
 from jaxci._results.status import Status, flag, gradient_flags
+from jaxci._results.terms import Terms
 from jaxci._results.transforms import Scale
 from jaxci._types import Array, Ends, Flags, Kernel, Operand, Outputs, Values, Vector
 
@@ -45,7 +48,9 @@ class Run:
     pivots: Values | None = None
     pivot_scale: Outputs | None = None  # the delta method's standard error on the data
     pivoted: Values | None = None  # the replicates behind the pivots, if another kernel drew those
+    restricted: Pivots | None = None  # in place of the pivots, if they change with the null
     freedom: Freedom | None = None
+    terms: Terms = Terms()
     groups: GroupLabels | None = None
     details: Mapping[Status, str] = field(default_factory=dict)  # for the warning of a flag
 
@@ -61,7 +66,8 @@ class EndsOf:
 
     def __init__(self, run: Run, method: str, level: Level) -> None:
         self.run, self.method, self.xp = run, method, run.replicates.xp
-        given, transform = run.replicates, None if method in _INVARIANT else level.transform
+        is_invariant = method in _INVARIANT or run.restricted is not None
+        given, transform = run.replicates, None if is_invariant else level.transform
         self.scale, self.replicates = Scale(transform, given.estimate, given.standard_error), given
         if transform is not None:
             self.replicates = Replicates(self.scale.to(given.values), self.scale.centre, given.eps)
@@ -73,7 +79,10 @@ class EndsOf:
     def _pivots(self) -> tuple[Distribution, Outputs]:
         """And the standard error that they are multiplied by."""
         run, scale, xp = self.run, self.scale, self.xp
-        assert run.pivots is not None and run.pivot_scale is not None
+        assert run.pivot_scale is not None
+        if run.restricted is not None:
+            return Inverted(run.restricted), run.pivot_scale
+        assert run.pivots is not None
         if scale.transform is None:
             return Distribution(run.pivots), run.pivot_scale
         values = run.replicates.values if run.pivoted is None else run.pivoted
@@ -95,12 +104,13 @@ class EndsOf:
     @cached_property
     def _expansion(self) -> tuple[Operand, int | Array] | None:
         """The factor on Student's t, and its degrees of freedom (Hesterberg 2015)."""
-        if not self.level.expand or self.method == "studentized":
+        uses_t = self.run.terms.uses_t
+        if not (self.level.expand or uses_t) or self.method == "studentized":
             return None
         assert self.run.freedom is not None
         units, strata, _ = map(self.run.output.for_each_entry, self.run.freedom)
         degrees = np.maximum(units - strata, 1)
-        return np.sqrt(units / degrees), degrees
+        return 1 if uses_t else np.sqrt(units / degrees), degrees
 
     def ends(self) -> FoundEnds:
         found, scale = self._on_scale(), self.scale
@@ -137,7 +147,9 @@ class EndsOf:
             case "studentized":
                 pivots, scale = self._pivots
                 ends = estimate - xp.where(scale == 0, 0, scale * pivots.quantiles(p[::-1]))
-                status = pivots.status | scarce(pivots, p)
+                status = pivots.status | (0 if self.run.terms.is_exhaustive else scarce(pivots, p))
+                if self.run.restricted is not None:
+                    status |= at_either_end(xp.isinf(ends), Status.FEW_CLUSTERS)
                 status |= gradient_flags(estimate, scale, ~replicates.is_constant)
                 return FoundEnds(ends, status, lambda: scale * pivots.quantile_error(p[::-1]))
             case "percentile":
@@ -171,6 +183,16 @@ class EndsOf:
             return estimate - xp.where(scale == 0, 0, scale * pivots.values)
         return self.replicates.values
 
+    def _reached(self, null: Outputs) -> tuple[Ends, Outputs]:
+        """How many resamples would put each end beyond the null, and of how many."""
+        xp = self.xp
+        if self.method == "studentized" and isinstance(pivots := self._pivots[0], Inverted):
+            gap = self.replicates.estimate - null
+            return pivots.reached(xp.where(gap == 0, 0, gap / self._pivots[1])), pivots.count
+        values = self._candidates()
+        reached = xp.stack([(values <= null).sum(axis=0), (values >= null).sum(axis=0)])
+        return reached, (~xp.isnan(values)).sum(axis=0)
+
     def tails_at(self, null: Outputs) -> Ends:
         """The inverse of `ends`."""
         found, xp, null = self.replicates, self.xp, self.scale.to(null)
@@ -178,10 +200,10 @@ class EndsOf:
         as_normal = tail_beyond(in_errors(gaps, found.standard_error), None)
         if self.method == "normal":
             return self._unexpanded(as_normal)
-        values = self._candidates()
-        reached = xp.stack([(values <= null).sum(axis=0), (values >= null).sum(axis=0)])
-        count = (~xp.isnan(values)).sum(axis=0)
+        reached, count = self._reached(null)
         tails, least = (1 + reached) / (count + 1), 1 / (count + 1)
+        if self.run.terms.is_exhaustive:
+            tails = reached / count  # the data are one of the resamples
         if self.method in ("bc", "bca") or self._expansion is not None:
             tails = reached / count  # as a correction would magnify the one that is added
         if self.method in ("bc", "bca"):

@@ -41,11 +41,14 @@ class Distribution:
         failures = flag(self.failed > 0, Status.FAILED_REPLICATES)
         return failures | flag(self.has_infinity, Status.INFINITE_REPLICATES)
 
-    def quantiles(self, p: Ends) -> Ends:
-        """The ⌈Bp⌉-th smallest, for each row of `p`."""
+    def ranks(self, p: Ends) -> Ends:
         xp = self.xp
         ranks = xp.clip(xp.fmax(safe_ceil(self.count * p), 1), 1, xp.maximum(self.count, 1))
-        return select(self.values, ranks.astype(int))
+        return ranks.astype(int)
+
+    def quantiles(self, p: Ends) -> Ends:
+        """The ⌈Bp⌉-th smallest, for each row of `p`."""
+        return select(self.values, self.ranks(p))
 
     def is_too_few(self, p: Ends) -> Ends:
         return self.count * self.xp.minimum(p, 1 - p) <= _ONE_REPLICATE
@@ -111,10 +114,16 @@ class Replicates(Distribution):
     @property
     def are_biased(self) -> Array:
         """Whether the estimate lies further out among them than chance would put it."""
-        beyond = self.xp.minimum(self.share_below, 1 - self.share_below)
+        return (self._share_beyond + 3 / self.count < _RARE_SHARE) | self.are_far_off
+
+    @property
+    def are_far_off(self) -> Array:
         far = self.xp.abs(self.bias) > _FAR_ERRORS * self.standard_error
-        far &= self.count >= LEAST_TO_JUDGE
-        return (beyond + 3 / self.count < _RARE_SHARE) | (far & (beyond < _SMALL_SHARE))
+        return far & (self.count >= LEAST_TO_JUDGE) & (self._share_beyond < _SMALL_SHARE)
+
+    @property
+    def _share_beyond(self) -> Array:
+        return self.xp.minimum(self.share_below, 1 - self.share_below)
 
     @property
     def bias_correction(self) -> Array:

@@ -1,5 +1,6 @@
 """The result of a bootstrap, which can make any kind of interval from its replicates."""
 
+from dataclasses import replace
 from typing import Any, Literal
 
 import jax
@@ -24,17 +25,15 @@ from jaxci._results.interval import (
 from jaxci._results.level import Level
 from jaxci._results.output import Output
 from jaxci._results.replicates import Replicates
-from jaxci._results.status import Status, flag
+from jaxci._results.status import Advice, Status, flag
 from jaxci._results.storage import column, note, result_type
+from jaxci._results.terms import Terms, resolve_method
 from jaxci._types import Ends, Flags, Kernel, Mask, Numbers, Outputs, static
 
-
-def resolve_method(method: str, refusal: str | None) -> str:
-    """`refusal` names the scheme, and says why it allows neither BCa nor studentized."""
-    name = options.choice("method", method, options.Resampled)
-    if name in ("bca", "studentized") and refusal:
-        raise ValueError(f'method={name!r} cannot be used with {refusal}. Use "percentile".')
-    return {"auto": "percentile" if refusal else "bca", "pivot": "basic"}.get(name, name)
+_RESTS_ON_FEW = Advice(
+    "it rests on very few clusters, as the effect of a treatment given to one or two does, so even "
+    "Wild's interval may be far too wide or too narrow. Collect more clusters like those"
+)
 
 
 def _status(run: Run, method: str, level: Level, of_ends: Flags, void: Mask) -> Flags:
@@ -46,7 +45,10 @@ def _status(run: Run, method: str, level: Level, of_ends: Flags, void: Mask) -> 
     # Under a model the bias is real, and these two intervals subtract it.
     corrected = method in ("basic", "normal") and (run.refusal or "").startswith("Parametric")
     unexplained = status & (Status.FIXED_ARRAY | Status.ROW_ORDER).value == 0
-    biased = flag(replicates.are_biased & unexplained & (not corrected), Status.BIASED)
+    # The error of a maximum rightly has one sign.
+    one_sided = run.terms.answers & Status.BIASED.value
+    biased = replicates.are_far_off if one_sided else replicates.are_biased
+    biased = flag(biased & unexplained & (not corrected), Status.BIASED)
     status = status | xp.where(void, 0, replicates.status | of_ends | biased)
     hopeless = status & (Status.EXTREME | Status.BIASED).value != 0
     return status & ~flag(hopeless, Status.TOO_FEW_RESAMPLES)  # more would not help
@@ -77,6 +79,7 @@ class BootstrapResult(Interval):
     _eps: float = static()
     _refusal: str | None = static()
     _freedom: tuple[Any, ...] | None = static(default=None)
+    _terms: tuple[Any, ...] = static(default=())
 
     def _as_run(self) -> Run:
         output = Output.of(self.estimate)
@@ -86,7 +89,8 @@ class BootstrapResult(Interval):
         freedom = None if self._freedom is None else Freedom(*self._freedom)
         groups = None if self.groups is None else GroupLabels(self.groups, self.group_names)
         origin = self.n, self.seed, self.kernel, self._refusal
-        return Run(output, replicates, *origin, *kept, freedom=freedom, groups=groups)  # type: ignore[misc]
+        run = Run(output, replicates, *origin, *kept)
+        return replace(run, freedom=freedom, groups=groups, terms=Terms(*self._terms))
 
     def joined(self, level: Level) -> Level:
         return EndsOf(self._as_run(), self.method, level).level
@@ -113,7 +117,8 @@ class BootstrapResult(Interval):
         >>> print(f"{result.interval('percentile', confidence_level=0.5).low:.0f}")
         23
         """
-        name = resolve_method(self.method if method is None else method, self._refusal)
+        allowed = Terms(*self._terms).methods
+        name = resolve_method(self.method if method is None else method, self._refusal, allowed)
         level = Level.of(
             self.confidence_level if confidence_level is None else confidence_level,
             self.alternative if alternative is None else alternative,
@@ -128,7 +133,7 @@ class BootstrapResult(Interval):
         if is_stacked(self):
             return jax.vmap(lambda one: one._reused(method, level))(self)  # type: ignore[no-any-return]
         run = self._as_run()
-        needs = {"bca": run.acceleration, "studentized": run.pivots}
+        needs = {"bca": run.acceleration, "studentized": run.pivot_scale}
         if method in needs and needs[method] is None:
             what = "acceleration" if method == "bca" else "studentized pivots"
             raise ValueError(
@@ -154,7 +159,7 @@ class BootstrapResult(Interval):
             return jax.vmap(BootstrapResult.monte_carlo_error)(self)
         run, level = self._as_run(), level_of(self)
         errors = EndsOf(run, self.method, level).ends().error()
-        errors = namespace(errors).where(level.closed, errors, 0)
+        errors = namespace(errors).where(level.closed & (not run.terms.is_exhaustive), errors, 0)
         return ConfidenceInterval(*(run.output.unflatten(frozen(each)) for each in errors))
 
     def plot(self, ax: Any = None, *, x: npt.ArrayLike | None = None) -> Any:
@@ -177,6 +182,8 @@ def interval_from(run: Run, method: str, level: Level) -> BootstrapResult:
         and (failed := np.where(status & Status.FAILED_REPLICATES.value, found.failed, 0)).any()
     ):
         details[Status.FAILED_REPLICATES] = f"{failed.max():,} of {count:,}"
+    if run.restricted is not None:
+        details[Status.FEW_CLUSTERS] = _RESTS_ON_FEW
     shown = found.estimate, found.standard_error, status, xp.where(void, np.nan, ends.values)
     draft = Draft(run.output, level, *shown, details, groups=run.groups)
 
@@ -184,7 +191,8 @@ def interval_from(run: Run, method: str, level: Level) -> BootstrapResult:
     fields = draft.shaped(replicates=found.values, bias=found.bias, mse=found.mse)
     fields |= draft.shaped(acceleration=known, bias_correction=z0, n_failed=found.failed)
     fields |= {"n_resamples": count, "seed": run.seed, "kernel": run.kernel}
-    kept = jax.tree.map(frozen, (run.status, a, run.pivots, run.pivot_scale, run.pivoted))
+    arrays = run.status, a, run.pivots, run.pivot_scale, run.pivoted, run.restricted
+    kept, fields["_terms"] = jax.tree.map(frozen, arrays), tuple(run.terms)
     fields |= {"_eps": found.eps, "_refusal": run.refusal, "expand": level.expand}
     fields["_freedom"] = run.freedom and tuple(run.freedom)
     return draft.result(BootstrapResult, method, run.n, _run=kept, **fields)

@@ -69,6 +69,10 @@ class Status(enum.IntFlag):
     REPEATED_INDEX = 1 << 30
 
 
+class Advice(str):
+    """A detail of a flag that takes the place of its usual advice."""
+
+
 _ADVICE = {
     Status.DEGENERATE: "the interval is degenerate: the statistic does not vary, so it has no "
     "width. Check for constant data, or collect more. For 0/1 data, use mean_interval with "
@@ -107,9 +111,12 @@ _ADVICE = {
     "quantile, quantile_interval",
     Status.GROWS_WITH_N: "the statistic grows with n, like a sum. Use a mean, and scale the result",
     Status.SMALL_STRATA: "some strata are small, which understates their variance (a stratum of "
-    "one unit shows none). Use bootstrap with expand=True, or merge similar strata",
+    "one unit shows none). Use bootstrap with schemes.Rescaled(ids, strata) or expand=True, or "
+    "merge similar strata",
     Status.FEW_CLUSTERS: "there are few clusters (under 30), so the interval is likely too narrow. "
-    "Use the jackknife, with its t interval, or bootstrap with expand=True",
+    "For means and stats.ols, use bootstrap with schemes.Wild(ids); within strata, "
+    "schemes.Rescaled(ids, strata). Otherwise use bootstrap with expand=True, which serves "
+    "Multiway too, or the jackknife, with its t interval",
     Status.SAMPLE_TOO_SMALL: "the sample (or a group, or each section) is too small for the method "
     "or to bound this quantile, or has too few rows of a class or for a coefficient. Collect more "
     "data, use fewer sections or a lower level, or pool rare classes. For a share of few successes "
@@ -128,8 +135,9 @@ _ADVICE = {
     "not resampled, so rows meet the wrong entries. Pass that array as data, unless it is a fixed "
     "design and the rows are its residuals",
     Status.EXTREME: "the statistic rests on the most extreme rows, like a maximum or minimum, and "
-    "no resample goes beyond them. Use an inner quantile with quantile_interval, or model the tail "
-    'with schemes.Parametric and method="basic"',
+    "no resample goes beyond them. For the end of a bounded range, use bootstrap with "
+    "schemes.Subsample(rate=1). Otherwise use an inner quantile with quantile_interval, or model "
+    'the tail with schemes.Parametric and method="basic"',
     Status.BIASED: "the estimate lies far out among its replicates, so they are biased. If "
     "repeated rows change the statistic (distinct values, neighbours), score each row first and "
     "resample the scores, or draw new rows from a model with schemes.Parametric. At a kink or an "
@@ -143,7 +151,8 @@ _ADVICE = {
     'slope does not show. Use bootstrap with method="percentile", or quantile_interval',
     Status.MERGED_COPIES: "the statistic counts a row or cluster that is drawn twice as one, which "
     "misjudges the error. Drop duplicates beforehand, not in the statistic. To group rows, use "
-    "schemes.Clusters(ids), and group by one column of those ids that is used for nothing else",
+    "schemes.Clusters(ids), and group by one column of those ids that is used for nothing else. "
+    "Under Multiway, weight each row by one over its group's size beforehand, and use np.average",
     Status.REPEATED_INDEX: "a resample repeats labels of the index, which pandas then aligns many "
     "to many, and that changes the value. Call .reset_index() on the data first",
 }
@@ -192,6 +201,8 @@ def report(
             more = f" and {others:,} more" if others > 0 else ""
             where = f" for {'group' if of_groups else 'output'} {names}{more}"
             detail = f" ({details[cause]})" if cause in details else ""
+            if isinstance(details.get(cause), Advice):
+                detail, advice = "", details[cause]
             lines.append(f"{cause.name}{where * (of_groups or len(status) > 1)}{detail}: {advice}.")
     warn("\n".join(lines))
 

@@ -1,5 +1,6 @@
 """Strata and clusters: the ordinary bootstrap, of units that the labels make of the rows."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -8,6 +9,7 @@ import numpy as np
 from jaxci._data.axes import require_same_rows
 from jaxci._data.checked import Data
 from jaxci._designs import Grouping, RowLabels, Sample, Sampling, Scheme, Units, codes_of
+from jaxci._designs.scheme import OfRows
 from jaxci._types import Array, Item, Vector
 
 
@@ -17,6 +19,64 @@ def _by_stratum(stratum: Array) -> tuple[Array, Array]:
     number = np.empty_like(order)
     number[order] = np.arange(len(order))
     return number, stratum[order]
+
+
+class Grouped(OfRows):
+    """The ids of clusters and the labels of strata, either of which may be absent."""
+
+    def __init__(self, ids: Item | None, strata: Item | None, owner: str) -> None:
+        labels = "labels" if owner == "Strata" else "strata"
+        self.ids = None if ids is None else RowLabels(ids, f"The ids of {owner}")
+        self.strata = None if strata is None else RowLabels(strata, f"The {labels} of {owner}")
+        self.axes = () if self.ids is None else self.ids.axes
+        if self.strata is not None:
+            require_same_rows(self.axes, self.strata.axes, "the ids and the strata")
+
+    def __bool__(self) -> bool:
+        return self.ids is not None or self.strata is not None
+
+    def take(self, rows: Vector) -> "Grouped":
+        other = copy.copy(self)
+        other.ids, other.strata = (each and each.take(rows) for each in (self.ids, self.strata))
+        return other
+
+    def stratum_of(self, sample: Sample, row: int) -> object:
+        return self.strata and self.strata.for_rows(sample)[row]
+
+    def ordinary(self, sample: Sample) -> Sampling:
+        units, ids = self.units(sample)
+        return replace(Sampling.ordinary(units), cluster_ids=ids)
+
+    def units(self, sample: Sample) -> tuple[Units, Array | None]:
+        """And each row's id, if they are clusters."""
+        ids, rows = None if self.ids is None else self.ids.for_rows(sample), sample.rows
+        codes = None if self.strata is None else codes_of(self.strata.for_rows(sample))
+        strata = 1 if codes is None else int(codes.max()) + 1
+        if ids is None:
+            if codes is None or strata == 1:
+                return Units.each_row(rows), None
+            return Units(rows, rows, *_by_stratum(codes), strata), None
+        cluster = codes_of(ids)
+        count = int(cluster.max()) + 1
+        if count < 2:
+            raise ValueError("All rows are in one cluster; at least two clusters are needed.")
+        if codes is None or strata == 1:
+            return Units(rows, count, cluster, clustered=True), ids
+        stratum: Vector = np.empty(count, np.intp)
+        stratum[cluster] = codes
+        if (split := stratum[cluster] != codes).any():
+            raise ValueError(
+                f"Cluster {ids[split.argmax()]} has rows in more than one stratum. Each cluster "
+                "must lie within one; if ids restart in each stratum, make them unique."
+            )
+        number, stratum = _by_stratum(stratum)
+        return Units(rows, count, number[cluster], stratum, strata, clustered=True), ids
+
+
+def _given(labels: Item | None, name: str) -> Item:
+    if labels is None:
+        raise ValueError(f"{name} must be one value for each row, not None.")
+    return labels
 
 
 class Strata(Grouping):
@@ -30,13 +90,10 @@ class Strata(Grouping):
     """
 
     def __init__(self, labels: Item) -> None:
-        self._labels = RowLabels(labels, "The labels of Strata")
+        self._grouped = Grouped(None, _given(labels, "The labels of Strata"), "Strata")
 
     def sampling(self, sample: Sample) -> Sampling:
-        codes, rows = codes_of(self._labels.for_rows(sample)), sample.rows
-        if codes.max() == 0:
-            return Sampling.ordinary(Units.each_row(rows))
-        return Sampling.ordinary(Units(rows, rows, *_by_stratum(codes), int(codes.max()) + 1))
+        return self._grouped.ordinary(sample)
 
 
 class Clusters(Grouping):
@@ -52,32 +109,10 @@ class Clusters(Grouping):
     """
 
     def __init__(self, ids: Item, strata: Item | None = None) -> None:
-        self._ids = RowLabels(ids, "The ids of Clusters")
-        self._strata = None if strata is None else RowLabels(strata, "The strata of Clusters")
-        if self._strata is not None:
-            require_same_rows(self._ids.axes, self._strata.axes, "the ids and the strata")
+        self._grouped = Grouped(_given(ids, "The ids of Clusters"), strata, "Clusters")
 
     def sampling(self, sample: Sample) -> Sampling:
-        ids = self._ids.for_rows(sample)
-        return replace(Sampling.ordinary(self._units(sample, ids)), cluster_ids=ids)
-
-    def _units(self, sample: Sample, ids: Array) -> Units:
-        cluster, rows = codes_of(ids), sample.rows
-        count = int(cluster.max()) + 1
-        if count < 2:
-            raise ValueError("All rows are in one cluster; at least two clusters are needed.")
-        codes = None if self._strata is None else codes_of(self._strata.for_rows(sample))
-        if codes is None or codes.max() == 0:
-            return Units(rows, count, cluster, clustered=True)
-        stratum: Vector = np.empty(count, np.intp)
-        stratum[cluster] = codes
-        if (split := stratum[cluster] != codes).any():
-            raise ValueError(
-                f"Cluster {ids[split.argmax()]} has rows in more than one stratum. Each cluster "
-                "must lie within one; if ids restart in each stratum, make them unique."
-            )
-        number, stratum = _by_stratum(stratum)
-        return Units(rows, count, number[cluster], stratum, int(codes.max()) + 1, clustered=True)
+        return self._grouped.ordinary(sample)
 
 
 def of_all_samples(schemes: Sequence[Scheme | None], data: Data) -> Units:
@@ -85,19 +120,11 @@ def of_all_samples(schemes: Sequence[Scheme | None], data: Data) -> Units:
     ids, strata, first = [], [], 0
     for number, scheme in enumerate(schemes):
         sample = Sample(data, number, lambda: None)
-        clusters = (
-            scheme._ids.for_rows(sample) if isinstance(scheme, Clusters) else np.arange(sample.rows)
-        )
+        own = scheme._grouped if isinstance(scheme, Clusters | Strata) else Grouped(None, None, "")
+        clusters = np.arange(sample.rows) if own.ids is None else own.ids.for_rows(sample)
         ids.append(first + codes_of(clusters))
         first += sample.rows
-        labels = (
-            scheme._strata
-            if isinstance(scheme, Clusters)
-            else scheme._labels
-            if isinstance(scheme, Strata)
-            else None
-        )
-        strata += [] if labels is None else [labels.for_rows(sample).astype(object)]
+        strata += [] if own.strata is None else [own.strata.for_rows(sample).astype(object)]
     if 0 < len(strata) < len(schemes):
         raise ValueError("Rows move within their strata, so every sample needs labels of them.")
     labels_of_all = np.concatenate(strata) if strata else np.zeros(first)

@@ -18,6 +18,8 @@ class Parametric(Scheme):
     0.10
     """
 
+    mixes = False
+
     def __init__(self, sampler: Function) -> None:
         options.function("sampler", sampler, "sampler(key, *data)")
         self._sampler = sampler

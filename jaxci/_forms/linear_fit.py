@@ -1,0 +1,135 @@
+"""Finds the least-squares fit that a statistic is a linear function of, and sums it by cluster.
+
+A mean is the fit of a constant. So is a ratio of two sums, such as a weighted mean or the mean of
+some of the rows, with the denominator as its weights.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+
+from jaxci._arrays import eps_of, is_tracer, join, matmul, namespace, norm
+from jaxci._designs import Units
+from jaxci._execution import compiled, require_room
+from jaxci._forms.composed import ComposedForm
+from jaxci._forms.form import Form
+from jaxci._forms.means import MeansForm
+from jaxci._kernels.least_squares import Fit
+from jaxci._kernels.restricted import Fits
+from jaxci._kernels.sums import Combine
+from jaxci._mode import widest_float
+from jaxci._types import Array, Arrays, Matrix, Outputs, Values, Vector
+
+_FAR = 1e3  # times the usual size, on both sides: where a clip or an absolute value would show
+_AGREE = 0.5  # a power of the precision
+
+
+class _Linear(NamedTuple):
+    """A function of values is a constant, and `slopes` times some of them, each over another."""
+
+    slopes: Matrix  # outputs × values
+    over: Vector  # the number of each one's denominator; −1 stands for 1
+
+
+def linear_fit(form: Form) -> tuple[Fits, Outputs] | None:
+    """And the length of each output's slope."""
+    if isinstance(form, MeansForm) and not form.findings.obstacle:
+        like = [np.empty((0, len(each))) for each in form.means]
+        g = Partial(_of_means, form.combine, form.sizes, like)
+        found = _linear(g, sum(map(len, form.means)))
+        return found and _of_ratios(form, found)
+    if isinstance(form, ComposedForm) and (alone := form.only_summary()) is not None:
+        fit, rest = alone
+        if isinstance(fit, Fit) and len(form.data.sizes) == 1:
+            found = _linear(rest, len(fit.scale) * fit.targets.shape[1])
+            if found is not None and (found.over < 0).all():
+                return _of_coefficients(fit, form.design.units[0], found.slopes)
+    return None
+
+
+def _of_means(combine: Combine, sizes: Arrays, like: Arrays, flat: Vector) -> Outputs:
+    return combine(jnp.split(flat, np.cumsum([each.shape[1] for each in like])[:-1]), sizes)
+
+
+def _with_slopes(g: Callable[[Vector], Outputs], points: Matrix) -> tuple[Values, Array]:
+    return jax.vmap(g)(points), jax.vmap(jax.jacfwd(g))(points[:2])
+
+
+def _linear(g: Callable[[Vector], Outputs], size: int) -> _Linear | None:
+    """When each value grows by a factor of its own, a slope shrinks by its denominator's."""
+    first, far = np.random.default_rng(0).uniform(0.25, 0.5, (2, size))
+    factors = 1 + np.arange(size + 1) ** 0.9 / (size + 1)  # the first is for no denominator
+
+    def at(*points: Vector) -> list[Array] | None:
+        with jax.ensure_compile_time_eval():
+            found = compiled(Partial(_with_slopes, g), np.array(points, widest_float()))
+        return None if any(map(is_tracer, found)) else list(map(np.asarray, found))
+
+    if (found := at(*[first, first * factors[1:]] * 2)) is None:
+        return None
+    (before, after), each = found[1], np.arange(size)
+    row = np.abs(before).argmax(axis=0)
+    shrunk = np.nan_to_num(before[row, each] / after[row, each], nan=1)
+    misses = np.abs(shrunk[:, None] - factors)
+    is_top = misses.min(axis=1) < eps_of(before) ** _AGREE
+    over = np.where(is_top, misses.argmin(axis=1) - 1, -1)
+    is_top &= ~np.isin(each, over)
+    slopes = np.where(is_top, before * np.append(first, 1)[over], 0)
+
+    signs = np.where(each % 2, 1, -1)
+    points = first, *(np.where(is_top, way * _FAR, 1) * far for way in (1, -1, signs))
+    ratios = np.array([point / np.append(point, 1)[over] for point in points])
+    values = (at(*points) or found)[0]
+    sizes = np.abs(ratios) @ np.abs(slopes.T) + np.abs(values[0])
+    misses = np.abs(values - values[0] - (ratios - ratios[0]) @ slopes.T)
+    return _Linear(slopes, over) if (misses <= eps_of(values) ** _AGREE * sizes).all() else None
+
+
+def _of_ratios(form: MeansForm, found: _Linear) -> tuple[Fits, Outputs] | None:
+    # Each output keeps only the ratios that it has, as there may be many of both.
+    used = found.slopes != 0
+    own = np.argsort(~used, axis=1, kind="stable")[:, : max(used.sum(axis=1).max(), 1)]
+    scores, shares, roots, first = [], [], [], 0
+    for sample, units in enumerate(form.design.units):
+        means, n = form.means[sample], form.sizes[sample]
+        xp, over = namespace(means), found.over[first : first + len(means)]
+        if ((over >= 0) & ((over < first) | (over >= first + len(means)))).any():
+            return None  # a ratio of independent samples
+        over, rows = np.where(over < 0, -1, over - first), units.rows_in_unit()[:, None]
+        sums = units.total(form.tables[sample] - form.offsets[sample])
+        under, centred = xp.append(means, 1)[over], xp.pad(sums, ((0, 0), (0, 1)))[:, over]
+        roots.append(xp.sqrt(xp.abs(under) * n))
+        elsewhere = (0, 0), (first, len(found.over) - first - len(means))
+        residuals = (sums - means / under * centred) * xp.sign(under)
+        scores.append(xp.pad(residuals / roots[-1], elsewhere))
+        shares.append(xp.pad((rows + centred / under) / n, elsewhere))
+        first += len(means)
+    xp, kept = namespace(*scores), np.take_along_axis(used, own, 1)
+    slopes = xp.where(kept, np.take_along_axis(found.slopes, own, 1) / join(roots)[own], 0)
+    directions, lengths = _directions(slopes)
+    score, share = (xp.where(kept, join(x)[:, own], 0).swapaxes(0, 1) for x in (scores, shares))
+    return Fits(score, share * directions[:, None], directions), lengths
+
+
+def _of_coefficients(fit: Fit, units: Units, slopes: Matrix) -> tuple[Fits, Outputs]:
+    xp, basis, (outputs, size) = namespace(fit.basis), fit.basis, slopes.shape
+    require_room("Wild's sums", units.count, outputs * size, "Return fewer of the coefficients.")
+    by_target = slopes.reshape(outputs, len(fit.scale), -1) / fit.scale[:, None]
+    directions, lengths = _directions(matmul(fit.inverse.T, by_target).reshape(outputs, size))
+    columns = np.ascontiguousarray(basis.T) if xp is np else basis.T
+
+    def summed(targets: Matrix) -> Matrix:
+        return units.total((columns[:, None] * targets.T).reshape(size, -1).T)
+
+    residuals = fit.targets - matmul(basis, matmul(basis.T, fit.targets))
+    pulls = [summed(matmul(basis, each.reshape(len(fit.scale), -1))) for each in directions]
+    return Fits(summed(residuals)[None], xp.stack(pulls), directions), lengths
+
+
+def _directions(slopes: Matrix) -> tuple[Matrix, Outputs]:
+    lengths = norm([slopes.T])
+    return slopes / namespace(lengths).where(lengths == 0, 1, lengths)[:, None], lengths

@@ -1,0 +1,74 @@
+"""Rao and Wu's rescaled bootstrap, for surveys with few units in each stratum."""
+
+import numpy as np
+
+from jaxci._designs import Sample, Sampling, Scheme
+from jaxci._kernels.draws import Counts, Draw, Guarantees, Summer
+from jaxci._kernels.some_rows import SomeRows
+from jaxci._kernels.words import Streams
+from jaxci._mode import Mode
+from jaxci._results.status import Status
+from jaxci._results.terms import Terms
+from jaxci._schemes.grouped import Grouped
+from jaxci._types import Item, Matrix, Vector, pytree, static
+
+# With fewer degrees of freedom, the quantiles of the replicates cannot reach as far as t does. The
+# percentile interval covers 82% with 4 strata of two, and 93% with 8.
+_LEAST_FOR_QUANTILES = 8
+_ANSWERS = Status.SMALL_STRATA | Status.FEW_CLUSTERS
+
+
+class Rescaled(Scheme):
+    """Draw m − 1 of each stratum's m units, and weight each by m / (m − 1).
+
+    The variance of a total is then unbiased however small the strata, and the interval uses
+    Student's t. The units are the clusters in `ids`, or the rows.
+
+    >>> pair, x = np.arange(30) // 2, np.arange(30) % 2  # each pair's variance is 1/2
+    >>> result = jaxci.bootstrap(np.sum, x, scheme=schemes.Rescaled(strata=pair), rng=0)
+    >>> print(f"{result.standard_error**2:.0f}")
+    15
+    """
+
+    def __init__(self, ids: Item | None = None, strata: Item | None = None) -> None:
+        self._grouped = Grouped(ids, strata, "Rescaled")
+
+    def sampling(self, sample: Sample) -> Sampling:
+        units, ids = self._grouped.units(sample)
+        sizes = units.stratum_sizes()
+        if sizes.min() < 2:
+            row = int(units.to_rows(sizes[units.stratum]).argmin())
+            raise ValueError(
+                f"Stratum {self._grouped.stratum_of(sample, row)} has only one unit, which shows "
+                "no variance. Merge it with a similar stratum."
+            )
+        gains = np.repeat(sizes / (sizes - 1), sizes)
+        draw = _Rescaled(units.count, SomeRows.of(sizes, sizes - 1), gains, bool(sizes.max() == 2))
+        methods = ["normal", "percentile", "basic", "bc"]
+        why_not = "a resample lacks a unit of each stratum, and may show no variance within it"
+        if units.count - units.n_strata < _LEAST_FOR_QUANTILES:
+            methods, why_not = (
+                methods[:1],
+                "so few units give resamples that show only their spread",
+            )
+        terms = Terms(tuple(methods), uses_t=True, answers=_ANSWERS.value)
+        return Sampling(units, draw, why_not, cluster_ids=ids, terms=terms)
+
+
+@pytree
+class _Rescaled(Draw):
+    n: int = static()
+    drawn: SomeRows
+    gains: Vector  # of each unit
+    are_pairs: bool = static()
+
+    def guarantees(self) -> Guarantees:
+        return self.drawn.guarantees()._replace(
+            totals=(self.n, self.n), whole_counts=self.are_pairs
+        )
+
+    def counts(self, states: Streams) -> Counts:
+        return self.drawn.counts(states) * self.gains
+
+    def summer(self, table: Matrix, mode: Mode) -> Summer:
+        return self.drawn.summer((table * self.gains[:, None]).astype(table.dtype), mode)
