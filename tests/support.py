@@ -17,10 +17,15 @@ import jaxci
 from jaxci._mode import Mode
 
 ROOT = Path(__file__).parents[1]
-R = {
-    k: np.array(v)
-    for k, v in json.loads((ROOT / "tests/reference/values.json").read_text()).items()
-}
+
+
+def stored(name):
+    """Values from another program, made by a script beside them."""
+    values = json.loads((ROOT / f"tests/reference/{name}.json").read_text())
+    return {key: np.array(value) for key, value in values.items()}
+
+
+R = stored("values")
 CITIES = R["u"] * 1.0, R["x"] * 1.0  # Cochran (1977): 1920 and 1930
 
 

@@ -109,8 +109,11 @@ class Design:
 
     def fixed_size(self, sample: int) -> int | None:
         """The number of observations in a resample, if all have the same."""
-        least, most = self._totals[sample]
-        return least if least == most and not self.units[sample].clustered else None
+        (least, most), units = self._totals[sample], self.units[sample]
+        if least != most or not units.clustered:
+            return least if least == most else None
+        rows = units.rows_in_unit()
+        return least * int(rows[0]) if rows.min() == rows.max() else None
 
     @cached_property
     def _totals(self) -> list[tuple[int, int]]:
@@ -152,7 +155,8 @@ class Design:
     @property
     def has_rows(self) -> bool:
         """Whether a resample is a list of rows, of one length."""
-        return all(isinstance(d, ListDraw) and self.fixed_size(s) for s, d in enumerate(self.draws))
+        lists = (isinstance(d, ListDraw) and self.fixed_size(s) for s, d in enumerate(self.draws))
+        return not any(units.clustered for units in self.units) and all(lists)
 
     @property
     def whole_counts(self) -> bool:

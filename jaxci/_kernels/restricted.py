@@ -24,6 +24,7 @@ POINTS = {
     "webb": tuple(sign * math.sqrt(square) for sign in (1, -1) for square in (1, 0.5, 1.5)),
 }
 _GOLDEN = (1 + math.sqrt(5)) / 2  # Mammen's weights are it and 1 less it, for a third moment of 1
+_CHANCE_OF_THE_LOWER = _GOLDEN / math.sqrt(5)  # which gives them a mean of 0
 
 
 @pytree
@@ -53,7 +54,7 @@ class RestrictedPivots:
         cluster = jnp.arange(self.fits.pulls.shape[1])
         words = word(streams(self.seed, 0, ids)[:, None], cluster)
         if self.weights == "mammen":
-            return widen(jnp.where(uniform(words) < _GOLDEN / math.sqrt(5), 1 - _GOLDEN, _GOLDEN))
+            return widen(jnp.where(uniform(words) < _CHANCE_OF_THE_LOWER, 1 - _GOLDEN, _GOLDEN))
         points, base = jnp.asarray(POINTS[self.weights]), len(POINTS[self.weights])
         if self.enumerates:
             return points[ids[:, None] // base ** np.arange(len(cluster)) % base]

@@ -25,7 +25,7 @@ class Grouped(OfRows):
     """The ids of clusters and the labels of strata, either of which may be absent."""
 
     def __init__(self, ids: Item | None, strata: Item | None, owner: str) -> None:
-        labels = "labels" if owner == "Strata" else "strata"
+        self._owner, labels = owner, "labels" if owner == "Strata" else "strata"
         self.ids = None if ids is None else RowLabels(ids, f"The ids of {owner}")
         self.strata = None if strata is None else RowLabels(strata, f"The {labels} of {owner}")
         self.axes = () if self.ids is None else self.ids.axes
@@ -59,7 +59,10 @@ class Grouped(OfRows):
         cluster = codes_of(ids)
         count = int(cluster.max()) + 1
         if count < 2:
-            raise ValueError("All rows are in one cluster; at least two clusters are needed.")
+            raise ValueError(
+                f"All rows are in one cluster, by the ids of {self._owner}; at least two clusters "
+                "are needed."
+            )
         if codes is None or strata == 1:
             return Units(rows, count, cluster, clustered=True), ids
         stratum: Vector = np.empty(count, np.intp)

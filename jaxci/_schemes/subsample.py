@@ -23,7 +23,7 @@ class Subsample(Scheme):
     >>> x = np.linspace(0, 1, 1001)[:-1]
     >>> result = jaxci.bootstrap(np.max, x, scheme=schemes.Subsample(rate=1), rng=0)
     >>> print(result.method, f"{result.low:.3f} {result.high:.3f}")
-    basic 0.999 1.003
+    basic 0.999 1.002
     """
 
     mixes = False

@@ -113,6 +113,15 @@ IN_EXPERIMENTS = {
     "swapped": permuted(stats.ratio, "samples"),
     "shuffled": permuted(stats.corr, "pairings"),
 }
+HARD_DESIGNS = {
+    "rescaled": resampled(stats.ratio, 2, scheme=schemes.Rescaled(ids, ids // 2)),
+    "a full grid": resampled(np.mean, scheme=schemes.Multiway(ids, np.arange(N) // 500)),
+    "a sparse grid": resampled(np.mean, scheme=schemes.Multiway(ids, np.arange(N) % 499)),
+    "subsample": resampled(jnp.max, scheme=schemes.Subsample(rate=1)),
+    "wild": lambda x, y: resampled(stats.ols, 2, scheme=schemes.Wild(ids[::2]))(
+        x.reshape(-1, 2), y[::2]
+    ),
+}
 ON_A_SIMULATOR = {
     "simulate": lambda dtype: jaxci.simulate(draw(dtype), 8, rng=0),
     "minimum": lambda dtype: jaxci.minimum(
@@ -203,6 +212,13 @@ def test_chunks_of_an_ordinary_call(name, dtype, a100):
 @pytest.mark.parametrize("name", IN_EXPERIMENTS)
 def test_chunks_of_groups_and_permutations(name, a100):
     check_each_job(lambda: IN_EXPERIMENTS[name](*skewed(2, N)), a100)
+
+
+@pytest.mark.parametrize("name", HARD_DESIGNS)
+def test_hard_designs_in_chunks_and_under_jit(name, a100):
+    check_each_job(lambda: HARD_DESIGNS[name](*skewed(2, N)), a100)
+    with as_on_a_gpu():
+        assert check(HARD_DESIGNS[name], tuple(skewed(2, N).astype(np.float32)), a100) < 2**30
 
 
 @both_precisions

@@ -51,6 +51,11 @@ def drawn(scheme, ids=range(RESAMPLES)):
     return sampling, counts, counts[:, sampling.units.unit_of_each_row()]
 
 
+def method_for(sampling):
+    """One that needs no acceleration."""
+    return (*sampling.terms.methods, "normal")[0]
+
+
 def check_guarantees(scheme):
     sampling, counts, _ = drawn(scheme)
     stated, totals = sampling.draw.guarantees(), counts.sum(axis=1).round(9)
@@ -67,8 +72,8 @@ def check_guarantees(scheme):
     assert not stated.keeps_order or stated.pieces < totals.mean() / 2
 
 
-def check_spread(scheme, even=True):
-    """Each unit is drawn as often as its share says, and varies as under sampling."""
+def check_spread(scheme, even=True, variance=1):
+    """Each unit is drawn as often as its share says, with this many times sampling's variance."""
     sampling, counts, _ = drawn(scheme, range(4000))
     share = (
         np.ones(counts.shape[1])
@@ -76,9 +81,10 @@ def check_spread(scheme, even=True):
         else sampling.units.frequencies
     )
     expected = counts.sum(axis=1).mean() * share / share.sum()
-    assert not even or (abs(counts.mean(axis=0) - expected) <= 4.5 * (expected / 4000) ** 0.5).all()
+    error = (variance * expected / 4000) ** 0.5
+    assert not even or (abs(counts.mean(axis=0) - expected) <= 4.5 * error).all()
     # A fixed total takes 1/m off the variance of m equal pieces, and 2/m if their lengths vary.
-    assert 0.7 < counts.var(axis=0).sum() / expected.sum() < 1.05
+    assert 0.7 < counts.var(axis=0).sum() / expected.sum() / variance < 1.05
 
 
 def check_kernels(scheme, name, mode="cpu"):
@@ -86,9 +92,17 @@ def check_kernels(scheme, name, mode="cpu"):
     sampling, _, weights = drawn(scheme)
     statistic, naive, kernels = STATISTICS[name]
     listed = isinstance(sampling.draw, ListDraw) and not sampling.units.clustered
-    possible = {"gather": listed and (weights.sum(axis=1) == N).all()}
+    possible = {"gather": listed and np.ptp(weights.sum(axis=1)) == 0}
     possible["host"] = (weights == weights.round()).all()
-    options = {"scheme": scheme, "n_resamples": RESAMPLES, "rng": 0, "method": "normal"}
+    options = {"scheme": scheme, "n_resamples": RESAMPLES, "rng": 0}
+    options["method"] = method_for(sampling)
+    expected, estimate = np.array(list(map(naive, weights))), np.array(naive(np.ones(N)))
+    if sampling.shrink != 1:
+        expected = estimate + sampling.shrink * (expected - estimate)
+        if name == "sums":
+            with pytest.raises(ValueError, match="grows with"):
+                jaxci.bootstrap(statistic, x, **options)
+            return
     for kernel in kernels:
         with MODES[mode]():
             if not possible.get(kernel, True):
@@ -97,4 +111,4 @@ def check_kernels(scheme, name, mode="cpu"):
                 continue
             result = quietly(jaxci.bootstrap, statistic, x, kernel=kernel, **options)
         assert result.kernel == kernel
-        close(result.replicates, list(map(naive, weights)))
+        close(result.replicates, expected)

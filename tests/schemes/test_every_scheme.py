@@ -29,7 +29,15 @@ SCHEMES = {
     "stationary": schemes.Blocks(6.5, "stationary"),
     "poisson": schemes.Poisson(),
     "bayesian": schemes.Bayesian(),
+    "rescaled": schemes.Rescaled(strata=ids % 3),
+    "rescaled pairs": schemes.Rescaled(np.arange(naive.N) // 2, np.arange(naive.N) // 4),
+    "multiway": schemes.Multiway(ids, ids[::-1] % 12),
+    "subsample": schemes.Subsample(),
+    "subsample with replacement": schemes.Subsample(20, rate=1, replace=True),
 }
+# A product of two counts varies more than one, and a draw without replacement less.
+VARIANCES = {SCHEMES["multiway"]: 3, SCHEMES["subsample"]: 1 - 14 / naive.N}
+WILD = schemes.Wild(ids)  # it keeps every row, and has tests of its own
 MODEL = schemes.Parametric(lambda key, v: v.mean() * jax.random.exponential(key, v.shape))
 every_scheme = pytest.mark.parametrize("scheme", SCHEMES.values(), ids=SCHEMES)
 
@@ -40,14 +48,15 @@ def test_no_scheme_is_left_out():
 
     ours = {kind for kind in below(Scheme) if kind.__module__.startswith("jaxci.")}
     concrete = {kind for kind in ours if not inspect.isabstract(kind)}
-    assert concrete == {type(each) for each in (*SCHEMES.values(), MODEL) if each}
+    assert concrete == {type(each) for each in (*SCHEMES.values(), MODEL, WILD) if each}
     assert concrete == {getattr(schemes, name) for name in schemes.__all__}
 
 
 @every_scheme
 def test_a_draw_keeps_its_guarantees_and_its_law(scheme):
     naive.check_guarantees(scheme)
-    naive.check_spread(scheme, even=scheme is not SCHEMES["moving"])  # which slights the ends
+    even = scheme is not SCHEMES["moving"]  # which slights the ends
+    naive.check_spread(scheme, even, VARIANCES.get(scheme, 1))
 
 
 @every_scheme
@@ -86,8 +95,10 @@ def test_a_model_runs_on_the_kernels_that_take_rows():
 @every_scheme
 @pytest.mark.slow
 def test_a_function_is_rewritten_to_the_same_values(scheme):
-    _, _, weights = naive.drawn(scheme)
+    sampling, _, weights = naive.drawn(scheme)
     means = weights @ naive.x / weights.sum(axis=1)
     expected = (weights @ naive.x**2 / weights.sum(axis=1) - means**2) ** 0.5 / means
-    found = replicates_of(lambda v: v.std() / v.mean(), naive.x, scheme=scheme, kernel="weights")
-    close(found, expected)
+    options = {"scheme": scheme, "kernel": "weights", "method": naive.method_for(sampling)}
+    found = replicates_of(lambda v: v.std() / v.mean(), naive.x, **options)
+    estimate = naive.x.std() / naive.x.mean()
+    close(found, estimate + sampling.shrink * (expected - estimate))

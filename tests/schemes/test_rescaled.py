@@ -1,0 +1,101 @@
+"""Rao and Wu's bootstrap, against R's survey package and the textbook variance."""
+
+import pickle
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from pytest import approx
+from scipy.stats import t as student
+
+import jaxci
+from jaxci import stats
+from jaxci.schemes import Rescaled, Strata
+from tests.support import close, flags_of, replicates_of, same_interval, skewed, stored
+
+R = stored("designs")
+SURVEY = Rescaled(R["cluster"], R["stratum"])
+RESAMPLES = 100_000
+x, pair = skewed(30), np.arange(30) // 2
+
+
+def test_a_total_has_the_error_and_the_t_interval_of_r():
+    result = jaxci.bootstrap(
+        np.sum, R["weight"] * R["x"], scheme=SURVEY, n_resamples=RESAMPLES, rng=0
+    )
+    assert (result.kernel, result.method) == ("means", "normal")
+    error = R["total_error"][0]
+    assert result.standard_error == approx(error, rel=4 / (2 * RESAMPLES) ** 0.5)
+    assert result.confidence_interval == approx(R["total_interval"], abs=0.03 * error)
+
+
+@pytest.mark.slow
+def test_a_plain_ratio_has_the_replicates_of_r():
+    def ratio(f):
+        return (f.weight * f.x).sum() / (f.weight * f.u).sum()
+
+    frame = pd.DataFrame({name: R[name] for name in ("weight", "x", "u")})
+    options = {"scheme": SURVEY, "n_resamples": RESAMPLES, "method": "percentile", "rng": 0}
+    result, error = jaxci.bootstrap(ratio, frame, **options), R["ratio_error"][0]
+    assert result.kernel == "means"
+    noise = (1 / R["B"][0] + 1 / RESAMPLES) ** 0.5  # a 2.5% quantile has 2.7 times as much
+    assert result.standard_error == approx(error, rel=4 * noise / 2**0.5)
+    ends = np.quantile(result.replicates, [0.025, 0.975])
+    close(ends, R["ratio_percentile"], atol=11 * noise * error)
+    assert result.low < ends[0] and ends[1] < result.high  # t widens the level
+
+
+@given(st.lists(st.integers(2, 7), min_size=3, max_size=3), st.randoms(use_true_random=False))
+@pytest.mark.slow
+def test_the_variance_of_a_total_is_unbiased_in_strata_of_any_size(sizes, random):
+    label = np.repeat(np.arange(4), [*sizes, 30 - sum(sizes)])
+    random.shuffle(label)
+    values = replicates_of(np.sum, x, scheme=Rescaled(strata=label), count=20_000)
+    variance = sum((label == h).sum() * x[label == h].var(ddof=1) for h in range(4))
+    for moment, expected in ((values, x.sum()), ((values - x.sum()) ** 2, variance)):
+        assert abs(moment.mean() - expected) < 4.5 * moment.std() / 20_000**0.5
+
+
+def test_it_uses_t_in_the_interval_the_p_value_and_the_stored_result():
+    result = jaxci.bootstrap(np.mean, x, scheme=Rescaled(strata=pair), rng=0)
+    close((result.high - result.low) / 2, student.ppf(0.975, 15) * result.standard_error)
+    close(result.p_value(result.low), 0.05)
+    again = pickle.loads(pickle.dumps(result))
+    same_interval(again.interval(), result)
+    same_interval(again.interval(expand=True), result)  # it has allowed for that already
+
+
+def test_it_answers_the_flag_that_names_it():
+    with pytest.warns(jaxci.IntervalWarning, match="SMALL_STRATA.*schemes.Rescaled"):
+        jaxci.bootstrap(np.mean, x, scheme=Strata(pair), rng=0)
+    assert not flags_of(jaxci.bootstrap, np.mean, x, scheme=Rescaled(strata=pair))
+
+
+@pytest.mark.slow
+def test_it_runs_under_jit_and_in_groups():
+    call = lambda x: jaxci.bootstrap(stats.var, x, scheme=Rescaled(strata=pair), rng=0)
+    same_interval(jax.jit(call)(x), call(x), rtol=1e-4)
+    both = np.r_[x, 2 * x]
+    scheme, group = Rescaled(strata=np.tile(pair, 2)), np.arange(60) // 30
+    result = jaxci.bootstrap(np.sum, both, scheme=scheme, by=group, n_resamples=20_000, rng=0)
+    error = ((x[::2] - x[1::2]) ** 2).sum() ** 0.5
+    close(result.standard_error, [error, 2 * error], rtol=0.02)
+    close(result.high - result.low, 2 * student.ppf(0.975, 15) * result.standard_error)
+
+
+@pytest.mark.parametrize(
+    ("statistic", "labels", "method", "message"),
+    [
+        (np.mean, pair, "bca", "Rescaled: a resample lacks a unit"),
+        (np.mean, pair, "studentized", "Rescaled: a resample lacks a unit"),
+        (np.mean, pair[:8], "percentile", 'so few units.*Use "normal"'),
+        (np.mean, np.array(list("aabbcdd")), "auto", "Stratum c has only one unit"),
+        (lambda v: sorted(v)[9], pair // 3, "auto", "Rescaled"),
+    ],
+)
+def test_what_it_cannot_do_is_refused_with_the_reason(statistic, labels, method, message):
+    with pytest.raises(ValueError, match=message):
+        jaxci.bootstrap(statistic, x[: len(labels)], scheme=Rescaled(strata=labels), method=method)
