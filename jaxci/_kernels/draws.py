@@ -58,7 +58,7 @@ class Draw(ABC):
 
 
 class ListDraw(Draw):
-    """A draw of a list of units. A list of exactly `n` also serves the gather kernel."""
+    """A draw of a list of units. A list of a fixed length also serves the gather kernel."""
 
     @abstractmethod
     def indices(self, states: Streams) -> Indices: ...
