@@ -83,8 +83,9 @@ class Design:
             if each is None or isinstance(each, Grouping) or method in each.also_serves:
                 continue
             raise ValueError(
-                f"{method} takes Strata, Clusters or Frequencies. {type(each).__name__} is a way "
-                f"to resample, so it needs {' or '.join(['bootstrap', *each.also_serves])}."
+                f"{type(each).__name__} is a way to resample, so it needs "
+                f"{' or '.join(['bootstrap', *each.also_serves])}. {method} takes Strata, Clusters "
+                "and Frequencies, which only say how the rows belong together."
             )
 
     @staticmethod
@@ -126,7 +127,7 @@ class Design:
             if units.clustered:
                 rows = units.rows_in_unit()
                 reach = RARE_DEVIATIONS * rows.std() * most**0.5
-                least = int(max(least * units.rows / units.count - reach, least * rows.min()))
+                least = int(max(least * units.rows / units.count - reach, least * rows.min(), 1))
                 most = int(min(most * units.rows / units.count + reach, most * rows.max()))
             ranges.append((least, most))
         return list(dict.fromkeys(zip(*ranges, strict=True)))

@@ -53,6 +53,23 @@ class Units:
         cells = codes_of(self.unit_of_each_row() * other.count + other.unit_of_each_row())
         return Units(self.rows, int(cells.max()) + 1, cells, clustered=True)
 
+    def with_empty_ones(self, sizes: Array) -> "Units":
+        """With units that have no rows, until the strata have these sizes."""
+        missing = sizes - self.stratum_sizes()
+        if not missing.any():
+            return self
+        number, stratum = np.arange(self.count), None
+        if self.stratum is not None:
+            number += (np.cumsum(missing) - missing)[self.stratum]
+            stratum = np.repeat(np.arange(self.n_strata), sizes)
+        of_row = self.to_rows(number)
+        return replace(self, count=int(sizes.sum()), of_row=of_row, stratum=stratum, clustered=True)
+
+    @property
+    def degrees(self) -> int:
+        """Of freedom: the units less the strata, but fewer than the units that have any rows."""
+        return min(self.count - self.n_strata, int(np.count_nonzero(self.rows_in_unit())) - 1)
+
     @property
     def are_rows(self) -> bool:
         """Whether these are the ordinary independent, equally weighted rows."""

@@ -38,9 +38,14 @@ class _Linear(NamedTuple):
 def linear_fit(form: Form) -> tuple[Fits, Outputs] | None:
     """And the length of each output's slope."""
     if isinstance(form, MeansForm) and not form.findings.obstacle:
-        like = [np.empty((0, len(each))) for each in form.means]
-        g = Partial(_of_means, form.combine, form.sizes, like)
-        found = _linear(g, sum(map(len, form.means)))
+        like, size = [np.empty((0, len(each))) for each in form.means], sum(map(len, form.means))
+        at = lambda sizes: _linear(Partial(_of_means, form.combine, sizes, like), size)
+        found = at(form.sizes)
+        # A fit takes the clusters' sizes as given, but they are a part of a total's error.
+        if found and any(np.ptp(units.rows_in_unit()) for units in form.design.units):
+            doubled = at(jax.tree.map(lambda n: np.asarray(2 * n), form.sizes))
+            if doubled is None or not np.allclose(doubled.slopes, found.slopes, atol=0):
+                return None
         return found and _of_ratios(form, found)
     if isinstance(form, ComposedForm) and (alone := form.only_summary()) is not None:
         fit, rest = alone

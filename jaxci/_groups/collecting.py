@@ -67,7 +67,7 @@ class Collected:
     @property
     def details(self) -> dict[Status, str]:
         first = self.errors[:1] and f"{type(self.errors[0]).__name__}: {self.errors[0]}"
-        return {Status.NONFINITE: f"the statistic raised {first}"} if first else {}
+        return {Status.NONFINITE: f"the call on a group raised {first}"} if first else {}
 
     def has(self, name: str) -> bool:
         return all(name in piece.found for piece in self._pieces)

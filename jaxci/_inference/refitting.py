@@ -35,8 +35,10 @@ def require_fit(form: Form) -> tuple[Fits, Outputs]:
         reason = f" This one {obstacle.reason}{line}." if obstacle else ""
         raise ValueError(
             "Wild refits a linear model, so the statistic must be coefficients of stats.ols or "
-            f"np.linalg.lstsq, means, or sums and differences of either.{reason} For an increasing "
-            "function of one, apply it to the ends. For others, use Clusters(ids) with expand=True."
+            "np.linalg.lstsq (with no collinear columns), means, or sums and differences of "
+            f"either.{reason} For an increasing function of one, apply it to the ends. For a total "
+            "over unequal clusters, use Rescaled(ids). For others, use Clusters(ids) with "
+            "expand=True."
         )
     return found
 

@@ -102,7 +102,9 @@ def _freedom(design: Design) -> Freedom:
     def independent(each: Sampling) -> float:
         if each.units.frequencies is not None:
             return each.units.observations
-        return each.units.count if each.terms.uses_t else each.draw.guarantees().pieces
+        if each.terms.uses_t:
+            return each.units.degrees + each.units.n_strata
+        return each.draw.guarantees().pieces
 
     counts = map(independent, design.samplings)
     alone = any(units.stratum_sizes().min() < 2 for units in design.units if units.n_strata > 1)

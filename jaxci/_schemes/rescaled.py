@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxci._designs import Sample, Sampling, Scheme
+from jaxci._designs import RowLabels, Sample, Sampling, Scheme, codes_of
 from jaxci._kernels.draws import Counts, Draw, Guarantees, Summer
 from jaxci._kernels.some_rows import SomeRows
 from jaxci._kernels.words import Streams
@@ -22,7 +22,8 @@ class Rescaled(Scheme):
     """Draw m − 1 of each stratum's m units, and weight each by m / (m − 1).
 
     The variance of a total is then unbiased however small the strata, and the interval uses
-    Student's t. The units are the clusters in `ids`, or the rows.
+    Student's t. The units are the clusters in `ids`, or the rows. A group of `by`, or what
+    `nan_policy` leaves, is a domain of the survey: units that have no rows in it are still drawn.
 
     >>> pair, x = np.arange(30) // 2, np.arange(30) % 2  # each pair's variance is 1/2
     >>> result = jaxci.bootstrap(np.sum, x, scheme=schemes.Rescaled(strata=pair), rng=0)
@@ -32,10 +33,15 @@ class Rescaled(Scheme):
 
     def __init__(self, ids: Item | None = None, strata: Item | None = None) -> None:
         self._grouped = Grouped(ids, strata, "Rescaled")
+        self._peers = _units_in_each_rows_stratum(self._grouped)
 
     def sampling(self, sample: Sample) -> Sampling:
         units, ids = self._grouped.units(sample)
         sizes = units.stratum_sizes()
+        if self._peers is not None:
+            stratum = 0 if units.stratum is None else units.to_rows(units.stratum)
+            sizes[np.broadcast_to(stratum, units.rows)] = self._peers.for_rows(sample)
+            units = units.with_empty_ones(sizes)
         if sizes.min() < 2:
             row = int(units.to_rows(sizes[units.stratum]).argmin())
             raise ValueError(
@@ -46,13 +52,33 @@ class Rescaled(Scheme):
         draw = _Rescaled(units.count, SomeRows.of(sizes, sizes - 1), gains, bool(sizes.max() == 2))
         methods = ["normal", "percentile", "basic", "bc"]
         why_not = "a resample lacks a unit of each stratum, and may show no variance within it"
-        if units.count - units.n_strata < _LEAST_FOR_QUANTILES:
+        if units.degrees < _LEAST_FOR_QUANTILES:
             methods, why_not = (
                 methods[:1],
                 "so few units give resamples that show only their spread",
             )
         terms = Terms(tuple(methods), uses_t=True, answers=_ANSWERS.value)
         return Sampling(units, draw, why_not, cluster_ids=ids, terms=terms)
+
+
+def _units_in_each_rows_stratum(grouped: Grouped) -> RowLabels | None:
+    """In the whole survey. Missing labels, and labels of two lengths, are refused on use."""
+    given = [each for each in (grouped.ids, grouped.strata) if each is not None]
+    if len({len(each.values) for each in given}) != 1:
+        return None
+    known = ~np.any([each.missing() for each in given], axis=0)
+    if not known.any():
+        return None
+    unit, stratum = np.arange(known.sum()), np.zeros(known.sum(), np.intp)
+    if grouped.strata is not None:
+        stratum = codes_of(grouped.strata.values[known])
+    if grouped.ids is not None:
+        unit = codes_of(codes_of(grouped.ids.values[known]) * (int(stratum.max()) + 1) + stratum)
+    stratum_of_unit = np.empty(unit.max() + 1, np.intp)
+    stratum_of_unit[unit] = stratum
+    peers = np.zeros(len(known), np.intp)
+    peers[known] = np.bincount(stratum_of_unit)[stratum]
+    return RowLabels(peers, "The strata of Rescaled")
 
 
 @pytree

@@ -86,6 +86,22 @@ def test_it_runs_under_jit_and_in_groups():
     close(result.high - result.low, 2 * student.ppf(0.975, 15) * result.standard_error)
 
 
+@pytest.mark.parametrize("ids", [None, np.arange(120) // 5], ids=["rows", "clusters"])
+@pytest.mark.slow
+def test_a_group_or_what_is_not_missing_is_a_domain_of_the_whole_survey(ids):
+    """Its size is then a part of its error, and it may reach only one cluster of a stratum."""
+    y, stratum = 10 + skewed(120), np.arange(120) // 15
+    inside = (skewed(120, seed=1) > 1.2) & (np.arange(120) >= 10)
+    totals = np.bincount(np.arange(120) if ids is None else ids, y * inside).reshape(8, -1)
+    error = (totals.shape[1] * totals.var(axis=1, ddof=1)).sum() ** 0.5
+    options = {"scheme": Rescaled(ids, stratum), "n_resamples": 20_000, "rng": 0}
+    grouped = jaxci.bootstrap(np.sum, y, by=inside, **options)
+    omitted = jaxci.bootstrap(np.sum, np.where(inside, y, np.nan), nan_policy="omit", **options)
+    close([grouped.standard_error[1], omitted.standard_error], error, rtol=0.02)
+    degrees = min(totals.size - 8, np.count_nonzero(totals) - 1)
+    close(omitted.high - omitted.low, 2 * student.ppf(0.975, degrees) * omitted.standard_error)
+
+
 @pytest.mark.parametrize(
     ("statistic", "labels", "method", "message"),
     [

@@ -171,6 +171,7 @@ def test_too_few_patterns_give_infinite_ends_with_a_flag():
     ("call", "message"),
     [
         (lambda: wild(np.median, y), "refits a linear model"),
+        (lambda: wild(lambda v: v.sum() / 10 + 99, y), "total over unequal clusters, use Rescaled"),
         (lambda: wild(np.var, y), "refits a linear model"),
         (lambda: wild(lambda v: abs(v.mean()), y), "refits a linear model"),
         (lambda: wild(np.mean, y, method="bca"), 'inverts a t test.*Use "studentized"'),
