@@ -285,7 +285,6 @@ def _are_alike_in_strata(units: Units) -> bool:
 
 
 def _varies_in_clusters(data: Data, item: int, units: Units) -> bool:
-    a_row = np.empty(units.count, int)
-    a_row[units.unit_of_each_row()] = np.arange(units.rows)
+    a_row = units.a_row_of_each()
     pairs = zip(data.on_host().columns, data.places, strict=True)
     return any((c != c[a_row[units.unit_of_each_row()]]).any() for c, p in pairs if p.item == item)

@@ -85,6 +85,12 @@ class Units:
     def unit_of_each_row(self) -> Array:
         return np.arange(self.rows) if self.of_row is None else self.of_row
 
+    def a_row_of_each(self) -> Array:
+        """Any one of each unit's rows, or −1 if it has none."""
+        rows = np.full(self.count, -1)
+        rows[self.unit_of_each_row()] = np.arange(self.rows)
+        return rows
+
     def rows_in_unit(self) -> Array:
         return np.bincount(self.unit_of_each_row(), minlength=self.count)
 

@@ -22,9 +22,8 @@ def typical_rows(units: Units) -> Array | slice:
         return np.asarray(np.searchsorted(ends, (np.arange(_SOME) + 0.5) / _SOME * ends[-1]))
     if not units.clustered or units.count <= _MANY_DRAWS:
         return slice(None, None, max(units.rows // _SOME, 1))
-    one_of_each = np.empty(units.count, np.intp)
-    one_of_each[units.of_row] = np.arange(units.rows)
-    return some_rows(one_of_each, _SOME)
+    one_of_each = units.a_row_of_each()
+    return some_rows(one_of_each[one_of_each >= 0], _SOME)
 
 
 def constant(value: Array) -> Array:

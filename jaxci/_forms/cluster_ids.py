@@ -85,8 +85,7 @@ def _id_columns(form: Form, data: Data, design: Design) -> list[_Ids]:
         if given is None or not _may_group_by(form, data.places[column], units.count):
             continue
         values, of_row = as_matrix(np.asarray(data.columns[column])), units.unit_of_each_row()
-        a_row = np.empty(units.count, int)
-        a_row[of_row] = np.arange(units.rows)
+        has_rows = (a_row := units.a_row_of_each()) >= 0
         # Labels may be anything, such as pandas' NA, which refuses to be compared.
         with contextlib.suppress(TypeError, ValueError):
             start = values[:_FIRST_ROWS] == values[a_row[of_row[:_FIRST_ROWS]]]
@@ -94,10 +93,29 @@ def _id_columns(form: Form, data: Data, design: Design) -> list[_Ids]:
                 labels = values[a_row, part]
                 whole = not is_float(labels) or (labels == np.round(labels)).all()
                 is_id = whole or np.array_equal(labels, given[a_row])
-                distinct = is_id and len(set(labels.tolist())) == units.count
+                distinct = is_id and len(set(labels.tolist())) == has_rows.sum()
                 if distinct and (values[:, part] == labels[of_row]).all():
-                    found.append(_Ids(column, part, sample, labels))
+                    found.append(_Ids(column, part, sample, _filled(labels, has_rows)))
     return found[:_MOST_ID_COLUMNS]
+
+
+def _for_copies(labels: Array, times: int) -> Array:
+    if labels.dtype.kind in "OUST":
+        return np.array([f"{label}/{i}" for i in range(times) for label in labels], object)
+    labels = labels.astype(int) if labels.dtype.kind in "biu" else labels
+    span = labels.max() - labels.min() + 1
+    return np.concatenate([labels + i * span for i in range(times)])
+
+
+def _filled(labels: Array, has_rows: Array) -> Array:
+    """With new labels for the clusters that have no rows in a survey's domain."""
+    if has_rows.all():
+        return labels
+    own = labels[has_rows]
+    new = _for_copies(own, -(-len(labels) // len(own)))[: len(labels)]
+    labels = labels.astype(np.result_type(labels, new))
+    labels[~has_rows] = new[len(own) :]
+    return labels
 
 
 def _may_group_by(form: Form, place: Place, clusters: int) -> bool:
@@ -239,16 +257,10 @@ class _RenamingForm(HostForm):
         return self.spread_over(runner, lambda drawn: np.array(list(map(self.on_units, drawn))))
 
     def on_copies(self, times: int) -> Outputs:
-        def more(labels: Array) -> Array:
-            if labels.dtype.kind in "OUST":
-                return np.array([f"{label}/{i}" for i in range(times) for label in labels], object)
-            span = labels.max() - labels.min() + 1
-            return np.concatenate([labels + i * span for i in range(times)])
-
         drawn = [np.tile(_every_unit(units), times) for units in self.design.units]
         # A function that knows only the ids that there are cannot be tried on more.
         with contextlib.suppress(Exception):
-            labels = [(ids, more(ids.labels)) for ids in self.keys]
+            labels = [(ids, _for_copies(ids.labels, times)) for ids in self.keys]
             return self.evaluate(_with_labels(self, drawn, labels))
         return self.estimate
 

@@ -156,11 +156,12 @@ class ComposedForm(WeightedForm):
         """For one sample and no sums, with its size in a last column."""
         return map_rows(Partial(_at_own_sizes, self._rest), flat)
 
-    def only_summary(self) -> tuple[Prepared, Callable[[Vector], Outputs]] | None:
-        """If the statistic is a function of one summary alone: that, and the function."""
+    def only_summary(self) -> tuple[Prepared, Vector, Callable[[Vector], Outputs]] | None:
+        """If the statistic is a function of one summary alone: it, its value, and the function."""
         if len(self.evaluator.summaries) > 1 or self._rest.columns:
             return None
-        return self.evaluator.summaries[0], Partial(_of_one_summary, self._rest, self.sizes)
+        rest = Partial(_of_one_summary, self._rest, self.sizes)
+        return self.evaluator.summaries[0], self._values[0], rest
 
     @cached_property
     def _values(self) -> list[Array]:

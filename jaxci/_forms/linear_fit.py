@@ -24,7 +24,7 @@ from jaxci._kernels.sums import Combine
 from jaxci._mode import widest_float
 from jaxci._types import Array, Arrays, Matrix, Outputs, Values, Vector
 
-_FAR = 1e3  # times the usual size, on both sides: where a clip or an absolute value would show
+_SCALES = 10.0 ** np.arange(-6, 19, 2)  # on both sides of zero: where a clip or a curve would show
 _AGREE = 0.5  # a power of the precision
 
 
@@ -38,8 +38,8 @@ class _Linear(NamedTuple):
 def linear_fit(form: Form) -> tuple[Fits, Outputs] | None:
     """And the length of each output's slope."""
     if isinstance(form, MeansForm) and not form.findings.obstacle:
-        like, size = [np.empty((0, len(each))) for each in form.means], sum(map(len, form.means))
-        at = lambda sizes: _linear(Partial(_of_means, form.combine, sizes, like), size)
+        like, means = [np.empty((0, len(each))) for each in form.means], join(form.means)
+        at = lambda sizes: _linear(Partial(_of_means, form.combine, sizes, like), means)
         found = at(form.sizes)
         # A fit takes the clusters' sizes as given, but they are a part of a total's error.
         if found and any(np.ptp(units.rows_in_unit()) for units in form.design.units):
@@ -48,9 +48,9 @@ def linear_fit(form: Form) -> tuple[Fits, Outputs] | None:
                 return None
         return found and _of_ratios(form, found)
     if isinstance(form, ComposedForm) and (alone := form.only_summary()) is not None:
-        fit, rest = alone
+        fit, coefficients, rest = alone
         if isinstance(fit, Fit) and len(form.data.sizes) == 1:
-            found = _linear(rest, len(fit.scale) * fit.targets.shape[1])
+            found = _linear(rest, coefficients)
             if found is not None and (found.over < 0).all():
                 return _of_coefficients(fit, form.design.units[0], found.slopes)
     return None
@@ -64,17 +64,27 @@ def _with_slopes(g: Callable[[Vector], Outputs], points: Matrix) -> tuple[Values
     return jax.vmap(g)(points), jax.vmap(jax.jacfwd(g))(points[:2])
 
 
-def _linear(g: Callable[[Vector], Outputs], size: int) -> _Linear | None:
+def _linear(g: Callable[[Vector], Outputs], observed: Vector) -> _Linear | None:
     """When each value grows by a factor of its own, a slope shrinks by its denominator's."""
-    first, far = np.random.default_rng(0).uniform(0.25, 0.5, (2, size))
+    size = len(observed)
+    first, other = np.random.default_rng(0).uniform(0.25, 0.5, (2, size))
     factors = 1 + np.arange(size + 1) ** 0.9 / (size + 1)  # the first is for no denominator
+    observed = first if is_tracer(observed) else np.asarray(observed)
+    observed = observed if np.isfinite(observed).all() else first
 
-    def at(*points: Vector) -> list[Array] | None:
+    def at(points: Matrix) -> list[Array] | None:
         with jax.ensure_compile_time_eval():
             found = compiled(Partial(_with_slopes, g), np.array(points, widest_float()))
         return None if any(map(is_tracer, found)) else list(map(np.asarray, found))
 
-    if (found := at(*[first, first * factors[1:]] * 2)) is None:
+    def probes(is_top: Vector) -> Matrix:
+        ways = (1, -1, np.where(np.arange(size) % 2, 1, -1))
+        far = [np.where(is_top, way * scale, 1) * other for way in ways for scale in _SCALES]
+        small = [np.where(is_top, 1, scale) * other for scale in _SCALES[_SCALES > 1][:3]]
+        near = [np.where(is_top, scale, 1) * observed for scale in (0.9, 1, 1.1)]
+        return np.array([first, first * factors[1:], *far, *small, *near])
+
+    if (found := at(probes(np.ones(size, bool)))) is None:
         return None
     (before, after), each = found[1], np.arange(size)
     row = np.abs(before).argmax(axis=0)
@@ -85,13 +95,13 @@ def _linear(g: Callable[[Vector], Outputs], size: int) -> _Linear | None:
     is_top &= ~np.isin(each, over)
     slopes = np.where(is_top, before * np.append(first, 1)[over], 0)
 
-    signs = np.where(each % 2, 1, -1)
-    points = first, *(np.where(is_top, way * _FAR, 1) * far for way in (1, -1, signs))
-    ratios = np.array([point / np.append(point, 1)[over] for point in points])
-    values = (at(*points) or found)[0]
+    points = probes(is_top)
+    ratios = np.where(is_top, points / np.c_[points, np.ones(len(points))][:, over], 0)
+    values, defined = (at(points) or found)[0], np.isfinite(ratios).all(axis=1)
     sizes = np.abs(ratios) @ np.abs(slopes.T) + np.abs(values[0])
     misses = np.abs(values - values[0] - (ratios - ratios[0]) @ slopes.T)
-    return _Linear(slopes, over) if (misses <= eps_of(values) ** _AGREE * sizes).all() else None
+    agrees = misses <= eps_of(values) ** _AGREE * sizes
+    return _Linear(slopes, over) if agrees[defined].all() else None
 
 
 def _of_ratios(form: MeansForm, found: _Linear) -> tuple[Fits, Outputs] | None:

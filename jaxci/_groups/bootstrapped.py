@@ -126,7 +126,7 @@ def resample_by(
     require_room_for_replicates(count, len(groups) * width * (3 if name == "studentized" else 1))
     seeds, flags = seed.bits ^ groups.marks, split.design_flags(SMALL_STRATUM)
     kernels: Counter[Kernel] = Counter()
-    allows: list[tuple[str | None, Terms]] = [(None, Terms())]
+    allows: list[tuple[str | None, Terms]] = []
     freedom = np.ones((len(Freedom._fields), len(groups)), int)
     freedom[:, split.usable] = (
         add_up(nest.independent for nest in split.nests),
@@ -147,7 +147,8 @@ def resample_by(
         how = own_name, count, make_seed(seeds[group]), forced, split.quiet
         run = resample(forms, *how, may_enumerate=False)  # all groups have as many replicates
         kernels[run.kernel] += 1
-        allows[0], freedom[:, group], values = (run.refusal, run.terms), run.freedom, run.replicates
+        allows.append((run.refusal, run.terms))
+        freedom[:, group], values = run.freedom, run.replicates
         status = run.status | values.xp.zeros(run.output.size, np.int32)
         found = {"estimate": values.estimate, "replicates": values.values, "status": status}
         more = {"acceleration": run.acceleration, "pivots": run.pivots, "scale": run.pivot_scale}
@@ -157,7 +158,8 @@ def resample_by(
     found = split.collect(_ways(split, name, count, forced), together, alone)
     names = "acceleration", "pivots", "scale", "pivoted", "restricted"
     a, pivots, scale, pivoted, restricted = (found.flat(x) if found.has(x) else None for x in names)
-    refusal, terms = allows[0]
+    strictest = lambda each: (not each[1].methods, len(each[1].methods), not each[0])
+    refusal, terms = min(allows, key=strictest, default=(None, Terms()))
     run = Run(
         found.output.of_groups(len(groups)),
         Replicates(found.flat("replicates"), found.flat("estimate"), split.data.eps),

@@ -106,9 +106,12 @@ def _freedom(design: Design) -> Freedom:
             return each.units.degrees + each.units.n_strata
         return each.draw.guarantees().pieces
 
-    counts = map(independent, design.samplings)
+    counts = [math.ceil(independent(each)) for each in design.samplings]
+    strata = [units.n_strata for units in design.units]
     alone = any(units.stratum_sizes().min() < 2 for units in design.units if units.n_strata > 1)
-    return Freedom(math.ceil(sum(counts)), sum(units.n_strata for units in design.units), alone)
+    if design.terms.uses_t:  # the smallest sample may hold nearly all of the variance
+        return Freedom(*min(zip(counts, strata, strict=True), key=lambda x: x[0] - x[1]), alone)
+    return Freedom(sum(counts), sum(strata), alone)
 
 
 def _studentize(form: HasInfluence, request: Request) -> tuple[Values, Values, Outputs]:

@@ -53,8 +53,7 @@ class Multiway(Scheme):
     def sampling(self, sample: Sample) -> Sampling:
         factors = tuple(each.ordinary(sample) for each in self._factors)
         cells = reduce(Units.crossed_with, (each.units for each in factors))
-        a_row = np.empty(cells.count, np.intp)
-        a_row[cells.of_row] = np.arange(cells.rows)
+        a_row = cells.a_row_of_each()
         levels = tuple(each.units.unit_of_each_row()[a_row].astype(np.int32) for each in factors)
         draw = _Products(cells.count, tuple(each.units.count for each in factors), levels)
         why_not = "the acceleration and the standard errors assume one set of independent units"

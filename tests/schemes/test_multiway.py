@@ -72,7 +72,7 @@ def test_each_way_to_sum_weights_a_row_by_the_product_of_its_counts(sizes, rows,
         table = np.ones((sampling.units.count, 1))
         assert type(sampling.draw.summer(table, Mode.decide())).__name__ == summer
         states = streams(make_seed(0).bits, 0, np.arange(64))
-        counts = sampling.draw.of_levels(states, np.dtype(int))
+        counts = list(map(np.asarray, sampling.draw.of_levels(states, np.dtype(int))))
     assert all((each.sum(axis=1) == each.shape[1]).all() for each in counts)
     weights = np.prod([c[:, pd.factorize(i)[0]] for c, i in zip(counts, ids, strict=True)], axis=0)
     with naive.MODES[mode]():

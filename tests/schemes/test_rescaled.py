@@ -79,7 +79,7 @@ def test_it_runs_under_jit_and_in_groups():
     call = lambda x: jaxci.bootstrap(stats.var, x, scheme=Rescaled(strata=pair), rng=0)
     same_interval(jax.jit(call)(x), call(x), rtol=1e-4)
     both = np.r_[x, 2 * x]
-    scheme, group = Rescaled(strata=np.tile(pair, 2)), np.arange(60) // 30
+    scheme, group = Rescaled(strata=np.arange(60) // 2), np.arange(60) // 30
     result = jaxci.bootstrap(np.sum, both, scheme=scheme, by=group, n_resamples=20_000, rng=0)
     error = ((x[::2] - x[1::2]) ** 2).sum() ** 0.5
     close(result.standard_error, [error, 2 * error], rtol=0.02)
@@ -100,6 +100,29 @@ def test_a_group_or_what_is_not_missing_is_a_domain_of_the_whole_survey(ids):
     close([grouped.standard_error[1], omitted.standard_error], error, rtol=0.02)
     degrees = min(totals.size - 8, np.count_nonzero(totals) - 1)
     close(omitted.high - omitted.low, 2 * student.ppf(0.975, degrees) * omitted.standard_error)
+
+
+@pytest.mark.parametrize("name", [np.int8, str])
+@pytest.mark.slow
+def test_a_function_of_a_domain_may_group_by_the_ids(name):
+    ids = np.arange(400) // 4
+    frame = pd.DataFrame({"id": ids.astype(name), "y": np.where(ids % 3, skewed(400), np.nan)})
+    options = {"scheme": Rescaled(ids, ids // 2), "nan_policy": "omit", "n_resamples": 99, "rng": 0}
+    result = jaxci.bootstrap(lambda d: d.groupby("id").y.mean().sum(), frame, **options)
+    same = jaxci.bootstrap(lambda d: d.y.sum() / 4, frame, **options)
+    close(result.replicates, same.replicates)
+
+
+@pytest.mark.slow
+def test_the_smallest_sample_sets_the_degrees_of_freedom_and_the_smallest_group_the_methods():
+    x = skewed(100)
+    difference = lambda a, b: a.mean() - b.mean()
+    result = jaxci.bootstrap(difference, x[:4], x[4:], paired=False, scheme=Rescaled(), rng=0)
+    close(result.high - result.low, 2 * student.ppf(0.975, 3) * result.standard_error)
+    for small in (np.arange(100) < 4, np.arange(100) >= 4):
+        result = jaxci.bootstrap(np.mean, x, by=small, scheme=Rescaled(), rng=0)
+        with pytest.raises(ValueError, match="so few units"):
+            result.interval(method="percentile")
 
 
 @pytest.mark.parametrize(
