@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxci
-from bench import coverage
+from bench import coverage, designs
 
 
 @pytest.mark.parametrize("law", coverage.LAWS)
@@ -27,3 +27,12 @@ def test_a_small_lognormal_mean_is_covered_as_well_as_is_known():
     options = {"truth": np.exp(0.5), "n": 20, "n_experiments": 10_000, "rng": 0}
     result = jaxci.coverage(procedure, jax.random.lognormal, **options)
     assert (abs(result.estimate - [0.92, 0.87]) < 0.005 + 3 * result.standard_error).all()
+
+
+@pytest.mark.parametrize("design", designs.DESIGNS)
+@pytest.mark.slow
+def test_a_scheme_covers_the_design_that_it_is_for(design):
+    data, truth, procedures = designs.DESIGNS[design]
+    found = designs.covered(data, truth, [*procedures.values()][-1], experiments=2000)
+    assert found.n_flagged == 0
+    assert abs(found.estimate - 0.95) < 0.015 + 2 * found.standard_error
