@@ -63,6 +63,20 @@ def seconds(value):
     return f"{value:.3g} s" if value >= 1 else f"{1000 * value:.3g} ms"
 
 
+def print_against_one_peer(module, cases, words, gap_format):
+    print("| Work | First call | Warm | Peer | Its time | Ratio | Gap |")
+    print("|---|--:|--:|---|--:|--:|--:|")
+    for number, case in enumerate(cases):
+        if not words or any(word.lower() in case.title.lower() for word in words):
+            found = in_a_fresh_process(module, "--case", number)
+            own, (name, peer) = found.pop("jaxci"), found.popitem()
+            ratio = peer["warm"] / own["warm"]
+            verdict = f"{ratio:.3g}×" + " **missed**" * (ratio < case.targets)
+            gap = "" if peer["gap"] is None else format(peer["gap"], gap_format)
+            times = seconds(own["first"]), seconds(own["warm"]), name, seconds(peer["warm"])
+            print("|", " | ".join([case.title, *times, verdict, gap]), "|", flush=True)
+
+
 def rows(case, found):
     ours = found.pop("jaxci")
     memory = f"{ours['mb']:.0f} MB" + (" **over**" if ours["mb"] > case.most_mb else "")

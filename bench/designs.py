@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxci
-from bench.__main__ import in_a_fresh_process, measure, seconds, timed
+from bench.__main__ import measure, print_against_one_peer, timed
 from bench.cases import Case, lognormal
 from jaxci import stats
 from jaxci.schemes import Clusters, Multiway, Rescaled, Strata, Subsample, Wild
@@ -176,20 +176,7 @@ def main(words):
         return print(json.dumps(measure(CASES[int(words[1])])))
     if words == ["coverage"]:
         return print_coverage()
-    print("| Work | First call | Warm | Peer | Its time | Ratio | Gap |")
-    print("|---|--:|--:|---|--:|--:|--:|")
-    for number, case in enumerate(CASES):
-        if not words or any(word.lower() in case.title.lower() for word in words):
-            found = in_a_fresh_process("bench.designs", "--case", number)
-            own, (name, peer) = found.pop("jaxci"), found.popitem()
-            ratio = peer["warm"] / own["warm"]
-            cells = [case.title, seconds(own["first"]), seconds(own["warm"]), name]
-            cells += [
-                seconds(peer["warm"]),
-                f"{ratio:.3g}×" + " **missed**" * (ratio < case.targets),
-            ]
-            gap = "" if peer["gap"] is None else f"{peer['gap']:.3f}"
-            print("|", " | ".join([*cells, gap]), "|", flush=True)
+    print_against_one_peer("bench.designs", CASES, words, ".3f")
 
 
 if __name__ == "__main__":

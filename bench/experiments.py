@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import stats
 
 import jaxci
-from bench.__main__ import in_a_fresh_process, measure, seconds, timed
+from bench.__main__ import in_a_fresh_process, measure, print_against_one_peer, timed
 from bench.cases import Case
 
 B = 1999
@@ -109,29 +109,14 @@ def growth(build, groups):
     return [warm(groups=10 * groups, one_has_half=half) / before for half in (False, True)]
 
 
-fresh = partial(in_a_fresh_process, "bench.experiments")
-
-
 def main(words):
     if words[:1] == ["--case"]:
         return print(json.dumps(measure(CASES[int(words[1])])))
     if words[:1] == ["--growth"]:
         return print(json.dumps(growth(*GROWING[words[1]])))
-    print("| Work | First call | Warm | Peer | Its time | Ratio | Gap |")
-    print("|---|--:|--:|---|--:|--:|--:|")
-    for number, case in enumerate(CASES):
-        if not words or any(word.lower() in case.title.lower() for word in words):
-            found = fresh("--case", number)
-            own, (name, peer) = found.pop("jaxci"), found.popitem()
-            ratio = peer["warm"] / own["warm"]
-            cells = [case.title, seconds(own["first"]), seconds(own["warm"]), name]
-            cells += [
-                seconds(peer["warm"]),
-                f"{ratio:.3g}×" + " **missed**" * (ratio < case.targets),
-            ]
-            print("|", " | ".join([*cells, f"{peer['gap']:.1%}"]), "|", flush=True)
+    print_against_one_peer("bench.experiments", CASES, words, ".1%")
     for title in GROWING if not words or "growth" in words else ():
-        plain, giant = fresh("--growth", title)
+        plain, giant = in_a_fresh_process("bench.experiments", "--growth", title)
         print(f"{title}: ten times the rows take {plain:.1f}×, and {giant:.1f}× if one has half.")
 
 

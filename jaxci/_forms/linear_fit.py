@@ -39,11 +39,11 @@ def linear_fit(form: Form) -> tuple[Fits, Outputs] | None:
     """And the length of each output's slope."""
     if isinstance(form, MeansForm) and not form.findings.obstacle:
         like, means = [np.empty((0, len(each))) for each in form.means], join(form.means)
-        at = lambda sizes: _linear(Partial(_of_means, form.combine, sizes, like), means)
-        found = at(form.sizes)
+        found = _linear(Partial(_of_means, form.combine, form.sizes, like), means)
         # A fit takes the clusters' sizes as given, but they are a part of a total's error.
         if found and any(np.ptp(units.rows_in_unit()) for units in form.design.units):
-            doubled = at(jax.tree.map(lambda n: np.asarray(2 * n), form.sizes))
+            twice = jax.tree.map(lambda n: np.asarray(2 * n), form.sizes)
+            doubled = _linear(Partial(_of_means, form.combine, twice, like), means)
             if doubled is None or not np.allclose(doubled.slopes, found.slopes, atol=0):
                 return None
         return found and _of_ratios(form, found)

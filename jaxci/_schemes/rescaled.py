@@ -69,7 +69,8 @@ def _units_in_each_rows_stratum(grouped: Grouped) -> RowLabels | None:
     known = ~np.any([each.missing() for each in given], axis=0)
     if not known.any():
         return None
-    unit, stratum = np.arange(known.sum()), np.zeros(known.sum(), np.intp)
+    unit: Vector = np.arange(known.sum())
+    stratum: Vector = np.zeros_like(unit)
     if grouped.strata is not None:
         stratum = codes_of(grouped.strata.values[known])
     if grouped.ids is not None:
