@@ -170,7 +170,7 @@ SOUND = {
     "deviation of medians": (bootstrap, deviation_of_medians),
     "upper decile": (bootstrap, lambda x: np.quantile(np.sort(x), 0.9)),
     "gini": (bootstrap, gini),
-    "rare event": (bootstrap, lambda x: np.mean(x > 3.5)),
+    "rare event": (bootstrap, lambda x: np.mean(x > 3)),  # 7 to 16 of them; under 5 are few
     "clipped mean": (bootstrap, lambda x: np.mean(np.clip(x, 0.5, 2))),
     "regression": (bootstrap, lambda x: np.polyfit(x, np.sin(40 * x), 2)),
     "a constant of another length": (bootstrap, lambda x: np.polyval(w[:3], x).mean()),
