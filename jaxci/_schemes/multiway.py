@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxci._arrays import matmul, namespace, take_rows
+from jaxci._arrays import floor_power_of_two, matmul, namespace, take_rows
 from jaxci._data.axes import require_same_rows
 from jaxci._designs import Sample, Sampling, Scheme, Units, codes_of
 from jaxci._kernels.draws import RARE_DEVIATIONS, Counts, Draw, Guarantees, Summer, Sums
@@ -23,7 +23,11 @@ from jaxci._types import Array, Arrays, Dtype, Item, Matrix, Vector, pytree, sta
 # A product with the whole grid is the faster way until it has this many places for each cell, and
 # it may take this many values (256 MB).
 _PLACES_PER_CELL, _MOST_IN_A_GRID = 16, 2**25
-_CELLS_AT_ONCE, _LANES = 256, 128  # so that their weights stay in the cache
+_CELLS_AT_ONCE, _MOST_LANES = 256, 128  # so that their weights stay in the cache
+_VALUES_IN_A_CHUNK, _LEAST_LANES = 2**21, 8  # many levels leave room for fewer lanes
+# In a grid this much longer than wide, counting the levels takes longer than the product. Gathering
+# their totals then takes 0.7 of the time for one column, and as long for two.
+_LONG = 4
 
 
 class Multiway(Scheme):
@@ -80,8 +84,7 @@ class _Products(Draw):
 
     def of_levels(self, states: Streams, dtype: Dtype) -> list[Counts]:
         """How often each level of each factor is drawn."""
-        draws = (Rows.of(np.array([size])) for size in self.sizes)
-        return [each.counts(word(states, i)).astype(dtype) for i, each in enumerate(draws)]
+        return [_draw(n).counts(word(states, i)).astype(dtype) for i, n in enumerate(self.sizes)]
 
     def counts(self, states: Streams) -> Counts:
         return _products([c.T for c in self.of_levels(states, np.dtype(np.int32))], self.levels).T
@@ -102,7 +105,15 @@ class _Products(Draw):
         a_cell[rest] = np.arange(self.n)
         draw = replace(self, levels=tuple(each[a_cell] for each in self.levels))
         cost = sum(self.sizes) + shape[1] * shape[2]
-        return _GridSums(draw, grid, largest, cost, None if mode.accelerator else _LANES)
+        return _GridSums(draw, grid, largest, cost, None if mode.accelerator else _lanes(cost))
+
+
+def _draw(levels: int) -> Rows:
+    return Rows.of(np.array([levels]))
+
+
+def _lanes(cost: int) -> int:
+    return floor_power_of_two(np.clip(_VALUES_IN_A_CHUNK / cost, _LEAST_LANES, _MOST_LANES))
 
 
 def _products(counts: Sequence[Matrix], levels: Sequence[Vector]) -> Matrix:
@@ -113,7 +124,10 @@ def _products(counts: Sequence[Matrix], levels: Sequence[Vector]) -> Matrix:
 
 @pytree
 class _GridSums:
-    """One matrix product sums over the largest factor, for each combination of the others."""
+    """The cells are the largest factor's levels by the combinations of the others.
+
+    A matrix product sums over one of the two, and the other weights what is left.
+    """
 
     draw: _Products  # its levels are those of the combinations
     grid: Annotated[Array, "levels columns combinations"]
@@ -123,10 +137,15 @@ class _GridSums:
 
     def __call__(self, states: Streams) -> Sums:
         counts, levels = self.draw.of_levels(states, self.grid.dtype), list(self.draw.levels)
-        sums = matmul(counts.pop(self.largest), self.grid.reshape(len(self.grid), -1))
-        del levels[self.largest]
+        largest, _ = counts.pop(self.largest), levels.pop(self.largest)
         rest = _products([each.T for each in counts], levels).T
-        return (sums.reshape(-1, *self.grid.shape[1:]) * rest[:, None]).sum(axis=2)
+        (size, columns, combinations), lanes = self.grid.shape, lane_count(states)
+        if columns > 1 or size < _LONG * combinations:
+            sums = matmul(largest, self.grid.reshape(size, -1)).reshape(lanes, columns, -1)
+            return (sums * rest[:, None]).sum(axis=2)
+        drawn = _draw(size).indices(word(states, self.largest))
+        drawn += size * jnp.arange(lanes, dtype=np.int32)[:, None]
+        return take_rows(matmul(rest, self.grid[:, 0].T).ravel(), drawn).sum(axis=1, keepdims=True)
 
 
 @pytree
@@ -136,7 +155,7 @@ class _CellSums:
     draw: _Products  # its levels have a row for each run
     table: Annotated[Array, "runs columns cells"]
     cost: int = static()
-    lanes: int | None = static(default=_LANES)
+    lanes: int | None = static()
 
     @staticmethod
     def of(draw: _Products, table: Matrix) -> "_CellSums":
@@ -146,7 +165,7 @@ class _CellSums:
             return padded.reshape(-1, _CELLS_AT_ONCE, *values.shape[1:])
 
         runs = replace(draw, levels=tuple(map(in_runs, draw.levels)))
-        return _CellSums(runs, in_runs(table).swapaxes(1, 2), table.size)
+        return _CellSums(runs, in_runs(table).swapaxes(1, 2), table.size, _lanes(sum(draw.sizes)))
 
     def __call__(self, states: Streams) -> Sums:
         counts = [each.T for each in self.draw.of_levels(states, self.table.dtype)]

@@ -1,5 +1,7 @@
 """Crossed clusters, against R's sandwich package and the pigeonhole bootstrap's variance."""
 
+from unittest import mock
+
 import jax
 import numpy as np
 import pandas as pd
@@ -7,11 +9,13 @@ import pytest
 
 import jaxci
 from jaxci import stats
+from jaxci._arrays import take_rows
 from jaxci._data.preparation import prepare
 from jaxci._designs import Design
 from jaxci._execution import make_seed
 from jaxci._kernels.words import streams
 from jaxci._mode import Mode
+from jaxci._schemes import multiway
 from jaxci.schemes import Multiway
 from tests.schemes import naive
 from tests.support import close, flags_of, normal, quietly, replicates_of, same_interval, stored
@@ -78,6 +82,19 @@ def test_each_way_to_sum_weights_a_row_by_the_product_of_its_counts(sizes, rows,
     with naive.MODES[mode]():
         found = replicates_of(naive.total_and_mean, x, scheme=scheme, kernel="means")
     close(found, np.c_[weights @ x, weights @ x / weights.sum(axis=1)])
+
+
+@pytest.mark.parametrize("mode", naive.MODES)
+@pytest.mark.slow
+def test_a_long_grid_gathers_the_totals_of_its_levels(mode):
+    seed, prompt = np.indices((5, 81)).reshape(2, -1)
+    call = lambda kernel: replicates_of(
+        np.mean, normal(405), scheme=Multiway(seed, prompt), kernel=kernel
+    )
+    with naive.MODES[mode](), mock.patch.object(multiway, "take_rows", wraps=take_rows) as spy:
+        found = call("means")
+    assert spy.call_args.args[1].shape[1:] == (81,)
+    close(found, call("weights"))
 
 
 @pytest.mark.slow
