@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxci._execution import memory, threads
-from jaxci._execution.job import Chunks, Job, evaluate_on_cpu
+from jaxci._execution.job import Chunks, Job, evaluate_on_cpu, evaluate_on_one_core
 from jaxci._execution.plan import plan_workers
 
 R = TypeVar("R")
@@ -38,11 +38,12 @@ def on_threads(
     calls = workers * -(-total_steps // (capacity * workers))
     starts = items[:: lanes * -(-total_steps // calls)]
     task = jax.device_put(job.task) if len(starts) > 2 else job.task
+    evaluate = evaluate_on_cpu if job.lanes is None else evaluate_on_one_core
 
     def begin(start: int) -> Callable[[], tuple[int, object]]:
         wanted = min(starts.step, items.stop - start)
         steps = np.int64(-(-wanted // lanes))
-        rows = evaluate_on_cpu(task, np.int64(start), steps, lanes, capacity)
+        rows = evaluate(task, np.int64(start), steps, lanes, capacity)
         return lambda: (start, job.delivered(rows, wanted))
 
     def work(start: int) -> tuple[int, object]:

@@ -23,6 +23,7 @@ ByResample: TypeAlias = Annotated[Array, "groups resamples ..."]
 ByUnit: TypeAlias = Annotated[Array, "outputs units"]  # in the order of the nest
 
 _LEAST_PADDED = 1024  # so that few groups share their compiled code, however many they are
+_IN_A_CALL = 2**18  # values, as `Job` counts them: enough to hide a dispatch
 
 
 class Batch(ABC):
@@ -77,7 +78,11 @@ class Batch(ABC):
         task = InBlocks(work, np.asarray(groups), np.asarray(blocks), width, mode().accelerator)
         runner = replace(self.runner, batch=self.runner.batch and self.runner.batch // width)
         runner = replace(runner, progress=runner.progress and progress)
-        rows = runner.run(Job(task, width * cost, least_lanes=1), groups * blocks, "blocks")
+        job = Job(task, width * cost, least_lanes=1)
+        if not (mode().accelerator or runner.devices or runner.batch) and job.cost < _IN_A_CALL:
+            # The number of blocks in a call is then a value, so the threads share even a few.
+            job = replace(job, lanes=1, small_output=True, most_rows=_IN_A_CALL // job.cost)
+        rows = runner.run(job, groups * blocks, "blocks")
         return rows.reshape(groups, -1, *rows.shape[2:])[:, :count]
 
 

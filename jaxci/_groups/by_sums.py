@@ -23,6 +23,7 @@ from jaxci._groups.by_weights import ByWeights
 from jaxci._kernels.in_groups import MeansInGroups, Seeds, StrataSums
 from jaxci._kernels.rows import MOST_GATHERED_COLUMNS, VECTOR_LANES, TiledSums, with_zero_rows
 from jaxci._kernels.sums import AroundMeans, Combine, mean_from_sum, on_each_row
+from jaxci._mode import mode
 from jaxci._results.joint import Matrices
 from jaxci._types import Array, Arrays, Kernel, Matrix, Values, Vector
 
@@ -32,6 +33,14 @@ _LEAST_ROWS = 2**14  # of the padded table, so that small data share their compi
 _CANCELLED, _DOMINANT = 1e-8, 1e5
 _VALUES_AT_ONCE = 2**18  # 2 MB
 _COST = 4  # values that a resample holds, as if: so a chunk has enough blocks to hide a dispatch
+# A wide block shares its sums of pairs among more resamples. Few widths compile.
+_WIDEST_BLOCK, _WIDTH_STEP = 2048, 256
+
+
+def _even_width(count: int) -> int:
+    """Of the fewest blocks that hold so many resamples."""
+    blocks = -(-count // _WIDEST_BLOCK)
+    return _WIDTH_STEP * -(-count // (blocks * _WIDTH_STEP))
 
 
 def _slopes(combine: Combine, *means: Matrix) -> Array:
@@ -189,7 +198,8 @@ class BySums(ByWeights):
         centres = tuple(padded(own.centres.T) for own in every)
         sizes = tuple(None if own.nest.clusters else padded(own.n) for own in every)
         work = MeansInGroups(padded(seeds), tuple(sums), self.form.combine, centres, sizes)
-        return self.in_blocks(work, len(self), count, VECTOR_LANES, _COST + self.form.output.size)
+        width = VECTOR_LANES if mode().accelerator else _even_width(count)
+        return self.in_blocks(work, len(self), count, width, _COST + self.form.output.size)
 
     def changes(self, sample: int, wanted: Vector | None = None) -> ByUnit:
         own, nest = self._samples[sample].whole, self.nests[sample]

@@ -86,7 +86,7 @@ class StrataSums:
 
         def add(stratum: Scalar, total: Sums) -> Sums:
             first, size = tiles[stratum]
-            return total + self.summer.of_tile(states, first - origin, first, size, size)
+            return total + self.summer.of_stratum(states, first - origin, first, size)
 
         none = jnp.zeros((lane_count(states), self.summer.table.shape[1]))
         return cast(Sums, lax.fori_loop(edges[group], edges[group + 1], add, none))

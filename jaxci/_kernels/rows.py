@@ -1,9 +1,10 @@
 """Drawing units with replacement, within strata that are contiguous runs of units."""
 
-from collections.abc import Iterator
-from functools import reduce
+import math
+from collections.abc import Callable, Iterator
+from functools import partial, reduce
 from operator import add
-from typing import Annotated, Any, final
+from typing import Annotated, Any, cast, final
 
 import jax
 import jax.numpy as jnp
@@ -38,6 +39,10 @@ _FEW_ROWS, _MOST_PADDED_ROWS = 1024, 2**20
 _WIDTH_ABOVE = {0: 1, 2**17: 4, 2**20: 16, 2**24: 128}
 # On an accelerator, one step draws a whole tile: half a word a draw, and eight standard deviations.
 _WHOLE_TILE = _TILE // 2 + 512
+# With the sums of all pairs of a tile's rows at hand, one gather serves both draws of a word. On
+# Zen 5 with 2,048 lanes, that takes 1.1, 0.85 and 0.7 of the time for 32, 64 and 400 rows. The sums
+# take 1.4 MB, and repay their making from so many lanes and draws.
+_MOST_PAIR_VALUES, _LEAST_LANES_FOR_PAIRS, _LEAST_DRAWS_FOR_PAIRS = 416**2, 1024, 10**5
 _ALIGNMENT = 64  # bytes; JAX uses memory that is so aligned as it is, and copies any other
 
 
@@ -174,6 +179,39 @@ class TiledSums:
         self, states: Streams, skip: Scalar | int, first: Scalar, size: Scalar, draws: Vector
     ) -> Sums:
         """Sum `draws` rows from one tile, using the streams from word `skip` on."""
+        both = lambda one, other: take_rows(self.table, one) + take_rows(self.table, other)
+        return self._summed(both, states, skip, first, size, draws, np.int32(len(self.table) - 1))
+
+    def of_stratum(self, states: Streams, skip: Scalar, first: Scalar, size: Scalar) -> Sums:
+        """The same, to the bit, for a tile that is a whole stratum; but sooner if it is small."""
+        lanes, columns = lane_count(states), self.table.shape[1]
+        room = math.isqrt(_MOST_PAIR_VALUES // columns)
+        singly = partial(self.of_tile, states, skip, first, size, size)
+
+        def in_pairs() -> Sums:
+            place, stride = jnp.arange(room), size + 1  # after the tile comes a row of zeros
+            own = take_rows(self.table, jnp.where(place < size, first + place, len(self.table) - 1))
+            put = lambda i, out: lax.dynamic_update_slice_in_dim(out, own[i] + own, i * stride, 0)
+            pairs = lax.fori_loop(0, stride, put, jnp.zeros((room**2, columns), own.dtype))
+            both = lambda one, other: take_rows(pairs, one * stride + other)
+            return self._summed(both, states, skip, np.int32(0), size, size, size)
+
+        if lanes < _LEAST_LANES_FOR_PAIRS:
+            return singly()
+        repays = (size < room) & (size * lanes >= _LEAST_DRAWS_FOR_PAIRS)
+        return cast(Sums, lax.cond(repays, in_pairs, singly))
+
+    def _summed(
+        self,
+        both: Callable[[Vector, Vector], Matrix],
+        states: Streams,
+        skip: Scalar | int,
+        first: Scalar | np.int32,
+        size: Scalar,
+        draws: Vector,
+        zeros: Scalar | np.int32,
+    ) -> Sums:
+        """`both` adds two rows, given their numbers, of which `zeros` is that of a row of zeros."""
         lanes, columns = lane_count(states), self.table.shape[1]
         offset = jnp.repeat(jnp.arange(self.width, dtype=np.int32), lanes)
         states = jax.tree.map(lambda part: jnp.tile(part, self.width), states)
@@ -183,20 +221,20 @@ class TiledSums:
         def fold(sums: Matrix) -> Sums:
             return sums.reshape(self.width, lanes, columns).sum(axis=0)
 
-        unrolled, zeros = 1 if self.accelerator else _UNROLLED, np.int32(len(self.table) - 1)
+        unrolled = 1 if self.accelerator else _UNROLLED
 
-        def rows_of(position: Vector) -> Iterator[Matrix]:
+        def rows_of(position: Vector) -> Iterator[Vector]:
             """The two rows that a word draws. Past the last draw, they are the row of zeros."""
             for which, half in enumerate(halves(word(states, skip + position))):
                 wanted = 2 * position + which < draws
                 start, choices = jnp.where(wanted, first, zeros), jnp.where(wanted, size, 0)
-                yield take_rows(self.table, start + index_from_half(half, choices))
+                yield start + index_from_half(half, choices)
 
         def step(index: Scalar, sums: Matrix) -> Matrix:
             positions = (index * unrolled + each for each in range(unrolled))
             if self.split:
                 positions = (position * self.width + offset for position in positions)
-            added = reduce(add, (rows for position in positions for rows in rows_of(position)))
+            added = reduce(add, (both(*rows_of(position)) for position in positions))
             return sums + (fold(added) if self.accelerator else added)
 
         steps = -(-jnp.max(draws) // (2 * unrolled * self.width))

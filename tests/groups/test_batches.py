@@ -141,6 +141,17 @@ def test_a_group_draws_the_same_whatever_the_others(statistic):
     assert abs(np.corrcoef(twins.T)[0, 1]) < 4 / np.sqrt(150)
 
 
+@pytest.mark.slow
+def test_wide_blocks_give_the_replicates_of_narrow_ones():
+    """Only the wide ones take sums of pairs."""
+    options = {"by": GROUP, "scheme": schemes.Strata(np.arange(len(X)) < 9), "rng": 7}
+    wide, narrow = (
+        quietly(jaxci.bootstrap, stats.ratio, X, Y, n_resamples=count, **options).replicates
+        for count in (2500, 150)
+    )
+    assert (wide[:150] == narrow).all() and len(np.unique(wide)) == wide.size
+
+
 def test_other_groups_of_other_sizes_compile_nothing():
     def call(seed, count):
         sizes = np.random.default_rng(seed).integers(40, 90, count)

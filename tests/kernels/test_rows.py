@@ -1,5 +1,7 @@
 """The sums over rows drawn with replacement, on a CPU and in the form for an accelerator."""
 
+from unittest import mock
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +10,9 @@ import scipy.stats
 
 import jaxci
 from jaxci import schemes, stats
+from jaxci._execution import make_seed
+from jaxci._kernels.rows import Rows, TiledSums
+from jaxci._kernels.words import streams
 from tests.support import (
     as_on_an_accelerator,
     close,
@@ -28,6 +33,21 @@ def test_means_kernel_uses_the_published_rows(n, columns):
     data = skewed(n, columns)
     expected = naive_replicates(lambda d: d.mean(axis=0), data, count=9, rng=0)
     close(replicates_of(stats.mean, data, count=9), expected)
+
+
+@pytest.mark.parametrize(("columns", "most"), [(1, 415), (3, 239)])
+@pytest.mark.mostly_slow
+def test_sums_of_pairs_serve_a_small_stratum_and_draw_its_rows(columns, most):
+    table = skewed(500, columns)
+    with jax.enable_x64(True):
+        states = streams(make_seed(0).bits, 0, np.arange(1024))
+        summer = TiledSums.of(table, np.array([500]), accelerator=False)
+        pairs_only = jax.jit(lambda size: summer.of_stratum(states, 0, np.int32(7), size))
+        with mock.patch.object(TiledSums, "of_tile", lambda *_: jnp.full((1024, columns), np.nan)):
+            found = {n: np.asarray(pairs_only(np.int32(n))) for n in (20, 100, most, most + 1)}
+        assert np.isnan([found.pop(20), found.pop(most + 1)]).all()
+        for n, sums in found.items():
+            close(sums, table[7 + np.asarray(jax.jit(Rows(n).indices)(states))].sum(axis=1))
 
 
 @pytest.mark.parametrize(
