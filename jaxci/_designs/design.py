@@ -84,8 +84,8 @@ class Design:
                 continue
             raise ValueError(
                 f"{type(each).__name__} is a way to resample, so it needs "
-                f"{' or '.join(['bootstrap', *each.also_serves])}. {method} takes Strata, Clusters "
-                "and Frequencies, which only say how the rows belong together."
+                f"{' or '.join(['bootstrap', *each.also_serves])}. {method} takes the schemes that "
+                "only say how the rows belong together, such as Strata, Clusters and Frequencies."
             )
 
     @staticmethod

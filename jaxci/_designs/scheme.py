@@ -46,6 +46,7 @@ class Sampling:
     factors: tuple["Sampling", ...] = ()  # that are crossed, so that the units are their cells
     shrink: float = 1  # from a replicate's distance to the estimate to the error that it shows
     terms: Terms = Terms()
+    in_copies: Draw | None = None  # whole counts in proportion to the draw's, if those are not
 
     @staticmethod
     def ordinary(units: Units) -> "Sampling":
@@ -83,8 +84,8 @@ class Scheme(ABC):
     def sampling(self, sample: Sample) -> Sampling:
         """For jaxci's own use."""
 
-    def on_rows(self, rows: Vector) -> "Scheme":
-        """For jaxci's own use: the scheme of these of the caller's rows alone."""
+    def on_rows(self, rows: Vector, among: int) -> "Scheme":
+        """For jaxci's own use: the scheme of these rows alone, of so many that the caller has."""
         other = copy.copy(self)
         taken: Function = lambda held: held.take(rows) if isinstance(held, OfRows) else held
         for name, held in vars(self).items():

@@ -28,7 +28,7 @@ _TRIALS = 3  # resamples, so that a chance agreement is unlikely
 # Two values differ by this share of the spread of the resamples, and this many roundings.
 _LEAST_DIFFERENCE, _ROUNDINGS = 1e-4, 256
 _NUDGE = 1e-13  # of an id: it breaks an equality, but moves no value by the least difference
-_GROUPS_BY_IDS = "groups its rows by the ids of Clusters"
+_GROUPS_BY_IDS = "groups its rows by the ids of its clusters"
 
 
 class _Ids(NamedTuple):

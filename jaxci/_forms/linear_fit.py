@@ -52,7 +52,7 @@ def linear_fit(form: Form) -> tuple[Fits, Outputs] | None:
         if isinstance(fit, Fit) and len(form.data.sizes) == 1:
             found = _linear(rest, coefficients)
             if found is not None and (found.over < 0).all():
-                return _of_coefficients(fit, form.design.units[0], found.slopes)
+                return of_coefficients(fit, form.design.units[0], found.slopes)
     return None
 
 
@@ -130,7 +130,7 @@ def _of_ratios(form: MeansForm, found: _Linear) -> tuple[Fits, Outputs] | None:
     return Fits(score, share * directions[:, None], directions), lengths
 
 
-def _of_coefficients(fit: Fit, units: Units, slopes: Matrix) -> tuple[Fits, Outputs]:
+def of_coefficients(fit: Fit, units: Units, slopes: Matrix) -> tuple[Fits, Outputs]:
     xp, basis, (outputs, size) = namespace(fit.basis), fit.basis, slopes.shape
     require_room("Wild's sums", units.count, outputs * size, "Return fewer of the coefficients.")
     by_target = slopes.reshape(outputs, len(fit.scale), -1) / fit.scale[:, None]

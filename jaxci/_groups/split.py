@@ -18,6 +18,7 @@ from jaxci._forms.host import HostForm
 from jaxci._forms.means import MeansForm
 from jaxci._forms.staged import StagedForm
 from jaxci._forms.weighted import WeightedForm
+from jaxci._forms.witness import OwnValues
 from jaxci._groups.batch import Batch
 from jaxci._groups.collecting import Collected, Found
 from jaxci._inference.choice import Forms
@@ -26,6 +27,7 @@ from jaxci._results.draft import Observations
 from jaxci._results.output import Output, flatten_value
 from jaxci._results.status import Status, flag
 from jaxci._statistics.statistic import Statistic
+from jaxci._tracing.closures import shapes_of_arrays
 from jaxci._tracing.row_axis import NoRewrite
 from jaxci._types import Matrix, Vector
 
@@ -108,19 +110,21 @@ class Split:
     def own(self, group: int) -> tuple[Data, Schemes]:
         """One group's rows, as if the caller had passed no others."""
         rows = self.groups.rows_of(group)
+        each = zip(one_for_each_sample(self._scheme, len(rows)), rows, self._given, strict=True)
         schemes = [
-            scheme and scheme.on_rows(own if kept is None else kept[own])
-            for scheme, own, kept in zip(
-                one_for_each_sample(self._scheme, len(rows)), rows, self._kept, strict=True
-            )
+            scheme and scheme.on_rows(own if kept is None else kept[own], among)
+            for scheme, own, (kept, among) in each
         ]
-        is_one = not self._is_grouping and not isinstance(self._scheme, Sequence)
+        is_one = schemes[0] is not None and not schemes[0].mixes
         return self.data.only(rows), schemes[0] if is_one else schemes
 
     @cached_property
-    def _kept(self) -> list[Vector | None]:
-        masks = self.data.kept or [None] * len(self.nests)
-        return [None if mask is None else np.flatnonzero(mask) for mask in masks]
+    def _given(self) -> list[tuple[Vector | None, int]]:
+        """For each sample, which of the caller's rows were kept, and how many there are."""
+        masks = zip(self.data.kept or [None] * len(self.nests), self.data.sizes, strict=True)
+        return [
+            (None, n) if mask is None else (np.flatnonzero(mask), len(mask)) for mask, n in masks
+        ]
 
     def on_host_if_sooner(self, forms: Forms) -> Forms:
         """A function with no known structure compiles anew for each size of group."""
@@ -186,10 +190,27 @@ class Split:
         for few in np.unique(totals[totals <= _FEW_ROWS]).tolist():
             own = totals == few
             found[own] = self.form.findings.holds_at(tuple(sizes[:, own.argmax()].tolist()))
-        if (rest := sizes[:, totals > _FEW_ROWS]).size:
+        holds_at, rest = self.form.findings.holds_at, sizes[:, (many := totals > _FEW_ROWS)]
+        if rest.size:
             tried = np.quantile(rest, [0, 0.5, 1], axis=1, method="lower").tolist()
-            found &= all(map(self.form.findings.holds_at, set(map(tuple, tried))))
+            found &= all(map(holds_at, set(map(tuple, tried))))
+        for own in rest if found[many].any() and self._was_traced_blindly else ():
+            _, a_group, which = np.unique(own, return_index=True, return_inverse=True)
+            found[many] &= np.array([holds_at(tuple(n)) for n in rest.T[a_group].tolist()])[which]
         return found
+
+    @cached_property
+    def _was_traced_blindly(self) -> bool:
+        """A trace takes one side of a branch on the size, and leaves no sign of the other."""
+        if self.trial is None or self.form is None:
+            return False
+        witness = self.form.findings.witness
+        if isinstance(witness, OwnValues) and witness.recording is not None:
+            return False
+        with unasked():
+            return self.statistic.may_branch_on_size(
+                (self.trial.findings.witness or self.trial).data
+            )
 
     def collect(
         self,
@@ -267,11 +288,20 @@ class Split:
                     collected.fail(group, error)
                     hopeless = tried == min(len(order), _MOST_FAILURES) and collected.is_empty
                     if hopeless or mode().traced or isinstance(error, Warning | MemoryError):
-                        raise (collected.errors[0] if hopeless else error) from None
+                        raise self._noted(collected.errors[0] if hopeless else error) from None
                 advance(1)
         if collected.are_unlike:
             with unasked():
                 collected.like = self.statistic.best_form(self.data).output
+
+    def _noted(self, error: Exception) -> Exception:
+        if any(
+            shape[:1] and shape[0] in self.data.sizes for shape in shapes_of_arrays(self.statistic)
+        ):
+            error.add_note(
+                "`by` does not split an array that the statistic holds: pass it as data."
+            )
+        return error
 
     @property
     def quiet(self) -> Runner:

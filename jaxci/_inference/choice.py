@@ -96,9 +96,8 @@ def require_smooth(form: Form, method: str) -> HasInfluence:
     line = f" ({obstacle.line})" if obstacle.line else ""
     raise ValueError(
         f"{method} needs the derivative of the statistic, but the statistic "
-        f"{obstacle.reason}{line}. Use bootstrap with "
-        'method="bca", or jackknife with sections; or write it with jaxci.stats, of_means, '
-        "weighted or root."
+        f"{obstacle.reason}{line}. Use bootstrap with its default method, or write it with "
+        "jaxci.stats, of_means, weighted or root."
     )
 
 

@@ -1,17 +1,22 @@
 """The wild bootstrap of a linear fit."""
 
+import contextlib
 import math
 
 import numpy as np
 
-from jaxci._arrays import namespace, norm
+from jaxci._arrays import eps_of, namespace, norm
 from jaxci._checks.estimate import input_flags
 from jaxci._checks.rare_events import rare_event_flags
+from jaxci._designs.design import FEW_CLUSTERS
 from jaxci._execution import Job, Runner, Seed, require_room
 from jaxci._forms.form import Form
+from jaxci._forms.host import HostForm
 from jaxci._forms.linear_fit import linear_fit
+from jaxci._forms.probed_fit import probed_fit
+from jaxci._inference.choice import Forms
 from jaxci._kernels.restricted import POINTS, Fits, RestrictedPivots
-from jaxci._mode import fetch
+from jaxci._mode import fetch, mode
 from jaxci._results.bootstrap_ends import Freedom, Run
 from jaxci._results.replicates import Replicates
 from jaxci._results.status import Status, flag
@@ -26,30 +31,36 @@ _LEAST_EFFECTIVE = 3.5
 # Sizes harm only if the fit takes up the first share of one cluster's error, and that cluster may
 # hold the second of the variance. With 2/3 and 5/6 of the treated rows in one, 92 and 86% cover.
 _MOST_LEVERAGE, _MOST_OF_THE_VARIANCE = 3 / 4, 2 / 3
+_LEAST_ERRORS = 5  # between zero and a denominator of both signs; at a third of one, 32% cover
 
 
-def require_fit(form: Form) -> tuple[Fits, Outputs]:
-    if (found := linear_fit(form)) is None:
+def require_fit(forms: Forms) -> tuple[Fits, Outputs]:
+    form = forms.best
+    if (found := linear_fit(form)) is None and not mode().traced:
+        with contextlib.suppress(ValueError):  # it may have no form on the host
+            host = forms.for_resampling("host", [])[0]
+            found = probed_fit(host) if isinstance(host, HostForm) else None
+    if found is None:
         obstacle = form.findings.obstacle
         line = f" ({obstacle.line})" if obstacle and obstacle.line else ""
         reason = f" This one {obstacle.reason}{line}." if obstacle else ""
         raise ValueError(
-            "Wild refits a linear model, so the statistic must be coefficients of stats.ols or "
-            "np.linalg.lstsq (with no collinear columns), means, or sums and differences of "
-            f"either.{reason} For an increasing function of one, apply it to the ends. For a total "
-            "over unequal clusters, use Rescaled(ids). For others, use Clusters(ids) with "
-            "expand=True."
+            "Wild refits a linear model, so the statistic must be least-squares coefficients (with "
+            "no collinear columns), means, or sums and differences of either."
+            f"{reason} For a regression, pass the design as data to stats.ols. For an increasing "
+            "function of one, apply it to the ends. For a total over unequal clusters, use "
+            "Rescaled(ids). For others, use Clusters(ids) with expand=True."
         )
     return found
 
 
 def wild_run(
-    form: Form, count: int, seed: Seed, forced: Kernel | None, runner: Runner, may_enumerate: bool
+    forms: Forms, count: int, seed: Seed, forced: Kernel | None, runner: Runner, may_enumerate: bool
 ) -> Run:
-    design, size = form.design, form.output.size
+    form, design, size = forms.best, forms.best.design, forms.best.output.size
     if forced is not None and str(forced).lower() != KERNEL:
         raise ValueError(f"kernel={forced!r} cannot compute Wild's resamples: leave kernel out.")
-    fits, lengths = require_fit(form)
+    fits, lengths = require_fit(forms)
     clusters, weights = fits.pulls.shape[1], str(design.wild)
     if weights == "auto":
         weights = "webb" if clusters < _WEBB_BELOW else "rademacher"
@@ -64,13 +75,23 @@ def wild_run(
     pivots = fetch(runner.run(Job(task, 2 * size * max(fits.pulls.shape[1:])), count))
     estimate, scale = fetch(form.estimate), fetch(spreads * lengths)
     replicates = Replicates(estimate + scale * pivots[:, 0], estimate, form.data.eps)
-    few = flag(fetch(_rests_on_few(form, fits)) & (scale > 0), Status.FEW_CLUSTERS)
+    few = fetch(_rests_on_few(form, fits)) | (weights == "mammen" and clusters < FEW_CLUSTERS)
+    status = flag(few & (scale > 0), Status.FEW_CLUSTERS)
+    status = status | flag(fetch(_may_divide_by_zero(fits)), Status.ZERO_GRADIENT)
     return Run(
         form.output, replicates, design.n, seed.number, KERNEL, design.refusal,
-        input_flags(form) | rare_event_flags(form) | few, None, pivot_scale=scale,
+        input_flags(form) | rare_event_flags(form) | status, None, pivot_scale=scale,
         restricted=pivots, freedom=Freedom(clusters, 1, False),
         terms=design.terms._replace(is_exhaustive=enumerates),
     )  # fmt: skip
+
+
+def _may_divide_by_zero(fits: Fits) -> Mask:
+    """A ratio takes its denominator as weights, which fails if their sum is in doubt."""
+    shares = fits.along(fits.pulls)  # they add up to 1
+    error = norm([(shares - shares.mean(axis=1, keepdims=True)).T])
+    has_both_signs = shares.min(axis=1) < -(eps_of(shares) ** 0.5)
+    return namespace(shares).logical_and(has_both_signs, _LEAST_ERRORS * error > 1)
 
 
 def _rests_on_few(form: Form, fits: Fits) -> Mask:

@@ -15,6 +15,7 @@ from jaxci._execution import Runner, Seed, require_room
 from jaxci._forms.form import HasInfluence, Request, is_smooth
 from jaxci._inference.acceleration import acceleration, is_cheap
 from jaxci._inference.choice import Forms, require_same_formula, require_smooth
+from jaxci._inference.copying import in_whole_copies
 from jaxci._inference.linear import influence_values, linear_spread
 from jaxci._inference.merging import merged
 from jaxci._inference.refitting import wild_run
@@ -53,8 +54,9 @@ def resample(
 ) -> Run:
     """`count` replicates, with what the interval `method` needs, by the `forced` kernel if any."""
     if forms.best.design.wild:
-        return wild_run(forms.best, count, seed, forced, runner, may_enumerate)
-    given, design, forms = forms, forms.best.design, merged(forms, forced) or forms
+        return wild_run(forms, count, seed, forced, runner, may_enumerate)
+    given, design = forms, forms.best.design
+    forms = merged(forms, forced) or in_whole_copies(forms) or forms
     best, data = forms.best, forms.data
     sizes = design.sizes_drawn()
     require_room_for_replicates(count, best.output.size * (3 if method == "studentized" else 1))

@@ -37,7 +37,8 @@ def mean_from_sum(centre: Vector, total: Vector, size: Scalar) -> Vector:
 
 
 def sum_from_mean(mean: Vector, size: Scalar) -> Vector:
-    return _snapped(mean * size)
+    """Of no rows it is 0, though they have no mean."""
+    return _snapped(jnp.where(size == 0, 0, mean) * size)
 
 
 @jax.custom_jvp

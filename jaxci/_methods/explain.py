@@ -11,6 +11,7 @@ from jaxci._forms.plain import PlainForm
 from jaxci._forms.witness import OwnValues
 from jaxci._inference import refitting
 from jaxci._inference.choice import Forms
+from jaxci._inference.copying import in_whole_copies
 from jaxci._inference.merging import merged
 from jaxci._inference.resampling import design_for
 from jaxci._reading.recording import record
@@ -79,13 +80,14 @@ def explain(
     checked = recognised.prepare(data, paired, nan_policy)
     forms = Forms(recognised, checked, design_for(recognised, checked, scheme))
     if forms.best.design.wild:
-        refitting.require_fit(forms.best)
+        refitting.require_fit(forms)
         return print(f"Kernel: {refitting.KERNEL}\n{_WILD}")
+    forms = in_whole_copies(forms) or forms
     fewer = merged(forms, None)
     form, kernel = (fewer or forms).for_resampling(None, forms.best.design.sizes_drawn())
     lines = [f"Kernel: {kernel}", _WHY[kernel], *([_MERGED] if fewer else [])]
     if is_smooth(forms.best):
-        lines.append("delta and the studentized interval can use it too.")
+        lines += ["delta and the studentized interval can use it too."] * (not form.design.refusal)
     elif (obstacle := forms.best.findings.obstacle) and not isinstance(forms.best, PlainForm):
         lines.append(f"delta cannot use it, as it {obstacle.reason}.")
     if isinstance(forms.best, PlainForm):

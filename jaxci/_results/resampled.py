@@ -30,9 +30,20 @@ from jaxci._results.storage import column, note, result_type
 from jaxci._results.terms import Terms, resolve_method
 from jaxci._types import Ends, Flags, Kernel, Mask, Numbers, Outputs, static
 
-_RESTS_ON_FEW = Advice(
-    "it rests on very few clusters, as the effect of a treatment given to one or two does, so even "
-    "Wild's interval may be far too wide or too narrow. Collect more clusters like those"
+_UNDER_WILD = {
+    Status.FEW_CLUSTERS: Advice(
+        "it rests on very few clusters, as the effect of a treatment given to one or two does, so "
+        "even Wild's interval may be far too wide or too narrow. Collect more clusters like those. "
+        'If an end is infinite, or the weights are Mammen\'s, first try weights="webb"'
+    ),
+    Status.ZERO_GRADIENT: Advice(
+        "the denominator of a ratio a / b has both signs and may be zero, so the ratio may lie far "
+        "outside this interval. To test a value r, make an interval for the mean of a - r * b"
+    ),
+}
+_AT_THE_EDGE = Advice(
+    "some replicates lie at or beyond the edge of the transform's domain, where they are infinite. "
+    'Use method="bca", which needs no transform; for a share, mean_interval with method="wilson"'
 )
 
 
@@ -183,7 +194,9 @@ def interval_from(run: Run, method: str, level: Level) -> BootstrapResult:
     ):
         details[Status.FAILED_REPLICATES] = f"{failed.max():,} of {count:,}"
     if run.restricted is not None:
-        details[Status.FEW_CLUSTERS] = _RESTS_ON_FEW
+        details |= _UNDER_WILD
+    if xp is np and (rule.replicates.has_infinity & ~found.has_infinity).any():
+        details[Status.INFINITE_REPLICATES] = _AT_THE_EDGE
     shown = found.estimate, found.standard_error, status, xp.where(void, np.nan, ends.values)
     draft = Draft(run.output, level, *shown, details, groups=run.groups)
 

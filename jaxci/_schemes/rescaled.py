@@ -1,5 +1,7 @@
 """Rao and Wu's rescaled bootstrap, for surveys with few units in each stratum."""
 
+import math
+
 import numpy as np
 
 from jaxci._designs import RowLabels, Sample, Sampling, Scheme, codes_of
@@ -15,6 +17,7 @@ from jaxci._types import Item, Matrix, Vector, pytree, static
 # With fewer degrees of freedom, the quantiles of the replicates cannot reach as far as t does. The
 # percentile interval covers 82% with 4 strata of two, and 93% with 8.
 _LEAST_FOR_QUANTILES = 8
+_MOST_COPIES = 24  # of a unit that is drawn once, which serves strata of two to five in any mix
 _ANSWERS = Status.SMALL_STRATA | Status.FEW_CLUSTERS
 
 
@@ -34,6 +37,13 @@ class Rescaled(Scheme):
     def __init__(self, ids: Item | None = None, strata: Item | None = None) -> None:
         self._grouped = Grouped(ids, strata, "Rescaled")
         self._peers = _units_in_each_rows_stratum(self._grouped)
+        self._all_rows = 0  # of the survey, if this is the scheme of one group
+
+    def on_rows(self, rows: Vector, among: int) -> Scheme:
+        other = super().on_rows(rows, among)
+        assert isinstance(other, Rescaled)
+        other._all_rows = among
+        return other
 
     def sampling(self, sample: Sample) -> Sampling:
         units, ids = self._grouped.units(sample)
@@ -41,15 +51,17 @@ class Rescaled(Scheme):
         if self._peers is not None:
             stratum = 0 if units.stratum is None else units.to_rows(units.stratum)
             sizes[np.broadcast_to(stratum, units.rows)] = self._peers.for_rows(sample)
-            units = units.with_empty_ones(sizes)
+        elif not self._grouped:
+            kept = sample.data.kept[sample.number] if sample.data.kept else None
+            sizes[0] = self._all_rows or (sample.rows if kept is None else len(kept))
+        units = units.with_empty_ones(sizes)
         if sizes.min() < 2:
             row = int(units.to_rows(sizes[units.stratum]).argmin())
             raise ValueError(
                 f"Stratum {self._grouped.stratum_of(sample, row)} has only one unit, which shows "
                 "no variance. Merge it with a similar stratum."
             )
-        gains = np.repeat(sizes / (sizes - 1), sizes)
-        draw = _Rescaled(units.count, SomeRows.of(sizes, sizes - 1), gains, bool(sizes.max() == 2))
+        draw = _Rescaled.of(sizes, sizes / (sizes - 1))
         methods = ["normal", "percentile", "basic", "bc"]
         why_not = "a resample lacks a unit of each stratum, and may show no variance within it"
         if units.degrees < _LEAST_FOR_QUANTILES:
@@ -58,7 +70,18 @@ class Rescaled(Scheme):
                 "so few units give resamples that show only their spread",
             )
         terms = Terms(tuple(methods), uses_t=True, answers=_ANSWERS.value)
-        return Sampling(units, draw, why_not, cluster_ids=ids, terms=terms)
+        return Sampling(units, draw, why_not, ids, terms=terms, in_copies=_in_copies(sizes))
+
+
+def _in_copies(sizes: Vector) -> Draw | None:
+    """With the least whole gains that are in proportion to m / (m − 1), unless those are large."""
+    distinct, which = np.unique(sizes, return_inverse=True)
+    common = math.lcm(*(distinct - 1).tolist())
+    gains = [common * m // (m - 1) for m in distinct.tolist()]
+    gains = [gain // math.gcd(*gains) for gain in gains]
+    if distinct[-1] == 2 or max(gains) > _MOST_COPIES:
+        return None
+    return _Rescaled.of(sizes, np.array(gains, float)[which])
 
 
 def _units_in_each_rows_stratum(grouped: Grouped) -> RowLabels | None:
@@ -87,12 +110,18 @@ class _Rescaled(Draw):
     n: int = static()
     drawn: SomeRows
     gains: Vector  # of each unit
-    are_pairs: bool = static()
+    total: int = static()
+    are_whole: bool = static()
+
+    @staticmethod
+    def of(sizes: Vector, gains: Vector) -> "_Rescaled":
+        """From those of each stratum."""
+        drawn, total = SomeRows.of(sizes, sizes - 1), round(float(gains @ (sizes - 1)))
+        return _Rescaled(drawn.n, drawn, np.repeat(gains, sizes), total, not (gains % 1).any())
 
     def guarantees(self) -> Guarantees:
-        return self.drawn.guarantees()._replace(
-            totals=(self.n, self.n), whole_counts=self.are_pairs
-        )
+        totals = self.total, self.total
+        return self.drawn.guarantees()._replace(totals=totals, whole_counts=self.are_whole)
 
     def counts(self, states: Streams) -> Counts:
         return self.drawn.counts(states) * self.gains

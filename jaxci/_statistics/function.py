@@ -8,8 +8,11 @@ from jaxci._forms.calling import Vectorised
 from jaxci._forms.cluster_ids import minding_ids
 from jaxci._forms.finding import forms_of
 from jaxci._forms.form import Form
+from jaxci._forms.own import as_own
 from jaxci._forms.unread import unread_columns
+from jaxci._reading.recording import record
 from jaxci._statistics.statistic import Statistic
+from jaxci._tracing.row_axis import NoRewrite
 from jaxci._types import Function
 
 
@@ -27,6 +30,12 @@ class PlainFunction(Statistic):
 
     def unread(self, data: Data, places: list[Place]) -> Collection[Place]:
         return places and unread_columns(self.on(data), data, places)
+
+    def may_branch_on_size(self, data: Data) -> bool:
+        try:  # a stand-in's length is a symbol, so a branch on it leaves a guard
+            return record(self.on(data), as_own(data)).has_guards
+        except NoRewrite:
+            return True
 
     def forms(self, data: Data, design: Design) -> Iterator[Form]:
         function = self.on(data)

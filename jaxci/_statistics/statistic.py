@@ -33,6 +33,10 @@ class Statistic(ABC):
         """Those of these columns of a table that it never reads."""
         return ()
 
+    def may_branch_on_size(self, data: Data) -> bool:
+        """Whether a few sizes may not show what it does at all others."""
+        return False
+
     def prepare(
         self, items: Sequence[object], paired: bool = True, policy: str = "raise", least: int = 2
     ) -> Data:

@@ -186,11 +186,13 @@ def test_a_group_keeps_its_digits_beside_others_on_another_scale():
     "statistic",
     [
         lambda x: x.sum() / min(len(x), 60),
+        lambda x: x.mean() * {100: 2}.get(len(x), 1),
+        lambda x: 2 * x.mean() if 90 < len(x) < 110 else x.mean(),
         lambda x: np.mean(x) if np.mean(x) > 5 else -np.mean(x),
         lambda x: x.max() - x.min(),
         jaxci.weighted(lambda w, x: w @ (x - x.mean()) ** 2),
     ],
-    ids=["sizes", "branch", "range", "unweighted"],
+    ids=["sizes", "a table of sizes", "some sizes", "branch", "range", "unweighted"],
 )
 def test_what_padding_or_pooling_would_change_is_done_alone(statistic):
     options = RESAMPLING | {"method": "percentile"}

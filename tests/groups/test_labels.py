@@ -165,6 +165,8 @@ def test_groups_on_the_host_are_matched_by_label_and_may_fail():
     close(pd.DataFrame(result.estimate)[expected.columns], expected, equal_nan=True)
     with pytest.raises(ZeroDivisionError):
         jaxci.bootstrap(lambda x: 1 // 0, X, by=GROUP)
+    with pytest.raises(TypeError, match="pass it as data"):
+        jaxci.bootstrap(lambda x: np.average(x, weights=Y), X, by=GROUP)
     with pytest.raises(ValueError, match="needs the derivative"):
         jaxci.delta(np.max, X, by=GROUP)
 

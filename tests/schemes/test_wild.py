@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.stats import ttest_1samp
+from scipy.stats import linregress, ttest_1samp
 
 import jaxci
 from jaxci import stats
@@ -89,12 +89,21 @@ def test_the_interval_holds_the_nulls_that_refitting_does_not_reject():
     assert (result.p_value(result.low + 1e-6) > 0.05).all()
 
 
+def fitted(frame, model="LinearRegression"):
+    from sklearn import linear_model
+
+    return getattr(linear_model, model)().fit(np.c_[frame.arm == "b", frame.x], frame.y)
+
+
 frame = pd.DataFrame({"arm": np.where(treated, "b", "a"), "x": x, "y": y})
 PLAIN = {
     "a mean": (np.mean, (y,), 1, [1]),
     "masked means": (lambda t, y: y[t == 1].mean() - y[t == 0].mean(), (treated, y), 2, [0, 1]),
     "groupby": (lambda f: f.groupby("arm").y.mean()["b"], (frame,), 2, [1, 1]),
     "lstsq": (lambda a, y: np.linalg.lstsq(a, y)[0] @ [0, 2, -1], (design, y), 3, [0, 2, -1]),
+    "linregress": (lambda t, y: linregress(t, y).slope, (treated, y), 2, [0, 1]),
+    "solve": (lambda y, a: np.linalg.solve(a.T @ a, a.T @ y)[2], (y, design), 3, [0, 0, 1]),
+    "a model": (lambda f: fitted(f).coef_[1], (frame.assign(z=x**2),), 3, [0, 0, 1]),
 }
 
 
@@ -105,6 +114,30 @@ def test_a_plain_function_is_tested_as_the_regression_that_it_is(function, data,
     for null in (-0.7, 0.1, 0.6):
         tails = refitted_tails(design[:, :columns], np.array(contrast), null)
         close(result.p_value(null), min(2 * min(tails), 1))
+
+
+@pytest.mark.slow
+def test_integers_may_be_fixed_effects():
+    within = lambda f: f - f.groupby("id").transform("mean")
+    slope = lambda f: np.polyfit(*within(f)[["x", "y"]].to_numpy().T, 1)[0]
+    result = wild(slope, pd.DataFrame({"x": x, "y": y, "id": ids.astype(int)}))
+    tails = refitted_tails(np.c_[x, np.eye(10)[ids]], np.eye(11)[0], result.low + 0.05)
+    close(result.p_value(result.low + 0.05), 2 * min(tails))
+
+
+@pytest.mark.slow
+def test_a_denominator_that_may_be_zero_is_flagged():
+    noise = normal(10, seed=3)[ids] + normal(len(y))
+    with pytest.warns(jaxci.IntervalWarning, match="ZERO_GRADIENT.*denominator"):
+        jaxci.bootstrap(stats.ratio, y, noise - noise.mean() + 0.2, scheme=SIGNS, rng=0)
+    assert wild(stats.ratio, y, noise - noise.min()).status == jaxci.Status.OK
+
+
+@pytest.mark.slow
+def test_mammens_weights_do_not_answer_few_clusters():
+    with pytest.warns(jaxci.IntervalWarning, match='FEW_CLUSTERS.*weights="webb"'):
+        jaxci.bootstrap(np.mean, y, scheme=Wild(ids, "mammen"), rng=0)
+    assert wild(np.mean, y, scheme=Wild(ids, "webb")).status == jaxci.Status.OK
 
 
 @pytest.mark.slow
@@ -178,6 +211,9 @@ def test_too_few_patterns_give_infinite_ends_with_a_flag():
         (lambda: wild(lambda v: v.mean() + (v.mean() / 1e6) ** 2, y), "refits a linear model"),
         (lambda: wild(lambda v: v.mean() * (abs(v.mean()) > 0.1), y), "refits a linear model"),
         (lambda: wild(lambda v: v.mean() * (abs(v.mean() - 37) > 2), y + 37), "refits a linear"),
+        (lambda: wild(lambda f: fitted(f, "Ridge").coef_, frame), "refits a linear model"),
+        (lambda: wild(lambda x, y: abs(linregress(x, y).slope), x, y), "refits a linear model"),
+        (lambda: wild(lambda v, i: v.groupby(i).mean().mean(), frame.y, ids), "refits a linear"),
         (lambda: wild(np.mean, y, method="bca"), 'inverts a t test.*Use "studentized"'),
         (lambda: wild(np.mean, y, kernel="host"), "leave kernel out"),
         (lambda: jaxci.delta(np.mean, y, scheme=SIGNS), "needs bootstrap"),
