@@ -2,15 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Literal, TypeAlias
-
-import numpy as np
 
 from jaxci import _options as options
 from jaxci._checks.estimate import input_flags
 from jaxci._data.checked import Data
-from jaxci._designs import Design, Sample, Schemes, Units
+from jaxci._designs import Design, Schemes, Units
 from jaxci._designs.exchanges import AmongSamples, Exchange, Reorderings, Swaps
 from jaxci._execution import Runner, interval_method, make_seed, require_room
 from jaxci._inference.choice import Forms
@@ -19,7 +16,7 @@ from jaxci._kernels.shuffles import Enumerated
 from jaxci._mode import fetch
 from jaxci._results.extremeness import Ranking
 from jaxci._results.tested import PermutationResult, permutation_result
-from jaxci._schemes.grouped import Clusters, Strata, of_all_samples
+from jaxci._schemes.grouped import Clusters, Strata, of_all_samples, of_pooled_samples
 from jaxci._statistics.recognise import as_statistic
 from jaxci._types import Function, Item, Kernel
 
@@ -109,7 +106,5 @@ def _units_of_all(data: Data, scheme: Schemes) -> Units:
         return of_all_samples(scheme, data)
     if scheme is None:
         return Units.each_row(rows)
-    masks = zip(data.kept or [None] * len(data.sizes), data.sizes, strict=True)
-    kept = np.concatenate([np.ones(n, bool) if mask is None else mask for mask, n in masks])
-    together = replace(data, sizes=(rows,), kept=(kept,), axes={})
-    return scheme.sampling(Sample(together, 0, lambda: None)).units
+    assert isinstance(scheme, Strata | Clusters)
+    return of_pooled_samples(scheme, data)

@@ -8,18 +8,19 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxci import _normal
+from jaxci._arrays import matmul
 from jaxci._kernels.restricted import Pivots
 from jaxci._results import joint
 from jaxci._results.draft import GroupLabels, Observations
 from jaxci._results.inverted import Inverted
 from jaxci._results.laws import in_errors, score_of, tail_beyond
-from jaxci._results.level import Level, either_side
+from jaxci._results.level import MOST_COVARIED_OUTPUTS, Level, either_side
 from jaxci._results.output import Output
 from jaxci._results.replicates import Distribution, Replicates
 from jaxci._results.status import Status, flag, gradient_flags
 from jaxci._results.terms import Terms
 from jaxci._results.transforms import Scale
-from jaxci._types import Array, Ends, Flags, Kernel, Operand, Outputs, Values, Vector
+from jaxci._types import Array, Ends, Flags, Kernel, Mask, Operand, Outputs, Values, Vector
 
 _SIGNS = np.array([[-1.0], [1.0]])  # of the low and the high end
 _INVARIANT = "percentile", "bc", "bca"  # their ends are the same on every scale
@@ -94,6 +95,17 @@ class EndsOf:
     def _joint_law(self) -> joint.JointLaw:
         found, level = self.replicates, self.level
         live = ~found.is_constant & ~self.xp.isnan(found.estimate + found.standard_error)
+        groups = 1 if self.run.groups is None else len(self.run.groups.labels)
+        if self._expansion is not None and len(live) <= groups * MOST_COVARIED_OUTPUTS:
+            # Resamples of few units reach less far than t does, and show no noise in the errors.
+            output, xp = self.run.output, self.xp
+            moves = xp.where(live & xp.isfinite(found.values), found.values - found.estimate, 0)
+            degrees = np.broadcast_to(self._expansion[1], live.shape)
+            order = np.argsort(output.for_each_entry(np.arange(groups)), kind="stable")
+            order = order.reshape(groups, -1) if groups > 1 else np.arange(len(live))[None]
+            moves = (moves / xp.where(live, found.standard_error, 1)).T[order]
+            correlation = joint.correlations(matmul(moves, moves.swapaxes(1, 2)))
+            return joint.of_normals(correlation, degrees[order[:, 0]], level.sides)
         if self.method == "normal":
             side = -1 if level.alternative == "less" else 1
             scores = side * (found.values - found.estimate) / found.standard_error
@@ -125,7 +137,10 @@ class EndsOf:
         estimate = replicates.estimate
         tail = level.tail(len(estimate))
         z = score_of(tail, None)
+        out_of_reach: Mask = False
         if self._expansion is not None:
+            # No resample goes beyond the units, which all lie on one side with this chance.
+            out_of_reach = 0.5 ** (self._expansion[1] + 1) > tail
             z = self._expansion[0] * score_of(tail, self._expansion[1])
             tail = tail_beyond(z, None)
         p = (1 + _SIGNS) / 2 - _SIGNS * tail * np.ones(len(estimate))
@@ -134,8 +149,9 @@ class EndsOf:
             return flag((condition & level.closed).any(axis=0), status)
 
         def scarce(values: Distribution, p: Array) -> Array:
-            too_few = values.is_too_few(p) & ~replicates.is_constant
-            return at_either_end(too_few, Status.TOO_FEW_RESAMPLES)
+            varies = ~replicates.is_constant
+            too_few = at_either_end(values.is_too_few(p) & varies, Status.TOO_FEW_RESAMPLES)
+            return xp.where(out_of_reach, flag(varies, Status.SAMPLE_TOO_SMALL), too_few)
 
         match self.method:
             case "normal":

@@ -29,16 +29,18 @@ class Ranking:
     def __init__(self, observed: Outputs, values: Values, data: Data) -> None:
         xp, eps = namespace(observed, values), data.eps
         size, offset = _size_and_offset(data)
-        magnitudes = xp.nan_to_num(xp.abs(values), posinf=0)
-        own = xp.nan_to_num(xp.abs(observed), posinf=0)
-        # Most values may be zero but for rounding, and a few may be wild: the data tell which.
-        largest = xp.maximum(magnitudes.max(axis=0), own)
-        terms = xp.minimum(
-            largest, xp.maximum(xp.median(some_rows(magnitudes, _SOME), axis=0), size)
+        finite, own = (xp.nan_to_num(x, posinf=0, neginf=0) for x in (values, observed))
+        centre = xp.median(some_rows(finite, _SOME), axis=0)
+        moves, own = xp.abs(xp.concatenate([own[None], finite]) - centre), xp.abs(own)
+        # Most values may be equal but for rounding, and a few may be wild: the data tell which.
+        typical = xp.maximum(xp.median(some_rows(moves, _SOME), axis=0), size)
+        spread, largest = (
+            xp.minimum(moves.max(axis=0), typical),
+            xp.maximum(xp.abs(finite).max(0), own),
         )
-        # A difference of means is smaller than its terms by the data's offset, and by √n.
+        # The spread of means is smaller than their terms by the data's offset, and by √n.
         lost = xp.minimum(eps * _ROUNDINGS * (1 + offset * sum(data.sizes) ** 0.5), eps**0.5)
-        tie = _OWN_ROUNDINGS * eps * own + lost * terms
+        tie = _OWN_ROUNDINGS * eps * own + lost * spread
         first = values[:_FIRST]
         recurs = (first[:, None] == first).mean(axis=0).max(axis=0) > _OFTEN
         is_noise = recurs & (largest <= _ROUNDINGS * eps_of(values) * size)

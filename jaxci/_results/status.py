@@ -114,13 +114,14 @@ _ADVICE = {
     "one unit shows none). Use bootstrap with schemes.Rescaled(ids, strata) or expand=True, or "
     "merge similar strata",
     Status.FEW_CLUSTERS: "there are few clusters (under 30), so the interval is likely too narrow. "
-    "For means and stats.ols, use bootstrap with schemes.Wild(ids); within strata, "
-    "schemes.Rescaled(ids, strata). Otherwise use bootstrap with expand=True, which serves "
-    "Multiway too, or the jackknife, with its t interval",
+    "If they are crossed, keep Multiway and use bootstrap with expand=True. If not, use bootstrap "
+    "with schemes.Wild(ids) for means and regressions, or schemes.Rescaled(ids, strata) within "
+    "strata; otherwise expand=True, or the jackknife, with its t interval",
     Status.SAMPLE_TOO_SMALL: "the sample (or a group, or each section) is too small for the method "
     "or to bound this quantile, or has too few rows of a class or for a coefficient. Collect more "
     "data, use fewer sections or a lower level, or pool rare classes. For a share of few successes "
-    'or failures, use mean_interval with method="wilson" or "exact"',
+    'or failures, use mean_interval with method="wilson" or "exact". With expand=True and very '
+    'few rows or clusters, use method="normal"',
     Status.SKEWED: "the skewness is too large for this n to trust a normal interval. Use more "
     'draws, or bootstrap with method="studentized"; for 0/1 data, use mean_interval with '
     'method="wilson"',
@@ -136,7 +137,8 @@ _ADVICE = {
     "design and the rows are its residuals",
     Status.EXTREME: "the statistic rests on the most extreme rows, like a maximum or minimum, and "
     "no resample goes beyond them. For the end of a bounded range, use bootstrap with "
-    "schemes.Subsample(rate=1). Otherwise use an inner quantile with quantile_interval, or model "
+    "schemes.Subsample(rate=1), on independent rows: of clusters, take each one's extreme first. "
+    "Otherwise use an inner quantile with quantile_interval, or model "
     'the tail with schemes.Parametric and method="basic"',
     Status.BIASED: "the estimate lies far out among its replicates, so they are biased. If "
     "repeated rows change the statistic (distinct values, neighbours), score each row first and "

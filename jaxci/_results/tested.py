@@ -12,10 +12,15 @@ from jaxci._arrays import is_tracer, namespace
 from jaxci._results.extremeness import Ranking
 from jaxci._results.interval import frozen
 from jaxci._results.output import Output
-from jaxci._results.status import Status, flag, report
+from jaxci._results.status import Advice, Status, flag, report
 from jaxci._results.storage import as_flags, result_type
 from jaxci._results.table import optional
 from jaxci._types import Flags, Kernel, Numbers, Outputs, Values, static
+
+_ALL_TIE = Advice(
+    "no permutation changes the statistic by more than rounding, so check permutation_type. "
+    '"pairings" moves whole rows of each data item: pass the treatment as an item of its own'
+)
 
 
 @result_type
@@ -75,7 +80,7 @@ def permutation_result(
     status = status | flag(ranking.all_tie, Status.DEGENERATE)
     if xp is np and np.any(status):
         details = {Status.FAILED_REPLICATES: f"{failed.max():,} of {len(values):,}"}
-        details[Status.DEGENERATE] = "no permutation changes the statistic: check permutation_type"
+        details[Status.DEGENERATE] = _ALL_TIE
         report(np.asarray(status), lambda i: output.labels()[i], details)
     pvalue = ranking.p_value(fields["alternative"], fields["exact"])
     flat = {"statistic": observed, "pvalue": pvalue, "null_distribution": values, "status": status}

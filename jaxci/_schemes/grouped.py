@@ -135,3 +135,19 @@ def of_all_samples(schemes: Sequence[Scheme | None], data: Data) -> Units:
     if any(isinstance(scheme, Clusters) for scheme in schemes):
         return Clusters(np.concatenate(ids), labels_of_all).sampling(whole).units
     return Strata(labels_of_all).sampling(whole).units
+
+
+def of_pooled_samples(scheme: Strata | Clusters, data: Data) -> Units:
+    """The units of the samples' rows in turn, by one scheme that has labels for them all."""
+    indexes = [
+        axes[0][1] for _, axes in sorted(data.axes.items()) if axes and axes[0][1] is not None
+    ]
+    if len(indexes) == len(data.sizes):
+        pooled = ((None, indexes[0].append(indexes[1:])),)
+        fix = " Or pass a list with a scheme for each sample, made from that sample's own column."
+        for labels in filter(None, (scheme._grouped.ids, scheme._grouped.strata)):
+            require_same_rows(labels.axes, pooled, "the scheme and the samples in turn", fix)
+    masks = zip(data.kept or [None] * len(data.sizes), data.sizes, strict=True)
+    kept = np.concatenate([np.ones(n, bool) if mask is None else mask for mask, n in masks])
+    together = replace(data, sizes=(sum(data.sizes),), kept=(kept,), axes={})
+    return scheme.sampling(Sample(together, 0, lambda: None)).units

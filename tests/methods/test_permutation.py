@@ -94,6 +94,24 @@ def test_rounding_ties_at_zero_and_an_outlier_does_not():
 
 
 @pytest.mark.slow
+def test_a_statistic_far_from_zero_has_no_more_ties_in_float32():
+    a, b = (100 + 2 * normal(2, 5000) + [[0], [0.06]]).astype(np.float32)
+    ratio = lambda a, b: b.mean() / a.mean()
+    result = jaxci.permutation_test(ratio, a, b, alternative="greater", rng=0)
+    close(result.pvalue, np.mean(result.null_distribution >= result.statistic), 0.15)
+
+
+def test_one_scheme_for_all_samples_must_have_their_labels_in_turn():
+    frame = pd.DataFrame({"y": np.r_[A, B], "site": np.arange(12) % 3})
+    a, b = frame[frame.index % 2 == 0], frame[frame.index % 2 == 1]
+    test = lambda scheme: jaxci.permutation_test(gap, a.y, b.y, scheme=scheme).pvalue
+    with pytest.raises(ValueError, match="a scheme for each sample"):
+        test(schemes.Strata(frame.site))
+    each = [schemes.Strata(a.site), schemes.Strata(b.site)]
+    assert test(schemes.Strata(pd.concat([a.site, b.site]))) == test(each)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["means", "signs", "pairs", "triples", "corr"])
 def test_every_kernel_draws_the_same_permutations(name):
     kind, statistic, data, kernel = CASES[name]

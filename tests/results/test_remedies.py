@@ -158,6 +158,27 @@ def test_the_expanded_level_is_students_and_clears_its_flags():
 
 
 @pytest.mark.slow
+def test_an_expanded_band_in_groups_is_that_of_students_t():
+    rows, options = CURVES[:13], {"by": np.arange(13) < 6, "simultaneous": "sup-t"}
+    halves = lambda c: {"early": c[:, :2].mean(axis=0), "late": c[:, 2:].mean(axis=0)}
+    ours = jaxci.bootstrap(halves, rows, method="normal", expand=True, rng=0, **options)
+    theirs = quietly(jaxci.mean_interval, rows, "t", **options)
+    widths = np.hstack([ours.high[name] - ours.low[name] for name in ("early", "late")])
+    close(widths, theirs.high - theirs.low, rtol=0.05)
+
+
+def test_quantiles_of_very_few_units_cannot_be_expanded():
+    with pytest.warns(IntervalWarning, match='SAMPLE_TOO_SMALL.*method="normal"'):
+        run = jaxci.bootstrap(np.mean, X[:4], expand=True, rng=0)
+    assert run.status == Status.SAMPLE_TOO_SMALL and run.interval("normal").status == Status.OK
+
+
+def test_replicates_outside_a_transforms_domain_are_named_as_such():
+    with pytest.warns(IntervalWarning, match="INFINITE_REPLICATES.*transform's domain"):
+        jaxci.bootstrap(np.mean, np.arange(50) < 6, method="normal", transform="logit", rng=0)
+
+
+@pytest.mark.slow
 def test_the_expanded_level_covers_in_small_samples():
     by = np.arange(24_000) % 3000
     run = quietly(jaxci.bootstrap, np.mean, normal(24_000), by=by, n_resamples=999, rng=0)

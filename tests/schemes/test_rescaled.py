@@ -14,7 +14,7 @@ from scipy.stats import t as student
 import jaxci
 from jaxci import stats
 from jaxci.schemes import Rescaled, Strata
-from tests.support import close, flags_of, replicates_of, same_interval, skewed, stored
+from tests.support import close, flags_of, quietly, replicates_of, same_interval, skewed, stored
 
 R = stored("designs")
 SURVEY = Rescaled(R["cluster"], R["stratum"])
@@ -102,6 +102,45 @@ def test_a_group_or_what_is_not_missing_is_a_domain_of_the_whole_survey(ids):
     close(omitted.high - omitted.low, 2 * student.ppf(0.975, degrees) * omitted.standard_error)
 
 
+@pytest.mark.slow
+def test_with_no_labels_a_domain_is_of_all_the_rows():
+    y, inside = 5 + skewed(80), np.arange(80) % 2 == 1
+    options = {"scheme": Rescaled(), "n_resamples": 20_000, "rng": 0}
+    grouped = jaxci.bootstrap(np.sum, y, by=inside, **options)
+    omitted = jaxci.bootstrap(np.sum, np.where(inside, y, np.nan), nan_policy="omit", **options)
+    error = (80 * np.var(y * inside, ddof=1)) ** 0.5
+    close([grouped.standard_error[1], omitted.standard_error], error, rtol=0.02)
+
+
+@pytest.mark.slow
+def test_a_resample_with_no_row_of_a_domain_has_a_total_of_zero():
+    inside = np.isin(np.arange(30), [0, 2])
+    options = {"scheme": Rescaled(strata=pair), "count": 20_000, "nan_policy": "omit"}
+    values = replicates_of(np.sum, np.where(inside, x, np.nan), **options)
+    close(np.mean(values == 0), 1 / 4, atol=4 * (3 / 16 / 20_000) ** 0.5)
+
+
+@pytest.mark.parametrize("sizes", [[2, 3] * 6, [30], [2, 3, 4, 5, 2, 4, 5, 5]])
+@pytest.mark.mostly_slow
+def test_a_function_that_takes_no_weights_gets_whole_copies(sizes):
+    scheme, w = Rescaled(strata=np.repeat(np.arange(len(sizes)), sizes)), skewed(30, seed=1)
+    median = lambda v, w: np.quantile(v, 0.5, weights=w, method="inverted_cdf")
+    result = jaxci.bootstrap(median, x, w, scheme=scheme, n_resamples=64, rng=0)
+    weights = replicates_of(lambda rows: rows.sum(axis=0), np.eye(30), scheme=scheme)
+    assert result.kernel == "host"
+    close(result.replicates, [median(x, w * each.round(9)) for each in weights])
+
+
+@pytest.mark.slow
+def test_its_band_is_that_of_students_t():
+    """The resamples of five rows are bounded, so their own maxima would fall far short."""
+    rows, band = skewed(5, 8), {"simultaneous": "sup-t"}
+    ours = jaxci.bootstrap(stats.mean, rows, scheme=Rescaled(), rng=0, **band)
+    theirs = quietly(jaxci.mean_interval, rows, "t", **band)
+    close(ours.high - ours.low, theirs.high - theirs.low, rtol=0.05)
+    close(ours.p_value(ours.high), 0.05, atol=1e-3)
+
+
 @pytest.mark.parametrize("name", [np.int8, str])
 @pytest.mark.slow
 def test_a_function_of_a_domain_may_group_by_the_ids(name):
@@ -120,7 +159,7 @@ def test_the_smallest_sample_sets_the_degrees_of_freedom_and_the_smallest_group_
     result = jaxci.bootstrap(difference, x[:4], x[4:], paired=False, scheme=Rescaled(), rng=0)
     close(result.high - result.low, 2 * student.ppf(0.975, 3) * result.standard_error)
     for small in (np.arange(100) < 4, np.arange(100) >= 4):
-        result = jaxci.bootstrap(np.mean, x, by=small, scheme=Rescaled(), rng=0)
+        result = quietly(jaxci.bootstrap, np.mean, x, by=small, scheme=Rescaled(), rng=0)
         with pytest.raises(ValueError, match="so few units"):
             result.interval(method="percentile")
 
