@@ -74,9 +74,9 @@ def _evaluate_chunks(task: Task, start: Scalar, steps: Scalar, lanes: int, capac
 evaluate_chunks = safe_jit(_evaluate_chunks, static_argnums=(3, 4))
 _WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}  # XLA would leave half of AVX-512 unused
 evaluate_on_cpu = safe_jit(_evaluate_chunks, (3, 4), compiler_options=_WIDE_VECTORS)
-# jax 0.10.2 would share each short step of a tuned loop among cores that have chunks of their own,
-# which doubles the time of a mean in groups.
-_ONE_CORE = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-evaluate_on_one_core = safe_jit(
-    _evaluate_chunks, (3, 4), compiler_options=_WIDE_VECTORS | _ONE_CORE
-)
+evaluate_tuned_loop = evaluate_on_cpu
+if jax.__version_info__ < (0, 12):
+    # It would share each short step among cores that have chunks of their own, which doubles the
+    # time of a mean in groups. On jax 0.12.1 this option costs a tiled ratio a third more.
+    _ON_ONE_CORE = _WIDE_VECTORS | {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+    evaluate_tuned_loop = safe_jit(_evaluate_chunks, (3, 4), compiler_options=_ON_ONE_CORE)

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxci._execution import memory, threads
-from jaxci._execution.job import Chunks, Job, evaluate_on_cpu, evaluate_on_one_core
+from jaxci._execution.job import Chunks, Job, evaluate_on_cpu, evaluate_tuned_loop
 from jaxci._execution.plan import plan_workers
 
 R = TypeVar("R")
@@ -38,7 +38,7 @@ def on_threads(
     calls = workers * -(-total_steps // (capacity * workers))
     starts = items[:: lanes * -(-total_steps // calls)]
     task = jax.device_put(job.task) if len(starts) > 2 else job.task
-    evaluate = evaluate_on_cpu if job.lanes is None else evaluate_on_one_core
+    evaluate = evaluate_on_cpu if job.lanes is None else evaluate_tuned_loop
 
     def begin(start: int) -> Callable[[], tuple[int, object]]:
         wanted = min(starts.step, items.stop - start)
