@@ -207,10 +207,9 @@ class Split:
         witness = self.form.findings.witness
         if isinstance(witness, OwnValues) and witness.recording is not None:
             return False
+        tried = self.trial.findings.witness or self.trial
         with unasked():
-            return self.statistic.may_branch_on_size(
-                (self.trial.findings.witness or self.trial).data
-            )
+            return self.statistic.may_branch_on_size(tried.data)
 
     def collect(
         self,
@@ -295,12 +294,8 @@ class Split:
                 collected.like = self.statistic.best_form(self.data).output
 
     def _noted(self, error: Exception) -> Exception:
-        if any(
-            shape[:1] and shape[0] in self.data.sizes for shape in shapes_of_arrays(self.statistic)
-        ):
-            error.add_note(
-                "`by` does not split an array that the statistic holds: pass it as data."
-            )
+        if any((n,) == s[:1] for s in shapes_of_arrays(self.statistic) for n in self.data.sizes):
+            error.add_note("`by` does not split an array in the statistic: pass it as data.")
         return error
 
     @property

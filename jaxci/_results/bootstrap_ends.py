@@ -97,21 +97,26 @@ class EndsOf:
         live = ~found.is_constant & ~self.xp.isnan(found.estimate + found.standard_error)
         groups = 1 if self.run.groups is None else len(self.run.groups.labels)
         if self._expansion is not None and len(live) <= groups * MOST_COVARIED_OUTPUTS:
-            # Resamples of few units reach less far than t does, and show no noise in the errors.
-            output, xp = self.run.output, self.xp
-            moves = xp.where(live & xp.isfinite(found.values), found.values - found.estimate, 0)
-            degrees = np.broadcast_to(self._expansion[1], live.shape)
-            order = np.argsort(output.for_each_entry(np.arange(groups)), kind="stable")
-            order = order.reshape(groups, -1) if groups > 1 else np.arange(len(live))[None]
-            moves = (moves / xp.where(live, found.standard_error, 1)).T[order]
-            correlation = joint.correlations(matmul(moves, moves.swapaxes(1, 2)))
-            return joint.of_normals(correlation, degrees[order[:, 0]], level.sides)
+            return self._joint_law_of_t(live, groups, self._expansion[1])
         if self.method == "normal":
             side = -1 if level.alternative == "less" else 1
             scores = side * (found.values - found.estimate) / found.standard_error
             return joint.of_scores(scores, live, level.sides)
         values = self._pivots[0].values if self.method == "studentized" else found.values
         return joint.of_ranks(values, live, level.closed[:: 1 if self.method in _INVARIANT else -1])
+
+    def _joint_law_of_t(self, live: Outputs, groups: int, degrees: int | Array) -> joint.JointLaw:
+        """Resamples of few units reach less far than t does, and show no noise in the errors."""
+        found, xp = self.replicates, self.xp
+        moves = xp.where(live & xp.isfinite(found.values), found.values - found.estimate, 0)
+        entries = np.arange(len(live))[None]  # a row for each group
+        if groups > 1:
+            owner = self.run.output.for_each_entry(np.arange(groups))
+            entries = np.argsort(owner, kind="stable").reshape(groups, -1)
+        scores = (moves / xp.where(live, found.standard_error, 1)).T[entries]
+        correlation = joint.correlations(matmul(scores, scores.swapaxes(1, 2)))
+        each = np.broadcast_to(degrees, live.shape)[entries[:, 0]]
+        return joint.of_normals(correlation, each, self.level.sides)
 
     @cached_property
     def _expansion(self) -> tuple[Operand, int | Array] | None:

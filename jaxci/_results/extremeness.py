@@ -34,10 +34,8 @@ class Ranking:
         moves, own = xp.abs(xp.concatenate([own[None], finite]) - centre), xp.abs(own)
         # Most values may be equal but for rounding, and a few may be wild: the data tell which.
         typical = xp.maximum(xp.median(some_rows(moves, _SOME), axis=0), size)
-        spread, largest = (
-            xp.minimum(moves.max(axis=0), typical),
-            xp.maximum(xp.abs(finite).max(0), own),
-        )
+        spread = xp.minimum(moves.max(axis=0), typical)
+        largest = xp.maximum(xp.abs(finite).max(axis=0), own)
         # The spread of means is smaller than their terms by the data's offset, and by √n.
         lost = xp.minimum(eps * _ROUNDINGS * (1 + offset * sum(data.sizes) ** 0.5), eps**0.5)
         tie = _OWN_ROUNDINGS * eps * own + lost * spread

@@ -78,7 +78,8 @@ def _in_copies(sizes: Vector) -> Draw | None:
     distinct, which = np.unique(sizes, return_inverse=True)
     common = math.lcm(*(distinct - 1).tolist())
     gains = [common * m // (m - 1) for m in distinct.tolist()]
-    gains = [gain // math.gcd(*gains) for gain in gains]
+    shared = math.gcd(*gains)
+    gains = [gain // shared for gain in gains]
     if distinct[-1] == 2 or max(gains) > _MOST_COPIES:
         return None
     return _Rescaled.of(sizes, np.array(gains, float)[which])
