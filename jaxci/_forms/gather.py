@@ -172,10 +172,15 @@ class GatherForm(PlainForm):
         source = _Gathered(choose, self.data.columns, self.data.samples)
         return runner.run(self._job(self._retraced(self.data, sizes), source, runner), count)
 
-    def on_rows_of(self, data: Data, choose: _Source, count: int, runner: Runner) -> Values:
-        """`choose` gives rows of each sample of these data, as many as the form's own have."""
+    def on_rows_of(
+        self, data: Data, choose: _Source, count: int, runner: Runner, cost: int = 0
+    ) -> Values:
+        """`choose` gives rows of each sample of these data, as many as the form's own have.
+
+        It holds `cost` more values while it does so.
+        """
         source = _Gathered(choose, data.columns, data.samples)
-        return runner.run(self._job(self.program, source, runner), count)
+        return runner.run(self._job(self.program, source, runner, cost), count)
 
     def without_each(self, sample: int, units: Units, runner: Runner) -> Values:
         data, unit_sizes = self.data.widened(), units.rows_in_unit()

@@ -77,12 +77,18 @@ class Permuting:
                 "On these permutations the statistic must run on the host, which is impossible "
                 "under jit, vmap or grad. Make this call outside the transformation."
             )
-        job = Job(self.source, sum(self._wide.sizes), finish=self._on_host, finish_on_host=True)
+        cost = sum(self._wide.sizes) + self._sort_cost
+        job = Job(self.source, cost, finish=self._on_host, finish_on_host=True)
         return self.runner.run(job, self.count, "permutations"), "host"
 
     @cached_property
     def _wide(self) -> Data:
         return self.exchange.widened(self.forms.data)
+
+    @property
+    def _sort_cost(self) -> int:
+        """An accelerator shuffles by a sort, which holds its keys twice."""
+        return 2 * len(self.exchange.observed) * mode().accelerator
 
     def _fast_ways(self, forced: Kernel | None) -> Iterator[tuple[Kernel, Callable[[], Values]]]:
         _ = self._wide  # whose errors are the caller's
@@ -157,7 +163,9 @@ class Permuting:
         traced = trace(value, *plain.columns), self.forms.best.output
         form = GatherForm(value, plain, Design.of(plain), traced, "")
         rows = Partial(_rows, self.exchange, self.source)
-        return lambda: form.on_rows_of(wide.widened(), rows, self.count, self.runner)
+        return lambda: form.on_rows_of(
+            wide.widened(), rows, self.count, self.runner, self._sort_cost
+        )
 
     @cached_property
     def _caller(self) -> Caller:
