@@ -62,6 +62,12 @@ class Data:
         return self.sizes[0] if len(self.sizes) == 1 else self.sizes
 
     @property
+    def given_sizes(self) -> Sizes:
+        """Before any rows were omitted."""
+        masks = zip(self.kept or [None] * len(self.sizes), self.sizes, strict=True)
+        return tuple(n if mask is None else len(mask) for mask, n in masks)
+
+    @property
     def samples(self) -> tuple[int, ...]:
         return tuple(place.sample for place in self.places)
 

@@ -133,8 +133,7 @@ def _plain(label: Any) -> object:
 def _keys(by: Any, items: Sequence[object], data: Data) -> list[_Key]:
     places = [place for place in data.places if place.in_table]
     names, samples = [place.key for place in places], len(data.sizes)
-    masks = zip(data.kept or [None] * samples, data.sizes, strict=True)
-    rows = [n if kept is None else len(kept) for kept, n in masks]
+    rows = list(data.given_sizes)
 
     def is_name(key: Any) -> bool:
         return (np.isscalar(key) or isinstance(key, tuple)) and key in names

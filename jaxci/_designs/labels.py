@@ -47,7 +47,7 @@ class RowLabels(OfRows):
 
     def for_rows(self, sample: Sample) -> Array:
         kept = sample.data.kept[sample.number] if sample.data.kept else None
-        rows = sample.rows if kept is None else len(kept)
+        rows = sample.data.given_sizes[sample.number]
         if len(self.values) != rows:
             raise ValueError(f"{self.name}: {len(self.values)} values for {rows} rows of data.")
         names = f"{self.name[0].lower()}{self.name[1:]} and the data"

@@ -110,21 +110,19 @@ class Split:
     def own(self, group: int) -> tuple[Data, Schemes]:
         """One group's rows, as if the caller had passed no others."""
         rows = self.groups.rows_of(group)
-        each = zip(one_for_each_sample(self._scheme, len(rows)), rows, self._given, strict=True)
+        given = one_for_each_sample(self._scheme, len(rows))
+        each = zip(given, rows, self._kept, self.data.given_sizes, strict=True)
         schemes = [
             scheme and scheme.on_rows(own if kept is None else kept[own], among)
-            for scheme, own, (kept, among) in each
+            for scheme, own, kept, among in each
         ]
         is_one = schemes[0] is not None and not schemes[0].mixes
         return self.data.only(rows), schemes[0] if is_one else schemes
 
     @cached_property
-    def _given(self) -> list[tuple[Vector | None, int]]:
-        """For each sample, which of the caller's rows were kept, and how many there are."""
-        masks = zip(self.data.kept or [None] * len(self.nests), self.data.sizes, strict=True)
-        return [
-            (None, n) if mask is None else (np.flatnonzero(mask), len(mask)) for mask, n in masks
-        ]
+    def _kept(self) -> list[Vector | None]:
+        masks = self.data.kept or [None] * len(self.nests)
+        return [None if mask is None else np.flatnonzero(mask) for mask in masks]
 
     def on_host_if_sooner(self, forms: Forms) -> Forms:
         """A function with no known structure compiles anew for each size of group."""

@@ -87,7 +87,8 @@ def explain(
     form, kernel = (fewer or forms).for_resampling(None, forms.best.design.sizes_drawn())
     lines = [f"Kernel: {kernel}", _WHY[kernel], *([_MERGED] if fewer else [])]
     if is_smooth(forms.best):
-        lines += ["delta and the studentized interval can use it too."] * (not form.design.refusal)
+        if not form.design.refusal:
+            lines.append("delta and the studentized interval can use it too.")
     elif (obstacle := forms.best.findings.obstacle) and not isinstance(forms.best, PlainForm):
         lines.append(f"delta cannot use it, as it {obstacle.reason}.")
     if isinstance(forms.best, PlainForm):

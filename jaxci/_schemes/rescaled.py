@@ -52,8 +52,7 @@ class Rescaled(Scheme):
             stratum = 0 if units.stratum is None else units.to_rows(units.stratum)
             sizes[np.broadcast_to(stratum, units.rows)] = self._peers.for_rows(sample)
         elif not self._grouped:
-            kept = sample.data.kept[sample.number] if sample.data.kept else None
-            sizes[0] = self._all_rows or (sample.rows if kept is None else len(kept))
+            sizes[0] = self._all_rows or sample.data.given_sizes[sample.number]
         units = units.with_empty_ones(sizes)
         if sizes.min() < 2:
             row = int(units.to_rows(sizes[units.stratum]).argmin())
