@@ -13,15 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxci._mode import mode
-from jaxci._types import Array, Arrays, Matrix, Operand, Vector
+from jaxci._types import Array, Arrays, Dtype, Matrix, Operand, Vector
 
 _LEAST_SQUARES = 1e-280  # a sum of squares below this may have lost terms to underflow
 # How far, relatively, a product such as B × (1 − level) may lie above a whole number and still be
 # one. 1 − level loses digits, so this is many roundings; yet never a hundredth of a rank.
 _SLACK_64, _SLACK_32, _MOST_SLACK = 2e-13, 2.5e-7, 1e-2
-# Work on the host goes in pieces of this many values, which fit any L2 cache. `delta` of a ratio at
-# n = 10⁷ takes 241, 93, 72 and 277 ms with 2¹¹, 2¹⁵, 2¹⁹ and one piece.
-IN_CACHE = 2**15
+IN_CACHE = 2**15  # values that fit any L2 cache; work on the host goes in such pieces
+_ALIGNMENT = 64  # bytes; JAX uses memory that is so aligned as it is, and copies any other
 _STRIDE = 2654435761  # Knuth's prime: rows taken by it are in no step with a period of the data
 
 
@@ -31,6 +30,20 @@ class Namespace(Protocol):
     linalg: "Namespace"
 
     def __getattr__(self, name: str) -> Callable[..., Array]: ...
+
+
+class InRuns(Sequence[Array]):
+    """A function of each run of rows, which is computed when it is asked for and never kept."""
+
+    def __init__(self, function: Callable[[slice], Array], starts: range) -> None:
+        self._function, self._starts = function, starts
+
+    def __len__(self) -> int:
+        return len(self._starts)
+
+    def __getitem__(self, run: int) -> Array:  # type: ignore[override]
+        start = self._starts[run]
+        return self._function(slice(start, start + self._starts.step))
 
 
 def namespace(*arrays: object) -> Namespace:
@@ -87,6 +100,13 @@ def pad_rows(array: Array, rows: int) -> Array:
         return array
     xp = namespace(array)
     return xp.concatenate([array, xp.broadcast_to(array[:1], (missing, *array.shape[1:]))])
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: Dtype) -> Array:
+    """On the host, where JAX can use them without a copy."""
+    size = math.prod(shape) * dtype.itemsize
+    memory = np.zeros(size + _ALIGNMENT, np.uint8)
+    return memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
 
 
 def take_rows(array: Array, rows: Array) -> Array:

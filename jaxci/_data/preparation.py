@@ -12,8 +12,12 @@ from jaxci._arrays import as_matrix, is_float, namespace
 from jaxci._data.checked import Data, Place
 from jaxci._data.columns import is_missing
 from jaxci._data.items import check_sizes, read_items
+from jaxci._execution.memory import cpu_count
+from jaxci._execution.pool import on_each_core
 from jaxci._mode import mode
 from jaxci._types import Array
+
+_LEAST_SHARED = 2**21  # values, which take a millisecond to read
 
 # Given the data and some columns of their tables: those of them that the statistic never reads.
 Unread: TypeAlias = Callable[[Data, list[Place]], Collection[Place]]
@@ -44,10 +48,18 @@ def _holes_in(column: Array, place: Place) -> Array | None:
         )
         return np.asarray(as_matrix(odd).any(axis=1)) if odd.any() else None
     xp, whole = namespace(column), place.kind in "biu" and not place.nulls
-    # The minimum is NaN if any value is, and needs no temporary.
-    if not is_float(column) or whole or not column.size or not xp.isnan(column.min()):
+    if not is_float(column) or whole or not column.size or not _has_nan(column):
         return None
     return np.asarray(xp.isnan(as_matrix(column)).any(axis=1))
+
+
+def _has_nan(column: Array) -> bool:
+    """The minimum is NaN if any value is, and needs no temporary."""
+    xp = namespace(column)
+    if xp is not np or column.size < _LEAST_SHARED:
+        return bool(xp.isnan(column.min()))
+    parts = np.array_split(column, min(cpu_count(), len(column)))
+    return bool(np.isnan(on_each_core(lambda part: parts[part].min(), len(parts))).any())
 
 
 def _flagged(data: Data, policy: str, unread: Unread) -> Data:

@@ -14,6 +14,8 @@ from jaxci._execution.job import Chunks, Job, evaluate_on_cpu, evaluate_tuned_lo
 from jaxci._execution.plan import plan_workers
 
 R = TypeVar("R")
+_LEAST_IN_A_SHARE = 8  # pieces of about a megabyte; fewer are done before a thread would wake
+_BRIEF = 2**21  # elements, or a millisecond: handing them to threads would take as long
 
 
 def on_each_core(function: Callable[[int], R], count: int) -> list[R]:
@@ -30,11 +32,22 @@ def on_each_core(function: Callable[[int], R], count: int) -> list[R]:
             future.cancel()
 
 
+def in_shares(function: Callable[[int], R], count: int) -> list[R]:
+    """The same for many short pieces of work, which each thread takes in one long run."""
+    shares = min(memory.cpu_count(), count // _LEAST_IN_A_SHARE)
+    if shares <= 1:
+        return list(map(function, range(count)))
+    runs = [range(count * i // shares, count * (i + 1) // shares) for i in range(shares)]
+    return list(chain(*on_each_core(lambda i: list(map(function, runs[i])), shares)))
+
+
 def on_threads(
     job: Job, items: range, lanes: int, capacity: int, meanwhile: Callable[[], object]
 ) -> Chunks:
     """`meanwhile` is other work, which is done once the threads are busy."""
-    workers, total_steps = plan_workers(job, lanes), -(-len(items) // lanes)
+    total_steps = -(-len(items) // lanes)
+    is_brief = total_steps <= capacity and len(items) * job.cost <= _BRIEF
+    workers = 1 if is_brief else plan_workers(job, lanes)
     calls = workers * -(-total_steps // (capacity * workers))
     starts = items[:: lanes * -(-total_steps // calls)]
     task = jax.device_put(job.task) if len(starts) > 2 else job.task
@@ -53,6 +66,11 @@ def on_threads(
         for finish, _ in pairwise(chain(map(begin, starts), [None])):
             assert finish is not None
             yield finish()
+        return
+    if is_brief:
+        finish = begin(items.start)
+        meanwhile()
+        yield finish()
         return
     if workers == 1:
         yield from map(work, starts)

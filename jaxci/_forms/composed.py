@@ -1,7 +1,7 @@
 """The form of a function of summaries: quantiles, ranks and fits, and sums beside them."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import cast
@@ -140,7 +140,7 @@ class ComposedForm(WeightedForm):
     def evaluator(self) -> _Composed:
         return self._evaluator
 
-    def influence_for_error(self) -> Sequence[Iterable[Values]]:
+    def influence_for_error(self) -> Sequence[Sequence[Values]]:
         return self.influence_by(self.for_error)
 
     def at(self, counts: Arrays) -> Array:

@@ -5,7 +5,7 @@ capabilities below. Values are flat vectors of `output.size` floats.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Annotated, ClassVar, NamedTuple, TypeGuard
@@ -131,10 +131,10 @@ class HasInfluence(Form):
     ddof = 1  # of the variance of the influence values
 
     @abstractmethod
-    def influence(self) -> Sequence[Iterable[Values]]:
+    def influence(self) -> Sequence[Sequence[Values]]:
         """For each sample, each row's influence, in runs that need not all be in memory at once."""
 
-    def influence_for_error(self) -> Sequence[Iterable[Values]]:
+    def influence_for_error(self) -> Sequence[Sequence[Values]]:
         """The same, scaled where a part of the statistic has another customary `ddof`."""
         return self.influence()
 

@@ -1,11 +1,11 @@
 """The form of a function of means."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property, reduce
 from itertools import pairwise, starmap
 from operator import iadd, sub
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import jax
 import numpy as np
@@ -13,6 +13,7 @@ from jax.tree_util import Partial
 
 from jaxci._arrays import (
     IN_CACHE,
+    InRuns,
     add_up,
     eps_of,
     is_float,
@@ -25,6 +26,7 @@ from jaxci._arrays import (
 from jaxci._data.checked import Data
 from jaxci._designs import Nest, Units
 from jaxci._execution import Job, Runner, compiled, map_rows, padded_size, safe_jit
+from jaxci._execution.pool import in_shares
 from jaxci._forms import centring
 from jaxci._forms.evaluators import Evaluator, MaskedMeans, MeansOfWeights
 from jaxci._forms.form import HasClosedForm, Request, Subject
@@ -66,12 +68,22 @@ _MOST_TUNED_OUTPUTS = 4096  # for more, a tuned chunk of values would not fit in
 # the rows fit in the cache, and then this many. At n = 5,000 it takes 0.7, 1.6 and 0.7 of the time
 # of the weights kernel for 3, 12 and 24 features, so the limit is not sharp.
 _MOST_FEATURES_IN_CACHE, _MOST_FEATURES = 12, 3
+# Values in a run of rows. With fewer, threads wait for the interpreter: `delta` of a ratio at
+# n = 10⁷ takes 1.8, 1.3 and 1.25 times as long with a quarter, half and twice as many.
+_RUN = 4 * IN_CACHE
 _SCALE_ROWS = 512  # enough to know a feature's size, by which a mean counts as zero
 
 
-def _slices(block: Array) -> Iterator[slice]:
-    step = max(IN_CACHE // block.shape[1], 1) if namespace(block) is np else len(block)
-    return (slice(start, start + step) for start in range(0, len(block), step))
+def _in_runs(function: Callable[[slice], Array], block: Matrix) -> InRuns:
+    step = max(_RUN // block.shape[1], 1) if namespace(block) is np else len(block)
+    return InRuns(function, range(0, len(block), step))
+
+
+def _sum_less(block: Matrix, centre: Vector) -> Vector:
+    runs = _in_runs(lambda rows: np.subtract(block[rows], centre), block)
+    if namespace(block, centre) is not np or len(runs) == 1:
+        return (block - centre).sum(axis=0)
+    return add_up(in_shares(lambda run: runs[run].sum(axis=0), len(runs)))
 
 
 def _times(spare: Any, matrix: Any) -> Any:
@@ -135,7 +147,7 @@ class MeansForm(WeightedForm, HasClosedForm):
         if units.frequencies is not None:
             return units.sum(self.tables[sample])
         pairs = zip(self.blocks[sample], self._block_centres[sample], strict=True)
-        return join([add_up((b[rows] - c).sum(axis=0) for rows in _slices(b)) for b, c in pairs])
+        return join(list(starmap(_sum_less, pairs)))
 
     @property
     def is_finite(self) -> bool:
@@ -206,7 +218,9 @@ class MeansForm(WeightedForm, HasClosedForm):
             sizes.append(np.asarray(fixed, self.sizes[sample].dtype) if fixed else None)
         return tables, FromSums(self.combine, self.centres, tuple(sizes))
 
-    def _run_sums(self, tables: list[Matrix], finish: object, request: Request) -> Array:
+    def _run_sums(
+        self, tables: list[Matrix], finish: Callable[[Arrays], Array], request: Request
+    ) -> Array:
         pairs = zip(self.design.draws, tables, strict=True)
         summers = tuple(draw.summer(table, mode()) for draw, table in pairs)
         tuned = [summer.lanes for summer in summers if summer.lanes is not None]
@@ -214,7 +228,10 @@ class MeansForm(WeightedForm, HasClosedForm):
         fits = len(tuned) == len(summers) and self.output.size <= _MOST_TUNED_OUTPUTS
         task, cost = ResampledSums(request.seed, summers), sum(each.cost for each in summers)
         job = Job(task, cost + self.output.size, min(tuned) if fits else None, small_output=few)
-        return request.runner.run(replace(job, finish=Partial(compiled, finish)), request.count)
+        return request.runner.run(self.finished_by(finish, job), request.count)
+
+    def finished_by(self, finish: Callable[[Arrays], Array], job: Job) -> Job:
+        return replace(job, finish=Partial(compiled, finish))
 
     def replicates(self, request: Request) -> Values:
         if not self.is_finite:
@@ -266,12 +283,15 @@ class MeansForm(WeightedForm, HasClosedForm):
             gain = units.peers() / xp.maximum(units.peers() - 1, 1)
             totals = units.centred(totals) * gain
             removed = (units.centred(removed[:, None]) * gain)[:, 0]
-        changes = map_rows(Partial(AroundMeans.changes, self._around(sample)), totals, removed)
+        changes = self.changes_by(sample, totals, removed)
         dominant = centring.dominant_units(sums, xp.abs(self.centres[sample]) * units.rows)
         if dominant is None:
             return changes
         direct = super().changes(sample, units, runner)
         return namespace(dominant, direct).where(dominant[:, None], direct, changes)
+
+    def changes_by(self, sample: int, totals: Matrix, removed: Vector) -> Values:
+        return map_rows(Partial(AroundMeans.changes, self._around(sample)), totals, removed)
 
     def on_sections(self, count: int, runner: Runner) -> Values:
         means = []
@@ -319,24 +339,26 @@ class MeansForm(WeightedForm, HasClosedForm):
             means.append(xp.where(xp.abs(mean) < 2 * eps_of(mean) * scale, 0, mean))
         return [settle(slopes) for slopes in jacobians(self.combine, means, self.sizes)]
 
-    def influence(self) -> Sequence[Iterable[Values]]:
+    def influence(self) -> Sequence[Sequence[Values]]:
         return [self._influence(sample) for sample in range(len(self.blocks))]
 
-    def _influence(self, sample: int) -> Iterator[Array]:
+    def _influence(self, sample: int) -> Sequence[Values]:
         blocks, mean = self.blocks[sample], self.means[sample]
         if self.slopes is None or len(mean) > FEW_MEANS:
             shifts = self.tables[sample] - self.offsets[sample]
-            yield map_rows(Partial(AroundMeans.slopes, self._around(sample)), shifts)
-            return
+            return [map_rows(Partial(AroundMeans.slopes, self._around(sample)), shifts)]
         slopes = self.slopes[sample].T
         if namespace(*blocks, slopes) is not np or len(blocks[0]) <= IN_CACHE:
-            yield matmul(self.tables[sample] - self.offsets[sample], slopes)
-            return
-        # Cache-sized pieces, and no table: this is all the work of the delta method.
+            return [matmul(self.tables[sample] - self.offsets[sample], slopes)]
+        # Cache-sized runs, and no table: this is all the work of the delta method.
         parts = list(starmap(slice, pairwise(np.cumsum([0, *(b.shape[1] for b in blocks)]))))
-        for rows in _slices(max(blocks, key=np.size)):
+
+        def of_rows(rows: slice) -> Values:
             pairs = zip(blocks, parts, strict=True)
-            yield reduce(iadd, (_times(b[rows] - mean[part], slopes[part]) for b, part in pairs))
+            terms = (_times(block[rows] - mean[part], slopes[part]) for block, part in pairs)
+            return cast(Values, reduce(iadd, terms))
+
+        return _in_runs(of_rows, max(blocks, key=np.size))
 
     def is_flat(self) -> Mask:
         if self.slopes is None:

@@ -7,21 +7,22 @@ from functools import cached_property
 
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 
 from jaxci._arrays import as_matrix, eps_of, join, namespace, typical_magnitude
 from jaxci._data.tables import as_arrays
 from jaxci._designs import Nest, Units
-from jaxci._execution import Runner
+from jaxci._execution import Job, Runner
 from jaxci._forms.centring import constant, typical_rows, typical_value
 from jaxci._forms.evaluators import Evaluator, masked_mean
 from jaxci._forms.form import Findings, Request, Subject
 from jaxci._forms.means import MeansForm
 from jaxci._forms.portable import Maker, Portable
 from jaxci._forms.weighted import WeightedForm
-from jaxci._mode import mode, widest_float
+from jaxci._mode import fetch, mode, widest_float
 from jaxci._reading.formulas import Over
 from jaxci._results.output import Output
-from jaxci._types import Array, Arrays, Matrix, Values, Vector, pytree, static
+from jaxci._types import Array, Arrays, Ids, Matrix, Outputs, Values, Vector, pytree, static
 
 _VARIANCE_ROUNDINGS = 16  # m₂ − m₁² this small beside m₂ is what a constant resample leaves
 _MOST_LOST = 0.7  # of the digits of the highest moment, before two passes are worth their time
@@ -51,7 +52,7 @@ class Recipe:
     from_moments: Callable[..., Array]
     from_data: Callable[..., Array]
     standardised: bool = True  # the items are shifted and scaled first, so that nothing cancels
-    is_linear: bool = False  # in the moments, so that no check of its curvature is needed
+    is_the_mean: bool = False  # which needs neither a formula nor a check of its curvature
 
 
 @pytree
@@ -190,6 +191,23 @@ class _CentralMomentsForm(MeansForm):
         return self._safely(affordable, lambda form: form.on_sections(count, runner))
 
 
+class _PlainMeansForm(MeansForm):
+    """The means themselves. With no g to compile, a small call takes two thirds of the time."""
+
+    def on_copies(self, times: int) -> Outputs:
+        return fetch(self.means[0])
+
+    def finished_by(self, finish: Callable[[Arrays], Array], job: Job) -> Job:
+        return replace(job, task=Partial(_then, job.task, finish))
+
+    def changes_by(self, sample: int, totals: Matrix, removed: Vector) -> Values:
+        return totals / (removed - self.sizes[0])[:, None]
+
+
+def _then(task: Callable[[Ids], Arrays], finish: Callable[[Arrays], Array], ids: Ids) -> Array:
+    return finish(task(ids))
+
+
 def moments_form(subject: Subject, recipe: Recipe) -> MeansForm:
     if recipe.standardised:
         return _CentralMomentsForm(subject, recipe)
@@ -202,8 +220,9 @@ def moments_form(subject: Subject, recipe: Recipe) -> MeansForm:
     shapes = _shapes(recipe, as_arrays(data.items([column[:1] for column in data.columns])))
     combine = _FromMoments((), recipe, shapes, data.eps)
     arguments = list(map(Output.of_shape, shapes))
-    findings = Findings(may_curve=not recipe.is_linear)
-    return MeansForm(subject._replace(findings=findings), features, combine, arguments)
+    findings = Findings(may_curve=not recipe.is_the_mean)
+    kind = _PlainMeansForm if recipe.is_the_mean else MeansForm
+    return kind(subject._replace(findings=findings), features, combine, arguments)
 
 
 def over_a_mask(over: Over, *arrays: Array, recipe: Recipe) -> Array:

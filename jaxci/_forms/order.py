@@ -1,6 +1,6 @@
 """The form of the built-in statistics that depend on ranks."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -131,7 +131,7 @@ class OrderForm(WeightedForm, HasClosedForm, RestsOnRanks):
             parts.append(self.sorted.flat(values))
         return fetch(join(parts))
 
-    def influence(self) -> Sequence[Iterable[Values]]:
+    def influence(self) -> Sequence[Sequence[Values]]:
         return [[settle(self.with_order.influence(self.frequencies, self.data.sizes[0]))]]
 
     def is_flat(self) -> Mask:

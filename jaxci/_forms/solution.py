@@ -1,5 +1,6 @@
 """The form of a statistic that solves an equation."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import jax
@@ -19,7 +20,7 @@ from jaxci._results.status import Status, flag
 from jaxci._tracing.primitives import KINKS
 from jaxci._tracing.program import Program
 from jaxci._tracing.steps import Obstacle, find_step
-from jaxci._types import Array, Arrays, Flags, Mask, Outputs, pytree
+from jaxci._types import Array, Arrays, Flags, Mask, Outputs, Values, pytree, static
 
 _solve_from_afar, _has_jump = safe_jit(solve.solve_from_afar), safe_jit(solve.has_jump)
 
@@ -29,6 +30,7 @@ class _Solution(Evaluator):
     equations: Equations
     frame: Frame  # at the solution on all the data, where each resample starts
     jumps: Mask
+    is_on_the_data: bool = static(default=False)  # so that there is nothing to solve
 
     def more_thorough(self) -> Evaluator | None:
         if self.equations.thorough:
@@ -42,7 +44,7 @@ class _Solution(Evaluator):
         return [jnp.zeros(())]
 
     def with_influence(self, counts: Arrays) -> tuple[Array, Arrays]:
-        theta = self.at(counts)
+        theta = self.frame.start if self.is_on_the_data else self.at(counts)
         slope = self.equations.slope(theta, counts[0] / counts[0].sum())
         influence = -self.equations.psi(theta) @ jnp.linalg.inv(slope).T
         return theta, [jnp.where(self.jumps, jnp.nan, influence)]
@@ -92,6 +94,11 @@ class SolvedForm(EvaluatorForm):
         self.portable = Portable(data.columns, data.samples, lambda sizes: maker)
         if not mode().traced:
             self.estimate = np.asarray(frame.start)
+
+    def influence_by(self, evaluator: Evaluator) -> Sequence[Sequence[Values]]:
+        if isinstance(evaluator, _Solution) and not mode().traced:  # where θ needs no derivative
+            evaluator = replace(evaluator, is_on_the_data=True)
+        return super().influence_by(evaluator)
 
 
 def _solve_in_full(equations: Equations, start: Array, weights: Array) -> tuple[Frame, Flags]:

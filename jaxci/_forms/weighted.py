@@ -1,7 +1,7 @@
 """The form of a statistic that is a function of weights on the rows."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar, cast
@@ -196,10 +196,10 @@ class WeightedForm(HasInfluence):
         of_row = tuple(Units.sections(rows, count).unit_of_each_row() for rows in self.data.sizes)
         return self.run(_OnSection(self.evaluator, of_row), self.cost, count, runner, "sections")
 
-    def influence(self) -> Sequence[Iterable[Values]]:
+    def influence(self) -> Sequence[Sequence[Values]]:
         return self.influence_by(self.evaluator)
 
-    def influence_by(self, evaluator: Evaluator) -> Sequence[Iterable[Values]]:
+    def influence_by(self, evaluator: Evaluator) -> Sequence[Sequence[Values]]:
         return [[settle(rows)] for rows in _influence(evaluator, self.counts)]
 
     def size_effect(self, sample: int) -> Array:

@@ -1,8 +1,9 @@
 """The linear error of a statistic, and the delta method's interval from it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import TypeAlias, cast
+from functools import partial
+from typing import NamedTuple, TypeAlias, cast
 
 import jax
 import numpy as np
@@ -11,6 +12,8 @@ from jaxci._arrays import join, matmul, namespace, norm
 from jaxci._checks import curvature
 from jaxci._checks.curvature import Near
 from jaxci._checks.estimate import estimate_flags, tie_flags
+from jaxci._designs import Units
+from jaxci._execution.pool import in_shares
 from jaxci._forms.form import HasInfluence
 from jaxci._forms.means import MeansForm
 from jaxci._forms.weighted import unit_scores
@@ -22,7 +25,7 @@ from jaxci._results.level import MOST_COVARIED_OUTPUTS, Level
 from jaxci._results.output import Output
 from jaxci._results.status import Advice, Status, flag, gradient_flags
 from jaxci._results.storage import read_only
-from jaxci._types import Array, Flags, Mask, Matrix, Values
+from jaxci._types import Array, Flags, Mask, Matrix, Outputs, Values
 
 Linearised: TypeAlias = tuple[Output, Near, Matrix]  # g: its structure, its values, its Jacobian
 
@@ -41,26 +44,42 @@ def linear_spread(form: HasInfluence, with_covariance: bool = False) -> tuple[Ar
     return _spread(form, with_covariance)[:2]
 
 
-def _scores(form: HasInfluence) -> Iterator[tuple[Values, float]]:
-    """Matrices and signed factors, from whose squares the covariance adds up."""
-    for sample, pieces in enumerate(form.influence_for_error()):
+class _Scores(NamedTuple):
+    """Matrices and a signed factor, from whose squares the covariance adds up."""
+
+    runs: Sequence[Values]
+    factor: float
+    units: Units
+
+
+def _scores(form: HasInfluence) -> Iterator[_Scores]:
+    for sample, runs in enumerate(form.influence_for_error()):
         units = form.design.units[sample]
         if units.are_rows:
-            yield from ((rows, (units.rows * (units.rows - form.ddof)) ** -0.5) for rows in pieces)
+            yield _Scores(runs, (units.rows * (units.rows - form.ddof)) ** -0.5, units)
             continue
-        whole = join(list(pieces)) + (form.size_effect(sample) if units.clustered else 0)
+        whole = join(list(runs)) + (form.size_effect(sample) if units.clustered else 0)
         for sign, each in form.design.samplings[sample].partitions():
-            yield unit_scores(whole, each, form.ddof), sign
+            yield _Scores([unit_scores(whole, each, form.ddof)], sign, each)
+
+
+def _squares(runs: Sequence[Values], products: bool, run: int) -> tuple[Outputs, Matrix | None]:
+    rows = runs[run]
+    return norm([rows]), matmul(rows.T, rows) if products else None
 
 
 def _spread(form: HasInfluence, with_covariance: bool) -> tuple[Array, Array | None, Mask]:
     """And where crossed factors gave a negative variance, so that nothing was subtracted."""
     covariance = np.zeros(()) if with_covariance and form.output.size > 1 else None
     errors: dict[bool, list[Array]] = {True: [], False: []}
-    for rows, scale in _scores(form):
-        errors[scale > 0].append(norm([rows])[None] * abs(scale))
-        if covariance is not None:
-            covariance = covariance + matmul(rows.T, rows) * (scale * abs(scale))
+    for runs, scale, _ in _scores(form):
+        # A product of matrices has threads of its own, and one for each run would fill the memory.
+        each = partial(_squares, runs, covariance is not None)
+        found = in_shares(each, len(runs)) if covariance is None else map(each, range(len(runs)))
+        for size, products in found:
+            errors[scale > 0].append(size[None] * abs(scale))
+            if covariance is not None and products is not None:
+                covariance = covariance + products * (scale * abs(scale))
     error, negative = fetch(norm([join(errors[True])])), cast(Mask, False)
     if errors[False]:
         xp, less = namespace(error), fetch(norm([join(errors[False])]))

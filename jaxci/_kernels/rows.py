@@ -4,16 +4,17 @@ import math
 from collections.abc import Callable, Iterator
 from functools import partial, reduce
 from operator import add
-from typing import Annotated, Any, cast, final
+from typing import Annotated, Any, TypeAlias, cast, final
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxci._arrays import ceil_power_of_two, is_tracer, namespace, take_rows
+from jaxci._arrays import aligned_zeros, ceil_power_of_two, is_tracer, namespace, take_rows
 from jaxci._kernels.draws import CountedSums, Guarantees, Indices, ListDraw, Summer, Sums
 from jaxci._kernels.samplers import binomial
+from jaxci._kernels.staged_sums import StagedPairs, StagedRows, staged_rows
 from jaxci._kernels.words import Streams, halves, index_from_half, index_from_word, lane_count, word
 from jaxci._mode import Mode, widen
 from jaxci._types import Array, Arrays, Matrix, Scalar, Vector, pytree, static
@@ -43,7 +44,10 @@ _WHOLE_TILE = _TILE // 2 + 512
 # Zen 5 with 2,048 lanes, that takes 1.1, 0.85 and 0.7 of the time for 32, 64 and 400 rows. The sums
 # take 1.4 MB, and repay their making from so many lanes and draws.
 _MOST_PAIR_VALUES, _LEAST_LANES_FOR_PAIRS, _LEAST_DRAWS_FOR_PAIRS = 416**2, 1024, 10**5
-_ALIGNMENT = 64  # bytes; JAX uses memory that is so aligned as it is, and copies any other
+_MOST_PAIRS = 128  # that a resample loads from `StagedPairs`
+
+# The first unit, the units, those to the stratum's end, and in a stratum's first tile its draws.
+_Tiles: TypeAlias = Annotated[Array, "tiles 4"]
 
 
 def within_strata(
@@ -100,8 +104,9 @@ class Rows(ListDraw):
         if mode.traced if self.large else mode.accelerator:
             return GatheredSums(self, table, table.size)
         sizes = np.array([self.n]) if self.strata is None else self.strata
-        tiled = TiledSums.of(table, sizes, mode.accelerator)
-        return _Differentiable(self, tiled, table.size) if mode.traced else tiled
+        if mode.traced:
+            return _Differentiable(self, TiledSums.of(table, sizes, mode.accelerator), table.size)
+        return sums_in_tiles(table, sizes, sizes, mode)
 
 
 @pytree
@@ -118,17 +123,83 @@ class GatheredSums:
         return jnp.stack([take_rows(column, drawn).sum(axis=1) for column in self.table.T], axis=1)
 
 
+def _tiles(strata: Vector, draws: Vector) -> _Tiles:
+    if len(strata) == 1 and strata[0] <= _TILE:
+        return np.array([[0, strata[0], strata[0], draws[0]]], np.int32)
+    pieces = -(-strata // _TILE)
+    earlier = np.repeat(np.cumsum(pieces) - pieces, pieces)
+    offset = _TILE * (np.arange(len(earlier)) - earlier)
+    first = np.repeat(np.cumsum(strata) - strata, pieces) + offset
+    rest = np.repeat(strata, pieces) - offset
+    drawn = np.repeat(draws, pieces) * (offset == 0)
+    return np.stack([first, np.minimum(rest, _TILE), rest, drawn], axis=1).astype(np.int32)
+
+
+def _padded_rows(n: int) -> int:
+    return max(ceil_power_of_two(n), _TILE if n > _FEW_ROWS else _FEW_ROWS)
+
+
+def _over_tiles(
+    of_tile: Callable[..., Sums], states: Streams, tiles: _Tiles, split: bool, columns: int
+) -> Sums:
+    """If a stratum is `split`, its draws are shared among its tiles by conditional binomials."""
+
+    def add_tile(carry: Arrays, each: Arrays) -> tuple[Arrays, None]:
+        (total, left), (number, (first, size, rest, drawn)) = carry, each
+        if not split:
+            return (total + of_tile(number, states, first, first, size, drawn), left), None
+        own = word(states, first)
+        left = jnp.where(drawn > 0, drawn, left)
+        draws = binomial(word(own, 0), left, size.astype(left.dtype) / rest)
+        sums = of_tile(number, word(own, 1), 0, first, size, draws.astype(np.int32))
+        return (total + sums, left - draws), None
+
+    lanes = lane_count(states)
+    start: Arrays = jnp.zeros((lanes, columns)), jnp.zeros(lanes)
+    return lax.scan(add_tile, start, (jnp.arange(len(tiles), dtype=np.int32), tiles))[0][0]
+
+
+def sums_in_tiles(table: Matrix, strata: Vector, draws: Vector, mode: Mode) -> Summer:
+    """The fastest loop that makes so many `draws` in each stratum."""
+    if not (mode.accelerator or mode.traced) and len(table) <= _MOST_PADDED_ROWS:
+        tiles = _tiles(strata, draws)
+        sizes, split = tiles[:, 1], len(tiles) > len(strata)
+        if rows := staged_rows(np.asarray(table), sizes, sizes if split else draws):
+            loads = _MOST_PAIRS if isinstance(rows, StagedPairs) else _padded_rows(len(table))
+            cost = loads * table.shape[1]
+            return StagedSums(rows, tiles, split, cost, rows.lanes)
+    return TiledSums.of(table, strata, mode.accelerator, draws)
+
+
+@pytree
+class StagedSums:
+    """The sums of `TiledSums`, sooner, from a table that was laid out on the host."""
+
+    rows: StagedRows
+    tiles: _Tiles
+    split: bool = static()
+    cost: int = static()
+    lanes: int | None = static()
+
+    def __call__(self, states: Streams) -> Sums:
+        def of_tile(
+            number: Scalar, own: Streams, skip: Scalar, first: Scalar, *rest: Vector
+        ) -> Sums:
+            return self.rows.of_tile(own, skip, first + number, *rest)  # past the rows of zeros
+
+        return _over_tiles(of_tile, states, self.tiles, self.split, self.rows.columns)
+
+
 @pytree
 class TiledSums:
     """A loop over draws with the resamples as vector lanes. It stores no resample.
 
-    A stratum larger than _TILE is cut into tiles, and its draws are shared among them by
-    conditional binomials. That is the same multinomial law, and each gather hits the cache.
-    The sizes are values, not shapes, so one compiled loop serves many n.
+    A stratum larger than _TILE is cut into tiles. That keeps the multinomial law, and each gather
+    hits the cache. The sizes are values, not shapes, so one compiled loop serves many n.
     """
 
     table: Matrix
-    tiles: Annotated[Array, "tiles 4"]  # first unit, units, units to the stratum's end, draws
+    tiles: _Tiles
     split: bool = static()
     width: int = static()  # words of each stream in one step
     accelerator: bool = static()
@@ -139,41 +210,21 @@ class TiledSums:
     def of(
         table: Matrix, strata: Vector, accelerator: bool, draws: Vector | None = None
     ) -> "TiledSums":
-        """A stratum has as many `draws` as units, unless they are given. Its first tile says so."""
+        """A stratum has as many `draws` as units, unless they are given."""
         n = len(table)
         split = bool(strata.max() > _TILE)
-        pieces = -(-strata // _TILE)
-        earlier = np.repeat(np.cumsum(pieces) - pieces, pieces)
-        offset = _TILE * (np.arange(len(earlier)) - earlier)
-        first = np.repeat(np.cumsum(strata) - strata, pieces) + offset
-        rest = np.repeat(strata, pieces) - offset
-        drawn = np.repeat(strata if draws is None else draws, pieces) * (offset == 0)
-        tiles = np.stack([first, np.minimum(rest, _TILE), rest, drawn], axis=1)
-        rows = max(ceil_power_of_two(n), _TILE if n > _FEW_ROWS else _FEW_ROWS)
+        tiles, rows = _tiles(strata, strata if draws is None else draws), _padded_rows(n)
         unpadded = n > _MOST_PADDED_ROWS or is_tracer(table)
         table = with_zero_rows(table, 1 + (n if unpadded else rows))
         width = max(w for rows, w in _WIDTH_ABOVE.items() if n > rows) if split else 1
         cost, lanes = table[1:].size, None if accelerator else VECTOR_LANES // width
         if accelerator:
             width, cost = _WHOLE_TILE, max(_TILE * table.shape[1], n // max(_WIDTH_ABOVE.values()))
-        return TiledSums(table, tiles.astype(np.int32), split, width, accelerator, cost, lanes)
+        return TiledSums(table, tiles, split, width, accelerator, cost, lanes)
 
     def __call__(self, states: Streams) -> Sums:
-        lanes = lane_count(states)
-        start: Arrays = jnp.zeros((lanes, self.table.shape[1])), jnp.zeros(lanes)
-
-        def add_tile(carry: Arrays, tile: Vector) -> tuple[Arrays, None]:
-            total, left = carry
-            first, size, rest, drawn = tile
-            if not self.split:
-                return (total + self.of_tile(states, first, first, size, drawn), left), None
-            of_tile = word(states, first)
-            left = jnp.where(drawn > 0, drawn, left)
-            draws = binomial(word(of_tile, 0), left, size.astype(left.dtype) / rest)
-            sums = self.of_tile(word(of_tile, 1), 0, first, size, draws.astype(np.int32))
-            return (total + sums, left - draws), None
-
-        return lax.scan(add_tile, start, self.tiles)[0][0]
+        of_tile = lambda number, *given: self.of_tile(*given)
+        return _over_tiles(of_tile, states, self.tiles, self.split, self.table.shape[1])
 
     def of_tile(
         self, states: Streams, skip: Scalar | int, first: Scalar, size: Scalar, draws: Vector
@@ -270,8 +321,6 @@ def _sums_and_tangent(primals: Any, tangents: Any) -> tuple[Sums, Sums]:
 def with_zero_rows(table: Matrix, rows: int) -> Matrix:
     if namespace(table) is not np:
         return jnp.pad(table, ((0, rows - len(table)), (0, 0)))
-    size = rows * table.shape[1] * table.itemsize
-    memory = np.zeros(size + _ALIGNMENT, np.uint8)
-    padded = memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(table.dtype).reshape(rows, -1)
+    padded = aligned_zeros((rows, table.shape[1]), table.dtype)
     padded[: len(table)] = table
     return padded

@@ -1,4 +1,7 @@
-"""Roots of weighted estimating equations, by optimistix, differentiated implicitly."""
+"""Roots of weighted estimating equations, differentiated implicitly.
+
+Plain Newton steps settle most of them. Where they do not, optimistix searches.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -84,10 +87,23 @@ def _tolerance(theta: Vector) -> float:
     return _TOLERANCE_64 if theta.dtype == np.float64 else _TOLERANCE_32
 
 
+def _newton_steps(residual: Callable[[Vector], Vector], start: Vector, tolerance: float) -> Arrays:
+    """Where they end, and whether that is a root. Through optimistix they double a first call."""
+
+    def step(state: Arrays) -> Arrays:
+        u, _, count = state
+        slope, left = jax.jacfwd(lambda u: (residual(u),) * 2, has_aux=True)(u)
+        move = jnp.linalg.solve(slope, left)
+        return u - move, jnp.maximum(jnp.abs(move).max(), jnp.abs(left).max()), count + 1
+
+    goes_on = lambda state: (state[1] >= tolerance) & (state[2] < _NEWTON_STEPS)  # NaN ends it
+    first: Arrays = start, jnp.full((), jnp.inf, start.dtype), jnp.zeros((), np.int32)
+    u, miss, _ = lax.while_loop(goes_on, step, first)
+    return u, miss < tolerance
+
+
 def search(equations: Equations, frame: Frame, weights: Vector) -> Vector:
     """The solution nearest the frame's start, or NaN if none is found."""
-    import optimistix as optx
-
     tolerance = _tolerance(frame.start)
 
     def residual(u: Vector, _: object) -> Vector:
@@ -95,15 +111,15 @@ def search(equations: Equations, frame: Frame, weights: Vector) -> Vector:
         return frame.inverse @ equations.mean_psi(theta, weights) / frame.scale
 
     def newton(u: Vector) -> Vector:
-        solver: Any = optx.Newton(rtol=0, atol=tolerance)
-        solution: Any = optx.root_find(residual, solver, u, max_steps=_NEWTON_STEPS, throw=False)
-        found: Scalar = solution.result == optx.RESULTS.successful
+        u, found = _newton_steps(lambda u: residual(u, None), u, tolerance)
         if equations.minimise:
-            hessian = equations.slope(frame.start + frame.scale * solution.value, weights)
+            hessian = equations.slope(frame.start + frame.scale * u, weights)
             found &= jnp.isfinite(jnp.linalg.cholesky(hessian)).all()
-        return jnp.where(found, solution.value, jnp.nan)
+        return jnp.where(found, u, jnp.nan)
 
     def damped(u: Vector) -> Vector:
+        import optimistix as optx
+
         if not equations.minimise:
             solver: Any = optx.LevenbergMarquardt(rtol=0, atol=tolerance)
             limits: dict[str, Any] = {"max_steps": _DAMPED_STEPS, "throw": False}

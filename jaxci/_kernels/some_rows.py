@@ -6,7 +6,7 @@ from jax import lax
 
 from jaxci._arrays import take_rows
 from jaxci._kernels.draws import CountedSums, Guarantees, Indices, ListDraw, Summer
-from jaxci._kernels.rows import MOST_GATHERED_COLUMNS, SAME_ROWS_UP_TO, GatheredSums, TiledSums
+from jaxci._kernels.rows import MOST_GATHERED_COLUMNS, SAME_ROWS_UP_TO, GatheredSums, sums_in_tiles
 from jaxci._kernels.words import Streams, halves, index_from_half, index_from_word, word
 from jaxci._mode import Mode
 from jaxci._types import Arrays, Elementwise, Matrix, Vector, pytree, static
@@ -49,7 +49,7 @@ class SomeRows(ListDraw):
             return CountedSums(self, table, self.n)
         if mode.traced or mode.accelerator or self.large:
             return GatheredSums(self, table, self.size * table.shape[1])
-        return TiledSums.of(table, self.strata, accelerator=False, draws=self.draws)
+        return sums_in_tiles(table, self.strata, self.draws, mode)
 
 
 @pytree

@@ -38,7 +38,9 @@ def spread(ddof: int, root: bool) -> Recipe:
     return Recipe(((1,), (2,)), from_moments, from_data)
 
 
-MEAN = Recipe(((1,),), lambda c, m: m, lambda x: x.mean(axis=0), standardised=False, is_linear=True)
+MEAN = Recipe(
+    ((1,),), lambda c, m: m, lambda x: x.mean(axis=0), standardised=False, is_the_mean=True
+)
 _ratio = lambda x, y: x.mean(axis=0) / y.mean(axis=0)
 RATIO = Recipe(((1, 0), (0, 1)), lambda c, x, y: x / y, _ratio, standardised=False)
 SKEWNESS = Recipe(((1,), (2,), (3,)), _skewness, lambda x: _central(x, 3) / _central(x, 2) ** 1.5)
