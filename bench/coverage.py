@@ -1,10 +1,13 @@
-"""python -m bench.coverage [--experiments N] [--out DIRECTORY]: the true coverage of each method.
+"""python -m bench.coverage [words …] [--out DIRECTORY]: each method's coverage, and its flags.
 
-Prints a table of coverage. With --out, also writes every cell's figures and a plot.
+Prints a table of coverage, and holds the flags to their goals. With --out, also writes every
+cell's figures and a plot.
 """
 
 import argparse
 import csv
+import dataclasses
+import itertools
 import warnings
 from functools import partial
 from pathlib import Path
@@ -12,41 +15,99 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.optimize
 import scipy.stats
 from jax.scipy.special import log_ndtr
 
 import jaxci
-from jaxci import stats
+from jaxci import metrics, stats
 
 RESAMPLES = 999
-SIZES = (20, 200, 2000)
+EXPERIMENTS = {20: 10_000, 200: 10_000, 2000: 2500}  # for each n
+SIZES = tuple(EXPERIMENTS)
 LAWS = {
     "normal": scipy.stats.norm(4),
     "exponential": scipy.stats.expon(),
     "lognormal": scipy.stats.lognorm(1),
 }
-STATISTICS = {
-    "mean": stats.mean,
-    "ratio": stats.ratio,
-    "variance": stats.var,
-    "correlation": stats.corr,
-    "median": stats.median,
-    "0.99-quantile": stats.quantile(0.99),
-}
 RESAMPLED = ("bca", "bc", "percentile", "basic", "normal", "studentized")
+OPTIONS = ("studentized+transform", "delta+transform", "bca+expand", "sectioning+center")
 METHODS = (
-    *RESAMPLED,
-    "abc",
-    "delta",
-    "jackknife",
-    "sections",
-    "sectioning",
-    "t",
-    "chebyshev",
-    "order",
-    "maxima",
-    "scipy",
-)
+    *RESAMPLED, "abc", "delta", "jackknife", "sections", "sectioning", *OPTIONS,
+    "t", "chebyshev", "order", "maxima", "scipy",
+)  # fmt: skip
+# The goals: a cell that covers under WEAK is flagged in MOSTLY of its runs, and one of normal data
+# from 200 rows that covers SOUND in under HARDLY.
+WEAK, MOSTLY, SOUND, HARDLY = 0.88, 0.7, 0.94, 0.05
+
+
+def correlation(law):
+    nodes, weights = np.polynomial.hermite_e.hermegauss(20)
+    x, y = (
+        np.where(z < 0, law.ppf(scipy.stats.norm.cdf(z)), law.isf(scipy.stats.norm.sf(z)))
+        for z in (nodes[:, None], nodes[:, None] / 2 + nodes * 0.75**0.5)
+    )
+    return (weights @ ((x - law.mean()) * (y - law.mean())) @ weights) / (2 * np.pi) / law.var()
+
+
+def mad(law):
+    within = lambda reach: law.cdf(law.median() + reach) - law.cdf(law.median() - reach) - 0.5
+    return scipy.optimize.brentq(within, 0, 10)
+
+
+def gini(law):
+    return law.expect(lambda x: x * (2 * law.cdf(x) - 1)) / law.mean()
+
+
+@dataclasses.dataclass
+class Studied:
+    statistic: object
+    truth: object  # of a law
+    data: object = lambda x, y: (x,)
+    transform: str = "log"
+    sizes: tuple = SIZES
+    laws: tuple = tuple(LAWS)
+    brief: bool = False
+    quantile: float | None = None
+
+
+def both(x, y):
+    return x, y
+
+
+# Statistics that take long to compile and to run get the main methods, in smaller samples.
+BRIEFLY = {"sizes": SIZES[:2], "laws": ("normal", "lognormal"), "brief": True}
+ANY_LAW = BRIEFLY | {"laws": ("normal",)}  # ranks are the same under all
+STATISTICS = {
+    "mean": Studied(stats.mean, lambda law: law.mean()),
+    "ratio": Studied(stats.ratio, lambda law: 1.0, both),
+    "variance": Studied(stats.var, lambda law: law.var()),
+    "correlation": Studied(stats.corr, correlation, both, "fisher"),
+    "median": Studied(stats.median, lambda law: law.median(), quantile=0.5),
+    # 20 rows say nothing of it.
+    "0.99-quantile": Studied(
+        stats.quantile(0.99), lambda law: law.ppf(0.99), sizes=SIZES[1:], quantile=0.99
+    ),
+    "MAD": Studied(stats.mad, mad, **BRIEFLY),
+    "Gini": Studied(stats.gini, gini, **BRIEFLY),
+    # As both have one law, the slope is their correlation.
+    "slope": Studied(
+        lambda design, y: stats.ols(design, y)[1],
+        correlation,
+        lambda x, y: (jnp.stack([jnp.ones_like(x), x], axis=1), y),
+        **BRIEFLY,
+    ),
+    "Spearman": Studied(
+        stats.spearman, lambda law: 6 / np.pi * np.arcsin(0.25), both, "fisher", **ANY_LAW
+    ),
+    # Of x as a score for whether y is above its median.
+    "AUC": Studied(
+        metrics.roc_auc_score,
+        lambda law: 0.5 + 2 / np.pi * np.arcsin(0.5**1.5),
+        lambda x, y: (1.0 * (y > 4), x),
+        **ANY_LAW,
+    ),
+}
 
 
 def simulator(law):
@@ -61,37 +122,37 @@ def simulator(law):
     return draw
 
 
-def truth(name, law):
-    if name != "correlation":
-        values = law.mean(), 1.0, law.var(), None, law.median(), law.ppf(0.99)
-        return dict(zip(STATISTICS, values, strict=True))[name]
-    nodes, weights = np.polynomial.hermite_e.hermegauss(20)
-    x, y = (
-        np.where(z < 0, law.ppf(scipy.stats.norm.cdf(z)), law.isf(scipy.stats.norm.sf(z)))
-        for z in (nodes[:, None], nodes[:, None] / 2 + nodes * 0.75**0.5)
-    )
-    return (weights @ ((x - law.mean()) * (y - law.mean())) @ weights) / (2 * np.pi) / law.var()
-
-
 def intervals(name, key, x, y):
-    """Every method that makes sense for the statistic, on one data set."""
-    statistic, n = STATISTICS[name], len(x)
-    data = (x, y) if name in ("ratio", "correlation") else (x,)
-    run = jaxci.bootstrap(statistic, *data, n_resamples=RESAMPLES, method="studentized", rng=key)
+    """Every method that makes sense for the statistic, on one data set, as one result."""
+    own = STATISTICS[name]
+    given = own.statistic, *own.data(x, y)
+    run = jaxci.bootstrap(*given, n_resamples=RESAMPLES, method="studentized", rng=key)
     found = {method: run.interval(method) for method in RESAMPLED}
-    found["delta"] = jaxci.delta(statistic, *data)
-    found["jackknife"] = jaxci.jackknife(statistic, *data)
-    found["sections"] = jaxci.jackknife(statistic, *data, sections=10)
-    found["sectioning"] = jaxci.sectioning(statistic, *data, sections=5 if n == 20 else 10)
-    if name in ("median", "0.99-quantile"):
-        found["order"] = jaxci.quantile_interval(x, 0.5 if name == "median" else 0.99)
+    found |= {"delta": jaxci.delta(*given), "jackknife": jaxci.jackknife(*given)}
+    if not own.brief:
+        found |= further_intervals(name, given, run)
+    fields = {f: {m: getattr(r, f) for m, r in found.items()} for f in ("low", "high", "status")}
+    return dataclasses.replace(found["delta"], **fields)
+
+
+def further_intervals(name, given, run):
+    own, x = STATISTICS[name], given[1]
+    n, found = len(x), {"bca+expand": run.interval("bca", expand=True)}
+    found["studentized+transform"] = run.interval("studentized", transform=own.transform)
+    found["delta+transform"] = jaxci.delta(*given, transform=own.transform)
+    found["sections"] = jaxci.jackknife(*given, sections=10)
+    sections = 5 if n == 20 else 10
+    found["sectioning"] = jaxci.sectioning(*given, sections=sections)
+    found["sectioning+center"] = jaxci.sectioning(*given, sections=sections, center="sample")
+    if own.quantile:
+        found["order"] = jaxci.quantile_interval(x, own.quantile)
     else:
-        found["abc"] = jaxci.abc(statistic, *data)
+        found["abc"] = jaxci.abc(*given)
     if name == "mean":
         found |= {method: jaxci.mean_interval(x, method) for method in ("t", "chebyshev")}
     if name == "0.99-quantile" and n == 2000:
         found["maxima"] = jaxci.extreme_quantile(x, 0.99, block=50)
-    return {m: r.low for m, r in found.items()}, {m: r.high for m, r in found.items()}
+    return found
 
 
 def scipy_bca(function, key, x, y):
@@ -102,32 +163,76 @@ def scipy_bca(function, key, x, y):
     return {"scipy": low}, {"scipy": high}
 
 
-def cells(experiments):
-    for name in STATISTICS:
-        for n in SIZES[name == "0.99-quantile" :]:  # 20 rows say nothing of a 0.99-quantile
-            for law in LAWS:
-                procedures = [partial(intervals, name)]
-                if n == 20 and name in ("mean", "variance"):
-                    procedures.append(
-                        partial(scipy_bca, np.mean if name == "mean" else partial(np.var, ddof=1))
-                    )
-                options = {
-                    "truth": truth(name, LAWS[law]),
-                    "n": n,
-                    "n_experiments": experiments,
-                    "rng": n,
-                }
-                for procedure in procedures:
-                    result = jaxci.coverage(procedure, simulator(law), **options)
-                    for method in result.estimate:
-                        figures = {
-                            "coverage": result.estimate, "error": result.standard_error,
-                            "miss_low": result.miss_low, "miss_high": result.miss_high,
-                            "mean_width": result.mean_width, "failed": result.n_failed,
-                        }  # fmt: skip
-                        cell = {"statistic": name, "law": law, "n": n, "method": method}
-                        yield cell | {k: float(f"{v[method]:.4g}") for k, v in figures.items()}
+def cells(names, share):
+    for name in names:
+        own = STATISTICS[name]
+        for n, law in itertools.product(own.sizes, own.laws):
+            procedures = [partial(intervals, name)]
+            count = int(share * EXPERIMENTS[10 * n if own.brief else n])
+            if n == 20 and name in ("mean", "variance"):
+                function = np.mean if name == "mean" else partial(np.var, ddof=1)
+                procedures.append(partial(scipy_bca, function))
+            options = {"truth": own.truth(LAWS[law]), "n": n, "n_experiments": count, "rng": n}
+            for procedure in procedures:
+                result = jaxci.coverage(procedure, simulator(law), **options)
+                for method in result.estimate:
+                    figures = {
+                        "coverage": result.estimate[method],
+                        "error": result.standard_error[method],
+                        "flagged": result.n_flagged[method] / count,
+                        "miss_low": result.miss_low[method],
+                        "miss_high": result.miss_high[method],
+                        "mean_width": result.mean_width[method],
+                        "failed": result.n_failed[method] / count,
+                    }
+                    cell = {"statistic": name, "law": law, "n": n, "method": method}
+                    yield cell | {k: float(f"{v:.4g}") for k, v in figures.items()}
         jax.clear_caches()
+
+
+def remedy(row):
+    """The method and the n that the cell's warning tells a user to turn to."""
+    own, method, n = STATISTICS[row["statistic"]], row["method"], row["n"]
+    if own.quantile == 0.99 and n == 200:
+        return "bca", 10 * n
+    if method == "basic":
+        return "bca", n
+    if own.quantile or row["statistic"] == "MAD":
+        return "order" if own.quantile else "bca", n
+    if own.transform == "fisher":
+        return "percentile", n
+    return (method, 10 * n) if method.startswith("studentized") else ("studentized", n)
+
+
+def with_remedies(rows):
+    covers = {(r["statistic"], r["law"], r["method"], r["n"]): r["coverage"] for r in rows}
+    for row in rows:
+        is_weak = row["coverage"] < WEAK and row["method"] != "scipy"
+        method, n = remedy(row) if is_weak else ("", row["n"])
+        better = covers.get((row["statistic"], row["law"], method, n), "")
+        yield row | {
+            "remedy": method if n == row["n"] else f"{method}, n = {n}",
+            "remedied": better,
+        }
+
+
+def verdict(rows):
+    weak = [r for r in rows if r["remedy"]]
+    normal = (r for r in rows if r["law"] == "normal" and r["n"] >= 200)
+    sound = [r for r in normal if r["coverage"] >= SOUND]
+    goals = {
+        f"cells under {WEAK:.0%} are flagged in {MOSTLY:.0%} of runs": (
+            weak, lambda r: r["flagged"] >= MOSTLY
+        ),
+        "of them have a better remedy": (weak, lambda r: (r["remedied"] or 0) > r["coverage"]),
+        f"sound cells of normal data are flagged in under {HARDLY:.0%}": (
+            sound, lambda r: r["flagged"] < HARDLY
+        ),
+    }  # fmt: skip
+    shown = "statistic", "law", "n", "method", "coverage", "flagged", "remedy", "remedied"
+    for goal, (among, holds) in goals.items():
+        yield f"{sum(map(holds, among))} of {len(among)} {goal}."
+        yield from ("  Not " + " ".join(str(r[k]) for k in shown) for r in among if not holds(r))
 
 
 def table(rows):
@@ -142,7 +247,8 @@ def table(rows):
         cases, key=lambda c: (list(STATISTICS).index(c[0]), list(LAWS).index(c[1]), c[2])
     ):
         shown = (
-            f"{100 * cases[case][m]['coverage']:.1f}" if m in cases[case] else "" for m in METHODS
+            f"{100 * row['coverage']:.1f} ({100 * row['flagged']:.0f})" if row else ""
+            for row in map(cases[case].get, METHODS)
         )
         lines.append("| " + " | ".join([*map(str, case), *shown]) + " |")
     return "\n".join(lines)
@@ -155,7 +261,7 @@ def plot(rows, path):
         2, 3, figsize=(10, 7), sharex=True, sharey=True, layout="constrained"
     )
     shown = METHODS[:11]
-    for ax, name in zip(axes.flat, STATISTICS, strict=True):
+    for ax, name in zip(axes.flat, STATISTICS, strict=False):
         for offset, n, colour in zip(
             (-0.27, 0, 0.27), SIZES, ("#c6dbef", "#6baed6", "#08519c"), strict=True
         ):
@@ -191,14 +297,16 @@ def plot(rows, path):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--experiments", type=int, default=10_000)
+    parser.add_argument("words", nargs="*", help="the statistics to study; by default all")
+    parser.add_argument("--share", type=float, default=1, help="of the experiments, to save time")
     parser.add_argument("--out", type=Path)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     from tqdm import tqdm
 
-    rows = list(tqdm(cells(arguments.experiments), unit=" cells"))
-    print(table(rows))
+    names = arguments.words or STATISTICS
+    rows = list(with_remedies(list(tqdm(cells(names, arguments.share), unit=" cells"))))
+    print(table(rows), *verdict(rows), sep="\n")
     if arguments.out:
         with open(arguments.out / "coverage.csv", "w", newline="") as file:
             writer = csv.DictWriter(file, rows[0], lineterminator="\n")

@@ -6,16 +6,17 @@ import pytest
 
 import jaxci
 from bench import coverage, designs
+from tests.support import quietly
 
 
 @pytest.mark.parametrize("law", coverage.LAWS)
 @pytest.mark.slow
 def test_the_true_values_of_the_coverage_study(law):
     data = jaxci.simulate(coverage.simulator(law), 10**6, rng=0)
-    for name, statistic in coverage.STATISTICS.items():
-        result = jaxci.delta(statistic, *data[: 1 + (name in ("ratio", "correlation"))])
-        truth = coverage.truth(name, coverage.LAWS[law])
-        assert abs(result.estimate - truth) < 4 * result.standard_error
+    for own in coverage.STATISTICS.values():
+        if law in own.laws:
+            result = quietly(jaxci.delta, own.statistic, *own.data(*data))
+            assert abs(result.estimate - own.truth(coverage.LAWS[law])) < 4 * result.standard_error
 
 
 @pytest.mark.slow

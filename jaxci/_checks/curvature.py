@@ -63,6 +63,9 @@ PAIRS, _MISS = 32, 3  # the size of so many moves is known to an eighth, so chan
 # fault of its slope, so the second over √n is added. Of 1,000 normal samples of 10 or 100 rows, it
 # flags no standard deviation; of 100 rows, it flags 32% of squared means whose truth is 0.
 _BEND, _SMALL_SAMPLE_BEND = 0.6, 2.5
+# A milder bend skews the error, which a small sample has no coverage to spare for. It is flagged
+# from this times √n, as that of a correlation of 20 normal rows mostly is.
+_SKEWING = 0.025
 # Among many groups, that first look would pass too few. This one misses 0.5% of those that bend.
 _GROUP_PAIRS, _GROUP_BEND = 8, 0.3
 _ROUNDINGS = 2**12  # of the estimate, by which a statistic of many steps may be off
@@ -120,8 +123,11 @@ class _Judge:
 
     def flags(self, sides: Array, promised: Operand, n: Operand) -> Outputs:
         bends, strays = self.departures(sides, promised, _MISS)
-        bent = self.xp.minimum(bends, 2).mean(axis=0) > _BEND + _SMALL_SAMPLE_BEND / n**0.5
-        return flag(bent | strays, Status.ZERO_GRADIENT)
+        bend = self.xp.minimum(bends, 2).mean(axis=0)
+        bent = bend > _BEND + _SMALL_SAMPLE_BEND / n**0.5
+        return flag(bent | strays, Status.ZERO_GRADIENT) | flag(
+            bend > _SKEWING * n**0.5, Status.SKEWED
+        )
 
 
 def _flags(sides: _OfPairs, promised: _OfPairs, judge: _Judge, n: float) -> Flags:

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxci._arrays import ceil_power_of_two, floor_power_of_two, namespace, pad_rows
 from jaxci._execution import threads
+from jaxci._execution.precision import require_float64
 from jaxci._mode import mode, settle
 from jaxci._tracing import lapack
 from jaxci._types import Array
@@ -52,6 +53,7 @@ def safe_jit(
         return jax.jit(staged, **options)
 
     def call(*args: object) -> R:
+        require_float64()
         leaves, tree = jax.tree.flatten([a for i, a in enumerate(args) if i not in static_argnums])
         key = tree, tuple(args[i] for i in static_argnums), mode().accelerator
         with threads.lock:  # so that two threads share one compilation

@@ -1,38 +1,46 @@
-"""How much memory a call may use, and refusing what cannot fit."""
+"""How many cores and how much memory a call may use, and refusing what cannot fit."""
 
 import contextlib
 import functools
+import math
 import os
-from pathlib import Path
 
 import jax
 
-WORKING_BYTES = 192 * 2**20  # for all chunks in flight on a CPU: room for many, yet fits any laptop
+from jaxci._execution import cgroups
+
+# For all chunks in flight on a CPU: room for many, yet within any laptop. A small container gives
+# them this share of its memory.
+_WORKING_BYTES, _WORKING_SHARE = 192 * 2**20, 1 / 8
 _DEVICE_SHARE = 1 / 4  # of what is free on an accelerator; the rest is for XLA's temporaries
+
+_cpu_quota = functools.cache(cgroups.cpu_quota)
 
 
 def cpu_count() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    """The cores that the process may run on, or its container's quota if that is less."""
+    has_affinity = hasattr(os, "sched_getaffinity")
+    cores = len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1
+    return math.ceil(min(cores, _cpu_quota()))
 
 
 @functools.cache
 def host_bytes() -> int:
     """Physical memory, or the container's limit if that is less."""
-    limits = [2**40]  # where the system does not say
+    physical = 2**40  # where the system does not say
     with contextlib.suppress(AttributeError, ValueError, OSError):
-        limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        with contextlib.suppress(ValueError, OSError):
-            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
-    return min(limits)
+        physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    return int(min(physical, cgroups.memory_limit()))
+
+
+def working_bytes() -> int:
+    return min(_WORKING_BYTES, int(_WORKING_SHARE * host_bytes()))
 
 
 def device_working_bytes(device: jax.Device) -> int:
     stats = device.memory_stats() or {}
     if "bytes_limit" not in stats:
-        return WORKING_BYTES
+        return _WORKING_BYTES
     return int(_DEVICE_SHARE * (stats["bytes_limit"] - stats.get("bytes_in_use", 0)))
 
 

@@ -34,7 +34,7 @@ def plan_lanes(job: Job, batch: int | None, devices: Devices) -> int:
         room = _SHARED_BYTES if shared else memory.device_working_bytes(device)
         lanes = min(floor_power_of_two(room / _item_bytes(job)), _MOST_DEVICE_LANES)
     else:
-        fitting = memory.WORKING_BYTES / _item_bytes(job) / min(memory.cpu_count(), _MOST_SHARES)
+        fitting = memory.working_bytes() / _item_bytes(job) / min(memory.cpu_count(), _MOST_SHARES)
         wanted = max(_ELEMENTS_IN_CACHE / job.cost, job.least_lanes)
         lanes = floor_power_of_two(min(wanted, fitting, _MOST_CPU_LANES))
     return min(lanes, batch or lanes)
@@ -45,7 +45,7 @@ def plan_workers(job: Job, lanes: int) -> int:
     # A callback may wait for JAX, whose threads must then not all be inside callbacks.
     if job.finish_on_host or threads.is_forked() or _calls_back((job.task, job.finish)):
         return 1
-    fitting = max(memory.WORKING_BYTES // (lanes * _item_bytes(job)), 2)
+    fitting = max(memory.working_bytes() // (lanes * _item_bytes(job)), 2)
     return min(memory.cpu_count(), fitting) if job.lanes is None else memory.cpu_count()
 
 

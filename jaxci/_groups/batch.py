@@ -63,6 +63,11 @@ class Batch(ABC):
     def fewest_units(self) -> Vector:
         return np.min([nest.independent for nest in self.nests], axis=0)
 
+    @property
+    def observations(self) -> list[Matrix]:
+        """Of each sample, as a column."""
+        return [nest.observations[:, None] for nest in self.nests]
+
     def in_blocks(
         self,
         work: Callable[[Scalar, Ids], Array],
@@ -91,6 +96,10 @@ class LinearBatch(Batch):
 
     @abstractmethod
     def covariance(self) -> Matrices: ...
+
+    @abstractmethod
+    def influence(self, sample: int, wanted: Vector | None = None) -> ByUnit:
+        """Each unit's total; at least in the `wanted` groups."""
 
     @abstractmethod
     def moves(self, error: Values) -> Moves:

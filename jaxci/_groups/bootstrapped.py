@@ -1,11 +1,14 @@
 """The bootstrap in each group."""
 
 from collections import Counter
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from jaxci import _options as options
 from jaxci._arrays import add_up, eps_of
+from jaxci._checks.shape import Shape, rows_beyond
 from jaxci._data.checked import Data
 from jaxci._designs import Groups, Schemes
 from jaxci._designs.design import SMALL_STRATUM
@@ -33,10 +36,10 @@ from jaxci._results.replicates import Replicates
 from jaxci._results.status import Status, flag
 from jaxci._results.terms import Terms, resolve_method
 from jaxci._statistics.statistic import Statistic
-from jaxci._types import Kernel, Values, Vector
+from jaxci._types import Kernel, Vector
 
 
-def _acceleration(batch: Batch, budget: int) -> Values:
+def _shape(batch: Batch, budget: int) -> Shape:
     """As for one group: from leaving units out or, where that costs too much, from influence."""
     form, scores = batch.form, []
     closed = isinstance(form, HasClosedForm) and all(map(form.is_closed_for, form.design.units))
@@ -54,11 +57,7 @@ def _acceleration(batch: Batch, budget: int) -> Values:
             )
             values = np.where(nest.units.spread(linear), nest.counted(slopes, 0), values)
         scores.append((nest, values))
-    scale = np.max([nest.units.max(np.abs(values)) for nest, values in scores], axis=0)
-    scaled = [(nest, values / nest.units.spread(scale)) for nest, values in scores]
-    squares = add_up(nest.units.sum(nest.counted(x * x)) for nest, x in scaled)
-    cubes = add_up(nest.units.sum(nest.counted(x * x * x)) for nest, x in scaled)
-    return (cubes / (6 * squares**1.5)).T
+    return Shape.in_groups(scores)
 
 
 def _together(batch: Batch, method: str, seeds: Seeds, count: int) -> Found:
@@ -72,8 +71,11 @@ def _together(batch: Batch, method: str, seeds: Seeds, count: int) -> Found:
         found |= {"replicates": values, "pivots": pivots, "scale": scale}
     else:
         found["replicates"] = batch.replicates(seeds, count)
-    if method == "bca" or isinstance(batch, BySums | ByOrder):
-        found["acceleration"] = _acceleration(batch, count)
+    if method == "bca" or isinstance(batch, BySums | ByOrder) or is_smooth(batch.form):
+        shape = _shape(batch, count)
+        found["acceleration"] = shape.acceleration
+        status = status | shape.bootstrap_flags(batch.form, batch.fewest_units[:, None])
+    found["beyond"] = rows_beyond(batch.form, add_up(batch.observations))
     if isinstance(batch, BySums):
         status = status | batch.rare_event_flags()
     return found | {"status": status | np.zeros(batch.estimate.shape, np.int32)}
@@ -152,19 +154,20 @@ def resample_by(
         status = run.status | values.xp.zeros(run.output.size, np.int32)
         found = {"estimate": values.estimate, "replicates": values.values, "status": status}
         more = {"acceleration": run.acceleration, "pivots": run.pivots, "scale": run.pivot_scale}
-        more |= {"pivoted": run.pivoted, "restricted": run.restricted}
+        more |= {"pivoted": run.pivoted, "restricted": run.restricted, "beyond": run.rows_beyond}
         return run.output, found | {key: each for key, each in more.items() if each is not None}
 
     found = split.collect(_ways(split, name, count, forced), together, alone)
-    names = "acceleration", "pivots", "scale", "pivoted", "restricted"
-    a, pivots, scale, pivoted, restricted = (found.flat(x) if found.has(x) else None for x in names)
+    names = "acceleration", "pivots", "scale", "pivoted", "restricted", "beyond"
+    arrays: list[Any] = [found.flat(x) if found.has(x) else None for x in names]
     strictest = lambda each: (not each[1].methods, len(each[1].methods), not each[0])
     refusal, terms = min(allows, key=strictest, default=(None, Terms()))
     run = Run(
         found.output.of_groups(len(groups)),
         Replicates(found.flat("replicates"), found.flat("estimate"), split.data.eps),
         split.n, seed.number, kernels.most_common(1)[0][0], refusal, found.status(),
-        a, pivots, scale, pivoted, restricted,
-        Freedom(freedom[0], freedom[1], freedom[2] > 0), terms, groups.named, found.details,
+        *arrays,
     )  # fmt: skip
+    degrees = Freedom(freedom[0], freedom[1], freedom[2] > 0)
+    run = replace(run, freedom=degrees, terms=terms, groups=groups.named, details=found.details)
     return run, resolve_method(method, refusal, terms.methods)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from jaxci._arrays import ceil_power_of_two, eps_of, join
+from jaxci._arrays import add_up, ceil_power_of_two, eps_of, join
 from jaxci._checks.curvature import PAIRS, Moves
 from jaxci._checks.rare_events import rare_in_groups
 from jaxci._designs import Nest
@@ -98,6 +98,13 @@ class _Piece:
         """Each unit's, from its group's means."""
         return self.of_units(self.table - self.nest.groups.spread(self.offsets))
 
+    def influence(self, slopes: Array) -> Matrix:
+        """Of each unit, from each group's slopes by the means and the size."""
+        deviations, spread = self.deviations(), self.nest.units.spread
+        if self.nest.clusters:
+            deviations[-1] *= spread(self.n)
+        return add_up(spread(slopes[:, :, i].T) * each for i, each in enumerate(deviations))
+
     def covariance(self) -> Matrices:
         """Of the means and the size."""
         nest, width = self.nest, len(self.table)
@@ -118,15 +125,21 @@ class _Sums:
         self._piece = partial(_Piece, form, sample)
         self.nest, self._rows = nest, _VALUES_AT_ONCE // len(form.means[sample])
         if is_linear:
-            found = self._each(lambda piece: (piece.means, piece.covariance()))
+            found = self._each(lambda piece, _: (piece.means, piece.covariance()))
             self.means, self.covariance = map(np.concatenate, zip(*found, strict=True))
         else:
             self.means = self.whole.means
 
-    def _each(self, function: Callable[[_Piece], Arrays]) -> list[Arrays]:
+    def influence(self, slopes: Array) -> Matrix:
+        found = self._each(lambda piece, groups: [piece.influence(slopes[groups])])
+        return join([each for (each,) in found], axis=1)
+
+    def _each(self, function: Callable[[_Piece, Vector], Arrays]) -> list[Arrays]:
         edges = np.flatnonzero(np.diff(self.nest.groups.starts // max(self._rows, 1), prepend=-1))
         runs = list(starmap(np.arange, pairwise([*edges, len(self.nest.groups)])))
-        return on_each_core(lambda i: function(self._piece(self.nest.take(runs[i]))), len(runs))
+        return on_each_core(
+            lambda i: function(self._piece(self.nest.take(runs[i])), runs[i]), len(runs)
+        )
 
     @cached_property
     def whole(self) -> _Piece:
@@ -233,6 +246,9 @@ class BySums(ByWeights):
         for part, nest in zip(parts, self.nests, strict=True):
             part[..., -1] = part[..., -1] if nest.clusters else 0
         return parts
+
+    def influence(self, sample: int, wanted: Vector | None = None) -> ByUnit:
+        return self._samples[sample].influence(self.slopes[sample])
 
     @property
     def is_flat(self) -> Values | bool:

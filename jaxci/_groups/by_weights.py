@@ -145,8 +145,7 @@ class ByWeights(LinearBatch):
 
         return self._by_unit(sample, wanted, of_part)
 
-    def influence(self, sample: int, wanted: Vector) -> ByUnit:
-        """Each unit's total."""
+    def influence(self, sample: int, wanted: Vector | None = None) -> ByUnit:
         return self._by_unit(sample, wanted, lambda part, _: _influences(part.slab)[sample])
 
     def covariance(self) -> Matrices:

@@ -8,17 +8,18 @@ from jaxci import _options as options
 from jaxci._arrays import add_up, namespace
 from jaxci._checks.estimate import may_jump
 from jaxci._checks.scaling import refuse_scaling
+from jaxci._checks.shape import Shape, few_row_flags
 from jaxci._data.checked import Data
 from jaxci._designs import Design, Groups, Nest, Schemes
 from jaxci._designs.design import SMALL_STRATUM
 from jaxci._execution import Runner, require_room
-from jaxci._forms.form import HasClosedForm, RestsOnRanks
+from jaxci._forms.form import HasClosedForm, RestsOnRanks, is_smooth
 from jaxci._forms.weighted import WeightedForm
 from jaxci._groups.batch import ByUnit, LinearBatch
 from jaxci._groups.by_sums import BySums
 from jaxci._groups.by_weights import ByWeights
 from jaxci._groups.collecting import Found
-from jaxci._groups.linearised import error_flags
+from jaxci._groups.linearised import error_flags, linear_shape_flags
 from jaxci._groups.split import Split
 from jaxci._inference import leaving_out
 from jaxci._results.draft import Draft
@@ -30,7 +31,7 @@ from jaxci._results.status import Status, flag
 from jaxci._results.storage import read_only
 from jaxci._results.transforms import Scale
 from jaxci._statistics.statistic import Statistic
-from jaxci._types import Array, Kernel, Values, Vector
+from jaxci._types import Array, Flags, Kernel, Values, Vector
 
 MOST_LEFT_OUT = 2048  # units; leaving each out by weights then takes as long as a call of its own
 
@@ -55,7 +56,19 @@ def _in_each_group(nest: Nest, values: ByUnit) -> Vector:
     return np.fromiter(np.split(values.T, nest.units.starts[1:]), object, len(nest.units))
 
 
-def _together(batch: LinearBatch, level: Level) -> Found:
+def _shape_flags(batch: LinearBatch, scores: list[ByUnit], by_sections: bool) -> Flags:
+    if not by_sections:
+        pairs = zip(batch.nests, scores, strict=True)
+        shape = Shape.in_groups([(nest, nest.counted(each, -0.5)) for nest, each in pairs])
+        few = few_row_flags(batch.observations)
+        return shape.flags(batch.form, batch.fewest_units[:, None]) | few
+    if not is_smooth(batch.form):
+        return 0
+    rows = [Nest(nest.rows, nest.groups, nest.groups, nest.groups) for nest in batch.nests]
+    return linear_shape_flags(type(batch)(batch.form, rows, batch.runner))
+
+
+def _together(batch: LinearBatch, level: Level, by_sections: bool) -> Found:
     nests, plug_in = batch.nests, batch.estimate
     changes = list(map(batch.changes, range(len(nests))))
 
@@ -66,7 +79,8 @@ def _together(batch: LinearBatch, level: Level) -> Found:
 
     bias, error, scores, excess = summed(changes)
     found = {"plug_in": plug_in, "bias": bias, "estimate": plug_in - bias, "error": error}
-    found["status"] = error_flags(batch, error, level)
+    found["status"] = error_flags(batch, error, level) & ~(Status.SKEWED.value * by_sections)
+    found["status"] |= _shape_flags(batch, scores, by_sections)
     if may_jump(batch.form):
         rough = batch.form.output.size == 1  # among several, the jump may be another's
         steps = batch.form.moves_in_steps() if isinstance(batch.form, RestsOnRanks) else rough
@@ -157,7 +171,7 @@ def jackknife_by(
         flags = flags if sections else split.design_flags(2 if reweights else SMALL_STRATUM)
 
     def together(batch: LinearBatch, chosen: Vector) -> Found:
-        found = _together(batch, level)
+        found = _together(batch, level, bool(sections))
         return found | {"status": found["status"] | flags[chosen, None]}
 
     def alone(group: int) -> tuple[Output, Found]:

@@ -4,6 +4,7 @@ import numpy as np
 
 from jaxci._arrays import join, namespace
 from jaxci._checks import curvature
+from jaxci._checks.shape import Shape, few_row_flags
 from jaxci._data.checked import Data
 from jaxci._designs import Design, Groups, Schemes
 from jaxci._execution import Runner, require_room
@@ -23,7 +24,7 @@ from jaxci._results.level import MOST_COVARIED_OUTPUTS, Level
 from jaxci._results.output import Output, by_argument
 from jaxci._results.status import Status, flag, gradient_flags
 from jaxci._statistics.statistic import Statistic
-from jaxci._types import Array, Values, Vector
+from jaxci._types import Array, Flags, Values, Vector
 
 
 def error_flags(batch: LinearBatch, error: Values, level: Level) -> Values:
@@ -36,6 +37,16 @@ def error_flags(batch: LinearBatch, error: Values, level: Level) -> Values:
         return status | np.zeros(error.shape, np.int32)
     given = batch.estimate, error, batch.fewest_units, level.transform
     return status | curvature.of_groups(batch.moves(error), *given)
+
+
+def linear_shape_flags(batch: LinearBatch) -> Flags:
+    effects = []
+    for sample, nest in enumerate(batch.nests):
+        gain = np.sqrt(nest.peers / np.maximum(nest.peers - 1, 1))
+        gain = gain / nest.strata_in_group.spread(nest.observations)
+        values = nest.centred(batch.influence(sample)) * nest.strata.spread(gain)
+        effects.append((nest, nest.counted(values, 0)))
+    return Shape.in_groups(effects).flags(batch.form, batch.fewest_units[:, None])
 
 
 def errors_of(covariance: Array) -> Values:
@@ -60,9 +71,10 @@ def delta_by(
     def together(batch: LinearBatch, chosen: Vector) -> Found:
         covariance = batch.covariance()
         error = errors_of(covariance)
-        status = error_flags(batch, error, level) | design_flags[chosen, None]
+        status: Values = error_flags(batch, error, level) | design_flags[chosen, None]
         status |= gradient_flags(batch.estimate, error, batch.is_flat)
         status |= flag(batch.doubts.few, Status.SAMPLE_TOO_SMALL)
+        status = status | linear_shape_flags(batch) | few_row_flags(batch.observations)
         found = {
             "estimate": batch.estimate,
             "error": error,

@@ -1,13 +1,13 @@
-"""The acceleration of BCa: the skewness of the units' effects on the statistic, over six."""
+"""The units' effects on the statistic, whose skewness over six is the acceleration of BCa."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from operator import methodcaller
-from typing import TypeAlias
 
 import numpy as np
 from jax.tree_util import Partial
 
-from jaxci._arrays import eps_of, largest_magnitude, namespace
+from jaxci._arrays import eps_of, namespace
+from jaxci._checks.shape import Effects, Shape
 from jaxci._designs import Units
 from jaxci._execution import Runner, map_rows
 from jaxci._forms.form import Form, HasClosedForm, HasInfluence, is_smooth
@@ -16,7 +16,7 @@ from jaxci._forms.plain import NeedsEveryRow
 from jaxci._inference.linear import influence_values
 from jaxci._kernels.sums import AroundMeans
 from jaxci._mode import fetch
-from jaxci._types import Matrix, Outputs, Values, Vector
+from jaxci._types import Matrix
 
 ROUNDINGS = 4  # of the estimate: values that agree but for these have no skewness to speak of
 
@@ -24,56 +24,44 @@ ROUNDINGS = 4  # of the estimate: values that agree but for these have no skewne
 # from g groups has a noise of about 0.41 / g, which at 200 is far below any that moves an end.
 _LEAST_GROUPS, MOST_GROUPS = 200, 1000
 
-Scores: TypeAlias = tuple[Values, Vector | None]  # the L of some units, and how many share each
-
-
-def acceleration_of(scores: Sequence[Scores]) -> Outputs:
-    """ΣL³ / (6 (ΣL²)^1.5) over all samples; NaN if it is undefined."""
-    xp = namespace(*(values for values, _ in scores))
-    scores = [(v if m is None else xp.where(m[:, None] > 0, v, 0), m) for v, m in scores]
-    scale = xp.stack([largest_magnitude(values) for values, _ in scores]).max(axis=0)
-    squares = cubes = xp.zeros_like(scale)
-    for values, many in scores:
-        scaled = values / scale
-        weighted = scaled * scaled if many is None else scaled * scaled * many[:, None]
-        squares = squares + weighted.sum(axis=0)
-        cubes = cubes + xp.einsum("ik,ik->k", weighted, scaled)
-    return cubes / (6 * squares**1.5)
-
 
 def is_cheap(form: Form) -> bool:
     """Whether the acceleration costs O(n)."""
     return is_smooth(form) or all(_is_closed(form, units) for units in form.design.units)
 
 
-def acceleration(form: Form, budget: int, runner: Runner) -> Outputs:
+def shape_of_effects(form: Form, budget: int, runner: Runner) -> Shape:
     """With about `budget` evaluations of the statistic at most."""
     design, few = form.design, min(budget, MOST_GROUPS)
     found = design.is_ordinary and isinstance(form, HasClosedForm) and form.distinct_changes()
     if found:
         (changes, rows), n = found, design.observations[0]
         centred = (rows[:, None] * changes).sum(axis=0) / n - changes
-        return fetch(acceleration_of([(centred * (n - 1) / n, rows)]))
+        return _fetched([(centred * (n - 1) / n, rows)])
     if is_smooth(form) and any(u.count > few and not _is_closed(form, u) for u in design.units):
-        return fetch(acceleration_of(list(_from_influence(form))))
+        return _fetched(_from_influence(form))
     try:
-        return fetch(acceleration_of(list(_from_jackknife(form, budget, runner))))
+        return _fetched(_from_jackknife(form, budget, runner))
     except NeedsEveryRow:
-        return np.full(form.output.size, np.nan)
+        return Shape(*np.full((2, form.output.size), np.nan))
+
+
+def _fetched(effects: Iterable[Effects]) -> Shape:
+    return Shape(*map(fetch, Shape.of(effects)))
 
 
 def _is_closed(form: Form, units: Units) -> bool:
     return isinstance(form, HasClosedForm) and form.is_closed_for(units)
 
 
-def _from_influence(form: HasInfluence) -> Iterator[Scores]:
+def _from_influence(form: HasInfluence) -> Iterator[Effects]:
     for sample, rows in enumerate(influence_values(form)):
         units = form.design.units[sample]
         totals = units.total(rows + form.size_effect(sample) if units.clustered else rows)
         yield units.centred(totals) / units.observations, units.frequencies
 
 
-def _from_jackknife(form: Form, budget: int, runner: Runner) -> Iterator[Scores]:
+def _from_jackknife(form: Form, budget: int, runner: Runner) -> Iterator[Effects]:
     for sample, units in enumerate(form.design.units):
         if units.count > budget and not _is_closed(form, units):
             units = units.in_random_groups(min(max(budget, _LEAST_GROUPS), MOST_GROUPS))
@@ -86,14 +74,14 @@ def _from_jackknife(form: Form, budget: int, runner: Runner) -> Iterator[Scores]
         yield values, units.frequencies
 
 
-def acceleration_from_sums(form: MeansForm, groups: Matrix) -> Outputs:
+def shape_from_sums(form: MeansForm, groups: Matrix) -> Shape:
     """From the sums of the centred features in groups of rows. The last column is the size."""
     sizes, n = groups[:, -1], groups[:, -1].sum()
     if form.findings.obstacle:
         values = form.from_sums(groups.sum(axis=0) - groups)
-        return acceleration_of([(values.mean(axis=0) - values, None)])
+        return Shape.of([(values.mean(axis=0) - values, None)])
     offset = groups[:, :-1].sum(axis=0) / n
     around = AroundMeans(form.combine, (form.centres[0] + offset,), (np.asarray(n),), 0)
     deviations = groups[:, :-1] - sizes[:, None] * offset
     changes = map_rows(Partial(AroundMeans.changes, around), deviations, sizes)
-    return acceleration_of([(changes.mean(axis=0) - changes, None)])
+    return Shape.of([(changes.mean(axis=0) - changes, None)])

@@ -14,17 +14,20 @@ from jaxci._checks.estimate import estimate_flags, may_jump, roughness_flags, ta
 from jaxci._checks.probes import jackknife_flags
 from jaxci._checks.scaling import refuse_scaling
 from jaxci._checks.sections import short_section_flags
+from jaxci._checks.shape import Shape, effects_of, few_row_flags
 from jaxci._data.checked import Data
 from jaxci._designs import Design, Schemes, Units
 from jaxci._execution import Runner, require_room
 from jaxci._forms.form import Form, RestsOnRanks
 from jaxci._forms.weighted import WeightedForm
 from jaxci._inference.choice import Forms
+from jaxci._inference.linear import row_shape_flags
 from jaxci._mode import fetch
 from jaxci._results.draft import Draft
 from jaxci._results.level import Level
 from jaxci._results.output import for_each_sample
 from jaxci._results.replicates import covariance_of
+from jaxci._results.status import Status
 from jaxci._results.storage import read_only
 from jaxci._results.transforms import Scale
 from jaxci._statistics.statistic import Statistic
@@ -91,8 +94,15 @@ def checked_jackknife(form: Form, by_sections: bool, level: Level, runner: Runne
         status = status | form.design.status()
     found = leave_each_out(form, level, runner)
     error = found.draft.error
-    status = status | tie_flags(form) | curvature.of_form(form, error, level.transform)
+    bends = curvature.of_form(form, error, level.transform)
+    # Sections have their t, and too few moves to measure a mild bend by.
+    status = status | tie_flags(form) | bends & ~(Status.SKEWED.value * by_sections)
     status = status | jackknife_flags(form, error) | short_section_flags(form)
+    if by_sections:
+        status = status | row_shape_flags(form)
+    else:
+        shape = Shape.of(map(effects_of, found.scores, form.design.units))
+        status = status | shape.flags(form) | few_row_flags(form.design.observations)
     return found._replace(draft=replace(found.draft, status=status | found.draft.status))
 
 

@@ -1,6 +1,6 @@
 """The linear error of a statistic, and the delta method's interval from it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple, TypeAlias, cast
@@ -12,9 +12,10 @@ from jaxci._arrays import join, matmul, namespace, norm
 from jaxci._checks import curvature
 from jaxci._checks.curvature import Near
 from jaxci._checks.estimate import estimate_flags, tie_flags
+from jaxci._checks.shape import Effects, Shape, effects_of, few_row_flags, fewest_units
 from jaxci._designs import Units
 from jaxci._execution.pool import in_shares
-from jaxci._forms.form import HasInfluence
+from jaxci._forms.form import Form, HasInfluence, is_smooth
 from jaxci._forms.means import MeansForm
 from jaxci._forms.weighted import unit_scores
 from jaxci._mode import fetch, mode
@@ -68,11 +69,43 @@ def _squares(runs: Sequence[Values], products: bool, run: int) -> tuple[Outputs,
     return norm([rows]), matmul(rows.T, rows) if products else None
 
 
-def _spread(form: HasInfluence, with_covariance: bool) -> tuple[Array, Array | None, Mask]:
-    """And where crossed factors gave a negative variance, so that nothing was subtracted."""
+class _Spread(NamedTuple):
+    error: Outputs
+    covariance: Array | None
+    negative: Mask  # where crossed factors gave such a variance, so that nothing was subtracted
+    scores: list[_Scores]
+    of_runs: Values  # the error that each run of them adds
+
+
+def _effects(scores: Iterable[_Scores]) -> Iterator[Effects]:
+    for runs, factor, units in scores:
+        yield from (effects_of(rows * factor, units) for rows in runs)
+
+
+def _shape_flags(form: HasInfluence, found: _Spread) -> Flags:
+    if any(each.factors for each in form.design.samplings):
+        return 0  # a row of crossed units has no effect of its own
+    # The runs' own shape bounds that of their rows, so a large sample needs no second pass.
+    bound = Shape.of([(found.of_runs, None)]) if len(found.of_runs) > len(found.scores) else None
+    if bound is not None and not bound.is_doubtful(fewest_units(form.design)).any():
+        return 0
+    return fetch(Shape.of(_effects(found.scores)).flags(form))
+
+
+def row_shape_flags(form: Form) -> Flags:
+    """From each row's influence, for a method whose sections are too few to show a shape."""
+    if not is_smooth(form):
+        return 0
+    pairs = zip(form.influence(), form.data.sizes, strict=True)
+    shape = Shape.of((fetch(rows) / n, None) for runs, n in pairs for rows in runs)
+    return shape.flags(form, min(form.data.sizes))
+
+
+def _spread(form: HasInfluence, with_covariance: bool) -> _Spread:
     covariance = np.zeros(()) if with_covariance and form.output.size > 1 else None
     errors: dict[bool, list[Array]] = {True: [], False: []}
-    for runs, scale, _ in _scores(form):
+    scores = list(_scores(form))
+    for runs, scale, _ in scores:
         # A product of matrices has threads of its own, and one for each run would fill the memory.
         each = partial(_squares, runs, covariance is not None)
         found = in_shares(each, len(runs)) if covariance is None else map(each, range(len(runs)))
@@ -80,24 +113,29 @@ def _spread(form: HasInfluence, with_covariance: bool) -> tuple[Array, Array | N
             errors[scale > 0].append(size[None] * abs(scale))
             if covariance is not None and products is not None:
                 covariance = covariance + products * (scale * abs(scale))
-    error, negative = fetch(norm([join(errors[True])])), cast(Mask, False)
+    of_runs = join(errors[True])
+    error, negative = fetch(norm([of_runs])), cast(Mask, False)
     if errors[False]:
         xp, less = namespace(error), fetch(norm([join(errors[False])]))
         negative = (less >= error) & (less > 0)
         error = error * xp.sqrt(1 - xp.where(less < error, less / error, 0) ** 2)
         if covariance is not None:
             covariance = covariance + xp.diag(xp.where(negative, less**2, 0))
-    return error, error[None] ** 2 if form.output.size == 1 else covariance, negative
+    whole = error[None] ** 2 if form.output.size == 1 else covariance
+    return _Spread(error, whole, negative, scores, of_runs)
 
 
 def delta_draft(form: HasInfluence, level: Level) -> tuple[Draft, Array | None]:
     """And the covariance, unless it is too large."""
-    error, covariance, negative = _spread(form, form.output.size <= MOST_COVARIED_OUTPUTS)
+    error, covariance, negative, *_ = found = _spread(
+        form, form.output.size <= MOST_COVARIED_OUTPUTS
+    )
     status = estimate_flags(form) | form.design.status(smallest_stratum=2)
     status = status | tie_flags(form) | curvature.of_form(form, error, level.transform)
     status = status | flag(form.rests_on_few(), Status.SAMPLE_TOO_SMALL)
     status = status | gradient_flags(*map(fetch, (form.estimate, error, form.is_flat())))
-    status = status | flag(negative, Status.FEW_CLUSTERS)
+    status = status | flag(negative, Status.FEW_CLUSTERS) | _shape_flags(form, found)
+    status = status | few_row_flags(form.design.observations)
     details = {Status.FEW_CLUSTERS: _NEGATIVE} if not mode().traced and np.any(negative) else {}
     return Draft(form.output, level, form.estimate, error, status, details=details), covariance
 

@@ -9,11 +9,12 @@ from jaxci._checks.estimate import estimate_flags, tie_flags
 from jaxci._checks.probes import resampling_flags
 from jaxci._checks.rare_events import rare_event_flags
 from jaxci._checks.scaling import refuse_scaling
+from jaxci._checks.shape import fewest_units, rows_beyond
 from jaxci._data.checked import Data
 from jaxci._designs import Design, Sampling, Schemes
 from jaxci._execution import Runner, Seed, require_room
 from jaxci._forms.form import HasInfluence, Request, is_smooth
-from jaxci._inference.acceleration import acceleration, is_cheap
+from jaxci._inference.acceleration import is_cheap, shape_of_effects
 from jaxci._inference.choice import Forms, require_same_formula, require_smooth
 from jaxci._inference.copying import in_whole_copies
 from jaxci._inference.linear import influence_values, linear_spread
@@ -64,10 +65,10 @@ def resample(
     scaling = 0 if design.shrink == 1 else refuse_scaling(best, "Subsample")
 
     source = form if forced else best
-    accelerate = cache(partial(acceleration, source, count, replace(runner, progress=False)))
+    shape = cache(partial(shape_of_effects, source, count, replace(runner, progress=False)))
     cheap = is_cheap(source) and not design.refusal
     if cheap and sum(data.sizes) <= _MOST_ROWS_TO_OVERLAP:
-        runner = replace(runner, meanwhile=accelerate)
+        runner = replace(runner, meanwhile=shape)
 
     request, pivots, scale = Request(kernel, seed.bits, count, runner), None, None
     pivoted = None
@@ -94,10 +95,16 @@ def resample(
     status = estimate_flags(best) | design.status() | scaling | rare_event_flags(best)
     status = status | resampling_flags(best, replicates) & ~terms.answers
     status = status | (0 if pivots is None else tie_flags(best))
-    a = accelerate() if cheap or method == "bca" else None
+    a = None
+    if cheap or method == "bca":
+        a, status = (
+            shape().acceleration,
+            status | shape().bootstrap_flags(best, fewest_units(design)),
+        )
+    beyond = rows_beyond(best, sum(design.observations))
     origin = design.n, seed.number, request.kernel, design.refusal
     run = Run(form.output, replicates, *origin, status, a, pivots, scale, pivoted)
-    return replace(run, freedom=_freedom(design), terms=terms)
+    return replace(run, rows_beyond=beyond, freedom=_freedom(design), terms=terms)
 
 
 def _freedom(design: Design) -> Freedom:

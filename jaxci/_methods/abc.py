@@ -7,22 +7,38 @@ from jaxci import _options as options
 from jaxci._arrays import add_up, namespace, norm
 from jaxci._checks import curvature
 from jaxci._checks.estimate import estimate_flags
+from jaxci._checks.shape import Shape, few_row_flags
 from jaxci._execution import Runner, interval_method
 from jaxci._forms.evaluators import Evaluator
 from jaxci._forms.form import RestsOnRanks
 from jaxci._forms.weighted import CURVATURE_COST, WeightedForm, second_derivative
-from jaxci._inference.acceleration import acceleration_of
 from jaxci._inference.choice import smooth_form
 from jaxci._inference.linear import influence_values
-from jaxci._mode import fetch
+from jaxci._mode import fetch, mode
 from jaxci._normal import cdf, quantile
+from jaxci._results.doubts import TOO_FEW_TO_RESAMPLE
 from jaxci._results.draft import Draft
 from jaxci._results.kinds import AbcResult
 from jaxci._results.level import Level
 from jaxci._results.replicates import covariance_of
-from jaxci._results.status import Status, flag, gradient_flags
+from jaxci._results.status import Advice, Status, flag, gradient_flags
 from jaxci._statistics.recognise import as_statistic
 from jaxci._types import Array, Arrays, Function, Item, pytree
+
+_BROKEN = {
+    Status.BCA_BREAKDOWN: Advice(
+        "the correction is too large for this level, and breaks down. Lower the level, or use "
+        'bootstrap with method="percentile"'
+    )
+}
+_STRAYED = {
+    Status.NONFINITE: Advice("an end is NaN, as abc's correction broke down"),
+    Status.BCA_BREAKDOWN: Advice(
+        "the rows' effects are so skewed that abc's correction is undefined, or gives some rows "
+        "negative weights, at which the statistic has no value (a variance below zero, say). Use "
+        "bootstrap, whose weights are never negative"
+    ),
+}
 
 
 @pytree
@@ -80,7 +96,8 @@ def abc(
     runner, outputs, sizes = Runner(), form.output.size, form.data.sizes
     scores = [fetch(rows) / n for rows, n in zip(influence_values(form), sizes, strict=True)]
     xp, sigma = namespace(*scores), norm(scores)
-    a = xp.nan_to_num(acceleration_of([(rows, None) for rows in scores]))
+    shape = Shape.of((rows, None) for rows in scores)
+    a = xp.nan_to_num(shape.acceleration)
     bias = add_up(form.curvature(s, runner).sum(axis=0) / (2.0 * n**2) for s, n in enumerate(sizes))
     directions = tuple(rows / (len(rows) * xp.where(sigma > 0, sigma, 1)) for rows in scores)
     level = level.joined(outputs, lambda: covariance_of(scores))
@@ -92,11 +109,11 @@ def abc(
     # Past the breakdown, or across a pole of the statistic, the ends no longer lie in order.
     broken = ((found[3:] > 0) & level.closed).any(axis=0) | ((ends[0] > ends[1]) & (z > 0))
     status = estimate_flags(form) | gradient_flags(estimate, sigma, fetch(form.is_flat()))
-    status = (
-        status
-        | curvature.of_form(form, sigma, level.transform)
-        | flag(broken, Status.BCA_BREAKDOWN)
-    )
-    draft = Draft(form.output, level, estimate, sigma, status, ends)
+    strayed = (xp.isnan(ends) & level.closed).any(axis=0) & xp.isfinite(estimate + sigma)
+    status = status | curvature.of_form(form, sigma, level.transform) | shape.flags(form)
+    status = status | few_row_flags(sizes, TOO_FEW_TO_RESAMPLE)
+    status = status | flag(broken | strayed, Status.BCA_BREAKDOWN)
+    details = _STRAYED if not mode().traced and strayed.any() else _BROKEN
+    draft = Draft(form.output, level, estimate, sigma, status, ends, details)
     fields = draft.shaped(acceleration=a, bias_correction=z0, bias=bias)
     return draft.result(AbcResult, "abc", form.design.n, **fields)

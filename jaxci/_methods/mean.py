@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxci import _options as options
 from jaxci._arrays import as_matrix, namespace
+from jaxci._checks.shape import few_row_flags
 from jaxci._data.checked import Data
 from jaxci._data.preparation import prepare
 from jaxci._designs import Design, Groups, Nest, Runs, Schemes
@@ -129,6 +130,7 @@ def _interval(
     else:
         level = level.joined(found.output.size, found.covariance, degrees)
         status = status | flag(sums.is_skewed & (method != "chebyshev"), Status.SKEWED)
+        status = status | (few_row_flags([sums.n]) if method == "normal" else 0)
         status = status | flag((sums.n < 2) & bool(groups), Status.SAMPLE_TOO_SMALL)
         mean, error = xp.where(sums.n < 2, np.nan, mean), xp.sqrt(sums.variance / sums.n)
         draft = Draft(output, level, mean, error, status, degrees=degrees)

@@ -11,6 +11,7 @@ from jaxci._designs import Design
 from jaxci._execution import Runner, interval_method
 from jaxci._inference.choice import Forms
 from jaxci._inference.leaving_out import count_sections
+from jaxci._inference.linear import row_shape_flags
 from jaxci._mode import fetch
 from jaxci._results.draft import Draft
 from jaxci._results.kinds import SectioningResult
@@ -65,7 +66,7 @@ def sectioning(
     # A whole sample's centre has no bias of the sections, but their spread must still show.
     behind = form.data.sizes[0] // count * (_THINNER if on_sample else 1)
     status = input_flags(forms.best) | tail_flags(forms.best, behind)
-    status = status | refuse_scaling(forms.best, "sectioning")
+    status = status | refuse_scaling(forms.best, "sectioning") | row_shape_flags(forms.best)
 
     values = fetch(form.surely(lambda form: form.on_sections(count, runner)))
     whole = fetch(forms.best.estimate)

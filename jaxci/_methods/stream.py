@@ -11,7 +11,7 @@ from jaxci._data.chunks import checked_chunks, in_blocks
 from jaxci._execution import Job, Runner, entry_point, make_seed, progress_bar, require_untraced
 from jaxci._forms.means import MeansForm
 from jaxci._forms.staged import StagedForm
-from jaxci._inference.acceleration import acceleration_from_sums
+from jaxci._inference.acceleration import shape_from_sums
 from jaxci._inference.choice import require_same_formula
 from jaxci._inference.resampling import require_room_for_replicates
 from jaxci._kernels.draws import RARE_DEVIATIONS
@@ -108,9 +108,10 @@ def bootstrap_stream(
             "The statistic takes another branch on the whole stream than on its first rows, or is "
             "NaN. Write np.where(test, a, b) in place of `if`."
         )
-    a = acceleration_from_sums(form, groups[groups[:, -1] > 0])
+    shape = shape_from_sums(form, groups[groups[:, -1] > 0])
+    found = shape.bootstrap_flags(form, min(n, _GROUPS)), shape.acceleration
     freedom = Freedom(n, 1, has_lone_unit=False)
-    run = Run(form.output, replicates, n, seed.number, "means", None, 0, a, freedom=freedom)
+    run = Run(form.output, replicates, n, seed.number, "means", None, *found, freedom=freedom)
     return interval_from(run, name, level)
 
 

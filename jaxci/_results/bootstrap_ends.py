@@ -50,6 +50,8 @@ class Run:
     pivot_scale: Outputs | None = None  # the delta method's standard error on the data
     pivoted: Values | None = None  # the replicates behind the pivots, if another kernel drew those
     restricted: Pivots | None = None  # in place of the pivots, if they change with the null
+    # Beyond the quantile that an output is: infinite if it is smooth, and NaN if that is unknown.
+    rows_beyond: Outputs | None = None
     freedom: Freedom | None = None
     terms: Terms = Terms()
     groups: GroupLabels | None = None

@@ -24,6 +24,12 @@ Observations: TypeAlias = int | Sizes | Array | tuple[Array, ...] | None
 # Each of these already says why an estimate or its error is not finite.
 _UNSOLVED = Status.NO_CONVERGENCE | Status.SINGULAR
 _CAUSES_OF_NAN = Status.NAN_INPUT | Status.NONFINITE_GRADIENT | _UNSOLVED
+# Each of these skews the rows' effects too, and has a better remedy.
+_GRAVER_THAN_SKEW = (
+    Status.DEGENERATE | Status.EXTREME | Status.BIASED | Status.FIXED_ARRAY | Status.ROW_ORDER
+    | Status.MERGED_COPIES | Status.ZERO_GRADIENT | Status.NOT_SMOOTH | Status.TIES
+    | Status.SAMPLE_TOO_SMALL | Status.FEW_CLUSTERS | Status.SMALL_STRATA
+)  # fmt: skip
 
 
 class GroupLabels(NamedTuple):
@@ -79,6 +85,7 @@ class Draft:
         status = status | flag(broken & (status & _CAUSES_OF_NAN.value == 0), Status.NONFINITE)
         has_width = level.tail(self.output.size) < 0.5
         status = status | flag((ends[0] == ends[1]) & ~broken & has_width, Status.DEGENERATE)
+        status = status & ~flag(status & _GRAVER_THAN_SKEW.value != 0, Status.SKEWED)
         if self.groups is not None:
             too_small = xp.isnan(error) & (given & Status.SAMPLE_TOO_SMALL.value != 0)
             status = xp.where(too_small, np.int32(Status.SAMPLE_TOO_SMALL), status)

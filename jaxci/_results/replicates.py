@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import mul
 
 import numpy as np
 
 from jaxci import _normal
-from jaxci._arrays import IN_CACHE, add_up, join, matmul, namespace, norm, safe_ceil
+from jaxci._arrays import IN_CACHE, add_up, matmul, namespace, norm, safe_ceil
 from jaxci._kernels.order_statistics import select
 from jaxci._results.status import Status, flag
 from jaxci._types import Array, Ends, Outputs, Values
@@ -154,11 +155,15 @@ class Replicates(Distribution):
         shifted = xp.where(a * corrected > -1, corrected / (1 + a * corrected), corrected * np.inf)
         return xp.where(tails < 1, _normal.cdf(-_SIGNS * (shifted - z0)), 1)
 
+    def standard_moment(self, power: int) -> Array:
+        error = self.xp.where(self.standard_error > 0, self.standard_error, 1)
+        scores = (piece / error for piece in self._less(self.estimate + self.bias))
+        return add_up(reduce(mul, [each] * power).sum(axis=0) for each in scores) / self.count
+
     def normal_error(self, z: Array) -> Array:
         """The Monte Carlo error of the ends of the normal interval."""
         xp, error = self.xp, self.standard_error
-        scores = join(list(self._less(self.estimate + self.bias))) / xp.where(error > 0, error, 1)
-        third, fourth = ((scores**power).sum(axis=0) / self.count for power in (3, 4))
+        third, fourth = map(self.standard_moment, (3, 4))
         variance = 1 - _SIGNS * z * third + z**2 * (fourth - 1) / 4
         return error * xp.sqrt(xp.maximum(variance, 0) / self.count)
 

@@ -12,6 +12,7 @@ from jaxci._arrays import namespace
 from jaxci._execution import interval_method
 from jaxci._mode import fetch
 from jaxci._results.bootstrap_ends import EndsOf, Freedom, Run
+from jaxci._results.doubts import ADVICE_OF_METHOD, of_method
 from jaxci._results.draft import Draft, GroupLabels
 from jaxci._results.interval import (
     ConfidenceInterval,
@@ -49,7 +50,7 @@ _AT_THE_EDGE = Advice(
 
 def _status(run: Run, method: str, level: Level, of_ends: Flags, void: Mask) -> Flags:
     replicates, xp = run.replicates, run.replicates.xp
-    status = run.status if method == "studentized" else run.status & ~Status.TIES.value
+    status = of_method(run, method, level)
     if level.expand and run.freedom is not None:
         shared = ~np.asarray(run.output.for_each_entry(run.freedom.has_lone_unit))
         status = status & ~(Status.FEW_CLUSTERS.value | flag(shared, Status.SMALL_STRATA))
@@ -185,7 +186,11 @@ def interval_from(run: Run, method: str, level: Level) -> BootstrapResult:
     """The interval of this method and level."""
     rule = EndsOf(run, method, level)
     found, ends, a, level = run.replicates, rule.ends(), run.acceleration, rule.level
-    xp, count, details = found.xp, len(found.values), dict(run.details)
+    xp, count, details = (
+        found.xp,
+        len(found.values),
+        {**ADVICE_OF_METHOD.get(method, {}), **run.details},
+    )
     void = xp.isnan(found.estimate)  # the replicates that missed a NaN would mislead
     status = _status(run, method, level, ends.status, void | rule.scale.is_outside)
     if (
@@ -204,7 +209,15 @@ def interval_from(run: Run, method: str, level: Level) -> BootstrapResult:
     fields = draft.shaped(replicates=found.values, bias=found.bias, mse=found.mse)
     fields |= draft.shaped(acceleration=known, bias_correction=z0, n_failed=found.failed)
     fields |= {"n_resamples": count, "seed": run.seed, "kernel": run.kernel}
-    arrays = run.status, a, run.pivots, run.pivot_scale, run.pivoted, run.restricted
+    arrays = (
+        run.status,
+        a,
+        run.pivots,
+        run.pivot_scale,
+        run.pivoted,
+        run.restricted,
+        run.rows_beyond,
+    )
     kept, fields["_terms"] = jax.tree.map(frozen, arrays), tuple(run.terms)
     fields |= {"_eps": found.eps, "_refusal": run.refusal, "expand": level.expand}
     fields["_freedom"] = run.freedom and tuple(run.freedom)

@@ -120,11 +120,11 @@ _ADVICE = {
     Status.SAMPLE_TOO_SMALL: "the sample (or a group, or each section) is too small for the method "
     "or to bound this quantile, or has too few rows of a class or for a coefficient. Collect more "
     "data, use fewer sections or a lower level, or pool rare classes. For a share of few successes "
-    'or failures, use mean_interval with method="wilson" or "exact". With expand=True and very '
-    'few rows or clusters, use method="normal"',
-    Status.SKEWED: "the skewness is too large for this n to trust a normal interval. Use more "
-    'draws, or bootstrap with method="studentized"; for 0/1 data, use mean_interval with '
-    'method="wilson"',
+    'or failures, use mean_interval with method="wilson" or "exact". For under eight rows or '
+    'very few clusters, use bootstrap with method="normal" and expand=True',
+    Status.SKEWED: "the error is too skewed, or rests on too few rows, for this n, so the interval "
+    'likely falls short on one side. Collect more data, or use bootstrap with method="studentized" '
+    '(for a correlation, "percentile"). For 0/1 data, use mean_interval with method="wilson"',
     Status.MAX_SAMPLES: "max_samples was reached before the error was met. Raise it, or, if the "
     "true value may be 0, give abs_error",
     Status.LEVEL_CAP: "some replications reached max_level, which leaves a small bias. Raise it",

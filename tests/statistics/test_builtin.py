@@ -119,7 +119,8 @@ def test_moments_do_not_cancel():
 
 def test_new_sizes_counts_and_seeds_compile_nothing():
     for statistic in (np.mean, stats.median):
-        quietly(jaxci.bootstrap, statistic, skewed(50), rng=0)
+        for n in (50, 300):  # under 256 rows, a mean has a kernel of its own
+            quietly(jaxci.bootstrap, statistic, skewed(n), rng=0)
         with compilations() as seen:
             for n in (61, 333, 500):
                 quietly(jaxci.bootstrap, statistic, skewed(n), n_resamples=20 * n, rng=n)
