@@ -23,7 +23,8 @@ import jaxci
 from jaxci import metrics, stats
 
 RESAMPLES = 999
-EXPERIMENTS = {20: 10_000, 200: 10_000, 2000: 2500}  # for each n
+EXPERIMENTS = {20: 10_000, 200: 10_000, 2000: 2000}  # for each n
+BRIEF_EXPERIMENTS = {20: 2500, 200: 1000}
 SIZES = tuple(EXPERIMENTS)
 LAWS = {
     "normal": scipy.stats.norm(4),
@@ -168,7 +169,7 @@ def cells(names, share):
         own = STATISTICS[name]
         for n, law in itertools.product(own.sizes, own.laws):
             procedures = [partial(intervals, name)]
-            count = int(share * EXPERIMENTS[10 * n if own.brief else n])
+            count = int(share * (BRIEF_EXPERIMENTS if own.brief else EXPERIMENTS)[n])
             if n == 20 and name in ("mean", "variance"):
                 function = np.mean if name == "mean" else partial(np.var, ddof=1)
                 procedures.append(partial(scipy_bca, function))
@@ -199,7 +200,7 @@ def remedy(row):
         return "bca", n
     if own.quantile or row["statistic"] == "MAD":
         return "order" if own.quantile else "bca", n
-    if own.transform == "fisher":
+    if row["statistic"] in ("correlation", "Spearman", "slope"):
         return "percentile", n
     return (method, 10 * n) if method.startswith("studentized") else ("studentized", n)
 

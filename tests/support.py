@@ -89,6 +89,10 @@ def naive_acceleration(*leave_out):
     return (scores**3).sum(axis=0) / (6 * (scores**2).sum(axis=0) ** 1.5)
 
 
+# For a test of arithmetic on a handful of rows.
+with_few_rows = pytest.mark.filterwarnings("ignore:SAMPLE_TOO_SMALL.*\\Z:jaxci.IntervalWarning")
+
+
 def quietly(call, /, *args, **options):
     with warnings.catch_warnings(action="ignore", category=jaxci.IntervalWarning):
         return call(*args, **options)

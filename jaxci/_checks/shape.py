@@ -18,6 +18,8 @@ from jaxci._types import Array, Flags, Matrix, Operand, Outputs, Values, Vector
 
 Effects: TypeAlias = tuple[Values, Vector | None]  # the L of some units, and how many share each
 
+_CHANCE = 0.6  # over n, the acceleration that one in twenty very small normal samples passes
+_MOST_BIAS = 0.05  # times √n, in standard errors; a Gini coefficient of 20 rows mostly passes it
 # The concentration is one over the number of units that, in effect, carry the variance. Normal
 # effects give it as 3 / n, so in a small sample it must pass the second number over n too.
 _HEAVY, _HEAVY_KURTOSIS = 0.15, 4
@@ -60,7 +62,10 @@ class Shape(NamedTuple):
 
     def is_doubtful(self, units: Operand) -> Array:
         """`units` are those of the smallest sample."""
-        return is_skewed(self.acceleration) | self._is_heavy(_HEAVY, _HEAVY_KURTOSIS, units)
+        skewed = is_skewed(self.acceleration) & (
+            self.acceleration**2 * (1.0 * units) ** 2 > _CHANCE**2
+        )
+        return skewed | self._is_heavy(_HEAVY, _HEAVY_KURTOSIS, units)
 
     def flags(self, form: Form, units: Operand | None = None) -> Flags:
         """A quantile's effects take two values whatever the data, so they say nothing."""
@@ -111,10 +116,17 @@ def few_row_flags(rows: Sequence[Operand], most: int = TOO_FEW_FOR_AN_ERROR) -> 
     return flag(sum(rows) - len(rows) <= most, Status.SAMPLE_TOO_SMALL)
 
 
+def bias_flags(form: Form, bias: Array, error: Array, units: Operand) -> Flags:
+    """For the jackknife, whose correction leaves a small sample's error too low."""
+    return flag(
+        (bias**2 > _MOST_BIAS**2 * units * error**2) & is_smooth(form), Status.SKEWED
+    ) * _is_not_stepped(form)
+
+
 def rows_beyond(form: Form, rows: Operand) -> Array:
     """As a `Run` holds them, for samples of so many rows in all."""
     others = np.full(form.output.size, np.inf if is_smooth(form) else np.nan)
     if not isinstance(form, RestsOnRanks):
-        return others + 0 * rows
+        return np.broadcast_to(others, np.broadcast_shapes(others.shape, np.shape(rows)))
     tails, stepped = form.tails(), form.moves_in_steps()
     return namespace(tails, stepped).where(stepped, tails * rows, others)

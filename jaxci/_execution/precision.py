@@ -15,8 +15,8 @@ def has_float64(device: jax.Device) -> bool:
     """By trying it: a device without the type may raise an error, or quietly round."""
     try:
         with jax.enable_x64(True):
-            one = jax.device_put(np.float64(1), device)
-            return float(jax.jit(lambda x, y: x + y)(one, np.float64(_STEP))) == 1 + _STEP
+            near_one = jax.device_put(np.float64(1 + _STEP), device)
+            return float(jax.jit(lambda x: x * x - 1)(near_one)) > _STEP
     except Exception as error:
         if "RESOURCE_EXHAUSTED" in str(error):  # which says nothing of its types
             raise

@@ -312,7 +312,8 @@ def composed_form(subject: Subject, found: RowSummaries, rest: Reweighted) -> Co
         Composing(found, rest).evaluator(columns, summarised),
         summarised.summaries,
     )
-    findings = replace(subject.findings, may_curve=not rest.program.code.names <= _STRAIGHT)
+    may_curve = any(each.bends for each in prepared) or not rest.program.code.names <= _STRAIGHT
+    findings = replace(subject.findings, may_curve=may_curve)
     kind = (
         SteppedForm if any(isinstance(each, SortedColumns) for each in prepared) else ComposedForm
     )

@@ -8,7 +8,7 @@ from jaxci import _options as options
 from jaxci._arrays import add_up, namespace
 from jaxci._checks.estimate import may_jump
 from jaxci._checks.scaling import refuse_scaling
-from jaxci._checks.shape import Shape, few_row_flags
+from jaxci._checks.shape import Shape, bias_flags, few_row_flags
 from jaxci._data.checked import Data
 from jaxci._designs import Design, Groups, Nest, Schemes
 from jaxci._designs.design import SMALL_STRATUM
@@ -81,6 +81,8 @@ def _together(batch: LinearBatch, level: Level, by_sections: bool) -> Found:
     found = {"plug_in": plug_in, "bias": bias, "estimate": plug_in - bias, "error": error}
     found["status"] = error_flags(batch, error, level) & ~(Status.SKEWED.value * by_sections)
     found["status"] |= _shape_flags(batch, scores, by_sections)
+    if not by_sections:
+        found["status"] |= bias_flags(batch.form, bias, error, batch.fewest_units[:, None])
     if may_jump(batch.form):
         rough = batch.form.output.size == 1  # among several, the jump may be another's
         steps = batch.form.moves_in_steps() if isinstance(batch.form, RestsOnRanks) else rough

@@ -14,7 +14,7 @@ from jaxci._checks.estimate import estimate_flags, may_jump, roughness_flags, ta
 from jaxci._checks.probes import jackknife_flags
 from jaxci._checks.scaling import refuse_scaling
 from jaxci._checks.sections import short_section_flags
-from jaxci._checks.shape import Shape, effects_of, few_row_flags
+from jaxci._checks.shape import Shape, bias_flags, effects_of, few_row_flags, fewest_units
 from jaxci._data.checked import Data
 from jaxci._designs import Design, Schemes, Units
 from jaxci._execution import Runner, require_room
@@ -103,6 +103,7 @@ def checked_jackknife(form: Form, by_sections: bool, level: Level, runner: Runne
     else:
         shape = Shape.of(map(effects_of, found.scores, form.design.units))
         status = status | shape.flags(form) | few_row_flags(form.design.observations)
+        status = status | bias_flags(form, found.bias, error, fewest_units(form.design))
     return found._replace(draft=replace(found.draft, status=status | found.draft.status))
 
 

@@ -160,6 +160,7 @@ class _Gaps(_ColumnByColumn):
     values: _ByColumn
     weights: _ByColumn
     order: _ByColumn
+    bends = True
 
     def of_column(self, counts: ByLane) -> _OfLanes:
         held = _take(counts, self.order) * self.weights[:, None]

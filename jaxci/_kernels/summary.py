@@ -17,6 +17,8 @@ Slope: TypeAlias = Callable[[Vector], Outputs]  # from a change in the counts to
 class Prepared(ABC):
     """A summary of given rows, as a pytree. Their sorting or factoring has been done, once."""
 
+    bends = False  # enough to bias a small sample's value, which a slope does not show
+
     @property
     @abstractmethod
     def cost(self) -> int:

@@ -81,9 +81,9 @@ def abc(
 ) -> AbcResult:
     """A second-order interval like BCa, from derivatives in place of resamples.
 
-    >>> result = jaxci.abc(np.mean, [1, 2, 4, 8, 16, 32])
+    >>> result = jaxci.abc(np.mean, [1, 2, 3, 4, 5, 6, 8, 10, 12, 14])
     >>> print(f"{result.estimate:.1f} in ({result.low:.1f}, {result.high:.1f})")
-    10.5 in (4.1, 23.0)
+    6.5 in (4.2, 9.3)
     """
     level = Level.of(confidence_level, alternative, simultaneous, transform)
     recognised = as_statistic(statistic, data, "abc")

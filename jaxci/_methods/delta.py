@@ -56,9 +56,10 @@ def delta(
     The statistic must be smooth in the weights of the rows, or be one of `jaxci.stats`. For
     `of_means(g)`, a `Moments` may stand in for the data. `by` gives an interval for each group.
 
-    >>> result = jaxci.delta(lambda x, y: x.mean() / y.mean(), [1, 2, 6, 3], [1, 2, 3, 2])
+    >>> spent, visits = [1, 2, 6, 3] * 5, [1, 2, 3, 2] * 5
+    >>> result = jaxci.delta(lambda x, y: x.mean() / y.mean(), spent, visits)
     >>> print(f"{result.estimate:.2f} ± {result.standard_error:.2f}")
-    1.50 ± 0.27
+    1.50 ± 0.11
     """
     level = Level.of(confidence_level, alternative, simultaneous, transform)
     recognised = as_statistic(statistic, data, "delta")

@@ -29,6 +29,7 @@ _GRAVER_THAN_SKEW = (
     Status.DEGENERATE | Status.EXTREME | Status.BIASED | Status.FIXED_ARRAY | Status.ROW_ORDER
     | Status.MERGED_COPIES | Status.ZERO_GRADIENT | Status.NOT_SMOOTH | Status.TIES
     | Status.SAMPLE_TOO_SMALL | Status.FEW_CLUSTERS | Status.SMALL_STRATA
+    | Status.LOW_EFFECTIVE_SIZE
 )  # fmt: skip
 
 

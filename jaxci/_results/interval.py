@@ -43,11 +43,11 @@ class Interval:
     value, with a first axis for the `groups` if there are any. A result is an immutable pytree, and
     holds neither the data nor the statistic.
 
-    >>> result = jaxci.mean_interval([0.636, -0.643, 0.183, -1.67, 0.462])
+    >>> result = jaxci.mean_interval([0.636, -0.643, 0.183, -1.67, 0.462], method="t")
     >>> result
-    95% normal interval, n = 5
+    95% t interval, n = 5
     estimate     low   high  std. error
-      -0.206  -1.043  0.630       0.427
+      -0.206  -1.391  0.978       0.427
     >>> low, high = result.confidence_interval
     """
 

@@ -14,9 +14,9 @@ class JackknifeResult(Interval):
     """`estimate` is `plug_in` less `bias`. Each independent sample, and each group, has its own
     array of `pseudovalues`.
 
-    >>> result = jaxci.jackknife(np.var, [1, 2, 3, 6])
-    >>> print(f"{result.plug_in:.3f} {result.bias:.3f} {result.estimate:.3f}")
-    3.500 -1.167 4.667
+    >>> result = jaxci.jackknife(np.var, np.arange(50))
+    >>> print(f"{result.plug_in:.2f} {result.bias:.2f} {result.estimate:.2f}")
+    208.25 -4.25 212.50
     """
 
     plug_in: Numbers
@@ -56,7 +56,7 @@ class DeltaResult(Interval):
 
     `gradient` has an entry for each argument of an `of_means` function, and is otherwise None.
 
-    >>> jaxci.delta(jaxci.of_means(lambda a, b: a / b), [1, 2, 6], [1, 2, 3]).gradient
+    >>> jaxci.delta(jaxci.of_means(lambda a, b: a / b), [1, 2, 6] * 5, [1, 2, 3] * 5).gradient
     array([ 0.5 , -0.75])
     """
 
@@ -68,8 +68,8 @@ class DeltaResult(Interval):
 class AbcResult(Interval):
     """Has the `acceleration` and `bias_correction` that BCa would estimate, and the `bias`.
 
-    >>> print(f"{jaxci.abc(np.mean, [1, 2, 4, 8, 16, 32]).acceleration:.5f}")
-    0.07452
+    >>> print(f"{jaxci.abc(np.mean, [1, 2, 4, 8, 16, 32] * 4).acceleration:.4f}")
+    0.0373
     """
 
     acceleration: Numbers

@@ -122,9 +122,10 @@ _ADVICE = {
     "data, use fewer sections or a lower level, or pool rare classes. For a share of few successes "
     'or failures, use mean_interval with method="wilson" or "exact". For under eight rows or '
     'very few clusters, use bootstrap with method="normal" and expand=True',
-    Status.SKEWED: "the error is too skewed, or rests on too few rows, for this n, so the interval "
+    Status.SKEWED: "the skewness, the tails or the bias are too large for this n, so the interval "
     'likely falls short on one side. Collect more data, or use bootstrap with method="studentized" '
-    '(for a correlation, "percentile"). For 0/1 data, use mean_interval with method="wilson"',
+    '(for a correlation or a regression, "percentile"). For 0/1 data, use mean_interval with '
+    'method="wilson"',
     Status.MAX_SAMPLES: "max_samples was reached before the error was met. Raise it, or, if the "
     "true value may be 0, give abs_error",
     Status.LEVEL_CAP: "some replications reached max_level, which leaves a small bias. Raise it",

@@ -69,7 +69,7 @@ def required_samples(
 
     Given both errors, meeting either is enough. Independent samples get an n each.
 
-    >>> pilot = jaxci.mean_interval([9, 11, 9, 11, 10])
+    >>> pilot = jaxci.mean_interval([9, 11, 9, 11, 9, 11, 10])
     >>> jaxci.required_samples(pilot, abs_error=0.1)
     385
     """

@@ -174,7 +174,7 @@ SOUND = {
     "clipped mean": (bootstrap, lambda x: np.mean(np.clip(x, 0.5, 2))),
     "regression": (bootstrap, lambda x: np.polyfit(x, np.sin(40 * x), 2)),
     "a constant of another length": (bootstrap, lambda x: np.polyval(w[:3], x).mean()),
-    "delta of a variance": (delta, stats.var),
+    "delta of a variance": (lambda statistic, x: delta(statistic, np.log(x)), stats.var),
     "delta of a cv": (delta, lambda x: x.std() / x.mean()),
     "delta of a median": (delta, stats.median),
     "delta of a tail mean": (delta, stats.tail_mean(0.8)),

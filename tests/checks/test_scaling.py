@@ -7,7 +7,7 @@ from pytest import approx
 
 import jaxci
 from jaxci import stats
-from tests.support import normal, skewed
+from tests.support import normal, quietly, skewed
 
 x, y = skewed(2, 43)
 
@@ -28,7 +28,7 @@ def test_a_statistic_that_scales_with_n_is_refused(method, statistic):
 
 
 def test_a_divisor_or_a_zero_is_not_mistaken_for_growth():
-    assert jaxci.jackknife(stats.var, [1, 2, 4]).estimate == approx(7 / 3)
+    assert quietly(jaxci.jackknife, stats.var, [1, 2, 4]).estimate == approx(7 / 3)
     for seed in range(5):
         centred = normal(30, seed=seed) - normal(30, seed=seed).mean()
         assert jaxci.jackknife(lambda x: float(np.mean(x)), centred).estimate == approx(

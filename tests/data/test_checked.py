@@ -12,7 +12,7 @@ import pytest
 
 import jaxci
 from jaxci import Status, stats
-from tests.support import close, quietly, replicates_of, run_python, same_interval
+from tests.support import close, quietly, replicates_of, run_python, same_interval, with_few_rows
 
 whole = np.array([120, 7, 99, 127, 3, 64, 100, 18, 111, 42])
 clean = whole.astype(float)
@@ -86,6 +86,7 @@ HOLED = {
 
 @pytest.mark.parametrize("kind", HOLED)
 @pytest.mark.mostly_slow
+@with_few_rows
 def test_nan_policy(kind):
     holed, other = HOLED[kind], [3, 1, 4, 1, 5]
     with pytest.raises(ValueError, match=r"column 'b' of data item 0, first at row 2"):

@@ -14,7 +14,7 @@ import pytest
 
 import jaxci
 from jaxci import schemes
-from tests.support import close, flags_of, normal, quietly, replicates_of, skewed
+from tests.support import close, flags_of, normal, quietly, replicates_of, skewed, with_few_rows
 
 N = 48
 X, Y = skewed(2, N)
@@ -227,6 +227,7 @@ def test_nan_policy_looks_at_the_columns_that_are_read(kind, kernel):
     ],
 )
 @pytest.mark.mostly_slow
+@with_few_rows
 def test_an_operation_on_the_whole_table_reads_every_column(function):
     table = pd.DataFrame(HOLED).drop(columns="text")
     assert jaxci.delta(function, table, nan_policy="omit").estimate == 2

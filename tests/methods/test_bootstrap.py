@@ -209,7 +209,8 @@ def test_infinite_replicates_keep_their_rank():
     with pytest.warns(IntervalWarning, match="infinite"):
         result = jaxci.bootstrap(stats.ratio, x[:6], np.arange(6) == 0, method="percentile", rng=0)
     assert result.high == np.inf and np.isfinite(result.low)
-    assert result.status == Status.INFINITE_REPLICATES and result.n_failed == 0
+    assert result.status == Status.INFINITE_REPLICATES | Status.SAMPLE_TOO_SMALL
+    assert result.n_failed == 0
 
 
 def test_infinite_pivots_keep_their_rank():

@@ -88,7 +88,7 @@ def test_estimated_thresholds_are_in_the_error(statistic):
 
 def test_a_gradient_that_is_not_finite_is_flagged():
     with pytest.warns(IntervalWarning, match="gradient is not finite"):
-        result = jaxci.delta(jaxci.of_means(jnp.sqrt), [-1, 0, 1])
+        result = jaxci.delta(jaxci.of_means(jnp.sqrt), [-1, 0, 1] * 2)
     assert result.status == Status.NONFINITE_GRADIENT
 
 

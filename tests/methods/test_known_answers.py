@@ -23,6 +23,7 @@ from tests.support import (
     quietly,
     replicates_of,
     skewed,
+    with_few_rows,
 )
 
 
@@ -65,6 +66,7 @@ def test_cities_correlation_by_abc():
     assert jaxci.abc(stats.corr, *CITIES).confidence_interval == approx((0.9494, 0.9931), abs=1e-4)
 
 
+@with_few_rows
 def test_five_values():
     x = [0.636, -0.643, 0.183, -1.67, 0.462]
     result = jaxci.mean_interval(x)
@@ -106,10 +108,11 @@ def test_only_the_output_in_trouble_is_flagged():
         result = jaxci.bootstrap(
             lambda x: jnp.array([x.mean(), (x > 0).mean()]), 2 ** np.arange(6), rng=0
         )
-    assert result.status[0] == Status.OK and result.status[1] & Status.DEGENERATE
+    assert list(result.status & Status.DEGENERATE) == [0, Status.DEGENERATE]
     assert result.acceleration[0] == approx(0.07452, abs=1e-5)
 
 
+@with_few_rows
 def test_sum_of_integers_is_as_for_floats():
     x = np.array([0, 1, 1, 2, 5, 9])
     a, b = (jaxci.bootstrap(np.sum, each, rng=0) for each in (x, x * 1.0))

@@ -23,7 +23,7 @@ def test_digits_follow_the_standard_error():
 
 
 def test_the_table_stays_short():
-    result = jaxci.delta(stats.mean, normal(5, 10_000))
+    result = jaxci.delta(stats.mean, normal(6, 10_000))
     assert len(repr(result).splitlines()) == 14 and "10,000 outputs" in repr(result)
     assert result._repr_html_().count("<tr>") == 12
     frame = result.to_frame()
