@@ -2,7 +2,6 @@
 
 import compileall
 import json
-import os
 import resource
 import subprocess
 import sys
@@ -13,6 +12,8 @@ from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
+
+from bench import machine
 
 WARM_SECONDS = 2  # for each contender; at least one call
 
@@ -64,6 +65,7 @@ def seconds(value):
 
 
 def print_against_one_peer(module, cases, words, gap_format):
+    print(f"{machine.described()}.\n")
     print("| Work | First call | Warm | Peer | Its time | Ratio | Gap |")
     print("|---|--:|--:|---|--:|--:|--:|")
     for number, case in enumerate(cases):
@@ -80,7 +82,8 @@ def print_against_one_peer(module, cases, words, gap_format):
 def rows(case, found):
     ours = found.pop("jaxci")
     memory = f"{ours['mb']:.0f} MB" + (" **over**" if ours["mb"] > case.most_mb else "")
-    lead = [case.title, seconds(ours["first"]), seconds(ours["warm"]), memory]
+    first = seconds(ours["first"]) + " **over**" * (ours["first"] > case.most_first)
+    lead = [case.title, first, seconds(ours["warm"]), memory]
     for name, peer in found.items():
         which = "first" if case.first_call else "warm"
         ratio, target = peer[which] / ours[which], case.targets.get(name)
@@ -107,18 +110,13 @@ def import_seconds():
 
 
 def main(words):
-    import jax
-
     from bench.cases import CASES
 
     if words[:1] == ["--case"]:
         print(json.dumps(measure(CASES[int(words[1])])))
         return
-    # The children need the device's memory, so this process never opens it.
-    code = "import jax; print(jax.devices()[0].device_kind)"
-    device = subprocess.check_output([sys.executable, "-c", code], text=True).strip()
     packages = ", ".join(f"{p} {version(p)}" for p in ("numpy", "scipy", "foostrap", "arch"))
-    print(f"jax {jax.__version__} on {device}, {os.cpu_count()} cores; {packages}.")
+    print(f"{machine.described()}; {packages}.")
     print(f"`import jaxci` adds {seconds(import_seconds())} to `import jax`.\n")
     print("| Work | First call | Warm | Peak memory | Peer | Its time | Ratio | Target | Gap |")
     print("|---|--:|--:|--:|---|--:|--:|--:|--:|")

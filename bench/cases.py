@@ -13,10 +13,12 @@ import numpy as np
 
 import jaxci
 from bench import peers
+from bench.machine import vector_width
 from jaxci import schemes, stats
 
 N = 10_000
 CASES = []
+WIDE = vector_width() == "AVX-512"  # the targets of the core are higher there
 
 
 @dataclass
@@ -26,6 +28,7 @@ class Case:
     targets: dict
     first_call: bool = False  # the ratio is of first calls
     most_mb: float = np.inf
+    most_first: float = np.inf  # seconds
 
 
 def case(title, targets, **options):
@@ -68,7 +71,7 @@ def mean_against(n, count, *names):
     return ours(np.mean, data, count), {name: known[name] for name in names}
 
 
-@case("mean, n = B = 10⁴", {"foostrap": 3, "SciPy": 20})
+@case("mean, n = B = 10⁴", {"foostrap": 4 if WIDE else 3, "SciPy": 20})
 def mean():
     return mean_against(N, N, "foostrap", "SciPy", "arch")
 
@@ -78,13 +81,13 @@ def mean_first_call():
     return mean_against(N, N, "SciPy", "foostrap")
 
 
-@case("ratio of means, n = B = 10⁴", {"foostrap": 2.5})
+@case("ratio of means, n = B = 10⁴", {"foostrap": 4 if WIDE else 2.5})
 def ratio_of_means():
     data = related(N)
     return ours(stats.ratio, data, N), {"foostrap": partial(peers.foostrap, data, "ratio", N)}
 
 
-@case("correlation, n = B = 10⁴", {"foostrap": 1.5})
+@case("correlation, n = B = 10⁴", {"foostrap": 3 if WIDE else 2})
 def corr():
     data = related(N)
     return ours(stats.corr, data, N), {"foostrap": partial(peers.foostrap, data, "pearson", N)}
@@ -98,12 +101,12 @@ def median():
     }
 
 
-@case("mean, n = 100, B = 10⁶", {"foostrap": 2.5})
+@case("mean, n = 100, B = 10⁶", {"foostrap": 4 if WIDE else 3})
 def many_resamples():
     return mean_against(100, 10**6, "foostrap")
 
 
-@case("mean, n = 100, B = 9,999", {"SciPy": 3})
+@case("mean, n = 100, B = 9,999", {"SciPy": 4, "foostrap": 2})
 def small():
     return mean_against(100, 9999, "SciPy", "foostrap")
 
@@ -142,7 +145,7 @@ def jackknife():
     }
 
 
-@case("delta method for a ratio, n = 10⁷", {"NumPy by hand": 1 / 1.5})
+@case("delta method for a ratio, n = 10⁷", {"NumPy by hand": 1})
 def delta():
     x, y = related(10**7)
     return lambda: jaxci.delta(stats.ratio, x, y).confidence_interval, {
@@ -150,7 +153,11 @@ def delta():
     }
 
 
-@case("logistic regression, n = 2,000, 5 coefficients, B = 1,000, percentile", {"statsmodels": 5})
+@case(
+    "logistic regression, n = 2,000, 5 coefficients, B = 1,000, percentile",
+    {"statsmodels": 5},
+    most_first=2,
+)
 def logistic():
     generator = np.random.default_rng(0)
     X = np.c_[np.ones(2000), generator.normal(size=(2000, 4))]

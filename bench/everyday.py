@@ -15,7 +15,7 @@ import pandas as pd
 from scipy import stats
 
 import jaxci
-from bench import peers
+from bench import machine, peers
 from bench.__main__ import in_a_fresh_process, measure, seconds, timed
 from bench.cases import Case, correlation, ours
 
@@ -204,6 +204,7 @@ def main(words):
         return print(json.dumps(measure(CASES[int(words[1])])))
     if words[:1] == ["--find"]:
         return print(json.dumps(finding(*FOUND[int(words[1])])))
+    print(f"{machine.described()}.\n")
     print("| Function | Finding, first | Finding, warm | First call | Warm | SciPy | Ratio | Gap |")
     print("|---|--:|--:|--:|--:|--:|--:|--:|")
     ratios = []

@@ -13,7 +13,7 @@ from scipy import stats
 from sklearn import metrics
 
 import jaxci
-from bench import peers
+from bench import machine, peers
 from bench.__main__ import in_a_fresh_process, measure, peak_mb, seconds, timed
 from bench.cases import Case, correlation, ours
 
@@ -156,6 +156,7 @@ def main(words):
         return print(json.dumps(measure(CASES[int(words[1])])))
     if words[:1] == ["--memory"]:
         return print(added_memory(CASES[int(words[1])], int(words[2])))
+    print(f"{machine.described()}.\n")
     print("| Work | First call | Warm | Fastest peer | Its time | Ratio | Gap | Memory | At 10× |")
     print("|---|--:|--:|---|--:|--:|--:|--:|--:|")
     for number, case in enumerate(CASES):

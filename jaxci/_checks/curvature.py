@@ -244,7 +244,7 @@ def of_form(form: Form, error: Array, transform: Transform | None) -> Flags:
         shifts = lambda pairs: [_shifts(form, s, pairs) for s in range(len(every))]
         return _around(g, shifts, form.slopes, judge, n)
     signs = tuple(_signs(units.count, sample) for sample, units in enumerate(every))
-    task = _Pairs(form.evaluator.near(form.counts), form.counts, every, signs)
+    task = _Pairs(form.evaluator.for_curvature(form.counts), form.counts, every, signs)
     at = partial(value_at, task.evaluator)
 
     def sides(pairs: int) -> Array:

@@ -67,6 +67,9 @@ class _Composed(Evaluator):
     def near(self, counts: Arrays) -> "_Composed":
         return replace(self, around=counts)
 
+    def for_curvature(self, counts: Arrays) -> Evaluator:
+        return self if all(each.bends for each in self.summaries) else self.near(counts)
+
     def size_effect(self, counts: Arrays) -> Arrays:
         return Evaluator.size_effect(self.near(counts), counts)
 

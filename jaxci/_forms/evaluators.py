@@ -44,6 +44,10 @@ class Evaluator(ABC):
         """One that is smooth around these counts, where a quantile would move in steps."""
         return self
 
+    def for_curvature(self, counts: Arrays) -> "Evaluator":
+        """One whose bends around these counts are the statistic's, and not the noise of ranks."""
+        return self.near(counts)
+
     def with_customary_divisor(self, units: Sequence[Units]) -> "Evaluator":
         """One whose influence values are scaled where a part has another customary `ddof`."""
         return self

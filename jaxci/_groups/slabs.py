@@ -168,7 +168,7 @@ def on_both_sides(slab: Slab) -> Annotated[Array, "groups pairs 2 outputs"]:
     def one(group: Scalar, pair: Scalar) -> Matrix:
         own = slab.at(group)
         evaluator, moves = (
-            own.evaluator.near(own.counts),
+            own.evaluator.for_curvature(own.counts),
             [move(u, s, pair) for s, u in enumerate(own.units)],
         )
         side: Function = lambda way: evaluator.at(

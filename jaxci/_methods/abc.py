@@ -83,7 +83,7 @@ def abc(
 
     >>> result = jaxci.abc(np.mean, [1, 2, 3, 4, 5, 6, 8, 10, 12, 14])
     >>> print(f"{result.estimate:.1f} in ({result.low:.1f}, {result.high:.1f})")
-    6.5 in (4.2, 9.3)
+    6.5 in (4.2, 9.4)
     """
     level = Level.of(confidence_level, alternative, simultaneous, transform)
     recognised = as_statistic(statistic, data, "abc")

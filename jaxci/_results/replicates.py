@@ -117,16 +117,16 @@ class Replicates(Distribution):
         """Whether the estimate lies further out among them than chance would put it."""
         return (self._share_beyond + 3 / self.count < _RARE_SHARE) | self.are_far_off
 
-    @property
+    @cached_property
     def are_far_off(self) -> Array:
         far = self.xp.abs(self.bias) > _FAR_ERRORS * self.standard_error
         return far & (self.count >= LEAST_TO_JUDGE) & (self._share_beyond < _SMALL_SHARE)
 
-    @property
+    @cached_property
     def _share_beyond(self) -> Array:
         return self.xp.minimum(self.share_below, 1 - self.share_below)
 
-    @property
+    @cached_property
     def bias_correction(self) -> Array:
         return _normal.quantile(self.share_below)
 
