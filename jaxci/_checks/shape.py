@@ -72,9 +72,8 @@ class Shape(NamedTuple):
         doubtful = self.is_doubtful(fewest_units(form.design) if units is None else units)
         return flag(doubtful, Status.SKEWED) * _is_not_stepped(form)
 
-    def bootstrap_flags(self, form: Form, units: Operand | None = None) -> Flags:
+    def bootstrap_flags(self, form: Form, units: Operand) -> Flags:
         """For all of its intervals; each keeps those that concern it."""
-        units = fewest_units(form.design) if units is None else units
         heaviest = self._is_heavy(_HEAVIEST, _HEAVIEST_KURTOSIS, units)
         status = flag(self.is_doubtful(units), Status.SKEWED)
         return (status | flag(heaviest, Status.LOW_EFFECTIVE_SIZE)) * _is_not_stepped(form)

@@ -67,7 +67,7 @@ def on_threads(
             assert finish is not None
             yield finish()
         return
-    if is_brief:
+    if is_brief and job.lanes is not None:  # a tuned task holds no callback that could wait
         finish = begin(items.start)
         meanwhile()
         yield finish()

@@ -127,9 +127,8 @@ def _spread(form: HasInfluence, with_covariance: bool) -> _Spread:
 
 def delta_draft(form: HasInfluence, level: Level) -> tuple[Draft, Array | None]:
     """And the covariance, unless it is too large."""
-    error, covariance, negative, *_ = found = _spread(
-        form, form.output.size <= MOST_COVARIED_OUTPUTS
-    )
+    found = _spread(form, form.output.size <= MOST_COVARIED_OUTPUTS)
+    error, covariance, negative = found.error, found.covariance, found.negative
     status = estimate_flags(form) | form.design.status(smallest_stratum=2)
     status = status | tie_flags(form) | curvature.of_form(form, error, level.transform)
     status = status | flag(form.rests_on_few(), Status.SAMPLE_TOO_SMALL)

@@ -97,10 +97,8 @@ def resample(
     status = status | (0 if pivots is None else tie_flags(best))
     a = None
     if cheap or method == "bca":
-        a, status = (
-            shape().acceleration,
-            status | shape().bootstrap_flags(best, fewest_units(design)),
-        )
+        a = shape().acceleration
+        status = status | shape().bootstrap_flags(best, fewest_units(design))
     beyond = rows_beyond(best, sum(design.observations))
     origin = design.n, seed.number, request.kernel, design.refusal
     run = Run(form.output, replicates, *origin, status, a, pivots, scale, pivoted)

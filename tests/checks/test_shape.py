@@ -98,7 +98,7 @@ def test_a_quantile_is_flagged_only_when_it_is_reflected():
 
 @pytest.mark.slow
 def test_a_bend_or_a_bias_is_flagged_in_a_small_sample():
-    grid = scipy.stats.norm.ppf((np.arange(20) + 0.5) / 20)
+    grid = np.linspace(-1, 1, 20)
     pair = grid, grid + np.where(np.arange(20) % 2, 0.8, -0.8)
     assert bca(stats.corr, *pair) == set()
     assert CALLS["delta"](stats.corr, *pair) == {"SKEWED"}

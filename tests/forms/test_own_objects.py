@@ -237,7 +237,7 @@ def test_an_operation_on_the_whole_table_reads_every_column(function):
 
 @pytest.mark.slow
 def test_declared_forms_and_jit_look_at_those_columns_too():
-    table = {key: np.array(HOLED[key]) for key in ("x", "other")}
+    table = {key: np.tile(HOLED[key], 9) for key in ("x", "other")}
     for statistic in (
         jaxci.of_means(lambda m: m, lambda d: d["x"]),
         jaxci.weighted(lambda w, d: w @ d["x"]),

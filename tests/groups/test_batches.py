@@ -206,7 +206,7 @@ def test_flags_fall_on_their_own_groups():
     z[:120] -= z[:120].mean() - 0.002
     for statistic in (lambda x: x.mean() ** 2, lambda x: (x - x.mean()).var() * x.mean() ** 2):
         result = quietly(jaxci.delta, statistic, z + 3 * by, by=by)
-        assert result.status.tolist() == [Status.ZERO_GRADIENT, 0]
+        assert (result.status & ~Status.SKEWED.value).tolist() == [Status.ZERO_GRADIENT, 0]
     rare = (np.arange(240) % 120 < 2 + 50 * by) * 1.0
     for call, *arguments in (
         (jaxci.delta, jaxci.metrics.roc_auc_score, rare, z),

@@ -175,7 +175,8 @@ def test_delta_of_areas_is_delongs():
 @pytest.mark.slow
 def test_delta_says_when_a_class_is_too_small_or_the_area_is_whole():
     score, call = np.arange(200.0), partial(flags_of, jaxci.delta, ours.roc_auc_score)
-    assert call(score % 40 == 20, score) == set()
+    assert call(score % 10 == 5, score) == set()
+    assert call(score % 40 == 20, score) == {"SKEWED"}
     assert call(score % 50 == 20, score) == {"SAMPLE_TOO_SMALL"}
     assert call(score // 5 == 20, score, scheme=schemes.Clusters(score // 5)) == {
         "SAMPLE_TOO_SMALL"

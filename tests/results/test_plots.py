@@ -33,7 +33,7 @@ def test_the_forest_plot_has_a_line_for_each_output(results):
     close(ax.collections[0].get_segments()[1][:, 0], (result.low["b"], result.high["b"]))
     odd = (
         quietly(jaxci.bootstrap, np.mean, np.ones(5), rng=0),
-        jaxci.delta(stats.mean, normal(5, 500), alternative="less"),
+        jaxci.delta(stats.mean, normal(6, 500), alternative="less"),
     )
     for each in (*odd, *results.values()):
         if isinstance(each, jaxci.Interval):

@@ -58,7 +58,7 @@ def test_version_1_is_whole_and_has_p_values(results):
 @pytest.mark.slow
 def test_stored_pickles_of_version_2_open(results):
     stored = pickle.loads((ROOT / "tests/reference/results_v2.pickle").read_bytes())
-    fresh = results | of_experiments()
+    fresh = results | quietly(of_experiments)
     assert {k: type(v) for k, v in stored.items()} == {k: type(v) for k, v in fresh.items()}
     for name in ("band", "pair", "wilson"):
         same_interval(stored[name], fresh[name], 0.01)
