@@ -32,11 +32,8 @@ LAWS = {
     "lognormal": scipy.stats.lognorm(1),
 }
 RESAMPLED = ("bca", "bc", "percentile", "basic", "normal", "studentized")
-OPTIONS = ("studentized+transform", "delta+transform", "bca+expand", "sectioning+center")
-METHODS = (
-    *RESAMPLED, "abc", "delta", "jackknife", "sections", "sectioning", *OPTIONS,
-    "t", "chebyshev", "order", "maxima", "scipy",
-)  # fmt: skip
+PLOTTED = *RESAMPLED, "abc", "delta", "jackknife", "sections", "sectioning"
+SHOWN = "bca", "percentile", "basic", "studentized", "abc", "delta", "jackknife", "sectioning"
 # The goals: a cell that covers under WEAK is flagged in MOSTLY of its runs, and one of normal data
 # from 200 rows that covers SOUND in under HARDLY.
 WEAK, MOSTLY, SOUND, HARDLY = 0.88, 0.7, 0.94, 0.05
@@ -238,8 +235,8 @@ def verdict(rows):
 
 def table(rows):
     lines = [
-        "| statistic | data | n | " + " | ".join(METHODS) + " |",
-        "|---|---|" + "--:|" * (1 + len(METHODS)),
+        "| statistic | data | n | " + " | ".join(SHOWN) + " |",
+        "|---|---|" + "--:|" * (1 + len(SHOWN)),
     ]
     cases = {}
     for row in rows:
@@ -249,7 +246,7 @@ def table(rows):
     ):
         shown = (
             f"{100 * row['coverage']:.1f} ({100 * row['flagged']:.0f})" if row else ""
-            for row in map(cases[case].get, METHODS)
+            for row in map(cases[case].get, SHOWN)
         )
         lines.append("| " + " | ".join([*map(str, case), *shown]) + " |")
     return "\n".join(lines)
@@ -261,7 +258,7 @@ def plot(rows, path):
     figure, axes = plt.subplots(
         2, 3, figsize=(10, 7), sharex=True, sharey=True, layout="constrained"
     )
-    shown = METHODS[:11]
+    shown = PLOTTED
     for ax, name in zip(axes.flat, STATISTICS, strict=False):
         for offset, n, colour in zip(
             (-0.27, 0, 0.27), SIZES, ("#c6dbef", "#6baed6", "#08519c"), strict=True
@@ -296,6 +293,17 @@ def plot(rows, path):
     figure.savefig(path, dpi=90)
 
 
+def report(found, folder):
+    rows = list(with_remedies(found))
+    print(table(rows), *verdict(rows), sep="\n")
+    if folder:
+        with open(folder / "coverage.csv", "w", newline="") as file:
+            writer = csv.DictWriter(file, rows[0], lineterminator="\n")
+            writer.writeheader()
+            writer.writerows(rows)
+        plot(rows, folder / "coverage.png")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("words", nargs="*", help="the statistics to study; by default all")
@@ -306,14 +314,7 @@ def main():
     from tqdm import tqdm
 
     names = arguments.words or STATISTICS
-    rows = list(with_remedies(list(tqdm(cells(names, arguments.share), unit=" cells"))))
-    print(table(rows), *verdict(rows), sep="\n")
-    if arguments.out:
-        with open(arguments.out / "coverage.csv", "w", newline="") as file:
-            writer = csv.DictWriter(file, rows[0], lineterminator="\n")
-            writer.writeheader()
-            writer.writerows(rows)
-        plot(rows, arguments.out / "coverage.png")
+    report(list(tqdm(cells(names, arguments.share), unit=" cells")), arguments.out)
 
 
 if __name__ == "__main__":

@@ -4,12 +4,12 @@ The limits are signs in the sample. They were set so that the cells of `bench.co
 under 88% are mostly flagged, and normal data from 200 rows hardly ever.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from jaxci._arrays import add_up, largest_magnitude, namespace
+from jaxci._arrays import IN_CACHE, add_up, largest_magnitude, namespace
 from jaxci._designs import Design, Nest, Units
 from jaxci._forms.form import Form, RestsOnRanks, is_smooth
 from jaxci._results.doubts import TOO_FEW_FOR_AN_ERROR, is_skewed
@@ -18,6 +18,7 @@ from jaxci._types import Array, Flags, Matrix, Operand, Outputs, Values, Vector
 
 Effects: TypeAlias = tuple[Values, Vector | None]  # the L of some units, and how many share each
 
+_LEAST_RUN = 1024  # units, so that the sums of the runs of many outputs are few
 _CHANCE = 0.6  # over n, the acceleration that one in twenty very small normal samples passes
 _MOST_BIAS = 0.05  # times √n, in standard errors; a Gini coefficient of 20 rows mostly passes it
 # The concentration is one over the number of units that, in effect, carry the variance. Normal
@@ -33,7 +34,7 @@ class Shape(NamedTuple):
     @staticmethod
     def of(effects: Iterable[Effects]) -> "Shape":
         """Over all samples. It holds one part at a time."""
-        parts = [_scaled_sums(*each) for each in effects]
+        parts = [_scaled_sums(*each) for whole in effects for each in _in_runs(*whole)]
         if len(parts) == 1:
             return Shape._of_sums(*parts[0][1:])
         xp = namespace(*(part[0] for part in parts))
@@ -77,6 +78,13 @@ class Shape(NamedTuple):
         heaviest = self._is_heavy(_HEAVIEST, _HEAVIEST_KURTOSIS, units)
         status = flag(self.is_doubtful(units), Status.SKEWED)
         return (status | flag(heaviest, Status.LOW_EFFECTIVE_SIZE)) * _is_not_stepped(form)
+
+
+def _in_runs(values: Values, many: Vector | None) -> Iterator[Effects]:
+    """So that the powers of many effects take no more memory, and stay in the cache."""
+    step = max(IN_CACHE // values.shape[1], _LEAST_RUN) if namespace(values) is np else len(values)
+    for rows in (slice(start, start + step) for start in range(0, len(values), step)):
+        yield values[rows], None if many is None else many[rows]
 
 
 def _scaled_sums(values: Values, many: Vector | None) -> tuple[Outputs, ...]:

@@ -47,8 +47,7 @@ def shape_of_effects(form: Form, budget: int, runner: Runner) -> Shape:
 
 
 def _fetched(effects: Iterable[Effects]) -> Shape:
-    held = list(effects)  # first, so that what they were made from is freed
-    return Shape(*map(fetch, Shape.of(held)))
+    return Shape(*map(fetch, Shape.of(effects)))
 
 
 def _is_closed(form: Form, units: Units) -> bool:

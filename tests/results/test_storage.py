@@ -10,7 +10,7 @@ import pytest
 import jaxci
 from jaxci import Status
 from tests.reference.make_pickles import of_experiments, one_of_each
-from tests.support import ROOT, close, normal, same_interval
+from tests.support import ROOT, close, normal, quietly, same_interval
 
 
 @pytest.fixture(scope="module")
