@@ -12,6 +12,7 @@ from jaxci._types import Devices
 # Enough to hide the cost of a dispatch. A mean at n = 100 and B = 10⁶ takes 598, 368 and 161 ms
 # with 2¹⁶, 2²⁰ and 2²⁴.
 _ELEMENTS_PER_CALL = 2**24
+_PER_TUNED_CALL = 2**26  # which take under 0.1 s; a mean at n = 10⁴ gains 5% over the first
 # Of a chunk on a CPU. A gather at n = 1,000 takes 82, 60 and 83 ms with 2¹⁴, 2¹⁸ and 2²².
 _ELEMENTS_IN_CACHE = 2**18
 _MOST_CPU_LANES, _MOST_DEVICE_LANES = 1024, 2**20  # a short run pads to a whole chunk, so no more
@@ -53,7 +54,8 @@ def plan_capacity(job: Job, lanes: int, batch: int | None) -> int:
     """The most chunks that one call of compiled code does on a CPU."""
     if not job.small_output or batch is not None:
         return 1
-    capacity = ceil_power_of_two(_ELEMENTS_PER_CALL / (lanes * job.cost))
+    elements = _ELEMENTS_PER_CALL if job.lanes is None else _PER_TUNED_CALL
+    capacity = ceil_power_of_two(elements / (lanes * job.cost))
     return max(min(capacity, job.most_rows // lanes), 1)
 
 
