@@ -29,6 +29,7 @@ _MOST_LOST = 0.7  # of the digits of the highest moment, before two passes are w
 _ROOM_64, _ROOM_32 = 2.0**100, 2.0**25  # of a scaled value, so that its fourth power is in range
 _FEWEST_TO_LEAVE = 4  # rows: without one of so few, the rest may all lie far from the pivot
 
+_MOST_DIVIDED = 2**20  # units at once; more go in pieces, which spares an array of their length
 _FEW_DRAWS = 32  # beyond this, under one resample in 10⁹ lies all on one side of the pivot
 
 
@@ -201,6 +202,8 @@ class _PlainMeansForm(MeansForm):
         return replace(job, task=Partial(_then, job.task, finish))
 
     def changes_by(self, sample: int, totals: Matrix, removed: Vector) -> Values:
+        if len(totals) > _MOST_DIVIDED and not mode().traced:
+            return super().changes_by(sample, totals, removed)
         return totals / (removed - self.sizes[0])[:, None]
 
 
