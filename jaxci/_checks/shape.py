@@ -9,12 +9,12 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from jaxci._arrays import IN_CACHE, add_up, largest_magnitude, namespace
+from jaxci._arrays import IN_CACHE, largest_magnitude, namespace
 from jaxci._designs import Design, Nest, Units
 from jaxci._forms.form import Form, RestsOnRanks, is_smooth
 from jaxci._results.doubts import TOO_FEW_FOR_AN_ERROR, is_skewed
 from jaxci._results.status import Status, flag
-from jaxci._types import Array, Flags, Matrix, Operand, Outputs, Values, Vector
+from jaxci._types import Array, Arrays, Flags, Matrix, Operand, Outputs, Values, Vector
 
 Effects: TypeAlias = tuple[Values, Vector | None]  # the L of some units, and how many share each
 
@@ -34,7 +34,12 @@ class Shape(NamedTuple):
     @staticmethod
     def of(effects: Iterable[Effects]) -> "Shape":
         """Over all samples. It holds one part at a time."""
-        parts = [_scaled_sums(*each) for whole in effects for each in _in_runs(*whole)]
+        runs = (each for whole in effects for each in _in_runs(*whole))
+        return Shape.of_parts([_scaled_sums(*each) for each in runs])
+
+    @staticmethod
+    def of_parts(parts: Sequence[Arrays]) -> "Shape":
+        """From the scaled sums of each."""
         if len(parts) == 1:
             return Shape._of_sums(*parts[0][1:])
         xp = namespace(*(part[0] for part in parts))
@@ -45,14 +50,7 @@ class Shape(NamedTuple):
     @staticmethod
     def in_groups(effects: Sequence[tuple[Nest, Matrix]]) -> "Shape":
         """From each sample's outputs × units. It has a row for each group."""
-        scale = np.max([nest.units.max(np.abs(values)) for nest, values in effects], axis=0)
-        sums = []
-        for nest, values in effects:
-            scaled = values / nest.units.spread(scale)
-            squares = scaled * scaled
-            powers = squares, squares * scaled, squares * squares
-            sums.append([nest.units.sum(nest.counted(each)).T for each in powers])
-        return Shape._of_sums(*map(add_up, zip(*sums, strict=True)))
+        return Shape.of_parts([scaled_sums_in_groups(*each) for each in effects])
 
     @staticmethod
     def _of_sums(squares: Array, cubes: Array, fourths: Array) -> "Shape":
@@ -97,6 +95,15 @@ def _scaled_sums(values: Values, many: Vector | None) -> tuple[Outputs, ...]:
     weighted = squares if many is None else squares * many[:, None]
     higher = (xp.einsum("ik,ik->k", weighted, each) for each in (scaled, squares))
     return scale, weighted.sum(axis=0), *higher
+
+
+def scaled_sums_in_groups(nest: Nest, values: Matrix) -> Arrays:
+    """The same from outputs × units, with a row for each group."""
+    scale = nest.units.max(np.abs(values))
+    scaled = values / nest.units.spread(np.where(scale == 0, 1, scale))
+    squares = scaled * scaled
+    powers = squares, squares * scaled, squares * squares
+    return [scale.T, *(nest.units.sum(nest.counted(each)).T for each in powers)]
 
 
 def _is_not_stepped(form: Form) -> Operand:

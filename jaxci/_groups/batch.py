@@ -17,10 +17,11 @@ from jaxci._forms.weighted import WeightedForm
 from jaxci._kernels.in_groups import InBlocks, Seeds
 from jaxci._mode import mode
 from jaxci._results.joint import Matrices
-from jaxci._types import Array, Ids, Kernel, Matrix, Scalar, Values, Vector
+from jaxci._types import Array, Arrays, Ids, Kernel, Matrix, Scalar, Values, Vector
 
 ByResample: TypeAlias = Annotated[Array, "groups resamples ..."]
 ByUnit: TypeAlias = Annotated[Array, "outputs units"]  # in the order of the nest
+OfInfluence: TypeAlias = Callable[[Nest, ByUnit], Arrays]
 
 _LEAST_PADDED = 1024  # so that few groups share their compiled code, however many they are
 _IN_A_CALL = 2**18  # values, as `Job` counts them: enough to hide a dispatch
@@ -98,8 +99,8 @@ class LinearBatch(Batch):
     def covariance(self) -> Matrices: ...
 
     @abstractmethod
-    def influence(self, sample: int, wanted: Vector | None = None) -> ByUnit:
-        """Each unit's total; at least in the `wanted` groups."""
+    def of_influence(self, sample: int, summed: OfInfluence) -> Arrays:
+        """Arrays with a row for each group, which `summed` makes from their units' influence."""
 
     @abstractmethod
     def moves(self, error: Values) -> Moves:

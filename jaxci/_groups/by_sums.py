@@ -18,7 +18,7 @@ from jaxci._execution.pool import on_each_core
 from jaxci._forms import centring
 from jaxci._forms.evaluators import Doubts
 from jaxci._forms.means import FEW_MEANS, MeansForm
-from jaxci._groups.batch import ByResample, ByUnit, padded
+from jaxci._groups.batch import ByResample, ByUnit, OfInfluence, padded
 from jaxci._groups.by_weights import ByWeights
 from jaxci._kernels.in_groups import MeansInGroups, Seeds, StrataSums
 from jaxci._kernels.rows import MOST_GATHERED_COLUMNS, VECTOR_LANES, TiledSums, with_zero_rows
@@ -130,9 +130,9 @@ class _Sums:
         else:
             self.means = self.whole.means
 
-    def influence(self, slopes: Array) -> Matrix:
-        found = self._each(lambda piece, groups: [piece.influence(slopes[groups])])
-        return join([each for (each,) in found], axis=1)
+    def of_influence(self, slopes: Array, summed: OfInfluence) -> Arrays:
+        found = self._each(lambda piece, own: summed(piece.nest, piece.influence(slopes[own])))
+        return list(map(np.concatenate, zip(*found, strict=True)))
 
     def _each(self, function: Callable[[_Piece, Vector], Arrays]) -> list[Arrays]:
         edges = np.flatnonzero(np.diff(self.nest.groups.starts // max(self._rows, 1), prepend=-1))
@@ -247,8 +247,8 @@ class BySums(ByWeights):
             part[..., -1] = part[..., -1] if nest.clusters else 0
         return parts
 
-    def influence(self, sample: int, wanted: Vector | None = None) -> ByUnit:
-        return self._samples[sample].influence(self.slopes[sample])
+    def of_influence(self, sample: int, summed: OfInfluence) -> Arrays:
+        return self._samples[sample].of_influence(self.slopes[sample], summed)
 
     @property
     def is_flat(self) -> Values | bool:

@@ -14,12 +14,12 @@ from jaxci._checks.curvature import PAIRS, Moves
 from jaxci._execution import compiled, progress_bar, safe_jit
 from jaxci._forms.evaluators import Doubts
 from jaxci._groups import slabs
-from jaxci._groups.batch import ByResample, ByUnit, LinearBatch
+from jaxci._groups.batch import ByResample, ByUnit, LinearBatch, OfInfluence
 from jaxci._groups.slabs import Slab
 from jaxci._inference.leaving_out import reweights_strata
 from jaxci._kernels.in_groups import Seeds
 from jaxci._results.joint import Matrices
-from jaxci._types import Array, Kernel, Values, Vector
+from jaxci._types import Array, Arrays, Kernel, Values, Vector
 
 _VALUES_IN_A_BLOCK, _MOST_IN_A_BLOCK = 2**15, 128  # it stays in the cache, and wastes few resamples
 _LEAST_IN_A_BLOCK, _MOST_VALUES = 32, 2**22  # lanes that fill a vector loop, if memory allows
@@ -145,7 +145,11 @@ class ByWeights(LinearBatch):
 
         return self._by_unit(sample, wanted, of_part)
 
+    def of_influence(self, sample: int, summed: OfInfluence) -> Arrays:
+        return summed(self.nests[sample], self.influence(sample))
+
     def influence(self, sample: int, wanted: Vector | None = None) -> ByUnit:
+        """Each unit's total."""
         return self._by_unit(sample, wanted, lambda part, _: _influences(part.slab)[sample])
 
     def covariance(self) -> Matrices:

@@ -4,13 +4,13 @@ import numpy as np
 
 from jaxci._arrays import join, namespace
 from jaxci._checks import curvature
-from jaxci._checks.shape import Shape, few_row_flags
+from jaxci._checks.shape import Shape, few_row_flags, scaled_sums_in_groups
 from jaxci._data.checked import Data
-from jaxci._designs import Design, Groups, Schemes
+from jaxci._designs import Design, Groups, Nest, Schemes
 from jaxci._execution import Runner, require_room
 from jaxci._forms.form import is_smooth
 from jaxci._forms.means import MeansForm
-from jaxci._groups.batch import LinearBatch
+from jaxci._groups.batch import ByUnit, LinearBatch
 from jaxci._groups.by_sums import ByMoments, BySums
 from jaxci._groups.by_weights import ByWeights
 from jaxci._groups.collecting import Found
@@ -24,7 +24,7 @@ from jaxci._results.level import MOST_COVARIED_OUTPUTS, Level
 from jaxci._results.output import Output, by_argument
 from jaxci._results.status import Status, flag, gradient_flags
 from jaxci._statistics.statistic import Statistic
-from jaxci._types import Array, Flags, Values, Vector
+from jaxci._types import Array, Arrays, Flags, Values, Vector
 
 
 def error_flags(batch: LinearBatch, error: Values, level: Level) -> Values:
@@ -39,14 +39,17 @@ def error_flags(batch: LinearBatch, error: Values, level: Level) -> Values:
     return status | curvature.of_groups(batch.moves(error), *given)
 
 
-def linear_shape_flags(batch: LinearBatch) -> Flags:
-    effects = []
-    for sample, nest in enumerate(batch.nests):
+def _sums_of_effects(nest: Nest, influence: ByUnit) -> Arrays:
+    if nest.clusters or nest.is_stratified:
         gain = np.sqrt(nest.peers / np.maximum(nest.peers - 1, 1))
-        gain = gain / nest.strata_in_group.spread(nest.observations)
-        values = nest.centred(batch.influence(sample)) * nest.strata.spread(gain)
-        effects.append((nest, nest.counted(values, 0)))
-    return Shape.in_groups(effects).flags(batch.form, batch.fewest_units[:, None])
+        influence = nest.centred(influence) * nest.strata.spread(gain)
+    scale, *sums = scaled_sums_in_groups(nest, nest.counted(influence, 0))
+    return [scale / nest.observations[:, None], *sums]
+
+
+def linear_shape_flags(batch: LinearBatch) -> Flags:
+    parts = [batch.of_influence(sample, _sums_of_effects) for sample in range(len(batch.nests))]
+    return Shape.of_parts(parts).flags(batch.form, batch.fewest_units[:, None])
 
 
 def errors_of(covariance: Array) -> Values:
