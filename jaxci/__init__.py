@@ -35,7 +35,7 @@ from jaxci._simulation.unbiased import unbiased
 from jaxci._statistics.declared import of_means, weighted
 from jaxci._statistics.solved import argmin, root
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "AbcResult", "BootstrapResult", "CoverageResult", "DeltaResult", "ExtremeQuantileResult",
     "Interval", "IntervalWarning", "JackknifeResult", "MinimumResult", "Moments",

@@ -14,6 +14,7 @@ from jaxci._data.checked import Data
 from jaxci._data.columns import split_table
 from jaxci._data.preparation import prepare
 from jaxci._execution import entry_point, require_room
+from jaxci._glossary import with_shared_options
 from jaxci._mode import fetch, in_mode, widen, widest_int
 from jaxci._results.interval import frozen
 from jaxci._results.output import Output
@@ -34,9 +35,22 @@ Layout = tuple[Any, ...]
 class Moments:
     """The mean, covariance, skewness and kurtosis of rows that are seen once, a chunk at a time.
 
-    It is immutable, and a pytree that can be the carry of a `scan`. Start from no rows with
-    `Moments.of(x[:0])`. With several items of one shape, each moment has an entry for each.
+    Make one with `Moments.of`; `Moments.of(x[:0])` has no rows yet. It is immutable, and a pytree
+    that can be the carry of a `scan`. With several items of one shape, each moment has an entry for
+    each. `mean_interval` and `delta` take it in place of data.
 
+    Attributes
+    ----------
+    n : int
+        The number of rows so far.
+
+    References
+    ----------
+    Pébay (2008). *Formulas for Robust, One-Pass Parallel Computation of Covariances and
+    Arbitrary-Order Statistical Moments*. Sandia National Laboratories.
+
+    Examples
+    --------
     >>> moments = jaxci.Moments.of([1, 2]).update([3]).merge(jaxci.Moments.of([6]))
     >>> print(moments.n, moments.mean, f"{moments.variance:.3f}")
     4 3.0 4.667
@@ -54,15 +68,49 @@ class Moments:
     _axes: ClassVar[Sequence[Axes]] = ()
 
     @staticmethod
+    @with_shared_options
     @entry_point
     def of(*data: Item, nan_policy: options.NanPolicy = "raise") -> "Moments":
-        """The moments of these rows."""
+        """The moments of these rows.
+
+        Parameters
+        ----------
+        *data : array_like or table
+            Items that share their rows, along axis 0.
+
+        Returns
+        -------
+        Moments
+            Of all their columns.
+
+        Examples
+        --------
+        >>> jaxci.Moments.of([1, 3])
+        Moments(n=2, mean=2.0, variance=2.0)
+        """
         sums = PowerSums.of_data(prepare(data, nan_policy=nan_policy, least=0))
         return _moments_of(sums, list(map(inner_axes, data)))
 
+    @with_shared_options
     @entry_point
     def update(self, *data: Item, nan_policy: options.NanPolicy = "raise") -> "Moments":
-        """With these rows added. A single observation may come without its axis 0."""
+        """The moments with these rows added.
+
+        Parameters
+        ----------
+        *data : array_like or table
+            Items like those before. A single observation may come without its axis 0.
+
+        Returns
+        -------
+        Moments
+            A new one; this one stays as it is.
+
+        Examples
+        --------
+        >>> print(jaxci.Moments.of([1, 2, 3]).update(6).mean)
+        3.0
+        """
         items = []
         for item, expected in zip(data, self._layout, strict=False):
             names = [entry[0] for entry in expected if isinstance(entry, tuple)]
@@ -74,9 +122,26 @@ class Moments:
         data = (*items, *data[len(items) :])
         return self.merge(Moments.of(*data, nan_policy=nan_policy))
 
+    @with_shared_options
     @entry_point
     def merge(self, other: "Moments") -> "Moments":
-        """The moments of the rows of both."""
+        """The moments of the rows of both.
+
+        Parameters
+        ----------
+        other : Moments
+            Of observations with the same shapes and labels.
+
+        Returns
+        -------
+        Moments
+            A new one; both stay as they are.
+
+        Examples
+        --------
+        >>> print(jaxci.Moments.of([1, 2]).merge(jaxci.Moments.of([3, 6])).mean)
+        3.0
+        """
         if not isinstance(other, Moments):
             raise TypeError("merge takes another Moments; to add rows of data, use update.")
         if other._layout != self._layout:
@@ -96,27 +161,28 @@ class Moments:
 
     @property
     def mean(self) -> Numbers:
+        """The mean of each column, or NaN with no rows."""
         return self._shaped(lambda sums: sums.mean)
 
     @property
     def variance(self) -> Numbers:
-        """With divisor n − 1."""
+        """The variance of each column, with divisor n − 1."""
         return self._shaped(lambda sums: sums.variance)
 
     @property
     @in_mode()
     def covariance(self) -> Array:
-        """Between all the values of an observation, in order, with divisor n − 1."""
+        """The covariance of all the values of an observation, in order, with divisor n − 1."""
         return frozen(sums_of(self).covariance)[(0, 0) if self._layout == ((),) else ...]
 
     @property
     def skewness(self) -> Numbers:
-        """m₃ / m₂^1.5, with divisor n."""
+        """The skewness of each column, m₃ / m₂^1.5, with divisor n."""
         return self._shaped(lambda sums: sums.skewness)
 
     @property
     def kurtosis(self) -> Numbers:
-        """m₄ / m₂² − 3, with divisor n."""
+        """The excess kurtosis of each column, m₄ / m₂² − 3, with divisor n."""
         return self._shaped(lambda sums: sums.kurtosis)
 
     def __repr__(self) -> str:

@@ -12,6 +12,7 @@ from typing import ParamSpec, cast
 
 import numpy as np
 
+from jaxci._docstrings import sharing
 from jaxci._execution import entry_point
 from jaxci._metrics import classes, errors, scores
 from jaxci._metrics.plans import Plan
@@ -27,6 +28,43 @@ __all__ = [
 ]  # fmt: skip
 
 _P = ParamSpec("_P")
+_SHARED = """
+    Parameters
+    ----------
+    y_true : array_like
+        The truth for each row. Classes may be numbers, booleans, text or categories.
+    y_pred : array_like
+        The predictions, in the shape of `y_true`.
+    y_score : array_like
+        A score for each row that is higher for the positive class, or a column for each class.
+    y_proba : array_like
+        The probability of the positive class, or a column for each class in sorted order.
+    normalize : bool
+        Whether to give the mean over the rows, and not the sum.
+    labels : list
+        The classes that count. By default, those that occur.
+    pos_label : label
+        Which of two classes is the positive one.
+    average : {"binary", "micro", "macro", "weighted", "samples"} or None
+        How the values of the classes are combined. "binary" takes that of `pos_label`, and None
+        gives each.
+    sample_weight : array_like
+        A weight for each row. Pass it to the method as data, so that it is resampled.
+    zero_division : "warn", 0, 1 or nan
+        The value where the denominator is 0. "warn" gives 0, though with no warning.
+    multioutput : {"uniform_average", "raw_values"} or array_like
+        How the values of several columns are combined, or a weight for each.
+
+    Returns
+    -------
+    float or ndarray
+        The value of scikit-learn's function of this name.
+
+    Raises
+    ------
+    ValueError, TypeError
+        If the arguments do not fit each other. The message names the cause and the fix.
+"""
 
 
 def _public(planner: Callable[_P, Plan]) -> Callable[_P, Numbers]:
@@ -42,7 +80,7 @@ def _public(planner: Callable[_P, Plan]) -> Callable[_P, Numbers]:
     signature = inspect.signature(planner).replace(return_annotation=Numbers)
     vars(metric).update(__signature__=signature)
     metric.__module__ = __name__  # so that it can be pickled
-    return metric
+    return sharing(_SHARED)(metric)
 
 
 accuracy_score = _public(classes.accuracy_score)

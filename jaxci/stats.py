@@ -1,4 +1,7 @@
-"""Built-in statistics. Each reduces axis 0, is callable on data, and takes a fast kernel."""
+"""Built-in statistics. Each reduces axis 0, is callable on data, and takes a fast kernel.
+
+Pass one as the statistic of any method, or call it inside a function of your own.
+"""
 
 from collections.abc import Sequence
 from typing import Literal, TypeAlias
@@ -6,6 +9,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from jaxci import _options as options
+from jaxci._glossary import with_shared_options
 from jaxci._kernels.deviations import MedianDeviation
 from jaxci._kernels.rank_sums import Gini, Spearman
 from jaxci._kernels.ranked import Quantiles, TailMean, TrimmedMean
@@ -24,28 +28,209 @@ __all__ = [
     "skewness", "spearman", "std", "tail_mean", "trimmed_mean", "var",
 ]  # fmt: skip
 
-mean = MomentStatistic("stats.mean", recipes.MEAN, "The mean.")
-var = MomentStatistic(
-    "stats.var", recipes.spread(1, root=False), "The variance, with divisor n − 1."
+mean = MomentStatistic(
+    "stats.mean",
+    recipes.MEAN,
+    doc="""The mean.
+
+    Examples
+    --------
+    >>> stats.mean([[1, 10], [3, 30]])
+    array([ 2., 20.])
+    """,
 )
-std = MomentStatistic("stats.std", recipes.spread(1, root=True), "The square root of `var`.")
-skewness = MomentStatistic("stats.skewness", recipes.SKEWNESS, "m₃ / m₂^1.5, with divisor n.")
-kurtosis = MomentStatistic("stats.kurtosis", recipes.KURTOSIS, "m₄ / m₂² − 3, with divisor n.")
-ratio = MomentStatistic("stats.ratio", recipes.RATIO, "The mean of x over the mean of y.")
-cov = MomentStatistic("stats.cov", recipes.COVARIANCE, "The covariance, with divisor n − 1.")
-corr = MomentStatistic("stats.corr", recipes.CORRELATION, "Pearson's correlation.")
-median = OrderStatistic("stats.median", Quantiles((0.5,), True), doc="The median, as NumPy's.")
-_QUARTILES = Quantiles((0.25, 0.75), linear=True, spread=True)
-iqr = OrderStatistic("stats.iqr", _QUARTILES, doc="The interquartile range, as SciPy's.")
-mad = OrderStatistic("stats.mad", MedianDeviation(), doc="The median absolute deviation, unscaled.")
-spearman = RankStatistic("stats.spearman", Spearman(), 2, "Spearman's ρ, with mid-ranks for ties.")
-gini = RankStatistic("stats.gini", Gini(), 1, "Gini's coefficient, Σ|xᵢ − xⱼ| / (2n²x̄).")
-ols = Regression("stats.ols", "The least-squares coefficients of y on X. It adds no intercept.")
+var = MomentStatistic(
+    "stats.var",
+    recipes.spread(1, root=False),
+    doc="""The variance, with divisor n − 1.
+
+    Examples
+    --------
+    >>> print(f"{stats.var([1, 2, 6]):.1f}")
+    7.0
+    """,
+)
+std = MomentStatistic(
+    "stats.std",
+    recipes.spread(1, root=True),
+    doc="""The standard deviation, with divisor n − 1.
+
+    Examples
+    --------
+    >>> print(f"{stats.std([1, 3, 5]):.1f}")
+    2.0
+    """,
+)
+skewness = MomentStatistic(
+    "stats.skewness",
+    recipes.SKEWNESS,
+    doc="""The skewness, m₃ / m₂^1.5, with divisor n.
+
+    Examples
+    --------
+    >>> print(f"{stats.skewness([0, 0, 0, 0, 1]):.1f}")
+    1.5
+    """,
+)
+kurtosis = MomentStatistic(
+    "stats.kurtosis",
+    recipes.KURTOSIS,
+    doc="""The excess kurtosis, m₄ / m₂² − 3, with divisor n.
+
+    Examples
+    --------
+    >>> print(f"{stats.kurtosis([0, 0, 1, 1]):.1f}")
+    -2.0
+    """,
+)
+ratio = MomentStatistic(
+    "stats.ratio",
+    recipes.RATIO,
+    doc="""The mean of `x` over the mean of `y`.
+
+    Examples
+    --------
+    >>> print(f"{stats.ratio([1, 2, 6], [1, 2, 3]):.1f}")
+    1.5
+    """,
+)
+cov = MomentStatistic(
+    "stats.cov",
+    recipes.COVARIANCE,
+    doc="""The covariance, with divisor n − 1.
+
+    Examples
+    --------
+    >>> print(f"{stats.cov([1, 2, 6], [1, 2, 3]):.1f}")
+    2.5
+    """,
+)
+corr = MomentStatistic(
+    "stats.corr",
+    recipes.CORRELATION,
+    doc="""Pearson's correlation.
+
+    Examples
+    --------
+    >>> print(f"{stats.corr([1, 3, 2], [1, 2, 3]):.1f}")
+    0.5
+    """,
+)
+median = OrderStatistic(
+    "stats.median",
+    Quantiles((0.5,), True),
+    doc="""The median, which interpolates as NumPy's does.
+
+    Examples
+    --------
+    >>> print(stats.median([1, 2, 4, 100]))
+    3.0
+    """,
+)
+iqr = OrderStatistic(
+    "stats.iqr",
+    Quantiles((0.25, 0.75), linear=True, spread=True),
+    doc="""The interquartile range, which interpolates as SciPy's does.
+
+    Examples
+    --------
+    >>> print(stats.iqr([1, 2, 3, 4, 100]))
+    2.0
+    """,
+)
+mad = OrderStatistic(
+    "stats.mad",
+    MedianDeviation(),
+    doc="""The median absolute deviation from the median, unscaled.
+
+    Examples
+    --------
+    >>> print(stats.mad([1, 2, 3, 4, 100]))
+    1.0
+    """,
+)
+spearman = RankStatistic(
+    "stats.spearman",
+    Spearman(),
+    2,
+    doc="""Spearman's ρ, with mid-ranks for ties.
+
+    References
+    ----------
+    Spearman (1904). The proof and measurement of association between two things. *American Journal
+    of Psychology*.
+
+    Examples
+    --------
+    >>> print(f"{stats.spearman([1, 100, 2], [1, 2, 3]):.1f}")
+    0.5
+    """,
+)
+gini = RankStatistic(
+    "stats.gini",
+    Gini(),
+    1,
+    doc="""Gini's coefficient: the sum of the distances of all n² pairs, over 2n²x̄.
+
+    References
+    ----------
+    Gini (1912). *Variabilità e mutabilità*.
+
+    Examples
+    --------
+    >>> print(f"{stats.gini([0, 0, 0, 1]):.2f}")
+    0.75
+    """,
+)
+ols = Regression(
+    "stats.ols",
+    doc="""The least-squares coefficients of `y` on the columns of `x`. It adds no intercept.
+
+    Parameters
+    ----------
+    x : array_like or table
+        The design, with a row for each entry of `y`. A table's columns label the coefficients.
+
+    Raises
+    ------
+    ValueError
+        In a method, if a column of `x` is a combination of others.
+
+    References
+    ----------
+    White (1980). A heteroskedasticity-consistent covariance matrix estimator and a direct test for
+    heteroskedasticity. *Econometrica*.
+
+    Examples
+    --------
+    >>> stats.ols([[1, 0], [1, 1], [1, 2]], [3, 5, 7]).round(6)
+    array([3., 2.])
+    """,
+)
 
 
+@with_shared_options
 def quantile(p: float | Sequence[float] | Array, method: _Definition = "inverted_cdf") -> Statistic:
-    """The ⌈np⌉-th smallest value or, with `method="linear"`, NumPy's default. `p` may be a list.
+    """The statistic that is a quantile of each column.
 
+    Parameters
+    ----------
+    p : float or list of float
+        Its level, from 0 to 1. A list gives the value a first axis.
+    method : {"inverted_cdf", "linear"}
+        The ⌈np⌉-th smallest value, or NumPy's default, which interpolates.
+
+    Returns
+    -------
+    callable
+        A statistic of one data item.
+
+    References
+    ----------
+    Hyndman and Fan (1996). Sample quantiles in statistical packages. *The American Statistician*.
+
+    Examples
+    --------
     >>> stats.quantile([0.5, 0.9])([6, 8, 4, 2])
     array([4., 8.])
     """
@@ -54,9 +239,22 @@ def quantile(p: float | Sequence[float] | Array, method: _Definition = "inverted
     return OrderStatistic(f"stats.quantile({p})", rule, listed=np.ndim(p) > 0)
 
 
+@with_shared_options
 def trimmed_mean(fraction: float) -> Statistic:
-    """The mean after ⌊n · fraction⌋ values are cut from each end, as in SciPy.
+    """The statistic that is each column's mean without its outermost values, as in SciPy.
 
+    Parameters
+    ----------
+    fraction : float
+        ⌊n · fraction⌋ values are cut from each end. It is at least 0, and below 0.5.
+
+    Returns
+    -------
+    callable
+        A statistic of one data item.
+
+    Examples
+    --------
     >>> print(stats.trimmed_mean(0.2)([1, 2, 3, 4, 100]))
     3.0
     """
@@ -67,9 +265,24 @@ def trimmed_mean(fraction: float) -> Statistic:
     return OrderStatistic(f"stats.trimmed_mean({fraction})", TrimmedMean(float(fraction)))
 
 
+@with_shared_options
 def tail_mean(p: float | Sequence[float] | Array, side: _Side = "upper") -> Statistic:
-    """The mean of the values at or above the p-quantile (`side="lower"`: at or below).
+    """The statistic that is each column's mean at or beyond a quantile: the expected shortfall.
 
+    Parameters
+    ----------
+    p : float or list of float
+        The level of the quantile, which is the ⌈np⌉-th smallest value.
+    side : {"upper", "lower"}
+        Whether it takes the values at or above the quantile, or those at or below.
+
+    Returns
+    -------
+    callable
+        A statistic of one data item.
+
+    Examples
+    --------
     >>> print(stats.tail_mean(0.8)([1, 2, 3, 4, 100]))
     52.0
     """

@@ -193,7 +193,7 @@ class _CentralMomentsForm(MeansForm):
 
 
 class _PlainMeansForm(MeansForm):
-    """The means themselves. With no g to compile, a small call takes two thirds of the time."""
+    """The means themselves. With no g to compile and call, a small call is quicker."""
 
     def on_copies(self, times: int) -> Outputs:
         return fetch(self.means[0])

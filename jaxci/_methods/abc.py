@@ -12,6 +12,7 @@ from jaxci._execution import Runner, interval_method
 from jaxci._forms.evaluators import Evaluator
 from jaxci._forms.form import RestsOnRanks
 from jaxci._forms.weighted import CURVATURE_COST, WeightedForm, second_derivative
+from jaxci._glossary import with_shared_options_and_flags
 from jaxci._inference.choice import smooth_form
 from jaxci._inference.linear import influence_values
 from jaxci._mode import fetch, mode
@@ -68,6 +69,7 @@ class _AlongSteepestPath:
         return jnp.concatenate([jax.vmap(at)(w / (1 - a * w) ** 2), z0[None], jnp.abs(a * w) >= 1])
 
 
+@with_shared_options_and_flags
 @interval_method
 def abc(
     statistic: Function,
@@ -81,6 +83,23 @@ def abc(
 ) -> AbcResult:
     """A second-order interval like BCa, from derivatives in place of resamples.
 
+    Returns
+    -------
+    AbcResult
+        The interval, which has no Monte Carlo error and no `p_value`.
+
+    Raises
+    ------
+    ValueError
+        If the statistic has no second derivative, as a quantile has not.
+
+    References
+    ----------
+    DiCiccio and Efron (1992). More accurate confidence intervals in exponential families.
+    *Biometrika*.
+
+    Examples
+    --------
     >>> result = jaxci.abc(np.mean, [1, 2, 3, 4, 5, 6, 8, 10, 12, 14])
     >>> print(f"{result.estimate:.1f} in ({result.low:.1f}, {result.high:.1f})")
     6.5 in (4.2, 9.4)

@@ -6,6 +6,7 @@ from jaxci import _options as options
 from jaxci._data.checked import MOST_ROWS
 from jaxci._designs import Design, Groups, Resamples, Schemes, Units
 from jaxci._execution import Job, Runner, interval_method, make_seed, require_room
+from jaxci._glossary import with_shared_options, with_shared_options_and_flags
 from jaxci._groups.bootstrapped import resample_by
 from jaxci._inference.choice import Forms
 from jaxci._inference.resampling import design_for, require_room_for_replicates, resample
@@ -16,6 +17,7 @@ from jaxci._statistics.recognise import as_statistic
 from jaxci._types import Array, Function, Item, Kernel
 
 
+@with_shared_options_and_flags
 @interval_method
 def bootstrap(
     statistic: Function,
@@ -41,12 +43,44 @@ def bootstrap(
 ) -> BootstrapResult:
     """A confidence interval for `statistic(*data)`, from resamples of the rows.
 
-    `method` is "bca", "bc", "percentile", "basic" (or "pivot"), "normal" or "studentized". "auto"
-    is BCa, or what suits a `scheme` that has no acceleration; those come from
-    `jaxci.schemes`. `kernel` forces "means", "order", "weights", "gather" or "host". A function
-    that stays on the host gets batches if it is `vectorized`, and runs in `workers` processes.
-    `by` gives an interval for each group, and `expand` widens the level for a small sample.
+    Parameters
+    ----------
+    n_resamples : int
+        More make the ends steadier from seed to seed, but the interval no narrower.
+    method : {"auto", "bca", "bc", "percentile", "basic", "pivot", "normal", "studentized"}
+        "auto" is BCa, or what suits a scheme that has no acceleration. "studentized" covers best
+        for a small, skewed sample, and needs no formula for the error. "pivot" is "basic".
+    expand : bool
+        Whether to widen the level as Student's t does, for few rows or clusters.
+    scheme : scheme or list
+        How the rows arose, if they are not independent: one of `jaxci.schemes`. With
+        `paired=False`, a list with a scheme or None for each sample.
 
+    Returns
+    -------
+    BootstrapResult
+        The interval, with the replicates behind it.
+
+    Raises
+    ------
+    ValueError
+        If the scheme does not allow the method, the statistic does not allow the `kernel`, or
+        "studentized" is asked of a statistic that has no derivative.
+
+    See Also
+    --------
+    explain : Which kernel a call gets, and what stops a faster one.
+    delta : An interval without resampling, for a large sample.
+
+    References
+    ----------
+    Efron (1987). Better bootstrap confidence intervals. *Journal of the American Statistical
+    Association*.
+
+    Hesterberg (2015). What teachers should know about the bootstrap. *The American Statistician*.
+
+    Examples
+    --------
     >>> before, after = [138, 93, 61, 179, 48, 37, 29, 23], [143, 104, 69, 260, 75, 63, 50, 48]
     >>> result = jaxci.bootstrap(lambda u, x: x.mean() / u.mean(), before, after, rng=0)
     >>> print(f"{result.estimate:.2f} ± {result.standard_error:.1f}", result.method)
@@ -72,12 +106,36 @@ def bootstrap(
     return interval_from(run, name, level)
 
 
+@with_shared_options
 @interval_method
 def bootstrap_indices(n: int, n_resamples: int = 9999, *, rng: options.Rng = None) -> Array:
-    """The `n_resamples` × `n` matrix of the rows in each resample.
+    """The rows in each resample, for a loop of your own.
 
     For `n` up to 16,384, these are the very rows that every kernel but "order" uses.
 
+    Parameters
+    ----------
+    n : int
+        The number of rows.
+    n_resamples : int
+        The number of resamples.
+
+    Returns
+    -------
+    ndarray of int
+        Of shape `(n_resamples, n)`.
+
+    Raises
+    ------
+    ValueError
+        If the matrix would not fit in memory.
+
+    References
+    ----------
+    Efron (1979). Bootstrap methods: another look at the jackknife. *Annals of Statistics*.
+
+    Examples
+    --------
     >>> x = np.array([3.0, 1, 4, 1, 5, 9, 2, 6])
     >>> rows = jaxci.bootstrap_indices(len(x), 9999, rng=0)
     >>> np.allclose(x[rows].mean(axis=1), jaxci.bootstrap(np.mean, x, rng=0).replicates)

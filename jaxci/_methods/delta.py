@@ -19,6 +19,7 @@ from jaxci._forms.declared_forms import OfMeansProgram
 from jaxci._forms.means import jacobians
 from jaxci._forms.of_estimates import on_labelled, trace_or_read
 from jaxci._forms.traces import Traced
+from jaxci._glossary import with_shared_options, with_shared_options_and_flags
 from jaxci._groups.linearised import delta_by
 from jaxci._inference.choice import smooth_form
 from jaxci._inference.linear import Linearised, delta_interval, influence_values, through_jacobian
@@ -38,6 +39,7 @@ from jaxci._types import Array, Function, Item, Numbers, Vector
 _COVARIANCE_SLACK = 1e-5  # of a correlation: what float32, or a printed table, may leave
 
 
+@with_shared_options_and_flags
 @interval_method
 def delta(
     statistic: Function,
@@ -53,9 +55,38 @@ def delta(
 ) -> DeltaResult:
     """A normal interval from the statistic's linear approximation, found by autodiff.
 
-    The statistic must be smooth in the weights of the rows, or be one of `jaxci.stats`. For
-    `of_means(g)`, a `Moments` may stand in for the data. `by` gives an interval for each group.
+    It draws no resamples, and matches the bootstrap on a large sample. For a regression it gives
+    the sandwich error, and for an AUC DeLong's.
 
+    Parameters
+    ----------
+    *data : array_like, table or Moments
+        An item for each argument of the statistic, with observations along axis 0. For
+        `of_means(g)`, one `Moments` may stand in for them all.
+    scheme : Strata, Clusters, Frequencies, Multiway, or list
+        Which rows belong together. Clusters give the cluster-robust error.
+
+    Returns
+    -------
+    DeltaResult
+        The interval, with the covariance of the outputs.
+
+    Raises
+    ------
+    ValueError
+        If jaxci cannot differentiate the statistic. The message names the step; `bootstrap` needs
+        no derivative.
+
+    See Also
+    --------
+    propagate : The same from an estimate and its covariance.
+
+    References
+    ----------
+    Efron (1982). *The Jackknife, the Bootstrap and Other Resampling Plans*, chapter 6.
+
+    Examples
+    --------
     >>> spent, visits = [1, 2, 6, 3] * 5, [1, 2, 3, 2] * 5
     >>> result = jaxci.delta(lambda x, y: x.mean() / y.mean(), spent, visits)
     >>> print(f"{result.estimate:.2f} ± {result.standard_error:.2f}")
@@ -105,6 +136,7 @@ def _on_moments(statistic: Statistic, sums: PowerSums, level: Level) -> DeltaRes
     return through_jacobian(g, level, covariance, status, sums.known_n, gradient)
 
 
+@with_shared_options_and_flags
 @interval_method
 def propagate(
     g: Function,
@@ -118,9 +150,33 @@ def propagate(
 ) -> DeltaResult:
     """The delta method for `g(parameters)`, from a fitted model's estimate and its covariance.
 
-    `estimate` is a number, a vector or a dict. If it and `covariance` both have labels, they are
-    matched by label, and otherwise by position. `g` may be written with NumPy or pandas.
+    Parameters
+    ----------
+    g : callable
+        Of one argument, which is like `estimate`. It may be written with NumPy, pandas or JAX.
+    estimate : float, array_like, series or dict
+        The fitted parameters.
+    covariance : array_like or data frame
+        Theirs. It is matched to `estimate` by label if both have labels, and otherwise by position.
 
+    Returns
+    -------
+    DeltaResult
+        The interval, with the gradient of `g`. Its `n` is None.
+
+    Raises
+    ------
+    ValueError
+        If `covariance` has the wrong size, or is not symmetric and positive semi-definite.
+    TypeError
+        If `g` cannot be differentiated.
+
+    References
+    ----------
+    Oehlert (1992). A note on the delta method. *The American Statistician*.
+
+    Examples
+    --------
     >>> result = jaxci.propagate(lambda p: jnp.abs(p[0] - p[1]), [3, 1], np.eye(2))
     >>> print(f"{result.estimate:.0f} ± {result.standard_error:.4f}")
     2 ± 1.4142
@@ -163,12 +219,31 @@ def _checked_covariance(covariance: Any, size: int) -> Array:
     return fetch(matrix)
 
 
+@with_shared_options
 @interval_method
 def influence(
     statistic: Function, *data: Item, paired: bool = True, nan_policy: options.NanPolicy = "raise"
 ) -> Numbers:
-    """Each row's influence value, along axis 0; a tuple of them for independent samples.
+    """Each row's influence value: the slope of the statistic as weight moves to that row.
 
+    Returns
+    -------
+    ndarray
+        With the rows along axis 0. It has the structure of the statistic's value, and independent
+        samples give a tuple with one for each.
+
+    Raises
+    ------
+    ValueError
+        If jaxci cannot differentiate the statistic.
+
+    References
+    ----------
+    Hampel (1974). The influence curve and its role in robust estimation. *Journal of the American
+    Statistical Association*.
+
+    Examples
+    --------
     >>> jaxci.influence(np.mean, [1, 2, 6])
     array([-2., -1.,  3.])
     """

@@ -9,6 +9,7 @@ from jaxci._forms.form import Form, is_smooth
 from jaxci._forms.host import HostForm
 from jaxci._forms.plain import PlainForm
 from jaxci._forms.witness import OwnValues
+from jaxci._glossary import with_shared_options
 from jaxci._inference import refitting
 from jaxci._inference.choice import Forms
 from jaxci._inference.copying import in_whole_copies
@@ -59,6 +60,7 @@ _OTHERWISE = (
 )
 
 
+@with_shared_options
 @entry_point
 def explain(
     statistic: Function,
@@ -70,6 +72,15 @@ def explain(
 ) -> None:
     """Print which kernel `bootstrap` gives this call and, if it is slow, what would be faster.
 
+    It draws no resamples, and shows the line of the statistic that stops a faster kernel.
+
+    Parameters
+    ----------
+    scheme : scheme or list
+        As for `bootstrap`.
+
+    Examples
+    --------
     >>> jaxci.explain(lambda x: np.log(np.mean(x)), [1.0, 2.0, 4.0])
     Kernel: means
     The statistic is a function of sums over the rows, so a resample is one fused pass.

@@ -4,6 +4,7 @@ from jaxci import _options as options
 from jaxci._designs import Groups, Schemes
 from jaxci._execution import Runner, interval_method
 from jaxci._forms.form import Form
+from jaxci._glossary import with_shared_options, with_shared_options_and_flags
 from jaxci._groups.jackknifed import jackknife_by
 from jaxci._inference import leaving_out
 from jaxci._inference.leaving_out import forms_to_leave_out
@@ -14,6 +15,7 @@ from jaxci._statistics.recognise import as_statistic
 from jaxci._types import Function, Item, Kernel, Numbers
 
 
+@with_shared_options_and_flags
 @interval_method
 def jackknife(
     statistic: Function,
@@ -36,10 +38,32 @@ def jackknife(
 ) -> JackknifeResult:
     """A bias-corrected estimate and its interval, from leaving out each row in turn.
 
-    With `sections`, each of that many contiguous sections is left out, which suits a long series.
-    Sections and clusters give a t interval, and rows a normal one. With a `transform`, the
-    leave-out values are put on its scale first. `by` gives an interval for each group.
+    Rows give a normal interval, and sections or clusters a t interval. With a `transform`, the
+    leave-out values are put on its scale first. It does not suit a quantile.
 
+    Parameters
+    ----------
+    sections : int
+        Leaves out each of this many contiguous sections instead, which suits a long series.
+    scheme : Strata, Clusters, Frequencies, or list of them
+        Which rows belong together. Clusters are left out whole.
+
+    Returns
+    -------
+    JackknifeResult
+        Its `estimate` is the statistic less its estimated bias.
+
+    Raises
+    ------
+    ValueError
+        If the statistic grows with n, as a sum does, or both `sections` and `scheme` are given.
+
+    References
+    ----------
+    Miller (1974). The jackknife: a review. *Biometrika*.
+
+    Examples
+    --------
     >>> result = jaxci.jackknife(np.mean, np.repeat([0, 3, 1, 9, 2, 1], 4), sections=6)
     >>> print(f"{result.estimate:.3f} ± {result.standard_error:.3f}")
     2.667 ± 1.333
@@ -62,6 +86,7 @@ def _leave_out_values(form: Form, runner: Runner) -> Numbers:
     return for_each_sample(form.output, leaving_out.for_each_unit(form, runner))
 
 
+@with_shared_options
 @interval_method
 def leave_one_out(
     statistic: Function,
@@ -75,8 +100,20 @@ def leave_one_out(
     vectorized: bool | None = None,
     workers: int = 1,
 ) -> Numbers:
-    """The statistic without each row, along axis 0; a tuple of them for independent samples.
+    """The statistic without each row.
 
+    Returns
+    -------
+    ndarray
+        Entry i, along axis 0, lacks row i. It has the structure of the statistic's value, and
+        independent samples give a tuple with one for each.
+
+    References
+    ----------
+    Miller (1974). The jackknife: a review. *Biometrika*.
+
+    Examples
+    --------
     >>> jaxci.leave_one_out(np.mean, [1, 2, 6])
     array([4. , 3.5, 1.5])
     """
@@ -87,6 +124,7 @@ def leave_one_out(
     )
 
 
+@with_shared_options
 @interval_method
 def leave_section_out(
     statistic: Function,
@@ -101,8 +139,30 @@ def leave_section_out(
     vectorized: bool | None = None,
     workers: int = 1,
 ) -> Numbers:
-    """The statistic without each contiguous section. The first `n % sections` have one more row.
+    """The statistic without each contiguous section of the rows.
 
+    Parameters
+    ----------
+    sections : int
+        Their number. The first `n % sections` have one more row.
+
+    Returns
+    -------
+    ndarray
+        Entry j, along axis 0, lacks section j. It has the structure of the statistic's value, and
+        independent samples give a tuple with one for each.
+
+    Raises
+    ------
+    ValueError
+        If there are more sections than rows.
+
+    References
+    ----------
+    Asmussen and Glynn (2007). *Stochastic Simulation: Algorithms and Analysis*, chapter III.
+
+    Examples
+    --------
     >>> jaxci.leave_section_out(np.mean, [1, 2, 3, 4, 8], sections=2)
     array([6., 2.])
     """

@@ -13,6 +13,7 @@ from jaxci._data.checked import Data
 from jaxci._data.preparation import prepare
 from jaxci._designs import Design, Groups, Nest, Runs, Schemes
 from jaxci._execution import interval_method
+from jaxci._glossary import with_shared_options_and_flags
 from jaxci._mode import fetch
 from jaxci._moments import Moments, PowerSums, sums_of
 from jaxci._results import proportions
@@ -37,6 +38,7 @@ class _Summary(NamedTuple):
     covariance: Callable[[], Array]  # within each group, up to a factor
 
 
+@with_shared_options_and_flags
 @interval_method
 def mean_interval(
     x: Item | Moments,
@@ -50,12 +52,39 @@ def mean_interval(
     scheme: Frequencies | None = None,
     by: options.By = None,
 ) -> Interval:
-    """An interval for the mean of each column of `x`, or of a `Moments`.
+    """A classical interval for the mean of each column, or for a share of successes.
 
-    `method` is "normal", "t", or "chebyshev", which is wide but assumes no shape. The first two
-    are flagged when the skewness is too large for n. For 0/1 data it may be "wilson", or "exact"
-    for Clopper and Pearson's; `scheme=Frequencies(counts)` then serves counts.
+    Parameters
+    ----------
+    x : array_like, table or Moments
+        Observations along axis 0.
+    method : {"normal", "t", "chebyshev", "wilson", "exact"}
+        The first two are flagged when the skewness is too large for n. "chebyshev" is wide, but
+        assumes no shape. "wilson" and "exact" (Clopper and Pearson's) are for data of 0s and 1s.
+    scheme : Frequencies
+        How many observations each row stands for. For k successes in n trials, pass `[1, 0]` with
+        `Frequencies([k, n - k])`.
 
+    Returns
+    -------
+    Interval
+        With an output for each column.
+
+    Raises
+    ------
+    ValueError
+        If "wilson" or "exact" meets another value than 0 and 1.
+
+    References
+    ----------
+    Wilson (1927). Probable inference, the law of succession, and statistical inference. *Journal of
+    the American Statistical Association*.
+
+    Clopper and Pearson (1934). The use of confidence or fiducial limits illustrated in the case of
+    the binomial. *Biometrika*.
+
+    Examples
+    --------
     >>> result = jaxci.mean_interval([0.636, -0.643, 0.183, -1.67, 0.462], method="t")
     >>> print(f"({result.low:.2f}, {result.high:.2f})")
     (-1.39, 0.98)

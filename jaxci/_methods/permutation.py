@@ -10,6 +10,7 @@ from jaxci._data.checked import Data
 from jaxci._designs import Design, Schemes, Units
 from jaxci._designs.exchanges import AmongSamples, Exchange, Reorderings, Swaps
 from jaxci._execution import Runner, interval_method, make_seed, require_room
+from jaxci._glossary import with_shared_options_and_flags
 from jaxci._inference.choice import Forms
 from jaxci._inference.permuting import Permuting
 from jaxci._kernels.shuffles import Enumerated
@@ -23,6 +24,7 @@ from jaxci._types import Function, Item, Kernel
 _Type: TypeAlias = Literal["independent", "samples", "pairings"]
 
 
+@with_shared_options_and_flags
 @interval_method
 def permutation_test(
     statistic: Function,
@@ -42,10 +44,36 @@ def permutation_test(
 ) -> PermutationResult:
     """The chance of so extreme a `statistic(*data)`, if the data were arranged at random.
 
-    As in SciPy, "independent" moves rows among the samples, "samples" swaps paired values (or the
-    signs of one item), and "pairings" shuffles each item's rows. If there are no more permutations
-    than `n_resamples`, all are taken. Rows stay within `Strata`, and `Clusters` move whole.
+    Parameters
+    ----------
+    permutation_type : {"independent", "samples", "pairings"}
+        As in SciPy, "independent" moves rows among the samples, "samples" swaps paired values (or
+        the signs of one item), and "pairings" shuffles each item's rows.
+    n_resamples : int or inf
+        If there are no more permutations than this, all are taken and the test is exact.
+    alternative : {"two-sided", "less", "greater"}
+        The side on which a value is extreme. "two-sided" is twice the smaller side.
+    scheme : Strata, Clusters, or list of them
+        Rows stay within strata, and clusters move whole. For "independent", pass one for each
+        sample, or one whose labels cover the samples' rows in turn.
 
+    Returns
+    -------
+    PermutationResult
+        The statistic, its p-value and its null distribution.
+
+    Raises
+    ------
+    ValueError
+        If "independent" gets one sample, or the permutations would not fit in memory.
+
+    References
+    ----------
+    Phipson and Smyth (2010). Permutation p-values should never be zero. *Statistical Applications
+    in Genetics and Molecular Biology*.
+
+    Examples
+    --------
     >>> a, b = [94, 197, 16, 38, 99, 141, 23], [52, 104, 146, 10, 50, 31, 40, 27, 46]
     >>> gap = lambda a, b: a.mean() - b.mean()
     >>> print(f"{jaxci.permutation_test(gap, a, b, n_resamples=20_000).pvalue:.3f}")

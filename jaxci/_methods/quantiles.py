@@ -16,6 +16,7 @@ from jaxci._data.preparation import prepare
 from jaxci._designs import Design, Groups, Runs, Units
 from jaxci._execution import Runner, entry_point, interval_method
 from jaxci._forms.order import QuantileForm
+from jaxci._glossary import with_shared_options, with_shared_options_and_flags
 from jaxci._inference.leaving_out import leave_each_out
 from jaxci._mode import fetch, mode, widen
 from jaxci._results.draft import Draft
@@ -29,6 +30,7 @@ from jaxci._types import Array, Item, Matrix, Numbers, Operand, Vector
 _EXTREMES_IN_A_TAIL = 2  # of a section; with no more, the quantile is one of its last few
 
 
+@with_shared_options_and_flags
 @interval_method
 def quantile_interval(
     x: Item,
@@ -42,9 +44,25 @@ def quantile_interval(
 ) -> Interval:
     """An interval between two order statistics that holds its level for any distribution.
 
-    Where n is too small to bound the quantile, that end is infinite and flagged. `by` gives an
-    interval for each group.
+    Parameters
+    ----------
+    x : array_like or table
+        Independent observations along axis 0.
+    p : float or list of float
+        The quantile's level, strictly between 0 and 1. The estimate is the ⌈np⌉-th smallest value.
 
+    Returns
+    -------
+    Interval
+        Where n is too small to bound the quantile, that end is infinite and flagged.
+
+    References
+    ----------
+    Thompson (1936). On confidence ranges for the median and other expectation distributions for
+    populations of unknown distribution form. *Annals of Mathematical Statistics*.
+
+    Examples
+    --------
     >>> result = jaxci.quantile_interval(np.arange(1, 101), 0.5)
     >>> print(result.low, result.estimate, result.high)
     40.0 50.0 61.0
@@ -118,6 +136,7 @@ def _rank_below(n: Matrix, p: Vector, tail: Operand) -> Matrix:
     return rank[which]
 
 
+@with_shared_options_and_flags
 @interval_method
 def extreme_quantile(
     x: Item,
@@ -132,8 +151,34 @@ def extreme_quantile(
 ) -> ExtremeQuantileResult:
     """A quantile near 1 as a central quantile of the maxima of blocks; near 0, of their minima.
 
-    The interval leaves out sections of the blocks. A `block` near 0.5 / min(p, 1 − p) is good.
+    Parameters
+    ----------
+    x : array_like or table
+        Independent observations along axis 0.
+    p : float
+        The quantile's level.
+    block : int
+        The rows in a block. A number near 0.5 / min(p, 1 − p) is good.
+    sections : int
+        The interval is the jackknife's, over this many sections of the blocks.
 
+    Returns
+    -------
+    ExtremeQuantileResult
+        The interval, with the level that was taken of the blocks' extremes.
+
+    Raises
+    ------
+    ValueError
+        If there are fewer blocks than sections.
+
+    References
+    ----------
+    Heidelberger and Lewis (1984). Quantile estimation in dependent sequences. *Operations
+    Research*.
+
+    Examples
+    --------
     >>> x = np.random.default_rng(0).exponential(size=100_000)
     >>> result = jaxci.extreme_quantile(x, 0.99, block=50)
     >>> bool(result.low < np.log(100) < result.high)
@@ -166,10 +211,23 @@ def extreme_quantile(
     return draft.result(ExtremeQuantileResult, method, data.sizes[0], **fields)
 
 
+@with_shared_options
 @entry_point
 def ecdf(x: Item, *, nan_policy: options.NanPolicy = "raise") -> Callable[[npt.ArrayLike], Numbers]:
-    """The function that gives the share of `x` at or below each of its arguments.
+    """The empirical distribution function.
 
+    Parameters
+    ----------
+    x : array_like
+        One column of numbers.
+
+    Returns
+    -------
+    callable
+        Gives the share of `x` at or below each of the numbers that it is called with.
+
+    Examples
+    --------
     >>> jaxci.ecdf([6, 8, 4, 2])([1, 4, 7])
     array([0.  , 0.5 , 0.75])
     """

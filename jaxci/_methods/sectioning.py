@@ -9,6 +9,7 @@ from jaxci._checks.scaling import refuse_scaling
 from jaxci._checks.sections import biased_section_flags, shifted_centre_flags
 from jaxci._designs import Design
 from jaxci._execution import Runner, interval_method
+from jaxci._glossary import with_shared_options_and_flags
 from jaxci._inference.choice import Forms
 from jaxci._inference.leaving_out import count_sections
 from jaxci._inference.linear import row_shape_flags
@@ -25,6 +26,7 @@ _Centre: TypeAlias = Literal["sections", "sample"]
 _THINNER = 2  # times: the tails of sections may then be so much shorter of rows
 
 
+@with_shared_options_and_flags
 @interval_method
 def sectioning(
     statistic: Function,
@@ -44,11 +46,37 @@ def sectioning(
     vectorized: bool | None = None,
     workers: int = 1,
 ) -> SectioningResult:
-    """A t interval around the mean of the statistic over contiguous sections (batch means).
+    """A t interval from the statistic on each contiguous section of the rows (batch means).
 
-    No row is dropped: the first `n % sections` sections have one more. `center="sample"` centres
-    on the statistic of all rows instead, which lacks the sections' bias (Nakayama 2014).
+    It suits one long run of a simulation, if its memory is much shorter than a section.
 
+    Parameters
+    ----------
+    sections : int
+        Their number. No row is dropped: the first `n % sections` have one more.
+    center : {"sections", "sample"}
+        Whether the estimate is the mean over the sections, or the statistic of all rows, which
+        lacks the sections' bias.
+
+    Returns
+    -------
+    SectioningResult
+        The interval, with each section's value.
+
+    Raises
+    ------
+    ValueError
+        If the statistic grows with n, as a sum does, or there are more sections than rows.
+
+    References
+    ----------
+    Asmussen and Glynn (2007). *Stochastic Simulation: Algorithms and Analysis*, chapter III.
+
+    Nakayama (2014). Confidence intervals for quantiles using sectioning when applying
+    variance-reduction techniques. *ACM Transactions on Modeling and Computer Simulation*.
+
+    Examples
+    --------
     >>> result = jaxci.sectioning(np.mean, np.repeat([0, 3, 1, 9, 2, 1], 4), sections=6)
     >>> print(f"{result.estimate:.3f} ± {result.standard_error:.3f}")
     2.667 ± 1.333

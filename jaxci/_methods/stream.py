@@ -11,6 +11,7 @@ from jaxci._data.chunks import checked_chunks, in_blocks
 from jaxci._execution import Job, Runner, entry_point, make_seed, progress_bar, require_untraced
 from jaxci._forms.means import MeansForm
 from jaxci._forms.staged import StagedForm
+from jaxci._glossary import with_shared_options_and_flags
 from jaxci._inference.acceleration import shape_from_sums
 from jaxci._inference.choice import require_same_formula
 from jaxci._inference.resampling import require_room_for_replicates
@@ -30,6 +31,7 @@ _BLOCK = 16_384  # rows are regrouped into these, so that even rounding ignores 
 _GROUPS = 2048  # random groups of rows, whose jackknife gives the acceleration to 0.0002
 
 
+@with_shared_options_and_flags
 @entry_point
 def bootstrap_stream(
     statistic: Function,
@@ -49,9 +51,35 @@ def bootstrap_stream(
 ) -> BootstrapResult:
     """Bootstrap a function of means over data larger than memory, with Poisson(1) row counts.
 
-    Each chunk is a data item (an array, a table, a Parquet batch) or a tuple of items. `chunks` may
-    also be one array, such as a memory map. The result does not depend on how rows are chunked.
+    Parameters
+    ----------
+    chunks : iterable or array
+        Each chunk is a data item (an array, a table, a Parquet batch) or a tuple of items. One
+        array, such as a memory map, will also do. The result does not depend on where chunks end.
+    n_resamples : int
+        More make the ends steadier from seed to seed.
+    method : {"auto", "bca", "bc", "percentile", "basic", "pivot", "normal"}
+        As for `bootstrap`; "auto" is BCa.
 
+    Returns
+    -------
+    BootstrapResult
+        The interval, with the replicates behind it.
+
+    Raises
+    ------
+    TypeError
+        If the statistic is no function of means, as a quantile is not.
+    ValueError
+        If the chunks differ in their columns, or hold under two rows, as a used-up iterator does.
+
+    References
+    ----------
+    Hanley and MacGibbon (2006). Creating non-parametric bootstrap samples using Poisson
+    frequencies. *Computer Methods and Programs in Biomedicine*.
+
+    Examples
+    --------
     >>> chunks = (np.arange(start, start + 100) for start in range(0, 1000, 100))
     >>> result = jaxci.bootstrap_stream(np.mean, chunks, rng=0)
     >>> print(result.n, result.estimate, f"{result.standard_error:.0f}")

@@ -60,7 +60,13 @@ def _is_right(y_true: Foreign, y_pred: Foreign) -> Vector:
 def accuracy_score(
     y_true: Item, y_pred: Item, *, normalize: bool = True, sample_weight: Item | None = None
 ) -> Plan:
-    """The share of the rows that are classified rightly or, without `normalize`, their number."""
+    """The share of the rows that are classified rightly.
+
+    Examples
+    --------
+    >>> jaxci.metrics.accuracy_score([0, 1, 1, 1], [0, 1, 0, 1])
+    0.75
+    """
     true, called, weights = arguments(sample_weight, y_true=y_true, y_pred=y_pred)
     classes_in(true, called)  # which refuses what is no class
     is_multilabel(true, called)
@@ -79,7 +85,18 @@ def _balanced(
 def balanced_accuracy_score(
     y_true: Item, y_pred: Item, *, sample_weight: Item | None = None, adjusted: bool = False
 ) -> Plan:
-    """The mean recall of the classes in `y_true`. If `adjusted`, chance scores 0."""
+    """The mean recall of the classes in `y_true`.
+
+    Parameters
+    ----------
+    adjusted : bool
+        Whether to rescale it so that chance scores 0.
+
+    Examples
+    --------
+    >>> jaxci.metrics.balanced_accuracy_score([0, 1, 1], [0, 1, 0])
+    0.75
+    """
     true, called, weights = arguments(sample_weight, y_true=y_true, y_pred=y_pred)
     classes = classes_in(true, called) or (0, 1)
     settings = {"classes": len(classes), "adjusted": bool(adjusted)}
@@ -182,7 +199,13 @@ def precision_score(
     sample_weight: Item | None = None,
     zero_division: _ZeroDivision = "warn",
 ) -> Plan:
-    """Of the rows that are called positive, the share that are."""
+    """Of the rows that are called positive, the share that are.
+
+    Examples
+    --------
+    >>> jaxci.metrics.precision_score([0, 1, 0], [1, 1, 0])
+    0.5
+    """
     given = arguments(sample_weight, y_true=y_true, y_pred=y_pred)
     return _of_hits(0, given, labels, pos_label, average, zero_division)
 
@@ -197,7 +220,13 @@ def recall_score(
     sample_weight: Item | None = None,
     zero_division: _ZeroDivision = "warn",
 ) -> Plan:
-    """Of the positive rows, the share that are called so."""
+    """Of the positive rows, the share that are called so.
+
+    Examples
+    --------
+    >>> jaxci.metrics.recall_score([0, 1, 1], [0, 1, 0])
+    0.5
+    """
     given = arguments(sample_weight, y_true=y_true, y_pred=y_pred)
     return _of_hits(1, given, labels, pos_label, average, zero_division)
 
@@ -212,7 +241,13 @@ def f1_score(
     sample_weight: Item | None = None,
     zero_division: _ZeroDivision = "warn",
 ) -> Plan:
-    """The harmonic mean of precision and recall."""
+    """The harmonic mean of precision and recall.
+
+    Examples
+    --------
+    >>> jaxci.metrics.f1_score(["a", "b", "b", "b"], ["a", "b", "a", "b"], pos_label="b")
+    0.8
+    """
     given = arguments(sample_weight, y_true=y_true, y_pred=y_pred)
     return _of_hits(0.5, given, labels, pos_label, average, zero_division)
 
@@ -227,7 +262,18 @@ def _matthews(counted: Counted, true: Vector, called: Vector, classes: int) -> A
 
 
 def matthews_corrcoef(y_true: Item, y_pred: Item, *, sample_weight: Item | None = None) -> Plan:
-    """The correlation of the true and the predicted classes; 0 if either is constant."""
+    """The correlation of the true and the predicted classes; 0 if either is constant.
+
+    References
+    ----------
+    Matthews (1975). Comparison of the predicted and observed secondary structure of T4 phage
+    lysozyme. *Biochimica et Biophysica Acta*.
+
+    Examples
+    --------
+    >>> round(jaxci.metrics.matthews_corrcoef([0, 1, 1], [0, 1, 0]), 3)
+    0.5
+    """
     true, called, weights = arguments(sample_weight, y_true=y_true, y_pred=y_pred)
     classes = classes_in(true, called) or (0, 1)
     return Plan(_matthews, _coded(true, called, Codes(classes)), weights, {"classes": len(classes)})
@@ -271,7 +317,29 @@ def cohen_kappa_score(
     sample_weight: Item | None = None,
     replace_undefined_by: float = np.nan,
 ) -> Plan:
-    """Agreement beyond chance. With `weights`, classes that lie further apart disagree more."""
+    """The agreement of two raters beyond chance.
+
+    Parameters
+    ----------
+    y1 : array_like
+        The first rater's class for each row.
+    y2 : array_like
+        The second rater's.
+    weights : {"linear", "quadratic"}
+        Makes classes that lie further apart disagree more.
+    replace_undefined_by : float
+        The value where chance alone would give full agreement.
+
+    References
+    ----------
+    Cohen (1960). A coefficient of agreement for nominal scales. *Educational and Psychological
+    Measurement*.
+
+    Examples
+    --------
+    >>> round(jaxci.metrics.cohen_kappa_score([0, 0, 1, 1], [0, 1, 1, 1]), 3)
+    0.5
+    """
     first, second, row_weights = arguments(sample_weight, y1=y1, y2=y2)
     seen = classes_in(first, second)
     codes = Codes(seen or (0, 1)) if labels is None else Codes(listed(labels), -1.0)

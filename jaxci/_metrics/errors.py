@@ -56,7 +56,13 @@ def mean_absolute_error(
     sample_weight: Item | None = None,
     multioutput: _Named | _Weighted = "uniform_average",
 ) -> Plan:
-    """The mean of |y_true − y_pred|."""
+    """The mean distance of `y_pred` from `y_true`.
+
+    Examples
+    --------
+    >>> jaxci.metrics.mean_absolute_error([1, 2], [2, 9])
+    4.0
+    """
     return _of_errors(1, False, y_true, y_pred, sample_weight, multioutput)
 
 
@@ -67,7 +73,13 @@ def mean_squared_error(
     sample_weight: Item | None = None,
     multioutput: _Named | _Weighted = "uniform_average",
 ) -> Plan:
-    """The mean of (y_true − y_pred)²."""
+    """The mean squared distance of `y_pred` from `y_true`.
+
+    Examples
+    --------
+    >>> jaxci.metrics.mean_squared_error([1, 2], [2, 9])
+    25.0
+    """
     return _of_errors(2, False, y_true, y_pred, sample_weight, multioutput)
 
 
@@ -78,7 +90,13 @@ def root_mean_squared_error(
     sample_weight: Item | None = None,
     multioutput: _Named | _Weighted = "uniform_average",
 ) -> Plan:
-    """The square root of each output's `mean_squared_error`."""
+    """The square root of each output's `mean_squared_error`.
+
+    Examples
+    --------
+    >>> jaxci.metrics.root_mean_squared_error([1, 2], [2, 9])
+    5.0
+    """
     return _of_errors(2, True, y_true, y_pred, sample_weight, multioutput)
 
 
@@ -117,7 +135,20 @@ def r2_score(
     multioutput: _ByVariance | _Weighted = "uniform_average",
     force_finite: bool = True,
 ) -> Plan:
-    """1 less the squared error over the variance of `y_true`."""
+    """1 less the squared error over the variance of `y_true`.
+
+    Parameters
+    ----------
+    multioutput : {"uniform_average", "raw_values", "variance_weighted"} or array_like
+        How the values of several columns are combined, or a weight for each.
+    force_finite : bool
+        Whether a constant `y_true` gives 1 for a perfect fit and otherwise 0, not NaN and −∞.
+
+    Examples
+    --------
+    >>> round(jaxci.metrics.r2_score([1, 2, 3], [1, 2, 4]), 3)
+    0.5
+    """
     true, fitted, weights, named = _checked(y_true, y_pred, sample_weight, multioutput, _ByVariance)
     pivot = None
     if true.is_known:

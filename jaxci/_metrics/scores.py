@@ -148,7 +148,27 @@ def roc_auc_score(
     multi_class: _MultiClass = "raise",
     labels: _Labels = None,
 ) -> Plan:
-    """The area under the ROC curve. Of two classes, the later in sorted order is the positive."""
+    """The area under the ROC curve. Of two classes, the later in sorted order is the positive.
+
+    Parameters
+    ----------
+    average : {"micro", "macro", "weighted", "samples"} or None
+        How the areas of several classes or labels are combined. None gives each.
+    max_fpr : float
+        Takes the standardised area up to this false positive rate, for two classes.
+    multi_class : {"raise", "ovr", "ovo"}
+        For more than two classes: each against the rest, or each pair.
+
+    References
+    ----------
+    DeLong, DeLong and Clarke-Pearson (1988). Comparing the areas under two or more correlated
+    receiver operating characteristic curves. *Biometrics*.
+
+    Examples
+    --------
+    >>> jaxci.metrics.roc_auc_score([0, 1, 0, 1], [1, 2, 3, 4])
+    0.75
+    """
     given = true, scores, weights = arguments(sample_weight, y_true=y_true, y_score=y_score)
     scores.require_numbers()
     average = average if average is None else options.choice("average", average, _Average)
@@ -181,7 +201,18 @@ def average_precision_score(
     pos_label: Hashable = 1,
     sample_weight: Item | None = None,
 ) -> Plan:
-    """The mean, over the positive rows, of the precision at each one's score."""
+    """The mean, over the positive rows, of the precision at each one's score.
+
+    Parameters
+    ----------
+    average : {"micro", "macro", "weighted", "samples"} or None
+        How the values of several classes or labels are combined. None gives each.
+
+    Examples
+    --------
+    >>> round(jaxci.metrics.average_precision_score([0, 1, 0, 1], [1, 2, 3, 4]), 3)
+    0.833
+    """
     given = true, scores, weights = arguments(sample_weight, y_true=y_true, y_score=y_score)
     scores.require_numbers()
     average = average if average is None else options.choice("average", average, _Average)
@@ -225,7 +256,18 @@ def log_loss(
     labels: _Labels = None,
     y_pred: Item | None = None,
 ) -> Plan:
-    """The mean of −log of the probability of the true class. `y_pred` is `y_proba`'s older name."""
+    """The mean of −log of the probability of the true class.
+
+    Parameters
+    ----------
+    y_pred : array_like
+        The older name of `y_proba`. Pass one of the two.
+
+    Examples
+    --------
+    >>> round(jaxci.metrics.log_loss([0, 1], [0.5, 0.5]), 3)
+    0.693
+    """
     if (y_proba is None) == (y_pred is None):
         raise TypeError("log_loss takes the probabilities once, as y_proba.")
     given = y_pred if y_proba is None else y_proba
@@ -257,7 +299,25 @@ def brier_score_loss(
     labels: _Labels = None,
     scale_by_half: bool | Literal["auto"] = "auto",
 ) -> Plan:
-    """The mean squared error of the probabilities."""
+    """The mean squared error of the probabilities.
+
+    Parameters
+    ----------
+    pos_label : label
+        The class that a vector of probabilities is for. It is needed if the classes are text.
+    scale_by_half : bool or "auto"
+        Whether to halve the sum over the classes, so that it is at most 1. "auto" does for two.
+
+    References
+    ----------
+    Brier (1950). Verification of forecasts expressed in terms of probability. *Monthly Weather
+    Review*.
+
+    Examples
+    --------
+    >>> round(jaxci.metrics.brier_score_loss([0, 1], [0.2, 0.6]), 3)
+    0.1
+    """
     true, chances, weights = arguments(sample_weight, y_true=y_true, y_proba=y_proba)
     _require_probabilities(chances)
     columns, seen = (*chances.shape, 2)[1], classes_in(true) or (0, 1)

@@ -11,6 +11,7 @@ import numpy.typing as npt
 from jaxci import _options as options
 from jaxci._arrays import is_tracer, namespace
 from jaxci._execution import interval_method
+from jaxci._glossary import with_shared_options
 from jaxci._mode import fetch
 from jaxci._results import proportions, table
 from jaxci._results.hypotheses import flat_null
@@ -39,10 +40,39 @@ class ConfidenceInterval(NamedTuple):
 class Interval:
     """An estimate with its confidence interval.
 
+    It is an immutable pytree that can be pickled, and holds neither the data nor the statistic.
     `estimate`, `low`, `high`, `standard_error` and `status` have the structure of the statistic's
-    value, with a first axis for the `groups` if there are any. A result is an immutable pytree, and
-    holds neither the data nor the statistic.
+    value, with a first axis for the `groups` if there are any.
 
+    Attributes
+    ----------
+    estimate : float, ndarray, dict or tuple
+        The statistic on the data, unless the kind of result says otherwise.
+    low : like estimate
+        The lower end.
+    high : like estimate
+        The upper end.
+    standard_error : like estimate
+        The estimated standard deviation of the estimate.
+    status : Status, or like estimate
+        Each output's flags. It is 0, which is `Status.OK`, where none is set.
+    method : str
+        The kind of interval.
+    confidence_level : float
+        As it was asked for.
+    alternative : str
+        As it was asked for.
+    simultaneous : str or None
+        As it was asked for.
+    n : int, ndarray, tuple or None
+        The number of observations: an array for groups, and a tuple for independent samples.
+    groups : ndarray or None
+        The labels that occur in `by`, or tuples of them: sorted, or in their categories' order.
+    group_names : tuple
+        The names of the columns in `by`.
+
+    Examples
+    --------
     >>> result = jaxci.mean_interval([0.636, -0.643, 0.183, -1.67, 0.462], method="t")
     >>> result
     95% t interval, n = 5
@@ -80,12 +110,30 @@ class Interval:
         """The scale on which the interval was made: a name, or "custom" for a pair."""
         return self._transform.name if self._transform else None
 
+    @with_shared_options
     @interval_method
     def p_value(self, null: Tree = 0.0, alternative: options.Alternative | None = None) -> Numbers:
         """The least δ at which this kind of interval, at the level 1 − δ, leaves out `null`.
 
-        `null` is one number, or one for each output. `alternative` is by default the result's own.
+        Parameters
+        ----------
+        null : float, or like estimate
+            The value under the null hypothesis. For a ratio, that is usually 1.
+        alternative : {"two-sided", "less", "greater"}
+            By default the result's own.
 
+        Returns
+        -------
+        like estimate
+            The p-values. Under `simultaneous` they are adjusted for all outputs.
+
+        Raises
+        ------
+        ValueError
+            For a result of `abc` or `quantile_interval`. The message names the call to make.
+
+        Examples
+        --------
         >>> result = jaxci.mean_interval([0.636, -0.643, 0.183, -1.67, 0.462], method="t")
         >>> print(f"{result.p_value():.3f} {result.p_value(result.high):.3f}")
         0.654 0.050
@@ -135,13 +183,64 @@ class Interval:
         return table_of(self).html()
 
     def to_frame(self, *, null: Tree = None) -> Any:
-        """A pandas data frame with a row for each group and output; given `null`, with p-values."""
+        """The result as a pandas data frame.
+
+        Parameters
+        ----------
+        null : float, or like estimate, optional
+            Adds the column `p_value`, against this value.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With a row for each group and output.
+
+        Raises
+        ------
+        ImportError
+            If pandas is not installed.
+
+        Examples
+        --------
+        >>> result = jaxci.mean_interval({"a": [1, 2, 6], "b": [2, 4, 9]}, method="t")
+        >>> result.to_frame()[["estimate", "low", "high"]].round(1)
+           estimate  low  high
+        a       3.0 -3.6   9.6
+        b       5.0 -4.0  14.0
+        """
         return table_of(self, None if null is None else self.p_value(null)).frame()
 
     def plot(self, ax: Any = None, *, x: npt.ArrayLike | None = None) -> Any:
-        """Draw a forest plot, or one output's bootstrap distribution. Returns the axes.
+        """Draw a forest plot, a curve in its band, or one output's bootstrap distribution.
 
-        A vector is drawn as a curve with its band if its points `x` are given, or under sup-t.
+        Flagged outputs are red in the first two.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default in a new figure.
+        x : array_like, optional
+            A point for each output, over which they are drawn as a curve. Under "sup-t", a vector
+            of five or more is a curve anyway.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            On which it drew.
+
+        Raises
+        ------
+        ImportError
+            If matplotlib is not installed.
+        ValueError
+            If `x` does not have one point for each output.
+
+        Examples
+        --------
+        >>> result = jaxci.mean_interval({"a": [1, 2, 6], "b": [2, 4, 9]}, method="t")
+        >>> ax = result.plot()
+        >>> [label.get_text() for label in ax.get_yticklabels()]
+        ['a', 'b']
         """
         from jaxci._results import plots
 

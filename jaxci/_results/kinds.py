@@ -11,9 +11,20 @@ from jaxci._types import Ends, Numbers, Outputs, static
 
 @result_type
 class JackknifeResult(Interval):
-    """`estimate` is `plug_in` less `bias`. Each independent sample, and each group, has its own
-    array of `pseudovalues`.
+    """The result of `jackknife`. Its `estimate` is `plug_in` less `bias`.
 
+    Attributes
+    ----------
+    plug_in : like estimate
+        The statistic on all rows.
+    bias : like estimate
+        The estimated bias of `plug_in`.
+    pseudovalues : ndarray, tuple or list
+        nθ̂ − (n − 1)θ̂₍ᵢ₎ for each unit left out, along axis 0. Each independent sample, and each
+        group, has its own array.
+
+    Examples
+    --------
     >>> result = jaxci.jackknife(np.var, np.arange(50))
     >>> print(f"{result.plug_in:.2f} {result.bias:.2f} {result.estimate:.2f}")
     208.25 -4.25 212.50
@@ -26,8 +37,17 @@ class JackknifeResult(Interval):
 
 @result_type
 class ExtremeQuantileResult(JackknifeResult):
-    """`block_level` is the quantile taken of the block extremes; `leftover` rows filled no block.
+    """The result of `extreme_quantile`.
 
+    Attributes
+    ----------
+    block_level : float
+        The level of the quantile that was taken of the blocks' extremes.
+    leftover : int
+        The rows at the end that filled no block.
+
+    Examples
+    --------
     >>> x = np.random.default_rng(0).exponential(size=10_007)
     >>> result = jaxci.extreme_quantile(x, 0.99, block=50)
     >>> print(f"{result.block_level:.3f}", result.leftover)
@@ -40,8 +60,17 @@ class ExtremeQuantileResult(JackknifeResult):
 
 @result_type
 class SectioningResult(Interval):
-    """`estimate` is the mean of `section_estimates` or, if asked for, `plug_in`: all rows' value.
+    """The result of `sectioning`. Its `estimate` is as `center` says.
 
+    Attributes
+    ----------
+    section_estimates : ndarray
+        The statistic on each section, along axis 0.
+    plug_in : like estimate
+        The statistic on all rows.
+
+    Examples
+    --------
     >>> jaxci.sectioning(np.mean, [1, 3, 2, 6, 5, 7], sections=3).section_estimates
     array([2., 4., 6.])
     """
@@ -52,10 +81,18 @@ class SectioningResult(Interval):
 
 @result_type
 class DeltaResult(Interval):
-    """`covariance` is that of the estimate, or None beyond 4,096 outputs.
+    """The result of `delta` and `propagate`.
 
-    `gradient` has an entry for each argument of an `of_means` function, and is otherwise None.
+    Attributes
+    ----------
+    covariance : float, ndarray or None
+        Of the outputs, flattened. It is None beyond 4,096 of them.
+    gradient : ndarray, tuple or None
+        The slope in each argument of an `of_means` function, or in the parameters of `propagate`.
+        It is None for other statistics.
 
+    Examples
+    --------
     >>> jaxci.delta(jaxci.of_means(lambda a, b: a / b), [1, 2, 6] * 5, [1, 2, 3] * 5).gradient
     array([ 0.5 , -0.75])
     """
@@ -66,8 +103,19 @@ class DeltaResult(Interval):
 
 @result_type
 class AbcResult(Interval):
-    """Has the `acceleration` and `bias_correction` that BCa would estimate, and the `bias`.
+    """The result of `abc`.
 
+    Attributes
+    ----------
+    acceleration : like estimate
+        The a that BCa would estimate.
+    bias_correction : like estimate
+        The z₀ that BCa would estimate.
+    bias : like estimate
+        The estimated bias of the statistic, from its curvature.
+
+    Examples
+    --------
     >>> print(f"{jaxci.abc(np.mean, [1, 2, 4, 8, 16, 32] * 4).acceleration:.4f}")
     0.0373
     """
@@ -79,8 +127,15 @@ class AbcResult(Interval):
 
 @result_type
 class SimulationResult(Interval):
-    """`n` is the number of draws behind the estimate, and `rng=seed` repeats the run.
+    """The result of `run_until`. Its `n` is the number of draws behind the estimate.
 
+    Attributes
+    ----------
+    seed : int or None
+        `rng=seed` repeats the run.
+
+    Examples
+    --------
     >>> result = jaxci.run_until(np.mean, jax.random.normal, abs_error=0.5, rng=7)
     >>> result.n, result.seed
     (100, 7)
@@ -91,8 +146,15 @@ class SimulationResult(Interval):
 
 @result_type
 class UnbiasedResult(SimulationResult):
-    """`estimate` is the mean of `replicates`, each of which is unbiased.
+    """The result of `unbiased`. Its `estimate` is the mean of `replicates`.
 
+    Attributes
+    ----------
+    replicates : ndarray
+        The replications along axis 0, each of which is unbiased.
+
+    Examples
+    --------
     >>> result = jaxci.unbiased(np.var, jax.random.normal, n_replications=50, burn_in=4, rng=0)
     >>> result.replicates.shape
     (50,)
@@ -103,11 +165,21 @@ class UnbiasedResult(SimulationResult):
 
 @result_type
 class MinimumResult(SimulationResult):
-    """On average `lower` ≤ truth ≤ `upper`, and `estimate` lies midway between them.
+    """The result of `minimum` and the previsions. Its `estimate` is midway between two estimators.
 
-    `argmin` is the best of the replications' optimisers. A prevision also has the
-    `effective_sample_size` at them, on average.
+    Attributes
+    ----------
+    lower : float
+        The mean of the estimator that is biased down.
+    upper : float
+        The mean of the estimator that is biased up.
+    argmin : float or ndarray
+        The best of the replications' optimisers.
+    effective_sample_size : float or None
+        Of a prevision's importance weights at the optimisers, on average.
 
+    Examples
+    --------
     >>> loss = lambda t, x: (x - t) ** 2
     >>> print(jaxci.minimum(loss, jax.random.normal, candidates=[-1, 0, 1], rng=0).argmin)
     0.0
@@ -129,11 +201,25 @@ class MinimumResult(SimulationResult):
 
 @result_type
 class CoverageResult(SimulationResult):
-    """An interval for the share of `n` experiments whose interval held the truth.
+    """The result of `coverage`: an interval for the share of experiments that held the truth.
 
-    The truth fell below `low` in a share `miss_low` of them, and above `high` in `miss_high`.
-    `n_failed` intervals had a NaN end and count as misses; `n_flagged` had a status flag.
+    Attributes
+    ----------
+    n : int
+        The number of experiments.
+    miss_low : like estimate
+        The share in which the truth fell below the interval.
+    miss_high : like estimate
+        The share in which it fell above.
+    mean_width : like estimate
+        Of the intervals.
+    n_failed : like estimate
+        How many had a NaN end. They count as misses.
+    n_flagged : like estimate
+        How many had a status flag.
 
+    Examples
+    --------
     >>> procedure = lambda key, x: jaxci.mean_interval(x, method="t")
     >>> result = jaxci.coverage(procedure, jax.random.normal, truth=0, n=10, rng=0)
     >>> print(f"{result.estimate + result.miss_low + result.miss_high:.3f}")

@@ -10,6 +10,7 @@ import numpy.typing as npt
 from jaxci import _options as options
 from jaxci._arrays import namespace
 from jaxci._execution import interval_method
+from jaxci._glossary import with_shared_options
 from jaxci._mode import fetch
 from jaxci._results.bootstrap_ends import EndsOf, Freedom, Run
 from jaxci._results.doubts import ADVICE_OF_METHOD, of_method
@@ -68,10 +69,33 @@ def _status(run: Run, method: str, level: Level, of_ends: Flags, void: Mask) -> 
 
 @result_type
 class BootstrapResult(Interval):
-    """A bootstrap interval, with its `replicates` along axis 0. `rng=seed` repeats the run.
+    """The result of `bootstrap` and `bootstrap_stream`.
 
-    `acceleration` is None if it was not needed and would have cost more than O(n).
+    Attributes
+    ----------
+    replicates : ndarray
+        The statistic on each resample, along axis 0, in the structure of its value.
+    bias : like estimate
+        The mean of the replicates less the estimate.
+    mse : like estimate
+        Their mean squared distance from the estimate.
+    acceleration : like estimate, or None
+        BCa's a. It is None if it was not needed and would have cost more than O(n).
+    bias_correction : like estimate
+        BCa's z₀.
+    n_failed : like estimate
+        How many replicates are NaN, and so were left out.
+    n_resamples : int
+        How many were drawn.
+    seed : int or None
+        `rng=seed` repeats the run. It is None for a traced key.
+    kernel : str
+        The way in which the replicates were computed; `explain` says why.
+    expand : bool
+        Whether the level was widened for a small sample.
 
+    Examples
+    --------
     >>> result = jaxci.bootstrap(np.mean, np.arange(50), rng=0)
     >>> result.replicates.shape, result.kernel
     ((9999,), 'means')
@@ -113,6 +137,7 @@ class BootstrapResult(Interval):
         xp = namespace(tails)
         return xp.where(xp.isnan(ends[0]) | xp.isnan(ends[1]), np.nan, tails)
 
+    @with_shared_options
     def interval(
         self,
         method: options.Method | None = None,
@@ -125,6 +150,25 @@ class BootstrapResult(Interval):
     ) -> "BootstrapResult":
         """Another interval from the same replicates. What is not given stays as it is.
 
+        Parameters
+        ----------
+        method : str
+            One of those of `bootstrap`.
+        expand : bool
+            Whether to widen the level as Student's t does.
+
+        Returns
+        -------
+        BootstrapResult
+            A new result; this one stays as it is.
+
+        Raises
+        ------
+        ValueError
+            If the run did not compute what the method needs. Only a studentized run has its pivots.
+
+        Examples
+        --------
         >>> result = jaxci.bootstrap(np.mean, np.arange(50), rng=0)
         >>> print(f"{result.interval('percentile', confidence_level=0.5).low:.0f}")
         23
@@ -161,8 +205,15 @@ class BootstrapResult(Interval):
 
     @interval_method
     def monte_carlo_error(self) -> ConfidenceInterval:
-        """How far `low` and `high` would move with another seed, as standard deviations.
+        """How far the ends would move with another seed. If that matters, raise `n_resamples`.
 
+        Returns
+        -------
+        (low, high)
+            The standard deviation of each end.
+
+        Examples
+        --------
         >>> result = jaxci.bootstrap(np.mean, np.arange(50), rng=0)
         >>> bool(max(result.monte_carlo_error()) < result.standard_error / 20)
         True

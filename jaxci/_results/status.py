@@ -12,6 +12,7 @@ from types import FrameType
 import numpy as np
 
 from jaxci._arrays import namespace
+from jaxci._docstrings import sharing
 from jaxci._types import Array, Mask, Outputs
 
 _MOST_NAMED = 3  # outputs in a warning, which must stay readable
@@ -20,6 +21,11 @@ _MOST_NAMED = 3  # outputs in a warning, which must stay readable
 class IntervalWarning(UserWarning):
     """An interval may be unreliable. The message names the cause and the remedy.
 
+    Filter by this category to silence the warnings, or to make errors of them. Either way the
+    result's `status` holds the flags.
+
+    Examples
+    --------
     >>> import warnings
     >>> with warnings.catch_warnings(action="ignore", category=jaxci.IntervalWarning):
     ...     result = jaxci.bootstrap(np.mean, [3.0] * 8, rng=0)
@@ -29,6 +35,15 @@ class IntervalWarning(UserWarning):
 class Status(enum.IntFlag):
     """What went wrong with an output, if anything. Flags combine with `|`.
 
+    Each flag is listed with the advice that its warning usually gives.
+
+    Attributes
+    ----------
+    OK
+        No flag is set.
+
+    Examples
+    --------
     >>> result = jax.jit(lambda x: jaxci.bootstrap(np.mean, x, rng=0))(jnp.full(8, 3.0))
     >>> bool(result.status & jaxci.Status.DEGENERATE)
     True
@@ -159,7 +174,10 @@ _ADVICE = {
     Status.REPEATED_INDEX: "a resample repeats labels of the index, which pandas then aligns many "
     "to many, and that changes the value. Call .reset_index() on the data first",
 }
-
+_ENTRIES = (
+    f"{cause.name}\n    {advice[0].upper()}{advice[1:]}." for cause, advice in _ADVICE.items()
+)
+sharing("\n".join(["Attributes\n----------", *_ENTRIES]))(Status)
 
 _muted = contextvars.ContextVar("muted", default=False)
 

@@ -25,9 +25,31 @@ _ALL_TIE = Advice(
 
 @result_type
 class PermutationResult:
-    """`statistic` and `pvalue` have the structure of the statistic's value, and `null_distribution`
-    has a first axis for the permutations too. They were all that there are if the test is `exact`.
+    """The result of `permutation_test`.
 
+    Attributes
+    ----------
+    statistic : float, ndarray, dict or tuple
+        Its value on the data.
+    pvalue : like statistic
+        Each output's own, not adjusted for the others.
+    null_distribution : ndarray
+        The statistic on each permutation, along axis 0.
+    status : Status, or like statistic
+        Each output's flags.
+    alternative : str
+        As it was asked for.
+    n_resamples : int
+        The number of permutations.
+    exact : bool
+        Whether they were all that there are.
+    seed : int or None
+        `rng=seed` repeats the run.
+    kernel : str
+        The way in which the null distribution was computed.
+
+    Examples
+    --------
     >>> jaxci.permutation_test(lambda a, b: a.mean() - b.mean(), [5, 7, 9], [1, 2, 3, 6])
     PermutationResult(statistic=4, pvalue=0.1143, two-sided, all 35 permutations)
     """
@@ -58,7 +80,25 @@ class PermutationResult:
         return f"PermutationResult({found}, {how})"
 
     def to_frame(self) -> Any:
-        """A pandas data frame with a row for each output."""
+        """The result as a pandas data frame.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With a row for each output.
+
+        Raises
+        ------
+        ImportError
+            If pandas is not installed.
+
+        Examples
+        --------
+        >>> gap = lambda a, b: a.mean() - b.mean()
+        >>> jaxci.permutation_test(gap, [5, 7, 9], [1, 2, 3, 6]).to_frame().round(3)
+           statistic  pvalue  status
+        0        4.0   0.114       0
+        """
         output = Output.of(self.statistic)
         columns = {k: output.flatten(getattr(self, k)) for k in ("statistic", "pvalue", "status")}
         labels = output.labels()

@@ -11,6 +11,7 @@ from jax import lax
 from jaxci import _options as options
 from jaxci._arrays import as_matrix, is_tracer, namespace, some_rows, take_rows, typical_magnitude
 from jaxci._designs import Sample, Sampling, Scheme, Units
+from jaxci._glossary import with_shared_options
 from jaxci._kernels.draws import CountedSums, Guarantees, Indices, ListDraw, Summer, Sums
 from jaxci._kernels.words import Streams, index_from_word, lane_count, uniform, word
 from jaxci._mode import Mode, mode, widen
@@ -31,13 +32,34 @@ _LOOP_LANES, _MOST_LOOPED_VALUES = 256, 2**16
 _OUTLYING, _TYPICAL_ROWS = 1e3, 512
 
 
+@with_shared_options
 class Blocks(Scheme):
     """Resample runs of consecutive rows of a time series.
 
-    `kind` is "circular", "moving" or "stationary" (geometric lengths with mean `length`). The
-    default length is that of Politis and White for the statistic's influence values or, if it has
-    none, the largest over the columns, their most persistent combination, and the squares.
+    Parameters
+    ----------
+    length : int or float
+        Of a block. By default it is estimated from the statistic's influence values or, if it has
+        none, from the columns. Under `jit` it must be given.
+    kind : {"circular", "moving", "stationary"}
+        Circular blocks wrap around the end, and moving ones do not. Stationary ones wrap, and have
+        geometric lengths with mean `length`.
 
+    Raises
+    ------
+    ValueError
+        When it is used, if a block is as long as the series.
+
+    References
+    ----------
+    Künsch (1989). The jackknife and the bootstrap for general stationary observations. *Annals of
+    Statistics*.
+
+    Politis and White (2004). Automatic block-length selection for the dependent bootstrap.
+    *Econometric Reviews*. Corrected by Patton, Politis and White (2009).
+
+    Examples
+    --------
     >>> wave = np.sin(np.arange(400) / 5)
     >>> jaxci.bootstrap(np.mean, wave, scheme=schemes.Blocks(20), rng=0).method
     'percentile'

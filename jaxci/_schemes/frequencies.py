@@ -4,6 +4,7 @@ import numpy as np
 
 from jaxci._data.columns import to_array, why_not_numbers
 from jaxci._designs import Grouping, RowLabels, Sample, Sampling, Units
+from jaxci._glossary import with_shared_options
 from jaxci._kernels.draws import CountedSums, Counts, Draw, Guarantees, Summer
 from jaxci._kernels.samplers import multinomial
 from jaxci._kernels.words import Streams
@@ -15,9 +16,22 @@ from jaxci._types import Item, Matrix, Vector, pytree, static
 _LANES, _MOST_ROWS_TO_TUNE = 64, 4096
 
 
+@with_shared_options
 class Frequencies(Grouping):
     """Row i stands for `counts[i]` identical observations. The cost is in rows, not their total.
 
+    Parameters
+    ----------
+    counts : array_like
+        A whole number for each row. Survey weights are not counts: pass those as data.
+
+    Raises
+    ------
+    ValueError
+        When it is used, if a count is negative or no whole number, or they add up to under two.
+
+    Examples
+    --------
     >>> result = jaxci.delta(np.mean, [0, 1], scheme=schemes.Frequencies([900, 100]))
     >>> print(result.n, f"{result.standard_error:.4f}")
     1000 0.0095

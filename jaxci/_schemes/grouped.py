@@ -10,6 +10,7 @@ from jaxci._data.axes import require_same_rows
 from jaxci._data.checked import Data
 from jaxci._designs import Grouping, RowLabels, Sample, Sampling, Scheme, Units, codes_of
 from jaxci._designs.scheme import OfRows
+from jaxci._glossary import with_shared_options
 from jaxci._types import Array, Item, Vector
 
 
@@ -82,9 +83,27 @@ def _given(labels: Item | None, name: str) -> Item:
     return labels
 
 
+@with_shared_options
 class Strata(Grouping):
     """Resample within each stratum, so that every resample has the strata's exact sizes.
 
+    Parameters
+    ----------
+    labels : array_like
+        Each row's stratum: numbers, text, categories or dates, in any order.
+
+    Raises
+    ------
+    ValueError
+        If a label is missing or, when it is used, there is not one for each row.
+
+    References
+    ----------
+    Bickel and Freedman (1984). Asymptotic normality and the bootstrap in stratified sampling.
+    *Annals of Statistics*.
+
+    Examples
+    --------
     >>> arm = np.repeat(["a", "b"], [10, 30])
     >>> outcome = 100 * (arm == "a") + np.arange(40) % 2  # the gap between the arms is no noise
     >>> result = jaxci.bootstrap(np.mean, outcome, scheme=schemes.Strata(arm), rng=0)
@@ -99,11 +118,32 @@ class Strata(Grouping):
         return self._grouped.ordinary(sample)
 
 
+@with_shared_options
 class Clusters(Grouping):
-    """Resample whole clusters, within `strata` if given. A cluster drawn twice is two.
+    """Resample whole clusters, such as all the rows of a user. A cluster drawn twice is two.
 
     So a column of ids that the statistic only groups by gets a distinct id for each copy.
 
+    Parameters
+    ----------
+    ids : array_like
+        Each row's cluster: numbers, text, categories or dates, in any order. For nested levels,
+        pass the outermost.
+    strata : array_like
+        Each row's stratum, within which the clusters are then drawn.
+
+    Raises
+    ------
+    ValueError
+        When it is used, if there is only one cluster, or one has rows in two strata.
+
+    References
+    ----------
+    Field and Welsh (2007). Bootstrapping clustered data. *Journal of the Royal Statistical Society
+    B*.
+
+    Examples
+    --------
     >>> user = np.repeat(np.arange(40), 5)
     >>> spend = (user % 7).astype(float)
     >>> by_user = jaxci.delta(np.mean, spend, scheme=schemes.Clusters(user))

@@ -13,6 +13,7 @@ from jax import lax
 from jaxci._arrays import floor_power_of_two, matmul, namespace, take_rows
 from jaxci._data.axes import require_same_rows
 from jaxci._designs import Sample, Sampling, Scheme, Units, codes_of
+from jaxci._glossary import with_shared_options
 from jaxci._kernels.draws import RARE_DEVIATIONS, Counts, Draw, Guarantees, Summer, Sums
 from jaxci._kernels.rows import Rows
 from jaxci._kernels.words import Streams, lane_count, word
@@ -30,11 +31,30 @@ _VALUES_IN_A_CHUNK, _LEAST_LANES = 2**21, 8  # many levels leave room for fewer 
 _LONG = 4
 
 
+@with_shared_options
 class Multiway(Scheme):
     """Crossed clusters, such as users and items: each factor's levels are drawn on their own.
 
     A row is then there as often as the product of its levels' counts. `delta` takes it too.
 
+    Parameters
+    ----------
+    ids_a : array_like
+        Each row's level of the first factor.
+    ids_b : array_like
+        Each row's level of the second.
+    *more_ids : array_like
+        Those of any further factors.
+
+    References
+    ----------
+    Owen (2007). The pigeonhole bootstrap. *Annals of Applied Statistics*.
+
+    Cameron, Gelbach and Miller (2011). Robust inference with multiway clustering. *Journal of
+    Business & Economic Statistics*.
+
+    Examples
+    --------
     >>> user, item = np.indices((40, 40)).reshape(2, -1)
     >>> score = user % 2 + item % 2
     >>> both = jaxci.delta(np.mean, score, scheme=schemes.Multiway(user, item))

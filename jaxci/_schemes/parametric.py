@@ -4,12 +4,26 @@ from dataclasses import replace
 
 from jaxci import _options as options
 from jaxci._designs import Sample, Sampling, Scheme, Units
+from jaxci._glossary import with_shared_options
 from jaxci._types import Function
 
 
+@with_shared_options
 class Parametric(Scheme):
-    """Draw each data set from a fitted model: `sampler(key, *data)` returns new data items.
+    """Draw each data set from a fitted model.
 
+    Parameters
+    ----------
+    sampler : callable
+        `sampler(key, *data)` gets a JAX key and the original data. It returns new data: one item,
+        or a tuple with one for each.
+
+    References
+    ----------
+    Davison and Hinkley (1997). *Bootstrap Methods and their Application*, section 2.2.
+
+    Examples
+    --------
     >>> def exponential(key, x):
     ...     return x.mean() * jax.random.exponential(key, x.shape)
     >>> model = schemes.Parametric(exponential)

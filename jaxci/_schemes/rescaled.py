@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from jaxci._designs import RowLabels, Sample, Sampling, Scheme, codes_of
+from jaxci._glossary import with_shared_options
 from jaxci._kernels.draws import Counts, Draw, Guarantees, Summer
 from jaxci._kernels.some_rows import SomeRows
 from jaxci._kernels.words import Streams
@@ -21,13 +22,33 @@ _MOST_COPIES = 24  # of a unit that is drawn once, which serves strata of two to
 _ANSWERS = Status.SMALL_STRATA | Status.FEW_CLUSTERS
 
 
+@with_shared_options
 class Rescaled(Scheme):
-    """Draw m − 1 of each stratum's m units, and weight each by m / (m − 1).
+    """For surveys: draw m − 1 of each stratum's m units, and weight each by m / (m − 1).
 
     The variance of a total is then unbiased however small the strata, and the interval uses
-    Student's t. The units are the clusters in `ids`, or the rows. A group of `by`, or what
-    `nan_policy` leaves, is a domain of the survey: units that have no rows in it are still drawn.
+    Student's t. A group of `by`, or what `nan_policy` leaves, is a domain of the survey: units that
+    have no rows in it are still drawn.
 
+    Parameters
+    ----------
+    ids : array_like
+        Each row's cluster, or primary sampling unit. By default each row is a unit.
+    strata : array_like
+        Each row's stratum. By default there is one.
+
+    Raises
+    ------
+    ValueError
+        When it is used, if a stratum has only one unit.
+
+    References
+    ----------
+    Rao and Wu (1988). Resampling inference with complex survey data. *Journal of the American
+    Statistical Association*.
+
+    Examples
+    --------
     >>> pair, x = np.arange(30) // 2, np.arange(30) % 2  # each pair's variance is 1/2
     >>> result = jaxci.bootstrap(np.sum, x, scheme=schemes.Rescaled(strata=pair), rng=0)
     >>> print(f"{result.standard_error**2:.0f}")

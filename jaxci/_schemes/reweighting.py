@@ -13,6 +13,13 @@ from jaxci._types import Operand, pytree, static
 class Poisson(Scheme):
     """Count each row an independent Poisson(1) number of times, as `bootstrap_stream` does.
 
+    References
+    ----------
+    Hanley and MacGibbon (2006). Creating non-parametric bootstrap samples using Poisson
+    frequencies. *Computer Methods and Programs in Biomedicine*.
+
+    Examples
+    --------
     >>> result = jaxci.bootstrap(np.mean, np.arange(100), scheme=schemes.Poisson(), rng=0)
     >>> print(f"{result.standard_error:.0f}")
     3
@@ -41,8 +48,16 @@ class PoissonCounts(Draw):
 
 
 class Bayesian(Scheme):
-    """Rubin's Bayesian bootstrap: Dirichlet(1, …, 1) weights on the rows.
+    """The Bayesian bootstrap: Dirichlet(1, …, 1) weights on the rows.
 
+    The weights are no whole numbers, so a statistic that stays on the host cannot take them.
+
+    References
+    ----------
+    Rubin (1981). The Bayesian bootstrap. *Annals of Statistics*.
+
+    Examples
+    --------
     >>> result = jaxci.bootstrap(np.mean, np.arange(100), scheme=schemes.Bayesian(), rng=0)
     >>> print(result.method, f"{result.standard_error:.0f}")
     percentile 3

@@ -7,19 +7,41 @@ import numpy as np
 from jaxci import _options as options
 from jaxci._arrays import safe_ceil
 from jaxci._designs import Sample, Sampling, Scheme, Units
+from jaxci._glossary import with_shared_options
 from jaxci._kernels.some_rows import DistinctRows, SomeRows
 from jaxci._mode import mode
 from jaxci._results.status import Status
 from jaxci._results.terms import Terms
 
 
+@with_shared_options
 class Subsample(Scheme):
-    """Draw `size` of the n rows, by default ⌈n^(2/3)⌉, for a statistic whose error is O(n^−rate).
+    """Draw far fewer rows than there are, for a statistic such as a maximum.
 
-    `rate` is 1 for the end of a range at which the density does not vanish. The replicates are
-    scaled to the error at n. Of several samples the smallest gives `size` rows, and the others the
-    same share.
+    The replicates are scaled to the error at n.
 
+    Parameters
+    ----------
+    size : int
+        The rows that are drawn; by default ⌈n^(2/3)⌉. Of several samples the smallest gives so
+        many, and the others the same share.
+    rate : float
+        The statistic's error shrinks as n^−rate. It is 1 for the end of a range at which the
+        density does not vanish. A wrong rate is not detected.
+    replace : bool
+        Whether a row may be drawn twice.
+
+    Raises
+    ------
+    ValueError
+        When it is used, if `size` is not below the number of rows.
+
+    References
+    ----------
+    Politis, Romano and Wolf (1999). *Subsampling*.
+
+    Examples
+    --------
     >>> x = np.linspace(0, 1, 1001)[:-1]
     >>> result = jaxci.bootstrap(np.max, x, scheme=schemes.Subsample(rate=1), rng=0)
     >>> print(result.method, f"{result.low:.3f} {result.high:.3f}")

@@ -4,19 +4,43 @@ from dataclasses import replace
 
 from jaxci import _options as options
 from jaxci._designs import Sample, Sampling, Scheme
+from jaxci._glossary import with_shared_options
 from jaxci._results.status import Status
 from jaxci._results.terms import Terms
 from jaxci._schemes.grouped import Grouped
 from jaxci._types import Item
 
 
+@with_shared_options
 class Wild(Scheme):
-    """For `stats.ols` and means, with few clusters in `ids`, or rows of unequal variances.
+    """For means and regressions with few clusters, or with rows of unequal variances.
 
     The interval holds the values that the wild bootstrap-t test does not reject, each imposed on
-    the fit. `weights` is "rademacher", "webb" or "mammen"; "auto" is Webb's under 12 clusters, and
-    otherwise Rademacher's.
+    the fit.
 
+    Parameters
+    ----------
+    ids : array_like
+        Each row's cluster. By default each row is its own.
+    weights : {"auto", "rademacher", "webb", "mammen"}
+        The law of the factor on a cluster's residuals. "auto" is Webb's six points under 12
+        clusters, and otherwise Rademacher's signs.
+
+    Raises
+    ------
+    ValueError
+        When it is used, if the statistic is not linear in means or least-squares coefficients.
+
+    References
+    ----------
+    Cameron, Gelbach and Miller (2008). Bootstrap-based improvements for inference with clustered
+    errors. *Review of Economics and Statistics*.
+
+    Roodman, Nielsen, MacKinnon and Webb (2019). Fast and wild: bootstrap inference in Stata using
+    boottest. *Stata Journal*.
+
+    Examples
+    --------
     >>> school = np.arange(120) // 10
     >>> result = jaxci.bootstrap(np.mean, school % 3, scheme=schemes.Wild(school), rng=0)
     >>> print(result.method, result.n_resamples, f"{result.low:.1f} {result.high:.1f}")

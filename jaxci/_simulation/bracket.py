@@ -57,8 +57,8 @@ class Options(TypedDict, total=False):
     progress: bool
 
 
-_DEFAULTS = Options(n_samples=1000, n_replications=30, n_starts=8, confidence_level=0.95)
-_DEFAULTS |= Options(method="auto", upper="independent", alternative="two-sided", progress=False)
+DEFAULTS = Options(n_samples=1000, n_replications=30, n_starts=8, confidence_level=0.95)
+DEFAULTS |= Options(method="auto", upper="independent", alternative="two-sided", progress=False)
 
 
 @pytree
@@ -191,7 +191,7 @@ def bound_minimum(
     require_untraced(name)
     for unknown in given.keys() - Options.__optional_keys__:
         raise TypeError(f"{name}() got an unexpected keyword argument {unknown!r}")
-    given, sign = _DEFAULTS | given, -1 if name == "upper_prevision" else 1
+    given, sign = DEFAULTS | given, -1 if name == "upper_prevision" else 1
     level = Level.of(given["confidence_level"], given["alternative"], given.get("simultaneous"))
     domain = _Domain.of(given.get("candidates"), given.get("bounds"))
     n = options.count("n_samples", given["n_samples"])

@@ -12,6 +12,7 @@ from jaxci import _options as options
 from jaxci._arrays import add_up, namespace
 from jaxci._execution import FEW_OUTPUTS, Job, Runner, entry_point, progress_bar, require_untraced
 from jaxci._forms.gather import stacked
+from jaxci._glossary import with_shared_options_and_flags
 from jaxci._kernels.words import SeedBits, replicate_keys
 from jaxci._results.draft import Draft
 from jaxci._results.interval import Interval
@@ -141,6 +142,7 @@ def _flat_truth(truth: Any, output: Output) -> Array:
     return flat
 
 
+@with_shared_options_and_flags
 @entry_point
 def coverage(
     procedure: Function,
@@ -157,11 +159,40 @@ def coverage(
     devices: options.DeviceChoice = None,
     progress: bool = False,
 ) -> CoverageResult:
-    """How often `procedure(key, *data)`, on `n` simulated rows, gives an interval around `truth`.
+    """How often a procedure's interval holds the truth, over simulated experiments.
 
-    The experiments run as one vmapped program, or one at a time if JAX cannot trace the
-    procedure. The result is Wilson's interval for the coverage.
+    The experiments run as one vmapped program, or one at a time if JAX cannot trace the procedure.
+    The options of the level are for the interval of the coverage, and not for the procedure's.
 
+    Parameters
+    ----------
+    procedure : callable
+        `procedure(key, *data)` returns a result of jaxci or SciPy, or a pair `(low, high)`. Pass
+        the key on as `rng`.
+    truth : float or array_like
+        The true value, in the structure of the estimate.
+    n : int
+        The observations in an experiment.
+    n_experiments : int
+        With 1,000, a coverage of 95% has an error of 0.7 points.
+
+    Returns
+    -------
+    CoverageResult
+        Wilson's interval for the coverage, with the misses on each side.
+
+    Raises
+    ------
+    ValueError
+        If the simulator gives NaN, or `truth` has another shape than the estimate.
+
+    References
+    ----------
+    Morris, White and Crowther (2019). Using simulation studies to evaluate statistical methods.
+    *Statistics in Medicine*.
+
+    Examples
+    --------
     >>> def bca(key, x):
     ...     return jaxci.bootstrap(np.mean, x, n_resamples=999, rng=key)
     >>> result = jaxci.coverage(bca, jax.random.exponential, truth=1, n=20, rng=0)

@@ -15,6 +15,7 @@ from jaxci._designs import Design, Units
 from jaxci._execution import Runner, entry_point, padded_size, progress_bar, require_untraced
 from jaxci._forms.form import Form, RestsOnRanks
 from jaxci._forms.means import MeansForm, jacobians
+from jaxci._glossary import with_shared_options, with_shared_options_and_flags
 from jaxci._inference.choice import require_same_formula, require_smooth, smooth_form
 from jaxci._inference.linear import delta_interval, through_jacobian
 from jaxci._moments import PowerSums
@@ -61,14 +62,37 @@ class _Goal:
         return np.where((error > 0) & np.isfinite(factor), factor, np.nan)
 
 
+@with_shared_options
 @entry_point
 def required_samples(
     result: Interval, *, abs_error: float | None = None, rel_error: float | None = None
 ) -> Any:
     """The n at which the half-width of a pilot's interval would shrink to the error.
 
-    Given both errors, meeting either is enough. Independent samples get an n each.
+    Parameters
+    ----------
+    result : Interval
+        Of the pilot, made without `by`. Its level is the one that counts.
 
+    Returns
+    -------
+    int or tuple of int
+        The observations in all, for the output that needs most. Independent samples get an n each.
+
+    Raises
+    ------
+    ValueError
+        If the pilot's standard error is zero or not finite.
+    TypeError
+        If neither error is given.
+
+    References
+    ----------
+    Stein (1945). A two-sample test for a linear hypothesis whose power is independent of the
+    variance. *Annals of Mathematical Statistics*.
+
+    Examples
+    --------
     >>> pilot = jaxci.mean_interval([9, 11, 9, 11, 9, 11, 10])
     >>> jaxci.required_samples(pilot, abs_error=0.1)
     385
@@ -150,6 +174,7 @@ def _next_size(n: int, factor: float) -> int:
     return math.ceil(n * max(factor, _SHORTEST_STRIDE))
 
 
+@with_shared_options_and_flags
 @entry_point
 def run_until(
     statistic: Function,
@@ -170,11 +195,38 @@ def run_until(
 ) -> SimulationResult:
     """Draw until the half-width of the delta method's interval is within either error.
 
-    "sequential" checks as it goes. "two-stage" lets a pilot of `min_samples` set n, and estimates
-    from n fresh draws. Neither trusts draws that show no spread, or too much skewness for their
-    number. At `max_samples` the result is flagged; it is 10⁸ for a function of means, which runs
-    in constant memory, and otherwise 10⁷.
+    It does not trust draws that show no spread, or too much skewness for their number.
 
+    Parameters
+    ----------
+    method : {"sequential", "two-stage"}
+        "sequential" checks as it goes. "two-stage" lets a pilot set n, and estimates from n fresh
+        draws, so its width may miss the goal a little.
+    min_samples : int
+        The draws before the first check.
+    max_samples : int
+        Here it stops, and flags the result. By default 10⁸ for a function of means, which runs in
+        constant memory, and otherwise 10⁷.
+
+    Returns
+    -------
+    SimulationResult
+        The interval, with the number of draws as `n`.
+
+    Raises
+    ------
+    ValueError
+        If the statistic has no derivative or grows with n, or the simulator gives NaN.
+    TypeError
+        If neither error is given, or under `jit`.
+
+    References
+    ----------
+    Chow and Robbins (1965). On the asymptotic theory of fixed-width sequential confidence intervals
+    for the mean. *Annals of Mathematical Statistics*.
+
+    Examples
+    --------
     >>> result = jaxci.run_until(np.mean, jax.random.exponential, rel_error=0.01, rng=0)
     >>> bool(result.high - result.estimate <= 0.01 * result.estimate)
     True

@@ -27,6 +27,7 @@ from jaxci._execution import (
     require_room,
     require_untraced,
 )
+from jaxci._glossary import with_shared_options
 from jaxci._kernels.words import SeedBits, replicate_keys
 from jaxci._mode import mode
 from jaxci._tracing.build import TRACER_ERRORS, trace
@@ -48,11 +49,23 @@ class HostSimulator:
 Simulator: TypeAlias = Callable[[jax.Array], object] | HostSimulator
 
 
+@with_shared_options
 def host_simulator(fn: Callable[[np.random.Generator, int], Any]) -> HostSimulator:
-    """Wrap a NumPy or SimPy model, `fn(generator, size)`, that returns `size` observations.
+    """Make a simulator of a NumPy or SimPy model. Also a decorator.
 
-    They lie along axis 0 of an array, or of each entry of a tuple. Also a decorator.
+    Parameters
+    ----------
+    fn : callable
+        `fn(generator, size)` returns `size` independent observations, along axis 0 of an array, a
+        table, or each entry of a tuple. It takes all randomness from the NumPy `generator`.
 
+    Returns
+    -------
+    simulator
+        For any call that takes one, outside `jit`.
+
+    Examples
+    --------
     >>> waits = jaxci.host_simulator(lambda generator, size: generator.exponential(size=size))
     >>> jaxci.simulate(waits, 5, rng=0).shape
     (5,)
@@ -247,6 +260,7 @@ class _HostSimulation(Simulation):
         return array
 
 
+@with_shared_options
 @interval_method
 def simulate(
     simulator: Simulator,
@@ -257,8 +271,27 @@ def simulate(
     devices: options.DeviceChoice = None,
     progress: bool = False,
 ) -> Numbers:
-    """`n` independent observations from `simulator(key)`, stacked along axis 0.
+    """Draw independent observations from a simulator.
 
+    Parameters
+    ----------
+    n : int
+        How many.
+
+    Returns
+    -------
+    ndarray
+        The observations along axis 0; a tuple or dict of arrays if an observation is one.
+
+    Raises
+    ------
+    ValueError
+        If a draw is NaN or changes shape, or the simulator does not use its key.
+    TypeError
+        If JAX cannot trace the simulator.
+
+    Examples
+    --------
     >>> def pair(key):
     ...     x = jax.random.normal(key)
     ...     return x, x**2

@@ -15,6 +15,7 @@ from jaxci._data.tables import as_arrays
 from jaxci._execution import Runner, entry_point, progress_bar, require_untraced
 from jaxci._forms.means import MeansForm
 from jaxci._forms.order import QuantileForm
+from jaxci._glossary import with_shared_options_and_flags
 from jaxci._inference.choice import require_same_formula
 from jaxci._kernels.ranked import Quantiles, Ranked
 from jaxci._kernels.sorted_columns import of_each_row
@@ -108,6 +109,7 @@ class _NearQuantiles:
         return np.stack([first, of(odd), of(even), of(odd + even)])
 
 
+@with_shared_options_and_flags
 @entry_point
 def unbiased(
     statistic: Function,
@@ -126,9 +128,35 @@ def unbiased(
 ) -> UnbiasedResult:
     """An estimate with no bias at all, of a function of means or a quantile.
 
-    A replication is the statistic on 2^burn_in draws, plus a correction from 2^(N + 1) draws,
-    where N − burn_in is geometric. Reaching N = `max_level` leaves a bias, and is flagged.
+    A replication is the statistic on 2^burn_in draws, plus a correction from 2^(N + 1) draws, where
+    N − burn_in is geometric.
 
+    Parameters
+    ----------
+    n_replications : int
+        The number of unbiased estimates that are averaged.
+    burn_in : int
+        The least N. A larger one costs more draws, and gives steadier replications.
+    max_level : int
+        The greatest N. Reaching it leaves a bias, and is flagged.
+
+    Returns
+    -------
+    UnbiasedResult
+        A normal interval around the mean of the replications.
+
+    Raises
+    ------
+    TypeError
+        If the statistic is neither a function of means nor a quantile.
+
+    References
+    ----------
+    Blanchet and Glynn (2015). Unbiased Monte Carlo for optimization and functions of expectations
+    via multi-level randomization. *Winter Simulation Conference*.
+
+    Examples
+    --------
     >>> square = jaxci.of_means(lambda mean: mean**2)
     >>> result = jaxci.unbiased(square, jax.random.normal, burn_in=2, rng=0)
     >>> bool(result.low < 0 < result.high < 1 / 4)  # the plug-in bias on four draws is 1/4

@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections import OrderedDict
 from collections.abc import Iterator
+from inspect import Parameter, Signature
 
 import jax
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from jaxci._data.checked import Data
 from jaxci._data.tables import as_arrays, table_keys
 from jaxci._designs import Design
+from jaxci._docstrings import sharing
 from jaxci._forms.fallback import plain_forms
 from jaxci._forms.form import Form, Subject
 from jaxci._forms.moment_forms import Recipe, moments_form, over_a_mask
@@ -22,12 +24,35 @@ from jaxci._statistics.statistic import Statistic
 from jaxci._tracing.marking import summarise
 from jaxci._types import Array, Function, Sizes, Tree
 
+_described = sharing("""
+    Parameters
+    ----------
+    x : array_like or table
+        Observations along axis 0.
+    y : array_like or table
+        Observations of the same rows as `x`.
+
+    Returns
+    -------
+    float, ndarray or dict
+        A value for each column, under its name if it has one.
+
+    Raises
+    ------
+    ValueError, TypeError
+        If the data are not numbers, or not as many items as it takes.
+""")
+
 
 class Builtin(Statistic):
     """Of `items` data items. Its value has `own_shape`, and then the items' trailing shape."""
 
     def __init__(self, name: str, doc: str | None, items: int = 1, own_shape: Sizes = ()) -> None:
         self.__name__, self.__doc__, self._arity, self._own_shape = name, doc, items, own_shape
+        self.__signature__ = Signature(
+            [Parameter(x, Parameter.POSITIONAL_ONLY) for x in "xy"[:items]]
+        )
+        _described(self)
 
     def __repr__(self) -> str:
         return self.__name__

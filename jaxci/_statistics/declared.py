@@ -20,6 +20,7 @@ from jaxci._forms.host import on_host
 from jaxci._forms.own import on_own_objects
 from jaxci._forms.traces import with_either_dtype
 from jaxci._forms.unread import unread_columns
+from jaxci._glossary import with_shared_options
 from jaxci._mode import mode, widen
 from jaxci._results.output import BadOutput
 from jaxci._statistics.statistic import Statistic
@@ -92,11 +93,31 @@ class OfMeans(_Declared):
         yield from self._as_plain(data, design, reason)
 
 
+@with_shared_options
 def of_means(g: Function | None = None, features: Function | None = None) -> Any:
     """The statistic `g(mean of each item)`. Also a decorator, with or without arguments.
 
-    `features(*data)` gives a tuple of row-wise columns to average in place of the data.
+    A plain function needs no such declaration. This one also takes `Moments`, and gives `delta` a
+    `gradient`.
 
+    Parameters
+    ----------
+    g : callable
+        Takes the means, one argument for each.
+    features : callable
+        `features(*data)` gives a tuple of row-wise columns, to average in place of the data.
+
+    Returns
+    -------
+    callable
+        A statistic for any method, which can also be called on data.
+
+    References
+    ----------
+    Hall (1992). *The Bootstrap and Edgeworth Expansion*, section 2.4.
+
+    Examples
+    --------
     >>> geometric_mean = jaxci.of_means(jnp.exp, features=lambda x: (jnp.log(x),))
     >>> print(f"{geometric_mean([1, 10, 100]):.1f}")
     10.0
@@ -138,9 +159,29 @@ class Weighted(_Declared):
         return minding_ids(self.plain, super().forms(data, design))
 
 
+@with_shared_options
 def weighted(fn: Function) -> Statistic:
-    """The statistic `fn(w, *data)`, where the row weights `w` sum to 1. Also a decorator.
+    """A statistic that is written in weights on the rows of one sample. Also a decorator.
 
+    It needs no gathered rows, and serves every method that differentiates.
+
+    Parameters
+    ----------
+    fn : callable
+        `fn(w, *data)`, written with `jax.numpy`. The weights `w` sum to 1, and a table arrives as a
+        dict of float columns.
+
+    Returns
+    -------
+    callable
+        A statistic for any method, which can also be called on data.
+
+    References
+    ----------
+    Efron (1982). *The Jackknife, the Bootstrap and Other Resampling Plans*, chapter 6.
+
+    Examples
+    --------
     >>> spread = jaxci.weighted(lambda w, x: w @ (x - w @ x) ** 2)
     >>> print(f"{spread([1, 2, 3, 6]):.2f}")
     3.50

@@ -16,6 +16,7 @@ from jaxci._forms.form import Form, Subject
 from jaxci._forms.solution import SolvedForm
 from jaxci._forms.traces import trace_faithfully, trace_value, with_either_dtype
 from jaxci._forms.unread import unread_columns
+from jaxci._glossary import with_shared_options
 from jaxci._mode import in_mode
 from jaxci._results.output import BadOutput, Output, flatten_value
 from jaxci._statistics.declared import require_one_sample
@@ -83,9 +84,32 @@ class Solved(Statistic):
         yield from plain_forms(self.plain, data, design)
 
 
+@with_shared_options
 def root(psi: Function, init: Tree) -> Statistic:
-    """The θ at which the mean of `psi(theta, *row)` is 0. θ is a scalar, a vector or a pytree.
+    """The statistic θ at which the mean of `psi(theta, *row)` is 0.
 
+    If there is no root, or its derivative is singular, the value is NaN and flagged.
+
+    Parameters
+    ----------
+    psi : callable
+        Gets θ and one row of each item, and returns as many values as θ has. It must be smooth in
+        θ, and written with `jax.numpy`.
+    init : float, array_like or pytree
+        Where Newton's method starts. It gives θ its structure, and picks among several roots.
+
+    Returns
+    -------
+    callable
+        A statistic for any method, which can also be called on data. `delta` gives its sandwich
+        error.
+
+    References
+    ----------
+    Stefanski and Boos (2002). The calculus of M-estimation. *The American Statistician*.
+
+    Examples
+    --------
     >>> rate = jaxci.root(lambda rate, x: 1 / rate - x, init=1.0)
     >>> print(f"{rate([1, 2, 3, 10]):.3f}")
     0.250
@@ -93,9 +117,32 @@ def root(psi: Function, init: Tree) -> Statistic:
     return Solved(psi, init, minimise=False)
 
 
+@with_shared_options
 def argmin(loss: Function, init: Tree) -> Statistic:
-    """The θ that minimises the mean of `loss(theta, *row)`, which must be twice differentiable.
+    """The statistic θ that minimises the mean of `loss(theta, *row)`.
 
+    If there is no minimum, or it is flat, the value is NaN and flagged.
+
+    Parameters
+    ----------
+    loss : callable
+        Gets θ and one row of each item, and returns one number. It must be twice differentiable in
+        θ, and written with `jax.numpy`.
+    init : float, array_like or pytree
+        Where the search starts. It gives θ its structure, and picks among local minima.
+
+    Returns
+    -------
+    callable
+        A statistic for any method, which can also be called on data. `delta` gives its sandwich
+        error.
+
+    References
+    ----------
+    Stefanski and Boos (2002). The calculus of M-estimation. *The American Statistician*.
+
+    Examples
+    --------
     >>> slope = jaxci.argmin(lambda b, x, y: (y - b * x) ** 2, init=0.0)
     >>> print(f"{slope([1, 2, 3], [2, 4, 7]):.3f}")
     2.214
