@@ -1,4 +1,7 @@
-"""python -m bench [words …]: time the cases whose titles hold a word, each in a fresh process."""
+"""python -m bench [words …]: time the cases whose titles hold a word, each in a fresh process.
+
+With --record, here and in the other timed suites, the figures also go to docs/benchmark.csv.
+"""
 
 import compileall
 import json
@@ -13,7 +16,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bench import machine
+from bench import machine, record
 
 WARM_SECONDS = 2  # for each contender; at least one call
 
@@ -60,6 +63,21 @@ def in_a_fresh_process(module, *words):
     return json.loads(subprocess.check_output(command).splitlines()[-1])
 
 
+def measured(module, cases, words):
+    """The number, the case and the figures of each case that the words pick."""
+    wanted = [word.lower() for word in words if word != "--record"]
+    for number, case in enumerate(cases):
+        if not wanted or any(word in case.title.lower() for word in wanted):
+            found = in_a_fresh_process(module, "--case", number)
+            if "--record" in words:
+                record.write(module, case.title, machine.described(), found)
+            yield number, case, found
+
+
+def asks_for(word, words):
+    return word in words or not set(words) - {"--record"}
+
+
 def seconds(value):
     return f"{value:.3g} s" if value >= 1 else f"{1000 * value:.3g} ms"
 
@@ -68,15 +86,13 @@ def print_against_one_peer(module, cases, words, gap_format):
     print(f"{machine.described()}.\n")
     print("| Work | First call | Warm | Peer | Its time | Ratio | Gap |")
     print("|---|--:|--:|---|--:|--:|--:|")
-    for number, case in enumerate(cases):
-        if not words or any(word.lower() in case.title.lower() for word in words):
-            found = in_a_fresh_process(module, "--case", number)
-            own, (name, peer) = found.pop("jaxci"), found.popitem()
-            ratio = peer["warm"] / own["warm"]
-            verdict = f"{ratio:.3g}×" + " **missed**" * (ratio < case.targets)
-            gap = "" if peer["gap"] is None else format(peer["gap"], gap_format)
-            times = seconds(own["first"]), seconds(own["warm"]), name, seconds(peer["warm"])
-            print("|", " | ".join([case.title, *times, verdict, gap]), "|", flush=True)
+    for _, case, found in measured(module, cases, words):
+        own, (name, peer) = found.pop("jaxci"), found.popitem()
+        ratio = peer["warm"] / own["warm"]
+        verdict = f"{ratio:.3g}×" + " **missed**" * (ratio < case.targets)
+        gap = "" if peer["gap"] is None else format(peer["gap"], gap_format)
+        times = seconds(own["first"]), seconds(own["warm"]), name, seconds(peer["warm"])
+        print("|", " | ".join([case.title, *times, verdict, gap]), "|", flush=True)
 
 
 def rows(case, found):
@@ -120,10 +136,9 @@ def main(words):
     print(f"`import jaxci` adds {seconds(import_seconds())} to `import jax`.\n")
     print("| Work | First call | Warm | Peak memory | Peer | Its time | Ratio | Target | Gap |")
     print("|---|--:|--:|--:|---|--:|--:|--:|--:|")
-    for number, case in enumerate(CASES):
-        if not words or any(word.lower() in case.title.lower() for word in words):
-            for row in rows(case, in_a_fresh_process("bench", "--case", number)):
-                print("|", " | ".join(row), "|", flush=True)
+    for _, case, found in measured("bench", CASES, words):
+        for row in rows(case, found):
+            print("|", " | ".join(row), "|", flush=True)
 
 
 if __name__ == "__main__":

@@ -16,7 +16,7 @@ from scipy import stats
 
 import jaxci
 from bench import machine, peers
-from bench.__main__ import in_a_fresh_process, measure, seconds, timed
+from bench.__main__ import in_a_fresh_process, measure, measured, seconds, timed
 from bench.cases import Case, correlation, ours
 
 N = 5000
@@ -208,14 +208,12 @@ def main(words):
     print("| Function | Finding, first | Finding, warm | First call | Warm | SciPy | Ratio | Gap |")
     print("|---|--:|--:|--:|--:|--:|--:|--:|")
     ratios = []
-    for number, case in enumerate(CASES):
-        if words and not any(word.lower() in case.title.lower() for word in words):
-            continue
+    for number, case, figures in measured("bench.everyday", CASES, words):
         found = ["", ""]
         if number < len(FOUND):
             pairs = zip(fresh("--find", number), (0.5, 0.01), strict=True)
             found = [seconds(time) + " **over**" * (time > most) for time, most in pairs]
-        own, peer = fresh("--case", number).values()
+        own, peer = figures.values()
         ratio = peer["warm"] / own["warm"]
         ratios += [ratio] * (number < len(NUMPY))
         times = map(seconds, (own["first"], own["warm"], peer["warm"]))

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import stats
 
 import jaxci
-from bench.__main__ import in_a_fresh_process, measure, print_against_one_peer, timed
+from bench.__main__ import asks_for, in_a_fresh_process, measure, print_against_one_peer, timed
 from bench.cases import Case
 
 B = 1999
@@ -115,7 +115,7 @@ def main(words):
     if words[:1] == ["--growth"]:
         return print(json.dumps(growth(*GROWING[words[1]])))
     print_against_one_peer("bench.experiments", CASES, words, ".1%")
-    for title in GROWING if not words or "growth" in words else ():
+    for title in GROWING if asks_for("growth", words) else ():
         plain, giant = in_a_fresh_process("bench.experiments", "--growth", title)
         print(f"{title}: ten times the rows take {plain:.1f}×, and {giant:.1f}× if one has half.")
 

@@ -4,6 +4,7 @@ import os
 import re
 import subprocess
 import sys
+from functools import cache
 from importlib.metadata import version
 
 from numpy._core._multiarray_umath import __cpu_features__
@@ -18,6 +19,7 @@ def vector_width():
     return capped[1] if capped and capped[1] in own else next(iter(own), "narrow")
 
 
+@cache
 def described():
     # The children need the device's memory, so this process never opens it.
     code = "import jax; print(jax.devices()[0].device_kind)"

@@ -14,7 +14,7 @@ from sklearn import metrics
 
 import jaxci
 from bench import machine, peers
-from bench.__main__ import in_a_fresh_process, measure, peak_mb, seconds, timed
+from bench.__main__ import asks_for, in_a_fresh_process, measure, measured, peak_mb, seconds, timed
 from bench.cases import Case, correlation, ours
 
 N = 5000
@@ -159,10 +159,7 @@ def main(words):
     print(f"{machine.described()}.\n")
     print("| Work | First call | Warm | Fastest peer | Its time | Ratio | Gap | Memory | At 10× |")
     print("|---|--:|--:|---|--:|--:|--:|--:|--:|")
-    for number, case in enumerate(CASES):
-        if words and not any(word.lower() in case.title.lower() for word in words):
-            continue
-        found = fresh("--case", number)
+    for number, case, found in measured("bench.summaries", CASES, words):
         own, name = found.pop("jaxci"), min(found, key=lambda name: found[name]["warm"])
         ratio, gap = found[name]["warm"] / own["warm"], found[name]["gap"]
         cells = [case.title, seconds(own["first"]), seconds(own["warm"]), name]
@@ -173,7 +170,7 @@ def main(words):
         cells += ["" if gap is None else f"{gap:.1%}"]
         cells += [f"{fresh('--memory', number, n):.0f} MB" for n in (N, 10 * N)]
         print("|", " | ".join(cells), "|", flush=True)
-    if not words or "look" in words:
+    if asks_for("look", words):
         print(f"\nContinuous data spend {share_of_the_look():.1%} of a call on the look.")
 
 

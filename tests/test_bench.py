@@ -1,12 +1,15 @@
-"""The coverage study measures what it says."""
+"""The studies measure what they say, and the manual shows what they found."""
+
+import csv
+import re
 
 import jax
 import numpy as np
 import pytest
 
 import jaxci
-from bench import coverage, designs
-from tests.support import quietly
+from bench import coverage, designs, machine, record, report
+from tests.support import ROOT, quietly
 
 
 @pytest.mark.parametrize("law", coverage.LAWS)
@@ -37,3 +40,63 @@ def test_a_scheme_covers_the_design_that_it_is_for(design):
     found = designs.covered(data, truth, [*procedures.values()][-1], experiments=2000)
     assert found.n_flagged == 0
     assert abs(found.estimate - 0.95) < 0.015 + 2 * found.standard_error
+
+
+def page(name):
+    return (ROOT / "docs" / name).read_text(encoding="utf-8")
+
+
+def test_the_benchmark_page_shows_the_record():
+    rows = record.read()
+    assert all(
+        report.table(works, rows) in page("benchmark.md") for works in (report.FASTER, report.LEVEL)
+    )
+
+
+def test_the_coverage_page_shows_the_study():
+    grid = csv.DictReader(page("coverage.csv").splitlines())
+    cells = {(r["statistic"], r["law"], r["n"], r["method"]): r for r in grid}
+    table = re.search(r"^\| statistic .*?\n\n", page("coverage.md"), re.M | re.S)[0]
+    heading, _, *rows = (line[2:-2].split(" | ") for line in table.strip().splitlines())
+    for row in rows:
+        own = (cells[*row[:3], method] for method in heading[3:])
+        assert row[3:] == [
+            f"{100 * float(r['coverage']):.1f} ({100 * float(r['flagged']):.0f})" for r in own
+        ]
+
+
+def test_a_new_timing_takes_the_place_of_the_old_and_races_the_fastest_peer(tmp_path):
+    path, timing = (
+        tmp_path / "record.csv",
+        lambda warm, gap=None: {"first": 1, "warm": warm, "gap": gap},
+    )
+    record.write("bench", "mean", "a machine", {"jaxci": timing(9), "gone": timing(1, 0.0)}, path)
+    record.write("bench", "median", "a machine", {"jaxci": timing(1)}, path)
+    found = {
+        "jaxci": timing(2),
+        "slow": timing(9, 0.01),
+        "quick": timing(6, 0.0),
+        "other work": timing(1),
+    }
+    record.write("bench", "mean", "a machine", found, path)
+    rows = record.read(path)
+    assert [row["contender"] for row in rows] == [*found, "jaxci"]
+    assert (
+        report.race("mean", rows) == (1, 2, "quick", 6)
+        and report.race("mean", rows).ratio == "3.0×"
+    )
+
+
+@pytest.mark.parametrize(
+    ("features", "flags", "width"),
+    [
+        ("AVX2 AVX512F", "", "AVX-512"),
+        ("AVX2 AVX512F", "--xla_cpu_max_isa=AVX2", "AVX2"),
+        ("AVX2", "--xla_cpu_max_isa=AVX512", "AVX2"),
+        ("ASIMD", "", "NEON"),
+    ],
+)
+def test_the_vector_width_is_the_one_that_xla_may_use(features, flags, width, monkeypatch):
+    monkeypatch.setattr(machine, "__cpu_features__", dict.fromkeys(features.split(), True))
+    monkeypatch.setenv("XLA_FLAGS", flags)
+    assert machine.vector_width() == width

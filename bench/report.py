@@ -1,0 +1,118 @@
+"""python -m bench.report: draw docs/speed.png, and print the manual's tables, from the record."""
+
+from typing import NamedTuple
+
+from bench import record
+from bench.__main__ import seconds
+
+# For each table, the recorded titles and what the reader is shown.
+FASTER = {
+    "mean, n = B = 10⁴": "mean, n = B = 10⁴",
+    "ratio of means, n = B = 10⁴": "ratio of means, n = B = 10⁴",
+    "correlation, n = B = 10⁴": "correlation, n = B = 10⁴",
+    "median, n = B = 10⁴": "median, n = B = 10⁴",
+    "studentized mean, n = B = 10⁴": "studentized mean, n = B = 10⁴",
+    "mean, n = 100, B = 10⁶": "mean, n = 100, B = 10⁶",
+    "mean, n = 10⁷, B = 200": "mean, n = 10⁷, B = 200",
+    "NumPy: Sharpe ratio": "a Sharpe ratio in NumPy",
+    "NumPy: `stats.linregress`": "SciPy's `linregress`",
+    "`np.percentile`": "`np.percentile`",
+    "`lstsq`, 5 columns": "`np.linalg.lstsq`, 5 columns",
+    "pandas: gap by `groupby`": "a `groupby` in pandas",
+    "difference of two `roc_auc_score`": "two models' `roc_auc_score`",
+    "BCa of a mean in 1,000 groups": "means of 1,000 groups",
+    "permutation test of two means, 5,000 rows each": "permutation test of two means",
+    "ratio, 10⁶ rows in 10⁴ clusters, B = 10⁴": "ratio, 10⁶ rows in 10⁴ clusters",
+    "stationary bootstrap of a mean, n = B = 10⁴, blocks of 20": "mean of a series, n = B = 10⁴",
+    "logistic regression, n = 2,000, 5 coefficients, B = 1,000, percentile": (
+        "logistic regression, n = 2,000, B = 1,000"
+    ),
+    "jackknife of a mean, n = 10⁵": "jackknife of a mean, n = 10⁵",
+}
+LEVEL = {
+    "mean, n = 100, B = 9,999": "mean, n = 100, B = 9,999",
+    "host: Gini's coefficient": "a function that jaxci cannot read",
+    "host: Kendall's τ, `workers=2`": "another, with `workers=2`",
+    "delta method for a ratio, n = 10⁷": "`delta` of a ratio, n = 10⁷",
+    "`delta` of a ratio in 10⁵ groups, 10⁷ rows": "the same in 10⁵ groups",
+    "`Wild`, 10⁵ rows, 50 clusters, one of 10 columns": "`Wild`, 10⁵ rows in 50 clusters",
+}
+DRAWN = [
+    "difference of two `roc_auc_score`",
+    "median, n = B = 10⁴",
+    "pandas: gap by `groupby`",
+    "permutation test of two means, 5,000 rows each",
+    "BCa of a mean in 1,000 groups",
+    "NumPy: Sharpe ratio",
+    "mean, n = B = 10⁴",
+    "mean, n = 100, B = 9,999",
+    "host: Gini's coefficient",
+]
+_BLUE, _GREY = "#2166ac", "#777777"
+
+
+class Race(NamedTuple):
+    """jaxci against its fastest peer. Times are in seconds."""
+
+    first: float
+    warm: float
+    peer: str
+    its_time: float
+
+    @property
+    def ratio(self):
+        ratio = self.its_time / self.warm
+        return f"{ratio:,.0f}×" if ratio >= 10 else f"{ratio:.1f}×"
+
+
+def race(work, rows):
+    # A peer with no gap does other work, and is there only to show how the time scales.
+    ours, *others = (row for row in rows if row["work"] == work)
+    best = min((row for row in others if row["gap"]), key=lambda row: float(row["warm_s"]))
+    return Race(
+        float(ours["first_s"]), float(ours["warm_s"]), best["contender"], float(best["warm_s"])
+    )
+
+
+def table(works, rows):
+    lines = [
+        "| Work | First call | Warm | Fastest peer | Its time | Ratio |",
+        "|---|--:|--:|---|--:|--:|",
+    ]
+    for work, shown in works.items():
+        found = race(work, rows)
+        times = seconds(found.first), seconds(found.warm), found.peer, seconds(found.its_time)
+        lines.append("| " + " | ".join([shown, *times, found.ratio]) + " |")
+    return "\n".join(lines)
+
+
+def chart(rows):
+    import matplotlib.pyplot as plt
+
+    figure, ax = plt.subplots(figsize=(8.6, 3.5), layout="constrained")
+    races = sorted(((race(w, rows), w) for w in DRAWN), key=lambda x: x[0].its_time / x[0].warm)
+    for place, (found, _) in enumerate(races):
+        ax.plot([found.warm, found.its_time], [place, place], color="#cccccc", zorder=1)
+        beside = {"textcoords": "offset points", "va": "center"}
+        quicker, slower = sorted([found.warm, found.its_time])
+        ax.annotate(
+            found.ratio, (quicker, place), (-8, 0), ha="right", color=_BLUE, weight="bold", **beside
+        )
+        ax.annotate(found.peer, (slower, place), (8, 0), color=_GREY, **beside)
+    places = range(len(races))
+    ax.scatter([found.warm for found, _ in races], places, color=_BLUE, label="jaxci", zorder=3)
+    ax.scatter([found.its_time for found, _ in races], places, color=_GREY, label="fastest peer")
+    ax.set_yticks(places, [(FASTER | LEVEL)[work].replace("`", "") for _, work in races])
+    ax.set(xscale="log", xlim=(7e-4, 600), xlabel=f"Time of a warm call; {rows[0]['machine']}")
+    ax.xaxis.set_major_formatter(lambda value, _: seconds(value))
+    ax.tick_params(which="both", length=0)
+    ax.grid(axis="x", alpha=0.25)
+    ax.spines[:].set_visible(False)
+    ax.legend(frameon=False, loc="lower right")
+    return figure
+
+
+if __name__ == "__main__":
+    recorded = record.read()
+    chart(recorded).savefig(record.PATH.with_name("speed.png"), dpi=110)
+    print(table(FASTER, recorded), table(LEVEL, recorded), sep="\n\n")
