@@ -3,41 +3,123 @@
 import re
 import runpy
 import sys
+import warnings
 
+import numpy as np
 import pytest
 
 import jaxci
-from tests.support import ROOT
+from tests.support import ROOT, close
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-BLOCK = re.compile(r"```python\n(.*?)```(?:\s*```text\n(.*?)```)?", re.S)
+OF_THE_SITE = "index.md", "contributing.md"
+MANUAL = sorted(path for path in (ROOT / "docs").rglob("*.md") if path.name not in OF_THE_SITE)
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *MANUAL]
+# Code, what it prints, and the picture that it draws.
+BLOCK = re.compile(r"```python\n(.*?)```(?:\s*```text\n(.*?)```)?(?:\s*!\[[^]]*]\((.*?)\))?", re.S)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.fixture
+def run_page(capsys, monkeypatch, request):
+    """Runs a page as its reader would, and gives the names that it defined."""
+    from matplotlib import pyplot
+
+    def run(page):
+        monkeypatch.chdir(ROOT)
+        names = {}
+        for code, shown, picture in BLOCK.findall(page.read_text(encoding="utf-8")):
+            pyplot.close("all")
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always", jaxci.IntervalWarning)
+                exec(code, names)
+            assert capsys.readouterr().out == shown
+            ours = (str(each.message) for each in caught if each.category is jaxci.IntervalWarning)
+            flags = re.findall(r"^[A-Z_]{4,}", "\n".join(ours), re.M)
+            assert all(flag in shown for flag in flags), "a page hides a warning"
+            assert len(pyplot.get_fignums()) == bool(picture)
+            if picture and request.config.getoption("redraw"):
+                pyplot.savefig(page.parent / picture, dpi=110)
+        return names
+
+    return run
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if p.parent.name != "tutorials"], ids=lambda page: page.name
+)
 @pytest.mark.slow
-def test_code_prints_what_the_page_shows_and_links_exist(page, capsys, monkeypatch):
-    monkeypatch.chdir(ROOT)
-    text, names = page.read_text(encoding="utf-8"), {}
-    for code, shown in BLOCK.findall(text):
-        exec(code, names)
-        assert capsys.readouterr().out == shown
-    for target in re.findall(r"\]\(([\w./]+)[#)]", BLOCK.sub("", text)):
-        assert (page.parent / target).exists()
+def test_code_prints_what_the_page_shows(page, run_page):
+    run_page(page)
 
 
 @pytest.mark.slow
-def test_the_reference_has_a_working_example_of_every_public_name(monkeypatch):
-    monkeypatch.setattr("secrets.randbits", lambda bits: 0)  # the examples leave rng out
-    text, names = (ROOT / "docs/reference.md").read_text(encoding="utf-8"), {}
-    exec(BLOCK.search(text)[1], names)
-    examples = re.findall(
-        r"^\| `([^`]*(?:jaxci|stats|schemes)\.[^`]*)` \| (?:`(\w+)`)?", text, re.M
+def test_the_experiment_agrees_with_a_loop_over_families(run_page):
+    names = run_page(ROOT / "docs/tutorials/experiment.md")
+    years, generator, count = names["years"], np.random.default_rng(0), 4000
+    sums = {}
+    for plan, rows in years.groupby("coinsurance"):
+        totals = rows.groupby("family").visits.agg(["sum", "size"]).to_numpy()
+        sums[plan] = totals[generator.integers(len(totals), size=(count, len(totals)))].sum(axis=1)
+    free, paying = sums.pop(0), sum(sums.values())
+    spread = np.std(paying[:, 0] / paying[:, 1] * free[:, 1] / free[:, 0])
+    result = jaxci.bootstrap(names["fewer_visits"], years, scheme=names["families"], rng=0)
+    assert result.kernel == "means" and abs(result.standard_error / spread - 1) < 3 / count**0.5
+    own = names["reductions"](years[years.who == "adults"])
+    close([each[1] for each in names["result"].estimate.values()], own.to_numpy())
+
+
+@pytest.mark.slow
+def test_the_models_agree_with_scikit_learn(run_page):
+    names = run_page(ROOT / "docs/tutorials/models.md")
+    data, result = (
+        [np.asarray(names[each]) for each in ("malignant", "old", "new")],
+        names["result"],
     )
-    for code, kind in examples:
-        value = eval(code, names)
-        assert not kind or type(value) is getattr(jaxci, kind)
-    shown = set(re.findall(r"\w+", str(examples)))
-    assert {*jaxci.__all__, *jaxci.stats.__all__, *jaxci.schemes.__all__} <= shown
+    rows = jaxci.bootstrap_indices(result.n, 50, rng=0)
+    assert result.kernel == "weights"
+    close(result.replicates[:50], [names["gain"](*(x[each] for x in data)) for each in rows])
+
+
+@pytest.mark.slow
+def test_the_reservoir_agrees_with_its_markov_chain(run_page):
+    names = run_page(ROOT / "docs/tutorials/reservoir.md")
+    full, steps = 10 * names["CAPACITY"], np.rint(10 * (names["flows"] - names["RELEASE"]))
+    after = np.clip(np.arange(full + 1) + steps[:, None].astype(int), 0, full)
+    dries = np.arange(full + 1) == 0  # the chance from each level, within so many years
+    for _ in range(50):
+        dries = np.r_[1, dries[after].mean(axis=0)[1:]]
+    result = names["result"]
+    assert abs(result.estimate - dries[full]) < 3 * result.standard_error
+    assert result.high - result.estimate <= 0.05 * result.estimate
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.M)
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        text = re.sub(r"```.*?```", "", page.read_text(encoding="utf-8"), flags=re.S)
+        for file, anchor in re.findall(r"\]\((?!https:)([^#)]*)#?([^)]*)\)", text):
+            target = page.parent / file if file else page
+            assert target.exists() and (not anchor or anchor in anchors(target)), (
+                page,
+                file,
+                anchor,
+            )
+
+
+def test_the_readme_leads_to_every_page():
+    text = (ROOT / "README.md").read_text(encoding="utf-8")
+    assert [page for page in MANUAL if f"({page.relative_to(ROOT).as_posix()})" not in text] == []
+
+
+def test_the_version_is_stated_once():
+    files = [*ROOT.glob("*.*"), *MANUAL, *ROOT.glob("docs/*.py"), *ROOT.glob("jaxci/**/*.py")]
+    number = re.compile(rf"(?<![\d.=]){re.escape(jaxci.__version__)}(?!\d)".encode())
+    assert [f for f in files if f.is_file() and number.search(f.read_bytes())] == [
+        ROOT / "jaxci/__init__.py"
+    ]
 
 
 def test_every_flag_is_explained():
@@ -58,18 +140,6 @@ TRUE_VALUES = {
 
 
 @pytest.mark.slow
-def test_the_example_on_real_data_agrees_with_scikit_learn(capsys):
-    names = runpy.run_path(str(ROOT / "examples/compare_models.py"))
-    gains = names["compare"](names["y_test"], names["tree"], names["logistic"])
-    printed = capsys.readouterr().out
-    for name, gain in gains.items():
-        rows = re.findall(rf"{name} +(\S+) +(\S+) +(\S+)", printed)
-        assert len(rows) == 2
-        for estimate, low, high in (map(float, row) for row in rows):
-            assert abs(estimate - gain) < 1e-3 and low < estimate < high
-
-
-@pytest.mark.slow
 def test_the_experiment_finds_the_lift_where_there_is_one(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     table = runpy.run_path(str(ROOT / "examples/ab_test.py"))["table"]
@@ -78,8 +148,7 @@ def test_the_experiment_finds_the_lift_where_there_is_one(tmp_path, monkeypatch)
     assert ((table.p_value < 0.05) == (truth > 0)).all() and (tmp_path / "ab_test.png").exists()
 
 
-OTHERS = "ab_test", "compare_models"
-SIMULATED = sorted(path for path in (ROOT / "examples").glob("*.py") if path.stem not in OTHERS)
+SIMULATED = sorted(path for path in (ROOT / "examples").glob("*.py") if path.stem != "ab_test")
 
 
 @pytest.mark.parametrize("path", SIMULATED, ids=lambda p: p.stem)

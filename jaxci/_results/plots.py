@@ -52,7 +52,7 @@ def distribution(table: Table, replicates: Array, ax: Any) -> Any:
         if np.isfinite(end):
             ax.axvline(end, color=_RED, linestyle="--", label=f"{label} {end:.4g}")
     ax.set(xlabel=_literal(table.labels[0]) or "statistic", ylabel="share of resamples")
-    ax.legend(frameon=False)
+    ax.legend(edgecolor="none", framealpha=0.9)  # an end's line may pass behind it
     return ax
 
 
