@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxci._arrays import as_matrix, namespace
+from jaxci._checks.fixed_arrays import joins_a_fixed_array
 from jaxci._data.checked import Data
 from jaxci._designs import Units
 from jaxci._forms.form import Form
@@ -45,6 +46,8 @@ def resampling_flags(form: Form, replicates: Replicates) -> Flags:
     extreme = probe.rests_on_an_end(error) | probe.is_often_repeated(replicates)
     status = flag(extreme & ~replicates.is_constant, Status.EXTREME)
     status = status | probe.order_flags(error, harmful)
+    joined = joins_a_fixed_array(form)  # which is then why the order matters
+    status = status & ~flag(joined, Status.ROW_ORDER) | flag(joined, Status.FIXED_ARRAY)
     status = status | probe.index_flags()
     merges = probe.merges_copies(~extreme)
     return probe.unless_random(status | flag(merges, Status.MERGED_COPIES))
@@ -55,6 +58,7 @@ def jackknife_flags(form: Form, error: Array) -> Flags:
         return 0
     probe = Probe(form)
     status = flag(probe.rests_on_an_end(error), Status.EXTREME)
+    status = status | flag(joins_a_fixed_array(form), Status.FIXED_ARRAY)
     if not any(units.clustered for units in form.design.units):
         status = status | probe.order_flags(error, True)
     return probe.unless_random(status)

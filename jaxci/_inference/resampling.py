@@ -10,6 +10,7 @@ from jaxci._checks.probes import resampling_flags
 from jaxci._checks.rare_events import rare_event_flags
 from jaxci._checks.scaling import refuse_scaling
 from jaxci._checks.shape import fewest_units, rows_beyond
+from jaxci._checks.time_stamps import undoes_blocks
 from jaxci._data.checked import Data
 from jaxci._designs import Design, Sampling, Schemes
 from jaxci._execution import Runner, Seed, require_room
@@ -23,6 +24,7 @@ from jaxci._inference.refitting import wild_run
 from jaxci._mode import fetch
 from jaxci._results.bootstrap_ends import Freedom, Run
 from jaxci._results.replicates import Replicates
+from jaxci._results.status import Status, flag
 from jaxci._statistics.statistic import Statistic
 from jaxci._types import Arrays, Kernel, Outputs, Values
 
@@ -94,6 +96,8 @@ def resample(
     replicates, terms = Replicates(values, estimate, data.eps), design.terms
     status = estimate_flags(best) | design.status() | scaling | rare_event_flags(best)
     status = status | resampling_flags(best, replicates) & ~terms.answers
+    undone = undoes_blocks(best)  # which is then why a repeated index matters
+    status = status & ~flag(undone, Status.REPEATED_INDEX) | flag(undone, Status.ROW_ORDER)
     status = status | (0 if pivots is None else tie_flags(best))
     a = None
     if cheap or method == "bca":

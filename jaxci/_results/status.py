@@ -138,9 +138,9 @@ _ADVICE = {
     'or failures, use mean_interval with method="wilson" or "exact". For under eight rows or '
     'very few clusters, use bootstrap with method="normal" and expand=True',
     Status.SKEWED: "the skewness, the tails or the bias are too large for this n, so the interval "
-    'likely falls short on one side. Collect more data, or use bootstrap with method="studentized" '
-    '(for a correlation or a regression, "percentile"). For 0/1 data, use mean_interval with '
-    'method="wilson"',
+    "likely falls short on one side. Collect more data or, if delta takes the statistic, use "
+    'bootstrap with method="studentized"; for a correlation or a regression, "percentile". For 0/1 '
+    'data, use mean_interval with method="wilson"',
     Status.MAX_SAMPLES: "max_samples was reached before the error was met. Raise it, or, if the "
     "true value may be 0, give abs_error",
     Status.LEVEL_CAP: "some replications reached max_level, which leaves a small bias. Raise it",
@@ -163,8 +163,10 @@ _ADVICE = {
     Status.BIASED_SECTIONS: "the sections are biased, and their mean keeps that bias. Pass "
     'center="sample", or use fewer sections, bootstrap or, for a quantile, quantile_interval',
     Status.ROW_ORDER: "the statistic depends on the order of the rows, which is not kept (by "
-    "Blocks, at every join). Pass lags as columns, as in x[1:], x[:-1], with schemes.Blocks, or "
-    "use sectioning. If position tells groups apart, pass their labels as data",
+    "Blocks, at every join), or it sorts or groups them by time, which undoes the blocks. Sort the "
+    "rows, and sum up each period, beforehand. Pass lags as columns, as in x[1:], x[:-1], with "
+    "schemes.Blocks, or use sectioning; for a whole path, as in a drawdown, use longer blocks. If "
+    "position tells groups apart, pass their labels as data",
     Status.TIES: "there are many ties at the threshold, so the statistic moves in leaps that its "
     'slope does not show. Use bootstrap with method="percentile", or quantile_interval',
     Status.MERGED_COPIES: "the statistic counts a row or cluster that is drawn twice as one, which "

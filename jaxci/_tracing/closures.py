@@ -43,14 +43,18 @@ def find_generators(function: object) -> list[Any]:
     return [np.random, random, *(generator for _, generator in found)]
 
 
-def shapes_of_arrays(function: object) -> list[tuple[int, ...]]:
-    """Of the arrays, tables and lists that the function can reach."""
+def find_arrays(function: object) -> list[Any]:
+    """The arrays, tables and lists that the function can reach."""
 
     def is_array(value: Any) -> bool:
         numbers = isinstance(value, list | tuple) and value and np.isscalar(value[0])
         return bool(numbers) or (hasattr(type(value), "shape") and hasattr(value, "__len__"))
 
-    arrays = (array for _, array in _reachable(function, is_array))
+    return [array for _, array in _reachable(function, is_array)]
+
+
+def shapes_of_arrays(function: object) -> list[tuple[int, ...]]:
+    arrays = find_arrays(function)
     return [(len(a),) if isinstance(a, list | tuple) else tuple(a.shape) for a in arrays]
 
 
