@@ -128,12 +128,15 @@ class _Tally:
 
     def result(self) -> Interval:
         columns = zip(*(block.columns for block in self._blocks), strict=True)
-        data = self._blocks[0].with_columns([join(list(parts)) for parts in columns])
+        data = self._blocks[0].holding([join(list(parts)) for parts in columns])
         self._blocks, design = [data], Design.of(data)
         if not isinstance(self.pilot, RestsOnRanks):
             # Rows that count zero times fill the data out to a size that is already compiled.
             rows = padded_size(self.n)
-            data, counted = data.padded(rows), (np.arange(rows) < self.n) * 1.0
+            data, counted = (
+                data.holding(data.padded(rows).columns),
+                (np.arange(rows) < self.n) * 1.0,
+            )
             design = Design.of_units([Units(rows, rows, frequencies=counted)])
         form = next(self.statistic.forms(data, design))
         return delta_interval(require_smooth(form, "run_until"), self.level)

@@ -1,7 +1,7 @@
 """Numbered draws from a simulator, whether it is written in JAX or runs on the host."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias, cast
@@ -16,6 +16,7 @@ from jaxci._arrays import as_matrix, floor_power_of_two, is_float
 from jaxci._data.checked import Data
 from jaxci._data.chunks import in_blocks
 from jaxci._data.columns import split_table, to_array, why_not_numbers
+from jaxci._data.nulls import library_of
 from jaxci._data.preparation import prepare
 from jaxci._execution import (
     Job,
@@ -33,7 +34,7 @@ from jaxci._mode import mode
 from jaxci._tracing.build import TRACER_ERRORS, trace
 from jaxci._tracing.faithful import require_full_precision
 from jaxci._tracing.program import Program, has_same_numbers
-from jaxci._types import Array, Arrays, Function, Ids, Numbers, Operand, Tree
+from jaxci._types import Array, Arrays, Foreign, Function, Ids, Numbers, Operand, Tree
 
 _HOST_CALL = 2**16  # the most observations asked of a host simulator at once; part of its stream
 _BLOCK_VALUES, _LEAST_BLOCK, _MOST_BLOCK = 2**19, 2**10, 2**16  # 4 MB, within these numbers of rows
@@ -58,6 +59,7 @@ def host_simulator(fn: Callable[[np.random.Generator, int], Any]) -> HostSimulat
     fn : callable
         `fn(generator, size)` returns `size` independent observations, along axis 0 of an array, a
         table, or each entry of a tuple. It takes all randomness from the NumPy `generator`.
+        A pandas or Polars frame reaches a statistic as such.
 
     Returns
     -------
@@ -91,6 +93,18 @@ def _shape_error(draw: int, found: object, expected: object) -> ValueError:
         f"The simulator's output changed shape at draw {draw}: {found} after {expected}. Every "
         "observation must have one shape; reduce a path of varying length to a few numbers."
     )
+
+
+def _as_data(items: Sequence[object]) -> Data:
+    return replace(prepare(items, nan_policy="propagate", least=1), is_part=True)
+
+
+def _frame_like(item: Foreign) -> Function | None:
+    """What makes such a frame of a dict of columns, whose keys JAX has sorted."""
+    if library_of(item) not in ("pandas", "polars") or not hasattr(item, "columns"):
+        return None
+    kind, keys = type(item), list(item.columns)
+    return lambda columns: kind({key: columns[key] for key in keys})
 
 
 class Simulation(ABC):
@@ -148,7 +162,7 @@ class Simulation(ABC):
         return tuple(value) if isinstance(value, tuple) else (value,)
 
     def data(self, leaves: list[Array]) -> Data:
-        return replace(prepare(self.items(leaves), nan_policy="propagate", least=1), is_part=True)
+        return _as_data(self.items(leaves))
 
     @property
     def block(self) -> int:
@@ -225,6 +239,11 @@ class _HostSimulation(Simulation):
     def __init__(self, simulator: HostSimulator, seed: Seed, runner: Runner) -> None:
         super().__init__(seed, runner)
         self.function, self.tree = simulator.function, None
+        self._frames: list[Function | None] = []  # for each item that was a frame, what makes one
+
+    def data(self, leaves: list[Array]) -> Data:
+        pairs = zip(self._frames, self.items(leaves), strict=True)
+        return _as_data([frame(item) if frame else item for frame, item in pairs])
 
     def _pieces(self, stream: int, start: int, count: int) -> Iterator[list[Array]]:
         for first in range(start, start + count, _HOST_CALL):
@@ -235,7 +254,7 @@ class _HostSimulation(Simulation):
             leaves, tree = jax.tree.flatten(arrays if isinstance(value, tuple) else arrays[0])
             shapes = [leaf.shape[1:] for leaf in leaves]
             if self.tree is None:
-                self.tree, self.shapes = tree, shapes
+                self.tree, self.shapes, self._frames = tree, shapes, list(map(_frame_like, items))
             if (tree, shapes) != (self.tree, self.shapes):
                 raise _shape_error(first, shapes, self.shapes)
             yield leaves

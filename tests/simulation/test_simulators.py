@@ -1,8 +1,11 @@
 """Draws from a simulator, in JAX or on the host."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.stats
 import simpy
@@ -77,3 +80,53 @@ def test_errors_name_the_draw():
     ]:
         with pytest.raises((ValueError, TypeError), match=message):
             jaxci.simulate(simulator, 66_000, rng=0)
+
+
+@pytest.mark.parametrize("library", ["pandas", "polars"])
+@pytest.mark.mostly_slow
+def test_a_frame_reaches_the_statistic_as_a_frame(library):
+    frame = pytest.importorskip(library).DataFrame
+
+    def columns(generator, size):
+        return {"wait": generator.exponential(size=size), "calls": generator.poisson(3, size)}
+
+    def on_a_frame(d):
+        return d["wait"].sum() / d.shape[0] / d["calls"].mean()
+
+    as_dict = jaxci.host_simulator(columns)
+    as_frame = jaxci.host_simulator(lambda generator, size: frame(columns(generator, size)))
+    on_arrays = lambda d: jnp.sum(d["wait"]) / jnp.sum(d["calls"])
+    for run in (
+        partial(jaxci.run_until, rel_error=0.01, rng=0),
+        partial(jaxci.unbiased, n_replications=40, burn_in=4, rng=0),
+    ):
+        expected = run(on_arrays, as_dict).confidence_interval
+        close(run(on_a_frame, as_frame).confidence_interval, expected)
+        close(run(on_arrays, as_frame).confidence_interval, expected)
+    assert type(jaxci.simulate(as_frame, 5)) is dict
+
+
+@pytest.mark.parametrize(
+    ("on_a_frame", "on_arrays"),
+    [
+        (lambda d: d.wait.quantile(0.9), lambda d: np.quantile(d["wait"], 0.9)),
+        (lambda d: d.wait.std(), lambda d: np.std(d["wait"], ddof=1)),
+        (lambda d: d[d.calls > 2].wait.mean(), lambda d: d["wait"][d["calls"] > 2].mean()),
+        (lambda d: d[d.calls > 2].wait.median(), lambda d: np.median(d["wait"][d["calls"] > 2])),
+    ],
+)
+@pytest.mark.slow
+def test_a_run_on_frames_sees_all_of_its_draws(on_a_frame, on_arrays):
+    drawn = []
+
+    @jaxci.host_simulator
+    def simulator(generator, size):
+        drawn.append(
+            pd.DataFrame({"wait": generator.random(size), "calls": generator.poisson(3, size)})
+        )
+        return drawn[-1]
+
+    result = jaxci.run_until(on_a_frame, simulator, rel_error=0.01, rng=0)
+    every = {name: column.to_numpy() for name, column in pd.concat(drawn).items()}
+    assert len(drawn) > 1 and result.n == len(every["wait"])
+    close(result.confidence_interval, jaxci.delta(on_arrays, every).confidence_interval, rtol=1e-6)
