@@ -30,9 +30,11 @@ class RowLabels(OfRows):
         self.values = np.array(values)
         self._nulls = None if nulls is None else nulls.copy()
         if self.values.ndim != 1:
+            named = isinstance(values, str)
+            given = f"its name: write df[{values!r}]" if named else f"shape {self.values.shape}"
             raise ValueError(
                 f"{name} must be one value for each row, such as a column of the data frame, "
-                f"not an array of shape {self.values.shape}."
+                f"not {given}. For several columns, pass df.groupby(columns).ngroup()."
             )
 
     def take(self, rows: Vector) -> "RowLabels":

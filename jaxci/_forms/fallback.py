@@ -48,7 +48,8 @@ def host_only(
         is_cause = not place.in_table or (place.key,) == asked_for
         if is_cause and (on_own is None or isinstance(own, TypeError | ValueError)):
             raise TypeError(f"The statistic failed ({own}), and {message}") from own
-        own.add_note(f"If the statistic uses it: {message}")
+        if on_own is None:  # on the caller's own objects, text is no cause
+            own.add_note(f"If the statistic uses it: {message}")
     raise own
 
 

@@ -150,6 +150,10 @@ def propagate(
 ) -> DeltaResult:
     """The delta method for `g(parameters)`, from a fitted model's estimate and its covariance.
 
+    They may come from statsmodels, from SciPy's `curve_fit`, or from `delta` of a `root`. The
+    interval is normal, so it is too short for a fit with few degrees of freedom; there, multiply
+    `standard_error` by Student's t.
+
     Parameters
     ----------
     g : callable

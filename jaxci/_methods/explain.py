@@ -38,6 +38,8 @@ _ORDER = (
 # By a word of the reason.
 _REMEDIES = {
     "sort=False": "Leave sort=False out: the groups are matched by label.",
+    "several axes": "Flatten the data, and keep each row's values together with schemes.Clusters.",
+    "too many groups": "Pass the labels as by=, or make a call for each part of the groups.",
     **dict.fromkeys(["median", "quantile", "percentile", "sort"], _ORDER),
     **dict.fromkeys(
         ["loops", "apply", "with a function"],
@@ -47,6 +49,7 @@ _REMEDIES = {
     "as a length": "Pick rows by a mask, and make a constant column with np.ones_like(x).",
     "by position": "Pick rows by a mask, as in x[g == 1]. Pass lags as columns: x[1:], x[:-1].",
     "assigns": "Write np.where(mask, new, x) in place of x[mask] = new.",
+    "`.assign` on something": "Keep that in a variable, as in z = d.y - d.y.mean(), not a column.",
     "value_counts": 'Write d.groupby("column").size().',
     "query": "Write the mask itself, as in d[d.x > 0].",
     ".agg": 'Write each summary alone, as in d.groupby("g")["x"].mean().',
@@ -72,7 +75,8 @@ def explain(
 ) -> None:
     """Print which kernel `bootstrap` gives this call and, if it is slow, what would be faster.
 
-    It draws no resamples, and shows the line of the statistic that stops a faster kernel.
+    It draws no resamples. It shows the line of the statistic that stops a faster kernel, and the
+    length that `Blocks` chooses.
 
     Parameters
     ----------
@@ -97,6 +101,9 @@ def explain(
     fewer = merged(forms, None)
     form, kernel = (fewer or forms).for_resampling(None, forms.best.design.sizes_drawn())
     lines = [f"Kernel: {kernel}", _WHY[kernel], *([_MERGED] if fewer else [])]
+    for n, draw in zip(checked.sizes, form.design.draws, strict=True):
+        if (own := draw.guarantees()).keeps_order:
+            lines.append(f"A block has {n / own.pieces:.4g} rows.")
     if is_smooth(forms.best):
         if not form.design.refusal:
             lines.append("delta and the studentized interval can use it too.")

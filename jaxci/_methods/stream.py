@@ -51,6 +51,9 @@ def bootstrap_stream(
 ) -> BootstrapResult:
     """Bootstrap a function of means over data larger than memory, with Poisson(1) row counts.
 
+    For groups, use pandas' `groupby` in the statistic. It takes up to 64, which must all be in the
+    first 16,384 rows, unless they are categories and `observed=False`.
+
     Parameters
     ----------
     chunks : iterable or array

@@ -88,9 +88,11 @@ def by_group(formula: Function, of_rows: bool = False, **defaults: object) -> Fu
         tape, x = call.tape, groups.table
         example = call.real(groups.example, **options)
         options.pop("numeric_only", None)
-        count = len(example)
-        if count > _MOST_GROUPS or count * x.shape[0] > _MOST_CELLS or not has_index(example):
-            call.refuse(f"on {count:,} groups, which pandas is quicker at")
+        count, most = len(example), min(_MOST_GROUPS, _MOST_CELLS // max(x.shape[0], 1))
+        if not has_index(example):
+            call.refuse()
+        if count > most:
+            call.refuse(f"on too many groups ({count:,}; at most {most} are read)")
         coder, given = _Codes(example.index), (x.mask, *groups.keys)
         numbers = coder(*replaced(Value, lambda value: value.example, given))
         codes = Value(tape.native(coder, *given), numbers, x.rows)

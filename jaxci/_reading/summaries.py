@@ -39,6 +39,8 @@ def summary_step(
     over_rows = x.rows is not None and x.rows.axis in axes
     if over_rows and formula in _NOT_SUMS and call.tape.only_sums:
         call.refuse("across rows")
+    if len(axes) > 1 and getattr(formula, "func", formula).__module__ == ranks.__name__:
+        call.refuse("over several axes at once")
     if len({(each.rows, len(each.shape)) for each in operands}) > 1:
         call.refuse(FIXED_ARRAY)
     call.require_same_rows(operands)

@@ -89,7 +89,7 @@ class DeltaResult(Interval):
         Of the outputs, flattened. It is None beyond 4,096 of them.
     gradient : ndarray, tuple or None
         The slope in each argument of an `of_means` function, or in the parameters of `propagate`.
-        It is None for other statistics.
+        Other statistics may have None.
 
     Examples
     --------

@@ -95,7 +95,7 @@ class Strata(Grouping):
     Raises
     ------
     ValueError
-        If a label is missing or, when it is used, there is not one for each row.
+        When it is used, if a label is missing, or there is not one for each row.
 
     References
     ----------

@@ -16,7 +16,8 @@ class Parametric(Scheme):
     ----------
     sampler : callable
         `sampler(key, *data)` gets a JAX key and the original data. It returns new data: one item,
-        or a tuple with one for each.
+        or a tuple with one for each. One that draws with NumPy runs on the host, and must seed its
+        generator from the key, as in `np.random.default_rng(jax.random.key_data(key).tolist())`.
 
     References
     ----------

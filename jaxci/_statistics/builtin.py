@@ -1,9 +1,12 @@
 """The built-in statistics, of moments and of ranks. They reduce axis 0, and label a table."""
 
+import pkgutil
+import sys
 from abc import abstractmethod
 from collections import OrderedDict
 from collections.abc import Iterator
 from inspect import Parameter, Signature
+from typing import SupportsIndex
 
 import jax
 import numpy as np
@@ -102,6 +105,12 @@ class MomentStatistic(Builtin):
     def __init__(self, name: str, recipe: Recipe, doc: str | None = None) -> None:
         super().__init__(name, doc, items=len(recipe.powers[0]))
         self._recipe = recipe
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple[object, ...]:
+        """A public one is pickled by its name, as its recipe holds lambdas."""
+        if vars(sys.modules["jaxci.stats"]).get(self.__name__.removeprefix("stats.")) is self:
+            return pkgutil.resolve_name, (f"jaxci:{self.__name__}",)
+        return super().__reduce_ex__(protocol)
 
     def formula(self, *arrays: Array) -> Array:
         return self._recipe.from_data(*arrays)

@@ -88,7 +88,8 @@ class Solved(Statistic):
 def root(psi: Function, init: Tree) -> Statistic:
     """The statistic θ at which the mean of `psi(theta, *row)` is 0.
 
-    If there is no root, or its derivative is singular, the value is NaN and flagged.
+    If there is no root, or its derivative is singular, the value is NaN and flagged. For a function
+    of θ, such as an odds ratio, hand the `estimate` and `covariance` of `delta` to `propagate`.
 
     Parameters
     ----------

@@ -292,3 +292,10 @@ def test_a_bug_shows_the_error_that_it_gives_on_the_callers_objects():
         jaxci.bootstrap(lambda d: d[d["arm"] == "drug"].x.mena(), FRAME)
     with pytest.raises(ValueError, match="paired=False"):
         jaxci.bootstrap(lambda x: x.mean(), [[1, 2], [3], [4]])
+
+
+def test_a_bug_in_the_statistic_is_not_blamed_on_a_column_of_text():
+    frame = pd.DataFrame({"y": normal(20), "country": ["a", "b"] * 10})
+    with pytest.raises(AttributeError, match="typo") as caught:
+        jaxci.bootstrap(lambda d: d.typo.mean(), frame)
+    assert not getattr(caught.value, "__notes__", None)

@@ -10,6 +10,7 @@ from jaxci import schemes, stats
 from tests.support import quietly, skewed
 
 X = skewed(60)
+FRAME = pd.DataFrame({"x": skewed(140), "g": np.arange(140) // 2})
 
 
 def helper(x):
@@ -41,6 +42,10 @@ def in_pandas(s):
         (lambda x: np.sqrt(np.mean(x)), X, None, ["delta and the studentized"]),
         (lambda x: np.log(np.std(x)), X, schemes.Poisson(), ["weights on the rows"]),
         (stats.median, X, None, ["order statistics"]),
+        (np.mean, X, schemes.Blocks(4), ["A block has 4 rows"]),
+        (lambda x: np.percentile(x, 90), X.reshape(20, 3), None, ["several axes", "Clusters"]),
+        (lambda d: d.groupby("g").x.sum().std(), FRAME, None, ["at most 64", "by="]),
+        (lambda d: d.assign(z=d.x - d.x.mean()).z.std(), FRAME, None, ["in a variable"]),
     ],
 )
 @pytest.mark.mostly_slow

@@ -128,3 +128,10 @@ def test_a_total_varies_with_the_sizes_of_the_clusters(kernel):
     options = {"method": "studentized", "n_resamples": 999, "rng": 0}
     by_cluster = jaxci.bootstrap(np.sum, x, scheme=Clusters(ids), kernel=kernel, **options)
     same_interval(by_cluster, jaxci.bootstrap(np.sum, totals, **options))
+
+
+def test_a_name_or_several_columns_in_place_of_labels_say_what_to_pass():
+    with pytest.raises(ValueError, match=r"write df\['user'\]"):
+        Clusters("user")
+    with pytest.raises(ValueError, match="ngroup"):
+        Strata(pd.DataFrame({"site": [1, 2], "arm": [1, 1]}))

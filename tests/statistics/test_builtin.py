@@ -1,5 +1,7 @@
 """The built-in statistics on every kernel, against NumPy and SciPy."""
 
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -125,3 +127,8 @@ def test_new_sizes_counts_and_seeds_compile_nothing():
             for n in (61, 333, 500):
                 quietly(jaxci.bootstrap, statistic, skewed(n), n_resamples=20 * n, rng=n)
         assert seen == []
+
+
+def test_each_can_be_sent_to_another_process():
+    for statistic, formula, items in BUILTINS.values():
+        close(pickle.loads(pickle.dumps(statistic))(*(x, y)[:items]), formula(*(x, y)[:items]))
