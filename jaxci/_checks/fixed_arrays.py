@@ -24,16 +24,17 @@ _SAME = 1e-9  # of the value: far above what another order of summation changes
 
 
 def joins_a_fixed_array(form: PlainForm) -> Mask:
+    if mode().traced:
+        return False
     witness = form.findings.witness
     own = witness.host if isinstance(witness, OwnValues) else form
-    # Under `by` or "omit", the array has more rows than the data.
-    held = [each for each in find_arrays(own.function) if _rows(each) >= min(own.data.sizes)]
-    if held and not mode().traced:
-        with contextlib.suppress(Exception), unasked():  # nobody asked about these trials
-            if isinstance(own, HostForm) and (found := _reads_labels(own)).any():
+    with contextlib.suppress(Exception), unasked():  # nobody asked about these trials
+        # Under `by` or "omit", the array has more rows than the data.
+        held = [each for each in find_arrays(own.function) if _rows(each) >= min(own.data.sizes)]
+        with contextlib.suppress(Exception):
+            if held and isinstance(own, HostForm) and (found := _reads_labels(own)).any():
                 return found
-        with contextlib.suppress(Exception), unasked():
-            return _is_read_so(own) and any(map(_varies, held))
+        return bool(held) and _is_read_so(own) and any(map(_varies, held))
     return False
 
 

@@ -54,8 +54,10 @@ def _is_a_key(trial: _Trial, rows: Vector, estimate: Outputs) -> Mask:
     for half in np.array_split(rows, 2) if suspect.any() else ():
         # The series comes first and last, so that the whole always spans the same time.
         taken, sizes = np.concatenate([rows, half, rows]), [len(rows), len(half), len(rows)]
-        on_top, near, far = (trial(taken, np.repeat([0, k, 3], sizes)) for k in range(3))
-        found |= suspect & same(near, far) & ~same(on_top, near)
+        values = (trial(taken, np.repeat([0, shifts, 3], sizes)) for shifts in range(3))
+        on_top, near = next(values), next(values)
+        if (merges := suspect & ~same(on_top, near)).any():
+            found |= merges & same(near, next(values))
     return found
 
 
