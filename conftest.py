@@ -30,7 +30,7 @@ def pytest_collection_modifyitems(items):
         test = getattr(item, "function", item)  # a doctest has none
         if item.get_closest_marker("mostly_slow") and cases[test] % 10:
             item.add_marker("slow")
-        if item.get_closest_marker("slow") and cases[test] % 3:
+        if item.get_closest_marker("slow") and cases[test] % 5:
             item.add_marker("further_case")
         cases[test] += 1
 

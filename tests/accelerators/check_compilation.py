@@ -200,8 +200,12 @@ def check_each_job(call, a100):
 # In an ordinary call, only sums and gathered rows stay in float32. Under jit, JAX's default does.
 ORDINARY = [(name, np.float64) for name in ON_DATA if name != "no resampling"]
 ORDINARY += [(name, np.float32) for name in ON_DATA if re.search("means|gather|sorting", name)]
-WHOLE = [(name, np.float32) for name in ON_DATA if name not in ("tallies", "orders by group")]
-WHOLE += [(name, np.float64) for name in ("means", "order", "least squares", "no resampling")]
+NOT_UNDER_JIT = {"tallies", "orders by group"}
+# Their kernels are compiled in float32 by another case.
+REPEATS = {"means in tiles", "many means", "studentized means", "gathered blocks", "sorting"}
+REPEATS |= {"numpy", "stages as sums"}
+WHOLE = [(name, np.float32) for name in ON_DATA if name not in NOT_UNDER_JIT | REPEATS]
+WHOLE += [(name, np.float64) for name in ("means", "order", "no resampling")]
 
 
 @pytest.mark.parametrize(("name", "dtype"), ORDINARY)

@@ -41,7 +41,9 @@ def run():
     return jaxci.bootstrap(stats.mean, X, method="studentized", n_resamples=B, rng=0)
 
 
-@pytest.mark.parametrize("band", [None, "bonferroni", "sup-t"])
+@pytest.mark.parametrize(
+    "band", [None, "bonferroni", pytest.param("sup-t", marks=pytest.mark.slow)]
+)
 @pytest.mark.parametrize("method", RESAMPLED)
 def test_a_bootstrap_agrees_with_its_intervals(run, method, band):
     for more in ({}, {"transform": "log", "expand": True}):

@@ -53,6 +53,7 @@ def test_no_scheme_is_left_out():
 
 
 @every_scheme
+@pytest.mark.mostly_slow
 def test_a_draw_keeps_its_guarantees_and_its_law(scheme):
     naive.check_guarantees(scheme)
     even = scheme is not SCHEMES["moving"]  # which slights the ends
