@@ -19,6 +19,7 @@ _LEAST_SQUARES = 1e-280  # a sum of squares below this may have lost terms to un
 # How far, relatively, a product such as B × (1 − level) may lie above a whole number and still be
 # one. 1 − level loses digits, so this is many roundings; yet never a hundredth of a rank.
 _SLACK_64, _SLACK_32, _MOST_SLACK = 2e-13, 2.5e-7, 1e-2
+_SAME = 1e-9  # of the value: far above what another order of summation changes
 IN_CACHE = 2**15  # values that fit any L2 cache; work on the host goes in such pieces
 _ALIGNMENT = 64  # bytes; JAX uses memory that is so aligned as it is, and copies any other
 _STRIDE = 2654435761  # Knuth's prime: rows taken by it are in no step with a period of the data
@@ -65,6 +66,10 @@ def on_every_device(value: Array) -> Array:
 def eps_of(array: Array) -> float:
     """The relative size of one rounding."""
     return float(np.finfo(array.dtype).eps)
+
+
+def same_but_for_rounding(one: Array, other: Array) -> Array:
+    return np.isclose(one, other, rtol=_SAME, atol=0)
 
 
 def is_float(array: Array) -> bool:

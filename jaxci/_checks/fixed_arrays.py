@@ -4,30 +4,27 @@ The mean of `y - held` is the same in any order of y, yet its resamples pair the
 """
 
 import contextlib
-from functools import partial
 
 import numpy as np
 
+from jaxci._arrays import same_but_for_rounding
 from jaxci._data.containers import has_index, only_numbers_rows
 from jaxci._execution.quiet import unasked
 from jaxci._forms.host import HostForm
 from jaxci._forms.plain import PlainForm
-from jaxci._forms.witness import OwnValues
+from jaxci._forms.witness import as_written
 from jaxci._mode import mode
 from jaxci._reading.recording import record
 from jaxci._reading.tape import FIXED_ARRAY
-from jaxci._tracing.closures import find_arrays
+from jaxci._tracing.closures import find_arrays, shape_of_found
 from jaxci._tracing.row_axis import NoRewrite
 from jaxci._types import Foreign, Mask, Outputs
-
-_SAME = 1e-9  # of the value: far above what another order of summation changes
 
 
 def joins_a_fixed_array(form: PlainForm) -> Mask:
     if mode().traced:
         return False
-    witness = form.findings.witness
-    own = witness.host if isinstance(witness, OwnValues) else form
+    own = as_written(form)
     with contextlib.suppress(Exception), unasked():  # nobody asked about these trials
         # Under `by` or "omit", the array has more rows than the data.
         held = [each for each in find_arrays(own.function) if _rows(each) >= min(own.data.sizes)]
@@ -39,7 +36,7 @@ def joins_a_fixed_array(form: PlainForm) -> Mask:
 
 
 def _rows(array: Foreign) -> int:
-    return len(array) if isinstance(array, list | tuple) else max(array.shape, default=0)
+    return max(shape_of_found(array), default=0)
 
 
 def _varies(array: Foreign) -> bool:
@@ -59,10 +56,10 @@ def _reads_labels(form: HostForm) -> Outputs:
     """A resample is numbered afresh, so it would look up the entries of other rows."""
     if not any(has_index(x) and only_numbers_rows(x.index) for x in form.data.objects()):
         return np.zeros(form.output.size, bool)
-    data, same = form.data, partial(np.isclose, rtol=_SAME, atol=0)
+    data = form.data
     shuffled = list(map(np.random.default_rng(0).permutation, data.sizes))
     halves = [np.arange((n + 1) // 2, n) for n in data.sizes]
     whole, half = (form.evaluate(data.only(rows)) for rows in (shuffled, halves))
     # One that makes a series of its own needs the fresh numbers, and fails with the labels.
-    follows_labels = same(whole, form.estimate) & np.isfinite(half)
-    return follows_labels & ~same(half, form.caller.on(halves))
+    follows_labels = same_but_for_rounding(whole, form.estimate) & np.isfinite(half)
+    return follows_labels & ~same_but_for_rounding(half, form.caller.on(halves))

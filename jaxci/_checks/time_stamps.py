@@ -13,6 +13,7 @@ from typing import TypeAlias
 
 import numpy as np
 
+from jaxci._arrays import same_but_for_rounding
 from jaxci._data.checked import Data, Place
 from jaxci._data.containers import has_index, only_numbers_rows
 from jaxci._execution.quiet import unasked
@@ -30,7 +31,6 @@ _LEAST_TIMES = 8  # fewer distinct values are a factor, and no clock
 # 28 years, a week, a day and so on; a counter's holds the usual periods.
 _CYCLES, _COUNTER_CYCLES = (1461 * 604_800, 604_800, 86_400, 3600, 60, 1), (5040, 420, 1)
 _LONGEST_CYCLE = 64  # times the series: a statistic may make an empty bin for each step between
-_SAME = 1e-9  # of the value: far above what another order of summation changes
 
 
 def undoes_blocks(form: Form) -> Mask:
@@ -48,16 +48,15 @@ def undoes_blocks(form: Form) -> Mask:
 
 def _is_a_key(trial: _Trial, rows: Vector, estimate: Outputs) -> Mask:
     """It matters whether copies of rows fall on the same dates, but not how far apart they fall."""
-    same = partial(np.isclose, rtol=_SAME, atol=0)
-    suspect = same(trial(rows, np.ones_like(rows)), estimate)
+    suspect = same_but_for_rounding(trial(rows, np.ones_like(rows)), estimate)
     found = np.zeros_like(suspect)
     for half in np.array_split(rows, 2) if suspect.any() else ():
         # The series comes first and last, so that the whole always spans the same time.
         taken, sizes = np.concatenate([rows, half, rows]), [len(rows), len(half), len(rows)]
         values = (trial(taken, np.repeat([0, shifts, 3], sizes)) for shifts in range(3))
         on_top, near = next(values), next(values)
-        if (merges := suspect & ~same(on_top, near)).any():
-            found |= merges & same(near, next(values))
+        if (merges := suspect & ~same_but_for_rounding(on_top, near)).any():
+            found |= merges & same_but_for_rounding(near, next(values))
     return found
 
 

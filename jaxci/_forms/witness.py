@@ -15,6 +15,7 @@ from jaxci._execution.quiet import unasked
 from jaxci._forms.calling import Caller
 from jaxci._forms.form import Form, Request, Witness
 from jaxci._forms.host import HostForm, listed
+from jaxci._forms.plain import PlainForm
 from jaxci._kernels.rows import SAME_ROWS_UP_TO
 from jaxci._reading.recording import Recording
 from jaxci._tracing.steps import Obstacle
@@ -145,3 +146,9 @@ class OwnValues(Witness):
                 rows = each if design.has_rows else self.host.rows_of(list(map(listed, each)))
                 values.append(self._own(rows))
         return np.array(values)
+
+
+def as_written(form: PlainForm) -> PlainForm:
+    """The form of the user's own function, if this is that of a reading of it."""
+    witness = form.findings.witness
+    return witness.host if isinstance(witness, OwnValues) else form

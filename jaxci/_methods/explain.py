@@ -8,7 +8,7 @@ from jaxci._execution import entry_point, require_untraced
 from jaxci._forms.form import Form, is_smooth
 from jaxci._forms.host import HostForm
 from jaxci._forms.plain import PlainForm
-from jaxci._forms.witness import OwnValues
+from jaxci._forms.witness import as_written
 from jaxci._glossary import with_shared_options
 from jaxci._inference import refitting
 from jaxci._inference.choice import Forms
@@ -121,9 +121,8 @@ def explain(
 def _what_stopped(form: Form, is_plain: bool) -> list[str]:
     obstacle = form.findings.obstacle or Obstacle("has no known structure")
     if is_plain and obstacle.line is None and isinstance(form, PlainForm):
-        witness = form.findings.witness
         try:  # a trace by JAX keeps no lines
-            own = witness.host if isinstance(witness, OwnValues) else form
+            own = as_written(form)
             record(own.function, own.data, only_sums=True)
         except NoRewrite as reason:
             obstacle = obstacle._replace(line=reason.line)

@@ -133,10 +133,8 @@ class _Tally:
         if not isinstance(self.pilot, RestsOnRanks):
             # Rows that count zero times fill the data out to a size that is already compiled.
             rows = padded_size(self.n)
-            data, counted = (
-                data.holding(data.padded(rows).columns),
-                (np.arange(rows) < self.n) * 1.0,
-            )
+            data = data.holding(data.padded(rows).columns)
+            counted = (np.arange(rows) < self.n) * 1.0
             design = Design.of_units([Units(rows, rows, frequencies=counted)])
         form = next(self.statistic.forms(data, design))
         return delta_interval(require_smooth(form, "run_until"), self.level)

@@ -53,9 +53,12 @@ def find_arrays(function: object) -> list[Any]:
     return [array for _, array in _reachable(function, is_array)]
 
 
+def shape_of_found(array: Any) -> tuple[int, ...]:
+    return (len(array),) if isinstance(array, list | tuple) else tuple(array.shape)
+
+
 def shapes_of_arrays(function: object) -> list[tuple[int, ...]]:
-    arrays = find_arrays(function)
-    return [(len(a),) if isinstance(a, list | tuple) else tuple(a.shape) for a in arrays]
+    return list(map(shape_of_found, find_arrays(function)))
 
 
 def states_of(generators: list[Any]) -> list[Any]:
