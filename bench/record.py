@@ -1,10 +1,14 @@
 """The timings that the manual rests on: a row for each contender in each piece of work."""
 
 import csv
+from operator import itemgetter
 from pathlib import Path
 
 PATH = Path(__file__).parents[1] / "docs" / "benchmark.csv"
-COLUMNS = ["suite", "work", "contender", "first_s", "warm_s", "ratio", "gap", "peak_mb", "machine"]
+
+
+def figure(value):
+    return "" if value is None else f"{value:.4g}"
 
 
 def read(path=PATH):
@@ -16,7 +20,6 @@ def read(path=PATH):
 
 def write(suite, work, machine, found, path=PATH):
     """Put one piece of work in the file, in place of its last measurement."""
-    figure = lambda value: "" if value is None else f"{value:.4g}"
     new = [
         {
             "suite": suite,
@@ -31,11 +34,16 @@ def write(suite, work, machine, found, path=PATH):
         }
         for name, each in found.items()
     ]
-    works = {}
+    replace(new, ["suite", "work"], path)
+
+
+def replace(new, key, path):
+    """Put rows in a file, in place of those that agree with them in the `key` columns."""
+    works, key_of = {}, itemgetter(*key)
     for row in read(path):
-        works.setdefault((row["suite"], row["work"]), []).append(row)
-    works[suite, work] = new
+        works.setdefault(key_of(row), []).append(row)
+    works[key_of(new[0])] = new
     with path.open("w", encoding="utf-8", newline="") as file:
-        writer = csv.DictWriter(file, COLUMNS, lineterminator="\n")
+        writer = csv.DictWriter(file, list(new[0]), lineterminator="\n")
         writer.writeheader()
         writer.writerows(row for rows in works.values() for row in rows)

@@ -1,10 +1,12 @@
 """Small helpers for code that runs on NumPy and JAX arrays alike.
 
 Work that costs O(n) or O(B) is written against `xp`. Data on the host then use NumPy, which
-compiles nothing for a new n, while tracers and data on an accelerator use `jax.numpy`.
+compiles nothing for a new n, while tracers use `jax.numpy`. Data that stay on an accelerator pass
+for NumPy's.
 """
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from typing import Protocol, cast
 
@@ -13,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxci._mode import mode
-from jaxci._types import Array, Arrays, Dtype, Matrix, Operand, Vector
+from jaxci._types import Array, Arrays, Dtype, Function, Matrix, Operand, Vector
 
 _LEAST_SQUARES = 1e-280  # a sum of squares below this may have lost terms to underflow
 # How far, relatively, a product such as B × (1 − level) may lie above a whole number and still be
@@ -45,6 +47,48 @@ class InRuns(Sequence[Array]):
     def __getitem__(self, run: int) -> Array:  # type: ignore[override]
         start = self._starts[run]
         return self._function(slice(start, start + self._starts.step))
+
+
+class Compilable(ABC):
+    """What a compiled function takes in place of an array."""
+
+    @abstractmethod
+    def argument(self) -> object:
+        """A pytree whose `value()` is the array."""
+
+
+class OnCard(Compilable):
+    """An array that stays on an accelerator. This is what it offers beyond NumPy's methods."""
+
+    @abstractmethod
+    def padded(self) -> Array:
+        """For a compiled function, with rows of zeros up to a length that many n share."""
+
+    @abstractmethod
+    def mapped(self, function: Function, on_host: Function, *arrays: Array) -> Array:
+        """A pytree function of each row of the arrays, and the same for NumPy's rows."""
+
+    @abstractmethod
+    def sorted(self) -> Matrix:
+        """Within each column."""
+
+    # Each of these gives what the function of that name below does.
+
+    @abstractmethod
+    def scaled_power_sums(self) -> Arrays: ...
+
+    @abstractmethod
+    def cross_products(self) -> Matrix: ...
+
+    @abstractmethod
+    def run_sums(self, edges: Vector) -> Matrix: ...
+
+    @abstractmethod
+    def segment_sum(self, segments: Vector, count: int) -> Matrix: ...
+
+
+def is_resident(array: object) -> bool:
+    return type(array) is not np.ndarray and isinstance(array, OnCard)
 
 
 def namespace(*arrays: object) -> Namespace:
@@ -114,13 +158,15 @@ def aligned_zeros(shape: tuple[int, ...], dtype: Dtype) -> Array:
     return memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
 
 
-def take_rows(array: Array, rows: Array) -> Array:
+def take_rows(array: Array, rows: Array | tuple[Array | int, ...]) -> Array:
     """Gather rows known to be in range, without the checks that would stop XLA from fusing."""
     return jnp.asarray(array).at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def segment_sum(values: Matrix, segments: Vector, count: int) -> Matrix:
     """Sum the rows of a matrix by label, in a fixed order on every device."""
+    if isinstance(values, OnCard):
+        return values.segment_sum(segments, count)
     if namespace(values, segments) is np:
         return np.stack([np.bincount(segments, column, count) for column in values.T], axis=1)
     if not mode().accelerator:
@@ -128,17 +174,58 @@ def segment_sum(values: Matrix, segments: Vector, count: int) -> Matrix:
     return _scanned_segment_sum(values, segments, count)
 
 
-def _scanned_segment_sum(values: Matrix, segments: Vector, count: int) -> Matrix:
-    # A float scatter-add is not deterministic on a GPU; a segmented scan is.
+def sum_along_runs(values: Matrix, labels: Vector) -> jax.Array:
+    """The running sum of the rows, which starts afresh wherever the sorted labels change."""
+
     def add(left: Arrays, right: Arrays) -> Arrays:
         return right[0], right[1] + jnp.where((left[0] == right[0])[:, None], left[1], 0)
 
+    return cast(jax.Array, jax.lax.associative_scan(add, (jnp.asarray(labels), values))[1])
+
+
+def _scanned_segment_sum(values: Matrix, segments: Vector, count: int) -> Matrix:
+    # A float scatter-add is not deterministic on a GPU; a segmented scan is.
     xp = namespace(segments)  # XLA would take long to sort a constant
     order = xp.argsort(segments, stable=True)
     labels = segments[order]
-    _, running = jax.lax.associative_scan(add, (jnp.asarray(labels), jnp.asarray(values)[order]))
+    running = sum_along_runs(jnp.asarray(values).at[order].get(unique_indices=True), labels)
     last = xp.searchsorted(labels, xp.arange(count), side="right") - 1
-    return jnp.where((labels[last] == xp.arange(count))[:, None], running[last], 0)
+    last = xp.where(labels[last] == xp.arange(count), last, len(labels) + xp.arange(count))
+    return running.at[last].get(mode="fill", fill_value=0, unique_indices=True)
+
+
+def run_sums(values: Matrix, edges: Vector) -> Matrix:
+    """Sum the rows of a matrix from each edge to the next."""
+    if isinstance(values, OnCard):
+        return values.run_sums(edges)
+    if namespace(edges) is np:
+        return segment_sum(
+            values, np.repeat(np.arange(len(edges) - 1), np.diff(edges)), len(edges) - 1
+        )
+    labels = jnp.zeros(len(values), np.int32).at[edges].set(1).cumsum()
+    return sum_along_runs(values, labels)[edges[1:] - 1]
+
+
+def cross_products(matrix: Matrix) -> Matrix:
+    """The sums of products of each pair of columns."""
+    return matrix.cross_products() if isinstance(matrix, OnCard) else matmul(matrix.T, matrix)
+
+
+def scaled_power_sums(values: Matrix, many: Vector | None = None) -> Arrays:
+    """The largest magnitude, and in its units the sums of the second, third and fourth powers.
+
+    Each row counts `many` times.
+    """
+    if isinstance(values, OnCard) and many is None:
+        return values.scaled_power_sums()
+    xp = namespace(values)
+    values = values if many is None else xp.where(many[:, None] > 0, values, 0)
+    scale = largest_magnitude(values)
+    scaled = values / xp.where(scale == 0, 1, scale)
+    squares = scaled * scaled
+    weighted = squares if many is None else squares * many[:, None]
+    higher = (xp.einsum("ik,ik->k", weighted, each) for each in (scaled, squares))
+    return scale, weighted.sum(axis=0), *higher
 
 
 def matmul(a: Array, b: Array) -> Array:
@@ -168,6 +255,9 @@ def largest_magnitude(matrix: Matrix) -> Vector:
 
 def norm(matrices: Sequence[Matrix]) -> Vector:
     """The root of each column's sum of squares over all the matrices, at any scale."""
+    if any(map(is_resident, matrices)):
+        each = map(scaled_power_sums, matrices)
+        matrices = [np.where(np.isinf(s), s, s * squares**0.5)[None] for s, squares, *_ in each]
     xp = namespace(*matrices)
     if xp is np:
         squares = sum(np.einsum("ik,ik->k", matrix, matrix) for matrix in matrices)

@@ -17,6 +17,17 @@ from jax.extend import core
 
 from jaxci._types import Array, Devices, Dtype
 
+PLAYING_ACCELERATORS: set[jax.Device] = set()  # CPU devices, in a rehearsal of the code for one
+
+
+def is_accelerator(device: jax.Device) -> bool:
+    return device.platform != "cpu" or device in PLAYING_ACCELERATORS
+
+
+def has_cpu() -> bool:
+    """Whether JAX may use the CPU. `JAX_PLATFORMS=cuda` forbids it."""
+    return "cpu" in (jax.config.jax_platforms or "cpu")
+
 
 @dataclass(frozen=True)
 class Mode:
@@ -24,13 +35,20 @@ class Mode:
     x64: bool  # an ordinary call has 64-bit types; a traced one has those of its caller
     devices: Devices = ()  # that the caller named
     for_one_call: bool = False  # we are being compiled, but by jaxci, which traces every call anew
+    default: jax.Device | str | None = None  # the caller's setting of JAX's default device
+    placed: bool = False  # the work at hand has been sent to the accelerator
+    insists: bool = False  # work of any size goes there, as in the self-test
 
     @staticmethod
     def decide(devices: Devices = ()) -> "Mode":
         with core.take_current_trace() as current:
             traced = type(current).__name__ != "EvalTrace"
         outer, x64 = _current.get(), not traced or bool(jax.enable_x64.value)
-        return Mode(traced, x64, devices, outer is not None and outer.for_one_call)
+        default = jax.config.jax_default_device
+        if outer is None:
+            return Mode(traced, x64, devices, default=default)
+        default = outer.default if default == "cpu" else default  # which the outer call has set
+        return Mode(traced, x64, devices, outer.for_one_call, default, insists=outer.insists)
 
     # The rest is found when first wanted: a call that compiles nothing must not start JAX.
 
@@ -46,13 +64,22 @@ class Mode:
 
     @cached_property
     def default_device(self) -> jax.Device:
-        chosen = jax.config.jax_default_device
-        unnamed = chosen is None or isinstance(chosen, str)
-        return jax.local_devices(backend=chosen)[0] if unnamed else chosen
+        """The caller's, whichever this call has made the default."""
+        if self.default is None or isinstance(self.default, str):
+            return jax.local_devices(backend=self.default)[0]
+        return self.default
+
+    @cached_property
+    def card(self) -> jax.Device | None:
+        """The accelerator that large work goes to, if there is one."""
+        own = (each for each in self.devices if each.process_index == jax.process_index())
+        device = next(own, self.default_device)
+        return device if is_accelerator(device) else None
 
     @cached_property
     def accelerator(self) -> bool:
-        return any(device.platform != "cpu" for device in (self.default_device, *self.devices))
+        """Whether the work at hand runs there, so that kernels take their form for one."""
+        return (self.traced or self.placed or not has_cpu()) and self.card is not None
 
 
 _current = contextvars.ContextVar[Mode | None]("mode", default=None)
@@ -90,8 +117,3 @@ def widen(array: Array) -> Array:
 def fetch(array: npt.ArrayLike) -> Array:
     """A NumPy array in an ordinary call, and a JAX array under a transformation."""
     return jnp.asarray(array) if mode().traced else np.asarray(array)
-
-
-def settle(array: Array) -> Array:
-    """Like `fetch`, but what is on an accelerator stays there."""
-    return array if mode().accelerator and not mode().traced else fetch(array)

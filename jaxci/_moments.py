@@ -8,7 +8,19 @@ import jax
 import numpy as np
 
 from jaxci import _options as options
-from jaxci._arrays import IN_CACHE, add_up, as_matrix, is_tracer, join, matmul, namespace, some_rows
+from jaxci._arrays import (
+    IN_CACHE,
+    add_up,
+    as_matrix,
+    cross_products,
+    is_resident,
+    is_tracer,
+    join,
+    matmul,
+    namespace,
+    scaled_power_sums,
+    some_rows,
+)
 from jaxci._data.axes import inner_axes, require_one_order
 from jaxci._data.checked import Data
 from jaxci._data.columns import split_table
@@ -215,13 +227,16 @@ class PowerSums:
         xp, (n, width) = namespace(table), table.shape
         if pairs:
             require_room("The covariance", width, width, "Keep Moments of fewer columns.")
-        step = max(IN_CACHE // width, _LEAST_ROWS_AT_ONCE) if xp is np else max(n, 1)
-        pieces = [table[start : start + step] for start in range(0, max(n, 1), step)]
         anchor = widen(table[:1]).sum(axis=0)  # which makes the mean of equal values exact
         anchor = xp.where(xp.isfinite(anchor), anchor, 0)
         some = some_rows(table, _PIVOT_ROWS)
         pivot = anchor + _columns(some, anchor).sum(axis=1) / max(len(some), 1)
-        sums = [_power_sums(_columns(piece, pivot), pairs) for piece in pieces]
+        if is_resident(table):
+            sums = [_resident_power_sums(widen(table) - pivot, pairs)]
+        else:
+            step = max(IN_CACHE // width, _LEAST_ROWS_AT_ONCE) if xp is np else max(n, 1)
+            pieces = (table[start : start + step] for start in range(0, max(n, 1), step))
+            sums = [_power_sums(_columns(piece, pivot), pairs) for piece in pieces]
         first, second, third, fourth = (fetch(add_up(each)) for each in zip(*sums, strict=True))
         d = first / max(n, 1)
         squares = second.diagonal() if pairs else second
@@ -347,6 +362,12 @@ def _columns(piece: Array, centre: Array) -> Array:
     if namespace(piece, centre) is np:
         return np.subtract(piece.T, centre[:, None], order="C")
     return widen(piece).T - centre[:, None]
+
+
+def _resident_power_sums(deviations: Array, pairs: bool) -> Arrays:
+    scale, *scaled = scaled_power_sums(deviations)
+    second, third, fourth = (each * scale**power for power, each in enumerate(scaled, 2))
+    return deviations.sum(axis=0), cross_products(deviations) if pairs else second, third, fourth
 
 
 def _power_sums(deviations: Array, pairs: bool) -> Arrays:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -19,9 +19,15 @@ _MANY_ROWS = 40_000  # which the means kernel cuts into tiles
 _IN_64_BITS, _IN_32_BITS, _BY_CHANCE = 1e-6, 1e-3, 5 * (2 / _RESAMPLES) ** 0.5
 
 
+_Ours: TypeAlias = Callable[
+    ..., tuple[Any, str]
+]  # values along axis 0, and the kernel that gave them
+
+
 class Trial(NamedTuple):
     name: str
-    ours: Callable[[], tuple[Any, str]]  # values along axis 0, and the kernel that gave them
+    ours: _Ours
+    data: tuple[Any, ...]  # that it takes
     numpy: Callable[[], Any]  # the first of the same values or, if only the law is shared, as many
     kernel: str = ""
     limit: float = _IN_64_BITS
@@ -29,6 +35,21 @@ class Trial(NamedTuple):
     @property
     def is_in_law(self) -> bool:
         return bool(self.limit == _BY_CHANCE)
+
+    def holding(self, convert: Function) -> "Trial":
+        """With its data in another kind of array."""
+        with jax.enable_x64(True):
+            return self._replace(data=tuple(map(convert, self.data)))
+
+    def under_jit(self) -> "Trial":
+        """In the precision of its data."""
+        jitted = jax.jit(lambda *data: self.ours(*data)[0])
+
+        def ours(*data: Any) -> tuple[Any, str]:
+            with jax.enable_x64(self.limit != _IN_32_BITS):
+                return jitted(*data), ""
+
+        return self._replace(ours=ours, kernel="")
 
 
 def _mix(z: Any) -> Any:
@@ -62,17 +83,17 @@ def _on_rows(
         return [plain(*(item[rows].astype(float) for item in data)) for rows in _rows(len(data[0]))]
 
     limit = _IN_32_BITS if data[0].dtype == np.float32 else _IN_64_BITS
-    return Trial(name, partial(_bootstrap, statistic, *data, **options), numpy, kernel, limit)
+    return Trial(name, partial(_bootstrap, statistic, **options), data, numpy, kernel, limit)
 
 
-def _in_law(name: str, kernel: str, ours: Callable[[], tuple[Any, str]], one: Function) -> Trial:
+def _in_law(name: str, kernel: str, ours: _Ours, one: Function, *data: Any) -> Trial:
     """`one` draws a value from a NumPy generator."""
 
     def numpy() -> Any:
         generator = np.random.default_rng(1)
         return [one(generator) for _ in range(_RESAMPLES)]
 
-    return Trial(name, ours, numpy, kernel, _BY_CHANCE)
+    return Trial(name, ours, data, numpy, kernel, _BY_CHANCE)
 
 
 def _auc(labels: Any, scores: Any) -> Any:
@@ -92,7 +113,7 @@ def _of_rows(x: Any, y: Any) -> Iterator[Trial]:
     mean = partial(np.mean, axis=0)
     labels, design = 1.0 * (y > np.median(y)), np.c_[np.ones(len(x)), np.log(x)]
     indices = lambda: (jaxci.bootstrap_indices(len(x), _RESAMPLES, rng=0), "")
-    yield Trial("random rows", indices, partial(_rows, len(x)))
+    yield Trial("random rows", indices, (), partial(_rows, len(x)))
     yield _on_rows("mean", "means", np.mean, mean, x)
     yield _on_rows("mean of 99 rows", "means", np.mean, mean, x[:99])
     yield _on_rows("mean in float32", "means", np.mean, mean, x.astype(np.float32))
@@ -100,7 +121,7 @@ def _of_rows(x: Any, y: Any) -> Iterator[Trial]:
     yield _on_rows("correlation", "means", stats.corr, lambda *a: np.corrcoef(a)[0, 1], x, y)
     trimmed = lambda x: np.sort(x)[len(x) // 10 : -len(x) // 10].mean()
     yield _on_rows("trimmed mean", "weights", stats.trimmed_mean(0.1), trimmed, x)
-    yield _on_rows("AUC", "weights", metrics.roc_auc_score, _auc, labels, x)
+    yield _on_rows("AUC", "weights", metrics.roc_auc_score, _auc, labels > 0, x)
     fit = lambda *a: np.linalg.lstsq(*a)[0]
     yield _on_rows("least squares", "weights", stats.ols, fit, design, y)
     solved = jaxci.root(lambda b, x, y: x * (y - jax.nn.sigmoid(x @ b)), np.zeros(2))
@@ -111,20 +132,20 @@ def _of_rows(x: Any, y: Any) -> Iterator[Trial]:
         "a jax.numpy function", "gather", partial(gaps, jnp), partial(gaps, np), x, **few
     )
     yield _on_rows("a function on the host", "host", np.std, np.std, x, kernel="host", **few)
-    jitted = jax.jit(lambda x: _bootstrap(np.mean, x)[0])
-    own = _on_rows("mean under jit, in 32 bits", "", np.mean, mean, x.astype(np.float32))
-    yield own._replace(ours=lambda: (jitted(x.astype(np.float32)), ""))
+    narrow = x.astype(np.float32)
+    jitted = _on_rows("mean under jit, in 32 bits", "", np.mean, mean, narrow).under_jit()
+    yield jitted._replace(ours=partial(jitted.ours, narrow), data=())
 
 
 def _of_laws(x: Any) -> Iterator[Trial]:
     n, many = len(x), np.resize(np.sort(x), _MANY_ROWS) + np.arange(_MANY_ROWS) / _MANY_ROWS
-    of_mean = partial(partial, _bootstrap, np.mean, x)
+    of_mean = partial(partial, _bootstrap, np.mean)
     runs, place = np.arange(n) // 20, np.arange(n) % 20
     table = x.reshape(-1, 20)
-    tiled = partial(_bootstrap, np.mean, many)
-    yield _in_law("mean of 40,000 rows", "means", tiled, lambda g: g.choice(many, len(many)).mean())
-    median = partial(_bootstrap, np.median, x)
-    yield _in_law("median", "order", median, lambda g: np.median(g.choice(x, n)))
+    tiled = lambda g: g.choice(many, len(many)).mean()
+    yield _in_law("mean of 40,000 rows", "means", of_mean(), tiled, many)
+    median = partial(_bootstrap, np.median)
+    yield _in_law("median", "order", median, lambda g: np.median(g.choice(x, n)), x)
     crossed = lambda g: g.choice(g.choice(table, 50), 20, axis=1).mean()
     in_blocks = lambda g: x[(g.integers(n, size=50)[runs] + place) % n].mean()
     laws = {
@@ -137,33 +158,35 @@ def _of_laws(x: Any) -> Iterator[Trial]:
         "Bayesian": (schemes.Bayesian(), lambda g: g.dirichlet(np.ones(n)) @ x),
     }
     for name, (scheme, one) in laws.items():
-        yield _in_law(f"mean under {name}", "means", of_mean(scheme=scheme), one)
+        yield _in_law(f"mean under {name}", "means", of_mean(scheme=scheme), one, x)
     shrunk = lambda g: x.mean() + (g.choice(x, 100, replace=False).mean() - x.mean()) / 3
-    yield _in_law("mean under Subsample", "means", of_mean(scheme=schemes.Subsample(100)), shrunk)
+    yield _in_law(
+        "mean under Subsample", "means", of_mean(scheme=schemes.Subsample(100)), shrunk, x
+    )
     flipped = lambda g: x.mean() + g.choice([-1, 1], 50) @ (table.mean(axis=1) - x.mean()) / 50
-    yield _in_law("mean under Wild", "", of_mean(scheme=schemes.Wild(runs)), flipped)
-    by_group = partial(_bootstrap, np.mean, x, by=np.arange(n) % 4)
+    yield _in_law("mean under Wild", "", of_mean(scheme=schemes.Wild(runs)), flipped, x)
+    by_group = of_mean(by=np.arange(n) % 4)
     in_groups = lambda g: [g.choice(x[group::4], n // 4).mean() for group in range(4)]
-    yield _in_law("mean in groups", "means", by_group, in_groups)
+    yield _in_law("mean in groups", "means", by_group, in_groups, x)
 
-    def permuted() -> tuple[Any, str]:
+    def permuted(a: Any, b: Any) -> tuple[Any, str]:
         options: Any = {"n_resamples": _RESAMPLES, "rng": 0}
-        result = jaxci.permutation_test(
-            lambda a, b: a.mean() - b.mean(), x[:400], x[400:], **options
-        )
+        result = jaxci.permutation_test(lambda a, b: a.mean() - b.mean(), a, b, **options)
         return result.null_distribution, result.kernel
 
     shuffled = lambda g: (z := g.permutation(x))[:400].mean() - z[400:].mean()
-    yield _in_law("permutation test", "means", permuted, shuffled)
+    yield _in_law("permutation test", "means", permuted, shuffled, x[:400], x[400:])
     simulated = lambda: (jaxci.simulate(jax.random.uniform, _RESAMPLES, rng=0), "")
     yield _in_law("simulation", "", simulated, lambda g: g.random())
 
 
 def _of_changes(x: Any, y: Any) -> Iterator[Trial]:
-    without = lambda: (jaxci.leave_one_out(stats.ratio, x, y), "")
-    yield Trial("leave-one-out values", without, lambda: (x.sum() - x) / (y.sum() - y))
-    slopes = lambda: (jaxci.influence(stats.ratio, x, y), "")
-    yield Trial("influence values", slopes, lambda: (x - y * x.mean() / y.mean()) / y.mean())
+    without = lambda x, y: (jaxci.leave_one_out(stats.ratio, x, y), "")
+    yield Trial("leave-one-out values", without, (x, y), lambda: (x.sum() - x) / (y.sum() - y))
+    slopes = lambda x, y: (jaxci.influence(stats.ratio, x, y), "")
+    yield Trial(
+        "influence values", slopes, (x, y), lambda: (x - y * x.mean() / y.mean()) / y.mean()
+    )
 
 
 def trials() -> list[Trial]:

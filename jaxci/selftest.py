@@ -8,15 +8,17 @@ import sys
 import time
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
 from importlib.metadata import version
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxci._execution.memory import cpu_count, host_bytes
-from jaxci._execution.precision import has_float64
-from jaxci._mode import mode
+from jaxci._execution.placement import has_float64
+from jaxci._mode import Mode, in_mode, mode
 from jaxci._results.status import IntervalWarning
 from jaxci._trials import Trial, trials
 
@@ -36,26 +38,47 @@ def _gap(ours: Any, theirs: Any, in_law: bool) -> float:
     return float(np.max(np.abs(gaps) / theirs.std(axis=0)) + 0 * ours.sum())
 
 
-def _row(trial: Trial) -> tuple[list[str], bool]:
+class Outcome(NamedTuple):
+    fault: str  # empty if it passed
+    kernel: str = ""
+    gap: float | None = None
+    first: float | None = None  # seconds
+    warm: float | None = None
+    speed: float | None = None  # for NumPy's 1
+
+
+def try_out(trial: Trial) -> Outcome:
+    """It runs on the default device, however small it is."""
     try:
-        (once, kernel), first = _timed(trial.ours)
-        (ours, _), warm = _timed(trial.ours)
+        with in_mode(replace(Mode.decide(), insists=True)):
+            (once, kernel), first = _timed(partial(trial.ours, *trial.data))
+            (ours, _), warm = _timed(partial(trial.ours, *trial.data))
         theirs, numpy = _timed(trial.numpy)
         ours, theirs = np.asarray(ours, float), np.asarray(theirs, float)
         gap = _gap(ours, theirs, trial.is_in_law)
     except Exception as error:
-        message = " ".join(f"{type(error).__name__}: {error}".replace("|", "/").split())
-        return [*[""] * 6, f"**{message[:_LONGEST_ERROR]}**"], False
+        return Outcome(in_one_cell(error))
     faults = {
         "differs from NumPy": not gap <= trial.limit,
         "differs between runs": not np.array_equal(once, ours),
         f"should be {trial.kernel}": trial.kernel not in ("", kernel),
     }
     found = ", ".join(fault for fault, holds in faults.items() if holds)
-    ratio = numpy / len(theirs) / (warm / len(ours))
-    speed = f"{first:.2f} s", f"{1000 * warm:.1f} ms", f"{float(f'{ratio:.2g}'):g}×"
-    agreement = f"{gap:.2g}", f"{trial.limit:.2g}" + " in law" * trial.is_in_law
-    return [kernel, *agreement, *speed, f"**{found}**" if found else "ok"], not found
+    return Outcome(found, kernel, gap, first, warm, numpy / len(theirs) / (warm / len(ours)))
+
+
+def in_one_cell(error: Exception) -> str:
+    message = " ".join(f"{type(error).__name__}: {error}".replace("|", "/").split())
+    return message[:_LONGEST_ERROR]
+
+
+def _cells(trial: Trial, found: Outcome) -> list[str]:
+    verdict = f"**{found.fault}**" if found.fault else "ok"
+    if found.warm is None:
+        return [*[""] * 6, verdict]
+    agreement = f"{found.gap:.2g}", f"{trial.limit:.2g}" + " in law" * trial.is_in_law
+    times = f"{found.first:.2f} s", f"{1000 * found.warm:.1f} ms"
+    return [found.kernel, *agreement, *times, f"{float(f'{found.speed:.2g}'):g}×", verdict]
 
 
 def _machine() -> str:
@@ -66,7 +89,7 @@ def _machine() -> str:
         f"{cpu_count()} cores, {host_bytes() / 1e9:.0f} GB.\n"
         f"Device: {device.device_kind} ({device.platform}), 1 of {jax.device_count()}, "
         f"{'with' if has_float64(device) else '**without**'} float64; kernels in their form for "
-        f"{'an accelerator' if mode().accelerator else 'a CPU'}.\n"
+        f"{'an accelerator' if mode().card else 'a CPU'}.\n"
     )
 
 
@@ -84,6 +107,9 @@ def main(words: Sequence[str] = ()) -> int:
         raise SystemExit(
             f"No row's name holds any of {list(words)}. Give no words to run them all."
         )
+    if (card := mode().card) is not None:
+        there = (each.holding(partial(jax.device_put, device=card)) for each in chosen if each.data)
+        chosen += [each._replace(name=f"{each.name}, data on the device") for each in list(there)]
     print(_machine())
     print("| Work | Kernel | Gap | Limit | First call | Warm | Against NumPy | Verdict |")
     print("|---|---|--:|--:|--:|--:|--:|---|", flush=True)
@@ -91,9 +117,9 @@ def main(words: Sequence[str] = ()) -> int:
     with warnings.catch_warnings(action="ignore", category=IntervalWarning):
         for trial in chosen:
             print(f"| {trial.name} | ", end="", flush=True)  # so that a crash names its row
-            cells, agrees = _row(trial)
-            print(" | ".join(cells), "|", flush=True)
-            passed += agrees
+            found = try_out(trial)
+            print(" | ".join(_cells(trial, found)), "|", flush=True)
+            passed += not found.fault
     print(f"\n{passed} of {len(chosen)} passed, in {time.perf_counter() - start:.0f} s.")
     return int(passed < len(chosen))
 

@@ -7,14 +7,15 @@ import sys
 import textwrap
 import warnings
 from pathlib import Path
-from unittest import mock
 
 import jax
 import numpy as np
 import pytest
 
 import jaxci
-from jaxci._mode import Mode
+from bench.gpu.rehearsal import rehearsal
+from bench.gpu.worker import compilations as compilations
+from jaxci._execution.placement import on_the_card
 
 ROOT = Path(__file__).parents[1]
 
@@ -112,23 +113,15 @@ def replicates_of(statistic, *data, count=64, rng=0, **options):
 
 
 def as_on_an_accelerator():
-    """Take the code path of a GPU, on whatever device there is."""
-    return mock.patch.object(Mode, "accelerator", True)
+    """Take the code path of a GPU for work of any size, on whatever device there is."""
+    return rehearsal(jax.devices()[0])
 
 
 @contextlib.contextmanager
-def compilations():
-    seen = []
-
-    def listen(event, duration, **details):
-        if event.endswith("backend_compile_duration"):
-            seen.append(details.get("fun_name"))
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        yield seen
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
+def in_an_accelerators_form():
+    """For a kernel that a test calls directly."""
+    with as_on_an_accelerator(), on_the_card():
+        yield
 
 
 _PRELUDE = """

@@ -1,7 +1,9 @@
 """The studies measure what they say, and the manual shows what they found."""
 
 import csv
+import os
 import re
+import time
 
 import jax
 import numpy as np
@@ -9,6 +11,7 @@ import pytest
 
 import jaxci
 from bench import coverage, designs, machine, record, report
+from bench.gpu import __main__ as gpu
 from tests.support import ROOT, quietly
 
 
@@ -40,6 +43,26 @@ def test_a_scheme_covers_the_design_that_it_is_for(design):
     found = designs.covered(data, truth, [*procedures.values()][-1], experiments=2000)
     assert found.n_flagged == 0
     assert abs(found.estimate - 0.95) < 0.015 + 2 * found.standard_error
+
+
+@pytest.mark.slow
+def test_a_row_of_the_gpu_command_that_fails_or_hangs_does_not_stop_the_rest(tmp_path):
+    rows = {
+        "raises": lambda: 1 / 0,
+        "dies": lambda: os._exit(1),
+        "works": lambda: [{"verdict": "ok"}],
+        "hangs": lambda: time.sleep(600),
+        "comes too late": lambda: [{"verdict": "ok"}],
+    }
+    table, process = gpu.Table("a card", tmp_path / "gpu.csv"), gpu.Process()
+    gpu.run_rows(dict([*rows.items()][:3]), table, time.monotonic() + 600, 120, [process])
+    gpu.run_rows(dict([*rows.items()][3:]), table, time.monotonic() + 1, 120, [process])
+    assert table.verdicts == ["failed", "failed", "ok", "not run", "not run"]
+    recorded = record.read(tmp_path / "gpu.csv")
+    assert [(row["work"], row["machine"]) for row in recorded] == [
+        (w, "a card") for w in [*rows][:3]
+    ]
+    assert recorded[0]["note"].startswith("ZeroDivisionError")
 
 
 def page(name):

@@ -11,22 +11,16 @@ import pytest
 
 import jaxci
 from jaxci import selftest
-from jaxci._execution import precision
+from jaxci._execution import placement
 from jaxci._kernels import rows
-from jaxci._trials import trials
 from tests.support import ROOT, as_on_an_accelerator, close, skewed
 
 
-@pytest.mark.slow
-def test_every_kernel_passes_in_its_form_for_an_accelerator(capsys):
+def test_an_accelerator_gets_its_own_arrays_too(capsys):
     with as_on_an_accelerator():
-        assert selftest.main() == 0
+        assert selftest.main(["influence"]) == 0
     table = capsys.readouterr().out
-    assert "for an accelerator" in table
-    assert table.count("| ok |") == len(trials())
-    assert all(
-        f"| {kernel} |" in table for kernel in ("means", "order", "weights", "gather", "host")
-    )
+    assert "for an accelerator" in table and "influence values, data on the device" in table
 
 
 @pytest.mark.slow
@@ -60,13 +54,13 @@ def test_an_error_fails_its_row_and_the_rest_go_on(capsys):
 def on_a_device(put):
     """An accelerator that treats a float64 in this way."""
     with as_on_an_accelerator():
-        precision.has_float64.cache_clear()
+        placement.has_float64.cache_clear()
         with mock.patch.object(jax, "device_put", put):
-            precision.has_float64(jax.devices()[0])
+            placement.has_float64(jax.devices()[0])
         try:
             yield
         finally:
-            precision.has_float64.cache_clear()
+            placement.has_float64.cache_clear()
 
 
 @pytest.mark.parametrize(
@@ -75,9 +69,11 @@ def on_a_device(put):
 def test_a_device_without_float64_is_refused_and_jit_is_a_remedy(put):
     x = skewed(50)
     with on_a_device(put):
+        with pytest.raises(TypeError, match=r"no float64.*default_device.*jax\.jit"):
+            jaxci.bootstrap(lambda x: x.mean(), x)
         for call in (jaxci.bootstrap, jaxci.delta, jaxci.jackknife):
-            with pytest.raises(TypeError, match=r"no float64.*default_device.*jax\.jit"):
-                call(lambda x: x.mean(), x)
+            with pytest.raises(TypeError, match="no float64"):
+                call(lambda x: x.mean(), jax.numpy.tile(x, 2))
         with pytest.raises(TypeError, match="no float64"):
             jaxci.simulate(jax.random.normal, 10, rng=0)
         in_32_bits = jax.jit(lambda x: jaxci.delta(np.mean, x).standard_error)(x)

@@ -7,6 +7,7 @@ as the slope says, which it is not near a pole or an inflection.
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache, lru_cache, partial
 from typing import Any, TypeAlias
 
@@ -269,6 +270,8 @@ def _shifts(form: MeansForm, sample: int, pairs: int) -> Array:
         units, n = Units.each_row(part), (n * part) ** 0.5
     else:
         table = form.tables[sample] - form.offsets[sample]
+    if units.clustered:  # whose rows move together
+        table, units = units.total(table), replace(units, rows=units.count, of_row=None)
     xp = namespace(table)
     between, within = (xp.asarray(s, widest_float()) for s in _signs(units.count, sample))
     if xp is not np:

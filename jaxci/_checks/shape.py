@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from jaxci._arrays import IN_CACHE, largest_magnitude, namespace
+from jaxci._arrays import IN_CACHE, namespace, scaled_power_sums
 from jaxci._designs import Design, Nest, Units
 from jaxci._forms.form import Form, RestsOnRanks, is_smooth
 from jaxci._results.doubts import TOO_FEW_FOR_AN_ERROR, is_skewed
@@ -35,7 +35,7 @@ class Shape(NamedTuple):
     def of(effects: Iterable[Effects]) -> "Shape":
         """Over all samples. It holds one part at a time."""
         runs = (each for whole in effects for each in _in_runs(*whole))
-        return Shape.of_parts([_scaled_sums(*each) for each in runs])
+        return Shape.of_parts([scaled_power_sums(*each) for each in runs])
 
     @staticmethod
     def of_parts(parts: Sequence[Arrays]) -> "Shape":
@@ -80,25 +80,17 @@ class Shape(NamedTuple):
 
 def _in_runs(values: Values, many: Vector | None) -> Iterator[Effects]:
     """So that the powers of many effects take no more memory, and stay in the cache."""
-    step = max(IN_CACHE // values.shape[1], _LEAST_RUN) if namespace(values) is np else len(values)
+    step = (
+        max(IN_CACHE // values.shape[1], _LEAST_RUN)
+        if isinstance(values, np.ndarray)
+        else len(values)
+    )
     for rows in (slice(start, start + step) for start in range(0, len(values), step)):
         yield values[rows], None if many is None else many[rows]
 
 
-def _scaled_sums(values: Values, many: Vector | None) -> tuple[Outputs, ...]:
-    """The largest magnitude, and in its units the sums of the second, third and fourth powers."""
-    xp = namespace(values)
-    values = values if many is None else xp.where(many[:, None] > 0, values, 0)
-    scale = largest_magnitude(values)
-    scaled = values / xp.where(scale == 0, 1, scale)
-    squares = scaled * scaled
-    weighted = squares if many is None else squares * many[:, None]
-    higher = (xp.einsum("ik,ik->k", weighted, each) for each in (scaled, squares))
-    return scale, weighted.sum(axis=0), *higher
-
-
 def scaled_sums_in_groups(nest: Nest, values: Matrix) -> Arrays:
-    """The same from outputs × units, with a row for each group."""
+    """As `scaled_power_sums`, from outputs × units, with a row for each group."""
     scale = nest.units.max(np.abs(values))
     scaled = values / nest.units.spread(np.where(scale == 0, 1, scale))
     squares = scaled * scaled

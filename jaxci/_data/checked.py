@@ -6,16 +6,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxci._arrays import is_float, is_tracer, namespace, pad_rows
+from jaxci._arrays import is_float, is_resident, is_tracer, namespace, pad_rows
 from jaxci._data.columns import (
     refuse_ragged,
     why_not_numbers,
 )
 from jaxci._data.containers import Column, Container
-from jaxci._mode import widen, widest_float, widest_int
+from jaxci._execution.placement import mode_for
+from jaxci._execution.resident import residents
+from jaxci._mode import mode, widen, widest_float, widest_int
 from jaxci._types import Array, Arrays, Axes, Dtype, Foreign, Function, Mask, Sizes
 
 _MOST_EXACT = 2**53  # float64 holds every whole number up to here
+# Values from which the host's own passes over them, a tenth of a second, would hold up a device.
+LEAST_CROSSING = 2**22
 
 WHOLE_ITEM = Ellipsis  # the key of an item that is no table
 MOST_ROWS = 2**31 - 1  # indices are 32-bit
@@ -115,8 +119,19 @@ class Data:
             columns.append(np.asarray(given, column.dtype))
         return replace(self, columns=tuple(columns), as_read=())
 
+    def for_work(self, passes: int) -> "Data":
+        """Large NumPy arrays cross to the accelerator, if so many passes over them go there."""
+        values = sum(column.size for column in self.columns)
+        if values < LEAST_CROSSING or mode().traced or not mode_for(values * passes).accelerator:
+            return self
+        are_plain = all(type(column) is np.ndarray and is_float(column) for column in self.columns)
+        suits = are_plain and self.are_arrays
+        return replace(self, columns=tuple(residents(self.columns))) if suits else self
+
     def objects(self) -> list[Foreign]:
         """What the statistic's arguments are taken from. They may share the caller's memory."""
+        if any(map(is_resident, self.columns)):
+            return self.on_host().objects()
         if not self.own:
             return self.items()
         parts: dict[int, list[Column]] = {}

@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxci._arrays import is_tracer, on_every_device
+from jaxci._arrays import is_resident, is_tracer, on_every_device
+from jaxci._data.foreign import as_numpy
 from jaxci._data.nulls import library_of, split_nulls
 from jaxci._mode import mode, widest_float
 from jaxci._types import Array
@@ -65,10 +66,11 @@ def with_holes(values: Array, nulls: Array | None) -> Array:
 def read(column: Any, name: str) -> tuple[Array, Array | None]:
     """The values, exactly, and which of them are only filler for a null."""
     refuse_sparse(column, name)
-    if isinstance(column, jax.Array):
-        if is_tracer(column):
-            return on_every_device(column), None
-        return column if mode().accelerator else np.asarray(column), None
+    if is_tracer(column):
+        return on_every_device(column), None
+    if is_resident(column):
+        return column, None
+    column = as_numpy(column)
     if isinstance(column, Set | Mapping):
         raise TypeError(f"{name} is a {type(column).__name__}, which has no rows: pass a list.")
     if (split := split_nulls(column)) is not None:
@@ -78,8 +80,11 @@ def read(column: Any, name: str) -> tuple[Array, Array | None]:
     listed = isinstance(column, list | tuple)
     if listed and mode().traced and any(map(is_tracer, jax.tree.leaves(column))):
         return jnp.asarray(column), None
+    kinds = set(map(type, column)) if listed else ()
+    if any(hasattr(kind, "__dlpack__") for kind in kinds):
+        column = list(map(as_numpy, column))
     try:
-        if listed and any(map(_may_hold_nulls, set(map(type, column)))):
+        if any(map(_may_hold_nulls, kinds)):
             return _stacked([split_nulls(row) or (np.asarray(row), None) for row in column])
         values, nulls = _plain(np.asarray(column))
         if values.dtype != object or not listed:

@@ -1,8 +1,10 @@
 """Finds the distinct rows of some columns, if they are few."""
 
+import jax.numpy as jnp
 import numpy as np
 
-from jaxci._arrays import as_matrix, scattered_rows
+from jaxci._arrays import as_matrix, is_resident, namespace, scattered_rows
+from jaxci._execution import bound, fetched
 from jaxci._types import Arrays, Vector
 
 # So many rows are looked at first. If half of them differ, all the rows are not worth a sort.
@@ -20,7 +22,7 @@ def _keys(series: Arrays) -> Vector:
     """Equal for equal rows. Those of 10⁴ different rows coincide once in 10¹¹ data sets."""
     if len(series) == 1:
         return _bits(series[0])
-    keys = np.zeros(len(series[0]), np.uint64)
+    keys = namespace(*series).zeros(len(series[0]), np.uint64)
     for values in series:
         keys ^= _bits(values)
         for _ in range(2):
@@ -29,14 +31,29 @@ def _keys(series: Arrays) -> Vector:
     return keys
 
 
+def _series(columns: Arrays) -> Arrays:
+    return [values for column in columns for values in as_matrix(column).T]
+
+
+def _counted(columns: Arrays, room: int) -> Arrays:
+    """A row of each of the first kinds, and their counts, in the order of the keys."""
+    keys = _keys(_series(columns))
+    _, rows, counts = jnp.unique(keys, return_index=True, return_counts=True, size=room)
+    return rows, counts
+
+
 def distinct_rows_of(columns: Arrays, most: int) -> tuple[Vector, Vector] | None:
     """A row of each kind, and how many there are of it. None if there are over `most` kinds."""
-    series = [values for column in columns for values in as_matrix(np.asarray(column)).T]
-    some = scattered_rows(_LOOKED_AT, len(series[0]))
+    some = scattered_rows(_LOOKED_AT, len(columns[0]))
+    series = _series([column[some] for column in columns])
     for width in dict.fromkeys([1, len(series)]):  # one continuous column settles it
-        seen = _keys([values[some] for values in series[:width]])
+        seen = _keys(series[:width])
         if np.count_nonzero(np.diff(np.sort(seen))) >= min(most, _LOOKED_AT // 2):
             return None
+    if any(map(is_resident, columns)):
+        rows, counts = fetched(bound(_counted, room=most + 1), columns)
+        return None if counts[-1] else (rows[counts > 0], counts[counts > 0])
+    series = _series(columns)
     kinds, first = np.unique(seen, return_index=True)
     rows, counts = some[first], np.zeros(len(kinds), int)
     for start in range(0, len(series[0]), _AT_ONCE):

@@ -18,6 +18,7 @@ from jaxci._data.columns import (
     with_holes,
 )
 from jaxci._data.containers import container_of
+from jaxci._data.foreign import where_they_lie
 from jaxci._mode import mode
 from jaxci._types import Array, Axes, Dtype
 
@@ -33,12 +34,13 @@ def read_items(items: Sequence[object], paired: bool = True) -> Data:
     columns, places = [], []
     exact: dict[Place, Array] = {}
     dtypes: list[dict[Hashable, Dtype]] = [{} for _ in items]
-    for place, source in sources.items():
+    for place, source in zip(sources, where_they_lie(list(sources.values())), strict=True):
         values, nulls = read(source, place.name)
         if values.ndim == 0:
             raise TypeError(
-                f"{place.name.capitalize()} is a single value ({type(source).__name__}), not an "
-                "array of observations. Options are passed by keyword, as in n_resamples=1000."
+                f"{place.name.capitalize()} is a single value ({type(sources[place]).__name__}), "
+                "not an array of observations. Options are passed by keyword, as in "
+                "n_resamples=1000."
             )
         column = with_holes(values, nulls)
         if not why_not_numbers(column):

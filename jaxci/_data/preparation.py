@@ -56,7 +56,7 @@ def _holes_in(column: Array, place: Place) -> Array | None:
 def _has_nan(column: Array) -> bool:
     """The minimum is NaN if any value is, and needs no temporary."""
     xp = namespace(column)
-    if xp is not np or column.size < _LEAST_SHARED:
+    if not isinstance(column, np.ndarray) or column.size < _LEAST_SHARED:
         return bool(xp.isnan(column.min()))
     parts = np.array_split(column, min(cpu_count(), len(column)))
     return bool(np.isnan(on_each_core(lambda part: parts[part].min(), len(parts))).any())

@@ -21,7 +21,7 @@ from jaxci._designs.runs import Runs
 from jaxci._designs.units import Units
 from jaxci._kernels.shuffles import Arranged, Dealt, Shuffled, Tossed
 from jaxci._kernels.words import SeedBits
-from jaxci._mode import mode, widen
+from jaxci._mode import widen
 from jaxci._types import Arrays, Ids, Matrix, Sizes, Vector, pytree, static
 
 _LARGEST_LOG = 90  # of a number of arrangements that is worth working out
@@ -48,7 +48,7 @@ class Exchange(ABC):
     def every(self) -> Matrix: ...
 
     @abstractmethod
-    def drawn(self, seed: SeedBits) -> Callable[[Ids], Arranged]: ...
+    def drawn(self, seed: SeedBits, by_sorting: bool) -> Callable[[Ids], Arranged]: ...
 
     @abstractmethod
     def rows(self, arrangement: Vector) -> Arrays:
@@ -137,13 +137,13 @@ class AmongSamples(Counted):
     def every(self) -> Matrix:
         return _side_by_side(list(map(_deals, self._parts().tolist())))
 
-    def drawn(self, seed: SeedBits) -> Dealt:
+    def drawn(self, seed: SeedBits, by_sorting: bool) -> Dealt:
         strata = Runs(self.units.stratum_sizes())
         places = np.zeros((self.units.count, len(self.sizes) - 1), np.int32)
         places[strata.starts] = np.cumsum(self._parts(), axis=1)[:, :-1]
         left = (strata.spread(strata.sizes) - strata.within()).astype(np.int32)
         start = strata.spread(strata.starts)
-        return Dealt(seed, start, self.sample_of_unit, left, places, mode().accelerator)
+        return Dealt(seed, start, self.sample_of_unit, left, places, by_sorting)
 
     def counts(self, arranged: Arranged) -> Arrays:
         return [widen(self.units.to_rows(arranged) == sample) for sample in range(len(self.sizes))]
@@ -177,7 +177,7 @@ class Swaps(Counted):
     def every(self) -> Matrix:
         return _side_by_side([np.array([[0], [1]], np.uint8)] * self.units.count)
 
-    def drawn(self, seed: SeedBits) -> Tossed:
+    def drawn(self, seed: SeedBits, by_sorting: bool) -> Tossed:
         return Tossed(seed, self.units.count)
 
     def counts(self, arranged: Arranged) -> Arrays:
@@ -262,9 +262,9 @@ class Reorderings(Exchange):
             [(t + first).astype(small) for t, first in zip(tables, runs.starts, strict=True)]
         )
 
-    def drawn(self, seed: SeedBits) -> Shuffled:
+    def drawn(self, seed: SeedBits, by_sorting: bool) -> Shuffled:
         runs = Runs(self.strata)
-        return Shuffled(seed, runs.spread(runs.starts), mode().accelerator)
+        return Shuffled(seed, runs.spread(runs.starts), by_sorting)
 
     def rows(self, arrangement: Vector) -> Arrays:
         own = self if namespace(arrangement) is np else jax.tree.map(jnp.asarray, self)

@@ -8,6 +8,7 @@ import numpy as np
 from jaxci._arrays import is_tracer
 from jaxci._data.axes import axes_of, require_same_rows
 from jaxci._data.columns import is_missing, refuse_sparse
+from jaxci._data.foreign import as_numpy
 from jaxci._data.nulls import split_nulls
 from jaxci._designs.scheme import OfRows, Sample
 from jaxci._types import Array, Vector
@@ -24,6 +25,7 @@ class RowLabels(OfRows):
             )
         self.name, self.axes = name, axes_of(values)
         refuse_sparse(values, name)
+        values = as_numpy(values)
         values, nulls = split_nulls(values) or (values, None)
         if not hasattr(values, "__array__") and np.iterable(values) and type(values) is not str:
             values = _from_python(list(values))

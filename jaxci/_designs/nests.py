@@ -113,6 +113,7 @@ class Nest:
         """A new row for each column of the blocks."""
         if namespace(*blocks) is not np:
             return join([block[self.rows].T for block in blocks])
+        blocks = list(map(np.asarray, blocks))
         out = np.empty((sum(block.shape[1] for block in blocks), self.groups.sizes.sum()))
         columns = (column for block in blocks for column in block.T)
         for column, row in zip(columns, out, strict=True):

@@ -1,16 +1,20 @@
 """Execution: JAX's settings, seeds, chunks, threads and devices. It never sees a container."""
 
-from jaxci._execution.compiling import compiled, map_rows, padded_size, safe_jit
+from jaxci._execution.compiling import bound, compiled, fetched, padded_size, safe_jit
 from jaxci._execution.entry import entry_point, interval_method, require_untraced
 from jaxci._execution.host_sort import SortingOnHost, has_long_sort
 from jaxci._execution.job import FEW_OUTPUTS, Job
 from jaxci._execution.memory import require_room
+from jaxci._execution.placement import mode_for
+from jaxci._execution.plan import even_lanes
+from jaxci._execution.rowwise import computed, in_place, map_rows
 from jaxci._execution.runner import Runner, progress_bar
 from jaxci._execution.seeds import Seed, make_seed
 from jaxci._execution.workers import spread
 
 __all__ = [
-    "FEW_OUTPUTS", "Job", "Runner", "Seed", "SortingOnHost", "compiled", "entry_point",
-    "has_long_sort", "interval_method", "make_seed", "map_rows", "padded_size", "progress_bar",
-    "require_room", "require_untraced", "safe_jit", "spread",
+    "FEW_OUTPUTS", "Job", "Runner", "Seed", "SortingOnHost", "bound", "compiled", "computed",
+    "entry_point", "even_lanes", "fetched", "has_long_sort", "in_place", "interval_method",
+    "make_seed", "map_rows", "mode_for", "padded_size", "progress_bar", "require_room",
+    "require_untraced", "safe_jit", "spread",
 ]  # fmt: skip

@@ -1,23 +1,26 @@
 """Compiles in such a way that no function, thread or fork can make JAX hang or crash."""
 
+import contextlib
 import functools
+import operator
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, TypeVar, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial, PyTreeDef
 
-from jaxci._arrays import ceil_power_of_two, floor_power_of_two, namespace, pad_rows
+from jaxci._arrays import Compilable, ceil_power_of_two
 from jaxci._execution import threads
-from jaxci._execution.precision import require_float64
-from jaxci._mode import mode, settle
+from jaxci._execution.expressions import Argument
+from jaxci._execution.placement import on_the_card
+from jaxci._mode import fetch, mode
 from jaxci._tracing import lapack
-from jaxci._types import Array
+from jaxci._types import Array, Function, Shaped
 
 _LEAST_PADDED_ROWS = 4096  # so that short runs of rows share compiled code
-
-_VALUES_AT_ONCE = 2**17  # 1 MB, so that a step stays in the cache
-_FEW_ROWS, _MANY_ROWS = 1024, 2**14  # steps are padded to these at least, so few shapes compile
 
 R = TypeVar("R")
 _MOST_STRUCTURES = 2048  # kept compiled; each holds memory maps, of which a process has 65,530
@@ -30,14 +33,18 @@ def safe_jit(
 
     JAX's own cache is corrupted if one thread adds to it while another compares the static parts
     of pytrees in Python. So each structure gets a function of its own, which takes only arrays.
+    A call that reads resident data runs on their device.
     """
 
     @functools.lru_cache(_MOST_STRUCTURES)
     def for_structure(
-        tree: jax.tree_util.PyTreeDef, static: Sequence[object], accelerator: bool
+        tree: PyTreeDef, held: PyTreeDef | None, static: Sequence[object], accelerator: bool
     ) -> Callable[..., R]:
         def flat(*leaves: Array) -> R:
-            args = jax.tree.unflatten(tree, leaves)
+            arrays = leaves if held is None else jax.tree.unflatten(held, leaves)
+            args = jax.tree.unflatten(
+                tree, (x.value() if type(x) is Argument else x for x in arrays)
+            )
             for i, value in zip(static_argnums, static, strict=True):
                 args.insert(i, value)
             return function(*args)
@@ -53,9 +60,17 @@ def safe_jit(
         return jax.jit(staged, **options)
 
     def call(*args: object) -> R:
-        require_float64()
         leaves, tree = jax.tree.flatten([a for i, a in enumerate(args) if i not in static_argnums])
-        key = tree, tuple(args[i] for i in static_argnums), mode().accelerator
+        static = tuple(args[i] for i in static_argnums)
+        if not any(map(_is_compilable, map(type, leaves))):
+            return run(leaves, tree, None, static)
+        with on_the_card():
+            arguments = [x.argument() if isinstance(x, Compilable) else x for x in leaves]
+            leaves, held = jax.tree.flatten(arguments)
+            return run(leaves, tree, held, static)
+
+    def run(leaves: list[Array], *structure: object) -> R:
+        key = *structure, mode().accelerator
         with threads.lock:  # so that two threads share one compilation
             jitted = for_structure(*key)
         if threads.is_forked() and not mode().traced:
@@ -63,6 +78,11 @@ def safe_jit(
         return jitted(*leaves)
 
     return call
+
+
+@functools.cache
+def _is_compilable(kind: type) -> bool:
+    return issubclass(kind, Compilable)
 
 
 def compiled(function: Callable[..., R], *args: object) -> R:
@@ -75,20 +95,41 @@ def _call(function: Callable[..., object], *args: object) -> object:
     return function(*args)
 
 
+def fetched(function: Callable[..., R], *args: object) -> R:
+    """The same, with its results on the host, unless they are traced."""
+    on_card = any(map(_is_compilable, map(type, jax.tree.leaves(args))))
+    with (
+        on_the_card() if on_card else contextlib.nullcontext()
+    ):  # an error may come as they are read
+        return cast(R, jax.tree.map(fetch, compiled(function, *args)))
+
+
+def shape_of_result(function: Function, *args: Shaped) -> jax.ShapeDtypeStruct:
+    """Of a pytree function, which is traced only once for each structure."""
+    leaves, tree = jax.tree.flatten((function, *args))
+    shapes = (jax.ShapeDtypeStruct(np.shape(x), jnp.result_type(x)) for x in leaves)
+    return _shape_of_result(tree, *shapes)
+
+
+@functools.lru_cache(_MOST_STRUCTURES)
+def _shape_of_result(tree: PyTreeDef, *leaves: Shaped) -> jax.ShapeDtypeStruct:
+    call: Function = lambda *leaves: operator.call(*jax.tree.unflatten(tree, leaves))
+    return cast(jax.ShapeDtypeStruct, jax.eval_shape(call, *leaves))
+
+
+@dataclass(frozen=True)
+class _Bound:
+    function: Function
+    constants: tuple[tuple[str, object], ...]
+
+    def __call__(self, *args: object) -> object:
+        return self.function(*args, **dict(self.constants))
+
+
+def bound(function: Function, **constants: object) -> Function:
+    """A pytree function, with keywords that are part of the compiled program."""
+    return Partial(_Bound(function, tuple(constants.items())))
+
+
 def padded_size(rows: int) -> int:
     return max(ceil_power_of_two(rows), _LEAST_PADDED_ROWS)
-
-
-def map_rows(function: Callable[..., Array], *arrays: Array) -> Array:
-    """A compiled row-wise function on any number of rows, padded so that few shapes compile."""
-    if namespace(*arrays) is not np or mode().traced:
-        return settle(compiled(function, *arrays))
-    rows, out = len(arrays[0]), np.empty(0)
-    most = floor_power_of_two(_VALUES_AT_ONCE / arrays[0][0].size)
-    step = min(_FEW_ROWS if rows <= _FEW_ROWS else max(ceil_power_of_two(rows), _MANY_ROWS), most)
-    for start in range(0, rows, step):
-        chunk = [pad_rows(array[start : start + step], step) for array in arrays]
-        values = np.asarray(compiled(function, *chunk))
-        out = np.empty((rows, *values.shape[1:])) if start == 0 else out
-        out[start : start + step] = values[: rows - start]
-    return out

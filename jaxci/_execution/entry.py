@@ -13,7 +13,7 @@ from jaxci._arrays import is_tracer
 from jaxci._execution import meshes
 from jaxci._execution.compiling import compiled
 from jaxci._execution.devices import resolve_devices
-from jaxci._mode import Mode, in_mode, mode
+from jaxci._mode import Mode, has_cpu, in_mode, is_accelerator, mode
 from jaxci._tracing.build import trace
 from jaxci._types import Array, Devices
 
@@ -42,6 +42,9 @@ def settings(chosen: Mode) -> Iterator[None]:
     with contextlib.ExitStack() as stack, in_mode(chosen), np.errstate(all="ignore"):
         if not chosen.traced and not jax.sharding.get_abstract_mesh().empty:
             stack.enter_context(jax.set_mesh(None))  # `devices=` says where to run
+        names_a_cpu = isinstance(chosen.default, jax.Device) and not is_accelerator(chosen.default)
+        if not chosen.traced and has_cpu() and not names_a_cpu:
+            stack.enter_context(jax.default_device("cpu"))  # `placement` sends large work elsewhere
         for setting, value in (*_WANTED, (jax.enable_x64, chosen.x64)):
             if setting.value != value:
                 stack.enter_context(setting(value))

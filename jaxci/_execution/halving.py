@@ -14,11 +14,7 @@ def halving(run: Callable[[range, int], Chunks], items: range, lanes: int) -> Ch
             for start, rows in run(items, lanes):
                 items = range(start + len(jax.tree.leaves(rows)[0]), items.stop)
                 yield start, rows
-        except (RuntimeError, ValueError) as error:
-            if lanes == 1 or not _is_out_of_memory(error):
+        except MemoryError:
+            if lanes == 1:
                 raise
             lanes //= 2
-
-
-def _is_out_of_memory(error: Exception) -> bool:
-    return "RESOURCE_EXHAUSTED" in str(error) or "out of memory" in str(error).lower()

@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 
 from jaxci._execution.compiling import safe_jit
-from jaxci._mode import widest_int
+from jaxci._mode import Mode, widest_int
 from jaxci._types import Array, Ids, Operand, Scalar
 
 Task: TypeAlias = Callable[[Ids], object]
@@ -36,6 +36,7 @@ class Job:
     small_output: bool = False  # and an item is quick, so one call may do many chunks
     most_rows: int = _MOST_ROWS_AT_ONCE  # of output from such a call
     least_lanes: int = _LEAST_LANES  # on a CPU, if memory allows
+    built_for: Mode | None = None  # if its kernel has a form for each kind of device
 
     def finished(self, rows: object) -> object:
         return rows if self.finish is None else self.finish(rows)

@@ -1,11 +1,12 @@
-"""Sizes a job's chunks, so that they fit in memory and are worth a dispatch."""
+"""Says where a job runs, and sizes its chunks so that they fit in memory and repay a dispatch."""
 
 import jax
 
 from jaxci._arrays import ceil_power_of_two, floor_power_of_two
 from jaxci._execution import memory, threads
 from jaxci._execution.job import Job
-from jaxci._mode import mode
+from jaxci._execution.placement import mode_for
+from jaxci._mode import Mode, mode
 from jaxci._tracing.program import Program
 from jaxci._types import Devices
 
@@ -19,21 +20,41 @@ _MOST_CPU_LANES, _MOST_DEVICE_LANES = 1024, 2**20  # a short run pads to a whole
 _MOST_SHARES = 8  # of the working memory; more cores run fewer chunks at once, not smaller ones
 _SHARED_BYTES = 2**30  # on a device of several hosts: little enough for a small card
 _BYTES_PER_ELEMENT = 24  # a value, its index and one temporary
+_MOST_DEVICE_BYTES = 24 * 2**30  # so that 32 bits number the elements of a chunk
+_TURNS = 64  # that a loop in the user's function is taken to make, as its cost shows only one
+_SIZES_IN_AN_OCTAVE = 16  # of a device's chunk, so that few compile and none is padded by much
 
 
 def _item_bytes(job: Job) -> int:
     return _BYTES_PER_ELEMENT * max(job.cost, 1)
 
 
+def plan_mode(job: Job, count: int) -> Mode:
+    """Where it runs. Rows for the user's Python are drawn on the host, which must read them."""
+    if job.built_for is not None or mode().card is None:
+        return job.built_for or mode()
+    loops = not _operations(job).isdisjoint({"scan", "while"})
+    work = 0 if job.finish_on_host else count * job.cost * (_TURNS if loops else 1)
+    return mode_for(work, *jax.tree.leaves(job.task))
+
+
+def even_lanes(count: int, most: int) -> int:
+    """The items in each of the fewest chunks, such that the last is nearly full too."""
+    lanes = -(-count // -(-count // most))
+    step = floor_power_of_two(lanes / _SIZES_IN_AN_OCTAVE)
+    return min(lanes + -lanes % step, most)
+
+
 def plan_lanes(job: Job, batch: int | None, devices: Devices) -> int:
-    """The items in one chunk. `batch` is the caller's limit."""
+    """The most items in one chunk. `batch` is the caller's limit."""
     if job.lanes is not None:
         lanes = job.lanes
-    elif mode().accelerator:
+    elif mode().accelerator and not job.finish_on_host:
         # Hosts must agree on the chunk, and free memory differs among them.
-        shared, device = devices and jax.process_count() > 1, (*devices, mode().default_device)[0]
-        room = _SHARED_BYTES if shared else memory.device_working_bytes(device)
-        lanes = min(floor_power_of_two(room / _item_bytes(job)), _MOST_DEVICE_LANES)
+        shared = devices and jax.process_count() > 1
+        room = _SHARED_BYTES if shared else memory.device_working_bytes(mode().card)
+        fitting = min(room, _MOST_DEVICE_BYTES) / _item_bytes(job)
+        lanes = min(floor_power_of_two(fitting), _MOST_DEVICE_LANES)
     else:
         fitting = memory.working_bytes() / _item_bytes(job) / min(memory.cpu_count(), _MOST_SHARES)
         wanted = max(_ELEMENTS_IN_CACHE / job.cost, job.least_lanes)
@@ -44,7 +65,7 @@ def plan_lanes(job: Job, batch: int | None, devices: Devices) -> int:
 def plan_workers(job: Job, lanes: int) -> int:
     """The threads of a CPU that may each hold a chunk."""
     # A callback may wait for JAX, whose threads must then not all be inside callbacks.
-    if job.finish_on_host or threads.is_forked() or _calls_back((job.task, job.finish)):
+    if job.finish_on_host or threads.is_forked() or "pure_callback" in _operations(job):
         return 1
     fitting = max(memory.working_bytes() // (lanes * _item_bytes(job)), 2)
     return min(memory.cpu_count(), fitting) if job.lanes is None else memory.cpu_count()
@@ -59,6 +80,7 @@ def plan_capacity(job: Job, lanes: int, batch: int | None) -> int:
     return max(min(capacity, job.most_rows // lanes), 1)
 
 
-def _calls_back(tree: object) -> bool:
-    leaves = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Program))
-    return any(isinstance(leaf, Program) and "pure_callback" in leaf.code.names for leaf in leaves)
+def _operations(job: Job) -> set[str]:
+    """The names of those in the user's functions that it runs."""
+    leaves = jax.tree.leaves((job.task, job.finish), lambda node: isinstance(node, Program))
+    return {name for leaf in leaves if isinstance(leaf, Program) for name in leaf.code.names}

@@ -4,22 +4,20 @@ import contextlib
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import dataclass
-from functools import partial
 
 import jax
 import numpy as np
 
 from jaxci import _options as options
-from jaxci._arrays import ceil_power_of_two
 from jaxci._execution.device_queue import placed, queued
 from jaxci._execution.devices import resolve_devices
 from jaxci._execution.halving import halving
 from jaxci._execution.job import Chunks, Job
-from jaxci._execution.plan import plan_capacity, plan_lanes
+from jaxci._execution.plan import even_lanes, plan_capacity, plan_lanes, plan_mode
 from jaxci._execution.pool import on_threads
 from jaxci._execution.traced import in_trace
 from jaxci._execution.workers import count_workers
-from jaxci._mode import mode
+from jaxci._mode import in_mode, mode
 from jaxci._types import Array, Devices
 
 
@@ -54,12 +52,19 @@ class Runner:
 
     def chunks(self, job: Job, count: int, first: int = 0) -> Chunks:
         """The NumPy rows of items first … first + count − 1, in order."""
-        items, lanes = range(first, first + count), plan_lanes(job, self.batch, self.devices)
-        if not self.devices and not mode().accelerator:
+        items, where = range(first, first + count), plan_mode(job, count)
+        with in_mode(where):
+            lanes = plan_lanes(job, self.batch, self.devices)
+        if not self.devices and not where.accelerator:
             capacity = plan_capacity(job, lanes, self.batch)
             return on_threads(job, items, lanes, capacity, self.meanwhile)
-        lanes = min(lanes, ceil_power_of_two(count / max(len(self.devices), 1)))
-        run = partial(queued, placed(job, self.devices), self.devices)
+        job, shares = placed(job, self.devices, where), max(len(self.devices), 1)
+
+        def run(items: range, most: int) -> Chunks:
+            lanes = even_lanes(-(-len(items) // shares), most)
+            return queued(job, self.devices, where, items, lanes)
+
+        lanes = even_lanes(-(-count // shares), lanes)
         # One host cannot change the chunk without the others.
         alone = not self.devices or jax.process_count() == 1
         return halving(run, items, lanes) if alone else run(items, lanes)

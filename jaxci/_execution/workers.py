@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import TypeVar
 
+import jax
 import numpy as np
 
 from jaxci import _options as options
@@ -26,6 +27,11 @@ def count_workers(workers: int) -> int:
         raise type(error)(fix) from None
 
 
+def _keep_to_the_cpu() -> None:
+    """In each worker, JAX would take three quarters of an accelerator's memory."""
+    jax.config.update("jax_platforms", "cpu")
+
+
 @entry_point
 def _work(function: Callable[[Sequence[T]], Values], items: Sequence[T]) -> Values:
     return function(items)
@@ -39,8 +45,9 @@ def spread(function: Callable[[Sequence[T]], Values], items: Sequence[T], worker
 
     edges = np.linspace(0, len(items), min(_RUNS_EACH * workers, len(items)) + 1).astype(int)
     runs = (delayed(_work)(function, items[first:last]) for first, last in pairwise(edges))
+    pool = Parallel(workers, backend="loky", batch_size=1, initializer=_keep_to_the_cpu)
     try:
-        return np.concatenate(Parallel(workers, backend="loky", batch_size=1)(runs))
+        return np.concatenate(pool(runs))
     except pickle.PicklingError as error:
         raise TypeError(
             "The statistic, or something that it closes over, cannot be sent to another process. "

@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxci._data.checked import Data
 from jaxci._data.containers import as_argument, copy_of, has_index, only_numbers_rows, take
+from jaxci._mode import mode
 from jaxci._results.labelled import as_tree, keyed, keys_of, labels_of, matched
 from jaxci._results.output import BadOutput, flatten_value
 from jaxci._tracing.closures import find_generators, states_of
@@ -161,6 +162,11 @@ class Caller:
         return before != states_of(generators)
 
     def on_each(self, resamples: Sequence[Arrays]) -> Values:
+        """A JAX model in the function runs on the device that it would use outside this call."""
+        with jax.default_device(mode().default):
+            return self._on_each(resamples)
+
+    def _on_each(self, resamples: Sequence[Arrays]) -> Values:
         if self.batch_axis is not None:
             return np.concatenate([self._on_batch(each) for each in self._batches(resamples)])
         values = np.array(list(map(self.on, resamples)))
@@ -168,7 +174,7 @@ class Caller:
             farthest = np.nan_to_num(np.abs(values - self.estimate)).sum(axis=1).argmax()
             if not _same(values[farthest], self.holding(self._objects).on(resamples[farthest])):
                 self._quicker = None
-                return self.on_each(resamples)
+                return self._on_each(resamples)
         return values
 
     def _batches(self, resamples: Sequence[Arrays]) -> Iterator[list[Arrays]]:

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from jaxci._arrays import join, namespace
+from jaxci._arrays import is_resident, join, namespace
 from jaxci._designs import Units
-from jaxci._execution import Runner, compiled, map_rows
+from jaxci._execution import Runner, bound, compiled, computed, in_place, map_rows
 from jaxci._forms.evaluators import Doubts, Evaluator
 from jaxci._forms.form import HasClosedForm, Request, RestsOnRanks, Subject
 from jaxci._forms.order import sorted_doubts
@@ -21,9 +21,9 @@ from jaxci._forms.order_law import OrderLaw, order_law
 from jaxci._forms.portable import Maker
 from jaxci._forms.weighted import WeightedForm
 from jaxci._kernels.ranked import Quantiles
-from jaxci._kernels.sorted_columns import SortedColumns
+from jaxci._kernels.sorted_columns import OfColumns, SortedColumns
 from jaxci._kernels.summary import Prepared
-from jaxci._mode import fetch, mode, settle
+from jaxci._mode import fetch, mode
 from jaxci._tracing import primitives
 from jaxci._tracing.rewrite import Reweighted, RowSummaries
 from jaxci._types import Array, Arrays, Kernel, Mask, Outputs, Sizes, Values, Vector, pytree, static
@@ -132,11 +132,12 @@ def _of_one_summary(rest: _Composed, sizes: Arrays, value: Vector) -> Outputs:
 class ComposedForm(WeightedForm):
     """All summaries of a sample get the same counts."""
 
-    def __init__(self, subject: Subject, evaluator: _Composed) -> None:
+    def __init__(self, subject: Subject, evaluator: _Composed, values: list[Array] | None) -> None:
+        """`values` are those of the summaries on the data, if they are known already."""
         own = max(summary.cost for summary in evaluator.summaries)
         cost = own + (evaluator.rest.program.code.cost if evaluator.columns else 0)
         super().__init__(subject, max(cost, sum(subject.data.sizes)) + subject.output.size)
-        self._evaluator = evaluator
+        self._evaluator, self._known = evaluator, values
         self._rest = replace(evaluator, summaries=())  # so that it compiles once for any n
 
     @property
@@ -147,7 +148,10 @@ class ComposedForm(WeightedForm):
         return self.influence_by(self.for_error)
 
     def at(self, counts: Arrays) -> Array:
-        return self.from_values(join(self.evaluator.values(counts))[None], counts)[0]
+        return self.from_values(join(self._values_at(counts))[None], counts)[0]
+
+    def _values_at(self, counts: Arrays) -> list[Array]:
+        return cast(list[Array], in_place(bound(_Composed.values), self.evaluator, counts))
 
     def from_values(self, flat: Values, counts: Arrays, sizes: Arrays | None = None) -> Values:
         sizes = [c.sum() for c in counts] if sizes is None else sizes
@@ -168,7 +172,7 @@ class ComposedForm(WeightedForm):
 
     @cached_property
     def _values(self) -> list[Array]:
-        return self.evaluator.values(self.counts)
+        return self._known or self._values_at(self.counts)
 
     @cached_property
     def estimate(self) -> Outputs:
@@ -192,7 +196,9 @@ class ComposedForm(WeightedForm):
         for i, summary in enumerate(self.evaluator.summaries):
             units = self.design.samplings[samples[i]].coarsest
             cluster = units.of_row if units.clustered else None
-            found = summary.rests_on_few(self.counts[samples[i]], cluster)
+            found = in_place(
+                bound(type(summary).rests_on_few), summary, self.counts[samples[i]], cluster
+            )
             few[i] = np.broadcast_to(found, len(self._values[i]))
         return self._reaches(few)
 
@@ -254,7 +260,7 @@ class SteppedForm(ComposedForm, HasClosedForm, RestsOnRanks):
         for i, each in own.items():
             values[i] = each.without_each(units.frequencies, units.rows)
         sizes = [n - (s == sample) for s, n in enumerate(self.sizes)]
-        return settle(units.total(self.from_values(join(values, axis=1), self.counts, sizes)))
+        return fetch(units.total(self.from_values(join(values, axis=1), self.counts, sizes)))
 
     def tails(self) -> Outputs:
         shares, total = {}, sum(self.design.observations)
@@ -292,7 +298,7 @@ class Composing(Maker):
     rest: Reweighted
 
     def prepare(self, columns: Arrays, counts: Arrays) -> tuple[_Composed, int]:
-        return _summarised(self.found, self.found(columns)), 0
+        return _on_columns(self.found, columns), 0
 
     def evaluator(self, columns: Arrays, prepared: _Composed) -> _Composed:
         return replace(prepared, rest=self.rest, columns=tuple(columns) if self.rest.sums else ())
@@ -306,11 +312,29 @@ def _summarised(found: RowSummaries, features: list[Arrays]) -> _Composed:
     return _Composed(cast(Reweighted, None), (), prepared, found.samples, shapes)
 
 
+def _on_columns(found: RowSummaries, columns: Arrays) -> _Composed:
+    return _summarised(found, found(columns))
+
+
+def _with_values(
+    found: RowSummaries, columns: Arrays, units: Sequence[Units]
+) -> tuple[_Composed, list[Array]]:
+    summarised = _on_columns(found, columns)
+    return summarised, summarised.values(
+        [jnp.ones(u.rows) if u.frequencies is None else u.frequencies for u in units]
+    )
+
+
 def composed_form(subject: Subject, found: RowSummaries, rest: Reweighted) -> ComposedForm:
     columns = subject.data.widened().columns
-    features = compiled(found, columns) if found.program.code.ops else found(columns)
-    # They are sorted only once, so on the host, which compiles nothing.
-    summarised = _summarised(found, jax.tree.map(fetch, features))
+    has_quantiles = any(isinstance(each, OfColumns) for each in found.summaries)
+    if any(map(is_resident, columns)) and not has_quantiles:
+        summarised, values = computed(bound(_with_values), found, columns, subject.design.units)
+    else:
+        # They are sorted only once, so on the host, which compiles nothing.
+        columns = tuple(map(fetch, columns))
+        features = compiled(found, columns) if found.program.code.ops else found(columns)
+        summarised, values = _summarised(found, jax.tree.map(fetch, features)), None
     evaluator, prepared = (
         Composing(found, rest).evaluator(columns, summarised),
         summarised.summaries,
@@ -320,4 +344,4 @@ def composed_form(subject: Subject, found: RowSummaries, rest: Reweighted) -> Co
     kind = (
         SteppedForm if any(isinstance(each, SortedColumns) for each in prepared) else ComposedForm
     )
-    return kind(subject._replace(findings=findings), evaluator)
+    return kind(subject._replace(findings=findings), evaluator, values)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from jaxci._arrays import as_matrix, join, namespace
+from jaxci._arrays import as_matrix, is_resident, join, namespace
 from jaxci._data.checked import Data
 from jaxci._data.columns import split_table
 from jaxci._data.containers import as_argument, copy_of
@@ -21,7 +21,7 @@ from jaxci._forms.of_estimates import trace_or_read
 from jaxci._forms.portable import Maker, OnColumns, Portable
 from jaxci._forms.traces import Traced, trace_faithfully, trace_value
 from jaxci._forms.weighted import EvaluatorForm
-from jaxci._mode import mode, settle, widen, widest_float
+from jaxci._mode import fetch, mode, widen, widest_float
 from jaxci._reading.graph import as_numbers
 from jaxci._results.output import BadOutput, Output
 from jaxci._tracing.program import Program
@@ -58,7 +58,7 @@ def _as_arrays(column: Foreign) -> Foreign:
 
 
 def _features_on(features: Function | None, data: Data) -> tuple[Any, ...]:
-    items = data.objects()
+    items = data.objects() if features is not None or data.own else data.items()
     if features is not None and not mode().traced:  # which might write to the caller's data
         items = [as_argument(copy_of(item)) for item in items]
     return feature_columns(features, *items)
@@ -66,7 +66,10 @@ def _features_on(features: Function | None, data: Data) -> tuple[Any, ...]:
 
 def _leaves(features: Function | None, data: Data) -> list[Array]:
     leaves = jax.tree.leaves(_features_on(features, data))
-    return [widen(settle(x) if namespace(x) is not np else np.asarray(x)) for x in leaves]
+    return [
+        widen(x if is_resident(x) else fetch(x) if namespace(x) is not np else np.asarray(x))
+        for x in leaves
+    ]
 
 
 def declared_means_form(g: Function, features: Function | None, data: Data, design: Design) -> Form:

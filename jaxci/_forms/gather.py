@@ -12,7 +12,15 @@ from jax.tree_util import Partial
 from jaxci._arrays import join, take_rows
 from jaxci._data.checked import Data
 from jaxci._designs import Design, Resamples, Units, equal_sections
-from jaxci._execution import FEW_OUTPUTS, Job, Runner, SortingOnHost, compiled, has_long_sort
+from jaxci._execution import (
+    FEW_OUTPUTS,
+    Job,
+    Runner,
+    SortingOnHost,
+    compiled,
+    has_long_sort,
+    mode_for,
+)
 from jaxci._forms.form import Findings, Request, Subject
 from jaxci._forms.host import on_host
 from jaxci._forms.plain import NeedsEveryRow, PlainForm, sample_from_model
@@ -119,9 +127,9 @@ class GatherForm(PlainForm):
             return None  # the host runs it, and shows its error if it has a bug
         return None if program.code.has_effects and not mode().traced else program
 
-    def _staged(self, program: Program, runner: Runner) -> SortingOnHost | None:
+    def _staged(self, program: Program, runner: Runner, count: int) -> SortingOnHost | None:
         """The program with its sorts done by NumPy, where that is possible and faster."""
-        if mode().traced or mode().accelerator or runner.devices:
+        if mode().traced or mode_for(count * program.code.cost).accelerator or runner.devices:
             return None
         return self._own_stages if program is self.program else _stages_of(program)
 
@@ -129,12 +137,24 @@ class GatherForm(PlainForm):
     def _own_stages(self) -> SortingOnHost | None:
         return _stages_of(self.program)
 
-    def _job(self, program: Program, source: _Source, runner: Runner, extra_cost: int = 0) -> Job:
+    def _run(
+        self,
+        program: Program,
+        source: _Source,
+        count: int,
+        runner: Runner,
+        unit: str = "resamples",
+        extra_cost: int = 0,
+    ) -> Values:
+        """The program's value on each of `count` data sets from the source."""
         cost = program.code.cost + extra_cost
-        if (staged := self._staged(program, runner)) is not None:
-            return Job(source, 2 * cost, finish=staged, least_lanes=_LEAST_SORTED_LANES)
-        task = Partial(_applied, program, source)
-        return Job(task, cost, small_output=self.output.size <= FEW_OUTPUTS)
+        if (staged := self._staged(program, runner, count)) is not None:
+            lanes = _LEAST_SORTED_LANES
+            job = Job(source, 2 * cost, finish=staged, least_lanes=lanes, built_for=mode())
+        else:
+            task = Partial(_applied, program, source)
+            job = Job(task, cost, small_output=self.output.size <= FEW_OUTPUTS)
+        return runner.run(job, count, unit)
 
     def _retraced(self, data: Data, sizes: Sequence[int]) -> Program:
         try:
@@ -156,7 +176,7 @@ class GatherForm(PlainForm):
         return [*super().fixed_shapes(), *map(np.shape, self.program.constants)]
 
     def _once(self, program: Program, data: Data) -> Array:
-        if (staged := self._staged(program, Runner())) is not None:
+        if (staged := self._staged(program, Runner(), 1)) is not None:
             return np.asarray(staged([column[None] for column in data.columns])).ravel()
         return fetch(compiled(program, *data.columns)[0])
 
@@ -164,13 +184,13 @@ class GatherForm(PlainForm):
         seed, count, runner = request.seed, request.count, request.runner
         if self.sampler is not None:
             model = Partial(_simulated, self.sampler, seed, self.data.columns)
-            return runner.run(self._job(self.program, model, runner, self.sampler.code.cost), count)
+            return self._run(self.program, model, count, runner, extra_cost=self.sampler.code.cost)
         choose = Partial(Resamples.rows, self.design.resamples(seed))
         (sizes,) = self.design.sizes_drawn()
         if sizes == self.data.sizes:
             return self.on_rows_of(self.data, choose, count, runner)
         source = _Gathered(choose, self.data.columns, self.data.samples)
-        return runner.run(self._job(self._retraced(self.data, sizes), source, runner), count)
+        return self._run(self._retraced(self.data, sizes), source, count, runner)
 
     def on_rows_of(
         self, data: Data, choose: _Source, count: int, runner: Runner, cost: int = 0
@@ -180,7 +200,7 @@ class GatherForm(PlainForm):
         It holds `cost` more values while it does so.
         """
         source = _Gathered(choose, data.columns, data.samples)
-        return runner.run(self._job(self.program, source, runner, cost), count)
+        return self._run(self.program, source, count, runner, extra_cost=cost)
 
     def without_each(self, sample: int, units: Units, runner: Runner) -> Values:
         data, unit_sizes = self.data.widened(), units.rows_in_unit()
@@ -196,8 +216,8 @@ class GatherForm(PlainForm):
             chosen = marks[unit_sizes == size]
             choose = _RowsWithout(chosen, scattered, units.rows, size, sample, len(data.sizes))
             source = _Gathered(choose, data.columns, data.samples)
-            job = self._job(self._retraced(data, remaining), source, runner)
-            parts.append(runner.run(job, len(chosen), "leave-out sets"))
+            program = self._retraced(data, remaining)
+            parts.append(self._run(program, source, len(chosen), runner, "leave-out sets"))
         return join(parts)[np.argsort(np.argsort(unit_sizes, kind="stable"))]
 
     def on_sections(self, count: int, runner: Runner) -> Values:
@@ -206,5 +226,5 @@ class GatherForm(PlainForm):
             data = self.data.take(rows)
             program = self._retraced(data, [n // many for n in data.sizes])
             source = Partial(stacked, [c.reshape(many, -1, *c.shape[1:]) for c in data.columns])
-            parts.append(runner.run(self._job(program, source, runner), many, "sections"))
+            parts.append(self._run(program, source, many, runner, "sections"))
         return join(parts)

@@ -17,15 +17,26 @@ from jaxci._arrays import (
     add_up,
     eps_of,
     is_float,
+    is_resident,
     join,
     matmul,
     namespace,
+    run_sums,
     some_rows,
     true_divide,
 )
 from jaxci._data.checked import Data
-from jaxci._designs import Nest, Units
-from jaxci._execution import Job, Runner, compiled, map_rows, padded_size, safe_jit
+from jaxci._designs import Nest, Units, section_edges
+from jaxci._execution import (
+    Job,
+    Runner,
+    compiled,
+    computed,
+    map_rows,
+    mode_for,
+    padded_size,
+    safe_jit,
+)
 from jaxci._execution.pool import in_shares
 from jaxci._forms import centring
 from jaxci._forms.evaluators import Evaluator, MaskedMeans, MeansOfWeights
@@ -42,12 +53,13 @@ from jaxci._kernels.sums import (
     mean_from_sum,
     on_each_row,
 )
-from jaxci._mode import fetch, mode, settle
+from jaxci._mode import fetch, mode
 from jaxci._results.output import Output, by_argument
 from jaxci._tracing.rewrite import RowTerms
 from jaxci._types import (
     Array,
     Arrays,
+    Ids,
     Kernel,
     Mask,
     Matrix,
@@ -75,7 +87,7 @@ _SCALE_ROWS = 512  # enough to know a feature's size, by which a mean counts as 
 
 
 def _in_runs(function: Callable[[slice], Array], block: Matrix) -> InRuns:
-    step = max(_RUN // block.shape[1], 1) if namespace(block) is np else len(block)
+    step = max(_RUN // block.shape[1], 1) if isinstance(block, np.ndarray) else len(block)
     return InRuns(function, range(0, len(block), step))
 
 
@@ -90,10 +102,14 @@ def _times(spare: Any, matrix: Any) -> Any:
     return np.multiply(spare, matrix[0, 0], out=spare) if matrix.size == 1 else spare @ matrix
 
 
+def _then(task: Callable[[Ids], Arrays], finish: Callable[[Arrays], Array], ids: Ids) -> Array:
+    return finish(task(ids))
+
+
 def features_of(terms: RowTerms, columns: Arrays) -> list[list[Array]]:
     if terms.is_selection and all(map(is_float, columns)):
         return terms(columns)
-    return jax.tree.map(settle, compiled(terms, columns))  # type: ignore[no-any-return]
+    return computed(terms, columns)
 
 
 @pytree
@@ -113,6 +129,7 @@ class _OfFeatures(Maker):
 
 class MeansForm(WeightedForm, HasClosedForm):
     name = "means"
+    is_its_means = False  # g gives them as they are
 
     def __init__(
         self,
@@ -144,7 +161,7 @@ class MeansForm(WeightedForm, HasClosedForm):
 
     def _centred_sum(self, sample: int) -> Array:
         units = self.design.units[sample]
-        if units.frequencies is not None:
+        if units.frequencies is not None or is_resident(self.blocks[sample][0]):
             return units.sum(self.tables[sample])
         pairs = zip(self.blocks[sample], self._block_centres[sample], strict=True)
         return join(list(starmap(_sum_less, pairs)))
@@ -213,7 +230,8 @@ class MeansForm(WeightedForm, HasClosedForm):
         for sample, units in enumerate(self.design.units):
             table, fixed = units.total(self.tables[sample]), self.design.fixed_size(sample)
             if not fixed:
-                table = join([table, units.rows_in_unit()[:, None].astype(table.dtype)], axis=1)
+                rows = np.asarray(units.rows_in_unit() if units.clustered else 1, table.dtype)
+                table = join([table, np.broadcast_to(rows, len(table))[:, None]], axis=1)
             tables.append(table)
             sizes.append(np.asarray(fixed, self.sizes[sample].dtype) if fixed else None)
         return tables, FromSums(self.combine, self.centres, tuple(sizes))
@@ -222,16 +240,19 @@ class MeansForm(WeightedForm, HasClosedForm):
         self, tables: list[Matrix], finish: Callable[[Arrays], Array], request: Request
     ) -> Array:
         pairs = zip(self.design.draws, tables, strict=True)
-        summers = tuple(draw.summer(table, mode()) for draw, table in pairs)
+        where = mode_for(request.count * sum(table.size for table in tables), *tables)
+        summers = tuple(draw.summer(table, where) for draw, table in pairs)
         tuned = [summer.lanes for summer in summers if summer.lanes is not None]
         few = max(self.output.size, *(table.shape[1] for table in tables)) <= _FEW_SUMS
         fits = len(tuned) == len(summers) and self.output.size <= _MOST_TUNED_OUTPUTS
         task, cost = ResampledSums(request.seed, summers), sum(each.cost for each in summers)
-        job = Job(task, cost + self.output.size, min(tuned) if fits else None, small_output=few)
-        return request.runner.run(self.finished_by(finish, job), request.count)
-
-    def finished_by(self, finish: Callable[[Arrays], Array], job: Job) -> Job:
-        return replace(job, finish=Partial(compiled, finish))
+        lanes = min(tuned) if fits else None
+        job = Job(task, cost + self.output.size, lanes, small_output=few, built_for=where)
+        if where.accelerator or self.is_its_means:
+            job = replace(job, task=Partial(_then, task, finish))
+        else:  # so that every g shares the compiled sums
+            job = replace(job, finish=Partial(compiled, finish))
+        return request.runner.run(job, request.count)
 
     def replicates(self, request: Request) -> Values:
         if not self.is_finite:
@@ -296,13 +317,13 @@ class MeansForm(WeightedForm, HasClosedForm):
     def on_sections(self, count: int, runner: Runner) -> Values:
         means = []
         for table, blocks, centre in zip(self.tables, self.blocks, self.centres, strict=True):
-            xp, units = namespace(table), Units.sections(len(table), count)
-            sizes = units.rows_in_unit()[:, None].astype(table.dtype)
-            own = mean_from_sum(centre, units.total(table), sizes)
+            xp, edges = namespace(table), section_edges(len(table), count)
+            sizes = np.diff(edges)[:, None].astype(table.dtype)
+            own = mean_from_sum(centre, run_sums(table, edges), sizes)
             # A section may lie far below the centre, and so have lost its digits to it.
             lost = xp.abs(own) < xp.abs(centre) / centring.DWARFS
             if xp is not np or lost.any():
-                own = xp.where(lost, true_divide(units.total(join(blocks, axis=1)), sizes), own)
+                own = xp.where(lost, true_divide(run_sums(join(blocks, axis=1), edges), sizes), own)
             means.append(join([own, sizes], axis=1))
         return map_rows(Partial(on_each_row, self.combine), *means)
 
@@ -337,7 +358,7 @@ class MeansForm(WeightedForm, HasClosedForm):
             xp = namespace(mean)
             scale = join([xp.abs(some_rows(b, _SCALE_ROWS)).mean(axis=0) for b in blocks])
             means.append(xp.where(xp.abs(mean) < 2 * eps_of(mean) * scale, 0, mean))
-        return [settle(slopes) for slopes in jacobians(self.combine, means, self.sizes)]
+        return [fetch(slopes) for slopes in jacobians(self.combine, means, self.sizes)]
 
     def influence(self) -> Sequence[Sequence[Values]]:
         return [self._influence(sample) for sample in range(len(self.blocks))]
@@ -348,7 +369,11 @@ class MeansForm(WeightedForm, HasClosedForm):
             shifts = self.tables[sample] - self.offsets[sample]
             return [map_rows(Partial(AroundMeans.slopes, self._around(sample)), shifts)]
         slopes = self.slopes[sample].T
-        if namespace(*blocks, slopes) is not np or len(blocks[0]) <= IN_CACHE:
+        if (
+            namespace(*blocks, slopes) is not np
+            or is_resident(blocks[0])
+            or len(blocks[0]) <= IN_CACHE
+        ):
             return [matmul(self.tables[sample] - self.offsets[sample], slopes)]
         # Cache-sized runs, and no table: this is all the work of the delta method.
         parts = list(starmap(slice, pairwise(np.cumsum([0, *(b.shape[1] for b in blocks)]))))

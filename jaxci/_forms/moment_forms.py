@@ -7,12 +7,11 @@ from functools import cached_property
 
 import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import Partial
 
-from jaxci._arrays import as_matrix, eps_of, join, namespace, typical_magnitude
+from jaxci._arrays import as_matrix, eps_of, is_resident, join, namespace, typical_magnitude
 from jaxci._data.tables import as_arrays
 from jaxci._designs import Nest, Units
-from jaxci._execution import Job, Runner
+from jaxci._execution import Runner
 from jaxci._forms.centring import constant, typical_rows, typical_value
 from jaxci._forms.evaluators import Evaluator, masked_mean
 from jaxci._forms.form import Findings, Request, Subject
@@ -22,7 +21,7 @@ from jaxci._forms.weighted import WeightedForm
 from jaxci._mode import fetch, mode, widest_float
 from jaxci._reading.formulas import Over
 from jaxci._results.output import Output
-from jaxci._types import Array, Arrays, Ids, Matrix, Outputs, Values, Vector, pytree, static
+from jaxci._types import Array, Arrays, Matrix, Outputs, Values, Vector, pytree, static
 
 _VARIANCE_ROUNDINGS = 16  # m₂ − m₁² this small beside m₂ is what a constant resample leaves
 _MOST_LOST = 0.7  # of the digits of the highest moment, before two passes are worth their time
@@ -195,20 +194,15 @@ class _CentralMomentsForm(MeansForm):
 class _PlainMeansForm(MeansForm):
     """The means themselves. With no g to compile and call, a small call is quicker."""
 
+    is_its_means = True
+
     def on_copies(self, times: int) -> Outputs:
         return fetch(self.means[0])
 
-    def finished_by(self, finish: Callable[[Arrays], Array], job: Job) -> Job:
-        return replace(job, task=Partial(_then, job.task, finish))
-
     def changes_by(self, sample: int, totals: Matrix, removed: Vector) -> Values:
-        if len(totals) > _MOST_DIVIDED and not mode().traced:
+        if is_resident(totals) or (len(totals) > _MOST_DIVIDED and not mode().traced):
             return super().changes_by(sample, totals, removed)
         return totals / (removed - self.sizes[0])[:, None]
-
-
-def _then(task: Callable[[Ids], Arrays], finish: Callable[[Arrays], Array], ids: Ids) -> Array:
-    return finish(task(ids))
 
 
 def moments_form(subject: Subject, recipe: Recipe) -> MeansForm:

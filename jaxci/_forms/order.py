@@ -3,14 +3,15 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import cast
 
 import jax.numpy as jnp
 import numpy as np
 
-from jaxci._arrays import as_matrix, join, namespace
+from jaxci._arrays import OnCard, as_matrix, is_resident, join, namespace
 from jaxci._data.tables import as_arrays
 from jaxci._designs import Units, equal_sections
-from jaxci._execution import FEW_OUTPUTS, Job, Runner
+from jaxci._execution import FEW_OUTPUTS, Job, Runner, bound, computed, in_place
 from jaxci._forms.evaluators import Doubts, Evaluator
 from jaxci._forms.form import Findings, HasClosedForm, Request, RestsOnRanks, Subject
 from jaxci._forms.portable import Maker, Portable
@@ -18,8 +19,19 @@ from jaxci._forms.weighted import WeightedForm
 from jaxci._kernels.order_statistics import ResampledRanks
 from jaxci._kernels.ranked import Quantiles, Rule
 from jaxci._kernels.sorted_columns import OfColumns, SortedColumns, of_each_row
-from jaxci._mode import fetch, mode, settle, widen, widest_int
-from jaxci._types import Array, Arrays, Kernel, Mask, Outputs, Values, Vector, pytree, static
+from jaxci._mode import fetch, mode, widen, widest_int
+from jaxci._types import (
+    Array,
+    Arrays,
+    Kernel,
+    Mask,
+    Matrix,
+    Outputs,
+    Values,
+    Vector,
+    pytree,
+    static,
+)
 
 GAMMA_COST = 16  # values that the sampler holds for each gap between ranks
 
@@ -56,10 +68,27 @@ class _Sorting(Maker):
         return _OfColumns(prepared)
 
 
+def _sorted(sorting: _Sorting, table: Matrix) -> SortedColumns:
+    return sorting.prepare([table], ())[0]
+
+
+def _ties(columns: SortedColumns, counts: Vector | None) -> Outputs:
+    return columns.flat(columns.each(columns.rule.is_tied, counts))
+
+
+def _on_sections(sorting: _Sorting, table: Matrix, count: int) -> Values:
+    parts, width = [], table.shape[1]
+    layout = SortedColumns(table.T, None, sorting.rule, sorting.by_column)
+    for many, (rows,) in equal_sections([len(table)], count):
+        pieces = table.T[:, rows].reshape(width * many, -1)
+        parts.append(layout.flat(of_each_row(sorting.rule, pieces).reshape(width, many, -1)))
+    return join(parts)
+
+
 def sorted_doubts(columns: SortedColumns, counts: Vector) -> Doubts:
     rule = columns.rule
     thin = columns.each(lambda column: RestsOnRanks.is_thin(rule.tails(), column.size), counts)
-    return Doubts(columns.flat(thin), columns.flat(columns.each(rule.is_tied, counts)))
+    return Doubts(columns.flat(thin), _ties(columns, counts))
 
 
 def order_statistics(values: Vector, ranks: Vector, request: Request, sample: int = 0) -> Values:
@@ -78,17 +107,43 @@ class OrderForm(WeightedForm, HasClosedForm, RestsOnRanks):
 
     def __init__(self, subject: Subject, rule: Rule) -> None:
         data, design, output, _ = subject
-        self._columns = as_matrix(as_arrays(data.items())[0]).T
-        cost = data.sizes[0] * (output.size + len(self._columns))
+        self._table = as_matrix(as_arrays(data.items())[0])
+        cost = data.sizes[0] * (output.size + self._table.shape[1])
         super().__init__(subject._replace(findings=Findings(may_curve=False)), cost)
         self.rule, self.frequencies = rule, design.units[0].frequencies
-        values = namespace(self._columns).sort(self._columns, axis=1)
-        self.sorted = SortedColumns(widen(values), None, rule, data.places[0].in_table)
+        self._by_column = data.places[0].in_table
+
+    @cached_property
+    def sorted(self) -> SortedColumns:
+        """For resident data its values are a list of columns, which serve to look up ranks."""
+        if isinstance(self._table, OnCard):
+            ascending = widen(self._table.sorted())
+            values = cast(Array, [ascending[:, i] for i in range(ascending.shape[1])])
+        else:
+            values = widen(namespace(self._table).sort(self._table.T, axis=1))
+        return SortedColumns(values, None, self.rule, self._by_column)
 
     @cached_property
     def with_order(self) -> SortedColumns:
-        order = namespace(self._columns).argsort(self._columns, axis=1).astype(np.int32)
+        if is_resident(self._table):
+            return cast(SortedColumns, computed(bound(_sorted), self._sorting, self._table))
+        order = namespace(self._table).argsort(self._table.T, axis=1).astype(np.int32)
         return replace(self.sorted, order=order)
+
+    @property
+    def _whole(self) -> SortedColumns:
+        """For a pass over all the sorted values."""
+        in_order = self.frequencies is None and not is_resident(self._table)
+        return self.sorted if in_order else self.with_order
+
+    @property
+    def _layout(self) -> SortedColumns:
+        """Of no values, for what depends only on how the outputs are arranged."""
+        return SortedColumns(np.empty((self._table.shape[1], 0)), None, self.rule, self._by_column)
+
+    @property
+    def _sorting(self) -> _Sorting:
+        return _Sorting(self.rule, self._by_column)
 
     @property
     def evaluator(self) -> Evaluator:
@@ -96,23 +151,23 @@ class OrderForm(WeightedForm, HasClosedForm, RestsOnRanks):
 
     @cached_property
     def portable(self) -> Portable:
-        maker = _Sorting(self.rule, self.sorted.by_column)
-        return Portable([self._columns.T], (0,), lambda sizes: maker)
+        maker = self._sorting
+        return Portable([self._table], (0,), lambda sizes: maker)
 
     def tails(self) -> Outputs:
-        return self.sorted.for_each_output(self.rule.tails())
+        return self._layout.for_each_output(self.rule.tails())
 
     def moves_in_steps(self) -> Mask:
         return self.rule.moves_in_steps
 
     def is_tied(self) -> Mask:
-        columns = self.sorted if self.frequencies is None else self.with_order
-        return fetch(columns.flat(columns.each(self.rule.is_tied, self.frequencies)))
+        return fetch(in_place(bound(_ties), self._whole, self.frequencies))
 
     def on_copies(self, times: int) -> Outputs:
         # No statistic of ranks grows with n, so repeating the rows is never worth the work.
-        columns = self.sorted if self.frequencies is None else self.with_order
-        return fetch(columns.value(self.frequencies))
+        if self.frequencies is None and isinstance(self.rule, Quantiles):
+            return fetch(self.sorted.value(None))
+        return fetch(in_place(bound(SortedColumns.value), self._whole, self.frequencies))
 
     def is_closed_for(self, units: Units) -> bool:
         return not units.clustered
@@ -120,19 +175,15 @@ class OrderForm(WeightedForm, HasClosedForm, RestsOnRanks):
     def without_each(self, sample: int, units: Units, runner: Runner) -> Values:
         if units.clustered:
             return super().without_each(sample, units, runner)
-        values = self.with_order.without_each(self.frequencies, units.rows)
-        return settle(units.total(values))
+        without_each = bound(SortedColumns.without_each, rows=units.rows)
+        return units.total(in_place(without_each, self.with_order, self.frequencies))
 
     def on_sections(self, count: int, runner: Runner) -> Values:
-        parts = []
-        for many, (rows,) in equal_sections(self.data.sizes, count):
-            pieces = self._columns[:, rows].reshape(len(self._columns) * many, -1)
-            values = of_each_row(self.rule, pieces).reshape(len(self._columns), many, -1)
-            parts.append(self.sorted.flat(values))
-        return fetch(join(parts))
+        return fetch(in_place(bound(_on_sections, count=count), self._sorting, self._table))
 
     def influence(self) -> Sequence[Sequence[Values]]:
-        return [[settle(self.with_order.influence(self.frequencies, self.data.sizes[0]))]]
+        influence = bound(SortedColumns.influence, rows=self.data.sizes[0])
+        return [[in_place(influence, self.with_order, self.frequencies)]]
 
     def is_flat(self) -> Mask:
         return False
@@ -146,8 +197,8 @@ class QuantileForm(OrderForm):
 
     def kernels(self) -> tuple[Kernel, ...]:
         # Order statistics drawn column by column would lose the dependence between columns.
-        alone = self.design.is_ordinary and len(self._columns) == 1
-        if alone and (mode().traced or not np.isnan(self.sorted.values[0, -1])):
+        alone = self.design.is_ordinary and self._table.shape[1] == 1
+        if alone and (mode().traced or not np.isnan(self.sorted.values[0][-1])):
             return "order", "weights"
         return super().kernels()
 

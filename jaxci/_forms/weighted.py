@@ -12,11 +12,11 @@ import numpy as np
 
 from jaxci._arrays import namespace
 from jaxci._designs import Resamples, Units
-from jaxci._execution import FEW_OUTPUTS, Job, Runner, safe_jit
+from jaxci._execution import FEW_OUTPUTS, Job, Runner, bound, computed, safe_jit
 from jaxci._forms.evaluators import Evaluator
 from jaxci._forms.form import HasInfluence, Request, Subject
 from jaxci._forms.portable import Portable
-from jaxci._mode import fetch, settle, widen, widest_float
+from jaxci._mode import fetch, widen, widest_float
 from jaxci._types import Array, Arrays, Ids, Kernel, Outputs, Values, pytree, static
 
 CURVATURE_COST = 4  # values held for each one of the function's: it, two slopes and a curvature
@@ -200,10 +200,10 @@ class WeightedForm(HasInfluence):
         return self.influence_by(self.evaluator)
 
     def influence_by(self, evaluator: Evaluator) -> Sequence[Sequence[Values]]:
-        return [[settle(rows)] for rows in _influence(evaluator, self.counts)]
+        return [[rows] for rows in computed(bound(_influence), evaluator, self.counts)]
 
     def size_effect(self, sample: int) -> Array:
-        return settle(_size_effect(self.evaluator, self.counts)[sample])
+        return fetch(_size_effect(self.evaluator, self.counts)[sample])
 
     def curvature(self, sample: int, runner: Runner) -> Values:
         """The second derivative of T towards each row."""
@@ -229,7 +229,6 @@ def value_at(evaluator: Evaluator, counts: Arrays) -> Array:
     return evaluator.at(counts)
 
 
-@safe_jit
 def _influence(evaluator: Evaluator, counts: Arrays) -> Arrays:
     return evaluator.with_influence(counts)[1]
 

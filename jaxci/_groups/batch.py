@@ -11,11 +11,10 @@ import numpy as np
 from jaxci._arrays import ceil_power_of_two, pad_rows
 from jaxci._checks.curvature import Moves
 from jaxci._designs import Nest
-from jaxci._execution import Job, Runner
+from jaxci._execution import Job, Runner, even_lanes, mode_for
 from jaxci._forms.evaluators import Doubts
 from jaxci._forms.weighted import WeightedForm
 from jaxci._kernels.in_groups import InBlocks, Seeds
-from jaxci._mode import mode
 from jaxci._results.joint import Matrices
 from jaxci._types import Array, Arrays, Ids, Kernel, Matrix, Scalar, Values, Vector
 
@@ -77,15 +76,21 @@ class Batch(ABC):
         width: int,
         cost: int,
         progress: bool = True,
+        steps: float = 1,
     ) -> ByResample:
-        """`work` for the ids up to `count` in each group, each of which costs as in `Job`."""
+        """`work` for the ids up to `count` in each group.
+
+        Each id costs as in `Job`, in each of so many `steps`.
+        """
+        where = mode_for(groups * count * cost * steps)
         width = min(width, ceil_power_of_two(count), self.runner.batch or width)
+        width = even_lanes(count, width) if where.accelerator else width
         blocks = -(-count // width)
-        task = InBlocks(work, np.asarray(groups), np.asarray(blocks), width, mode().accelerator)
+        task = InBlocks(work, np.asarray(groups), np.asarray(blocks), width)
         runner = replace(self.runner, batch=self.runner.batch and self.runner.batch // width)
         runner = replace(runner, progress=runner.progress and progress)
-        job = Job(task, width * cost, least_lanes=1)
-        if not (mode().accelerator or runner.devices or runner.batch) and job.cost < _IN_A_CALL:
+        job = Job(task, width * cost, least_lanes=1, built_for=where)
+        if not (where.accelerator or runner.devices or runner.batch) and job.cost < _IN_A_CALL:
             # The number of blocks in a call is then a value, so the threads share even a few.
             job = replace(job, lanes=1, small_output=True, most_rows=_IN_A_CALL // job.cost)
         rows = runner.run(job, groups * blocks, "blocks")

@@ -21,9 +21,8 @@ from jaxci._forms.means import FEW_MEANS, MeansForm
 from jaxci._groups.batch import ByResample, ByUnit, OfInfluence, padded
 from jaxci._groups.by_weights import ByWeights
 from jaxci._kernels.in_groups import MeansInGroups, Seeds, StrataSums
-from jaxci._kernels.rows import MOST_GATHERED_COLUMNS, VECTOR_LANES, TiledSums, with_zero_rows
+from jaxci._kernels.rows import MOST_GATHERED_COLUMNS, TiledSums, with_zero_rows
 from jaxci._kernels.sums import AroundMeans, Combine, mean_from_sum, on_each_row
-from jaxci._mode import mode
 from jaxci._results.joint import Matrices
 from jaxci._types import Array, Arrays, Kernel, Matrix, Values, Vector
 
@@ -206,13 +205,13 @@ class BySums(ByWeights):
             table = with_zero_rows(table, 1 + max(ceil_power_of_two(len(table)), _LEAST_ROWS))
             tiles = np.stack([nest.strata.starts, nest.strata.sizes], axis=1).astype(np.int32)
             edges = np.append(nest.strata_in_group.starts, len(tiles)).astype(np.int32)
-            summer = TiledSums(table, padded(tiles), False, 1, False, 0, None)
+            summer = TiledSums(table, padded(tiles), False, 1, 0, None)
             sums.append(StrataSums(summer, padded(edges)))
         centres = tuple(padded(own.centres.T) for own in every)
         sizes = tuple(None if own.nest.clusters else padded(own.n) for own in every)
         work = MeansInGroups(padded(seeds), tuple(sums), self.form.combine, centres, sizes)
-        width = VECTOR_LANES if mode().accelerator else _even_width(count)
-        return self.in_blocks(work, len(self), count, width, _COST + self.form.output.size)
+        cost, steps = _COST + self.form.output.size, sum(self.form.data.sizes) / len(self)
+        return self.in_blocks(work, len(self), count, _even_width(count), cost, steps=steps)
 
     def changes(self, sample: int, wanted: Vector | None = None) -> ByUnit:
         own, nest = self._samples[sample].whole, self.nests[sample]

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxci import _options as options
-from jaxci._arrays import add_up, namespace, norm
+from jaxci._arrays import add_up, is_resident, namespace, norm
 from jaxci._checks import curvature
 from jaxci._checks.estimate import estimate_flags, may_jump, roughness_flags, tail_flags, tie_flags
 from jaxci._checks.probes import jackknife_flags
@@ -63,7 +63,8 @@ def leave_each_out(form: Form, level: Level, runner: Runner) -> LeftOut:
             status = status | roughness_flags(form, units, changes, magnified)
         biases.append(bias)
         scores.append(own_scores)
-        pseudovalues.append(plug_in - (excess if units.clustered else units.to_rows(excess.T).T))
+        by_row = excess if units.clustered or units.of_row is None else fetch(excess)[units.of_row]
+        pseudovalues.append(plug_in - by_row)
     degrees = min((max(u.count - u.n_strata, 1) for u in all_units if u.clustered), default=None)
     bias, error, scaled = add_up(biases), norm(scores), None
     if level.transform is not None:
@@ -153,7 +154,8 @@ def for_each_unit(form: Form, runner: Runner, changes: bool = False) -> list[Arr
     require_room("The leave-out values", sets, form.output.size, "Leave out sections, not rows.")
     name = "changes" if changes else "without_each"
     each = enumerate(form.design.units)
-    return [fetch(form.surely(methodcaller(name, sample, units, runner))) for sample, units in each]
+    found = (form.surely(methodcaller(name, sample, units, runner)) for sample, units in each)
+    return [values if is_resident(values) else fetch(values) for values in found]
 
 
 def reweights_strata(form: Form, units: Units) -> bool:

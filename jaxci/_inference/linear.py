@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeAlias, cast
 import jax
 import numpy as np
 
-from jaxci._arrays import join, matmul, namespace, norm
+from jaxci._arrays import cross_products, join, matmul, namespace, norm
 from jaxci._checks import curvature
 from jaxci._checks.curvature import Near
 from jaxci._checks.estimate import estimate_flags, tie_flags
@@ -66,7 +66,7 @@ def _scores(form: HasInfluence) -> Iterator[_Scores]:
 
 def _squares(runs: Sequence[Values], products: bool, run: int) -> tuple[Outputs, Matrix | None]:
     rows = runs[run]
-    return norm([rows]), matmul(rows.T, rows) if products else None
+    return norm([rows]), cross_products(rows) if products else None
 
 
 class _Spread(NamedTuple):
@@ -97,7 +97,7 @@ def row_shape_flags(form: Form) -> Flags:
     if not is_smooth(form):
         return 0
     pairs = zip(form.influence(), form.data.sizes, strict=True)
-    shape = Shape.of((fetch(rows) / n, None) for runs, n in pairs for rows in runs)
+    shape = Shape.of((rows / n, None) for runs, n in pairs for rows in runs)
     return shape.flags(form, min(form.data.sizes))
 
 

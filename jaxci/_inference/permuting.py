@@ -24,7 +24,7 @@ from jaxci._forms.means import MeansForm
 from jaxci._forms.weighted import WeightedForm
 from jaxci._inference.choice import Forms
 from jaxci._kernels.rows import MOST_GATHERED_COLUMNS, VECTOR_LANES
-from jaxci._kernels.shuffles import Arranged, Dealt
+from jaxci._kernels.shuffles import Arranged, Dealt, Shuffled
 from jaxci._kernels.sums import FromSums
 from jaxci._mode import fetch, in_mode, mode, widen
 from jaxci._schemes.frequencies import by_frequency
@@ -88,7 +88,8 @@ class Permuting:
     @property
     def _sort_cost(self) -> int:
         """An accelerator shuffles by a sort, which holds its keys twice."""
-        return 2 * len(self.exchange.observed) * mode().accelerator
+        by_sorting = isinstance(self.source, Dealt | Shuffled) and self.source.by_sorting
+        return 2 * len(self.exchange.observed) * by_sorting
 
     def _fast_ways(self, forced: Kernel | None) -> Iterator[tuple[Kernel, Callable[[], Values]]]:
         _ = self._wide  # whose errors are the caller's
@@ -138,7 +139,8 @@ class Permuting:
             rows = widen(exchange.units.rows_in_unit()[:, None])
             tables, sizes = [join([table, rows], axis=1) for table in tables], (None,) * len(sizes)
         finish = Partial(compiled, FromSums(means.combine, means.centres, sizes))
-        job = Job(Partial(Dealt.sums, source, tables), len(source.left), VECTOR_LANES, finish)
+        task = Partial(Dealt.sums, source, tables)
+        job = Job(task, len(source.left), VECTOR_LANES, finish, built_for=mode())
         return partial(self.runner.run, job, self.count, "permutations")
 
     def _by_gathering(self) -> Callable[[], Values] | None:

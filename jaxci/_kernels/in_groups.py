@@ -16,6 +16,7 @@ from jaxci._kernels.order_statistics import ResampledRanks
 from jaxci._kernels.rows import SAME_ROWS_UP_TO, TiledSums, within_strata
 from jaxci._kernels.sums import Combine, FromSums
 from jaxci._kernels.words import Streams, halves, index_from_half, lane_count, streams, word
+from jaxci._mode import mode
 from jaxci._types import Array, Elementwise, Ids, Matrix, Scalar, Values, Vector, pytree, static
 
 Seeds: TypeAlias = Annotated[Array, "groups 2"]
@@ -29,14 +30,16 @@ class InBlocks:
     groups: Scalar
     blocks: Scalar
     width: int = static()
-    together: bool = static()  # as an accelerator wants; a CPU then runs both sides of each `cond`
 
     def __call__(self, items: Ids) -> Elementwise:
         def one(item: Scalar) -> Elementwise:
             group, block = jnp.minimum(item // self.blocks, self.groups - 1), item % self.blocks
             return self.work(group, block * self.width + jnp.arange(self.width))
 
-        return cast(Elementwise, jax.vmap(one)(items) if self.together else lax.map(one, items))
+        # Under `vmap`, a CPU would run both sides of each `cond`.
+        return cast(
+            Elementwise, jax.vmap(one)(items) if mode().accelerator else lax.map(one, items)
+        )
 
 
 @pytree

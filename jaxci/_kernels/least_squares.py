@@ -6,7 +6,7 @@ identity, so they do not square the condition number. One whose are not gets a Q
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Annotated
+from typing import Annotated, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,13 +15,25 @@ from jax import lax
 
 from jaxci._arrays import as_matrix, eps_of, largest_magnitude, matmul, namespace
 from jaxci._kernels.summary import ByLane, Prepared, Slope, Summary, as_divisor_n
-from jaxci._mode import widen
-from jaxci._types import Array, Elementwise, Mask, Matrix, Outputs, Sizes, Values, Vector, pytree
+from jaxci._mode import mode, widen
+from jaxci._types import (
+    Array,
+    Elementwise,
+    Mask,
+    Matrix,
+    Outputs,
+    Scalar,
+    Sizes,
+    Values,
+    Vector,
+    pytree,
+)
 
 # Powers of the precision. A column with less than the first of its length outside the span of the
 # earlier ones is collinear. A pivot of the normal equations below the second costs five digits.
 _COLLINEAR, _ILL = 0.75, 0.3
-_MOST_PRODUCTS = 2**24  # 128 MB; beyond, each resample multiplies the columns itself
+_MOST_PRODUCTS = 2**24  # 128 MB; beyond, they are not kept
+_PARTS = 8  # that the lanes are split into, again and again, to find the few ill-conditioned ones
 
 
 def independent_columns(triangle: Matrix) -> Vector:
@@ -48,6 +60,13 @@ def triangle_of(design: Matrix) -> Matrix:
     return namespace(design).linalg.qr(_tall(design), mode="r")
 
 
+def _products(basis: Matrix, targets: Matrix) -> Matrix:
+    """Of each column of the basis with itself, the later ones and the targets."""
+    both = namespace(basis, targets).concatenate([basis, targets], axis=1)
+    left, right = np.triu_indices(basis.shape[1], m=both.shape[1])
+    return basis[:, left] * both[:, right]
+
+
 @pytree
 class Fit(Prepared):
     design: Matrix  # weighted, and each column divided by its `scale`
@@ -55,11 +74,12 @@ class Fit(Prepared):
     scale: Vector
     basis: Matrix  # the Q of the design
     inverse: Matrix  # of its R
-    products: Matrix | None  # of each column of the basis with the later ones and the targets
+    products: Matrix | None  # unless they are too many to keep
 
     @property
     def cost(self) -> int:
-        return len(self.design) if self.products is not None else 2 * self.design.size
+        by_products = self.products is not None or mode().card is not None
+        return len(self.design) if by_products else 2 * self.design.size
 
     def _sums(self, basis: Matrix, counts: Vector) -> Matrix:
         both = namespace(basis, counts).concatenate([basis, self.targets], axis=1)
@@ -88,25 +108,48 @@ class Fit(Prepared):
         solution = jax.scipy.linalg.cho_solve((root, True), sums[:, k:])
         return jnp.where(sound.all(), self._coefficients(self.inverse, solution), jnp.nan)
 
+    def _sums_of_products(self, counts: ByLane) -> Matrix:
+        """If the products are not kept, they are made for a block of rows at a time."""
+        if self.products is not None:
+            return matmul(counts.T, self.products)
+
+        def of_block(first: Scalar | int, rows: int) -> Matrix:
+            whole = counts, self.basis, self.targets
+            own, *columns = (lax.dynamic_slice_in_dim(each, first, rows) for each in whole)
+            return matmul(own.T, _products(*columns))
+
+        width = _products(self.basis[:0], self.targets[:0]).shape[1]
+        step = min(max(_MOST_PRODUCTS // width, 1), len(counts))
+        blocks, rest = divmod(len(counts), step)
+        add = lambda block, total: total + of_block(block * step, step)
+        return cast(Matrix, lax.fori_loop(0, blocks, add, of_block(blocks * step, rest)))
+
     def on_lanes(self, counts: ByLane) -> Values:
         sums: Annotated[Array, "lanes columns both"]
-        if self.products is None:
+        if self.products is None and not mode().accelerator:
             sums = jax.vmap(partial(self._sums, self.basis))(counts.T)
         else:
             k, m = len(self.scale), self.targets.shape[1]
             place, (left, right) = np.zeros((k, k + m), int), np.triu_indices(k, m=k + m)
             place[left, right] = np.arange(len(left))
             place[:, :k] = np.maximum(place[:, :k], place[:, :k].T)
-            sums = matmul(counts.T, self.products)[:, place]
+            sums = self._sums_of_products(counts)[:, place]
         values = jax.vmap(self._in_the_shared_basis)(sums)
+        failed, lanes = jnp.isnan(values[:, 0]), jnp.arange(len(values))
 
-        def mend(lane: Vector, values: Values) -> Values:
-            again = lambda: self.value(counts[:, lane])
-            own = values[lane]
-            return jnp.asarray(values).at[lane].set(lax.cond(jnp.isnan(own[0]), again, lambda: own))
+        # An accelerator waits for the host at each `cond`, so it must not have one for each lane.
+        def mend(first: Scalar | int, size: int, values: Values) -> Values:
+            def each_part() -> Values:
+                if size == 1:
+                    return jnp.asarray(values).at[first].set(self.value(counts[:, first]))
+                step = -(-size // _PARTS)
+                part = lambda i, values: mend(first + i * step, step, values)
+                return cast(Values, lax.fori_loop(0, -(-size // step), part, values))
 
-        each = lambda: lax.fori_loop(0, len(values), mend, values)
-        return lax.cond(jnp.isnan(values).any(), each, lambda: values)  # type: ignore[no-any-return]
+            any_failed = (failed & (lanes >= first) & (lanes < first + size)).any()
+            return cast(Values, lax.cond(any_failed, each_part, lambda: values))
+
+        return mend(0, len(values), values)
 
     def slope(self, counts: Vector, for_error: bool) -> Slope:
         linear, gain = super().slope(counts, for_error), as_divisor_n(counts) if for_error else 1
@@ -135,11 +178,9 @@ class LeastSquares(Summary):
             design, targets = (xp.where(root != 0, each * root, 0) for each in (design, targets))
         largest = largest_magnitude(design)
         scale = xp.ldexp(xp.ones_like(largest), xp.frexp(largest)[1])  # so that nothing is rounded
-        design, k = design / scale, len(scale)
+        design = design / scale
         basis, triangle = xp.linalg.qr(_tall(design))
         basis, inverse = basis[: len(design)], _inverse(triangle)
-        left, right = np.triu_indices(k, m=k + targets.shape[1])
-        products = None
-        if len(left) * len(design) <= _MOST_PRODUCTS:
-            products = basis[:, left] * xp.concatenate([basis, targets], axis=1)[:, right]
+        fits = _products(basis[:0], targets[:0]).shape[1] * len(design) <= _MOST_PRODUCTS
+        products = _products(basis, targets) if fits else None
         return Fit(design, targets, scale, basis, inverse, products)

@@ -11,11 +11,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxci._arrays import as_matrix, eps_of, matmul, namespace, segment_sum, take_rows, true_divide
+from jaxci._arrays import (
+    as_matrix,
+    eps_of,
+    matmul,
+    namespace,
+    segment_sum,
+    sum_along_runs,
+    take_rows,
+    true_divide,
+)
 from jaxci._kernels.summary import ByLane, Prepared, Slope, Summary
 from jaxci._mode import mode, widen
 from jaxci._types import (
     Array,
+    Arrays,
     Elementwise,
     Mask,
     Matrix,
@@ -37,7 +47,32 @@ _LEAST_IN_A_CLASS = 5  # units; with fewer, the spread of their placements is ba
 
 
 def _take(array: ByLane, rows: Vector) -> ByLane:
-    return array[rows] if namespace(array, rows) is np else take_rows(array, rows)
+    """Gather rows, with a derivative whose last bits are the same in every run."""
+    if namespace(array, rows) is np:
+        return array[rows]
+    return _take_repeatably(array, rows) if mode().accelerator else take_rows(array, rows)
+
+
+@jax.custom_jvp
+def _take_repeatably(array: ByLane, rows: Vector) -> ByLane:
+    return take_rows(array, rows)
+
+
+@_take_repeatably.defjvp
+def _take_each_row_once(primals: Arrays, tangents: Arrays) -> tuple[ByLane, ByLane]:
+    """In reverse, a gather adds up the copies of a row, which a GPU does in any order.
+
+    So each row is read once, and a scan hands it on to its copies.
+    """
+    (array, rows), change = primals, jnp.asarray(tangents[0])
+    order = jnp.argsort(rows)
+    ascending = rows[order]
+    once = jnp.where(
+        jnp.diff(ascending, prepend=-1) > 0, ascending, len(array) + jnp.arange(len(rows))
+    )
+    firsts = change.at[once].get(mode="fill", fill_value=0, unique_indices=True)
+    copies = sum_along_runs(as_matrix(firsts), ascending).reshape(firsts.shape)
+    return _take_repeatably(array, rows), copies.at[jnp.argsort(order)].get(unique_indices=True)
 
 
 def running_sum(amounts: ByLane) -> ByLane:
@@ -96,7 +131,7 @@ class _ColumnByColumn(Prepared):
     @property
     def cost(self) -> int:
         first = jax.tree.leaves(self)[0]
-        return int(_HELD * (first.size if mode().accelerator else first.shape[1]))
+        return int(_HELD * (first.size if mode().card else first.shape[1]))
 
     @abstractmethod
     def of_column(self, counts: ByLane) -> _OfLanes:
@@ -234,7 +269,7 @@ class _Curve(_ColumnByColumn):
             m, n = ((held * members).sum(axis=1, keepdims=True) for members in classes)
             own = jnp.where(classes[0], m, n)
             gain = jnp.sqrt(own / jnp.where(own > 1, own - 1, 1) * (1 - 1 / counts.sum()))
-        return lambda change: linear(take_rows(change, order) * gain)
+        return lambda change: linear(_take(change, order.ravel()).reshape(order.shape) * gain)
 
     def rests_on_few(self, counts: Vector, cluster: Vector | None) -> Mask:
         xp = namespace(counts, self.positives)

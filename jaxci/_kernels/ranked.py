@@ -62,7 +62,7 @@ class Ranked:
 
     def kth(self, rank: Operand) -> Elementwise:
         index, _ = self._reaching(self.xp.clip(rank, 1, self.size) - 0.5)
-        return widen(self.xp.asarray(self.values)[index])
+        return widen((self.values if self.xp is np else self.xp.asarray(self.values))[index])
 
     def total(self, weights: Vector | int, terms: Annotated[Array, "... rows"]) -> Elementwise:
         """A weighted sum in which a value of no weight may be infinite."""

@@ -11,12 +11,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxci._arrays import aligned_zeros, ceil_power_of_two, is_tracer, namespace, take_rows
+from jaxci._arrays import (
+    OnCard,
+    aligned_zeros,
+    ceil_power_of_two,
+    floor_power_of_two,
+    is_tracer,
+    namespace,
+    pad_rows,
+    take_rows,
+)
 from jaxci._kernels.draws import CountedSums, Guarantees, Indices, ListDraw, Summer, Sums
 from jaxci._kernels.samplers import binomial
 from jaxci._kernels.staged_sums import StagedPairs, StagedRows, staged_rows
 from jaxci._kernels.words import Streams, halves, index_from_half, index_from_word, lane_count, word
-from jaxci._mode import Mode, widen
+from jaxci._mode import Mode, mode, widen
 from jaxci._types import Array, Arrays, Matrix, Scalar, Vector, pytree, static
 
 # Rows that stay in the L2 cache, and few enough for a 32-bit draw. It is part of the random stream.
@@ -38,8 +47,9 @@ _FEW_ROWS, _MOST_PADDED_ROWS = 1024, 2**20
 # Above these n, a resample takes this many streams at once. So a chunk has fewer resamples and
 # stays short, and Ctrl-C is heard.
 _WIDTH_ABOVE = {0: 1, 2**17: 4, 2**20: 16, 2**24: 128}
-# On an accelerator, one step draws a whole tile: half a word a draw, and eight standard deviations.
-_WHOLE_TILE = _TILE // 2 + 512
+# On an accelerator, one step draws a whole tile: half a word a draw, and ten standard deviations,
+# which one tile in 10²² exceeds. A tile that is a whole stratum takes one of a few lengths.
+_WHOLE_TILE, _LENGTHS_IN_AN_OCTAVE = _TILE // 2 + 640, 8
 # With the sums of all pairs of a tile's rows at hand, one gather serves both draws of a word. On
 # Zen 5 with 2,048 lanes, that takes 1.1, 0.85 and 0.7 of the time for 32, 64 and 400 rows. The sums
 # take 1.4 MB, and repay their making from so many lanes and draws.
@@ -101,11 +111,13 @@ class Rows(ListDraw):
         if table.shape[1] > MOST_GATHERED_COLUMNS:
             return CountedSums(self, table, self.n)
         # Tiles are drawn by a loop of varying length, which reverse mode cannot follow.
-        if mode.traced if self.large else mode.accelerator:
+        # An accelerator would take small strata one at a time.
+        gathers = mode.accelerator and (mode.traced or self.strata is not None)
+        if mode.traced if self.large else gathers:
             return GatheredSums(self, table, table.size)
         sizes = np.array([self.n]) if self.strata is None else self.strata
         if mode.traced:
-            return _Differentiable(self, TiledSums.of(table, sizes, mode.accelerator), table.size)
+            return _Differentiable(self, TiledSums.of(table, sizes), table.size)
         return sums_in_tiles(table, sizes, sizes, mode)
 
 
@@ -140,9 +152,17 @@ def _padded_rows(n: int) -> int:
 
 
 def _over_tiles(
-    of_tile: Callable[..., Sums], states: Streams, tiles: _Tiles, split: bool, columns: int
+    of_tile: Callable[..., Sums],
+    states: Streams,
+    tiles: _Tiles,
+    split: bool,
+    columns: int,
+    count: Scalar | None = None,
 ) -> Sums:
-    """If a stratum is `split`, its draws are shared among its tiles by conditional binomials."""
+    """If a stratum is `split`, its draws are shared among its tiles by conditional binomials.
+
+    With a `count`, the tiles after so many are padding.
+    """
 
     def add_tile(carry: Arrays, each: Arrays) -> tuple[Arrays, None]:
         (total, left), (number, (first, size, rest, drawn)) = carry, each
@@ -156,19 +176,78 @@ def _over_tiles(
 
     lanes = lane_count(states)
     start: Arrays = jnp.zeros((lanes, columns)), jnp.zeros(lanes)
-    return lax.scan(add_tile, start, (jnp.arange(len(tiles), dtype=np.int32), tiles))[0][0]
+    if count is None:
+        return lax.scan(add_tile, start, (jnp.arange(len(tiles), dtype=np.int32), tiles))[0][0]
+    step = lambda number, carry: add_tile(carry, (number, jnp.asarray(tiles)[number]))[0]
+    return cast(Sums, lax.fori_loop(np.int32(0), count, step, start)[0])
 
 
 def sums_in_tiles(table: Matrix, strata: Vector, draws: Vector, mode: Mode) -> Summer:
     """The fastest loop that makes so many `draws` in each stratum."""
-    if not (mode.accelerator or mode.traced) and len(table) <= _MOST_PADDED_ROWS:
+    if mode.accelerator:
+        return WholeTileSums.of(table, strata, draws)
+    if not mode.traced and len(table) <= _MOST_PADDED_ROWS:
         tiles = _tiles(strata, draws)
         sizes, split = tiles[:, 1], len(tiles) > len(strata)
         if rows := staged_rows(np.asarray(table), sizes, sizes if split else draws):
             loads = _MOST_PAIRS if isinstance(rows, StagedPairs) else _padded_rows(len(table))
             cost = loads * table.shape[1]
             return StagedSums(rows, tiles, split, cost, rows.lanes)
-    return TiledSums.of(table, strata, mode.accelerator, draws)
+    return TiledSums.of(table, strata, draws)
+
+
+@pytree
+class WholeTileSums:
+    """The sums of `TiledSums` for an accelerator, which draws a tile for all resamples at once.
+
+    The draws lie along the last axis and are summed as they are made, so none is stored.
+    """
+
+    table: Matrix
+    tiles: _Tiles
+    count: Scalar  # of the tiles; a value, so that one compiled loop serves many n
+    split: bool = static()
+    words: int = static()
+    cost: int = static()
+    lanes: int | None = static(default=None)
+
+    @staticmethod
+    def of(table: Matrix, strata: Vector, draws: Vector) -> "WholeTileSums":
+        tiles, split = _tiles(strata, draws), bool(strata.max() > _TILE)
+        words = _WHOLE_TILE if split else -(-int(draws.max()) // 2)
+        words += 0 if split else -words % floor_power_of_two(words / _LENGTHS_IN_AN_OCTAVE)
+        # Many rows make a chunk shorter, so that Ctrl-C is heard.
+        cost = max(
+            2 * words * table.shape[1], _padded_rows(len(table)) // max(_WIDTH_ABOVE.values())
+        )
+        table = (
+            table.padded()
+            if isinstance(table, OnCard)
+            else with_zero_rows(table, _padded_rows(len(table)))
+        )
+        room = ceil_power_of_two(len(table) / _TILE + len(strata))
+        count = np.asarray(len(tiles), np.int32)
+        return WholeTileSums(table, pad_rows(tiles, room), count, split, words, cost)
+
+    def __call__(self, states: Streams) -> Sums:
+        given = states, self.tiles, self.split, self.table.shape[1], self.count
+        return _over_tiles(self._of_tile, *given)
+
+    def _of_tile(
+        self, number: Scalar, states: Streams, skip: Scalar, first: Scalar, *amounts: Vector
+    ) -> Sums:
+        size, draws = amounts
+        position, terms = jnp.arange(self.words, dtype=np.int32), []
+        for which, half in enumerate(halves(word(states[:, None], skip + position))):
+            rows = first + index_from_half(half, size)
+            wanted = 2 * position + which < jnp.reshape(draws, (-1, 1))
+            columns = range(self.table.shape[1])
+            terms.append([jnp.where(wanted, take_rows(self.table, (rows, j)), 0) for j in columns])
+        # One reduction for all columns, or XLA would store the rows' numbers for each to read.
+        both = list(map(add, *terms))
+        zeros = [np.zeros((), self.table.dtype)] * len(both)
+        sums = lax.reduce(both, zeros, lambda a, b: list(map(add, a, b)), [1])
+        return widen(jnp.stack(sums, axis=1))
 
 
 @pytree
@@ -202,14 +281,11 @@ class TiledSums:
     tiles: _Tiles
     split: bool = static()
     width: int = static()  # words of each stream in one step
-    accelerator: bool = static()
     cost: int = static()
     lanes: int | None = static()
 
     @staticmethod
-    def of(
-        table: Matrix, strata: Vector, accelerator: bool, draws: Vector | None = None
-    ) -> "TiledSums":
+    def of(table: Matrix, strata: Vector, draws: Vector | None = None) -> "TiledSums":
         """A stratum has as many `draws` as units, unless they are given."""
         n = len(table)
         split = bool(strata.max() > _TILE)
@@ -217,10 +293,7 @@ class TiledSums:
         unpadded = n > _MOST_PADDED_ROWS or is_tracer(table)
         table = with_zero_rows(table, 1 + (n if unpadded else rows))
         width = max(w for rows, w in _WIDTH_ABOVE.items() if n > rows) if split else 1
-        cost, lanes = table[1:].size, None if accelerator else VECTOR_LANES // width
-        if accelerator:
-            width, cost = _WHOLE_TILE, max(_TILE * table.shape[1], n // max(_WIDTH_ABOVE.values()))
-        return TiledSums(table, tiles, split, width, accelerator, cost, lanes)
+        return TiledSums(table, tiles, split, width, table[1:].size, VECTOR_LANES // width)
 
     def __call__(self, states: Streams) -> Sums:
         of_tile = lambda number, *given: self.of_tile(*given)
@@ -247,7 +320,7 @@ class TiledSums:
             both = lambda one, other: take_rows(pairs, one * stride + other)
             return self._summed(both, states, skip, np.int32(0), size, size, size)
 
-        if lanes < _LEAST_LANES_FOR_PAIRS:
+        if lanes < _LEAST_LANES_FOR_PAIRS or mode().accelerator:
             return singly()
         repays = (size < room) & (size * lanes >= _LEAST_DRAWS_FOR_PAIRS)
         return cast(Sums, lax.cond(repays, in_pairs, singly))
@@ -269,11 +342,6 @@ class TiledSums:
         if self.split:
             draws = jnp.tile(draws, self.width)
 
-        def fold(sums: Matrix) -> Sums:
-            return sums.reshape(self.width, lanes, columns).sum(axis=0)
-
-        unrolled = 1 if self.accelerator else _UNROLLED
-
         def rows_of(position: Vector) -> Iterator[Vector]:
             """The two rows that a word draws. Past the last draw, they are the row of zeros."""
             for which, half in enumerate(halves(word(states, skip + position))):
@@ -282,16 +350,15 @@ class TiledSums:
                 yield start + index_from_half(half, choices)
 
         def step(index: Scalar, sums: Matrix) -> Matrix:
-            positions = (index * unrolled + each for each in range(unrolled))
+            positions = (index * _UNROLLED + each for each in range(_UNROLLED))
             if self.split:
                 positions = (position * self.width + offset for position in positions)
-            added = reduce(add, (both(*rows_of(position)) for position in positions))
-            return sums + (fold(added) if self.accelerator else added)
+            return sums + reduce(add, (both(*rows_of(position)) for position in positions))
 
-        steps = -(-jnp.max(draws) // (2 * unrolled * self.width))
-        empty = jnp.zeros((lanes if self.accelerator else len(offset), columns), self.table.dtype)
+        steps = -(-jnp.max(draws) // (2 * _UNROLLED * self.width))
+        empty = jnp.zeros((len(offset), columns), self.table.dtype)
         sums = widen(lax.fori_loop(np.int32(0), steps, step, empty))
-        return sums if self.accelerator else fold(sums)
+        return sums.reshape(self.width, lanes, columns).sum(axis=0)
 
 
 @pytree

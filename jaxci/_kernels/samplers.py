@@ -9,16 +9,21 @@ from collections.abc import Callable
 from itertools import accumulate
 from typing import Annotated
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from jaxci._arrays import add_up
 from jaxci._kernels.words import Streams, Word, halves, lane_count, uniform, word
-from jaxci._mode import widen
+from jaxci._mode import mode, widen
 from jaxci._types import Array, Arrays, Elementwise, Scalar, Vector
 
 _LEAST_MEAN_TO_REJECT = 10  # BTRS holds from this mean on (Hörmann 1993)
+# An accelerator makes all tries at once, as a loop would wait for the host at each. BTRS accepts
+# seven in ten at least, so under one draw in 10¹⁶ needs more than the first; and under one in 10²⁴
+# of those with a smaller mean exceeds the second.
+_TRIES_AT_ONCE, _MOST_BY_INVERSION = 32, 60
 _EXACT_FACTORIALS = 16  # from here on, three terms of Stirling's series are right to 10⁻¹¹
 
 # P(X ≤ k) · 2³² for X ~ Poisson(1). Beyond 12 the probability is below 2⁻³².
@@ -78,6 +83,12 @@ def multinomial(states: Streams, shares: Vector, draws: Vector) -> Annotated[Arr
 
 
 def _binomial_by_inversion(states: Word, trials: Elementwise, p: Elementwise) -> Elementwise:
+    none, left = jnp.exp(trials * jnp.log1p(-p)), uniform(word(states, 0))
+    if mode().accelerator:
+        k = jnp.arange(_MOST_BY_INVERSION, dtype=none.dtype).reshape(-1, *[1] * left.ndim)
+        ratios = jnp.where(k == 0, none, jnp.maximum(trials - k + 1, 0) / k * p / (1 - p))
+        return ((left > jnp.cumprod(ratios, 0).cumsum(0)) & (k < trials)).sum(0, none.dtype)
+
     def unfinished(state: Arrays) -> Elementwise:
         k, mass, left = state
         return (left > mass) & (k < trials) & (mass > 0)
@@ -88,7 +99,6 @@ def _binomial_by_inversion(states: Word, trials: Elementwise, p: Elementwise) ->
         going = unfinished(state)
         return tuple(jnp.where(going, new, old) for new, old in zip(following, state, strict=True))
 
-    none, left = jnp.exp(trials * jnp.log1p(-p)), uniform(word(states, 0))
     start: Arrays = jnp.zeros_like(trials), none, left
     return lax.while_loop(lambda state: unfinished(state).any(), step, start)[0]
 
@@ -109,23 +119,27 @@ def _binomial_by_rejection(
     spread = jnp.sqrt(n * p * (1 - p))
     b = 1.15 + 2.53 * spread
     a = -0.0873 + 0.0248 * b + 0.01 * p
-    mode = jnp.floor((n + 1) * p)
+    peak = jnp.floor((n + 1) * p)
 
     def propose(tries: Scalar) -> Arrays:
         u = uniform(word(states, 2 * tries + 1)) - 0.5
         v = uniform(word(states, 2 * tries + 2))
         edge = 0.5 - jnp.abs(u)
         k = jnp.floor((2 * a / edge + b) * u + n * p + 0.5)
-        # log P(k)/P(mode), arranged so that no large terms cancel.
-        log_ratio = (mode + 0.5) * jnp.log1p((mode - k) / (k + 1))
-        log_ratio += (n - mode + 0.5) * jnp.log1p((k - mode) / (n - k + 1))
-        log_ratio += (k - mode) * jnp.log(p * (n - k + 1) / ((1 - p) * (k + 1)))
-        log_ratio = log_ratio + _stirling_remainder(mode) + _stirling_remainder(n - mode)
+        # log P(k)/P(peak), arranged so that no large terms cancel.
+        log_ratio = (peak + 0.5) * jnp.log1p((peak - k) / (k + 1))
+        log_ratio += (n - peak + 0.5) * jnp.log1p((k - peak) / (n - k + 1))
+        log_ratio += (k - peak) * jnp.log(p * (n - k + 1) / ((1 - p) * (k + 1)))
+        log_ratio = log_ratio + _stirling_remainder(peak) + _stirling_remainder(n - peak)
         log_ratio = log_ratio - _stirling_remainder(k) - _stirling_remainder(n - k)
         height = jnp.log(v * (2.83 + 5.1 / b) * spread / (a / edge**2 + b))
         return k, (k >= 0) & (k <= n) & (height <= log_ratio)
 
-    return _first_accepted(propose, skip)
+    if not mode().accelerator:
+        return _first_accepted(propose, skip)
+    candidates, accepted = jax.vmap(propose)(jnp.arange(_TRIES_AT_ONCE, dtype=np.int32))
+    first = jnp.take_along_axis(candidates, accepted.argmax(axis=0)[None], axis=0)[0]
+    return jnp.where(accepted.any(axis=0), first, peak)
 
 
 def poisson_one(words: Word) -> Elementwise:

@@ -18,6 +18,7 @@ from jaxci._arrays import take_rows
 from jaxci._kernels.draws import Sums
 from jaxci._kernels.rows import SAME_ROWS_UP_TO
 from jaxci._kernels.words import (
+    Limbs,
     SeedBits,
     Streams,
     halves,
@@ -38,8 +39,14 @@ _RUN = 8  # units in one step of the loop; two means take 57, 45 and 42 ms with 
 
 def _by_sorting(states: Streams, start: Vector) -> Arranged:
     position = jnp.arange(len(start), dtype=np.int32)
-    keys = jnp.broadcast_arrays(start, *halves(word(states[:, None], position)), position)
-    return lax.sort(keys, num_keys=3)[-1]
+    words = word(states[:, None], position)
+    if isinstance(words, Limbs):
+        return lax.sort(jnp.broadcast_arrays(start, *halves(words), position), num_keys=3)[-1]
+    # One key, which a radix sort takes: the stratum's number, and random bits in the rest.
+    stratum = (jnp.cumsum(start == position) - 1).astype(np.uint64)
+    spare = lax.clz(stratum[-1])
+    keys = stratum << spare | words >> (64 - spare)
+    return lax.sort_key_val(keys, jnp.broadcast_to(position, keys.shape))[1]
 
 
 @pytree

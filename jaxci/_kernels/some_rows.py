@@ -8,7 +8,7 @@ from jaxci._arrays import take_rows
 from jaxci._kernels.draws import CountedSums, Guarantees, Indices, ListDraw, Summer
 from jaxci._kernels.rows import MOST_GATHERED_COLUMNS, SAME_ROWS_UP_TO, GatheredSums, sums_in_tiles
 from jaxci._kernels.words import Streams, halves, index_from_half, index_from_word, word
-from jaxci._mode import Mode
+from jaxci._mode import Mode, mode
 from jaxci._types import Arrays, Elementwise, Matrix, Vector, pytree, static
 
 # Lanes whose marks of the units taken stay in the cache, within these bounds.
@@ -62,7 +62,6 @@ class DistinctRows(ListDraw):
 
     n: int = static()
     size: int = static()
-    accelerator: bool = static()
 
     def guarantees(self) -> Guarantees:
         totals = self.size, self.size
@@ -71,7 +70,7 @@ class DistinctRows(ListDraw):
     def indices(self, states: Streams) -> Indices:
         last = jnp.arange(self.n - self.size, self.n, dtype=np.int32)
         picks = index_from_word(word(states[None], last[:, None]), last[:, None] + 1)
-        return (self._at_once if self.accelerator else self._in_turn)(picks, last).T
+        return (self._at_once if mode().accelerator else self._in_turn)(picks, last).T
 
     def _in_turn(self, picks: Matrix, last: Vector) -> Matrix:
         """Each lane marks the units that it has taken, a bit for each."""

@@ -98,6 +98,7 @@ def bootstrap(
             recognised, checked, groups, scheme, method, count, seed, kernel, runner
         )
         return interval_from(run, name, level)
+    checked = checked.for_work(count)
     design = design_for(recognised, checked, scheme)
     name = resolve_method(method, design.refusal, design.terms.methods)
     seed = make_seed(rng, runner.devices)

@@ -12,6 +12,7 @@ from jaxci import _options as options
 from jaxci._arrays import is_tracer, namespace
 from jaxci._checks.curvature import Near
 from jaxci._data.axes import in_order_of, labels_of_vector
+from jaxci._data.foreign import as_numpy
 from jaxci._data.nulls import library_of
 from jaxci._designs import Groups, Schemes
 from jaxci._execution import interval_method
@@ -187,6 +188,7 @@ def propagate(
     """
     level = Level.of(confidence_level, alternative, simultaneous, transform)
     options.function("g", g, "of the parameters")
+    estimate, covariance = as_numpy(estimate), as_numpy(covariance)
     names, listed = labels_of_vector(estimate), isinstance(estimate, list | tuple)
     covariance = in_order_of(names, covariance, "covariance")
     labelled = None if names is None or isinstance(estimate, dict) else estimate

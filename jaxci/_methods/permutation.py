@@ -9,7 +9,7 @@ from jaxci._checks.estimate import input_flags
 from jaxci._data.checked import Data
 from jaxci._designs import Design, Schemes, Units
 from jaxci._designs.exchanges import AmongSamples, Exchange, Reorderings, Swaps
-from jaxci._execution import Runner, interval_method, make_seed, require_room
+from jaxci._execution import Runner, interval_method, make_seed, mode_for, require_room
 from jaxci._glossary import with_shared_options_and_flags
 from jaxci._inference.choice import Forms
 from jaxci._inference.permuting import Permuting
@@ -95,7 +95,8 @@ def permutation_test(
     width = forms.best.output.size + exact * len(exchange.observed) // 2
     require_room("The permutations", count, width, "Lower n_resamples.")
     seed = make_seed(0 if exact and rng is None else rng, runner.devices)
-    source = Enumerated(exchange.every()) if exact else exchange.drawn(seed.bits)
+    by_sorting = mode_for(count * sum(checked.sizes)).accelerator
+    source = Enumerated(exchange.every()) if exact else exchange.drawn(seed.bits, by_sorting)
 
     values, used = Permuting(forms, exchange, source, count, runner).values(forced)
     observed, values = fetch(forms.best.estimate), fetch(values)

@@ -78,21 +78,21 @@ def quantile_interval(
         if groups
         else (slice(None), Runs(np.array(data.sizes)))
     )
-    columns = fetch(form.portable.columns[0][rows].T)
-    values = widen(runs.sorted(columns)) if groups else fetch(form.sorted.values)
-    xp, n, one = namespace(values), runs.sizes[:, None], form.output
+    table = form.portable.columns[0]
+    values = widen(runs.sorted(fetch(table[rows].T))) if groups else form.sorted.values
+    xp, n, one = namespace(table), runs.sizes[:, None], form.output
 
     def kth(ranks: Array) -> Array:
         """From groups × levels ranks to groups × outputs values."""
-        found = values[
-            :, runs.starts[:, None] + xp.minimum(xp.maximum(ranks, 1), n).astype(int) - 1
-        ]
+        places = runs.starts[:, None] + xp.minimum(xp.maximum(ranks, 1), n).astype(int) - 1
+        found = xp.stack([column[places] for column in values])
         return form.sorted.flat(found)
 
     def in_each_column(of_levels: Array) -> Array:
         return form.sorted.flat(xp.broadcast_to(of_levels, (len(values), *of_levels.shape)))
 
     def covariance() -> Array:
+        columns = fetch(table[rows].T)
         each = form.sorted.flat(xp.broadcast_to(columns[..., None], (*columns.shape, len(levels))))
         below = 1.0 * (runs.spread(estimate.T) >= each.T)
         return runs.products(below - runs.spread(runs.sum(below) / runs.sizes))

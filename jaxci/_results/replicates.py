@@ -8,7 +8,7 @@ from operator import mul
 import numpy as np
 
 from jaxci import _normal
-from jaxci._arrays import IN_CACHE, add_up, matmul, namespace, norm, safe_ceil
+from jaxci._arrays import IN_CACHE, add_up, cross_products, namespace, norm, safe_ceil
 from jaxci._kernels.order_statistics import select
 from jaxci._results.status import Status, flag
 from jaxci._types import Array, Ends, Outputs, Values
@@ -176,4 +176,4 @@ def mean_and_error(values: Values, centre: Outputs | None = None) -> tuple[Outpu
 
 def covariance_of(scores: Sequence[Values]) -> Array:
     """The sums of products of the columns."""
-    return add_up(matmul(each.T, each) for each in scores)
+    return add_up(map(cross_products, scores))

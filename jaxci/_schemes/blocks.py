@@ -11,6 +11,7 @@ from jax import lax
 from jaxci import _options as options
 from jaxci._arrays import as_matrix, is_tracer, namespace, some_rows, take_rows, typical_magnitude
 from jaxci._designs import Sample, Sampling, Scheme, Units
+from jaxci._execution import bound, in_place
 from jaxci._glossary import with_shared_options
 from jaxci._kernels.draws import CountedSums, Guarantees, Indices, ListDraw, Summer, Sums
 from jaxci._kernels.words import Streams, index_from_word, lane_count, uniform, word
@@ -160,18 +161,24 @@ class _Runs(ListDraw):
         many = table.shape[1] > _MOST_COLUMNS_PER_ROW * self.length
         if many or mode.traced or _has_outliers(table):
             return CountedSums(self, table, self.n)
-        xp, table = namespace(table), widen(table)
-        running = xp.cumsum(xp.concatenate([xp.zeros_like(table[:1]), table, table]), axis=0)
+        running = in_place(bound(_twice_around), widen(table))
         cost = self.most_runs * table.shape[1]
         lanes = _LOOP_LANES if not mode.accelerator and cost <= _MOST_LOOPED_VALUES else None
         return _RunSums(self, running, cost, lanes)
 
 
+def _twice_around(table: Matrix) -> Matrix:
+    """The running sums from 0, over the rows and then over them again."""
+    xp = namespace(table)
+    return xp.cumsum(xp.concatenate([xp.zeros_like(table[:1]), table, table]), axis=0)
+
+
 def _has_outliers(table: Matrix) -> bool:
     xp, typical = namespace(table), typical_magnitude(some_rows(table, _TYPICAL_ROWS))
     sizes = xp.abs(table)
-    typical = xp.where(typical > 0, typical, xp.where(sizes > 0, sizes, np.inf).min(axis=0))
-    return not (sizes.mean(axis=0) <= _OUTLYING * typical).all()
+    if not (typical > 0).all():
+        typical = xp.where(typical > 0, typical, xp.where(sizes > 0, sizes, np.inf).min(axis=0))
+    return not (sizes.sum(axis=0) / len(sizes) <= _OUTLYING * typical).all()
 
 
 @pytree

@@ -9,7 +9,6 @@ from jaxci._arrays import safe_ceil
 from jaxci._designs import Sample, Sampling, Scheme, Units
 from jaxci._glossary import with_shared_options
 from jaxci._kernels.some_rows import DistinctRows, SomeRows
-from jaxci._mode import mode
 from jaxci._results.status import Status
 from jaxci._results.terms import Terms
 
@@ -67,7 +66,7 @@ class Subsample(Scheme):
         shrink, answers = share**self._rate, Status.EXTREME | Status.BIASED
         draw: SomeRows | DistinctRows = SomeRows.of(np.array([n]), np.array([size]))
         if not self._replace:
-            draw = DistinctRows(n, size, mode().accelerator)
+            draw = DistinctRows(n, size)
             shrink, answers = shrink / math.sqrt(1 - share), answers | Status.MERGED_COPIES
         why_not = "only the law of the error carries over to n rows, and it need not be symmetric"
         terms = Terms(methods=("basic",), answers=answers.value)

@@ -13,9 +13,9 @@ from jax import lax
 
 from jaxci import _options as options
 from jaxci._arrays import join
-from jaxci._execution import Job, Runner, progress_bar, require_untraced, safe_jit
+from jaxci._execution import Job, Runner, mode_for, progress_bar, require_untraced, safe_jit
 from jaxci._kernels.search import AmongCandidates, InBox
-from jaxci._mode import mode, widen
+from jaxci._mode import widen
 from jaxci._results.draft import Draft
 from jaxci._results.interval import frozen
 from jaxci._results.kinds import MinimumResult
@@ -218,10 +218,11 @@ def bound_minimum(
     with progress_bar(given["progress"], count, "replications") as advance:
         for first in range(0, count, group):
             pairs = samples(first, group)
-            # A CPU takes them one by one: under vmap each would last as long as the longest.
-            lanes = None if mode().accelerator else 1
             task = _Replications(mean, search, pairs, independent)
-            job = Job(task, _POINTS_HELD * n * program.code.cost, lanes)
+            cost = _POINTS_HELD * n * program.code.cost
+            where = mode_for(group * cost * _POINTS_HELD)
+            # A CPU takes them one by one: under vmap each would last as long as the longest.
+            job = Job(task, cost, None if where.accelerator else 1, built_for=where)
             for _, rows in runner.chunks(job, min(group, count - first)):
                 parts.append(rows)
                 advance(len(rows))

@@ -10,7 +10,6 @@ import numpy as np
 from jaxci._data.checked import Data
 from jaxci._data.containers import Container
 from jaxci._designs import Design
-from jaxci._execution.precision import require_float64
 from jaxci._forms.form import Form
 from jaxci._kernels.ranked import Quantiles
 from jaxci._mode import mode
@@ -77,7 +76,6 @@ def as_statistic(
     if inspect.isfunction(statistic) and statistic.__module__ == "jaxci.stats":
         name = statistic.__name__
         raise TypeError(f"stats.{name} makes a statistic: call it first, as in stats.{name}(0.1).")
-    require_float64()  # before the caller's function meets a type that the device lacks
     if isinstance(statistic, Statistic):
         return statistic
     return _KNOWN.get(id(statistic)) or PlainFunction(statistic, vectorized)

@@ -1,12 +1,13 @@
-"""Compiles the device kernels for an A100, and lowers them for a TPU, with neither present.
+"""Compiles the device kernels for an H100, and lowers them for a TPU, with neither present.
 
 It needs 1 GB of packages, so the ordinary test run leaves it out:
 
-    pip install jax-cuda12-plugin nvidia-cuda-nvcc-cu12
+    pip install jax-cuda13-plugin nvidia-cuda-nvcc
     JAX_PLATFORMS=cpu pytest tests/accelerators/check_compilation.py
 """
 
 import contextlib
+import operator
 import re
 import warnings
 from functools import partial
@@ -20,15 +21,19 @@ import pytest
 from jax.experimental import topologies
 
 import jaxci
+from bench.gpu.rehearsal import rehearsal
 from jaxci import metrics, schemes, stats
-from jaxci._execution import memory, runner
+from jaxci._arrays import Compilable
+from jaxci._execution import compiling, expressions, memory, runner
 from jaxci._execution.entry import settings
+from jaxci._execution.expressions import Argument
 from jaxci._execution.job import evaluate_chunks
-from jaxci._execution.plan import plan_lanes
-from jaxci._mode import Mode
-from tests.support import as_on_an_accelerator, skewed
+from jaxci._execution.placement import on_the_card
+from jaxci._execution.plan import even_lanes, plan_lanes
+from jaxci._mode import Mode, mode
+from tests.support import skewed
 
-FREE = 36 * 2**30
+FREE = 59 * 2**30  # three quarters of the card, which JAX takes
 N = 10_000
 ids = np.arange(N) % 500
 
@@ -76,6 +81,9 @@ ON_DATA = {
         lambda x, y: stats.spearman(x, y) + stats.gini(x) + stats.mad(y), 2, method="normal"
     ),
     "areas": resampled(areas, 2, method="normal"),
+    "studentized areas": resampled(
+        lambda x, y: metrics.roc_auc_score(y > 1, x), 2, method="studentized"
+    ),
     "tallies": tallies,
     "least squares": lambda x, y: resampled(stats.ols, 2)(x.reshape(-1, 2), y[::2]),
     "two orders": resampled(lambda a, b: np.median(a) - np.percentile(b, 90), 2, paired=False),
@@ -140,26 +148,40 @@ both_precisions = pytest.mark.parametrize("dtype", [np.float32, np.float64])
 
 
 @pytest.fixture(scope="module")
-def a100():
-    config = Path(__file__).with_name("a100.txtpb").read_text()
+def h100():
+    config = Path(__file__).with_name("h100.txtpb").read_text()
     topology = topologies.get_topology_desc(platform="cuda", target_config=config, topology="1x1x1")
     return jax.NamedSharding(jax.sharding.Mesh(topology.devices, "card"), jax.P())
 
 
 @contextlib.contextmanager
-def as_on_a_gpu():
+def as_on_a_gpu(**limits):
     with (
-        as_on_an_accelerator(),
+        rehearsal(jax.devices()[0], **limits),
         mock.patch.object(memory, "device_working_bytes", lambda device: FREE // 4),
         warnings.catch_warnings(action="ignore", category=jaxci.IntervalWarning),
     ):
         yield
 
 
-def check(function, arguments, a100):
-    """Gives the bytes of temporary memory."""
+def adds_floats_in_any_order(text):
+    """Whether a scatter may add to one float from several threads."""
+    scatters = re.findall(r"= f\d\d\S* scatter\(.*", text)
+    names = (re.search(r"to_apply=(\S+?),?(?: |$)", s)[1] for s in scatters if "unique_" not in s)
+    return any(
+        " add(" in re.search(rf"^{re.escape(n)} .*?^}}", text, re.M | re.S)[0] for n in names
+    )
+
+
+def check(function, arguments, h100):
+    """Gives the compiled program."""
+    if any(isinstance(leaf, Compilable) for leaf in jax.tree.leaves(arguments)):
+        held = jax.tree.map(lambda x: x.argument() if isinstance(x, Compilable) else x, arguments)
+        is_held = lambda x: isinstance(x, Argument)
+        values = partial(jax.tree.map, lambda x: x.value() if is_held(x) else x, is_leaf=is_held)
+        return check(lambda *held: function(*values(held)), held, h100)
     on_card = jax.tree.map(
-        lambda x: jax.ShapeDtypeStruct(np.shape(x), jnp.result_type(x), sharding=a100), arguments
+        lambda x: jax.ShapeDtypeStruct(np.shape(x), jnp.result_type(x), sharding=h100), arguments
     )
     lowered = jax.jit(function).lower(*on_card)
     compiled = lowered.compile()
@@ -169,32 +191,50 @@ def check(function, arguments, a100):
         if "stablehlo.dot_general" in line and "f32>" in line:
             assert "precision = [HIGHEST, HIGHEST]" in line
     assert "tf32" not in text.lower()
+    assert not adds_floats_in_any_order(text)
     assert jax.jit(function).trace(*arguments).lower(lowering_platforms=("tpu",)).as_text()
+    return compiled
+
+
+def temporary_bytes(compiled):
     return compiled.memory_analysis().temp_size_in_bytes
 
 
-def check_each_job(call, a100):
-    """Run a small call here, then compile each of its jobs at the chunk size that an A100 gets."""
-    jobs, chunks = [], runner.Runner.chunks
+def waits(compiled):
+    """The loops of unknown length, each turn of which waits for the host."""
+    loops = re.findall(r" while\(.*", compiled.as_text())
+    return sum("known_trip_count" not in loop for loop in loops)
+
+
+def check_each_job(call, h100, count=2**20, **limits):
+    """Run a small call here, then compile each job in the chunks that an H100 gets for `count`."""
+    jobs, chunks, programs = [], runner.Runner.chunks, []
 
     def record(self, job, count, first=0):
         jobs.append(job)
         return chunks(self, job, count, first)
 
-    with as_on_a_gpu():
+    with as_on_a_gpu(**limits):
         with mock.patch.object(runner.Runner, "chunks", record):
             call()
         assert jobs
         for job in jobs:
-            lanes, finish = plan_lanes(job, None, ()), job.finished
+            with settings(Mode.decide()), on_the_card():
+                lanes, finish = even_lanes(count, plan_lanes(job, None, ())), job.finished
 
-            def chunk(task, start, lanes=lanes, finish=finish):
-                return finish(evaluate_chunks(task, start, start, lanes, 1))
+                def chunk(task, start, lanes=lanes, finish=finish):
+                    return finish(evaluate_chunks(task, start, start, lanes, 1))
 
-            with settings(Mode.decide()):
-                used = check(chunk, (job.task, np.int64(0)), a100)
+                programs.append((lanes, check(chunk, (job.task, np.int64(0)), h100)))
+            used = temporary_bytes(programs[-1][1])
             print(type(job.task).__name__, f"{lanes:,} at once: {used / 2**20:,.1f} MB")
             assert used < FREE / 4
+    return programs
+
+
+def on_the_device(*arrays):
+    with jax.enable_x64(True):
+        return jax.device_put(arrays)
 
 
 # In an ordinary call, only sums and gathered rows stay in float32. Under jit, JAX's default does.
@@ -203,55 +243,111 @@ ORDINARY += [(name, np.float32) for name in ON_DATA if re.search("means|gather|s
 NOT_UNDER_JIT = {"tallies", "orders by group"}
 # Their kernels are compiled in float32 by another case.
 REPEATS = {"means in tiles", "many means", "studentized means", "gathered blocks", "sorting"}
-REPEATS |= {"numpy", "stages as sums"}
+REPEATS |= {"numpy", "stages as sums", "studentized areas"}
 WHOLE = [(name, np.float32) for name in ON_DATA if name not in NOT_UNDER_JIT | REPEATS]
 WHOLE += [(name, np.float64) for name in ("means", "order", "no resampling")]
 
 
 @pytest.mark.parametrize(("name", "dtype"), ORDINARY)
-def test_chunks_of_an_ordinary_call(name, dtype, a100):
-    check_each_job(lambda: ON_DATA[name](*skewed(2, N).astype(dtype)), a100)
+def test_chunks_of_an_ordinary_call(name, dtype, h100):
+    check_each_job(lambda: ON_DATA[name](*skewed(2, N).astype(dtype)), h100)
 
 
 @pytest.mark.parametrize("name", IN_EXPERIMENTS)
-def test_chunks_of_groups_and_permutations(name, a100):
-    check_each_job(lambda: IN_EXPERIMENTS[name](*skewed(2, N)), a100)
+def test_chunks_of_groups_and_permutations(name, h100):
+    check_each_job(lambda: IN_EXPERIMENTS[name](*skewed(2, N)), h100)
 
 
 @pytest.mark.parametrize("name", HARD_DESIGNS)
-def test_hard_designs_in_chunks_and_under_jit(name, a100):
-    check_each_job(lambda: HARD_DESIGNS[name](*skewed(2, N)), a100)
+def test_hard_designs_in_chunks_and_under_jit(name, h100):
+    check_each_job(lambda: HARD_DESIGNS[name](*skewed(2, N)), h100)
     with as_on_a_gpu():
-        assert check(HARD_DESIGNS[name], tuple(skewed(2, N).astype(np.float32)), a100) < 2**30
+        whole = check(HARD_DESIGNS[name], tuple(skewed(2, N).astype(np.float32)), h100)
+    assert temporary_bytes(whole) < 2**30
 
 
 @both_precisions
 @pytest.mark.parametrize("name", ON_A_SIMULATOR)
-def test_chunks_of_a_simulation(name, dtype, a100):
-    check_each_job(lambda: ON_A_SIMULATOR[name](dtype), a100)
+def test_chunks_of_a_simulation(name, dtype, h100):
+    check_each_job(lambda: ON_A_SIMULATOR[name](dtype), h100)
 
 
 @pytest.mark.parametrize(("name", "dtype"), WHOLE)
-def test_a_whole_call_under_jit(name, dtype, a100):
+def test_a_whole_call_under_jit(name, dtype, h100):
     with as_on_a_gpu(), jax.enable_x64(dtype == np.float64):
-        assert check(ON_DATA[name], tuple(skewed(2, N).astype(dtype)), a100) < 2**30
+        whole = check(ON_DATA[name], tuple(skewed(2, N).astype(dtype)), h100)
+    assert temporary_bytes(whole) < 2**30
 
 
-def test_the_wide_mean_stores_no_resample(a100):
+def test_the_wide_mean_stores_no_resample(h100):
     def call(x):
         return jaxci.bootstrap(np.mean, x, n_resamples=10_000, rng=0)
 
     with as_on_a_gpu(), jax.enable_x64(True):
-        assert check(call, (skewed(N),), a100) < 10_000 * N * 8 / 100
+        assert temporary_bytes(check(call, (skewed(N),), h100)) < 10_000 * N * 8 / 100
+
+
+def test_a_mean_of_a_million_rows_takes_one_chunk_and_little_memory(h100):
+    call = partial(resampled(np.mean), *on_the_device(*skewed(2, 10**6)))
+    limits = {"resident": expressions.LEAST_RESIDENT, "padded": expressions.LEAST_PADDED}
+    ((lanes, compiled),) = check_each_job(call, h100, count=10_000, **limits)
+    assert 10_000 <= lanes <= 11_000 and temporary_bytes(compiled) < 64e6
+    assert waits(compiled) == 1  # over the tiles
+
+
+def test_counts_of_rounded_data_never_wait_for_the_host(h100):
+    ((_, compiled),) = check_each_job(partial(resampled(np.mean), skewed(10 * N).round(1), 0), h100)
+    assert waits(compiled) == 0
+
+
+def test_least_squares_on_a_million_rows_takes_few_chunks(h100):
+    x = skewed(10**6, 11)
+    call = partial(resampled(stats.ols, 2, method="normal"), x[:, 1:], x[:, 0])
+    ((lanes, _),) = check_each_job(call, h100, count=10_000, crossing=np.inf)
+    assert lanes >= 500
+
+
+def test_a_shuffle_is_a_radix_sort(h100):
+    ((_, compiled),) = check_each_job(lambda: IN_EXPERIMENTS["dealt"](*skewed(2, N)), h100)
+    assert "cub" in compiled.as_text().lower() and " sort(" not in compiled.as_text()
+
+
+RESIDENT = {
+    "means": lambda x, y: (resampled(stats.corr, 2)(x, y), jaxci.sectioning(np.mean, x)),
+    "clusters": lambda x, y: jaxci.delta(
+        stats.mean, {"x": x, "y": y}, scheme=schemes.Clusters(ids)
+    ),
+    "ranks": lambda x, y: (resampled(np.median)(x, y), jaxci.delta(stats.gini, x)),
+    "a fit": lambda x, y: jaxci.delta(stats.ols, x, y),
+}
+
+
+@pytest.mark.parametrize("name", RESIDENT)
+def test_the_programs_that_prepare_data_on_the_device(name, h100):
+    programs, call = {}, compiling._call
+
+    def record(*arguments):
+        if mode().accelerator:
+            programs[jax.tree.structure(arguments)] = arguments
+        return call(*arguments)
+
+    with as_on_a_gpu():
+        with mock.patch.object(compiling, "_call", record):
+            RESIDENT[name](*on_the_device(*skewed(2, N)))
+        assert len(programs) >= 3
+        with settings(Mode.decide()), on_the_card():
+            for arguments in programs.values():
+                check(operator.call, arguments, h100)
 
 
 @pytest.mark.parametrize(
     "function",
     [
         lambda x: x @ x,
+        lambda x: x.at[x[0].astype(int)].add(x),
         lambda x: jax.pure_callback(np.sort, jax.ShapeDtypeStruct(x.shape, x.dtype), x),
     ],
 )
-def test_the_check_notices_tf32_and_callbacks(function, a100):
+def test_the_check_notices_tf32_scatters_and_callbacks(function, h100):
     with pytest.raises((AssertionError, RuntimeError)):
-        check(function, (np.ones((64, 64), np.float32),), a100)
+        check(function, (np.ones((64, 64), np.float32),), h100)

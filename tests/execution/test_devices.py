@@ -95,6 +95,16 @@ def test_two_hosts_agree_on_a_fresh_seed_and_give_the_answer_of_one():
 
 
 @needs_gloo
+def test_an_array_may_be_sharded_over_the_hosts():
+    for out, errors, code in two_processes("""
+        rows = jax.NamedSharding(jax.make_mesh((2,), ("hosts",)), jax.P("hosts"))
+        spread = jax.make_array_from_callback(x.shape, rows, lambda own: x[own].astype(np.float32))
+        print("got", jaxci.mean_interval(spread).estimate)
+    """):
+        assert code == 0 and "got 808.5" in out, errors
+
+
+@needs_gloo
 def test_hosts_with_different_data_are_refused():
     for _, errors, code in two_processes(
         "jaxci.bootstrap(np.mean, x ** (1 + rank), devices='all', rng=0)"

@@ -12,10 +12,10 @@ import numpy as np
 import pytest
 
 import jaxci
-from jaxci._execution import device_queue, memory
+from jaxci._execution import device_queue, memory, mode_for
 from jaxci._execution.job import Job
 from jaxci._execution.plan import plan_lanes
-from jaxci._mode import Mode
+from jaxci._mode import Mode, in_mode
 from tests.support import (
     as_on_an_accelerator,
     close,
@@ -115,14 +115,14 @@ def test_running_out_of_device_memory_halves_the_chunk(error):
     expected = replicates_of(np.mean, x, count=2000)
     with as_on_an_accelerator(), mock.patch.object(device_queue, "evaluate_chunks", small_device):
         close(replicates_of(np.mean, x, count=2000), expected)
-    assert sorted(set(sizes)) == [64, 128, 256, 512, 1024, 2048]
+    assert sizes[:5] == [2048, 1024, 512, 256, 128] and 32 < sizes[-1] <= 64
 
 
 def test_chunks_follow_the_free_memory_of_the_device():
     def lanes(free):
         device = mock.Mock(platform="gpu")
         device.memory_stats.return_value = {"bytes_limit": 2**36, "bytes_in_use": 2**36 - free}
-        with mock.patch.object(Mode, "default_device", device):
+        with mock.patch.object(Mode, "default_device", device), in_mode(mode_for(np.inf)):
             return plan_lanes(Job(None, cost=10**5), None, ())
 
     assert lanes(2**35) == 16 * lanes(2**31) and lanes(2**31) * 10**5 * 8 < 2**31

@@ -13,6 +13,7 @@ from jaxci import schemes, stats
 from jaxci._execution import make_seed
 from jaxci._kernels.rows import Rows, TiledSums
 from jaxci._kernels.words import streams
+from tests.kernels.test_samplers import assert_follows
 from tests.support import (
     as_on_an_accelerator,
     close,
@@ -41,7 +42,7 @@ def test_sums_of_pairs_serve_a_small_stratum_and_draw_its_rows(columns, most):
     table = skewed(500, columns)
     with jax.enable_x64(True):
         states = streams(make_seed(0).bits, 0, np.arange(1024))
-        summer = TiledSums.of(table, np.array([500]), accelerator=False)
+        summer = TiledSums.of(table, np.array([500]))
         pairs_only = jax.jit(lambda size: summer.of_stratum(states, 0, np.int32(7), size))
         with mock.patch.object(TiledSums, "of_tile", lambda *_: jnp.full((1024, columns), np.nan)):
             found = {n: np.asarray(pairs_only(np.int32(n))) for n in (20, 100, most, most + 1)}
@@ -96,10 +97,3 @@ def test_tiles_share_the_draws_multinomially():
     assert (counts[:, 2] == n).all()
     assert_follows(counts[:, 0], scipy.stats.binom(n, 16_384 / n))
     assert_follows(counts[:, 1], scipy.stats.binom(n, 10 / n))
-
-
-def assert_follows(draws, law):
-    """The randomised probability transform of a discrete law is uniform."""
-    draws = np.asarray(draws, float)
-    jitter = np.random.default_rng(0).random(len(draws))
-    assert scipy.stats.kstest(law.cdf(draws - 1) + jitter * law.pmf(draws), "uniform").pvalue > 1e-4

@@ -7,6 +7,7 @@ import pytest
 import scipy.stats
 
 from jaxci._kernels import samplers, words
+from tests.support import in_an_accelerators_form
 
 
 def assert_follows(draws, law):
@@ -25,6 +26,22 @@ def test_binomial_sampler(n, p):
     with jax.enable_x64(True):
         draws = jax.jit(samplers.binomial)(states(), jnp.full(200_000, float(n)), p)
     assert_follows(draws, scipy.stats.binom(n, p))
+
+
+def test_an_accelerator_draws_the_same_binomials_without_a_loop():
+    """A loop of unknown length would wait for the host at each turn."""
+    trials = np.resize([0.0, 1, 5, 19, 20, 30, 100, 1000, 10**9], 200_000)
+    p = np.resize([0.3, 0.5, 0.97, 1e-8, 0, 1, 0.01], 200_000)
+    with jax.enable_x64(True):
+        draw = lambda: jax.jit(lambda *given: samplers.binomial(*given)).trace(states(), trials, p)
+        in_a_loop = draw()
+        with in_an_accelerators_form():
+            at_once = draw()
+        found, expected = (
+            each.lower().compile()(states(), trials, p) for each in (at_once, in_a_loop)
+        )
+    assert "while" in str(in_a_loop.jaxpr) and "while" not in str(at_once.jaxpr)
+    np.testing.assert_array_equal(found, expected)
 
 
 @pytest.mark.parametrize("shape", [1.0, 2.0, 40.0, 5e7])

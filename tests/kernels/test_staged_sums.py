@@ -20,7 +20,7 @@ def summed(table, strata, lanes=24):
     with jax.enable_x64(True):
         states = streams(make_seed(0).bits, 0, np.arange(lanes))
         summer = sums_in_tiles(table, strata, strata, Mode.decide())
-        plain = TiledSums.of(table, strata, accelerator=False)
+        plain = TiledSums.of(table, strata)
         return summer, *(np.asarray(compiled(each, states)) for each in (summer, plain))
 
 

@@ -18,8 +18,7 @@ from jaxci._kernels.rank_sums import Area, Gini, Spearman
 from jaxci._kernels.ranked import TrimmedMean
 from jaxci._kernels.sorted_columns import OfColumns
 from jaxci._kernels.tallies import Tally
-from jaxci._mode import in_mode
-from tests.support import as_on_an_accelerator, close, naive_leave_out
+from tests.support import close, in_an_accelerators_form, naive_leave_out
 
 
 def gini(x):
@@ -111,7 +110,7 @@ def test_the_loop_and_the_wide_form_agree(name):
     on_lanes = Partial(type(prepared).on_lanes, prepared)
     expected = [written_out(plain, features, lane) for lane in counts.T]
     close(compiled(on_lanes, counts), expected)
-    with as_on_an_accelerator(), in_mode():
+    with in_an_accelerators_form():
         wide = jax.make_jaxpr(on_lanes)(counts)
         close(jax.jit(lambda f, c: summary.of(*f).on_lanes(c))(features, counts), expected)
     assert "length=151" not in str(wide)  # no loop over the rows

@@ -12,9 +12,8 @@ from jaxci import stats
 from jaxci._arrays import take_rows
 from jaxci._data.preparation import prepare
 from jaxci._designs import Design
-from jaxci._execution import make_seed
+from jaxci._execution import make_seed, mode_for
 from jaxci._kernels.words import streams
-from jaxci._mode import Mode
 from jaxci._schemes import multiway
 from jaxci.schemes import Multiway
 from tests.schemes import naive
@@ -74,7 +73,7 @@ def test_each_way_to_sum_weights_a_row_by_the_product_of_its_counts(sizes, rows,
     with naive.MODES[mode](), jax.enable_x64(True):
         (sampling,) = Design.of(prepare([x]), scheme).samplings
         table = np.ones((sampling.units.count, 1))
-        assert type(sampling.draw.summer(table, Mode.decide())).__name__ == summer
+        assert type(sampling.draw.summer(table, mode_for(1))).__name__ == summer
         states = streams(make_seed(0).bits, 0, np.arange(64))
         counts = list(map(np.asarray, sampling.draw.of_levels(states, np.dtype(int))))
     assert all((each.sum(axis=1) == each.shape[1]).all() for each in counts)

@@ -2,6 +2,7 @@
 
 import itertools
 import pickle
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -17,15 +18,22 @@ from jaxci._execution import make_seed
 from jaxci._kernels.some_rows import DistinctRows
 from jaxci._kernels.words import streams
 from jaxci.schemes import Subsample
-from tests.support import close, flags_of, replicates_of, same_interval, skewed
+from tests.support import (
+    close,
+    flags_of,
+    in_an_accelerators_form,
+    replicates_of,
+    same_interval,
+    skewed,
+)
 
 x, uniform = skewed(200), np.random.default_rng(0).uniform(size=1000)
 
 
-def distinct(n, size, accelerator=False, count=50):
+def distinct(n, size, count=50):
     with jax.enable_x64(True):
         states = streams(make_seed(0).bits, 0, np.arange(count))
-        return np.asarray(jax.jit(DistinctRows(n, size, accelerator).indices)(states))
+        return np.asarray(jax.jit(DistinctRows(n, size).indices)(states))
 
 
 def test_every_subset_is_as_likely():
@@ -40,7 +48,8 @@ def test_every_subset_is_as_likely():
 def test_both_forms_draw_the_same_distinct_rows(size, more):
     rows = distinct(size + more, size)
     assert (np.diff(np.sort(rows), prepend=-1, append=size + more) > 0).all()
-    assert (distinct(size + more, size, accelerator=True) == rows).all()
+    with in_an_accelerators_form(), mock.patch.object(DistinctRows, "_in_turn", None):
+        assert (distinct(size + more, size) == rows).all()
 
 
 @pytest.mark.parametrize("replace", [False, True])

@@ -1,0 +1,1 @@
+"""Checks and times jaxci on an accelerator, or rehearses that on a CPU."""
