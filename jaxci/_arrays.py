@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxci._mode import mode
-from jaxci._types import Array, Arrays, Dtype, Function, Matrix, Operand, Vector
+from jaxci._types import Array, Arrays, Dtype, Function, Matrix, Operand, Scalar, Vector
 
 _LEAST_SQUARES = 1e-280  # a sum of squares below this may have lost terms to underflow
 # How far, relatively, a product such as B × (1 − level) may lie above a whole number and still be
@@ -25,6 +25,7 @@ _SAME = 1e-9  # of the value: far above what another order of summation changes
 IN_CACHE = 2**15  # values that fit any L2 cache; work on the host goes in such pieces
 _ALIGNMENT = 64  # bytes; JAX uses memory that is so aligned as it is, and copies any other
 _STRIDE = 2654435761  # Knuth's prime: rows taken by it are in no step with a period of the data
+_RADIX = 4  # of a scan on an accelerator: half the passes of 2, each still bound by memory
 
 
 class Namespace(Protocol):
@@ -175,12 +176,22 @@ def segment_sum(values: Matrix, segments: Vector, count: int) -> Matrix:
 
 
 def sum_along_runs(values: Matrix, labels: Vector) -> jax.Array:
-    """The running sum of the rows, which starts afresh wherever the sorted labels change."""
+    """The running sum of the rows, which starts afresh wherever the sorted labels change.
 
-    def add(left: Arrays, right: Arrays) -> Arrays:
-        return right[0], right[1] + jnp.where((left[0] == right[0])[:, None], left[1], 0)
+    Each pass widens a row's window by the radix. It is a loop, as `associative_scan` takes a GPU's
+    compiler many seconds.
+    """
+    place, labels = jnp.arange(len(labels), dtype=np.int32), jnp.asarray(labels)
 
-    return cast(jax.Array, jax.lax.associative_scan(add, (jnp.asarray(labels), values))[1])
+    def widened(sums: jax.Array, window: Scalar) -> tuple[jax.Array, None]:
+        total = sums
+        for shift in (many * window for many in range(1, _RADIX)):
+            in_run = (place >= shift) & (jnp.roll(labels, shift) == labels)
+            total = total + jnp.where(in_run[:, None], jnp.roll(sums, shift, axis=0), 0)
+        return total, None
+
+    windows = _RADIX ** np.arange(len(labels).bit_length())
+    return jax.lax.scan(widened, jnp.asarray(values), windows[windows < len(labels)])[0]
 
 
 def _scanned_segment_sum(values: Matrix, segments: Vector, count: int) -> Matrix:

@@ -38,7 +38,8 @@ OPTIONS = """
         Forces a way to compute, in place of the fastest. "host" calls the statistic itself each
         time.
     devices : "all", int, or list of jax.Device
-        The devices that share the work. By default it runs on JAX's default device.
+        The devices that share the work. By default, large work runs on JAX's default device, and
+        small work on the CPU.
     progress : bool
         Whether to show a progress bar.
     vectorized : bool

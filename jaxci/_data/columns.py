@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxci._arrays import is_resident, is_tracer, on_every_device
-from jaxci._data.foreign import as_numpy
+from jaxci._data.foreign import as_numpy, is_constant_on_the_card
 from jaxci._data.nulls import library_of, split_nulls
 from jaxci._mode import mode, widest_float
 from jaxci._types import Array
@@ -68,7 +68,7 @@ def read(column: Any, name: str) -> tuple[Array, Array | None]:
     refuse_sparse(column, name)
     if is_tracer(column):
         return on_every_device(column), None
-    if is_resident(column):
+    if is_resident(column) or is_constant_on_the_card(column):
         return column, None
     column = as_numpy(column)
     if isinstance(column, Set | Mapping):

@@ -42,6 +42,11 @@ def _is_readable_in_place(array: Foreign) -> bool:
     return any(map(is_accelerator, devices))
 
 
+def is_constant_on_the_card(value: object) -> bool:
+    """Whether it is a JAX array that a traced call can use where it lies."""
+    return mode().traced and isinstance(value, jax.Array) and value.devices() == {mode().card}
+
+
 def _as_jax(array: Foreign) -> jax.Array:
     """It shares the array's memory. XLA takes no gaps and no offset, so such a view is copied."""
     if isinstance(array, jax.Array):

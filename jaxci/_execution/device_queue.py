@@ -37,7 +37,10 @@ def placed(job: Job, devices: Devices, where: Mode) -> Job:
     return replace(job, task=task)
 
 
-def queued(job: Job, devices: Devices, where: Mode, items: range, lanes: int) -> Chunks:
+def queued(
+    job: Job, devices: Devices, where: Mode, items: range, lanes: int, meanwhile: Function
+) -> Chunks:
+    """`meanwhile` is other work, which is done while the last chunks run."""
     stride = lanes * max(len(devices), 1)
     queue: deque[tuple[int, object]] = deque()
 
@@ -62,5 +65,6 @@ def queued(job: Job, devices: Devices, where: Mode, items: range, lanes: int) ->
             queue.append((start, rows if job.finish_on_host else job.finished(rows)))
         if len(queue) > _MOST_QUEUED:
             yield collect()
+    meanwhile()
     while queue:
         yield collect()

@@ -6,6 +6,7 @@ from functools import partial
 from typing import TypeVar, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxci._arrays import (
@@ -69,7 +70,7 @@ def computed(function: Callable[..., R], *args: object) -> R:
 
 
 def _storing(function: Function, *args: object) -> object:
-    results = function(*args)
+    results = jax.tree.map(jnp.asarray, function(*args))
     width = sum(math.prod(each.shape[1:]) for each in jax.tree.leaves(results))
 
     def stored(result: Array) -> _Staying | Array:

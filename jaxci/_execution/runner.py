@@ -27,7 +27,7 @@ class Runner:
     devices: Devices = ()
     progress: bool = False
     workers: int = 1  # processes for the user's Python
-    meanwhile: Callable[[], object] = lambda: None  # other work, for while the threads run
+    meanwhile: Callable[[], object] = lambda: None  # other work, for while the chunks run
 
     @staticmethod
     def of(
@@ -62,7 +62,7 @@ class Runner:
 
         def run(items: range, most: int) -> Chunks:
             lanes = even_lanes(-(-len(items) // shares), most)
-            return queued(job, self.devices, where, items, lanes)
+            return queued(job, self.devices, where, items, lanes, self.meanwhile)
 
         lanes = even_lanes(-(-count // shares), lanes)
         # One host cannot change the chunk without the others.

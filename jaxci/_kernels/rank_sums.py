@@ -17,16 +17,16 @@ from jaxci._arrays import (
     matmul,
     namespace,
     segment_sum,
-    sum_along_runs,
     take_rows,
     true_divide,
 )
+from jaxci._kernels.gathers import take_any, take_ascending, take_distinct
 from jaxci._kernels.summary import ByLane, Prepared, Slope, Summary
 from jaxci._mode import mode, widen
 from jaxci._types import (
     Array,
-    Arrays,
     Elementwise,
+    Function,
     Mask,
     Matrix,
     Outputs,
@@ -44,35 +44,6 @@ _OfLanes: TypeAlias = Annotated[Array, "lanes"]
 _HELD = 3  # arrays of a resample's size at once: its counts, their running sum, and a product
 _END_ROUNDINGS = 16  # by which sums of weights may leave a perfect area short of 1
 _LEAST_IN_A_CLASS = 5  # units; with fewer, the spread of their placements is barely known
-
-
-def _take(array: ByLane, rows: Vector) -> ByLane:
-    """Gather rows, with a derivative whose last bits are the same in every run."""
-    if namespace(array, rows) is np:
-        return array[rows]
-    return _take_repeatably(array, rows) if mode().accelerator else take_rows(array, rows)
-
-
-@jax.custom_jvp
-def _take_repeatably(array: ByLane, rows: Vector) -> ByLane:
-    return take_rows(array, rows)
-
-
-@_take_repeatably.defjvp
-def _take_each_row_once(primals: Arrays, tangents: Arrays) -> tuple[ByLane, ByLane]:
-    """In reverse, a gather adds up the copies of a row, which a GPU does in any order.
-
-    So each row is read once, and a scan hands it on to its copies.
-    """
-    (array, rows), change = primals, jnp.asarray(tangents[0])
-    order = jnp.argsort(rows)
-    ascending = rows[order]
-    once = jnp.where(
-        jnp.diff(ascending, prepend=-1) > 0, ascending, len(array) + jnp.arange(len(rows))
-    )
-    firsts = change.at[once].get(mode="fill", fill_value=0, unique_indices=True)
-    copies = sum_along_runs(as_matrix(firsts), ascending).reshape(firsts.shape)
-    return _take_repeatably(array, rows), copies.at[jnp.argsort(order)].get(unique_indices=True)
 
 
 def running_sum(amounts: ByLane) -> ByLane:
@@ -119,10 +90,12 @@ class _Sorted(NamedTuple):
             moved = jnp.asarray(moved).at[:, column, self.order].set(runs)
         return _Sorted(self.order, moved[0], moved[1])
 
-    def around(self, amounts: ByLane) -> tuple[ByLane, ByLane, _OfLanes]:
+    def around(
+        self, amounts: ByLane, take: Function = take_ascending
+    ) -> tuple[ByLane, ByLane, _OfLanes]:
         """Of one column: the amounts before each run of ties, up to its end, and in all."""
         running = running_sum(amounts)
-        return _take(running, self.first), _take(running, self.stop), running[-1]
+        return take(running, self.first), take(running, self.stop), running[-1]
 
 
 class _ColumnByColumn(Prepared):
@@ -138,7 +111,11 @@ class _ColumnByColumn(Prepared):
         """For a copy that holds only one row of each array."""
 
     def on_lanes(self, counts: ByLane) -> Values:
-        return self.each(lambda column: column.of_column(counts)).T
+        if namespace(counts) is np or not mode().accelerator:
+            return self.each(lambda column: column.of_column(counts)).T
+        # With a copy for each column, their slopes are added in a fixed order.
+        copies = jnp.broadcast_to(counts, (len(jax.tree.leaves(self)[0]), *counts.shape))
+        return self.each(type(self).of_column, copies).T
 
     def each(self, function: Callable[..., Elementwise], *more: Elementwise) -> Elementwise:
         leaves = jax.tree.leaves((self, more))
@@ -169,7 +146,9 @@ class _RankedPairs(_ColumnByColumn):
 
     def of_column(self, counts: ByLane) -> _OfLanes:
         xp, counts = namespace(counts, self.weights), counts * self.weights[:, None]
-        x, y = (each.around(_take(counts, each.order)) for each in (self.x, self.y))
+        x, y = (
+            each.around(take_distinct(counts, each.order), take_any) for each in (self.x, self.y)
+        )
         a, b = (below + upto - n for below, upto, n in (x, y))  # twice the centred mid-ranks
         ones = xp.ones_like(self.weights)  # XLA is quicker at a product than at a sum over rows
         ab, aa, bb = (matmul(ones, counts * u * v) for u, v in ((a, b), (a, a), (b, b)))
@@ -198,7 +177,7 @@ class _Gaps(_ColumnByColumn):
     bends = True
 
     def of_column(self, counts: ByLane) -> _OfLanes:
-        held = _take(counts, self.order) * self.weights[:, None]
+        held = take_distinct(counts, self.order) * self.weights[:, None]
         running = running_sum(held)
         below, n = running[1:-1], running[-1]
         # A gap between neighbours lies in every pair that has a row on each side. Nothing cancels.
@@ -232,7 +211,8 @@ class _Curve(_ColumnByColumn):
     summary: "Area" = static()
 
     def of_column(self, counts: ByLane) -> _OfLanes:
-        return self._area(_take(counts, self.scores.order))
+        take = take_any if self.summary.pooled else take_distinct
+        return self._area(take(counts, self.scores.order))
 
     def _area(self, held: ByLane) -> _OfLanes:
         area = self._swept(held)
@@ -269,7 +249,8 @@ class _Curve(_ColumnByColumn):
             m, n = ((held * members).sum(axis=1, keepdims=True) for members in classes)
             own = jnp.where(classes[0], m, n)
             gain = jnp.sqrt(own / jnp.where(own > 1, own - 1, 1) * (1 - 1 / counts.sum()))
-        return lambda change: linear(_take(change, order.ravel()).reshape(order.shape) * gain)
+        take = take_distinct if order.size == len(counts) else take_any
+        return lambda change: linear(take(change, order.ravel()).reshape(order.shape) * gain)
 
     def rests_on_few(self, counts: Vector, cluster: Vector | None) -> Mask:
         xp = namespace(counts, self.positives)

@@ -26,7 +26,8 @@ WATCHING = """
     warnings.simplefilter("ignore")
     card, seen = jax.devices()[1], {"to": [], "from": [], "programs": []}
     def on_card(x):
-        return isinstance(x, jax.Array) and not isinstance(x, jax.core.Tracer) and card in x.devices()
+        is_real = isinstance(x, jax.Array) and not isinstance(x, jax.core.Tracer)
+        return is_real and card in x.devices()
     def noting(function, note):
         def call(*args, **options):
             result = function(*args, **options)

@@ -54,7 +54,8 @@ def test_what_needs_few_values_leaves_the_data_where_they_are(name, resident):
 
 def test_any_other_operation_is_numpys(resident):
     (x,) = resident(X)
-    assert is_resident(scaled := 2 * x)
+    scaled = 2 * x
+    assert is_resident(scaled)
     for operation in (
         np.median,
         np.exp,
@@ -98,7 +99,7 @@ CALLS = {
     "groups": (resampled(np.median, by=LABELS), Y),
     "a fit": (lambda x, y: jaxci.delta(stats.ols, x, y), X, Y),
     "a quantile's error": (lambda x: jaxci.delta(stats.median, x), X),
-    "sections of a quantile": (lambda x: jaxci.sectioning(stats.quantile([0.3, 0.5]), x, sections=7), X),
+    "sections": (lambda x: jaxci.sectioning(stats.quantile([0.3, 0.5]), x, sections=7), X),
     "order statistics": (lambda x: jaxci.quantile_interval(x, [0.2, 0.9]), X),
     "a mean": (lambda x: jaxci.mean_interval(x, "t", simultaneous="sup-t"), X),
     "a share": (lambda x: jaxci.mean_interval(x, "wilson"), Y > 1),

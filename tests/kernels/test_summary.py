@@ -1,5 +1,8 @@
 """Each summary on counts, against SciPy, NumPy or scikit-learn on the rows written out."""
 
+import contextlib
+import re
+
 import jax
 import numpy as np
 import pytest
@@ -117,15 +120,46 @@ def test_the_loop_and_the_wide_form_agree(name):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("form", [contextlib.nullcontext, in_an_accelerators_form])
+@pytest.mark.mostly_slow
 @entry_point
-def test_a_design_too_wide_for_a_table_of_products(monkeypatch):
-    monkeypatch.setattr(least_squares, "_MOST_PRODUCTS", 0)
+def test_a_design_too_wide_for_a_table_of_products(form, monkeypatch):
+    monkeypatch.setattr(least_squares, "_MOST_PRODUCTS", 100)  # which holds those of a few rows
     summary, letters, plain = SUMMARIES["fit"]
     features, counts = features_and_counts(letters, 0)
     prepared = summary.of(*features)
     assert prepared.products is None
     expected = [written_out(plain, features, lane) for lane in counts.T]
-    close(jax.jit(prepared.on_lanes)(counts), expected)
+    with form():
+        close(jax.jit(prepared.on_lanes)(counts), expected)
+
+
+@pytest.mark.slow
+@entry_point
+def test_an_ill_conditioned_resample_is_found_among_many_in_a_few_steps():
+    x = np.c_[np.ones(9), [1e-5, 2e-5, 4e-5, 3e-5, 1, 2, 3, 4, 5]]
+    y, counts = np.arange(9.0) ** 2, np.ones((9, 5000))
+    counts[4:, [77, 4999]] = 0
+    traced = jax.jit(LeastSquares().of(x, y).on_lanes).trace(counts)
+    assert max(map(int, re.findall(r"length=(\d+)", str(traced.jaxpr)))) <= 8
+    expected = [np.linalg.lstsq(x[:rows], y[:rows])[0] for rows in (9, 4, 4)]
+    close(np.asarray(traced.lower().compile()(counts))[[76, 77, 4999]], expected)
+
+
+@pytest.mark.parametrize(
+    ("summary", "columns"),
+    [(Area(), 1), (Area(of_precision=True, pooled=True), 2), (Spearman(), 2)],
+)
+@pytest.mark.slow
+@entry_point
+def test_an_accelerators_slope_by_tied_ranks_is_that_of_a_cpu(summary, columns):
+    scores, labels = np.random.default_rng(0).integers([9, 2], size=(70, columns, 2)).T * 1.0
+    features = [each.T for each in (scores, labels, 1 - labels)][: 2 + isinstance(summary, Area)]
+    prepared, counts = summary.of(*features), np.arange(70.0) % 3
+    gradient = lambda: jax.jit(jax.grad(lambda c: prepared.slope(counts, False)(c).sum()))(counts)
+    expected = gradient()
+    with in_an_accelerators_form():
+        close(gradient(), expected)
 
 
 @given(st.lists(st.integers(0, 9), min_size=2, max_size=12), st.integers(0, 99))
