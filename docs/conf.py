@@ -35,7 +35,7 @@ html_static_path, html_css_files = ["_site/site.css"], ["site.css"]
 html_show_sourcelink = html_copy_source = False
 
 # The pages at the top of the repository, and what they are called here.
-INCLUDED = {"README.md": "index", "CONTRIBUTING.md": "contributing"}
+INCLUDED = {"README.md": "index", "CONTRIBUTING.md": "contributing", "CHANGELOG.md": "changelog"}
 PUBLIC = {name: f"jaxci.{name}" for name in jaxci.__all__}
 PUBLIC |= {name: f"jaxci.schemes.{name}" for name in jaxci.schemes.__all__}
 for part in (jaxci.stats, jaxci.schemes, jaxci.metrics):
