@@ -11,9 +11,9 @@ import pytest
 import jaxci
 from tests.support import ROOT, close
 
-OF_THE_SITE = "index.md", "contributing.md"
+OF_THE_SITE = "index.md", "contributing.md", "changelog.md"
 MANUAL = sorted(path for path in (ROOT / "docs").rglob("*.md") if path.name not in OF_THE_SITE)
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *MANUAL]
+PAGES = [*(ROOT / name for name in ("README.md", "CONTRIBUTING.md", "CHANGELOG.md")), *MANUAL]
 # Code, what it prints, and the picture that it draws.
 BLOCK = re.compile(r"```python\n(.*?)```(?:\s*```text\n(.*?)```)?(?:\s*!\[[^]]*]\((.*?)\))?", re.S)
 

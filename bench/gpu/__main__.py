@@ -121,11 +121,12 @@ def main(arguments=None):
     longest, many = patience * LONGEST_ROW, min(cpu_count(), MOST_CHECKERS)
     checkers = [Process(XLA_PYTHON_CLIENT_MEM_FRACTION="0.05") for _ in range(many)]
     run_rows(checked, table, start + patience * CHECKS_END, longest, checkers)
+    is_checked = "not run" not in table.verdicts
     timers = [Process() for _ in range(many if rehearses else 1)]  # a timing has the card alone
     run_rows(timed, table, start + patience * END, longest, timers)
     counts = (f"{table.verdicts.count(each)} {each}" for each in sorted({*table.verdicts} - {""}))
     print(f"\n{', '.join(counts)}, in {time.monotonic() - start:.0f} s.")
-    return int("failed" in table.verdicts)
+    return int("failed" in table.verdicts or not is_checked)
 
 
 if __name__ == "__main__":

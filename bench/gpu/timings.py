@@ -29,6 +29,7 @@ class Work(NamedTuple):
     data: object  # from a generator and n
     sizes: list  # powers of ten: n, and B if it resamples. The first is timed before all others
     peer: object = None  # from the data, what `peers` take
+    on_cpu: float = np.inf  # the most n × B that a CPU does in some seconds
 
 
 def skewed(columns):
@@ -97,14 +98,21 @@ WORKS = {
         lambda generator, n: [generator.random((n, 500))],
         [(4, 4), (5, 4), (3, 4)],
         by_hand(peers.means_of_columns),
+        on_cpu=10**8,
     ),
     "quantile": Work(
         resampled(np.median), skewed(1), [(6, 3), (4, 4), (8, 4)], by_hand(peers.median)
     ),
     "least squares": Work(
-        resampled(stats.ols), regression, [(6, 3), (4, 4), (6, 4)], by_hand(peers.least_squares)
+        resampled(stats.ols),
+        regression,
+        [(6, 3), (4, 4), (6, 4)],
+        by_hand(peers.least_squares),
+        3 * 10**7,
     ),
-    "AUC": Work(resampled(metrics.roc_auc_score), scored, [(6, 3), (4, 4)], by_hand(peers.auc)),
+    "AUC": Work(
+        resampled(metrics.roc_auc_score), scored, [(6, 3), (4, 4)], by_hand(peers.auc), 10**8
+    ),
     "clusters": Work(
         resampled(stats.ratio, lambda x: {"scheme": jaxci.schemes.Clusters(clusters_of(x))}),
         skewed(2),
@@ -126,6 +134,13 @@ WORKS = {
 }
 
 
+class Timing(NamedTuple):
+    first: float | None
+    warm: float
+    answer: object
+    note: str = ""
+
+
 def timed(call):
     """The times of the first call and of a warm one, and the answer. Each call ends on the host."""
     times = []
@@ -133,18 +148,24 @@ def timed(call):
         start = time.perf_counter()
         answer = call()
         times.append(time.perf_counter() - start)
-    return times[0], float(np.median(times[1:])), answer
+    return Timing(times[0], float(np.median(times[1:])), answer)
 
 
 def warm(call):
     """Its first call shares the compiled code of the one on device data, so it is not shown."""
-    return None, *timed(call)[1:]
+    return timed(call)._replace(first=None)
 
 
-def on_the_cpu(call):
+def on_the_cpu(call, count, most):
+    """`call` takes the number of resamples. For over `most`, the time is a line through two."""
     jax.clear_caches()
     with jax.default_device("cpu"):
-        return timed(call)
+        if (count or 0) <= most:
+            return timed(partial(call, count))
+        few, most = int(most) // 4, int(most)
+        low, high = timed(partial(call, few)).warm, timed(partial(call, most)).warm
+    scaled = high + max(high - low, 0) * (count - most) / (most - few)
+    return Timing(None, scaled, None, f"extrapolated from B = {few:,} and {most:,}")
 
 
 def insisting(call):
@@ -159,7 +180,7 @@ def at_its_best(peer, count, given):
     finally:
         if "torch" in sys.modules:
             sys.modules["torch"].cuda.empty_cache()
-    return min(tried, key=lambda times: times[1])
+    return min(tried, key=lambda timing: timing.warm)
 
 
 def contenders(name, data, count):
@@ -169,7 +190,9 @@ def contenders(name, data, count):
     found = {"jaxci, NumPy data": (partial(warm, on_host), 0)}
     if name == "mean" and draws < LARGE:
         found["jaxci, NumPy data sent to the device"] = partial(insisting, on_host), 0
-    found["jaxci on the CPU"] = partial(on_the_cpu, on_host), OVER_THE_CPU * (draws >= LARGE)
+    most = count // 2 if worker.rehearses() and work.on_cpu < np.inf else work.on_cpu / len(data[0])
+    on_cpu = partial(on_the_cpu, lambda count: work.call(count, *data), count, most)
+    found["jaxci on the CPU"] = on_cpu, OVER_THE_CPU * (draws >= LARGE)
     if work.peer and count * sum(x.size for x in data) <= MOST_FOR_PEERS:
         given = count, work.peer(*data)
         found["torch.randint"] = partial(at_its_best, peers.torch_randint, *given), OVER_PEERS
@@ -187,7 +210,7 @@ def of_work(name, n, count):
     resident = list(map(worker.in_jax, data))
     jax.clear_caches()  # so that the first call is one
     with worker.compilations() as compiled:
-        first, ours, answer = timed(partial(WORKS[name].call, count, *resident))
+        first, ours, answer, _ = timed(partial(WORKS[name].call, count, *resident))
     del resident
     rate = n * (count or 0) / ours
     own = {"contender": "jaxci", "first_s": figure(first), "warm_s": figure(ours)}
@@ -197,13 +220,13 @@ def of_work(name, n, count):
     own["verdict"] = verdict((name, n, count) != ("mean", 10**6, 10**4) or rate >= DRAWS)
 
     def cells(measure, target):
-        first, again, theirs = measure()
+        first, again, theirs, note = measure()
         gap = None
-        if answer is not None:
+        if theirs is not None:
             gap = np.median(np.abs(np.subtract(theirs, answer)) / (answer[1] - answer[0]))
         times = {"first_s": figure(first), "warm_s": figure(again), "ratio": figure(again / ours)}
         outcome = verdict(again / ours >= target) if gap is None or gap < MOST_GAP else "failed"
-        return times | {"gap": figure(gap), "verdict": outcome}
+        return times | {"gap": figure(gap), "note": note, "verdict": outcome}
 
     others = contenders(name, data, count).items()
     return [own, *(worker.contended(who, partial(cells, *how)) for who, how in others)]

@@ -1,6 +1,7 @@
 """Reads arrays that may lie on a device: JAX's, PyTorch's, CuPy's, and any other with DLPack."""
 
 import math
+import sys
 from collections.abc import Sequence
 
 import jax
@@ -11,7 +12,7 @@ from jaxci._arrays import is_tracer
 from jaxci._execution import expressions
 from jaxci._execution.resident import residents
 from jaxci._mode import is_accelerator, mode
-from jaxci._types import Array, Foreign, OnHost
+from jaxci._types import Foreign, OnHost
 
 _IN_HOST_MEMORY = 1, 3, 11  # DLPack's device types: the CPU, and memory pinned for CUDA or ROCm
 _PLATFORMS = {1: "cpu", 2: "cuda", 10: "rocm"}  # JAX's names for the types that it can read
@@ -47,16 +48,20 @@ def is_constant_on_the_card(value: object) -> bool:
     return mode().traced and isinstance(value, jax.Array) and value.devices() == {mode().card}
 
 
-def _as_jax(array: Foreign) -> jax.Array:
+def _as_jax(array: Foreign) -> jax.Array | None:
     """It shares the array's memory. XLA takes no gaps and no offset, so such a view is copied."""
     if isinstance(array, jax.Array):
         return array
     if "torch" in _packages(array):
         array = array.detach().contiguous()
-        array = array.clone() if array.storage_offset() else array
-    elif "cupy" in _packages(array) and not (array.base is None and array.flags.c_contiguous):
+        with sys.modules["torch"].cuda.device(array.get_device()):  # it exports from no other
+            return jnp.from_dlpack(array.clone() if array.storage_offset() else array)
+    if "cupy" in _packages(array) and not (array.base is None and array.flags.c_contiguous):
         array = array.copy()
-    return jnp.from_dlpack(array)
+    try:
+        return jnp.from_dlpack(array)
+    except jax.errors.JaxRuntimeError:  # a view that only its own library could copy there
+        return None
 
 
 def _to_numpy(array: Foreign) -> OnHost:
@@ -91,7 +96,7 @@ def where_they_lie(columns: Sequence[Foreign]) -> list[Foreign]:
     size = sum(math.prod(x.shape) for x in found.values())
     if mode().traced or not (expressions.stays(size) or mode().insists):
         return list(columns)
-    arrays: dict[int, Array] = {i: _as_jax(x) for i, x in found.items()}
+    arrays = {i: own for i, x in found.items() if (own := _as_jax(x)) is not None}
     real = {i: x for i, x in arrays.items() if x.ndim and x.size and x.dtype.kind != "c"}
-    arrays |= zip(real, residents(list(real.values())), strict=True)
-    return [arrays.get(i, column) for i, column in enumerate(columns)]
+    resident = dict(zip(real, residents(list(real.values())), strict=True))
+    return [resident.get(i, column) for i, column in enumerate(columns)]

@@ -55,6 +55,12 @@ def on_the_card() -> contextlib.AbstractContextManager[None]:
     return running_in(mode_for(np.inf))
 
 
+def card_is_in_use() -> bool:
+    """Whether JAX holds any array on the accelerator, such as the weights of the user's model."""
+    card = mode().card
+    return card is not None and any(card in x.devices() for x in jax.live_arrays(card.platform))
+
+
 def is_out_of_memory(error: Exception) -> bool:
     """XLA has no type for it, and only its text says so."""
     return "RESOURCE_EXHAUSTED" in str(error) or "out of memory" in str(error).lower()

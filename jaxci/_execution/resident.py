@@ -36,7 +36,8 @@ from jaxci._types import Array, Arrays, Dtype, Foreign, Function, Matrix, OnHost
 _FEW_ROWS, _FEW_IN = 4096, 8  # so many rows, or one in so many, are gathered; for more, all cross
 _ON_EACH_ROW = {
     np.add, np.subtract, np.multiply, np.divide, np.negative, np.absolute, np.isnan, np.isfinite,
-    np.equal, np.not_equal, np.less, np.greater, np.bitwise_and, np.bitwise_or, np.invert,
+    np.equal, np.not_equal, np.less, np.less_equal, np.greater, np.greater_equal,
+    np.bitwise_and, np.bitwise_or, np.invert,
 }  # fmt: skip
 
 
@@ -120,6 +121,8 @@ class Resident(OnCard, NDArrayOperatorsMixin):
 
     def _reduced(self, name: str, axis: int | None = None, keepdims: bool = False) -> Foreign:
         values: Array
+        if name == "all" and self.dtype != bool:  # a zero may lie between the extremes
+            return (self != 0).all(axis, keepdims)
         if axis not in (0, None):
             values = self.origin.whole
         elif name == "sum":
@@ -165,7 +168,8 @@ class Resident(OnCard, NDArrayOperatorsMixin):
                 )
             rows = np.arange(run.start, run.stop, run.step) if len(run) <= most else None
         rows = np.asarray(rows)
-        if rows.dtype.kind not in "iu" or rows.size > most or any(map(np.ndim, rest)):
+        are_few = rows.dtype.kind in "iu" and rows.size <= most and not any(map(np.ndim, rest))
+        if not are_few or ((rows < -len(self)) | (rows >= len(self))).any():
             return self.origin.whole[index]
         found = self.origin.some(rows.ravel() % len(self))[:, *rest]
         return found.reshape((*rows.shape, *found.shape[1:]))[()]

@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxci._data.checked import Data
 from jaxci._data.containers import as_argument, copy_of, has_index, only_numbers_rows, take
+from jaxci._execution.placement import card_is_in_use
 from jaxci._mode import mode
 from jaxci._results.labelled import as_tree, keyed, keys_of, labels_of, matched
 from jaxci._results.output import BadOutput, flatten_value
@@ -63,6 +64,7 @@ class Caller:
         self.function, self._eps = function, data.eps
         self._objects, self._samples, self._sizes = data.objects(), data.item_samples, data.sizes
         self._quicker: list[Foreign] | None = None
+        self._may_hold_a_model = card_is_in_use()
         value = self._raw(rows, self._objects)
         self._keys = keys_of(value, self._on_a_resample)
         value = value if self._keys is None else keyed(value, self._keys)
@@ -70,6 +72,13 @@ class Caller:
         self.estimate, self._like = np.asarray(flat), as_tree(value)
         self.uses_jax = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(self._like))
         self._index = value.index if has_index(value) and value.ndim == 1 else None
+
+    def _call(self, *arguments: object, **options: object) -> Foreign:
+        """A JAX model on an accelerator runs there, as it does outside this call."""
+        if not self._may_hold_a_model:
+            return self.function(*arguments, **options)
+        with jax.default_device(mode().default):
+            return self.function(*arguments, **options)
 
     def _on_a_resample(self) -> Foreign:
         generator = np.random.default_rng(0)
@@ -80,10 +89,10 @@ class Caller:
         if rows is None:
             if max(self._sizes) > _MOST_COPIED_ROWS:
                 with contextlib.suppress(Exception):  # it may want to write to them
-                    return self.function(*(as_argument(copy_of(x, False)) for x in objects))
-            return self.function(*(as_argument(copy_of(item)) for item in objects))
+                    return self._call(*(as_argument(copy_of(x, False)) for x in objects))
+            return self._call(*(as_argument(copy_of(item)) for item in objects))
         pairs = zip(objects, self._samples, strict=True)
-        return self.function(*[as_argument(take(item, rows[sample])) for item, sample in pairs])
+        return self._call(*[as_argument(take(item, rows[sample])) for item, sample in pairs])
 
     def _flat(self, value: Foreign) -> Outputs:
         if isinstance(value, float) and self.output.is_scalar:
@@ -162,11 +171,6 @@ class Caller:
         return before != states_of(generators)
 
     def on_each(self, resamples: Sequence[Arrays]) -> Values:
-        """A JAX model in the function runs on the device that it would use outside this call."""
-        with jax.default_device(mode().default):
-            return self._on_each(resamples)
-
-    def _on_each(self, resamples: Sequence[Arrays]) -> Values:
         if self.batch_axis is not None:
             return np.concatenate([self._on_batch(each) for each in self._batches(resamples)])
         values = np.array(list(map(self.on, resamples)))
@@ -174,7 +178,7 @@ class Caller:
             farthest = np.nan_to_num(np.abs(values - self.estimate)).sum(axis=1).argmax()
             if not _same(values[farthest], self.holding(self._objects).on(resamples[farthest])):
                 self._quicker = None
-                return self._on_each(resamples)
+                return self.on_each(resamples)
         return values
 
     def _batches(self, resamples: Sequence[Arrays]) -> Iterator[list[Arrays]]:
@@ -199,7 +203,7 @@ class Caller:
             for rows, out in zip(resamples, batch[-1], strict=True):
                 np.take(array, rows[sample], 0, out, "clip")  # which checks and buffers nothing
         axis = -1 if all(array.ndim == 1 for array in self._arrays) else 1
-        value = self.function(*batch, **({"axis": axis} if self.function.takes_axis else {}))
+        value = self._call(*batch, **({"axis": axis} if self.function.takes_axis else {}))
         along = self.batch_axis if batch_axis is None else batch_axis
         assert along is not None
         leaves = jax.tree.leaves(as_tree(value))

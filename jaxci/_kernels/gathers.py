@@ -16,20 +16,20 @@ from jaxci._kernels.summary import ByLane
 from jaxci._mode import mode
 from jaxci._types import Arrays, Vector
 
-_Linear = Callable[[jax.Array, Vector], jax.Array]
+_Linear = Callable[[ByLane, Vector], ByLane]
 
 
-def _each_once(change: jax.Array, rows: Vector) -> jax.Array:
-    return change.at[rows].get(mode="fill", fill_value=0, unique_indices=True)
+def _each_once(change: ByLane, rows: Vector) -> ByLane:
+    return jnp.asarray(change).at[rows].get(mode="fill", fill_value=0, unique_indices=True)
 
 
-def _in_runs(change: jax.Array, rows: Vector) -> jax.Array:
+def _in_runs(change: ByLane, rows: Vector) -> ByLane:
     once = jnp.where(jnp.diff(rows, prepend=-1) > 0, rows, len(change) + jnp.arange(len(rows)))
     firsts = _each_once(change, once)
     return sum_along_runs(as_matrix(firsts), rows).reshape(firsts.shape)
 
 
-def _in_any_order(change: jax.Array, rows: Vector) -> jax.Array:
+def _in_any_order(change: ByLane, rows: Vector) -> ByLane:
     order = jnp.argsort(rows)
     back = jnp.zeros_like(order).at[order].set(jnp.arange(len(rows)), unique_indices=True)
     return _each_once(_in_runs(change, rows[order]), back)
@@ -42,7 +42,7 @@ def _with_slope(linear: _Linear, array: ByLane, rows: Vector) -> ByLane:
 
 @_with_slope.defjvp
 def _value_and_change(linear: _Linear, primals: Arrays, tangents: Arrays) -> tuple[ByLane, ByLane]:
-    return _with_slope(linear, *primals), linear(jnp.asarray(tangents[0]), jnp.asarray(primals[1]))
+    return _with_slope(linear, *primals), linear(tangents[0], jnp.asarray(primals[1]))
 
 
 def _take(linear: _Linear, array: ByLane, rows: Vector) -> ByLane:

@@ -76,6 +76,12 @@ def test_an_array_on_a_device_that_jax_lacks_is_copied(kind, place):
     assert (values == X).all() and not stayed
 
 
+def test_a_view_with_gaps_of_an_unknown_library_is_copied():
+    with as_on_an_accelerator():
+        values, stayed = column_of(Packed(X[:, 0]))
+    assert (values == X[:, 0]).all() and not stayed
+
+
 def test_labels_parameters_and_values_may_be_foreign_too():
     ids, x = np.arange(200) % 40, X[:, 0].copy()
     same_interval(

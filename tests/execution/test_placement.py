@@ -180,16 +180,17 @@ def test_a_worker_process_keeps_to_the_cpu():
     assert found.split() == ["0.0", "1.0"]
 
 
-def test_a_function_on_the_host_resamples_with_the_callers_default_device():
-    seen = []
+def test_a_function_on_the_host_runs_where_its_model_lies():
+    seen, weight = set(), jax.numpy.ones(())
 
     def statistic(x):
-        seen.append(jax.config.jax_default_device)
-        return max(x.tolist()[:9])
+        if type(x) is np.ndarray:  # and not a stand-in
+            seen.add(jax.config.jax_default_device)
+        return max(x.tolist()[:9]) * float(weight)
 
     with as_on_an_accelerator():
-        replicates_of(statistic, skewed(30), count=200)
-    assert seen.count(jax.devices()[0]) >= 200
+        replicates_of(statistic, skewed(30))
+    assert seen == {jax.devices()[0]}
 
 
 @given(st.integers(1, 10**7), st.integers(1, 2**20))

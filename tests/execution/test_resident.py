@@ -34,7 +34,12 @@ WITHOUT_A_COPY = {
     "one value": lambda x, y: x[:, 2][-1],
     "a sum about a centre": lambda x, y: ((3 * x - np.arange(3.0)) / 7).sum(axis=0),
     "extremes": lambda x, y: [(-x).max(), x.min(axis=0)[1], (x * y[:, None]).min()],
-    "a test": lambda x, y: [(x > 0).all(), (x > 99).any(), ((y == 0) | (y > 0)).all()],
+    "a test": lambda x, y: [
+        (x > 0).all(),
+        (x >= 99).any(),
+        (x - X[7, 0]).all(),
+        ((y == 0) | (y > 0)).all(),
+    ],
     "side by side": lambda x, y: np.concatenate([x, y.reshape(-1, 1)], axis=1).sum(axis=0),
     "rows from the host": lambda x, y: np.where(LABELS[:, None] > 2, x, 0).sum(axis=0),
     "a product": lambda x, y: cross_products(x[:, np.array([2, 0])] @ np.ones((2, 4))),
@@ -54,6 +59,8 @@ def test_what_needs_few_values_leaves_the_data_where_they_are(name, resident):
 
 def test_any_other_operation_is_numpys(resident):
     (x,) = resident(X)
+    with pytest.raises(IndexError):
+        x[N]
     scaled = 2 * x
     assert is_resident(scaled)
     for operation in (

@@ -28,6 +28,7 @@ def test_binomial_sampler(n, p):
     assert_follows(draws, scipy.stats.binom(n, p))
 
 
+@pytest.mark.slow
 def test_an_accelerator_draws_the_same_binomials_without_a_loop():
     """A loop of unknown length would wait for the host at each turn."""
     trials = np.resize([0.0, 1, 5, 19, 20, 30, 100, 1000, 10**9], 200_000)
