@@ -21,6 +21,14 @@ settings.load_profile("seeded")
 
 def pytest_addoption(parser):
     parser.addoption("--redraw", action="store_true", help="save the pictures of the manual's code")
+    parser.addoption("--compiled", help="a folder in which runs and workers share compiled code")
+
+
+def pytest_configure(config):
+    """Not through the environment, so that a process that a test starts is as a user's is."""
+    if folder := config.getoption("compiled"):
+        jax.config.update("jax_compilation_cache_dir", folder)
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 @pytest.hookimpl(tryfirst=True)

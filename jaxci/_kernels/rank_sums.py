@@ -121,7 +121,7 @@ class _ColumnByColumn(Prepared):
         leaves = jax.tree.leaves((self, more))
         if len(leaves[0]) > 1 and namespace(*leaves) is not np:
             if mode().accelerator:
-                return jax.vmap(function)(self, *more)
+                return jax.vmap(function)(jax.tree.map(jnp.asarray, self), *more)
             return lax.map(lambda column: function(*column), (self, *more))  # type: ignore[no-any-return]
         columns = (jax.tree.map(lambda a, i=i: a[i], (self, *more)) for i in range(len(leaves[0])))
         results = [function(*column) for column in columns]

@@ -173,6 +173,17 @@ def adds_floats_in_any_order(text):
     )
 
 
+def check_lowering(function, arguments):
+    """What can be seen without compiling."""
+    traced = jax.jit(function).trace(*arguments)
+    text = traced.lower(lowering_platforms=("cuda",)).as_text()
+    assert not re.search(r"custom_call @\w*callback", text)
+    for line in text.splitlines():
+        if "stablehlo.dot_general" in line and "f32>" in line:
+            assert "precision = [HIGHEST, HIGHEST]" in line
+    assert traced.lower(lowering_platforms=("tpu",)).as_text()
+
+
 def check(function, arguments, h100, may_scatter=False):
     """Gives the compiled program."""
     if any(isinstance(leaf, Compilable) for leaf in jax.tree.leaves(arguments)):
@@ -183,16 +194,12 @@ def check(function, arguments, h100, may_scatter=False):
     on_card = jax.tree.map(
         lambda x: jax.ShapeDtypeStruct(np.shape(x), jnp.result_type(x), sharding=h100), arguments
     )
-    lowered = jax.jit(function).lower(*on_card)
-    compiled = lowered.compile()
+    check_lowering(function, arguments)
+    compiled = jax.jit(function).lower(*on_card).compile()
     text = compiled.as_text()
     assert not re.search(r'custom_call_target="[^"]*callback|outfeed|infeed', text)
-    for line in lowered.as_text().splitlines():
-        if "stablehlo.dot_general" in line and "f32>" in line:
-            assert "precision = [HIGHEST, HIGHEST]" in line
     assert "tf32" not in text.lower()
     assert may_scatter or not adds_floats_in_any_order(text)
-    assert jax.jit(function).trace(*arguments).lower(lowering_platforms=("tpu",)).as_text()
     return compiled
 
 
@@ -244,7 +251,9 @@ NOT_UNDER_JIT = {"tallies", "orders by group"}
 # Their kernels are compiled in float32 by another case.
 REPEATS = {"means in tiles", "many means", "studentized means", "gathered blocks", "sorting"}
 REPEATS |= {"numpy", "stages as sums", "studentized areas"}
-WHOLE = [(name, np.float32) for name in ON_DATA if name not in NOT_UNDER_JIT | REPEATS]
+# As a whole call, each takes up to a minute to compile, and its kernels are compiled in chunks.
+LOWERED = {"ranks", "areas", "root", "sections", "strata"}
+WHOLE = [(name, np.float32) for name in ON_DATA if name not in NOT_UNDER_JIT | REPEATS | LOWERED]
 WHOLE += [(name, np.float64) for name in ("means", "order", "no resampling")]
 
 
@@ -278,6 +287,12 @@ def test_a_whole_call_under_jit(name, dtype, h100):
         own = name == "gather"  # the derivative of that function's own indexing is a scatter
         whole = check(ON_DATA[name], tuple(skewed(2, N).astype(dtype)), h100, may_scatter=own)
     assert temporary_bytes(whole) < 2**30
+
+
+@pytest.mark.parametrize("name", sorted(LOWERED))
+def test_a_long_call_under_jit_lowers(name, h100):
+    with as_on_a_gpu():
+        check_lowering(ON_DATA[name], tuple(skewed(2, N).astype(np.float32)))
 
 
 def test_the_wide_mean_stores_no_resample(h100):

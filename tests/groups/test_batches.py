@@ -149,7 +149,8 @@ def test_wide_blocks_give_the_replicates_of_narrow_ones():
         quietly(jaxci.bootstrap, stats.ratio, X, Y, n_resamples=count, **options).replicates
         for count in (2500, 150)
     )
-    assert (wide[:150] == narrow).all() and len(np.unique(wide)) == wide.size
+    close(wide[:150], narrow, rtol=1e-15, atol=0)  # the last bit depends on the processor
+    assert len(np.unique(wide)) == wide.size
 
 
 def test_other_groups_of_other_sizes_compile_nothing():
