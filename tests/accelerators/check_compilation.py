@@ -194,12 +194,12 @@ def check(function, arguments, h100, may_scatter=False):
     on_card = jax.tree.map(
         lambda x: jax.ShapeDtypeStruct(np.shape(x), jnp.result_type(x), sharding=h100), arguments
     )
-    check_lowering(function, arguments)
     compiled = jax.jit(function).lower(*on_card).compile()
     text = compiled.as_text()
     assert not re.search(r'custom_call_target="[^"]*callback|outfeed|infeed', text)
     assert "tf32" not in text.lower()
     assert may_scatter or not adds_floats_in_any_order(text)
+    check_lowering(function, arguments)
     return compiled
 
 
