@@ -9,16 +9,15 @@ import numpy as np
 
 from jaxci._arrays import same_but_for_rounding
 from jaxci._data.containers import has_index, only_numbers_rows
-from jaxci._execution.quiet import unasked
 from jaxci._forms.host import HostForm
 from jaxci._forms.plain import PlainForm
-from jaxci._forms.witness import as_written
+from jaxci._forms.verification import as_written
 from jaxci._mode import mode
 from jaxci._reading.recording import record
-from jaxci._reading.tape import FIXED_ARRAY
 from jaxci._tracing.closures import find_arrays, shape_of_found
-from jaxci._tracing.row_axis import NoRewrite
+from jaxci._tracing.reasons import HOST_REQUESTED, Cause, NoRewrite
 from jaxci._types import Foreign, Mask, Outputs
+from jaxci._unasked import unasked
 
 
 def joins_a_fixed_array(form: PlainForm) -> Mask:
@@ -45,10 +44,12 @@ def _varies(array: Foreign) -> bool:
 
 
 def _is_read_so(form: PlainForm) -> bool:
+    if form.findings.obstacle == HOST_REQUESTED:
+        return False
     try:
         record(form.function, form.data, only_sums=True)
     except NoRewrite as reason:
-        return FIXED_ARRAY in str(reason)
+        return reason.obstacle.cause is Cause.FIXED_ARRAY
     return False
 
 

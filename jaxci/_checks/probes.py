@@ -106,11 +106,12 @@ class Probe:
         if not isinstance(self.form, HostForm) or not self.form.caller.may_repeat_labels:
             return 0
         caller, sizes = self.form.caller, self.form.data.sizes
-        trials = list(map(np.arange, sizes)), [self.generator.integers(n, size=n) for n in sizes]
+        shuffled = list(map(self.generator.permutation, sizes))
+        trials = shuffled, [self.generator.integers(n, size=n) for n in sizes]
         with contextlib.suppress(Exception):
             values = ([each.on(rows) for rows in trials] for each in (caller, caller.renumbered()))
-            on_data, on_resample = np.isclose(next(values), next(values), atol=0, equal_nan=True)
-            return flag(on_data & ~on_resample, Status.REPEATED_INDEX)
+            distinct, repeated = np.isclose(next(values), next(values), atol=0, equal_nan=True)
+            return flag(distinct & ~repeated, Status.REPEATED_INDEX)
         return 0
 
     def _shuffled(self, units: Units, rows: int) -> Array:

@@ -16,11 +16,11 @@ import numpy as np
 from jaxci._arrays import same_but_for_rounding
 from jaxci._data.checked import Data, Place
 from jaxci._data.containers import has_index, only_numbers_rows
-from jaxci._execution.quiet import unasked
 from jaxci._forms.form import Form
 from jaxci._forms.host import HostForm
 from jaxci._mode import mode
 from jaxci._types import Foreign, Function, Mask, Outputs, Vector
+from jaxci._unasked import unasked
 
 # The value on some rows of the series, each of which is later by so many shifts.
 _Trial: TypeAlias = Callable[[Vector, Vector], Outputs]
@@ -34,11 +34,11 @@ _LONGEST_CYCLE = 64  # times the series: a statistic may make an empty bin for e
 
 
 def undoes_blocks(form: Form) -> Mask:
-    draws, witness = form.design.draws, form.findings.witness
+    draws, reference = form.design.draws, form.findings.reference
     series = [sample for sample, draw in enumerate(draws) if draw.guarantees().keeps_order]
     found = np.zeros(form.output.size, bool)
     if series and not mode().traced:
-        host = form if isinstance(form, HostForm) or witness is None else witness.host
+        host = form if isinstance(form, HostForm) or reference is None else reference.host
         trials = (_trials(host, sample) for sample in series if isinstance(host, HostForm))
         for trial, rows in itertools.islice(itertools.chain(*trials), _MOST_TRIED):
             with contextlib.suppress(Exception), unasked():  # nobody asked about these data

@@ -13,7 +13,7 @@ from jaxci._data.columns import (
 )
 from jaxci._data.containers import Column, Container
 from jaxci._execution.placement import mode_for
-from jaxci._execution.resident import residents
+from jaxci._execution.resident import as_passed, residents
 from jaxci._mode import mode, widen, widest_float, widest_int
 from jaxci._types import Array, Arrays, Axes, Dtype, Foreign, Function, Mask, Sizes
 
@@ -105,6 +105,16 @@ class Data:
         """Whether `items` are, as they stand, the caller's kinds of objects."""
         return self.are_arrays and all(place.kind not in "biu" for place in self.places)
 
+    @property
+    def is_resident(self) -> bool:
+        return any(map(is_resident, self.columns))
+
+    def as_passed(self) -> "Data":
+        """For a call of the function: in NumPy arrays, but for the caller's on an accelerator."""
+        if not self.is_resident:
+            return self.on_host()
+        return replace(self, columns=tuple(map(as_passed, self.columns)), own=False)
+
     def on_host(self) -> "Data":
         """In NumPy arrays. A column that is traced gets arbitrary values."""
         if all(type(column) is np.ndarray for column in self.columns):
@@ -130,7 +140,7 @@ class Data:
 
     def objects(self) -> list[Foreign]:
         """What the statistic's arguments are taken from. They may share the caller's memory."""
-        if any(map(is_resident, self.columns)):
+        if self.is_resident:
             return self.on_host().objects()
         if not self.own:
             return self.items()

@@ -5,6 +5,7 @@ from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxci._data.nulls import library_of
@@ -40,6 +41,24 @@ class Container:
     is_table: bool = False
     members: Mapping[Hashable, "Container"] | None = None  # of a dict
     kept: Vector | None = None  # the rows of `source` that are left once NaN are omitted
+    is_list: bool = False  # a list or a tuple of numbers, for which a plain array stands
+
+    @property
+    def has_list(self) -> bool:
+        return self.is_list or any(member.is_list for member in (self.members or {}).values())
+
+    def as_lists(self) -> "Container":
+        """One that gives lists where the caller had them."""
+        if self.members is not None:
+            return replace(self, members={k: m.as_lists() for k, m in self.members.items()})
+        return Container(Listed(np.empty(0, object))) if self.is_list else self
+
+    def with_named_index(self) -> "Container":
+        """One whose unnamed integer index goes with its rows."""
+        if self.members is not None:
+            return replace(self, members={k: m.with_named_index() for k, m in self.members.items()})
+        is_numbered = has_index(self.source) and only_numbers_rows(self.source.index)
+        return replace(self, source=self.source.rename_axis("index")) if is_numbered else self
 
     @property
     def is_plain(self) -> bool:
@@ -114,7 +133,9 @@ def container_of(item: Foreign, dtypes: Mapping[Hashable, Dtype], is_table: bool
     if isinstance(item, list | tuple) and next(iter(dtypes.values())).kind == "O":
         return Container(Listed(np.empty(0, object)))
     is_own = library_of(item) or is_table or np.ma.is_masked(item)
-    return Container(item if is_own else None, dtypes, is_table)
+    return Container(
+        item if is_own else None, dtypes, is_table, is_list=isinstance(item, list | tuple)
+    )
 
 
 def take(item: Foreign, rows: Vector, renumber: bool = True) -> Foreign:
@@ -125,7 +146,7 @@ def take(item: Foreign, rows: Vector, renumber: bool = True) -> Foreign:
         return {key: take(column, rows, renumber) for key, column in item.items()}
     if isinstance(item, Listed):
         return Listed(item.rows[rows])
-    if library_of(item) == "polars":
+    if library_of(item) == "polars" or isinstance(item, jax.Array):
         return item[rows]
     taken = item.take(rows)
     if renumber and has_index(item) and only_numbers_rows(item.index):
@@ -139,7 +160,7 @@ def copy_of(item: Foreign, writeable: bool = True) -> Foreign:
         return np.broadcast_to(item, item.shape)  # a view that is read-only
     if isinstance(item, dict):
         return {key: copy_of(column, writeable) for key, column in item.items()}
-    if isinstance(item, Listed) or library_of(item) == "pyarrow":
+    if isinstance(item, Listed | jax.Array) or library_of(item) == "pyarrow":
         return item
     if has_index(item) and int(sys.modules["pandas"].__version__.partition(".")[0]) >= 3:
         return item.copy(deep=False)  # pandas copies it when it is written to
@@ -170,6 +191,8 @@ def with_stray_columns(table: Foreign) -> Foreign:
 def as_argument(item: Foreign) -> Foreign:
     if isinstance(item, dict):
         return {key: as_argument(column) for key, column in item.items()}
+    if isinstance(item, Listed) and item.rows.dtype != object:
+        return item.rows.tolist()
     if isinstance(item, Listed):  # copies, as the function may sort or fill a row in place
         return [row.copy() if isinstance(row, _MUTABLE) else row for row in item.rows]
     return item

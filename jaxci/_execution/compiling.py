@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar, cast
 
@@ -23,7 +23,14 @@ from jaxci._types import Array, Function, Shaped
 _LEAST_PADDED_ROWS = 4096  # so that short runs of rows share compiled code
 
 R = TypeVar("R")
-_MOST_STRUCTURES = 2048  # kept compiled; each holds memory maps, of which a process has 65,530
+# Programs that stay compiled. Each holds about 1 MB, and 16 of a process's 65,530 memory maps.
+_MOST_PROGRAMS = 256
+
+
+@functools.lru_cache(_MOST_PROGRAMS)
+def _program(build: Callable[..., Function], kinds: Hashable, *structure: Hashable) -> Function:
+    """JAX frees a function's compiled code with it, so each set of shapes gets one of its own."""
+    return build(*structure)
 
 
 def safe_jit(
@@ -36,7 +43,6 @@ def safe_jit(
     A call that reads resident data runs on their device.
     """
 
-    @functools.lru_cache(_MOST_STRUCTURES)
     def for_structure(
         tree: PyTreeDef, held: PyTreeDef | None, static: Sequence[object], accelerator: bool
     ) -> Callable[..., R]:
@@ -70,9 +76,9 @@ def safe_jit(
             return run(leaves, tree, held, static)
 
     def run(leaves: list[Array], *structure: object) -> R:
-        key = *structure, mode().accelerator
+        kinds = tuple((getattr(x, "shape", ()), getattr(x, "dtype", type(x))) for x in leaves)
         with threads.lock:  # so that two threads share one compilation
-            jitted = for_structure(*key)
+            jitted = _program(for_structure, kinds, *structure, mode().accelerator)
         if threads.is_forked() and not mode().traced:
             return cast(R, threads.unless_stalled(lambda: jax.block_until_ready(jitted(*leaves))))
         return jitted(*leaves)
@@ -111,7 +117,7 @@ def shape_of_result(function: Function, *args: Shaped) -> jax.ShapeDtypeStruct:
     return _shape_of_result(tree, *shapes)
 
 
-@functools.lru_cache(_MOST_STRUCTURES)
+@functools.lru_cache(_MOST_PROGRAMS)
 def _shape_of_result(tree: PyTreeDef, *leaves: Shaped) -> jax.ShapeDtypeStruct:
     call: Function = lambda *leaves: operator.call(*jax.tree.unflatten(tree, leaves))
     return cast(jax.ShapeDtypeStruct, jax.eval_shape(call, *leaves))

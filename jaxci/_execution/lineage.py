@@ -78,11 +78,11 @@ class Given(Origin):
     """One of the caller's arrays. If it is NumPy's, it crosses when the device first needs it."""
 
     def __init__(self, array: Array, entered: Callable[[], Entered]) -> None:
-        self._array, self._entered, self.rows = array, entered, len(array)
+        self.array, self._entered, self.rows = array, entered, len(array)
 
     @property
     def _is_on_host(self) -> bool:
-        return isinstance(self._array, np.ndarray) or "whole" in vars(self)
+        return isinstance(self.array, np.ndarray) or "whole" in vars(self)
 
     def expression(self) -> Stored:
         return self._entered().stored
@@ -93,7 +93,7 @@ class Given(Origin):
         return Kept(self.expression(), self.rows).some(rows)
 
     def _all(self) -> OnHost:
-        return np.asarray(self._array)
+        return np.asarray(self.array)
 
     def extremes(self) -> Arrays:
         if self._is_on_host:

@@ -216,6 +216,12 @@ def residents(arrays: Arrays) -> list[Array]:
     return [cast(Array, Resident(origin, x.shape[1:], x.dtype)) for origin, x in pairs]
 
 
+def as_passed(array: Array) -> Array:
+    """The caller's own array, if this is one of those, and otherwise a NumPy array."""
+    origin = getattr(array, "origin", None)
+    return origin.array if isinstance(origin, Given) else np.asarray(array)
+
+
 def kept(stored: Stored, rows: int) -> Array:
     """The first rows of a compiled function's result: resident if they are many, else NumPy's."""
     resident = Resident(Kept(stored, rows), stored.row_shape, stored.matrix.dtype)

@@ -13,15 +13,19 @@ import numpy as np
 from jaxci._data.checked import Data
 from jaxci._data.containers import as_argument, copy_of, has_index, only_numbers_rows, take
 from jaxci._execution.placement import card_is_in_use
+from jaxci._forms.history import Forgetful, KeepsState, changed_state, forget, without_history
 from jaxci._mode import mode
 from jaxci._results.labelled import as_tree, keyed, keys_of, labels_of, matched
 from jaxci._results.output import BadOutput, flatten_value
 from jaxci._tracing.closures import find_generators, states_of
+from jaxci._tracing.state import Reach
 from jaxci._types import Arrays, Foreign, Function, Outputs, Values
+from jaxci._unasked import unasked
 
 # Of a batch. A sort at n = B = 5,000 takes 1,072, 789, 745 and 719 ms with 2¹⁵ to 2¹⁸.
 _BATCH_VALUES = 2**17
 _SAME = 1e-12  # pandas and NumPy may add in another order
+_DRIFT = 1e-6  # of the estimate; a solver that starts from its last answer stops within this
 _MOST_COPIED_ROWS = 2**18  # a copy of more takes longer than most functions do
 _TRIAL_BATCHES = 3, 4  # resamples; two sizes, so that no axis of the value is taken for the batch's
 _ROUNDINGS = 2**16  # by which a batch may differ from single calls, as its sums take another order
@@ -65,13 +69,37 @@ class Caller:
         self._objects, self._samples, self._sizes = data.objects(), data.item_samples, data.sizes
         self._quicker: list[Foreign] | None = None
         self._may_hold_a_model = card_is_in_use()
+        start = Reach(function)
+        self.rows, self.has_handler = rows, start.has_handler
         value = self._raw(rows, self._objects)
         self._keys = keys_of(value, self._on_a_resample)
         value = value if self._keys is None else keyed(value, self._keys)
         flat, self.output = flatten_value(value)
-        self.estimate, self._like = np.asarray(flat), as_tree(value)
+        self.estimate, self._like = np.array(flat), as_tree(value)
         self.uses_jax = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(self._like))
         self._index = value.index if has_index(value) and value.ndim == 1 else None
+        self._has_state = False  # that it changes, but that does not change its value
+        if changed_state(start) and not isinstance(function, Forgetful):
+            self.function = without_history(function, start, self.estimate, self._on_trial)
+            self._has_state = self.function is function
+
+    def _on_trial(self, number: int | None) -> Outputs:
+        """On a numbered resample, or on the data."""
+        if number is None:
+            return self.quietly_on(self.rows)
+        generator, every = np.random.default_rng(number), self.rows or self._sizes
+        return self.quietly_on([generator.choice(n, np.size(n) if self.rows else n) for n in every])
+
+    @contextlib.contextmanager
+    def without_drift(self) -> Iterator[None]:
+        """For many calls, after which the function must still give its estimate."""
+        start = Reach(self.function)
+        yield
+        if (changes := changed_state(start)) and not isinstance(self.function, Forgetful):
+            value = self.quietly_on(self.rows)
+            is_random = not self._has_state and not _same(value, self.quietly_on(self.rows))
+            if not is_random and not np.allclose(value, self.estimate, _DRIFT, 0, equal_nan=True):
+                raise KeepsState(changes)
 
     def _call(self, *arguments: object, **options: object) -> Foreign:
         """A JAX model on an accelerator runs there, as it does outside this call."""
@@ -87,7 +115,7 @@ class Caller:
 
     def _raw(self, rows: Arrays | None, objects: list[Foreign]) -> Foreign:
         if rows is None:
-            if max(self._sizes) > _MOST_COPIED_ROWS:
+            if max(self._sizes) > _MOST_COPIED_ROWS and not self.has_handler:
                 with contextlib.suppress(Exception):  # it may want to write to them
                     return self._call(*(as_argument(copy_of(x, False)) for x in objects))
             return self._call(*(as_argument(copy_of(item)) for item in objects))
@@ -108,7 +136,7 @@ class Caller:
                 f"{output.shapes} on a resample. Its shape must not depend on the rows drawn, "
                 "unless its entries have labels, as in a series or a dict."
             )
-        return np.asarray(flat)
+        return np.array(flat)  # a copy, as the function may fill the same array again
 
     def on(self, rows: Arrays | None) -> Outputs:
         """The value on these rows of each sample."""
@@ -119,6 +147,24 @@ class Caller:
                 if np.isfinite(value := self._flat(self._raw(rows, self._quicker))).all():
                     return value
         return self._flat(self._raw(rows, self._objects))
+
+    def quietly_on(self, rows: Arrays | None) -> Outputs:
+        """For a trial that the user did not ask for. It is NaN if the function raises."""
+        start, value = self._has_state and Reach(self.function), np.full(self.output.size, np.nan)
+        with unasked(), contextlib.suppress(Exception):
+            value = self.on(rows)
+        if start:  # so that a model keeps its fit to the data
+            forget(start, keeps_records=True)
+        return value
+
+    def repeats(self) -> bool:
+        """Whether another call gives the estimate again."""
+        return _same(self.quietly_on(self.rows), self.estimate)
+
+    def adapted(self, function: Function) -> "Caller":
+        other = copy.copy(self)
+        other.function = function
+        return other
 
     def on_data(self, data: Data) -> Outputs:
         return self._flat(self._raw(None, data.objects()))
@@ -165,7 +211,7 @@ class Caller:
     @cached_property
     def draws_numbers(self) -> bool:
         """From a generator, whose copies in other processes would repeat each other."""
-        generators = find_generators(self.function)
+        generators = find_generators(self.function, even_unnamed=True)
         before = states_of(generators)
         self.on(None)
         return before != states_of(generators)

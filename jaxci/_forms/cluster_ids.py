@@ -14,12 +14,12 @@ from jaxci._execution import Runner
 from jaxci._forms.form import Form
 from jaxci._forms.host import HostForm, OfMany, on_host
 from jaxci._forms.plain import NeedsEveryRow, PlainForm
-from jaxci._forms.witness import OwnValues
+from jaxci._forms.verification import OwnValues
 from jaxci._mode import mode
 from jaxci._results.status import Status
 from jaxci._tracing.primitives import DECISIONS
 from jaxci._tracing.program import Code
-from jaxci._tracing.steps import Obstacle
+from jaxci._tracing.reasons import Cause, Obstacle
 from jaxci._types import Array, Arrays, Function, Outputs, Values, Vector
 
 _MOST_ID_COLUMNS = 8  # that are tried, as each costs a few calls of the function
@@ -28,7 +28,7 @@ _TRIALS = 3  # resamples, so that a chance agreement is unlikely
 # Two values differ by this share of the spread of the resamples, and this many roundings.
 _LEAST_DIFFERENCE, _ROUNDINGS = 1e-4, 256
 _NUDGE = 1e-13  # of an id: it breaks an equality, but moves no value by the least difference
-_GROUPS_BY_IDS = "groups its rows by the ids of its clusters"
+_GROUPS_BY_IDS = Obstacle("groups its rows by the ids of its clusters", Cause.CLUSTER_IDS)
 
 
 class _Ids(NamedTuple):
@@ -66,14 +66,14 @@ def _keys(
     function: Function, form: Form, design: Design
 ) -> tuple[HostForm | None, list[_Ids], bool]:
     """The function itself, the columns to rename, and whether another is also a value."""
-    witness = form.findings.witness
-    if not (ids := _id_columns(form, form.data if witness is None else witness.data, design)):
+    reference = form.findings.reference
+    if not (ids := _id_columns(form, form.data if reference is None else reference.data, design)):
         return None, [], False
-    host = form if witness is None else witness.host
+    host = form if reference is None else reference.host
     if not isinstance(host, HostForm):
         host = on_host(function, form.data, design, _GROUPS_BY_IDS)
     elif design is not form.design:
-        host = HostForm(host.function, host.data, design, Obstacle(_GROUPS_BY_IDS), host.caller)
+        host = HostForm(host.function, host.data, design, _GROUPS_BY_IDS, host.caller)
     same_columns = host.data.places == form.data.places
     return host, *_Trials(host, form.findings.code if same_columns else None).classify(ids)
 
@@ -119,8 +119,11 @@ def _filled(labels: Array, has_rows: Array) -> Array:
 
 
 def _may_group_by(form: Form, place: Place, clusters: int) -> bool:
-    if isinstance(witness := form.findings.witness, OwnValues) and witness.recording is not None:
-        return witness.recording.may_group_by(place, clusters)
+    if (
+        isinstance(reference := form.findings.reference, OwnValues)
+        and reference.recording is not None
+    ):
+        return reference.recording.may_group_by(place, clusters)
     if (code := form.findings.code) is None:
         return True
     reached = code.downstream(i for i, own in enumerate(form.data.places) if own == place)
@@ -245,9 +248,7 @@ class _RenamingForm(HostForm):
     """The j-th cluster of a resample has the id of the data's j-th, so ids keep their range."""
 
     def __init__(self, host: HostForm, keys: list[_Ids]) -> None:
-        super().__init__(
-            host.function, host.data, host.design, Obstacle(_GROUPS_BY_IDS), host.caller
-        )
+        super().__init__(host.function, host.data, host.design, _GROUPS_BY_IDS, host.caller)
         self.keys = keys
 
     def on_units(self, drawn: Arrays) -> Array:

@@ -229,9 +229,9 @@ class SteppedForm(ComposedForm, HasClosedForm, RestsOnRanks):
         return column, [cast(Quantiles, each.rule) for each in every]
 
     def kernels(self) -> tuple[Kernel, ...]:
-        own, witness = super().kernels(), self.findings.witness
+        own, reference = super().kernels(), self.findings.reference
         # A resample that takes another branch must be handed to the function, as rows.
-        if not own or not self._has_only_sorted or (witness is not None and witness.has_guards):
+        if not own or not self._has_only_sorted or (reference is not None and reference.has_guards):
             return own
         return own if None in self._order_laws else ("order", *own)
 

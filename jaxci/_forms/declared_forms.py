@@ -1,10 +1,10 @@
 """The forms of statistics whose structure the user has declared."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
@@ -14,12 +14,14 @@ from jaxci._data.columns import split_table
 from jaxci._data.containers import as_argument, copy_of
 from jaxci._data.nulls import library_of
 from jaxci._designs import Design
+from jaxci._forms.adapters import on_real_values
 from jaxci._forms.evaluators import OfWeights
 from jaxci._forms.form import Findings, Form, Subject
 from jaxci._forms.means import MeansForm
-from jaxci._forms.of_estimates import trace_or_read
+from jaxci._forms.of_estimates import OfMeansProgram, any_point, unflattened
 from jaxci._forms.portable import Maker, OnColumns, Portable
 from jaxci._forms.traces import Traced, trace_faithfully, trace_value
+from jaxci._forms.verification import require_own_values
 from jaxci._forms.weighted import EvaluatorForm
 from jaxci._mode import fetch, mode, widen, widest_float
 from jaxci._reading.graph import as_numbers
@@ -27,20 +29,10 @@ from jaxci._results.output import BadOutput, Output
 from jaxci._tracing.program import Program
 from jaxci._tracing.slopes import with_true_slopes
 from jaxci._tracing.steps import find_obstacle
-from jaxci._types import Array, Arrays, Foreign, Function, Outputs, Sizes, pytree, static
+from jaxci._types import Array, Arrays, Foreign, Function, Outputs, Sizes
 
 _PROBE_ROWS = 3  # of the first sample, and one more of each next, so a length tells the sample
 _ROW_WISE, _NOISE = 1e-5, 1e-12  # a row's features may differ by float32's rounding, or be near 0
-
-
-@pytree
-class OfMeansProgram:
-    program: Program
-    order: tuple[int, ...] | None = static(default=None)  # from by-sample to by-argument
-
-    def __call__(self, means: Arrays, sizes: Arrays) -> Array:
-        vector = jnp.concatenate(list(means))
-        return self.program(vector if self.order is None else vector[np.array(self.order)])[0]
 
 
 def feature_columns(features: Function | None, *items: object) -> tuple[Any, ...]:
@@ -72,7 +64,13 @@ def _leaves(features: Function | None, data: Data) -> list[Array]:
     ]
 
 
-def declared_means_form(g: Function, features: Function | None, data: Data, design: Design) -> Form:
+def declared_means_form(
+    program_of: Callable[[list[Foreign]], Traced],
+    features: Function | None,
+    data: Data,
+    design: Design,
+) -> Form:
+    """`program_of` gives that of g, from examples of its arguments."""
     widened = data.widened()
     probe_rows = [np.arange(_PROBE_ROWS + sample) % n for sample, n in enumerate(data.sizes)]
     probe = _features_on(features, widened.take(probe_rows))
@@ -84,7 +82,8 @@ def declared_means_form(g: Function, features: Function | None, data: Data, desi
             "one column for each independent sample."
         )
     arguments = [Output.of(jax.tree.map(lambda column: column[0], each)) for each in probe]
-    program, output = trace_or_read(g, arguments)
+    point = any_point(sum(argument.size for argument in arguments))
+    program, output = program_of(unflattened(arguments, point))
 
     def blocks(columns: Arrays) -> list[list[Array]]:
         return blocks_on(
@@ -144,4 +143,15 @@ def declared_weights_form(function: Function, data: Data, design: Design) -> For
     findings = Findings(obstacle, omits_effects=code.has_effects)
     form = EvaluatorForm(evaluator, Subject(data, design, output, findings), code.cost)
     form.portable = Portable(widened.columns, data.samples, maker_at)
+    if not mode().traced:
+        _verify_on_weights(function, form)
     return form
+
+
+def _verify_on_weights(function: Function, form: EvaluatorForm) -> None:
+    """On the data and on a resample, which reaches the function as weights too."""
+    (counts,), items = form.counts, form.data.as_given().as_passed().items()
+    drawn = np.random.default_rng(0).multinomial(len(counts), counts / counts.sum()) * 1.0
+    ours = form.estimate, form.at([drawn])
+    own = (on_real_values(function, [each / each.sum(), *items]) for each in (counts, drawn))
+    require_own_values(list(zip(ours, own, strict=True)))

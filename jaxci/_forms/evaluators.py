@@ -7,11 +7,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxci._arrays import matmul, true_divide
+from jaxci._arrays import floor_power_of_two, matmul, true_divide
 from jaxci._designs import Units
 from jaxci._kernels.sums import AroundMeans, Combine, mean_from_sum
 from jaxci._types import Array, Arrays, Mask, Outputs, Values, pytree
+
+MOST_VALUES_AT_ONCE = 2**22  # 32 MB, in an array of the slopes of several outputs
 
 
 class Doubts(NamedTuple):
@@ -68,7 +71,16 @@ class Evaluator(ABC):
         sizes = [c.sum() for c in counts]
         weights = [c / n for c, n in zip(counts, sizes, strict=True)]
         value, pull_back = jax.vjp(lambda w: self.normalised(w, sizes), weights)
-        return value, [rows.T for rows in jax.vmap(pull_back)(jnp.eye(len(value)))[0]]
+        # Each output's pass may hold as much as the value's did, so only a few run at once.
+        widest = max(np.size(each) for each in jax.tree.leaves((pull_back, weights)))
+        of_output = lambda number: pull_back(jnp.zeros_like(value).at[number].set(1))[0]
+        if len(value) * widest <= MOST_VALUES_AT_ONCE:
+            slopes = jax.vmap(pull_back)(jnp.eye(len(value)))[0]
+        else:
+            at_once = floor_power_of_two(max(MOST_VALUES_AT_ONCE / widest, 1))
+            numbers = jnp.arange(len(value) + -len(value) % at_once)
+            slopes = jax.lax.map(of_output, numbers, batch_size=at_once)
+        return value, [rows[: len(value)].T for rows in slopes]
 
 
 @pytree

@@ -5,10 +5,10 @@ capabilities below. Values are flat vectors of `output.size` floats.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Annotated, ClassVar, NamedTuple, TypeGuard
+from typing import Annotated, ClassVar, NamedTuple, TypeAlias, TypeGuard
 
 import numpy as np
 
@@ -18,35 +18,44 @@ from jaxci._execution import Runner
 from jaxci._kernels.words import SeedBits
 from jaxci._results.output import Output
 from jaxci._tracing.program import Code
-from jaxci._tracing.steps import Obstacle
+from jaxci._tracing.reasons import Obstacle
 from jaxci._types import Array, Arrays, Flags, Kernel, Mask, Operand, Outputs, Sizes, Values, Vector
 
+RowsOf: TypeAlias = Callable[[Vector], Iterable[Arrays]]  # from numbers of resamples to their rows
 
-class Witness(ABC):
+
+class Reference(ABC):
     """The function in which a form was found, and which has the last word on its values."""
 
     data: Data  # as the function gets them
+    has_guards: bool  # it may give a number where the form gives NaN or an infinity
 
     @property
     @abstractmethod
-    def host(self) -> "Form": ...
+    def host(self) -> "Form":
+        """The form that calls the function itself."""
 
     @property
     @abstractmethod
-    def has_guards(self) -> bool:
-        """Whether the function may take another branch where the form gives NaN or infinity."""
+    def compiles_for_each_size(self) -> bool:
+        """Whether a call on a new number of rows is slow, as that of a JAX function is."""
 
     @abstractmethod
     def inputs_for(self, data: Data) -> Data:
         """The form's own columns, for other rows."""
 
     @abstractmethod
-    def agrees_on(self, rows: Arrays, value: Outputs) -> bool:
-        """Whether the function gives this value on these rows of each sample."""
+    def agrees(self, values: Values, resamples: Sequence[Arrays]) -> bool:
+        """Whether the function gives these values on these rows of each sample."""
 
     @abstractmethod
-    def checked(self, values: Values, form: "Form", request: "Request") -> Values | None:
-        """The replicates, or None if the function gives others on those that matter most."""
+    def checked(
+        self, values: Values, rows_of: RowsOf | None, ranks: Sequence[float]
+    ) -> Values | None:
+        """The values, with the function's own in place of those that failed for a guard.
+
+        None if it disagrees with those at these `ranks`, or if it is needed and there are no rows.
+        """
 
 
 @dataclass(frozen=True)
@@ -60,7 +69,7 @@ class Findings:
     status: Flags = 0  # on the estimate itself
     # Whether the form gives the function's value on samples of these sizes.
     holds_at: Callable[[Sizes], bool] = lambda sizes: True
-    witness: Witness | None = None
+    reference: Reference | None = None
 
 
 class Subject(NamedTuple):
@@ -93,12 +102,9 @@ class Form(ABC):
     def estimate(self) -> Outputs:
         return self.on_copies(1)
 
-    def surely(self, compute: Callable[["Form"], Values]) -> Values:
-        """Values from this form, or from the function itself if one of them left its branch."""
-        values, witness = compute(self), self.findings.witness
-        if witness is not None and witness.has_guards and not np.isfinite(values).all():
-            return compute(witness.host)
-        return values
+    def on_rows(self, rows: Arrays) -> Outputs:
+        """The value on a list of each sample's rows, if the form can be asked for that."""
+        return np.full(self.output.size, np.nan)
 
     @abstractmethod
     def on_copies(self, times: int) -> Outputs:

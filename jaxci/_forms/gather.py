@@ -31,7 +31,7 @@ from jaxci._results.output import BadOutput
 from jaxci._tracing.build import trace, written_out
 from jaxci._tracing.faithful import RoundedClosure, faithfully
 from jaxci._tracing.program import Program
-from jaxci._tracing.steps import Obstacle
+from jaxci._tracing.reasons import Obstacle
 from jaxci._types import Array, Arrays, Function, Ids, Kernel, Outputs, Values, pytree, static
 
 _Source: TypeAlias = Callable[[Ids], Arrays]  # the columns of each item
@@ -102,11 +102,11 @@ class GatherForm(PlainForm):
     name = "gather"
 
     def __init__(
-        self, function: Function, data: Data, design: Design, traced: Traced, obstacle: str
+        self, function: Function, data: Data, design: Design, traced: Traced, obstacle: Obstacle
     ) -> None:
         self.function, self.program = function, written_out(traced[0])
         code = self.program.code
-        findings = Findings(Obstacle(obstacle), code, code.has_effects)
+        findings = Findings(obstacle, code, code.has_effects)
         super().__init__(Subject(data, design, traced[1], findings))
         self.sampler = self._trace_sampler() if design.sampler else None
 
@@ -206,7 +206,9 @@ class GatherForm(PlainForm):
         data, unit_sizes = self.data.widened(), units.rows_in_unit()
         sizes = np.unique(unit_sizes).tolist()
         if len(sizes) > _MOST_COMPILED_SIZES and not mode().traced:
-            return on_host(self.function, data, self.design, "").without_each(sample, units, runner)
+            reference = self.findings.reference
+            host = reference.host if reference else on_host(self.function, data, self.design)
+            return host.without_each(sample, units, runner)
         of_row = units.unit_of_each_row()
         are_runs = np.count_nonzero(np.diff(of_row)) == units.count - 1
         marks = np.unique(of_row, return_index=True)[1] if are_runs else np.arange(units.count)

@@ -1,13 +1,11 @@
 """The form that any Python function has."""
 
-import contextlib
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, TypeAlias
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
@@ -15,14 +13,15 @@ from jaxci._data.checked import Data, Place
 from jaxci._data.containers import Listed
 from jaxci._designs import Design, Resamples, Units
 from jaxci._execution import Job, Runner, spread
+from jaxci._forms.adapters import adaptations, first_that_runs
 from jaxci._forms.calling import Caller
 from jaxci._forms.form import Findings, Request, Subject
 from jaxci._forms.plain import NeedsEveryRow, PlainForm, sample_from_model
+from jaxci._forms.resampled_rows import listed, rows_without, sections
 from jaxci._forms.unread import unread_columns
 from jaxci._kernels.words import replicate_keys
-from jaxci._tracing.build import wants_32_bits
-from jaxci._tracing.steps import Obstacle
-from jaxci._types import Array, Arrays, Function, Kernel, Outputs, Values, Vector
+from jaxci._tracing.reasons import AS_PLAIN, Obstacle
+from jaxci._types import Array, Arrays, Function, Kernel, Outputs, Values
 
 OfMany: TypeAlias = Callable[[Any], Values]  # of a list, or of the rows of a matrix
 _SAME_VALUE = 1e-4  # float32 rounds far less than this, and a flipped comparison moves far more
@@ -155,8 +154,25 @@ class HostForm(PlainForm):
         lanes = (
             max(self._fitting(_ROWS_FOR_WORKERS), runner.workers) if runner.workers > 1 else lanes
         )
-        job = Job(task, sum(self.data.sizes), lanes, partial(_noting, finish), finish_on_host=True)
-        return runner.run(job, request.count)
+        finish = partial(self._noting, finish)
+        job = Job(task, sum(self.data.sizes), lanes, finish, finish_on_host=True)
+        with self.caller.without_drift():
+            return runner.run(job, request.count)
+
+    def _noting(self, function: Function, resamples: object) -> object:
+        try:
+            return function(resamples)
+        except Exception as error:
+            error.add_note(
+                "The statistic ran on the data, and raised this on a resample. Return NaN to have "
+                "such resamples counted and left out, or keep rare classes with schemes.Strata."
+            )
+            if self.caller.may_repeat_labels:
+                error.add_note(
+                    "A resample repeats labels of the index. If that is the cause, call "
+                    ".reset_index() first."
+                )
+            raise
 
     def _on_keys(self, bits: Any) -> Array:
         values = []
@@ -166,78 +182,31 @@ class HostForm(PlainForm):
         return np.array(values)
 
     def without_each(self, sample: int, units: Units, runner: Runner) -> Values:
-        rows = self._all_rows(1)
-        every, unit_of = rows[sample], units.unit_of_each_row()[rows[sample]]
-        place = np.full(units.count, -1)  # of a row of the unit; one of frequency 0 has none
-        place[unit_of] = np.arange(len(every))
-
-        def without(unit: int) -> Arrays:
-            left, gone = every, place[unit]
-            if units.clustered:
-                left = every[unit_of != unit]
-            elif gone >= 0:
-                left = np.concatenate([every[:gone], every[gone + 1 :]])
-            return [*rows[:sample], left, *rows[sample + 1 :]]
-
+        without = rows_without(self.design, sample, units)
         caller, step = self._quick_caller(self._widened()), self._fitting(_ROWS_AT_ONCE)
 
         def leave_out(numbers: Sequence[int]) -> Values:
             runs = (numbers[start : start + step] for start in range(0, len(numbers), step))
             return np.concatenate([caller.on_each(list(map(without, run))) for run in runs])
 
-        try:
-            return self.spread_over(runner, leave_out)(range(units.count))
-        except Exception as error:
-            raise NeedsEveryRow from error
+        with self.caller.without_drift():
+            try:
+                return self.spread_over(runner, leave_out)(range(units.count))
+            except Exception as error:
+                raise NeedsEveryRow from error
 
     def on_sections(self, count: int, runner: Runner) -> Values:
-        sections = (np.array_split(np.arange(rows), count) for rows in self.data.sizes)
-        on_rows = self.spread_over(runner, self.caller.on_each)
-        return on_rows(list(zip(*sections, strict=True)))
-
-
-def _noting(function: Function, resamples: object) -> object:
-    try:
-        return function(resamples)
-    except Exception as error:
-        error.add_note(
-            "The statistic ran on the data, and raised this on a resample. Return NaN to have "
-            "such resamples counted and left out, or keep rare classes with schemes.Strata."
-        )
-        if "duplicate" in str(error):
-            error.add_note("A resample repeats labels of the index: call .reset_index() first.")
-        raise
-
-
-def listed(counts: Vector) -> Vector:
-    """Each unit's number, as often as its count says."""
-    return np.repeat(np.arange(len(counts)), counts.astype(int))
+        with self.caller.without_drift():
+            return self.spread_over(runner, self.caller.on_each)(sections(self.data.sizes, count))
 
 
 def _key_bits(seed: Array, ids: Array) -> Array:
     return jax.random.key_data(replicate_keys(seed, ids))
 
 
-def on_host(function: Function, data: Data, design: Design, reason: str) -> HostForm:
+def on_host(
+    function: Function, data: Data, design: Design, obstacle: Obstacle = AS_PLAIN
+) -> HostForm:
     """The host form of a function that may need JAX arrays, or JAX's default precision."""
-    obstacle = Obstacle(reason)
-
-    def on_jax_arrays(*items: object) -> object:
-        return function(*jax.tree.map(jnp.asarray, items))
-
-    def in_32_bits(*items: object) -> object:
-        with jax.enable_x64(False):
-            return jax.tree.map(np.asarray, on_jax_arrays(*items))
-
-    try:
-        try:
-            return HostForm(function, data, design, obstacle)
-        except AttributeError as error:
-            if not hasattr(jax.Array, error.name or ""):
-                raise
-            return HostForm(on_jax_arrays, data, design, obstacle)
-    except Exception as error:
-        if wants_32_bits(error):
-            with contextlib.suppress(Exception):
-                return HostForm(in_32_bits, data, design, obstacle)
-        raise
+    attempts = (partial(HostForm, each, data, design, obstacle) for each in adaptations(function))
+    return first_that_runs(attempts)

@@ -224,6 +224,12 @@ class MeansForm(WeightedForm, HasClosedForm):
         sizes = tuple(np.asarray(times * n, n.dtype) for n in self.sizes)
         return fetch(compiled(self.combine, self.means, sizes))
 
+    def on_rows(self, rows: Arrays) -> Outputs:
+        each = zip(self.blocks, rows, strict=True)
+        means = tuple(join([b[chosen].mean(axis=0) for b in blocks]) for blocks, chosen in each)
+        sizes = tuple(np.asarray(float(len(chosen))) for chosen in rows)
+        return fetch(compiled(self.combine, means, sizes))
+
     def _unit_tables(self) -> tuple[list[Matrix], FromSums]:
         """What each unit adds to the sums, with its number of rows where the total varies."""
         tables, sizes = [], []
@@ -334,8 +340,8 @@ class MeansForm(WeightedForm, HasClosedForm):
 
     def table_of(self, data: Data) -> Matrix:
         """The centred features of other rows of the one sample."""
-        if self.findings.witness is not None:
-            data = self.findings.witness.inputs_for(data)
+        if self.findings.reference is not None:
+            data = self.findings.reference.inputs_for(data)
         rows, data = data.sizes[0], data.with_exact_integers()
         alike = data.like(self.data.widened()).padded(
             padded_size(rows) if self.has_own_features else rows

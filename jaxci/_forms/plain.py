@@ -10,7 +10,7 @@ from jaxci._forms.form import Form
 from jaxci._mode import in_mode
 from jaxci._results.output import BadOutput
 from jaxci._tracing.closures import shapes_of_arrays
-from jaxci._types import Array, Function, Outputs
+from jaxci._types import Array, Arrays, Function, Outputs
 
 
 class NeedsEveryRow(ValueError):
@@ -31,6 +31,9 @@ class PlainForm(Form):
     @abstractmethod
     def evaluate(self, data: Data) -> Outputs:
         """The value on other data of the same shapes, each row counted once."""
+
+    def on_rows(self, rows: Arrays) -> Outputs:
+        return self.evaluate(self.data.take(rows))
 
     def fixed_shapes(self) -> list[tuple[int, ...]]:
         """Of the arrays that the function holds, and that are therefore not resampled."""

@@ -12,12 +12,12 @@ import numpy as np
 from jaxci._arrays import as_matrix, is_float, join
 from jaxci._data.checked import Data, Place
 from jaxci._designs import codes_of
-from jaxci._execution.quiet import unasked
 from jaxci._forms.host import HostForm
 from jaxci._forms.linear_fit import of_coefficients
 from jaxci._kernels.least_squares import Fit, LeastSquares, independent_columns
 from jaxci._kernels.restricted import Fits
 from jaxci._types import Matrix, Outputs, Vector
+from jaxci._unasked import unasked
 
 _AGREE = 1e-3  # of a move: above the rounding of a fit in float32, and below what another changes
 _ROUNDINGS = 256  # of the value itself

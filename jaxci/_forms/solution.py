@@ -19,7 +19,8 @@ from jaxci._mode import fetch, mode
 from jaxci._results.status import Status, flag
 from jaxci._tracing.primitives import KINKS
 from jaxci._tracing.program import Program
-from jaxci._tracing.steps import Obstacle, find_step
+from jaxci._tracing.reasons import Obstacle
+from jaxci._tracing.steps import find_step
 from jaxci._types import Array, Arrays, Flags, Mask, Outputs, Values, pytree, static
 
 _solve_from_afar, _has_jump = safe_jit(solve.solve_from_afar), safe_jit(solve.has_jump)

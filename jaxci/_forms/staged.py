@@ -15,7 +15,7 @@ from jaxci._forms.means import MeansForm, features_of
 from jaxci._forms.weighted import EvaluatorForm
 from jaxci._mode import mode
 from jaxci._tracing.expansion import Expansion
-from jaxci._tracing.row_axis import NoRewrite
+from jaxci._tracing.reasons import NoRewrite
 from jaxci._types import Array, Kernel, Values
 
 _LEAST_ROWS = 4096  # with fewer, weighting every row takes less time than compiling the sums

@@ -12,10 +12,12 @@ from jaxci._data.checked import Data, Place
 from jaxci._mode import mode, widest_float
 from jaxci._reading.graph import Graph
 from jaxci._results.output import BadOutput, Output, flatten_value
-from jaxci._tracing.build import Unfaithful, trace
+from jaxci._tracing.build import trace
 from jaxci._tracing.faithful import RoundedClosure, faithfully
+from jaxci._tracing.isolation import isolation
 from jaxci._tracing.narrow import deciding_in_float32
 from jaxci._tracing.program import Program
+from jaxci._tracing.reasons import Unfaithful
 from jaxci._tracing.slopes import with_true_slopes
 from jaxci._types import Array, Dtype, Function, Shaped, Vector
 
@@ -60,7 +62,7 @@ def trace_on(function: Function, data: Data, sizes: Sequence[int] | None = None)
     specs = [jax.ShapeDtypeStruct((n, *column.shape[1:]), column.dtype) for column, n in pairs]
     if isinstance(function, Graph):
         return _of_graph(function, data.places, tuple(specs), widest_float()), function.output
-    return trace_value(lambda *columns: function(*data.items(columns)), specs, data)
+    return trace_value(isolation(function)(lambda *c: function(*data.items(c))), specs, data)
 
 
 @lru_cache(_MOST_GRAPHS)

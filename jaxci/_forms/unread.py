@@ -11,8 +11,9 @@ from jaxci._arrays import is_float
 from jaxci._data.checked import Data, Place
 from jaxci._data.containers import with_stray_columns
 from jaxci._forms.calling import Caller
-from jaxci._forms.own import as_own
+from jaxci._forms.meaning import as_arrays, as_own
 from jaxci._mode import mode
+from jaxci._tracing.isolation import isolation
 from jaxci._types import Foreign, Function, Outputs
 
 _ROUNDING = 1e-9  # another layout in memory changes a sum by far less than this
@@ -32,21 +33,12 @@ def unread_columns(function: Function, data: Data, places: list[Place]) -> list[
         return []
     data = _filled(data.on_host())
     function = _abstractly(function) if mode().traced else function
-    for reading in _readings(data):
+    for reading in chain([as_own(data)], as_arrays(data)):
         with contextlib.suppress(Exception):
             caller = Caller(function, reading)
             unread = _Removal(caller, reading).unread([p for p in places if p in reading.places])
             return [place for place in places if place in unread or place not in reading.places]
     return []
-
-
-def _readings(data: Data) -> Iterator[Data]:
-    yield as_own(data)
-    with contextlib.suppress(TypeError, ValueError):
-        yield data.numeric_part()
-        yield data.numeric_part().with_integers()
-    yield data
-    yield data.with_integers()
 
 
 def _filled(data: Data) -> Data:
@@ -63,7 +55,7 @@ def _abstractly(function: Function) -> Function:
     """Under a transformation there are no values, but a column that is missing still raises."""
 
     def call(*items: object) -> float:
-        jax.eval_shape(lambda: (function(*items), None)[1])
+        jax.eval_shape(isolation(function)(lambda: (function(*items), None)[1]))
         return 0.0
 
     return call

@@ -163,6 +163,10 @@ class WeightedForm(HasInfluence):
     def on_copies(self, times: int) -> Outputs:
         return self.at([times * counts for counts in self.counts])
 
+    def on_rows(self, rows: Arrays) -> Outputs:
+        pairs = zip(rows, self.data.sizes, strict=True)
+        return self.at([np.bincount(chosen, minlength=n) * 1.0 for chosen, n in pairs])
+
     def at(self, counts: Arrays) -> Array:
         return fetch(value_at(self.evaluator, counts))
 

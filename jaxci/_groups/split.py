@@ -12,13 +12,12 @@ from jaxci._data.checked import Data
 from jaxci._designs import Design, Grouping, Groups, Nest, Sample, Schemes
 from jaxci._designs.design import FEW_CLUSTERS, one_for_each_sample
 from jaxci._execution import Runner, progress_bar
-from jaxci._execution.quiet import unasked
 from jaxci._forms.form import Form
 from jaxci._forms.host import HostForm
 from jaxci._forms.means import MeansForm
 from jaxci._forms.staged import StagedForm
+from jaxci._forms.verification import OwnValues, verify
 from jaxci._forms.weighted import WeightedForm
-from jaxci._forms.witness import OwnValues
 from jaxci._groups.batch import Batch
 from jaxci._groups.collecting import Collected, Found
 from jaxci._inference.choice import Forms
@@ -28,8 +27,9 @@ from jaxci._results.output import Output, flatten_value
 from jaxci._results.status import Status, flag
 from jaxci._statistics.statistic import Statistic
 from jaxci._tracing.closures import shapes_of_arrays
-from jaxci._tracing.row_axis import NoRewrite
+from jaxci._tracing.reasons import NoRewrite
 from jaxci._types import Matrix, Vector
+from jaxci._unasked import unasked
 
 B = TypeVar("B", bound=Batch)
 Alone: TypeAlias = Callable[[int], tuple[Output, Found]]  # of a group's number
@@ -41,7 +41,6 @@ _MOST_FAILURES = 5  # if so many of the largest groups fail and none succeeds, t
 _MOST_COMPILED_SIZES = 4  # each takes a second, so for more the host is sooner done
 _MUST_BE_FINITE = "estimate", "replicates", "error", "acceleration"
 _MOST_MEANS = 256  # the covariance of more, in each group, costs more than influence values do
-_AGREE = 1e-7  # far above rounding, and far below what padding changes
 
 
 class Split:
@@ -202,10 +201,10 @@ class Split:
         """A trace takes one side of a branch on the size, and leaves no sign of the other."""
         if self.trial is None or self.form is None:
             return False
-        witness = self.form.findings.witness
-        if isinstance(witness, OwnValues) and witness.recording is not None:
+        reference = self.form.findings.reference
+        if isinstance(reference, OwnValues) and reference.recording is not None:
             return False
-        tried = self.trial.findings.witness or self.trial
+        tried = self.trial.findings.reference or self.trial
         with unasked():
             return self.statistic.may_branch_on_size(tried.data)
 
@@ -236,16 +235,16 @@ class Split:
 
     def _has_gaps(self, form: Form, found: Found) -> Vector | bool:
         """Where NaN may stand for another branch of the function, or for digits that were lost."""
-        witness = form.findings.witness
-        if form is self.form and (witness is None or not witness.has_guards):
+        reference = form.findings.reference
+        if form is self.form and (reference is None or not reference.has_guards):
             return False
         values = (found[name] for name in _MUST_BE_FINITE if name in found)
         return ~np.all([np.isfinite(x).reshape(len(x), -1).all(axis=1) for x in values], axis=0)
 
     def _confirms(self, batch: Batch, chosen: Vector) -> bool:
         """Whether the statistic itself gives the estimates of a few groups."""
-        witness = batch.form.findings.witness
-        if witness is None and self.statistic.ignores_order:
+        reference = batch.form.findings.reference
+        if reference is None and self.statistic.ignores_order:
             return True
         for place in set(self._telling(batch)):
             rows, value = self.groups.rows_of(self.usable[chosen[place]]), batch.estimate[place]
@@ -254,13 +253,13 @@ class Split:
                 r if u.frequencies is None else r.repeat(u.frequencies[r].astype(int))
                 for r, u in pairs
             ]
-            if witness is not None and not witness.agrees_on(rows, value):
+            if reference is not None and not reference.agrees(value[None], [rows]):
                 return False
-            if witness is None:
+            if reference is None:
                 own = flatten_value(
                     self.statistic.plain(*batch.form.data.widened().take(rows).items())
                 )[0]
-                if not np.allclose(own, value, _AGREE, 0):
+                if not verify(value, own, 0, is_rough=True):
                     return False
         return True
 

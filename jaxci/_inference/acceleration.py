@@ -1,7 +1,6 @@
 """The units' effects on the statistic, whose skewness over six is the acceleration of BCa."""
 
 from collections.abc import Iterable, Iterator
-from operator import methodcaller
 
 import numpy as np
 from jax.tree_util import Partial
@@ -14,6 +13,7 @@ from jaxci._forms.form import Form, HasClosedForm, HasInfluence, is_smooth
 from jaxci._forms.means import MeansForm
 from jaxci._forms.plain import NeedsEveryRow
 from jaxci._inference.linear import influence_values
+from jaxci._inference.rechecking import left_out
 from jaxci._kernels.sums import AroundMeans
 from jaxci._mode import fetch
 from jaxci._types import Matrix
@@ -65,7 +65,8 @@ def _from_jackknife(form: Form, budget: int, runner: Runner) -> Iterator[Effects
     for sample, units in enumerate(form.design.units):
         if units.count > budget and not _is_closed(form, units):
             units = units.in_random_groups(min(max(budget, _LEAST_GROUPS), MOST_GROUPS))
-        changes, peers = form.surely(methodcaller("changes", sample, units, runner)), units.peers()
+        changes = left_out(form, sample, units, runner, changes=True, is_shown=False)
+        peers = units.peers()
         values = units.centred(changes) * ((1 - peers) / peers)
         if not _is_closed(form, units):
             xp = namespace(values, form.estimate)

@@ -10,7 +10,7 @@ from jaxci._designs import Design, Schemes
 from jaxci._forms.form import Form, HasInfluence, is_smooth
 from jaxci._forms.weighted import EvaluatorForm
 from jaxci._statistics.statistic import Statistic
-from jaxci._tracing.steps import Obstacle
+from jaxci._tracing.reasons import Cause, Obstacle
 from jaxci._types import Kernel, Sizes
 
 _Offers: TypeAlias = Callable[[Form], tuple[Kernel, ...]]
@@ -93,10 +93,14 @@ def require_smooth(form: Form, method: str) -> HasInfluence:
     if is_smooth(form):
         return form
     obstacle = form.findings.obstacle or Obstacle("has none")
-    line = f" ({obstacle.line})" if obstacle.line else ""
+    if obstacle.cause is Cause.HOST_REQUESTED:
+        raise ValueError(
+            f'{method} needs the derivative of the statistic, but kernel="host" calls it on real '
+            "values alone. Leave kernel out."
+        )
     raise ValueError(
         f"{method} needs the derivative of the statistic, but the statistic "
-        f"{obstacle.reason}{line}. Use bootstrap with its default method, or write it with "
+        f"{obstacle.with_line}. Use bootstrap with its default method, or write it with "
         "jaxci.stats, of_means, weighted or root."
     )
 

@@ -1,7 +1,6 @@
 """The jackknife's estimate and interval, from a form's leave-out values."""
 
 from dataclasses import replace
-from operator import methodcaller
 from typing import Any, NamedTuple
 
 import jax
@@ -22,6 +21,7 @@ from jaxci._forms.form import Form, RestsOnRanks
 from jaxci._forms.weighted import WeightedForm
 from jaxci._inference.choice import Forms
 from jaxci._inference.linear import row_shape_flags
+from jaxci._inference.rechecking import left_out
 from jaxci._mode import fetch
 from jaxci._results.draft import Draft
 from jaxci._results.level import Level
@@ -152,9 +152,8 @@ def for_each_unit(form: Form, runner: Runner, changes: bool = False) -> list[Arr
     """Each sample's leave-out values, or their `changes` from the estimate."""
     sets = sum(units.count for units in form.design.units)
     require_room("The leave-out values", sets, form.output.size, "Leave out sections, not rows.")
-    name = "changes" if changes else "without_each"
     each = enumerate(form.design.units)
-    found = (form.surely(methodcaller(name, sample, units, runner)) for sample, units in each)
+    found = (left_out(form, sample, units, runner, changes) for sample, units in each)
     return [values if is_resident(values) else fetch(values) for values in found]
 
 

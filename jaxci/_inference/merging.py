@@ -8,7 +8,6 @@ import numpy as np
 from jaxci._arrays import floor_power_of_two
 from jaxci._data.distinct import distinct_rows_of
 from jaxci._designs import Design, Sampling, Units
-from jaxci._execution.quiet import unasked
 from jaxci._forms.means import MeansForm
 from jaxci._forms.weighted import WeightedForm
 from jaxci._inference.choice import Forms
@@ -16,6 +15,7 @@ from jaxci._kernels.rows import SAME_ROWS_UP_TO, Rows
 from jaxci._mode import mode
 from jaxci._schemes.frequencies import by_frequency
 from jaxci._types import Arrays, Kernel, Vector
+from jaxci._unasked import unasked
 
 # Drawing a kind's count takes as long as 55 rows of a mean, or 10 of a trimmed mean. These leave a
 # gain of two at least.

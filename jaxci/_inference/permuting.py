@@ -15,12 +15,12 @@ from jaxci._data.containers import Container
 from jaxci._designs import Design, Units
 from jaxci._designs.exchanges import AmongSamples, Counted, Exchange
 from jaxci._execution import Job, Runner, compiled, spread
-from jaxci._execution.quiet import unasked
 from jaxci._forms.calling import Caller
 from jaxci._forms.evaluators import Evaluator, MeansOfWeights
 from jaxci._forms.gather import GatherForm
 from jaxci._forms.host import HostForm
 from jaxci._forms.means import MeansForm
+from jaxci._forms.verification import verify
 from jaxci._forms.weighted import WeightedForm
 from jaxci._inference.choice import Forms
 from jaxci._kernels.rows import MOST_GATHERED_COLUMNS, VECTOR_LANES
@@ -29,13 +29,11 @@ from jaxci._kernels.sums import FromSums
 from jaxci._mode import fetch, in_mode, mode, widen
 from jaxci._schemes.frequencies import by_frequency
 from jaxci._tracing.build import trace
+from jaxci._tracing.reasons import AS_PLAIN
 from jaxci._types import Array, Arrays, Ids, Kernel, Values, pytree
+from jaxci._unasked import unasked
 
 _Source = Callable[[Ids], Arranged]
-
-_CHECKED = 4  # permutations: the first, the two most extreme, and one that gave NaN
-# They agree to this share of their size, and this of their spread; the second pair in float32.
-_SLACK, _NARROW_SLACK = (1e-9, 1e-7), (1e-5, 1e-3)
 
 
 @pytree
@@ -93,7 +91,7 @@ class Permuting:
 
     def _fast_ways(self, forced: Kernel | None) -> Iterator[tuple[Kernel, Callable[[], Values]]]:
         _ = self._wide  # whose errors are the caller's
-        if self.forms.best.findings.omits_effects and not mode().traced:
+        if forced == "host" or (self.forms.best.findings.omits_effects and not mode().traced):
             return
         weighted = gather = None
         with unasked(), contextlib.suppress(Exception):
@@ -163,7 +161,7 @@ class Permuting:
                 ]
 
         traced = trace(value, *plain.columns), self.forms.best.output
-        form = GatherForm(value, plain, Design.of(plain), traced, "")
+        form = GatherForm(value, plain, Design.of(plain), traced, AS_PLAIN)
         rows = Partial(_rows, self.exchange, self.source)
         return lambda: form.on_rows_of(
             wide.widened(), rows, self.count, self.runner, self._sort_cost
@@ -179,9 +177,7 @@ class Permuting:
             self.exchange.rows(self.exchange.observed),
         )
         with contextlib.suppress(Exception):
-            if host.caller.draws_numbers or np.allclose(
-                caller.on(observed), host.estimate, _NARROW_SLACK[0], 0, True
-            ):
+            if host.caller.draws_numbers or verify(caller.on(observed), host.estimate, 0, True):
                 return caller
         raise ValueError(
             "The statistic changes when the rows are numbered afresh, as a permutation needs them "
@@ -196,25 +192,18 @@ class Permuting:
 
     def _are_its_own(self, values: Values) -> bool:
         failed, first = ~np.isfinite(values).all(axis=1), np.nan_to_num(values[:, 0])
-        witness = self.forms.best.findings.witness
-        if failed.any() and witness is not None and witness.has_guards:
+        reference = self.forms.best.findings.reference
+        if failed.any() and reference is not None and reference.has_guards:
             return False
         if not self.forms.statistic.names_columns and not failed.any():
             return True
+        # The first, the two most extreme, and one that gave NaN.
         ids, caller = np.array([0, first.argmin(), first.argmax(), failed.argmax()]), self._caller
-        own = np.full((_CHECKED, values.shape[1]), np.nan)
-        for row, arrangement in zip(own, np.asarray(compiled(self.source, ids)), strict=True):
-            with unasked(), contextlib.suppress(Exception):
-                row[:] = caller.on(self.exchange.rows(arrangement))
-        rough = caller.uses_jax or any(place.narrow for place in self.forms.data.places)
-        size, share = _NARROW_SLACK if rough else _SLACK
+        arrangements = np.asarray(compiled(self.source, ids))
+        own = np.array([caller.quietly_on(self.exchange.rows(each)) for each in arrangements])
+        is_rough = caller.uses_jax or any(place.narrow for place in self.forms.data.places)
         spread = np.nan_to_num(abs(own - fetch(self.forms.best.estimate)), posinf=0).max(axis=0)
-        return bool(
-            (
-                np.isclose(values[ids], own, size, share * spread)
-                | ~(np.isfinite(own) | np.isfinite(values[ids]))
-            ).all()
-        )
+        return verify(values[ids], np.where(np.isfinite(own), own, np.nan), spread, is_rough)
 
 
 def _as_arrays(container: Container) -> Container:

@@ -42,8 +42,7 @@ def require_fit(forms: Forms) -> tuple[Fits, Outputs]:
             found = probed_fit(host) if isinstance(host, HostForm) else None
     if found is None:
         obstacle = form.findings.obstacle
-        line = f" ({obstacle.line})" if obstacle and obstacle.line else ""
-        reason = f" This one {obstacle.reason}{line}." if obstacle else ""
+        reason = f" This one {obstacle.with_line}." if obstacle else ""
         raise ValueError(
             "Wild refits a linear model, so the statistic must be least-squares coefficients (with "
             "no collinear columns), means, or sums and differences of either."

@@ -20,6 +20,7 @@ from jaxci._inference.choice import Forms, require_same_formula, require_smooth
 from jaxci._inference.copying import in_whole_copies
 from jaxci._inference.linear import influence_values, linear_spread
 from jaxci._inference.merging import merged
+from jaxci._inference.rechecking import checked_replicates, rows_are_known
 from jaxci._inference.refitting import wild_run
 from jaxci._mode import fetch
 from jaxci._results.bootstrap_ends import Freedom, Run
@@ -84,11 +85,14 @@ def resample(
         form, request = (form, request) if forced else (best, own)
     if pivots is None or form is not best or request.kernel != own.kernel:
         pivoted, values = None if pivots is None else values, form.replicates(request)
-    if (witness := form.findings.witness) is not None:
-        if (checked := witness.checked(values, form, request)) is None:
-            given.trust_only((given.best.findings.witness or witness).host)
-            return resample(given, method, count, seed, forced, request.runner)
-        values = checked
+    if (checked := checked_replicates(form, request, values)) is None:
+        if forced is None and not rows_are_known(form, request) and "weights" in form.kernels():
+            return resample(given, method, count, seed, "weights", request.runner)
+        reference = given.best.findings.reference or form.findings.reference
+        assert reference is not None
+        given.trust_only(reference.host)
+        return resample(given, method, count, seed, forced, request.runner)
+    values = checked
 
     values, estimate = fetch(values), fetch(form.estimate)
     if design.shrink != 1:

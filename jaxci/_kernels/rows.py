@@ -92,12 +92,12 @@ class Rows(ListDraw):
         return Rows(int(sizes.sum()), sizes if len(sizes) > 1 else None, bool(sizes.max() > _TILE))
 
     def indices(self, states: Streams) -> Indices:
-        states = states[:, None]
+        states, xp = states[:, None], np if isinstance(states, np.ndarray) else jnp
         if self.strata is None and not self.large:
-            low, high = halves(word(states, jnp.arange((self.n + 1) // 2, dtype=np.int32)))
+            low, high = halves(word(states, xp.arange((self.n + 1) // 2, dtype=np.int32)))
             drawn = index_from_half(low, self.n), index_from_half(high[:, : self.n // 2], self.n)
-            return jnp.concatenate(drawn, axis=1)
-        position = jnp.arange(self.n, dtype=np.int32)
+            return xp.concatenate(drawn, axis=1)
+        position = xp.arange(self.n, dtype=np.int32)
         return within_strata(states, position, *self._stratum_of_each_position(), self.large)
 
     def _stratum_of_each_position(self) -> tuple[Vector | int, Vector | int]:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxci._arrays import namespace
 from jaxci._mode import widest_int
 from jaxci._types import Array, Elementwise, Ids, Operand, pytree
 
@@ -70,7 +71,7 @@ def _constant(value: int) -> Word:
 
 def _from_count(count: Operand) -> Word:
     if _native():
-        return jnp.asarray(count).astype(np.uint64)
+        return namespace(count).asarray(count).astype(np.uint64)
     low = jnp.asarray(count).astype(np.uint32)
     return Limbs(jnp.zeros_like(low), low)
 
@@ -81,11 +82,13 @@ def _mix(z: Word) -> Word:
     return z ^ (z >> 31)
 
 
+@np.errstate(over="ignore")  # the arithmetic wraps on purpose, in NumPy too
 def word(state: Word, position: Operand) -> Word:
     """The word at a position of a stream. It also serves as the state of a child stream."""
     return _mix(state + _from_count(position + 1) * _constant(GAMMA))
 
 
+@np.errstate(over="ignore")
 def streams(seed: SeedBits, sample: Operand, replicates: Ids) -> Streams:
     """The state of each replicate's stream, from a seed of two uint32s."""
     if _native():
@@ -109,7 +112,7 @@ def halves(words: Word) -> tuple[Elementwise, Elementwise]:
 
 def index_from_half(half: Elementwise, size: Operand) -> Elementwise:
     """⌊half · size / 2³²⌋. Probabilities are off by a factor of at most 1 ± size / 2³²."""
-    size = jnp.asarray(size).astype(half.dtype)
+    size = namespace(half, size).asarray(size).astype(half.dtype)
     scaled = (half * size) >> 32 if half.dtype == np.uint64 else _multiply_high(half, size)
     return scaled.astype(np.int32)
 
@@ -117,7 +120,7 @@ def index_from_half(half: Elementwise, size: Operand) -> Elementwise:
 def index_from_word(words: Word, size: Operand) -> Elementwise:
     """⌊word · size / 2⁶⁴⌋, for a size below 2³¹."""
     low, high = halves(words)
-    size = jnp.asarray(size).astype(low.dtype)
+    size = namespace(low, size).asarray(size).astype(low.dtype)
     if low.dtype == np.uint64:
         return ((high * size + ((low * size) >> 32)) >> 32).astype(np.int32)
     product = Limbs(_multiply_high(high, size), high * size)

@@ -86,7 +86,7 @@ def bootstrap(
     >>> print(f"{result.estimate:.2f} ± {result.standard_error:.1f}", result.method)
     1.34 ± 0.1 bca
     """
-    recognised = as_statistic(statistic, data, "bootstrap", vectorized)
+    recognised = as_statistic(statistic, data, "bootstrap", vectorized, kernel)
     level = Level.of(confidence_level, alternative, simultaneous, transform, expand)
     count = options.count("n_resamples", n_resamples, least=2)
     runner = Runner.of(batch, devices, progress, workers)

@@ -1,7 +1,7 @@
 """The delta method: on data, on running moments, and on a fitted model's parameters."""
 
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -16,26 +16,24 @@ from jaxci._data.foreign import as_numpy
 from jaxci._data.nulls import library_of
 from jaxci._designs import Groups, Schemes
 from jaxci._execution import interval_method
-from jaxci._forms.declared_forms import OfMeansProgram
 from jaxci._forms.means import jacobians
-from jaxci._forms.of_estimates import on_labelled, trace_or_read
-from jaxci._forms.traces import Traced
+from jaxci._forms.of_estimates import Arguments, OfMeansProgram, analyse_g, unflattened
 from jaxci._glossary import with_shared_options, with_shared_options_and_flags
 from jaxci._groups.linearised import delta_by
 from jaxci._inference.choice import smooth_form
 from jaxci._inference.linear import Linearised, delta_interval, influence_values, through_jacobian
-from jaxci._mode import fetch, widest_float
+from jaxci._mode import fetch, mode, widest_float
 from jaxci._moments import Moments, PowerSums, sums_of
 from jaxci._results.kinds import DeltaResult
 from jaxci._results.level import Level
-from jaxci._results.output import by_argument, flatten_value, for_each_sample
+from jaxci._results.output import Output, by_argument, flatten_value, for_each_sample
 from jaxci._statistics.declared import OfMeans
 from jaxci._statistics.recognise import as_statistic
 from jaxci._statistics.statistic import Statistic
-from jaxci._tracing.build import Unfaithful
-from jaxci._tracing.row_axis import NoRewrite
+from jaxci._tracing.isolation import TRACER_ERRORS
+from jaxci._tracing.reasons import NoRewrite
 from jaxci._tracing.slopes import find_underivable
-from jaxci._types import Array, Function, Item, Numbers, Vector
+from jaxci._types import Array, Foreign, Function, Item, Numbers, Vector
 
 _COVARIANCE_SLACK = 1e-5  # of a correlation: what float32, or a printed table, may leave
 
@@ -107,16 +105,16 @@ def delta(
     return delta_interval(smooth_form("delta", recognised, checked, scheme), level)
 
 
-def _linearised(find: Callable[[], Traced], at: Vector) -> Linearised:
+def _linearised(g: Function, at: Vector, kinds: Sequence[Arguments]) -> Linearised:
     try:
-        program, output = find()
+        program, output = analyse_g(g, at, kinds)
     except NoRewrite as reason:
-        line = f" ({reason.line})" if reason.line else ""
+        if mode().traced and not isinstance(reason.__cause__, (*TRACER_ERRORS, type(None))):
+            raise reason.__cause__ from None  # a bug, which no call on real values could show
         raise TypeError(
-            f"g cannot be differentiated, as it {reason}{line}: write that with jax.numpy."
+            f"g cannot be differentiated, as it {reason.obstacle.with_line}: write that with "
+            "jax.numpy."
         ) from None
-    except Unfaithful as reason:
-        raise TypeError(f"g {reason}, so it cannot be differentiated.") from None
     if name := find_underivable(program.code, [0]):
         raise TypeError(f"g uses `{name}`, which JAX cannot differentiate.")
     combine = OfMeansProgram(program)
@@ -131,7 +129,7 @@ def _on_moments(statistic: Statistic, sums: PowerSums, level: Level) -> DeltaRes
             "without features. Give any features to Moments.of as items."
         )
     arguments = sums.checked().arguments
-    g = output, _, jacobian = _linearised(partial(trace_or_read, statistic.g, arguments), sums.mean)
+    g = output, _, jacobian = _linearised(statistic.g, sums.mean, [partial(unflattened, arguments)])
     covariance, status = sums.covariance / sums.n, sums.skew_flags(jacobian)
     gradient = by_argument(jacobian, arguments, output)
     return through_jacobian(g, level, covariance, status, sums.known_n, gradient)
@@ -198,12 +196,19 @@ def propagate(
         estimate = namespace(*estimate).asarray(estimate)
     at, argument = flatten_value(estimate)
     matrix = _checked_covariance(covariance, len(at))
-    find = partial(trace_or_read, g, [argument], at)
-    if names is not None and labelled is not None:
-        find = partial(on_labelled, g, labelled, names)
-    linear = output, _, jacobian = _linearised(find, at)
+    kinds: list[Arguments] = [partial(unflattened, [argument])]
+    if names is not None and labelled is not None:  # a g for JAX gets a vector, or else a dict
+        by_name = Output.of(OrderedDict.fromkeys(names, 0.0))
+        kinds = [partial(_like, labelled), *kinds, partial(unflattened, [by_name])]
+    linear = output, _, jacobian = _linearised(g, at, kinds)
     gradient = by_argument(jacobian, [argument], output)[0]
     return through_jacobian(linear, level, matrix, status=0, n=None, gradient=gradient)
+
+
+def _like(labelled: Foreign, values: Vector) -> list[Foreign]:
+    other = labelled.astype(float).copy()
+    other[:] = np.asarray(values)
+    return [other]
 
 
 def _checked_covariance(covariance: Any, size: int) -> Array:

@@ -8,7 +8,7 @@ from jaxci._execution import entry_point, require_untraced
 from jaxci._forms.form import Form, is_smooth
 from jaxci._forms.host import HostForm
 from jaxci._forms.plain import PlainForm
-from jaxci._forms.witness import as_written
+from jaxci._forms.verification import as_written
 from jaxci._glossary import with_shared_options
 from jaxci._inference import refitting
 from jaxci._inference.choice import Forms
@@ -18,8 +18,7 @@ from jaxci._inference.resampling import design_for
 from jaxci._reading.recording import record
 from jaxci._statistics.function import PlainFunction
 from jaxci._statistics.recognise import as_statistic
-from jaxci._tracing.row_axis import NoRewrite
-from jaxci._tracing.steps import Obstacle
+from jaxci._tracing.reasons import Cause, NoRewrite, Obstacle
 from jaxci._types import Function, Item, Kernel
 
 _WHY: dict[Kernel, str] = {
@@ -35,27 +34,34 @@ _ORDER = (
     "Take np.median, np.quantile, stats.mad or stats.gini of what depends on each row alone, "
     "and combine them afterwards."
 )
-# By a word of the reason.
-_REMEDIES = {
-    "sort=False": "Leave sort=False out: the groups are matched by label.",
-    "several axes": "Flatten the data, and keep each row's values together with schemes.Clusters.",
-    "too many groups": "Pass the labels as by=, or make a call for each part of the groups.",
-    **dict.fromkeys(["median", "quantile", "percentile", "sort"], _ORDER),
-    **dict.fromkeys(
-        ["loops", "apply", "with a function"],
-        "Write it as arithmetic on whole columns, with np.where in place of `if`.",
+_ON_COLUMNS = "Write it as arithmetic on whole columns, with np.where in place of `if`."
+_FOR_A_CAUSE = {
+    Cause.GROUP_ORDER: "Leave sort=False out: the groups are matched by label.",
+    Cause.SEVERAL_AXES: (
+        "Flatten the data, and keep each row's values together with schemes.Clusters."
     ),
-    "not part of the data": "Pass that array as data, so that it is resampled with its rows.",
-    "as a length": "Pick rows by a mask, and make a constant column with np.ones_like(x).",
-    "by position": "Pick rows by a mask, as in x[g == 1]. Pass lags as columns: x[1:], x[:-1].",
-    "assigns": "Write np.where(mask, new, x) in place of x[mask] = new.",
-    "`.assign` on something": "Keep that in a variable, as in z = d.y - d.y.mean(), not a column.",
+    Cause.MANY_GROUPS: "Pass the labels as by=, or make a call for each part of the groups.",
+    Cause.SORTS: _ORDER,
+    Cause.LOOPS: _ON_COLUMNS,
+    Cause.TOO_LONG: "Write the loop as one operation on a matrix, as in X.mean(axis=0).",
+    Cause.FIXED_ARRAY: "Pass that array as data, so that it is resampled with its rows.",
+    Cause.AS_A_LENGTH: "Pick rows by a mask, and make a constant column with np.ones_like(x).",
+    Cause.BY_POSITION: "Pick rows by a mask, as in x[g == 1]. Pass lags as columns: x[1:], x[:-1].",
+    Cause.ASSIGNS: "Write np.where(mask, new, x) in place of x[mask] = new.",
+    Cause.PRINTS: "Remove the print.",
+    Cause.RANDOM: "Draw the numbers beforehand, and pass them as a column of the data.",
+    Cause.STATE: "Make it start afresh at each call. Now, jaxci puts that state back each time.",
+    Cause.CLUSTER_IDS: (
+        "Sum each cluster's rows beforehand, and resample those totals with no scheme."
+    ),
+}
+_FOR_AN_OPERATION = {
+    **dict.fromkeys(["median", "quantile", "percentile", "sort", "argsort", "sort_values"], _ORDER),
+    **dict.fromkeys(["apply", "apply_along_axis"], _ON_COLUMNS),
+    "assign": "Keep that in a variable, as in z = d.y - d.y.mean(), not a column.",
     "value_counts": 'Write d.groupby("column").size().',
     "query": "Write the mask itself, as in d[d.x > 0].",
-    ".agg": 'Write each summary alone, as in d.groupby("g")["x"].mean().',
-    "prints": "Remove the print.",
-    "random": "Draw the numbers beforehand, and pass them as a column of the data.",
-    "by the ids": "Sum each cluster's rows beforehand, and resample those totals with no scheme.",
+    "agg": 'Write each summary alone, as in d.groupby("g")["x"].mean().',
 }
 _OTHERWISE = (
     "Compute what depends on one row alone beforehand, and write the rest with sums and means, "
@@ -120,18 +126,23 @@ def explain(
 
 def _what_stopped(form: Form, is_plain: bool) -> list[str]:
     obstacle = form.findings.obstacle or Obstacle("has no known structure")
-    if is_plain and obstacle.line is None and isinstance(form, PlainForm):
+    if (
+        is_plain
+        and obstacle.line is None
+        and obstacle.cause is not Cause.STATE
+        and isinstance(form, PlainForm)
+    ):
         try:  # a trace by JAX keeps no lines
             own = as_written(form)
             record(own.function, own.data, only_sums=True)
         except NoRewrite as reason:
-            obstacle = obstacle._replace(line=reason.line)
-    remedy = next((fix for word, fix in _REMEDIES.items() if word in obstacle.reason), _OTHERWISE)
+            obstacle = obstacle._replace(line=reason.obstacle.line)
+    remedy = _FOR_A_CAUSE.get(obstacle.cause) or _FOR_AN_OPERATION.get(obstacle.operation or "")
     where = [f"    {obstacle.line}"] if obstacle.line else []
     return [
         f"It gets no faster kernel, as it {obstacle.reason}{':' if where else '.'}",
         *where,
-        remedy,
+        remedy or _OTHERWISE,
     ]
 
 

@@ -70,7 +70,7 @@ def jackknife(
     """
     level = Level.of(confidence_level, alternative, simultaneous, transform)
     runner = Runner.of(batch, devices, progress, workers)
-    recognised = as_statistic(statistic, data, "jackknife", vectorized)
+    recognised = as_statistic(statistic, data, "jackknife", vectorized, kernel)
     if sections is not None and scheme is not None:
         raise ValueError("sections and scheme each say what to leave out: pass only one of them.")
     checked = recognised.prepare(data, paired, nan_policy)
@@ -117,7 +117,7 @@ def leave_one_out(
     >>> jaxci.leave_one_out(np.mean, [1, 2, 6])
     array([4. , 3.5, 1.5])
     """
-    recognised = as_statistic(statistic, data, "leave_one_out", vectorized)
+    recognised = as_statistic(statistic, data, "leave_one_out", vectorized, kernel)
     forms = forms_to_leave_out(recognised, recognised.prepare(data, paired, nan_policy), None)
     return _leave_out_values(
         forms.for_leaving_out(kernel), Runner.of(batch, devices, progress, workers)
@@ -167,7 +167,7 @@ def leave_section_out(
     array([6., 2.])
     """
     count = options.count("sections", sections, least=2)
-    recognised = as_statistic(statistic, data, "leave_section_out", vectorized)
+    recognised = as_statistic(statistic, data, "leave_section_out", vectorized, kernel)
     forms = forms_to_leave_out(recognised, recognised.prepare(data, paired, nan_policy), count)
     return _leave_out_values(
         forms.for_leaving_out(kernel), Runner.of(batch, devices, progress, workers)

@@ -79,7 +79,7 @@ def permutation_test(
     >>> print(f"{jaxci.permutation_test(gap, a, b, n_resamples=20_000).pvalue:.3f}")
     0.281
     """
-    recognised = as_statistic(statistic, data, "permutation_test", vectorized)
+    recognised = as_statistic(statistic, data, "permutation_test", vectorized, kernel)
     kind = options.choice("permutation_type", permutation_type, _Type)
     side = options.choice("alternative", alternative, options.Alternative)
     forced = None if kernel is None else options.choice("kernel", kernel, Kernel)

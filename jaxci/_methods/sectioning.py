@@ -13,6 +13,7 @@ from jaxci._glossary import with_shared_options_and_flags
 from jaxci._inference.choice import Forms
 from jaxci._inference.leaving_out import count_sections
 from jaxci._inference.linear import row_shape_flags
+from jaxci._inference.rechecking import on_sections
 from jaxci._mode import fetch
 from jaxci._results.draft import Draft
 from jaxci._results.kinds import SectioningResult
@@ -84,7 +85,7 @@ def sectioning(
     level = Level.of(confidence_level, alternative, simultaneous, transform)
     on_sample = options.choice("center", center, _Centre) == "sample"
     runner = Runner.of(batch, devices, progress, workers)
-    recognised = as_statistic(statistic, data, "sectioning", vectorized)
+    recognised = as_statistic(statistic, data, "sectioning", vectorized, kernel)
     checked = recognised.prepare(data, paired, nan_policy)
     forms = Forms(recognised, checked, Design.of(checked))
     count = count_sections(sections, forms.best.data)
@@ -96,7 +97,7 @@ def sectioning(
     status = input_flags(forms.best) | tail_flags(forms.best, behind)
     status = status | refuse_scaling(forms.best, "sectioning") | row_shape_flags(forms.best)
 
-    values = fetch(form.surely(lambda form: form.on_sections(count, runner)))
+    values = on_sections(form, count, runner)
     whole = fetch(forms.best.estimate)
     estimate, error = mean_and_error(values, whole if on_sample else None)
 

@@ -133,8 +133,8 @@ def bootstrap_stream(
     require_same_formula(form, [(n,), (n - reach,), (n + reach,)], "bootstrap_stream")
     total = groups.sum(axis=0, keepdims=True)
     replicates = Replicates(form.from_sums(sums), form.from_sums(total)[0], eps_of(sums))
-    witness = form.findings.witness
-    if witness is not None and witness.has_guards and np.isnan(replicates.estimate).all():
+    reference = form.findings.reference
+    if reference is not None and reference.has_guards and np.isnan(replicates.estimate).all():
         raise ValueError(
             "The statistic takes another branch on the whole stream than on its first rows, or is "
             "NaN. Write np.where(test, a, b) in place of `if`."

@@ -130,20 +130,24 @@ def variation(over: Over, x: Array, ddof: float) -> Array:
     return std(over, x, ddof) / over.mean(x)
 
 
-def _standardised(over: Over, x: Array, order: int) -> Array:
-    """NaN, as in SciPy, where the spread is only the rounding of the mean."""
+def _standardised(over: Over, x: Array, order: int, of_constants: Array | float) -> Array:
+    """`of_constants` stands where the spread is only the rounding of the mean."""
     centred, noise = over.centred(x), eps_of(x) * over.mean(x)
     second = over.mean(centred**2)
-    return jnp.where(second > noise**2, over.mean(centred**order) / second ** (order / 2), jnp.nan)
+    moment = over.mean(centred**order) / second ** (order / 2)
+    return jnp.where(second <= noise**2, of_constants, moment)
 
 
-def skew(over: Over, x: Array, bias: bool) -> Array:
-    plain, n = _standardised(over, x, 3), over.count
+def skew(over: Over, x: Array, bias: bool, may_be_zero: bool = False) -> Array:
+    """Of constant values it is NaN, but for a library in which it `may_be_zero`."""
+    plain, n = _standardised(over, x, 3, 0 if may_be_zero else jnp.nan), over.count
     return plain if bias else plain * jnp.where(n > 2, jnp.sqrt(n * (n - 1)) / (n - 2), jnp.nan)
 
 
-def kurtosis(over: Over, x: Array, fisher: bool, bias: bool) -> Array:
-    excess, n = _standardised(over, x, 4) - 3, over.count
+def kurtosis(over: Over, x: Array, fisher: bool, bias: bool, may_be_zero: bool = False) -> Array:
+    n = over.count
+    # The correction for bias turns this fourth moment into an excess of zero.
+    excess = _standardised(over, x, 4, 3 - 6 / (n + 1) if may_be_zero else jnp.nan) - 3
     if not bias:
         excess = ((n + 1) * excess + 6) * jnp.where(n > 3, (n - 1) / ((n - 2) * (n - 3)), jnp.nan)
     return excess if fisher else excess + 3

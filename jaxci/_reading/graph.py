@@ -129,18 +129,18 @@ class Graph:
     """From a table of inputs for each sample to the flat value. Equal graphs compute the same."""
 
     def __init__(self, result: Step, output: Output) -> None:
-        self.output, self._slots = output, dict[Step, _Slot]()
+        self.output = output
         self._calls: list[tuple[Function, Any]] = []
-        self._add(result)
-        del self._slots  # the steps lead back to the caller's data
-
-    def _add(self, step: Step) -> _Slot:
-        if step not in self._slots:
-            self._calls.append(
-                (step.function, replaced(Step, self._add, (step.args, step.options)))
-            )
-            self._slots[step] = _Slot(len(self._slots))
-        return self._slots[step]
+        slots: dict[Step, _Slot] = {}  # not kept, as the steps lead back to the caller's data
+        pending = [result]  # a loop in the function makes a chain too long for recursion
+        while pending:
+            step = pending[-1]
+            arguments = step.args, step.options
+            if missing := [each for each in found_in(Step, arguments) if each not in slots]:
+                pending += reversed(missing)
+            elif pending.pop() not in slots:
+                self._calls.append((step.function, replaced(Step, slots.__getitem__, arguments)))
+                slots[step] = _Slot(len(slots))
 
     def __call__(self, *tables: Mapping[int, Array]) -> Array:
         values: list[Array] = []

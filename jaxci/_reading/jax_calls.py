@@ -10,7 +10,8 @@ from jaxci._mode import widest_float
 from jaxci._reading.graph import replaced
 from jaxci._reading.tape import Call, Value
 from jaxci._tracing.build import trace
-from jaxci._tracing.row_axis import NoRewrite, RowAxis, Trace, follow_rows
+from jaxci._tracing.reasons import NoRewrite
+from jaxci._tracing.row_axis import RowAxis, Trace, follow_rows
 from jaxci._tracing.sizes import has_same_literals
 from jaxci._types import Array, Foreign
 
@@ -21,6 +22,8 @@ def in_jax(call: Call, /, *args: Foreign, **options: Foreign) -> Value:
     """On estimates, or on each row alone."""
     if any(has_index(value.example) for value in call.values):
         call.refuse("on an object of pandas")
+    if any(callable(x) and not isinstance(x, type) for x in (*args, *options.values())):
+        call.refuse("with a function")  # which may change, while the graph that names it does not
     with_rows = [value for value in call.values if value.rows]
     call.require_same_rows(with_rows)
     rows = _rows_of_result(call, with_rows[0]) if with_rows else None

@@ -16,12 +16,16 @@ from jaxci._mode import mode, widest_float
 from jaxci._reading.graph import Graph, Input, Item, Step, as_numbers, replaced, replay
 from jaxci._reading.stand_in import StandIn, held_by, standing_in
 from jaxci._reading.summaries import Fields
-from jaxci._reading.tape import Source, Tape, Unsupported, Value
+from jaxci._reading.tape import Source, Tape, Value
 from jaxci._reading.twins import line_of, twin_of
 from jaxci._results.labelled import as_tree
 from jaxci._results.output import flatten_value
-from jaxci._tracing.row_axis import NoRewrite, RowAxis
+from jaxci._tracing.isolation import isolation
+from jaxci._tracing.reasons import Cause, NoRewrite, Obstacle
+from jaxci._tracing.row_axis import RowAxis
 from jaxci._types import Array, Foreign, Function, Outputs, Vector
+
+_NOT_FOLLOWED = Obstacle("does what jaxci cannot follow", Cause.UNTRACEABLE)
 
 
 @dataclass(frozen=True)
@@ -110,7 +114,9 @@ def _part(vector: Vector, first: int, last: int, shape: tuple[int, ...]) -> Arra
 def _recorded(function: Function, values: list[Foreign], tape: Tape) -> Recording:
     try:
         arguments = jax.tree.map(lambda value: standing_in(tape, value), values, is_leaf=_is_dict)
-        returned = replaced(Fields, Fields.as_dict, twin_of(function, tape)(*arguments))
+        with isolation(function) as reach:
+            tape.has_handler = reach.has_handler
+            returned = replaced(Fields, Fields.as_dict, twin_of(function, tape)(*arguments))
         leaves, tree = jax.tree.flatten(as_tree(returned))
         if tape.refusal is not None:
             raise tape.refusal
@@ -120,16 +126,16 @@ def _recorded(function: Function, values: list[Foreign], tape: Tape) -> Recordin
         examples = [leaf.example if isinstance(leaf, Value) else leaf for leaf in held]
         value, output = flatten_value(jax.tree.unflatten(tree, examples))
         parts = [replace(x, gaps=None) if isinstance(x, Value) else as_numbers(x) for x in held]
-        result = tape.symbolic(_flat, parts, tape.guards)
+        result = tape.symbolic(_flat, parts, [*tape.guards, *tape.may_raise])
     except Exception as error:
         cause = tape.refusal or error
-        reason = str(cause) if isinstance(cause, Unsupported) else "does what jaxci cannot follow"
-        raise NoRewrite(reason, line_of(cause)) from None
+        obstacle = cause.obstacle if isinstance(cause, NoRewrite) else _NOT_FOLLOWED
+        raise NoRewrite(*obstacle._replace(line=line_of(cause))) from None
     return Recording(
         Graph(result, output),
         value,
         tape.sources,
-        bool(tape.guards) or tape.defers,
+        bool(tape.guards) or tape.has_handler,
         frozenset(tape.names),
         tape.groups,
         tape.fits,

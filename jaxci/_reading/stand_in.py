@@ -1,10 +1,11 @@
 """What a function gets in place of its data while it is read."""
 
 import operator
+import weakref
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from types import FunctionType
+from types import EllipsisType, FunctionType
 from typing import NoReturn
 
 import jax.numpy as jnp
@@ -12,16 +13,22 @@ import numpy as np
 
 from jaxci._data.containers import has_index
 from jaxci._data.nulls import library_of
+from jaxci._mode import mode
 from jaxci._reading import arranging, groups
-from jaxci._reading.graph import found_in, replaced
+from jaxci._reading.graph import as_numbers, found_in, replaced
 from jaxci._reading.jax_calls import in_jax
 from jaxci._reading.row_wise import entry_wise
 from jaxci._reading.summaries import Fields
 from jaxci._reading.supported import TABLE, entry_for, methods
 from jaxci._reading.tape import Call, Tape, Unsupported, Value
+from jaxci._reading.writing import are_views, written
+from jaxci._tracing.reasons import Cause
+from jaxci._tracing.state import Proxy
 from jaxci._types import Foreign, Function
 
 _OWNERS = {"": "array", "polars": "polars", "pyarrow": "arrow"}
+_IN_PLACE = {"add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "and_", "or_", "xor"}
+_ASSIGNS = "assigns to entries of an array"
 _HANDS_ON = "hands its rows, or an estimate, to a function that jaxci does not know"
 
 
@@ -39,7 +46,7 @@ class _Member:
         return member(*args, **options) if self.use == "call" else member
 
 
-class Twin:
+class Twin(Proxy):
     """A library's function that notices stand-ins, as `float` and `np.array` otherwise cannot."""
 
     def __init__(self, real: Foreign) -> None:
@@ -67,7 +74,7 @@ def _apply(real: Function, /, *args: object, **options: object) -> Foreign:
     first = args[0] if args else None
     if isinstance(first, StandIn) and getattr(type(first._held.example), name, None) is real:
         return getattr(first, name)(*args[1:], **options)  # as in `pd.Series.median`
-    tape.refuse(f"uses `{name}`")
+    tape.refuse(f"uses `{name}`", operation=name)
 
 
 def stands_in(arguments: object) -> bool:
@@ -97,11 +104,26 @@ def _run(
     args, options = replaced(StandIn, held_by, arguments)
     call = Call(tape, name, real, args, options)
     try:
-        return standing_in(tape, rule(call, *args, **options))
+        result = rule(call, *args, **options)
+        if tape.has_handler and not mode().traced:
+            _watch_for_errors(tape, result)
+        return standing_in(tape, result)
     except Unsupported:
         raise
     except Exception:
         call.refuse()
+
+
+def _watch_for_errors(tape: Tape, result: Foreign) -> None:
+    """Python raises where JAX gives an infinity or NaN, which a later step might hide."""
+    for value in found_in(Value, result):
+        if value.rows is None and value.step is not None and value.gaps is None:
+            finite = np.isfinite(as_numbers(value.example))
+            tape.may_raise.append(tape.symbolic(_stays_finite, value, finite))
+
+
+def _stays_finite(value: Foreign, finite: Foreign) -> Foreign:
+    return jnp.all(jnp.isfinite(jnp.ravel(value)) | ~np.ravel(finite))
 
 
 def standing_in(tape: Tape, tree: Foreign) -> Foreign:
@@ -123,15 +145,16 @@ def _owner(held: Foreign) -> str:
     return "labelled" if has_index(held.example) else _OWNERS.get(library_of(held.example), "")
 
 
-class StandIn:
+class StandIn(Proxy):
     """Its own attributes are all private, so that any name may be a column's."""
 
-    __slots__ = "_held", "_path", "_tape"
+    __slots__ = "__weakref__", "_held", "_path", "_tape"
     __hash__ = None  # type: ignore[assignment]
     __pandas_priority__ = 10_000  # above a frame's, so that pandas leaves arithmetic to us
 
     def __init__(self, tape: Tape, held: Foreign, path: str = "") -> None:
         self._tape, self._held, self._path = tape, held, path  # a path such as "str" or "loc"
+        tape.stand_ins.append(weakref.ref(self))
 
     def _by(
         self, name: str, rule: Function, real: Function, /, *args: object, **named: object
@@ -148,7 +171,7 @@ class StandIn:
         if not self._path and not hasattr(type(example), name):
             return self[name]
         if (entry := methods().get((owner, path))) is None:
-            self._tape.refuse(f"uses `.{path}`")
+            self._tape.refuse(f"uses `.{path}`", operation=path)
         if callable(member):
             return partial(self._by, f".{path}", entry.rule, _Member(path, "call"))
         return self._by(f".{path}", entry.rule, _Member(path, "get"))
@@ -161,19 +184,46 @@ class StandIn:
         real = _Member(self._path, "index") if self._path else operator.getitem
         return self._by(f".{self._path}" if self._path else "[]", arranging.indexed, real, key)
 
-    def __setitem__(self, key: object, column: object) -> None:
-        if self._path or not isinstance(key, str):
-            self._tape.refuse("assigns to entries of an array")
-        self._held = self._by("[] =", arranging.assigned, operator.setitem, {key: column})._held
+    def __setitem__(self, key: Foreign, new: object) -> None:
+        if isinstance(key, str) and not self._path:
+            self._held = self._by("[] =", arranging.assigned, operator.setitem, {key: new})._held
+            return
+        keys = key if isinstance(key, tuple) else (key,)
+        is_basic = all(isinstance(each, int | np.integer | slice | EllipsisType) for each in keys)
+        if not is_basic or type(self._held.example) is not np.ndarray:
+            self._tape.refuse(_ASSIGNS, Cause.ASSIGNS)
+        view: Foreign = self[key if np.ndim(self._held.example[key]) else (*keys, None)]
+        view._write(_apply(np.where, True, new, view))
+
+    def _in_place(self, real: Function, other: object) -> object:
+        """An augmented assignment. It only rebinds a name, unless that is a mutable array's."""
+        result, example = _apply(real, self, other), self._held.example
+        if type(example) is np.ndarray and example.ndim:
+            self._write(result)
+        elif has_index(example):
+            self._held = result._held
+        else:
+            return result
+        return self
+
+    def _write(self, result: "StandIn") -> None:
+        old, new = self._held, result._held
+        if (old.shape, old.rows, old.example.dtype) != (new.shape, new.rows, new.example.dtype):
+            self._tape.refuse(_ASSIGNS, Cause.ASSIGNS)
+        alive = (each for reference in self._tape.stand_ins if (each := reference()) is not None)
+        views = [x for x in alive if isinstance(x._held, Value) and are_views(x._held, old)]
+        held = written(self._tape, [view._held for view in views], old, new)
+        for view, value in zip(views, held, strict=True):
+            view._held = value
 
     def __iter__(self) -> Iterator[object]:
         held = self._held
         if isinstance(held, groups.Grouped) or (held.rows is not None and held.rows.axis == 0):
             if _owner(held) == "labelled" and held.example.ndim == 2:
                 return iter(list(held.example))
-            self._tape.refuse("loops over rows or groups")
+            self._tape.refuse("loops over rows or groups", Cause.LOOPS)
         if has_index(held.example) and held.example.ndim == 2:
-            self._tape.refuse("loops over a frame")
+            self._tape.refuse("loops over a frame", Cause.LOOPS)
         indexer: Foreign = self.iloc if has_index(held.example) else self
         return (indexer[i] for i in range(len(held.example)))
 
@@ -214,13 +264,14 @@ class StandIn:
         self._tape.refuse(_HANDS_ON)
 
     def _as_text(self, *args: object) -> NoReturn:
-        self._tape.refuse("prints a value, or makes text of it")
+        self._tape.refuse("prints a value, or makes text of it", Cause.PRINTS)
 
     def __index__(self) -> NoReturn:
-        self._tape.refuse("uses the number of rows, or an estimate, as a length or a position")
+        reason = "uses the number of rows, or an estimate, as a length or a position"
+        self._tape.refuse(reason, Cause.AS_A_LENGTH)
 
     __array__ = __float__ = __int__ = _hand_on
-    __str__ = __format__ = _as_text
+    __str__ = __repr__ = __format__ = _as_text
 
 
 def _is(value: Foreign, taken: bool) -> Foreign:
@@ -234,6 +285,8 @@ def _define_operators() -> None:
             real, dunder = getattr(operator, name), name.rstrip("_")
             setattr(StandIn, f"__{dunder}__", lambda *args, f=real: _apply(f, *args))
             setattr(StandIn, f"__r{dunder}__", lambda self, x, f=real: _apply(f, x, self))
+            if name in _IN_PLACE:
+                setattr(StandIn, f"__i{dunder}__", lambda self, x, f=real: self._in_place(f, x))
 
 
 _define_operators()

@@ -81,6 +81,17 @@ def _of_math(name: str, arity: int = 1) -> Function:
     return lambda call, *args: rule(Call(call.tape, call.name, real, args, {}), *args)
 
 
+def _of_shape(formula: Function, name: str, **options: object) -> Function:
+    """pandas 2 gives constant values a skewness and a kurtosis of 0, and pandas 3 gives NaN."""
+
+    def rule(call: Call, /, *args: Foreign, **named: Foreign) -> Foreign:
+        is_zero = bool(getattr(sys.modules["pandas"].Series(np.zeros(4)), name)() == 0)
+        fixed = {"axis": 0, "bias": False, "may_be_zero": is_zero, **options}
+        return reduction(formula, True, "axis", **fixed)(call, *args, **named)
+
+    return rule
+
+
 def _is_instance(call: Call, /, x: Foreign, kinds: Foreign) -> bool:
     return isinstance(getattr(x, "example", x), kinds)
 
@@ -254,9 +265,8 @@ for _name, _formula in {"diff": jnp.subtract, "pct_change": lambda a, b: a / b -
     _add("labelled", _name, _rule, "d.groupby('t').x.mean().{0}().iloc[1:]")
 _add("labelled", "count", reduction(formulas.count, True, "axis", axis=0), _OF_PANDAS)
 _add("labelled", "sem", reduction(formulas.sem, True, "axis ddof", axis=0, ddof=1), _OF_PANDAS)
-_add("labelled", "skew", reduction(formulas.skew, True, "axis", axis=0, bias=False), _OF_PANDAS)
-_rule = reduction(formulas.kurtosis, True, "axis", axis=0, fisher=True, bias=False)
-_add("labelled", "kurt kurtosis", _rule, _OF_PANDAS)
+_add("labelled", "skew", _of_shape(formulas.skew, "skew"), _OF_PANDAS)
+_add("labelled", "kurt kurtosis", _of_shape(formulas.kurtosis, "kurt", fisher=True), _OF_PANDAS)
 _PAIRED = "d.x.{0}(d.gaps) + d[['x', 'y']].{0}()"
 _add("labelled", "cov", summaries.pandas_cov, _PAIRED)
 _add("labelled", "corr", summaries.pandas_corr, _PAIRED)

@@ -9,15 +9,18 @@ import numpy as np
 from jaxci._data.containers import has_index
 from jaxci._data.nulls import library_of
 from jaxci._reading.graph import Input, Size, Step, as_numbers, found_in, key_of, replaced
+from jaxci._tracing.reasons import Cause, NoRewrite, Obstacle
 from jaxci._tracing.row_axis import RowAxis
 from jaxci._types import Array, Foreign, Function
 
-FIXED_ARRAY = "with an array that has an entry for each row, but is not part of the data"
-ON_ESTIMATES = "on something that is estimated from the rows"
+FIXED_ARRAY = Obstacle(
+    "with an array that has an entry for each row, but is not part of the data", Cause.FIXED_ARRAY
+)
+ON_ESTIMATES = Obstacle("on something that is estimated from the rows", Cause.ON_ESTIMATES)
 
 
-class Unsupported(Exception):
-    """The function did something that cannot be recorded. The message completes "it …"."""
+class Unsupported(NoRewrite):
+    """The function did something that cannot be recorded."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,17 +69,21 @@ class Tape:
     is_part: bool = False  # other rows will come, which may hold NaN where these have none
     has_host: bool = True  # which can take over where a guard fails
     only_sums: bool = False  # so that the line of a maximum over the rows is known
-    defers: bool = False  # the function may give a number where the graph has NaN, as by a `try`
+    has_handler: bool = False  # the function may catch an error where the graph has NaN
     groups: bool = False
     fits: bool = False  # by least squares, whose own rounding may be large
     guards: list[Step] = field(default_factory=list)  # true where the function goes the same way
+    may_raise: list[Step] = field(default_factory=list)  # true where a handler would not run
     names: set[Hashable] = field(default_factory=set)  # of the columns that were asked for
-    refusal: Exception | None = None  # the first, even if the function caught it
+    refusal: Unsupported | None = None  # the first, even if the function caught it
+    stand_ins: list[Function] = field(default_factory=list)  # a weak reference to each
     _steps: dict[Hashable, Step] = field(default_factory=dict)
     _inputs: dict[Step, Step] = field(default_factory=dict)
 
-    def refuse(self, reason: str) -> NoReturn:
-        error = Unsupported(reason)
+    def refuse(
+        self, reason: str, cause: Cause = Cause.OTHER, operation: str | None = None
+    ) -> NoReturn:
+        error = Unsupported(reason, cause, operation)
         self.refusal = self.refusal or error
         raise error
 
@@ -140,8 +147,9 @@ class Call:
     args: Sequence[Any]
     options: Mapping[str, Any]
 
-    def refuse(self, how: str = "in a way that jaxci cannot follow") -> NoReturn:
-        self.tape.refuse(f"uses `{self.name}` {how}")
+    def refuse(self, how: str | Obstacle = "in a way that jaxci cannot follow") -> NoReturn:
+        how = Obstacle(how) if isinstance(how, str) else how
+        self.tape.refuse(f"uses `{self.name}` {how.reason}", how.cause, self.name.lstrip("."))
 
     @property
     def values(self) -> list[Value]:

@@ -4,7 +4,6 @@ import builtins
 import contextlib
 import inspect
 import linecache
-import sys
 import traceback
 from functools import partial
 from pathlib import Path
@@ -16,14 +15,11 @@ import numpy as np
 from jaxci._reading.stand_in import Twin, package_of, stands_in
 from jaxci._reading.supported import entry_for
 from jaxci._reading.tape import Tape
+from jaxci._tracing.state import LIBRARIES, NOT_USERS, Proxy, codes_in, has_handler
 from jaxci._types import Foreign, Function
 
-# Their own code is too intricate to follow, and would only hide the caller's line.
-_LIBRARIES = {"numpy", "scipy", "pandas", "polars", "pyarrow", "sklearn", "statsmodels", "jax"}
-_NOT_USERS = {*_LIBRARIES, "jaxci", *sys.stdlib_module_names}
 
-
-class _Module:
+class _Module(Proxy):
     def __init__(self, module: ModuleType, twins: "_Twins") -> None:
         self._module, self._twins = module, twins
 
@@ -31,7 +27,7 @@ class _Module:
         return self._twins.of(getattr(self._module, name))
 
 
-class _Columns:
+class _Columns(Proxy):
     """`np.c_`."""
 
     def __getitem__(self, key: Foreign) -> object:
@@ -64,7 +60,7 @@ class _Twins:
             return _Columns()
         if not callable(value) or isinstance(value, np.ufunc):  # which notices them by itself
             return value
-        if entry_for(value) or (package_of(value) in _LIBRARIES and _is_routine(value)):
+        if entry_for(value) or (package_of(value) in LIBRARIES and _is_routine(value)):
             return Twin(value)
         if isinstance(value, partial):
             return partial(self.of(value.func), *value.args, **value.keywords)
@@ -75,7 +71,7 @@ class _Twins:
         return value
 
     def _copy(self, function: FunctionType) -> FunctionType:
-        self._tape.defers |= bool(function.__code__.co_exceptiontable)
+        self._tape.has_handler |= any(map(has_handler, codes_in(function.__code__)))
         cells = function.__closure__ or ()
         new = tuple(CellType() for _ in cells)
         copy = FunctionType(function.__code__, _Globals(function.__globals__, self), closure=new)
@@ -95,9 +91,10 @@ def _is_routine(value: object) -> bool:
 
 
 def _is_users(function: object) -> bool:
+    """A library's own code is too intricate to follow, and would only hide the caller's line."""
     if not isinstance(function, FunctionType):
         return False
-    return function.__globals__.get("__name__", "").partition(".")[0] not in _NOT_USERS
+    return function.__globals__.get("__name__", "").partition(".")[0] not in NOT_USERS
 
 
 def twin_of(function: Function, tape: Tape) -> Function:

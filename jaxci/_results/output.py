@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxci._arrays import join, namespace
+from jaxci._arrays import is_tracer, join, namespace
 from jaxci._data.foreign import as_numpy
 from jaxci._mode import fetch, widest_float
 from jaxci._results.labelled import Labels, as_tree, labels_of, with_labels
@@ -109,9 +109,7 @@ class Output:
 def flatten_value(value: Any) -> tuple[Array, Output]:
     """Check what a statistic returned, and give it as floats in one vector."""
     leaves, tree = jax.tree.flatten(value := as_tree(value))
-    arrays = [
-        leaf if isinstance(leaf, jax.Array) else np.asarray(as_numpy(leaf)) for leaf in leaves
-    ]
+    arrays = [leaf if is_tracer(leaf) else np.asarray(as_numpy(leaf)) for leaf in leaves]
     for leaf, array in zip(leaves, arrays, strict=True):
         if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
             found = "complex numbers" if array.dtype.kind == "c" else f"a {type(leaf).__name__}"

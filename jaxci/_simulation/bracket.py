@@ -24,8 +24,9 @@ from jaxci._results.output import BadOutput, Output
 from jaxci._results.replicates import mean_and_error
 from jaxci._results.status import Status, flag
 from jaxci._simulation.simulators import Simulation, Simulator
-from jaxci._tracing.build import TRACER_ERRORS, trace
+from jaxci._tracing.build import trace
 from jaxci._tracing.faithful import faithfully
+from jaxci._tracing.isolation import TRACER_ERRORS
 from jaxci._tracing.program import Program
 from jaxci._tracing.steps import find_step
 from jaxci._types import Array, Arrays, Function, pytree, static

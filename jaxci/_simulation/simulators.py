@@ -31,8 +31,9 @@ from jaxci._execution import (
 from jaxci._glossary import with_shared_options
 from jaxci._kernels.words import SeedBits, replicate_keys
 from jaxci._mode import mode
-from jaxci._tracing.build import TRACER_ERRORS, trace
+from jaxci._tracing.build import trace
 from jaxci._tracing.faithful import require_full_precision
+from jaxci._tracing.isolation import TRACER_ERRORS, isolation
 from jaxci._tracing.program import Program, has_same_numbers
 from jaxci._types import Array, Arrays, Foreign, Function, Ids, Numbers, Operand, Tree
 
@@ -178,7 +179,8 @@ class JaxSimulation(Simulation):
         super().__init__(seed, runner)
 
         def flat(key: Array) -> list[Array]:
-            value = simulator(key)
+            with isolation(simulator):
+                value = simulator(key)
             leaves, self.tree = jax.tree.flatten(value, is_leaf=lambda x: isinstance(x, list))
             if not leaves:
                 raise TypeError(f"The simulator returned no value ({value!r}).")

@@ -1,10 +1,11 @@
 """Statistics whose form the user declares: `of_means` and `weighted`."""
 
 import contextlib
-from abc import abstractmethod
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from itertools import chain
+from typing import Any, NoReturn
 
 import jax
 
@@ -12,51 +13,44 @@ from jaxci import _options as options
 from jaxci._arrays import namespace
 from jaxci._data.checked import Data, Place
 from jaxci._designs import Design
+from jaxci._forms.analysis import analyse
 from jaxci._forms.cluster_ids import minding_ids
 from jaxci._forms.declared_forms import declared_means_form, declared_weights_form, feature_columns
-from jaxci._forms.fallback import AS_PLAIN, gather_forms, host_only
+from jaxci._forms.fallback import gather_forms
 from jaxci._forms.form import Form
 from jaxci._forms.host import on_host
-from jaxci._forms.own import on_own_objects
+from jaxci._forms.of_estimates import read_g, trace_g
+from jaxci._forms.readers import Reader, Reading
 from jaxci._forms.traces import with_either_dtype
 from jaxci._forms.unread import unread_columns
 from jaxci._glossary import with_shared_options
 from jaxci._mode import mode, widen
 from jaxci._results.output import BadOutput
 from jaxci._statistics.statistic import Statistic
-from jaxci._tracing.build import Unfaithful
-from jaxci._tracing.row_axis import NoRewrite
+from jaxci._tracing.faithful import RoundedClosure
+from jaxci._tracing.reasons import UNTRACEABLE, NoRewrite
 from jaxci._types import Function
 
 
 class _Declared(Statistic):
     names_columns = True
 
-    @abstractmethod
-    def _declared_form(self, data: Data, design: Design) -> Form: ...
-
     def unread(self, data: Data, places: list[Place]) -> Collection[Place]:
         return unread_columns(self.plain, data, places)
 
-    def forms(self, data: Data, design: Design) -> Iterator[Form]:
-        failure = None
-        try:
-            form = with_either_dtype(lambda d: self._declared_form(d, design), data.numeric_part())
-        except BadOutput:
-            raise
-        except Exception as error:
-            failure = error
-        if failure is not None:
-            yield host_only(self.plain, data, design, failure)
-            return
-        yield form
-        yield from self._as_plain(form.data, design, AS_PLAIN)
-
-    def _as_plain(self, data: Data, design: Design, reason: str) -> Iterator[Form]:
+    def _gathered(self, data: Data, design: Design) -> Iterator[Form]:
         with contextlib.suppress(Exception):  # it may be written for NumPy
             yield from gather_forms(self.plain, replace(data.numeric_part(), own=False), design)
-        if not mode().traced:
-            yield on_host(self.plain, data, design, reason)
+
+
+def _declared(form_on: Callable[[Data], Form], data: Data) -> Form:
+    """Raises NoRewrite if the function cannot be read."""
+    try:
+        return form_on(data) if data.own else with_either_dtype(form_on, data.numeric_part())
+    except (BadOutput, NoRewrite, RoundedClosure):
+        raise
+    except Exception as error:
+        raise NoRewrite(*UNTRACEABLE) from error
 
 
 class OfMeans(_Declared):
@@ -74,23 +68,16 @@ class OfMeans(_Declared):
         columns = feature_columns(self.features, *items)
         return jax.tree.map(lambda column: widen(column).mean(axis=0), columns)
 
-    def _declared_form(self, data: Data, design: Design) -> Form:
-        return declared_means_form(self.g, self.features, data, design)
+    def _read(self, how: Function, _: Function, data: Data, design: Design) -> Iterator[Reading]:
+        form_on = partial(declared_means_form, partial(how, self.g), self.features, design=design)
+        form = _declared(form_on, data)
+        yield Reading(chain([form], self._gathered(form.data, design)))
 
     def forms(self, data: Data, design: Design) -> Iterator[Form]:
         """`features` get the caller's own objects, if they can work on those."""
-        if self.features is not None and not (data.are_floats or mode().traced or design.sampler):
-            with contextlib.suppress(Exception):
-                return self._on_own(on_own_objects(self._means, data, None)[0], design)
-        return super().forms(data, design)
-
-    def _on_own(self, data: Data, design: Design) -> Iterator[Form]:
-        reason = AS_PLAIN
-        try:
-            yield self._declared_form(data, design)
-        except (NoRewrite, Unfaithful) as error:
-            reason = str(error)
-        yield from self._as_plain(data, design, reason)
+        readers = [partial(self._read, how) for how in (read_g, trace_g) if self.may_be_read]
+        gets_own = self.features is not None and not (mode().traced or design.sampler)
+        return analyse(self.plain, data, design, readers, gets_own)
 
 
 @with_shared_options
@@ -151,12 +138,30 @@ class Weighted(_Declared):
         first = jax.tree.leaves(items)[0]
         return self._function(namespace(first).full(len(first), 1 / len(first)), *items)
 
-    def _declared_form(self, data: Data, design: Design) -> Form:
-        return declared_weights_form(self._function, data, design)
+    def _forms(self, data: Data, design: Design) -> Iterator[Form]:
+        """Its own form is verified on weights, which mean more to it than a list of rows does."""
+        readers: list[Reader] = []
+        if self.may_be_read:
+            try:
+                form = _declared(
+                    partial(declared_weights_form, self._function, design=design), data
+                )
+            except NoRewrite as reason:
+                readers.append(partial(_refuse, reason))
+            else:
+                yield form
+                yield from self._gathered(form.data, design)
+                yield from () if mode().traced else [on_host(self.plain, form.data, design)]
+                return
+        yield from analyse(self.plain, data, design, readers, gets_own=False)
 
     def forms(self, data: Data, design: Design) -> Iterator[Form]:
         require_one_sample(data, "weighted")
-        return minding_ids(self.plain, super().forms(data, design))
+        return minding_ids(self.plain, self._forms(data, design))
+
+
+def _refuse(reason: NoRewrite, *_: object) -> NoReturn:
+    raise reason
 
 
 @with_shared_options

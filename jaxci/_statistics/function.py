@@ -4,15 +4,16 @@ from collections.abc import Collection, Iterator
 
 from jaxci._data.checked import Data, Place
 from jaxci._designs import Design
+from jaxci._forms.analysis import analyse
 from jaxci._forms.calling import Vectorised
 from jaxci._forms.cluster_ids import minding_ids
-from jaxci._forms.finding import forms_of
 from jaxci._forms.form import Form
-from jaxci._forms.own import as_own
+from jaxci._forms.meaning import as_own
+from jaxci._forms.readers import READERS
 from jaxci._forms.unread import unread_columns
 from jaxci._reading.recording import record
 from jaxci._statistics.statistic import Statistic
-from jaxci._tracing.row_axis import NoRewrite
+from jaxci._tracing.reasons import NoRewrite
 from jaxci._types import Function
 
 
@@ -39,4 +40,5 @@ class PlainFunction(Statistic):
 
     def forms(self, data: Data, design: Design) -> Iterator[Form]:
         function = self.on(data)
-        return minding_ids(function, forms_of(function, data, design))
+        readers = READERS if self.may_be_read else ()
+        return minding_ids(function, analyse(function, data, design, readers))

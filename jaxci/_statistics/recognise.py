@@ -17,7 +17,7 @@ from jaxci._statistics import recipes
 from jaxci._statistics.builtin import Builtin, MomentStatistic, OrderStatistic
 from jaxci._statistics.function import PlainFunction
 from jaxci._statistics.statistic import Statistic
-from jaxci._types import Function
+from jaxci._types import Function, Kernel
 
 
 class _NumPyReduction(Statistic):
@@ -58,7 +58,11 @@ _KNOWN = {id(function): _NumPyReduction(builtin, function) for builtin, function
 
 
 def as_statistic(
-    statistic: object, items: Sequence[object], method: str, vectorized: bool | None = None
+    statistic: object,
+    items: Sequence[object],
+    method: str,
+    vectorized: bool | None = None,
+    kernel: Kernel | None = None,
 ) -> Statistic:
     if not isinstance(vectorized, bool | np.bool_ | None):
         raise TypeError(f"vectorized must be True, False or None, not {vectorized!r}.")
@@ -76,6 +80,6 @@ def as_statistic(
     if inspect.isfunction(statistic) and statistic.__module__ == "jaxci.stats":
         name = statistic.__name__
         raise TypeError(f"stats.{name} makes a statistic: call it first, as in stats.{name}(0.1).")
-    if isinstance(statistic, Statistic):
-        return statistic
-    return _KNOWN.get(id(statistic)) or PlainFunction(statistic, vectorized)
+    if not isinstance(statistic, Statistic):
+        statistic = _KNOWN.get(id(statistic)) or PlainFunction(statistic, vectorized)
+    return statistic.on_real_values_only() if kernel == "host" else statistic

@@ -11,20 +11,25 @@ from jaxci import _options as options
 from jaxci._data.checked import Data, Place
 from jaxci._data.preparation import prepare
 from jaxci._designs import Design
+from jaxci._execution import compiled
+from jaxci._forms.adapters import on_real_values
 from jaxci._forms.fallback import plain_forms
 from jaxci._forms.form import Form, Subject
 from jaxci._forms.solution import SolvedForm
 from jaxci._forms.traces import trace_faithfully, trace_value, with_either_dtype
 from jaxci._forms.unread import unread_columns
+from jaxci._forms.verification import require_own_values
 from jaxci._glossary import with_shared_options
-from jaxci._mode import in_mode
+from jaxci._mode import in_mode, mode
 from jaxci._results.output import BadOutput, Output, flatten_value
 from jaxci._statistics.declared import require_one_sample
 from jaxci._statistics.statistic import Statistic
-from jaxci._tracing.build import Unfaithful
 from jaxci._tracing.program import Program
+from jaxci._tracing.reasons import Cause, Unfaithful
 from jaxci._tracing.slopes import with_true_slopes
 from jaxci._types import Function, Outputs, Tree
+
+_SHIFT = 0.01  # of θ, to the second point at which a function is verified
 
 
 class Solved(Statistic):
@@ -62,11 +67,15 @@ class Solved(Statistic):
         once = partial(trace_value, flat, [start, *row], data)
         try:
             program, value = trace_faithfully(self._function, once)
+            if not mode().traced:
+                self._verify(program, data, start, output)
         except Unfaithful as reason:
-            raise Unfaithful(
-                f"The function given to {self._name} {reason}. Pass what varies from row to row "
-                "as data."
-            ) from None
+            remedy = "Pass what varies from row to row as data"
+            if reason.obstacle.cause in (Cause.DIFFERS, Cause.CAUGHT):
+                remedy = (
+                    "Write it with jax.numpy, with no write in place, handler or test of a type"
+                )
+            raise Unfaithful(f"The function given to {self._name} {reason}. {remedy}.") from None
         if value.size != (1 if self._minimise else output.size):
             wanted = "one loss" if self._minimise else f"{output.size}, as many as theta has"
             raise BadOutput(
@@ -74,6 +83,16 @@ class Solved(Statistic):
                 f"values; it must return {wanted}."
             )
         return data, with_true_slopes(program)
+
+    def _verify(self, program: Program, data: Data, start: Outputs, output: Output) -> None:
+        """On the first row and the last; the second time away from the start, which may be zero."""
+        pairs = []
+        for number, theta in ((0, start), (data.sizes[0] - 1, start + _SHIFT)):
+            row = data.take([np.array([number])])
+            given = data.items([column[0] for column in row.as_given().columns])
+            own = on_real_values(self._function, [output.unflatten(theta), *given])
+            pairs.append((compiled(program, theta, *(column[0] for column in row.columns))[0], own))
+        require_own_values(pairs)
 
     def forms(self, data: Data, design: Design) -> Iterator[Form]:
         require_one_sample(data, self._name)

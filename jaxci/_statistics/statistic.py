@@ -1,5 +1,6 @@
 """What every statistic offers."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator, Sequence
 from typing import cast
@@ -20,6 +21,13 @@ class Statistic(ABC):
 
     ignores_order = True  # of the rows, wherever it has a form on weights
     names_columns = False  # it is a user's function, which may pick among a table's columns
+    may_be_read = True  # it may be run on tracers and stand-ins
+
+    def on_real_values_only(self) -> "Statistic":
+        """The same statistic, for `kernel="host"`."""
+        other = copy.copy(self)
+        other.may_be_read = False
+        return other
 
     @abstractmethod
     def forms(self, data: Data, design: Design) -> Iterator[Form]:

@@ -27,7 +27,7 @@ class _OneSummary(Builtin):
         return self._rewritten(subject.data, subject.design)
 
     def _rewritten(self, data: Data, design: Design) -> Form:
-        return rewritten_form(self.plain, data, design, trace_on(self.plain, data), checks=False)
+        return rewritten_form(self.plain, data, design, trace_on(self.plain, data))
 
     def check(self, data: Data) -> None:
         super().check(data)

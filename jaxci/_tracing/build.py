@@ -13,27 +13,13 @@ from jax.extend import core
 from jaxci._arrays import is_tracer
 from jaxci._mode import widest_float
 from jaxci._tracing import callbacks, fingerprint, nested
+from jaxci._tracing.isolation import TRACER_ERRORS
 from jaxci._tracing.marking import marking
 from jaxci._tracing.program import Code, Kind, Op, Program
+from jaxci._tracing.reasons import NoRewrite, Unfaithful
 from jaxci._types import Array, Arrays, Shaped
 
-TRACER_ERRORS = (
-    jax.errors.ConcretizationTypeError,
-    jax.errors.TracerArrayConversionError,
-    jax.errors.TracerIntegerConversionError,
-    jax.errors.NonConcreteBooleanIndexError,
-)
 _OUTWARD = ("DebugEffect", "IOEffect")  # the ends of the names of effects that a user can see
-
-
-class Unfaithful(TypeError):
-    """The function traces, but not to what it does. The message completes "the statistic …"."""
-
-
-def wants_32_bits(error: Exception) -> bool:
-    """Whether a function may have failed only because its float32 parts met 64-bit values."""
-    mismatch = any(name in str(error) for name in ("float32", "int32", "float16"))
-    return mismatch and widest_float() == np.float64 and not isinstance(error, TRACER_ERRORS)
 
 
 def trace(function: Callable[..., Arrays], *inputs: Shaped, has_host: bool = False) -> Program:
@@ -43,8 +29,9 @@ def trace(function: Callable[..., Arrays], *inputs: Shaped, has_host: bool = Fal
     """
     try:
         return _trace(function, inputs, has_host)
-    except Exception as error:
-        if not wants_32_bits(error):
+    except TypeError as error:
+        # Its float32 parts may have met 64-bit values, which JAX reports as a TypeError.
+        if isinstance(error, (*TRACER_ERRORS, NoRewrite)) or widest_float() != np.float64:
             raise
         try:
             with jax.enable_x64(False):

@@ -1,8 +1,5 @@
 """Looks at what a function closes over: arrays and random generators."""
 
-import contextlib
-import functools
-import itertools
 import pickle
 import random
 from collections.abc import Callable, Iterator
@@ -12,10 +9,10 @@ import jax
 import numpy as np
 
 from jaxci._tracing.program import Program
+from jaxci._tracing.state import Reach
 
-# How deep a closure is searched, and how many members of a container, to keep the search quick.
-_MOST_DEPTH, _MOST_MEMBERS = 4, 100
-_HOLD_NO_DATA = {"scipy", "pandas"}  # of the caller's, in their functions
+_MOST_DISTANCE = 4  # references away; an array that lies deeper belongs to some library's object
+_DRAWING = {"random", "rvs"}  # names by which code gets at the generators that a process shares
 
 
 def find_rounded_array(function: object, program: Program) -> str | None:
@@ -36,11 +33,14 @@ def find_rounded_array(function: object, program: Program) -> str | None:
     return None
 
 
-def find_generators(function: object) -> list[Any]:
-    """The sources of random numbers, outside JAX, that the function may draw from."""
-    kinds = np.random.Generator | np.random.RandomState | random.Random
-    found = _reachable(function, lambda value: isinstance(value, kinds))
-    return [np.random, random, *(generator for _, generator in found)]
+def find_generators(function: object, even_unnamed: bool = False) -> list[Any]:
+    """The sources of random numbers, outside JAX, that the function may draw from.
+
+    Other threads draw from the shared ones too, so they count only if its code names them.
+    """
+    reach, kinds = Reach(function), np.random.Generator | np.random.RandomState | random.Random
+    own = [value for _, value, _ in reach.found if issubclass(type(value), kinds)]
+    return [np.random, random, *own] if even_unnamed or reach.names & _DRAWING else own
 
 
 def find_arrays(function: object) -> list[Any]:
@@ -72,30 +72,7 @@ def states_of(generators: list[Any]) -> list[Any]:
     return list(map(state, generators))
 
 
-def _reachable(
-    value: object, wanted: Callable[[Any], bool], name: str = "", depth: int = _MOST_DEPTH
-) -> Iterator[tuple[str, Any]]:
-    if wanted(value):
-        yield name, value
-    elif depth:
-        for inner_name, inner in _members(value):
-            yield from _reachable(inner, wanted, inner_name or name, depth - 1)
-
-
-def _members(value: Any) -> Iterator[tuple[str, Any]]:
-    if isinstance(value, functools.partial):
-        yield from (("", member) for member in (value.func, *value.args, value.keywords))
-    elif isinstance(value, dict | list | tuple):
-        members = value.values() if isinstance(value, dict) else value
-        yield from (("", member) for member in itertools.islice(members, _MOST_MEMBERS))
-    elif code := getattr(value, "__code__", None):
-        yield "", getattr(value, "__self__", None)
-        if value.__globals__.get("__name__", "").partition(".")[0] in _HOLD_NO_DATA:
-            return
-        yield "", value.__defaults__
-        yield from ((name, value.__globals__.get(name)) for name in code.co_names)
-        for name, cell in zip(code.co_freevars, value.__closure__ or (), strict=True):
-            with contextlib.suppress(ValueError):  # a cell may be empty
-                yield name, cell.cell_contents
-    elif type(value).__name__ not in ("module", "type"):
-        yield from list(getattr(value, "__dict__", {}).items())[:_MOST_MEMBERS]
+def _reachable(function: object, wanted: Callable[[Any], bool]) -> Iterator[tuple[str, Any]]:
+    for name, value, distance in Reach(function).found:
+        if distance <= _MOST_DISTANCE and wanted(value):
+            yield name, value

@@ -19,8 +19,8 @@ from jaxci._mode import widest_float
 from jaxci._tracing import primitives
 from jaxci._tracing.build import trace
 from jaxci._tracing.program import Op, Program
+from jaxci._tracing.reasons import NoRewrite
 from jaxci._tracing.rewrite import FromMeans, Reweighted, RowSum, RowTerms
-from jaxci._tracing.row_axis import NoRewrite
 from jaxci._types import Array, Arrays, Sizes
 
 _LINEAR = primitives.REARRANGING - {"dynamic_slice", "split", "unstack"}

@@ -9,6 +9,7 @@ COMPARISONS = _names("eq ne lt le gt ge eq_to lt_to le_to")
 ROUNDINGS = _names("floor ceil round rem")
 DECISIONS = COMPARISONS | ROUNDINGS | {"sign"}
 KINKS = _names("abs max min clamp reduce_max reduce_min")
+OF_LIMITED_DOMAIN = _names("acos acosh asin atanh erf_inv log log1p pow rsqrt sqrt")  # NaN outside
 ELEMENTWISE = DECISIONS | _names(
     """abs acos acosh add add_any and asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt
     clamp convert_element_type copy copy_p cos cosh digamma div erf erf_inv erfc exp exp2 expm1

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -14,12 +14,13 @@ from jax import lax
 from jaxci._arrays import as_matrix, pad_rows
 from jaxci._kernels.summary import Summary
 from jaxci._kernels.sums import sum_from_mean
-from jaxci._mode import widen, widest_int
+from jaxci._mode import mode, widen, widest_int
 from jaxci._tracing.program import Op, Program
-from jaxci._tracing.row_axis import NoRewrite, RowAxis, Trace, follow_rows
-from jaxci._tracing.sizes import SizeLaw, find_size_laws, laws_far_from
+from jaxci._tracing.reasons import Cause, NoRewrite, Obstacle
+from jaxci._tracing.row_axis import RowAxis, Trace, follow_rows
+from jaxci._tracing.sizes import SizeLaw, find_size_laws, follow_sizes_plainly, laws_far_from
 from jaxci._tracing.slopes import with_true_slopes
-from jaxci._tracing.steps import Obstacle, find_obstacle
+from jaxci._tracing.steps import find_obstacle
 from jaxci._types import Array, Arrays, Sizes, pytree, static
 
 # A table of features may have this many values (64 MB), or this many times those of the data.
@@ -164,34 +165,36 @@ class Rewrite:
     means: tuple[RowTerms, FromMeans] | None
     rows: frozenset[int]  # the slots of `weighted` that have an entry for each row
     obstacle: Obstacle | None
-    probe: Trace  # the function itself at a small size, to check the rewrite against
     holds_at: Callable[[Sizes], bool]  # whether the function is the same at these sizes too
 
 
-def rewrite(trace_at: TraceAt, base: Trace, probe_size: int, observations: Sizes) -> Rewrite:
+def rewrite(
+    trace_at: TraceAt, base: Trace, probe_size: int, observations: Sizes, columns: Arrays = ()
+) -> Rewrite:
     """The forms of a program with one output; raises NoRewrite with the reason if it has none.
 
-    `observations` are the sizes that the rows stand for.
+    `observations` are the sizes that the rows stand for, and `columns` the data, if known.
     """
     program = with_true_slopes(base.program)
     code = program.code
     if any(op.refs for op in code.ops) or "io_callback" in code.names:
         raise NoRewrite("has side effects")
-    traces = [base, *_traces_near(trace_at, base.sizes, probe_size)]
+    traces = [base, *_traced(trace_at, _larger(base.sizes))]
     rows, sum_ops = follow_rows(traces)
+    if mode().traced or not follow_sizes_plainly(traces):
+        traces += _traced(trace_at, _smaller(base.sizes, probe_size))
+        rows, sum_ops = follow_rows(traces)
     if code.outputs[0] in rows:
         raise OneValuePerRow
-    probe = traces[-1]
     try:
         laws = _laws_including(trace_at, traces, observations)
     except NoRewrite:
         if observations == base.sizes:
             raise
-        traces = _traced(trace_at, [observations])
-        traces += _traces_near(trace_at, observations, max(observations) + 2)
+        near = [*_larger(observations), *_smaller(observations, max(observations) + 2)]
+        traces = _traced(trace_at, [observations, *near])
         follow_rows([base, *traces])
         laws = laws_far_from(base, traces)
-        probe = _obeying(laws, probe)
     if not sum_ops:
         raise NoRewrite("does not depend on its data")
     inputs, filled = list(range(code.n_inputs)), [op.outputs[0] for op in sum_ops]
@@ -213,10 +216,19 @@ def rewrite(trace_at: TraceAt, base: Trace, probe_size: int, observations: Sizes
         terms = RowTerms(program.between(inputs, operands), sums, len(base.sizes))
         rest = program.between([*filled, *laws], code.outputs)
         means = terms, FromMeans(rest, tuple(laws.values()), sums)
-    obstacle = find_obstacle(code, filled, rows.__contains__)
+    has_nan = partial(_has_nan, program, columns)
+    obstacle = find_obstacle(code, filled, rows.__contains__, has_nan=has_nan)
     on_rows = frozenset(new for old, new in renumbered.items() if old in rows)
     holds_at = partial(_holds_at, trace_at, traces)
-    return Rewrite(weighted, summaries, means, on_rows, obstacle, probe, holds_at)
+    return Rewrite(weighted, summaries, means, on_rows, obstacle, holds_at)
+
+
+def _has_nan(program: Program, columns: Arrays, slot: int) -> bool:
+    """Whether a value has NaN on the data, or may have."""
+    if not columns or mode().traced:
+        return True
+    part = program.between(range(program.code.n_inputs), [slot])
+    return bool(np.isnan(part(*map(np.asarray, columns))[0]).any())
 
 
 def _summaries(
@@ -224,7 +236,7 @@ def _summaries(
 ) -> RowSummaries:
     code, features = program.code, [slot for op in marks for slot in op.inputs]
     if not code.downstream(estimated).isdisjoint(features):
-        raise NoRewrite("sorts or fits values that change with an estimate")
+        raise NoRewrite("sorts or fits values that change with an estimate", Cause.SORTS)
     data = sum(math.prod(kind.shape) for kind in code.kinds[: code.n_inputs])
     values = sum(math.prod(code.kinds[slot].shape) for slot in features)
     if values > _SUMMARY_ROOM * max(_MOST_PRODUCT_VALUES, _MOST_PRODUCT_GROWTH * data):
@@ -243,15 +255,19 @@ def _traced(trace_at: TraceAt, sizes: Sequence[Sizes]) -> list[Trace]:
     except Exception as error:
         raise NoRewrite(
             "works for this number of rows alone (does it close over an array of that length? "
-            "Pass such an array as data)"
+            "Pass such an array as data)",
+            Cause.FIXED_ARRAY,
         ) from error
 
 
-def _traces_near(trace_at: TraceAt, sizes: Sizes, probe_size: int) -> list[Trace]:
-    others = [(*sizes[:s], 2 * n + 1, *sizes[s + 1 :]) for s, n in enumerate(sizes)]
-    others.append(tuple(n - 1 if n > _LEAST_TRACED_ROWS else n + 1 for n in sizes))
-    others.append(tuple(probe_size + _PROBE_GAP * s for s in range(len(sizes))))
-    return _traced(trace_at, others)
+def _larger(sizes: Sizes) -> list[Sizes]:
+    """With each sample in turn about twice as large, and odd if it was even."""
+    return [(*sizes[:s], 2 * n + 1 - n % 2, *sizes[s + 1 :]) for s, n in enumerate(sizes)]
+
+
+def _smaller(sizes: Sizes, probe_size: int) -> list[Sizes]:
+    less_one = tuple(n - 1 if n > _LEAST_TRACED_ROWS else n + 1 for n in sizes)
+    return [less_one, tuple(probe_size + _PROBE_GAP * s for s in range(len(sizes)))]
 
 
 def _laws_including(trace_at: TraceAt, traces: list[Trace], sizes: Sizes) -> dict[int, SizeLaw]:
@@ -259,7 +275,7 @@ def _laws_including(trace_at: TraceAt, traces: list[Trace], sizes: Sizes) -> dic
     most = _MOST_TRACED_ROWS_64 if widest_int() == np.int64 else _MOST_TRACED_ROWS_32
     sizes = tuple(min(max(n, 2), most) for n in sizes)
     if all(sizes != each.sizes for each in traces):
-        traces = [*traces[:-1], *_traced(trace_at, [sizes]), traces[-1]]
+        traces = [*traces, *_traced(trace_at, [sizes]), traces[-1]]  # the last sets the intercept
         follow_rows(traces)
     return find_size_laws(traces)
 
@@ -271,13 +287,6 @@ def _holds_at(trace_at: TraceAt, traces: list[Trace], sizes: Sizes) -> bool:
         return _laws_including(trace_at, traces, sizes) == find_size_laws(traces)
     except NoRewrite:
         return False
-
-
-def _obeying(laws: dict[int, SizeLaw], trace: Trace) -> Trace:
-    code = trace.program.code
-    numbers = {s: np.array(law(trace.sizes, np), code.kinds[s].dtype) for s, law in laws.items()}
-    code = replace(code, literals={**code.literals, **numbers})
-    return Trace(replace(trace.program, code=code), trace.sizes)
 
 
 def _describe(op: Op, rows: dict[int, RowAxis], program: Program) -> RowSum:

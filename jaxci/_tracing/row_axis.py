@@ -13,15 +13,8 @@ import jax.numpy as jnp
 
 from jaxci._tracing import nested, primitives
 from jaxci._tracing.program import Code, Op, Program
+from jaxci._tracing.reasons import Cause, NoRewrite
 from jaxci._types import Sizes
-
-
-class NoRewrite(Exception):
-    """The program has no form that is safe to use. The message completes "the statistic …"."""
-
-    def __init__(self, reason: str, line: str | None = None) -> None:
-        super().__init__(reason)
-        self.line = line  # of the user's function, if it is known
 
 
 class RowAxis(NamedTuple):
@@ -47,7 +40,8 @@ def follow_rows(traces: Sequence[Trace]) -> tuple[dict[int, RowAxis], list[Op]]:
         _require_same_step(position, traces)
         for slot in op.inputs:
             if slot in code.constants and _row_axis(slot, traces, "a constant"):
-                raise NoRewrite("uses a constant array with one entry for each row")
+                reason = "uses a constant array with one entry for each row"
+                raise NoRewrite(reason, Cause.FIXED_ARRAY)
         for slot in op.outputs:
             rows.update(_row_axis(slot, traces, f"`{op.name}`"))
         if _sums_rows(op, rows):
@@ -58,7 +52,8 @@ def follow_rows(traces: Sequence[Trace]) -> tuple[dict[int, RowAxis], list[Op]]:
             # A median looks for NaN before it sorts, but the sort is what its user knows.
             sorts = op.name == "reduce_or" and any(later.name == "sort" for later in code.ops)
             sorts = sorts or op.name == "summary"
-            raise NoRewrite(f"uses `{'sort' if sorts else op.name}` across rows")
+            name = "sort" if sorts else op.name
+            raise NoRewrite(f"uses `{name}` across rows", operation=name)
         if not all(_same_parameters(position, traces[0], other) for other in traces[1:]):
             raise NoRewrite(f"uses `{op.name}` in a way that changes with the number of rows")
         if counts.intersection(op.inputs):
@@ -91,7 +86,7 @@ def _row_axis(slot: int, traces: Sequence[Trace], source: str) -> dict[int, RowA
         for sample, sizes in enumerate(zip(*(trace.sizes for trace in traces), strict=True)):
             if len(varying) == 1 and lengths[varying[0]] == sizes:
                 return {slot: RowAxis(sample, varying[0])}
-    raise NoRewrite(f"uses {source} to pick rows by position or to combine them")
+    raise NoRewrite(f"uses {source} to pick rows by position or to combine them", Cause.BY_POSITION)
 
 
 def _same_parameters(position: int, base: Trace, other: Trace) -> bool:

@@ -8,7 +8,8 @@ import numpy as np
 
 from jaxci._arrays import Namespace
 from jaxci._tracing.program import same_array
-from jaxci._tracing.row_axis import NoRewrite, Trace
+from jaxci._tracing.reasons import NoRewrite
+from jaxci._tracing.row_axis import Trace
 from jaxci._types import Array, Scalar, Size, Vector
 
 _FIT_32, _FIT_64 = 3e-7, 1e-12  # a law must give each constant to a few of its own roundings
@@ -51,6 +52,16 @@ def find_size_laws(traces: Sequence[Trace]) -> dict[int, SizeLaw]:
         if len({value.tobytes() for value in values}) > 1:
             laws[slot] = _fit(values, [trace.sizes for trace in traces])
     return laws
+
+
+def follow_sizes_plainly(traces: Sequence[Trace]) -> bool:
+    """Whether each constant is fixed, or n + c, or k·n. Then two sizes are enough to know it."""
+    try:
+        laws = find_size_laws(traces).values()
+    except NoRewrite:
+        return False
+    is_multiple = lambda law: law.intercept == 0 and all(s.is_integer() for s in law.slopes)
+    return all(law.scale == 0 and ({*law.slopes} <= {0, 1} or is_multiple(law)) for law in laws)
 
 
 def has_same_literals(traces: Sequence[Trace]) -> bool:

@@ -1,10 +1,11 @@
 """Finds jumps that autodiff cannot see: a comparison or rounding of an estimated value."""
 
 from collections.abc import Callable, Iterable
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
 from jaxci._tracing import primitives
 from jaxci._tracing.program import Code, Op
+from jaxci._tracing.reasons import Obstacle
 from jaxci._tracing.slopes import find_underivable
 
 _Test: TypeAlias = Callable[[int], bool]  # of a slot
@@ -13,46 +14,45 @@ _THRESHOLDS = primitives.COMPARISONS | {"sign", "argmax", "argmin"}
 _DISCRETE = _THRESHOLDS | {"sort", "top_k", "while", "scan", "cond", "bitcast_convert_type"}
 
 
-class Obstacle(NamedTuple):
-    """Why autodiff cannot give a statistic's influence values."""
-
-    reason: str  # completes "the statistic …"
-    jumps: bool = True  # as rows come and go, for all that is known
-    line: str | None = None  # of the user's function
-
-    @staticmethod
-    def at_step(name: str) -> "Obstacle":
-        reason = f"compares or rounds an estimated value (`{name}`): the threshold is estimated"
-        return Obstacle(f"{reason}, and autodiff sees no slope in it")
-
-
 def find_obstacle(
     code: Code,
     estimated: list[int],
     has_rows: _Test = lambda slot: False,
     weights: int | None = None,
+    has_nan: _Test = lambda slot: True,
 ) -> Obstacle | None:
-    if name := find_step(code, estimated, has_rows, weights):
+    if name := find_step(code, estimated, has_rows, weights, has_nan):
         return Obstacle.at_step(name)
     if name := find_underivable(code, estimated):
-        return Obstacle(f"uses `{name}`, which JAX cannot differentiate", False)
+        return Obstacle(f"uses `{name}`, which JAX cannot differentiate", jumps=False)
     return None
 
 
 def find_step(
-    code: Code, estimated: Iterable[int], has_rows: _Test, weights: int | None = None
+    code: Code,
+    estimated: Iterable[int],
+    has_rows: _Test,
+    weights: int | None = None,
+    has_nan: _Test = lambda slot: True,
 ) -> str | None:
     """The first operation that makes the output jump as the `estimated` slots move.
 
     A test on aggregates that only chooses a branch, as in `where(total > 0, a, b)`, is harmless:
-    it stays put near the estimate. So is asking whether the `weights` slot is zero.
+    it stays put near the estimate. So is asking whether the `weights` slot is zero, or whether
+    a row is NaN, unless an estimate can take it out of a function's domain and the slot `has_nan`.
     """
     moving = code.downstream(estimated)
     used = {slot for op in code.ops for slot in op.inputs} | set(code.outputs)
     origin: dict[int, str] = {}  # integers and booleans that flip, and what made them
     is_float = code.is_float
 
+    limited = (op for op in code.ops if op.name in primitives.OF_LIMITED_DOMAIN)
+    may_leave = (op.outputs[0] for op in limited if moving.intersection(op.inputs))
+    undefined = code.downstream(filter(has_rows, may_leave))
+
     for op in code.ops:
+        if _tests_for_nan(op) and op.inputs[0] in undefined and has_nan(op.inputs[0]):
+            return "isnan"
         if not moving.intersection(op.inputs) or _is_harmless(op, code, weights):
             continue
         if op.name == "stop_gradient" and _is_users(op, code):
@@ -69,6 +69,10 @@ def find_step(
             made = [slot for slot in op.outputs if slot in used and not is_float(slot)]
             origin.update(dict.fromkeys(made, flipping[0] if flipping else op.name))
     return next((origin[slot] for slot in code.outputs if slot in origin), None)
+
+
+def _tests_for_nan(op: Op) -> bool:
+    return op.name == "is_finite" or (op.name in ("eq", "ne") and op.inputs[0] == op.inputs[1])
 
 
 def _is_harmless(op: Op, code: Code, weights: int | None) -> bool:

@@ -17,7 +17,6 @@ import jaxci
 from jaxci import metrics as ours
 from jaxci import schemes
 from jaxci._execution import entry_point
-from jaxci._forms.rewritten import value_on
 from jaxci._statistics.function import PlainFunction
 from tests.support import close, flags_of, naive_replicates, quietly, run_python
 
@@ -129,7 +128,7 @@ def test_a_metric_is_read_and_may_lack_a_class(number):
             expected = function_of(theirs, CALLS[number], weighted)(*(x[chosen] for x in data))
         if 1 < np.size(expected) < form.output.size:
             expected = np.insert(expected, 1, np.nan)
-        close(value_on(form, [chosen]), expected, 1e-8, equal_nan=True)
+        close(form.on_rows([chosen]), expected, 1e-8, equal_nan=True)
 
 
 @pytest.mark.slow

@@ -12,7 +12,6 @@ from sklearn import metrics
 
 from jaxci._data.containers import take
 from jaxci._execution import entry_point
-from jaxci._forms.rewritten import value_on
 from jaxci._results.output import flatten_value
 from jaxci._statistics.function import PlainFunction
 from tests.support import close
@@ -54,8 +53,8 @@ def require_read(function, data, resamples, rtol=1e-8):
     statistic = PlainFunction(function)
     form = statistic.best_form(statistic.prepare(data, policy="propagate"))
     assert form.name != "host", form.findings.obstacle
-    assert form.findings.witness.recording is not None
+    assert form.findings.reference.recording is not None
     for rows in resamples:
         own, output = flatten_value(function(*(take(item, rows) for item in data)))
         assert output == form.output
-        close(value_on(form, [rows]), own, rtol, atol=1e-10)
+        close(form.on_rows([rows]), own, rtol, atol=1e-10)

@@ -175,7 +175,7 @@ def test_n_follows_a_resample_of_clusters():
 
 def test_a_wrong_rewrite_is_caught_and_falls_back():
     def function(x):
-        return (x**1.25).mean()
+        return jnp.einsum("i->", x**1.25) / len(x)  # which only JAX's trace can follow
 
     terms = RowSum.terms
     with mock.patch.object(RowSum, "terms", lambda self, operands: terms(self, operands) + 1):

@@ -1,8 +1,7 @@
-"""Runs a function on the caller's own objects, whose integers must not overflow."""
+"""Finds the columns of integers that a function would overflow."""
 
 import contextlib
-from collections.abc import Collection, Iterator
-from dataclasses import replace
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -10,36 +9,10 @@ from jaxci._arrays import as_matrix, is_float
 from jaxci._data.checked import Data, Place
 from jaxci._data.nulls import library_of
 from jaxci._forms.calling import Caller
-from jaxci._mode import mode
-from jaxci._types import Array, Arrays, Function, Outputs
+from jaxci._types import Array, Function, Outputs
 
 _BEYOND_A_FLOAT = 64 - 53  # low bits of an integer that float64 may not hold
 _OVERFLOW = 1e-3  # an overflow changes a value by far more than this, and rounding by far less
-
-
-def as_own(data: Data) -> Data:
-    return replace(data.with_exact_integers(), own=True)
-
-
-def on_own_objects(function: Function, data: Data, rows: Arrays | None) -> tuple[Data, Caller]:
-    """Raises what the function raises. Integers that it would overflow become floats."""
-    data = as_own(data)
-    caller = Caller(function, data.on_host(), rows)
-    if mode().traced or not (wrapped := _overflowing(caller, data)):
-        return data, caller
-    return data.with_floats(wrapped), Caller(function, data.with_floats(wrapped), rows)
-
-
-def with_exact_integers(function: Function, data: Data) -> Data:
-    """As dicts of floats, but integers that those would round stay whole, unless they overflow."""
-    whole = data.with_exact_integers()
-    if not data.exact_integers:
-        return data
-    try:
-        caller = Caller(function, whole)
-    except Exception:
-        return data
-    return whole.with_floats(_overflowing(caller, whole, data.exact_integers))
 
 
 def _value(caller: Caller, data: Data) -> Outputs | None:
@@ -52,8 +25,10 @@ def _differ(a: Outputs | None, b: Outputs | None) -> bool:
     return a is not None and b is not None and not np.allclose(a, b, _OVERFLOW, 0, equal_nan=True)
 
 
-def _overflowing(caller: Caller, data: Data, among: Collection[Place] = ()) -> list[Place]:
-    places = list(among) or [place for place in data.places if place.kind in "iu"]
+def overflowing(caller: Caller, data: Data) -> list[Place]:
+    """Of the columns that the function gets as integers."""
+    pairs = zip(data.places, data.columns, strict=True)
+    places = [p for p, c in pairs if p.kind in "iu" and (data.own or not is_float(c))]
     if not places or _does_without(caller, data, places):
         return []
     whole = dict(zip(data.places, data.with_integers("iu").columns, strict=True))

@@ -3,7 +3,7 @@
 import threading
 import warnings
 
-from jaxci._execution.quiet import unasked
+from jaxci._unasked import unasked
 
 
 def test_only_the_trial_is_silent():

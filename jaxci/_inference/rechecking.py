@@ -1,0 +1,88 @@
+"""Holds a method's own values to the function: its replicates, leave-out values and sections.
+
+A form has already given the function's value on the data and on a trial resample. Here the values
+that decide the interval are compared too, wherever their rows are known and cheap to list.
+"""
+
+from collections.abc import Sequence
+from functools import cache, partial
+
+import numpy as np
+
+from jaxci._arrays import is_resident
+from jaxci._designs import Units
+from jaxci._execution import Runner
+from jaxci._forms.form import Form, Request, RowsOf
+from jaxci._forms.resampled_rows import resamples_of, rows_without, sections
+from jaxci._kernels.rows import SAME_ROWS_UP_TO
+from jaxci._mode import fetch
+from jaxci._types import Values
+
+_ENDS, _EXTREMES = (0, 0.025, 0.975, 1), (0, 1)  # the ranks of the values that are compared
+# With more rows, a few calls would cost as much as a whole run on sums, so only failures are tried.
+_MOST_CHEAP_ROWS = 2**18
+_MOST_LISTED_ROWS = 2**26  # frequencies may stand for more rows than would fit
+
+
+def rows_are_known(form: Form, request: Request) -> bool:
+    """Whether a kernel's resamples are those that the design lists."""
+    is_tiled = max(units.count for units in form.design.units) > SAME_ROWS_UP_TO
+    return request.kernel != "order" and not (request.kernel == "means" and is_tiled)
+
+
+def _is_cheap(form: Form) -> bool:
+    return sum(form.design.observations) <= _MOST_CHEAP_ROWS
+
+
+def _checked(
+    form: Form, values: Values, rows_of: RowsOf | None, ranks: Sequence[float]
+) -> Values | None:
+    if (reference := form.findings.reference) is None:
+        return values
+    can_list = sum(form.design.observations) <= max(_MOST_LISTED_ROWS, sum(reference.data.sizes))
+    ranks = () if reference.data.is_resident else ranks
+    return reference.checked(np.asarray(values), rows_of if can_list else None, ranks)
+
+
+def checked_replicates(form: Form, request: Request, values: Values) -> Values | None:
+    """None if another kernel must compute them."""
+    design, reference = form.design, form.findings.reference
+    if reference is None or not design.whole_counts or design.sampler is not None:
+        return values
+    rows_of = partial(resamples_of, design, request.seed)
+    is_cheap = design.has_rows or (_is_cheap(form) and not reference.compiles_for_each_size)
+    known = rows_are_known(form, request)
+    return _checked(form, values, rows_of if known else None, _ENDS if is_cheap else ())
+
+
+def left_out(
+    form: Form, sample: int, units: Units, runner: Runner, changes: bool, is_shown: bool = True
+) -> Values:
+    """The leave-out values, or their `changes` from the estimate.
+
+    Unless they are the method's own result, only those that fail are handed to the function.
+    """
+    method = "changes" if changes else "without_each"
+    values = getattr(form, method)(sample, units, runner)
+    if (reference := form.findings.reference) is None:
+        return values
+    ranks = _EXTREMES if is_shown and _is_cheap(form) and not is_resident(values) else ()
+    if not ranks and np.isfinite(values).all():
+        return values
+    without = cache(partial(rows_without, form.design, sample, units))
+    # In strata, a form on weights lets the other units stand in for the one that is left out.
+    rows_of = None if units.stratum is not None else lambda ids: map(without(), ids)
+    shift = form.estimate if changes else 0
+    whole = np.asarray(values) + shift
+    if (checked := _checked(form, whole, rows_of, ranks)) is None:
+        return getattr(reference.host, method)(sample, units, runner)
+    return values if checked is whole else np.where(checked == whole, values, checked - shift)
+
+
+def on_sections(form: Form, count: int, runner: Runner) -> Values:
+    values = fetch(form.on_sections(count, runner))
+    rows_of: RowsOf = lambda ids: map(sections(form.data.sizes, count).__getitem__, ids)
+    checked = _checked(form, values, rows_of, _EXTREMES if _is_cheap(form) else ())
+    if checked is None and form.findings.reference is not None:
+        return form.findings.reference.host.on_sections(count, runner)
+    return values if checked is None else checked

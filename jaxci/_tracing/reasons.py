@@ -1,0 +1,79 @@
+"""Why a function gets no faster form, or no derivative."""
+
+from enum import Enum, auto
+from typing import NamedTuple
+
+
+class Cause(Enum):
+    """The kinds of reason that call for a remedy or a treatment of their own."""
+
+    OTHER = auto()
+    HOST_REQUESTED = auto()  # by kernel="host"
+    UNTRACEABLE = auto()  # JAX's trace raised an error
+    CAUGHT = auto()  # the function caught an error that a tracer raised
+    DIFFERS = auto()  # the form and the function gave different values
+    RANDOM = auto()
+    STATE = auto()
+    TOO_LONG = auto()
+    PRINTS = auto()
+    FIXED_ARRAY = auto()
+    BY_POSITION = auto()
+    AS_A_LENGTH = auto()
+    LOOPS = auto()
+    ASSIGNS = auto()
+    ON_ESTIMATES = auto()
+    SORTS = auto()
+    SEVERAL_AXES = auto()
+    GROUP_ORDER = auto()
+    MANY_GROUPS = auto()
+    CLUSTER_IDS = auto()
+
+
+class Obstacle(NamedTuple):
+    """Why a statistic has no faster form, or why autodiff cannot give its influence values."""
+
+    reason: str  # completes "the statistic …"
+    cause: Cause = Cause.OTHER
+    operation: str | None = None  # the name of the function or method that stopped it
+    line: str | None = None  # of the user's function
+    jumps: bool = True  # the value may jump as rows come and go
+
+    @staticmethod
+    def at_step(name: str) -> "Obstacle":
+        reason = f"compares or rounds an estimated value (`{name}`): the threshold is estimated"
+        return Obstacle(f"{reason}, and autodiff sees no slope in it")
+
+    @property
+    def with_line(self) -> str:
+        return f"{self.reason} ({self.line})" if self.line else self.reason
+
+
+HOST_REQUESTED = Obstacle('is not read, as kernel="host" was given', Cause.HOST_REQUESTED)
+AS_PLAIN = Obstacle("is being treated as a plain function")
+UNTRACEABLE = Obstacle(
+    "cannot be traced by JAX (write it with jax.numpy, without Python `if` on values)",
+    Cause.UNTRACEABLE,
+)
+DIFFERS = Obstacle("gives other values than the formula that jaxci found in it", Cause.DIFFERS)
+IS_RANDOM = Obstacle(
+    "draws random numbers or keeps state outside JAX, which tracing freezes", Cause.RANDOM
+)
+
+
+class NoRewrite(Exception):
+    """The function has no form of this kind that is safe to use. It takes an obstacle's fields."""
+
+    def __init__(
+        self,
+        reason: str,
+        cause: Cause = Cause.OTHER,
+        operation: str | None = None,
+        line: str | None = None,
+        jumps: bool = True,
+    ) -> None:
+        super().__init__(reason)
+        self.obstacle = Obstacle(reason, cause, operation, line, jumps)
+
+
+class Unfaithful(NoRewrite, TypeError):
+    """The function traces, but not to what it does."""
