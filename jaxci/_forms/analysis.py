@@ -120,6 +120,8 @@ def _readings(
             yield from reader(function, data, design)
         except NoRewrite as reason:
             reasons.append(reason)
+            if reason.obstacle.cause is Cause.TOO_LONG:  # for any reader
+                return
 
 
 def _verified(reading: Reading, reference: OwnValues, reasons: list[NoRewrite]) -> Iterator[Form]:

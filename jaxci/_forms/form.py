@@ -14,13 +14,14 @@ import numpy as np
 
 from jaxci._data.checked import Data
 from jaxci._designs import Design, Units
-from jaxci._execution import Runner
+from jaxci._execution import Runner, require_room
 from jaxci._kernels.words import SeedBits
 from jaxci._results.output import Output
 from jaxci._tracing.program import Code
 from jaxci._tracing.reasons import Obstacle
 from jaxci._types import Array, Arrays, Flags, Kernel, Mask, Operand, Outputs, Sizes, Values, Vector
 
+_MOST_ROW_VALUES = 2**24  # 134 MB
 RowsOf: TypeAlias = Callable[[Vector], Iterable[Arrays]]  # from numbers of resamples to their rows
 
 
@@ -102,6 +103,12 @@ class Form(ABC):
     def estimate(self) -> Outputs:
         return self.on_copies(1)
 
+    @property
+    def has_many_outputs(self) -> bool:
+        """Whether a value for each row and output would take far more memory than the data do."""
+        values = sum(column.size for column in self.data.columns)
+        return sum(self.data.sizes) * self.output.size > max(_MOST_ROW_VALUES, 2 * values)
+
     def on_rows(self, rows: Arrays) -> Outputs:
         """The value on a list of each sample's rows, if the form can be asked for that."""
         return np.full(self.output.size, np.nan)
@@ -139,6 +146,11 @@ class HasInfluence(Form):
     @abstractmethod
     def influence(self) -> Sequence[Sequence[Values]]:
         """For each sample, each row's influence, in runs that need not all be in memory at once."""
+
+    def require_room_for_influence(self) -> None:
+        """For work that holds every row's influence at once."""
+        remedy = "Return fewer outputs, or use bootstrap with its default method."
+        require_room("The influence values", sum(self.data.sizes), self.output.size, remedy)
 
     def influence_for_error(self) -> Sequence[Sequence[Values]]:
         """The same, scaled where a part of the statistic has another customary `ddof`."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 from itertools import pairwise, starmap
 from operator import iadd, sub
 from typing import Any, TypeAlias, cast
@@ -86,8 +86,11 @@ _RUN = 4 * IN_CACHE
 _SCALE_ROWS = 512  # enough to know a feature's size, by which a mean counts as zero
 
 
-def _in_runs(function: Callable[[slice], Array], block: Matrix) -> InRuns:
-    step = max(_RUN // block.shape[1], 1) if isinstance(block, np.ndarray) else len(block)
+def _in_runs(function: Callable[[slice], Array], block: Matrix, width: int = 1) -> InRuns:
+    """`width` is that of the function's rows."""
+    step = (
+        max(_RUN // max(block.shape[1], width), 1) if isinstance(block, np.ndarray) else len(block)
+    )
     return InRuns(function, range(0, len(block), step))
 
 
@@ -373,12 +376,15 @@ class MeansForm(WeightedForm, HasClosedForm):
         blocks, mean = self.blocks[sample], self.means[sample]
         if self.slopes is None or len(mean) > FEW_MEANS:
             shifts = self.tables[sample] - self.offsets[sample]
-            return [map_rows(Partial(AroundMeans.slopes, self._around(sample)), shifts)]
+            of_shifts = partial(map_rows, Partial(AroundMeans.slopes, self._around(sample)))
+            if not self.has_many_outputs:
+                return [of_shifts(shifts)]
+            return _in_runs(lambda rows: of_shifts(shifts[rows]), shifts, self.output.size)
         slopes = self.slopes[sample].T
         if (
             namespace(*blocks, slopes) is not np
             or is_resident(blocks[0])
-            or len(blocks[0]) <= IN_CACHE
+            or (len(blocks[0]) <= IN_CACHE and not self.has_many_outputs)
         ):
             return [matmul(self.tables[sample] - self.offsets[sample], slopes)]
         # Cache-sized runs, and no table: this is all the work of the delta method.
@@ -389,7 +395,7 @@ class MeansForm(WeightedForm, HasClosedForm):
             terms = (_times(block[rows] - mean[part], slopes[part]) for block, part in pairs)
             return cast(Values, reduce(iadd, terms))
 
-        return _in_runs(of_rows, max(blocks, key=np.size))
+        return _in_runs(of_rows, max(blocks, key=np.size), self.output.size)
 
     def is_flat(self) -> Mask:
         if self.slopes is None:

@@ -18,10 +18,14 @@ from jaxci._forms.rewritten import rewritten_form
 from jaxci._forms.traces import Traced, trace_faithfully, trace_on
 from jaxci._mode import mode
 from jaxci._reading.recording import Recording, record
+from jaxci._tracing import primitives
 from jaxci._tracing.faithful import RoundedClosure, require_full_precision
 from jaxci._tracing.isolation import TRACER_ERRORS
-from jaxci._tracing.reasons import AS_PLAIN, UNTRACEABLE, NoRewrite
+from jaxci._tracing.reasons import AS_PLAIN, UNTRACEABLE, Cause, NoRewrite
 from jaxci._types import Function, Outputs
+
+_REDUCING = primitives.REDUCTIONS | {"dot_general", "summary"}
+_MOST_SUMMARIES = 256  # the means of 100 columns, each taken alone, compile in 10 to 20 s
 
 
 class Reading(NamedTuple):
@@ -51,6 +55,7 @@ def on_stand_ins(function: Function, data: Data, design: Design) -> Iterator[Rea
         traced = trace_on(graph, inputs)
     except Exception as error:
         raise NoRewrite("uses a function in a way that JAX has no match for") from error
+    _require_few_summaries(traced, inputs)
     forms = _forms(graph, inputs, traced, design)
     if (best := next(forms, None)) is None or (best.name == "gather" and not best.kernels()):
         raise NoRewrite("is no function of sums, which this scheme needs")
@@ -74,6 +79,7 @@ def by_tracing(function: Function, data: Data, design: Design) -> Iterator[Readi
             if isinstance(error, TRACER_ERRORS):
                 break
         else:
+            _require_few_summaries(traced, typed)
             forms = _forms(function, typed, traced, design)
             yield Reading(forms, value=partial(_at_once, traced, typed))
     if errors:
@@ -92,6 +98,19 @@ def _trace(function: Function, data: Data) -> Traced:
     traced = trace_on(function, data)
     require_full_precision(function, traced[0])
     return traced
+
+
+def _require_few_summaries(traced: Traced, data: Data) -> None:
+    """XLA's time grows faster than the length of a program that a Python loop has unrolled."""
+    code = traced[0].code
+    has_rows: Function = lambda slot: not set(data.sizes).isdisjoint(code.kinds[slot].shape)
+    reducing = (op for op in code.ops if op.name in _REDUCING and has_rows(op.inputs[0]))
+    count = sum(not has_rows(op.outputs[0]) for op in reducing)
+    if count > _MOST_SUMMARIES and not mode().traced:
+        reason = f"sums over its rows {count:,} times, as in a loop over columns"
+        raise NoRewrite(
+            f"{reason}, and over {_MOST_SUMMARIES} would take minutes to compile", Cause.TOO_LONG
+        )
 
 
 def _at_once(traced: Traced, data: Data) -> Outputs:

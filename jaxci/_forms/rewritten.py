@@ -50,12 +50,13 @@ def rewritten_form(function: Function, data: Data, design: Design, traced: Trace
     findings = Findings(found.obstacle, code, code.has_effects, holds_at=found.holds_at)
     subject = Subject(data, design, output, findings)
     evaluator = OfCounts(found.weighted, widened.columns)
-    form: WeightedForm = EvaluatorForm(evaluator, subject, code.cost)
+    cost = found.weighted.cost_within(code.cost)
+    form: WeightedForm = EvaluatorForm(evaluator, subject, cost)
     if found.summaries is not None:
         form = composed_form(subject, found.summaries, found.weighted)
     elif found.means is None:
         plan = Expansion(found.weighted, found.rows, data.sizes)
-        form = StagedForm(evaluator, subject, code.cost, plan)
+        form = StagedForm(evaluator, subject, cost, plan)
     else:
         terms, combine = found.means
         if all(any(total.sample == s for total in terms.sums) for s in range(terms.samples)):

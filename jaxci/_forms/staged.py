@@ -1,6 +1,6 @@
 """The form of a function that sums the rows in several stages, as a variance does."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from operator import methodcaller
@@ -59,6 +59,10 @@ class StagedForm(EvaluatorForm):
             if not np.isnan(values).any():
                 return values
         return otherwise()
+
+    def influence(self) -> Sequence[Sequence[Values]]:
+        by_sums = self.as_sums if self.has_many_outputs else None  # which go in runs of rows
+        return super().influence() if by_sums is None else by_sums.influence()
 
     def kernels(self) -> tuple[Kernel, ...]:
         own = super().kernels()

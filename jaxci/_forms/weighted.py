@@ -204,6 +204,7 @@ class WeightedForm(HasInfluence):
         return self.influence_by(self.evaluator)
 
     def influence_by(self, evaluator: Evaluator) -> Sequence[Sequence[Values]]:
+        self.require_room_for_influence()
         return [[rows] for rows in computed(bound(_influence), evaluator, self.counts)]
 
     def size_effect(self, sample: int) -> Array:

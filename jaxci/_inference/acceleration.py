@@ -12,6 +12,7 @@ from jaxci._execution import Runner, map_rows
 from jaxci._forms.form import Form, HasClosedForm, HasInfluence, is_smooth
 from jaxci._forms.means import MeansForm
 from jaxci._forms.plain import NeedsEveryRow
+from jaxci._forms.staged import StagedForm
 from jaxci._inference.linear import influence_values
 from jaxci._inference.rechecking import left_out
 from jaxci._kernels.sums import AroundMeans
@@ -38,7 +39,8 @@ def shape_of_effects(form: Form, budget: int, runner: Runner) -> Shape:
         (changes, rows), n = found, design.observations[0]
         centred = (rows[:, None] * changes).sum(axis=0) / n - changes
         return _fetched([(centred * (n - 1) / n, rows)])
-    if is_smooth(form) and any(u.count > few and not _is_closed(form, u) for u in design.units):
+    takes_long = any(u.count > few and not _is_closed(form, u) for u in design.units)
+    if is_smooth(form) and takes_long and not _is_too_wide(form):
         return _fetched(_from_influence(form))
     try:
         return _fetched(_from_jackknife(form, budget, runner))
@@ -54,6 +56,15 @@ def _is_closed(form: Form, units: Units) -> bool:
     return isinstance(form, HasClosedForm) and form.is_closed_for(units)
 
 
+def _is_too_wide(form: Form) -> bool:
+    """Whether groups of units must be left out, as each unit's own effect would cost too much.
+
+    The influence values of a function's sums in stages take a pass over the rows for each output.
+    """
+    by_passes = isinstance(form, StagedForm) and form.output.size > MOST_GROUPS
+    return by_passes or form.has_many_outputs
+
+
 def _from_influence(form: HasInfluence) -> Iterator[Effects]:
     for sample, rows in enumerate(influence_values(form)):
         units = form.design.units[sample]
@@ -63,7 +74,8 @@ def _from_influence(form: HasInfluence) -> Iterator[Effects]:
 
 def _from_jackknife(form: Form, budget: int, runner: Runner) -> Iterator[Effects]:
     for sample, units in enumerate(form.design.units):
-        if units.count > budget and not _is_closed(form, units):
+        is_slow = units.count > budget and not _is_closed(form, units)
+        if is_slow or (units.count > MOST_GROUPS and _is_too_wide(form)):
             units = units.in_random_groups(min(max(budget, _LEAST_GROUPS), MOST_GROUPS))
         changes = left_out(form, sample, units, runner, changes=True, is_shown=False)
         peers = units.peers()

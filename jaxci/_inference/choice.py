@@ -16,6 +16,7 @@ from jaxci._types import Kernel, Sizes
 _Offers: TypeAlias = Callable[[Form], tuple[Kernel, ...]]
 _Test: TypeAlias = Callable[[Form], bool]
 
+_MOST_WIDENING = 8  # of the data, as by an indicator for each of 16 groups
 _CHANGES_WITH_SIZE = "changes its formula with the number of rows"
 
 
@@ -85,8 +86,13 @@ class Forms:
 
 
 def _gathers_faster(form: Form) -> bool:
-    """A plain function runs faster on a list of rows than with its sums weighted."""
-    return isinstance(form, EvaluatorForm) and bool(form.findings.code) and form.design.has_rows
+    """A plain function runs faster on a list of rows than with its sums weighted.
+
+    That ends where it makes each row much wider, which gathering does again for each resample.
+    """
+    if not isinstance(form, EvaluatorForm) or not form.findings.code or not form.design.has_rows:
+        return False
+    return form.findings.code.cost <= _MOST_WIDENING * sum(column.size for column in form.data.columns)
 
 
 def require_smooth(form: Form, method: str) -> HasInfluence:
@@ -97,6 +103,11 @@ def require_smooth(form: Form, method: str) -> HasInfluence:
         raise ValueError(
             f'{method} needs the derivative of the statistic, but kernel="host" calls it on real '
             "values alone. Leave kernel out."
+        )
+    if obstacle.cause is Cause.TOO_LONG:
+        raise ValueError(
+            f"{method} must compile the statistic, but it {obstacle.reason}. Write the loop as one "
+            "operation on a matrix, as in X.mean(axis=0), or use bootstrap with its default method."
         )
     raise ValueError(
         f"{method} needs the derivative of the statistic, but the statistic "

@@ -37,6 +37,7 @@ _NEGATIVE = Advice(
 
 
 def influence_values(form: HasInfluence) -> list[Values]:
+    form.require_room_for_influence()
     return [join(list(pieces)) for pieces in form.influence()]
 
 
@@ -59,6 +60,7 @@ def _scores(form: HasInfluence) -> Iterator[_Scores]:
         if units.are_rows:
             yield _Scores(runs, (units.rows * (units.rows - form.ddof)) ** -0.5, units)
             continue
+        form.require_room_for_influence()
         whole = join(list(runs)) + (form.size_effect(sample) if units.clustered else 0)
         for sign, each in form.design.samplings[sample].partitions():
             yield _Scores([unit_scores(whole, each, form.ddof)], sign, each)

@@ -213,6 +213,23 @@ def product(mask: Array | None, a: Array, b: Array) -> Array:
 
 
 @dataclass(frozen=True)
+class _OverGroups(Over):
+    """Sums by a product with each group's indicator, so that a row is centred only once."""
+
+    member: Array  # rows × groups
+
+    def total(self, x: Array) -> Array:
+        return jnp.moveaxis(jnp.tensordot(self.kept(x), self.member, (0, 0)), -1, 0)
+
+    @cached_property
+    def count(self) -> Array:
+        return self.total(jnp.ones(self.shape, self.member.dtype))
+
+    def centred(self, x: Array) -> Array:
+        return x - jnp.tensordot(self.member, jnp.where(self.count > 0, self.mean(x), 0), 1)
+
+
+@dataclass(frozen=True)
 class ByGroup:
     """A formula within each of some groups. A row of none has a negative code."""
 
@@ -222,6 +239,11 @@ class ByGroup:
 
     def __call__(self, codes: Array, x: Array, **options: object) -> Array:
         member = codes[:, None] == jnp.arange(self.groups, dtype=codes.dtype)
+        if self.formula in (var, std):
+            x, counted = x.astype(widest_float()), (codes >= 0).reshape(-1, *[1] * (x.ndim - 1))
+            counted = counted & (x == x) if self.skips_nan else counted
+            over = _OverGroups(counted, (0,), x.shape, member.astype(x.dtype))
+            return self.formula(over, x, **options)  # type: ignore[no-any-return]
         mask, shape = member.reshape(member.shape + (1,) * (x.ndim - 1)), member.shape + x.shape[1:]
         reduced = Reduced(self.formula, (0,), skips_nan=self.skips_nan)
         return reduced.over(mask, shape, x[:, None], **options)

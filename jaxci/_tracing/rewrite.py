@@ -26,6 +26,7 @@ from jaxci._types import Array, Arrays, Sizes, pytree, static
 # A table of features may have this many values (64 MB), or this many times those of the data.
 _MOST_PRODUCT_VALUES, _MOST_PRODUCT_GROWTH = 2**23, 4
 _SUMMARY_ROOM = 2  # times that, for the features of summaries, which have no other fast kernel
+_HELD_AT_ONCE = 4  # arrays of a resample: its counts, a step's operands and its result
 _LEAST_TRACED_ROWS = 3  # at fewer, JAX may take other steps to broadcast
 _PROBE_GAP = 6  # between the samples' probe sizes, so that none is mistaken for another ± 1 or 2
 _MOST_TRACED_ROWS_64, _MOST_TRACED_ROWS_32 = 2**48, 2**30  # JAX counts elements in its integers
@@ -44,6 +45,7 @@ class RowSum:
     axes: tuple[int, ...]  # the observation axis of each operand
     over: Any  # reduce_sum's axes, or dot_general's dimension numbers
     shape: tuple[int, ...]
+    by_indicator: bool = False  # the second operand is 0 or 1
 
     def terms(self, operands: Arrays) -> Array:
         """What each row adds to the sum."""
@@ -66,6 +68,7 @@ class RowSum:
             jnp.where(along(axis, operand) != 0, widen(operand), 0)
             for axis, operand in zip(self.axes, operands, strict=True)
         )
+        rest = [widen(operands[1])] if self.by_indicator else rest  # which all resamples share
         first = first * along(self.axes[0], first)
         if rest:
             return lax.dot_general(first, rest[0], self.over)
@@ -83,6 +86,16 @@ class Reweighted:
     program: Program
     laws: tuple[SizeLaw, ...] = static()
     sums: tuple[tuple[int, RowSum], ...] = static()  # by the slot that each fills
+
+    def cost_within(self, whole: int) -> int:
+        """What one resample holds, if the `whole` cost includes indicators that all share."""
+        code, sums = self.program.code, dict(self.sums)
+        if not any(total.by_indicator for total in sums.values()):
+            return whole
+        summing = [(op, sums[op.outputs[0]]) for op in code.ops if op.outputs[0] in sums]
+        weighted = (s for op, total in summing for s in op.inputs[: 1 if total.by_indicator else 2])
+        sizes = (math.prod(code.kinds[slot].shape) for slot in {*weighted, *code.downstream(sums)})
+        return min(whole, _HELD_AT_ONCE * max(sizes))
 
     def __call__(self, counts: Arrays, sizes: Arrays, columns: Arrays) -> Array:
         sums = dict(self.sums)
@@ -293,7 +306,11 @@ def _describe(op: Op, rows: dict[int, RowAxis], program: Program) -> RowSum:
     over = op.params["axes" if op.name == "reduce_sum" else "dimension_numbers"]
     axes = tuple(rows[slot].axis for slot in op.inputs)
     shape = program.code.kinds[op.outputs[0]].shape
-    return RowSum(rows[op.inputs[0]].sample, axes, tuple(over), shape)
+    code = program.code
+    casts = (each for each in code.ops if each.name == "convert_element_type")
+    sources = [each.inputs[0] for each in casts if each.outputs == op.inputs[1:]]
+    by_indicator = any(code.kinds[slot].dtype == bool for slot in sources)
+    return RowSum(rows[op.inputs[0]].sample, axes, tuple(over), shape, by_indicator)
 
 
 def _table_fits(sums: Sequence[RowSum], base: Trace) -> bool:
