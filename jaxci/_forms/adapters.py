@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxci._execution.eager import eagerly
 from jaxci._forms.history import Forgetful
 from jaxci._results.output import flatten_value
 from jaxci._tracing.reasons import AS_PLAIN
@@ -82,7 +83,9 @@ def on_real_values(function: Function, arguments: Sequence[object]) -> Outputs:
 
     def attempt(adapted: Function) -> Outputs:
         with unasked():
-            return flatten_value(Forgetful(adapted, AS_PLAIN)(*copy.deepcopy(arguments)))[0]
+            return flatten_value(eagerly(Forgetful(adapted, AS_PLAIN), *copy.deepcopy(arguments)))[
+                0
+            ]
 
     return first_that_runs(partial(attempt, each) for each in adaptations(function))
 

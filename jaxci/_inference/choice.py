@@ -92,7 +92,9 @@ def _gathers_faster(form: Form) -> bool:
     """
     if not isinstance(form, EvaluatorForm) or not form.findings.code or not form.design.has_rows:
         return False
-    return form.findings.code.cost <= _MOST_WIDENING * sum(column.size for column in form.data.columns)
+    return form.findings.code.cost <= _MOST_WIDENING * sum(
+        column.size for column in form.data.columns
+    )
 
 
 def require_smooth(form: Form, method: str) -> HasInfluence:

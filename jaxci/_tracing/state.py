@@ -109,14 +109,15 @@ def _of_set(members: set[Any]) -> Holder:
 
 
 def _of_array(array: Any) -> Holder:
-    """Its contents are one key, which is equal only for the same values."""
+    """Its contents are its bytes, which stay the same object for as long as they are equal."""
     if array.dtype == object:
         return Holder(lambda: dict(enumerate(array.flat)), partial(_refill, array))
+    first = array.tobytes()
 
     def write(old: dict[Any, Any]) -> None:
-        array[...] = np.frombuffer(next(iter(old)), array.dtype).reshape(array.shape)
+        array[...] = np.frombuffer(first, array.dtype).reshape(array.shape)
 
-    return Holder(lambda: {array.tobytes(): None}, write)
+    return Holder(lambda: {0: first if (now := array.tobytes()) == first else now}, write)
 
 
 def _refill(array: Any, old: dict[int, Any]) -> None:

@@ -69,6 +69,57 @@ def test_a_thousand_calls_do_not_grow_memory():
 
 
 @posix
+def test_many_outputs_take_under_a_gigabyte():
+    found = run_python("""
+        import warnings; warnings.simplefilter("ignore")
+        import pandas as pd
+        generator = np.random.default_rng(0)
+        long = pd.DataFrame({"s": np.arange(200_000) % 50, "v": generator.normal(size=200_000)})
+        wide = pd.DataFrame(generator.normal(size=(1260, 500)))
+        for function, frame, error in [
+            (lambda d: d.groupby("s").v.std(), long, 8000**-0.5),
+            (lambda d: d.mean() / d.std(), wide, 1260**-0.5),
+        ]:
+            errors = list(jaxci.delta(function, frame).standard_error.values())
+            np.testing.assert_allclose(np.mean(errors), error, rtol=0.02)
+            jaxci.bootstrap(function, frame, n_resamples=8, rng=0)
+        jaxci.bootstrap(lambda v: v.mean() * np.arange(1000), long.v, n_resamples=8, rng=0)
+        print(peak_mb())
+    """)
+    assert float(found) < 1000
+
+
+def test_influence_values_that_cannot_fit_are_refused():
+    with (
+        mock.patch.object(memory, "host_bytes", lambda: 10**7),
+        pytest.raises(ValueError, match=r"influence values \(1,000 × 1,000.*fewer outputs"),
+    ):
+        jaxci.delta(lambda x: np.median(x) * np.arange(1000), skewed(1000))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+def test_compiled_code_is_evicted():
+    """The limits are lowered, so that a few calls reach them."""
+    counts = run_python("""
+        import functools, gc
+        from jaxci._execution import compiling, eager
+        compiling._program = functools.lru_cache(6)(compiling._program.__wrapped__)
+        def maps_after(function, lengths):
+            for n in lengths:
+                jaxci.bootstrap(function, np.arange(n) % 7, n_resamples=999, method="basic", rng=0)
+            gc.collect()
+            print(open("/proc/self/maps").read().count("\\n"))
+        import warnings; warnings.simplefilter("ignore")
+        maps_after(lambda v: np.std(v) / np.mean(v), range(100, 103))
+        maps_after(lambda v: np.std(v) / np.mean(v), range(103, 108))
+        eager._MOST_COMPILATIONS = 8
+        maps_after(lambda v: float(jnp.mean(jnp.sin(v))), range(200, 224))
+    """).split()
+    # Each new length takes about 50 maps of jaxci's, and 20 of JAX's own operations.
+    assert max(map(int, counts)) < int(counts[0]) + 100
+
+
+@posix
 @pytest.mark.parametrize("statistic", ["np.mean", "lambda v: v.max()", "lambda v: np.sort(v)[9]"])
 def test_ctrl_c_stops_a_run_of_hours(statistic):
     process = start_python(f"""

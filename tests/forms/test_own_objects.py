@@ -248,13 +248,28 @@ def test_declared_forms_and_jit_look_at_those_columns_too():
     assert (flags("x"), flags("other") & jaxci.Status.NAN_INPUT) == (0, jaxci.Status.NAN_INPUT)
 
 
-def test_an_unnamed_integer_index_is_numbered_afresh_and_any_other_goes_with_its_rows():
+@pytest.mark.parametrize("index", [1990 + np.arange(N), np.arange(N), 3 * np.arange(N)])
+def test_an_unnamed_integer_index_that_is_read_goes_with_its_rows(index):
+    trend = lambda s: np.polyfit(s.index, s.values, 1)[0]
+    result = jaxci.bootstrap(
+        trend, pd.Series(normal(N), index), method="normal", n_resamples=199, rng=0
+    )
+    drawn = jaxci.bootstrap_indices(N, 199, rng=0)
+    close(result.replicates, [np.polyfit(index[rows], normal(N)[rows], 1)[0] for rows in drawn])
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda s: s[0] + s.cumsum().mean(),
+        lambda s: (s - pd.Series(np.sort(s))).abs().mean(),
+        lambda s: s.loc[s.idxmax()] + (s + s.sort_values()).median(),
+    ],
+)
+def test_otherwise_a_resample_is_numbered_afresh(function):
     drawn = jaxci.bootstrap_indices(N, 8, rng=0)
-    series = pd.Series(X, index=3 * np.arange(N))
-    first_label = lambda s: float(s.index[1]) + s.median()
-    close(replicates_of(first_label, series, count=8), 1 + np.median(X[drawn], axis=1))
-    named = replicates_of(first_label, series.rename_axis("id"), count=8)
-    close(named, 3 * drawn[:, 1] + np.median(X[drawn], axis=1))
+    own = [function(pd.Series(X[rows])) for rows in drawn]
+    close(replicates_of(function, pd.Series(X), count=8), own)
 
 
 def test_labels_that_repeat_and_so_change_the_value_are_flagged():

@@ -1,7 +1,10 @@
-"""Random statistics on awkward data, under each scheme, against plain NumPy on the same rows."""
+"""Random statistics on awkward data, in each method and scheme, against a plain loop."""
 
 import collections
+import contextlib
+import itertools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -13,6 +16,7 @@ from jaxci import schemes
 from tests.support import close, quietly
 
 N, RESAMPLES = 24, 16
+FEW = {"n_resamples": RESAMPLES, "rng": 0, "method": "normal"}
 CLUSTER = np.repeat(np.arange(8), [1, 2, 3, 4, 5, 4, 3, 2])
 COUNTS = np.arange(N) % 4
 SCHEMES = {
@@ -34,6 +38,10 @@ ROWS = [
     "xp.where({a} > 1.01, {b}, {c})",
     "xp.where(flag > 0, {a}, {b})",
     "xp.minimum({a}, {c})",
+    "through_an_alias({a}, {c})",
+    "through_a_view({a}, {b})",
+    "({a} if isinstance(x, np.ndarray) else {b})",
+    "({a} if type(x) is np.ndarray else {b})",
 ]
 NUMBERS = [
     "({a}).mean()",
@@ -47,7 +55,57 @@ NUMBERS = [
     "(({a}).sum() / min(len(x), 30) + (flag.sum() >= 12))",
     "((k >= k.mean()).mean() + {c})",
     "({a}).max()",
+    "or_else({c}, (flag[x > 2]).sum())",
+    "caught({a})",
+    "model.noted({c})",
+    "model.accumulated({c})",
 ]
+
+
+def through_an_alias(values, shift):
+    alias = values = 1.0 * values
+    alias += shift  # which changes `values` too, unless JAX made them
+    return values
+
+
+def through_a_view(first, second):
+    both = 1.0 * np.column_stack([first, second])
+    column = both.T[0]
+    column *= 3
+    return both.sum(axis=1)
+
+
+def or_else(total, count):
+    try:
+        return 1 / (1 + float(total) / int(count))
+    except ZeroDivisionError:
+        return 0.5
+
+
+def caught(values):
+    try:
+        return np.sort(values)[1]
+    except Exception:
+        return values.mean()
+
+
+class Model:
+    total = 0.5
+
+    def noted(self, value):
+        self.last = value
+        return value
+
+    def accumulated(self, value):
+        self.total = self.total + value
+        return self.total
+
+
+HELPERS = {f.__name__: f for f in (through_an_alias, through_a_view, or_else, caught)} | {"np": np}
+
+
+def compiled(source, xp, model):
+    return eval(f"lambda x, y, k, flag, X: {source}", {**HELPERS, "xp": xp, "model": model})
 
 
 def expression(pick, templates, depth):
@@ -75,9 +133,27 @@ def rows_drawn(scheme):
     def counts(rows):
         return np.bincount(np.asarray(rows, int), minlength=N)
 
-    options = {"scheme": scheme, "n_resamples": RESAMPLES, "rng": 0, "method": "normal"}
-    found = quietly(jaxci.bootstrap, counts, np.arange(N), **options).replicates
+    found = quietly(jaxci.bootstrap, counts, np.arange(N), scheme=scheme, **FEW).replicates
     return [np.repeat(np.arange(N), each.astype(int)) for each in found]
+
+
+@contextlib.contextmanager
+def unless_refused(*reasons):
+    try:
+        yield
+    except (TypeError, ValueError) as refusal:
+        assert any(reason in str(refusal) for reason in reasons), refusal
+
+
+def permuted(function, plain, data):
+    """All six pairings of three rows of x with those of the rest."""
+    x, *rest = (column[:3] for column in data)
+    of_two = lambda f: lambda x, i: f(x, *(column[i] for column in rest))
+    found = quietly(
+        jaxci.permutation_test, of_two(function), x, np.arange(3), permutation_type="pairings"
+    )
+    loop = [of_two(plain)(x, np.array(order)) for order in itertools.permutations(range(3))]
+    close(np.unique(np.float32(found.null_distribution)), np.unique(np.float32(loop)), 1e-6)
 
 
 def hunt(name, examples):
@@ -92,31 +168,52 @@ def hunt(name, examples):
         source = expression(lambda items: items[generator.integers(len(items))], NUMBERS, 3)
         note(source)
         data = awkward_data(generator)
-        function, plain = (eval(f"lambda x, y, k, flag, X: {source}", {"xp": m}) for m in (jnp, np))
+        xp, model = [np, jnp][generator.integers(2)], Model()
+        function = compiled(source, xp, model)
+
+        @jax.enable_x64(True)
+        def plain(*columns):
+            """NumPy is right to its last digits, and serves unless a write tells the two apart."""
+            return compiled(source, xp if "alias" in source else np, Model())(*columns)
 
         def agree(values, row_sets):
             expected = [plain(*(column[rows] for column in data)) for rows in row_sets]
             close(values, expected, rtol=1e-7, atol=0)
 
-        options = {"scheme": scheme, "n_resamples": RESAMPLES, "rng": 0, "method": "normal"}
+        options = {"scheme": scheme, **FEW}
         result = quietly(jaxci.bootstrap, function, *data, **options)
         agree([result.estimate], [observed])
         agree(result.replicates, resamples)
         if result.kernel == "gather":  # chosen at so small an n, where weights would serve too
-            try:
+            with unless_refused("cannot compute this statistic"):
                 result = quietly(jaxci.bootstrap, function, *data, kernel="weights", **options)
-            except ValueError as refusal:
-                assert "cannot compute this statistic" in str(refusal)
-            else:
                 assert result.kernel == "weights"
                 agree(result.replicates, resamples)
         kernels[result.kernel] += 1
         if name == "rows":
             agree(jaxci.leave_one_out(function, *data), [np.delete(observed, i) for i in range(N)])
+            with unless_refused("needs the derivative", "one formula"):
+                agree([quietly(jaxci.delta, function, *data).estimate], [observed])
         elif name == "blocks":
-            sections = np.array_split(observed, 5)
-            left_out = jaxci.leave_section_out(function, *data, sections=5)
+            sections = np.array_split(observed, 4)
+            left_out = jaxci.leave_section_out(function, *data, sections=4)
             agree(left_out, [np.delete(observed, each) for each in sections])
+            with unless_refused("with n"):
+                found = quietly(jaxci.sectioning, function, *data, sections=4)
+                agree(found.section_estimates, sections)
+        elif name == "strata":
+            groups = quietly(jaxci.bootstrap, function, *data, by=observed // 12, **FEW).estimate
+            agree(np.ravel(jax.tree.leaves(groups)), np.split(observed, 2))
+        elif name == "poisson":
+            with unless_refused("function of finite means", "formula", "another branch"):
+                agree(
+                    [quietly(jaxci.bootstrap_stream, function, [data], **FEW).estimate], [observed]
+                )
+        elif name == "stationary":
+            with unless_refused("needs the derivative", "second derivative"):
+                agree([quietly(jaxci.abc, function, *data).estimate], [observed])
+            permuted(function, plain, data)
+        assert all(np.isfinite(float(value)) for value in vars(model).values())
 
     check()
     return kernels

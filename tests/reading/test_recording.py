@@ -104,7 +104,7 @@ CASES = [
     (lambda x, y: np.log(x[y > 1].max()) - np.min(x), "gather"),
     (lambda x, y: np.isnan(np.where(y > 0, (x - x.mean()) ** 0.5, 0)).mean(), "host"),
     (caught, "host"),
-    (aliased, "host"),
+    (aliased, "means"),
     (named_like_numpy, "host"),
     (lambda x, y: np.mean(x[1:] * y[:-1]) * math.pi + float(y.mean()), "host"),
     (lambda x, y: np.average(x, weights=Y), "host"),

@@ -1,0 +1,35 @@
+"""Bounds the code that JAX compiles for a user's function, when jaxci calls it on real arrays.
+
+JAX compiles each operation anew for each number of rows, and keeps more of them than a process has
+memory maps for. It can only drop all its compiled code at once.
+"""
+
+import contextvars
+import itertools
+
+import jax
+
+from jaxci._types import Foreign, Function
+
+_MOST_COMPILATIONS = 512  # they take half a minute to make, and hold about 300 MB
+_EVENT = "/jax/core/compile/backend_compile_duration"
+_made = contextvars.ContextVar[list[int] | None]("made", default=None)
+_numbers = itertools.count(1)
+
+
+def _note(event: str, seconds: float, **details: object) -> None:
+    if event == _EVENT and (made := _made.get()) is not None:
+        made.append(next(_numbers))
+
+
+jax.monitoring.register_event_duration_secs_listener(_note)
+
+
+def eagerly(function: Function, *arguments: object, **options: object) -> Foreign:
+    token = _made.set(made := [])
+    try:
+        return function(*arguments, **options)
+    finally:
+        _made.reset(token)
+        if any(number % _MOST_COMPILATIONS == 0 for number in made):
+            jax.clear_caches()
