@@ -76,9 +76,13 @@ def safe_jit(
             return run(leaves, tree, held, static)
 
     def run(leaves: list[Array], *structure: object) -> R:
-        kinds = tuple((getattr(x, "shape", ()), getattr(x, "dtype", type(x))) for x in leaves)
+        kinds: Hashable = tuple(
+            (getattr(x, "shape", ()), getattr(x, "dtype", type(x))) for x in leaves
+        )
         with threads.lock:  # so that two threads share one compilation
-            jitted = _program(for_structure, kinds, *structure, mode().accelerator)
+            jitted: Callable[..., R] = _program(
+                for_structure, kinds, *structure, mode().accelerator
+            )
         if threads.is_forked() and not mode().traced:
             return cast(R, threads.unless_stalled(lambda: jax.block_until_ready(jitted(*leaves))))
         return jitted(*leaves)

@@ -17,7 +17,7 @@ _made = contextvars.ContextVar[list[int] | None]("made", default=None)
 _numbers = itertools.count(1)
 
 
-def _note(event: str, seconds: float, **details: object) -> None:
+def _note(event: str, duration_secs: float, **kwargs: str | int) -> None:
     if event == _EVENT and (made := _made.get()) is not None:
         made.append(next(_numbers))
 
@@ -26,7 +26,8 @@ jax.monitoring.register_event_duration_secs_listener(_note)
 
 
 def eagerly(function: Function, *arguments: object, **options: object) -> Foreign:
-    token = _made.set(made := [])
+    made: list[int] = []
+    token = _made.set(made)
     try:
         return function(*arguments, **options)
     finally:

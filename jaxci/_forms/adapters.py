@@ -16,7 +16,7 @@ from jaxci._forms.history import Forgetful
 from jaxci._results.output import flatten_value
 from jaxci._tracing.reasons import AS_PLAIN
 from jaxci._tracing.state import is_a_library
-from jaxci._types import Function, Outputs
+from jaxci._types import Foreign, Function, Outputs
 from jaxci._unasked import unasked
 
 T = TypeVar("T")
@@ -101,7 +101,7 @@ class _Table(dict[Any, Any]):
         return len(next(iter(self.values())))
 
 
-def _rebuilt(keys: tuple[Any, ...], columns: Iterable[Any]) -> dict[Any, Any]:
+def _rebuilt(keys: tuple[Any, ...], columns: Iterable[Any]) -> Foreign:
     table = dict(zip(keys, columns, strict=True))
     return _Table(table) if all(getattr(x, "ndim", 0) for x in table.values()) else table
 

@@ -151,10 +151,11 @@ class Caller:
 
     def quietly_on(self, rows: Arrays | None) -> Outputs:
         """For a trial that the user did not ask for. It is NaN if the function raises."""
-        start, value = self._has_state and Reach(self.function), np.full(self.output.size, np.nan)
+        start = Reach(self.function) if self._has_state else None
+        value: Outputs = np.full(self.output.size, np.nan)
         with unasked(), contextlib.suppress(Exception):
             value = self.on(rows)
-        if start:  # so that a model keeps its fit to the data
+        if start is not None:  # so that a model keeps its fit to the data
             forget(start, keeps_records=True)
         return value
 

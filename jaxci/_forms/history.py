@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxci._tracing.reasons import IS_RANDOM, Cause, Obstacle
@@ -23,7 +24,7 @@ def _is_a_key(value: object) -> bool:
     if not isinstance(value, jax.Array):
         return False
     is_bare = value.dtype == np.uint32 and value.shape == (2,)
-    return is_bare or jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+    return is_bare or jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
 
 
 def changed_state(reach: Reach) -> list[Change]:

@@ -154,8 +154,8 @@ class HostForm(PlainForm):
         lanes = (
             max(self._fitting(_ROWS_FOR_WORKERS), runner.workers) if runner.workers > 1 else lanes
         )
-        finish = partial(self._noting, finish)
-        job = Job(task, sum(self.data.sizes), lanes, finish, finish_on_host=True)
+        noting = partial(self._noting, finish)
+        job = Job(task, sum(self.data.sizes), lanes, noting, finish_on_host=True)
         with self.caller.without_drift():
             return runner.run(job, request.count)
 

@@ -121,7 +121,8 @@ def _same(a: Outputs, b: Outputs, data: Data) -> Outputs:
     if close.all():
         return close
     sizes = (np.nanmax(np.abs(c), initial=0) for c in data.on_host().columns if is_float(c))
-    return close | (np.abs(a - b) <= data.eps * max(sizes, default=0) * sum(data.sizes) ** 0.5)
+    noise = data.eps * max(sizes, default=0) * sum(data.sizes) ** 0.5
+    return np.isclose(a, b, _ROUNDING, noise, equal_nan=True)
 
 
 def _as_lists(data: Data) -> Data | None:

@@ -116,7 +116,8 @@ class OwnValues(Reference):
 
         def moved_on(other: Data) -> Values:
             caller: Caller = self.caller.holding(other.objects())
-            return np.nan_to_num(np.abs([*map(caller.quietly_on, resamples)] - own), posinf=0)
+            values = np.array(list(map(caller.quietly_on, resamples)))
+            return np.nan_to_num(np.abs(values - own), posinf=0)
 
         if not self.caller.repeats():
             return np.zeros_like(own)
@@ -125,7 +126,7 @@ class OwnValues(Reference):
         pairs = zip(data.places, data.columns, strict=True)
         floats = {p: c for p, c in pairs if p.kind == "f" and is_float(c)}
         moves = [moved_on(data.altering({p: c * k for p, c in floats.items()})) for k in _NUDGES]
-        return np.minimum(_TIMES_ROUNDING * np.max(moves, axis=0), _MOST_ROUNDING * spread)
+        return np.asarray(_TIMES_ROUNDING * np.max(moves, axis=0)).clip(max=_MOST_ROUNDING * spread)
 
     def confirms(self, form: Form, on_a_resample: bool) -> bool:
         """Whether the form gives the function's value on the data, and on a resample if asked."""
@@ -153,8 +154,8 @@ class OwnValues(Reference):
         full = full if every is None else tuple(map(len, every))
         small = [] if isinstance(form, PlainForm) else [(trial_size(self.data),) * len(full)]
         for sizes in [*small, full]:
-            rows = list(map(generator.integers, full, [None] * len(full), sizes))
-            rows = rows if every is None else list(map(np.take, every, rows))
+            pools = zip(every or full, sizes, strict=True)
+            rows = [generator.choice(pool, size) for pool, size in pools]
             ours, own = np.asarray(form.on_rows(rows)), self._on(rows)
             self.has_guards |= bool((np.isfinite(own) & ~np.isfinite(ours)).any())
             # The function may need more rows than a small resample has.
@@ -170,7 +171,7 @@ class OwnValues(Reference):
         failed = np.flatnonzero(~np.isfinite(values[:, wanted | ~wanted.any()]).all(axis=1))
         if rows_of is None:
             return None if self.has_guards and len(failed) else values
-        some_failed = [] if self.has_guards else failed[:: len(failed) // _MOST_FAILED + 1]
+        some_failed = failed[:0] if self.has_guards else failed[:: len(failed) // _MOST_FAILED + 1]
         if len(ids := np.union1d(_at_ranks(values, ranks), some_failed).astype(int)):
             resamples = list(rows_of(ids))
             ours, own = values[ids], self._on_each(resamples)

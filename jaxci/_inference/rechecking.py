@@ -62,8 +62,11 @@ def left_out(
 
     Unless they are the method's own result, only those that fail are handed to the function.
     """
-    method = "changes" if changes else "without_each"
-    values = getattr(form, method)(sample, units, runner)
+
+    def by(form: Form) -> Values:
+        return (form.changes if changes else form.without_each)(sample, units, runner)
+
+    values = by(form)
     if (reference := form.findings.reference) is None:
         return values
     ranks = _EXTREMES if is_shown and _is_cheap(form) and not is_resident(values) else ()
@@ -75,7 +78,7 @@ def left_out(
     shift = form.estimate if changes else 0
     whole = np.asarray(values) + shift
     if (checked := _checked(form, whole, rows_of, ranks)) is None:
-        return getattr(reference.host, method)(sample, units, runner)
+        return by(reference.host)
     return values if checked is whole else np.where(checked == whole, values, checked - shift)
 
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxci._arrays import (
+from jaxci._arrays import namespace, (
     OnCard,
     aligned_zeros,
     ceil_power_of_two,
@@ -92,7 +92,7 @@ class Rows(ListDraw):
         return Rows(int(sizes.sum()), sizes if len(sizes) > 1 else None, bool(sizes.max() > _TILE))
 
     def indices(self, states: Streams) -> Indices:
-        states, xp = states[:, None], np if isinstance(states, np.ndarray) else jnp
+        states, xp = states[:, None], namespace(*jax.tree.leaves(states))
         if self.strata is None and not self.large:
             low, high = halves(word(states, xp.arange((self.n + 1) // 2, dtype=np.int32)))
             drawn = index_from_half(low, self.n), index_from_half(high[:, : self.n // 2], self.n)

@@ -135,7 +135,7 @@ def _recorded(function: Function, values: list[Foreign], tape: Tape) -> Recordin
         Graph(result, output),
         value,
         tape.sources,
-        bool(tape.guards) or tape.has_handler,
+        bool(tape.guards) or tape.defers or tape.has_handler,
         frozenset(tape.names),
         tape.groups,
         tape.fits,

@@ -69,7 +69,8 @@ class Tape:
     is_part: bool = False  # other rows will come, which may hold NaN where these have none
     has_host: bool = True  # which can take over where a guard fails
     only_sums: bool = False  # so that the line of a maximum over the rows is known
-    has_handler: bool = False  # the function may catch an error where the graph has NaN
+    defers: bool = False  # the library may give a number where the graph has NaN
+    has_handler: bool = False  # the function may catch an error there
     groups: bool = False
     fits: bool = False  # by least squares, whose own rounding may be large
     guards: list[Step] = field(default_factory=list)  # true where the function goes the same way

@@ -68,10 +68,12 @@ class RowSum:
             jnp.where(along(axis, operand) != 0, widen(operand), 0)
             for axis, operand in zip(self.axes, operands, strict=True)
         )
-        rest = [widen(operands[1])] if self.by_indicator else rest  # which all resamples share
         first = first * along(self.axes[0], first)
         if rest:
-            return lax.dot_general(first, rest[0], self.over)
+            second = (
+                widen(operands[1]) if self.by_indicator else rest[0]
+            )  # so all resamples share it
+            return lax.dot_general(first, second, self.over)
         return first.sum(self.over)
 
 

@@ -60,8 +60,12 @@ def follow_sizes_plainly(traces: Sequence[Trace]) -> bool:
         laws = find_size_laws(traces).values()
     except NoRewrite:
         return False
-    is_multiple = lambda law: law.intercept == 0 and all(s.is_integer() for s in law.slopes)
-    return all(law.scale == 0 and ({*law.slopes} <= {0, 1} or is_multiple(law)) for law in laws)
+    return all(map(_is_plain, laws))
+
+
+def _is_plain(law: SizeLaw) -> bool:
+    is_multiple = law.intercept == 0 and all(slope.is_integer() for slope in law.slopes)
+    return law.scale == 0 and (is_multiple or {*law.slopes} <= {0, 1})
 
 
 def has_same_literals(traces: Sequence[Trace]) -> bool:
