@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxci._arrays import namespace, (
+from jaxci._arrays import (
     OnCard,
     aligned_zeros,
     ceil_power_of_two,

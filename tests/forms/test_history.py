@@ -37,7 +37,7 @@ def best_so_far():
 
 
 def in_a_default():
-    return lambda x, seen=[]: (seen.append(x.mean()), np.mean(seen))[1]  # noqa: B006
+    return lambda x, seen=[]: (seen.append(x.mean()), np.mean(seen))[1]
 
 
 def in_a_global():
