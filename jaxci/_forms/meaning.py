@@ -181,6 +181,8 @@ def with_labels_as_data(caller: Caller, data: Data) -> Data:
     reads_them = follows_labels or not _same(caller.quietly_on(every), own, data).all()
     if not reads_them or not _same(labelled.quietly_on(None), own, data).all():
         return data
-    # One that looks up a label, as `s[0]` does, needs the fresh numbers.
-    halves = ([rows[first::2].repeat(2) for rows in shuffled] for first in range(2))
-    return named if all(np.isfinite(labelled.quietly_on(half)).any() for half in halves) else data
+    # One that looks up a label, as `s[0]` does, or makes a series of its own, needs the fresh
+    # numbers. With the labels, it fails on one half of the rows, or where they repeat.
+    halves = zip(*(np.split(rows, [(len(rows) + 1) // 2]) for rows in every), strict=True)
+    trials = [*map(list, halves), [rows[::2].repeat(2) for rows in shuffled]]
+    return named if all(np.isfinite(labelled.quietly_on(each)).any() for each in trials) else data

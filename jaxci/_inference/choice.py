@@ -10,7 +10,7 @@ from jaxci._designs import Design, Schemes
 from jaxci._forms.form import Form, HasInfluence, is_smooth
 from jaxci._forms.weighted import EvaluatorForm
 from jaxci._statistics.statistic import Statistic
-from jaxci._tracing.reasons import Cause, Obstacle
+from jaxci._tracing.reasons import HOST_REQUESTED, Cause, Obstacle
 from jaxci._types import Kernel, Sizes
 
 _Offers: TypeAlias = Callable[[Form], tuple[Kernel, ...]]
@@ -73,6 +73,8 @@ class Forms:
                 f"kernel={kernel!r} cannot compute this statistic on these data under this scheme."
                 f"{reason} Use one of {possible}, or leave kernel out."
             )
+        if findings.obstacle == HOST_REQUESTED:
+            return f"kernel={kernel!r} cannot compute this scheme's resamples: leave kernel out."
         if self.best.design.whole_counts:
             return (
                 f"This scheme gives resamples of varying size, which need a weighted form under "

@@ -38,10 +38,6 @@ ROWS = [
     "xp.where({a} > 1.01, {b}, {c})",
     "xp.where(flag > 0, {a}, {b})",
     "xp.minimum({a}, {c})",
-    "through_an_alias({a}, {c})",
-    "through_a_view({a}, {b})",
-    "({a} if isinstance(x, np.ndarray) else {b})",
-    "({a} if type(x) is np.ndarray else {b})",
 ]
 NUMBERS = [
     "({a}).mean()",
@@ -55,6 +51,15 @@ NUMBERS = [
     "(({a}).sum() / min(len(x), 30) + (flag.sum() >= 12))",
     "((k >= k.mean()).mean() + {c})",
     "({a}).max()",
+]
+# What a trace does not see. Half of the statistics draw on these too.
+ROW_TRAPS = [
+    "through_an_alias({a}, {c})",
+    "through_a_view({a}, {b})",
+    "({a} if isinstance(x, np.ndarray) else {b})",
+    "({a} if type(x) is np.ndarray else {b})",
+]
+NUMBER_TRAPS = [
     "or_else({c}, (flag[x > 2]).sum())",
     "caught({a})",
     "model.noted({c})",
@@ -108,14 +113,15 @@ def compiled(source, xp, model):
     return eval(f"lambda x, y, k, flag, X: {source}", {**HELPERS, "xp": xp, "model": model})
 
 
-def expression(pick, templates, depth):
+def expression(pick, templates, depth, traps):
     """Source text for a value of each row, or for a number."""
     if depth == 0:
         leaves = ["x", "y", "k", "(1.0 * flag)", "X[:, 1]", "X.sum(axis=1)"]
         return pick(leaves if templates is ROWS else ["0.7", "len(x)", "(len(x) - 1)", "y.mean()"])
     kinds = {"a": ROWS, "b": ROWS, "c": NUMBERS, "d": NUMBERS}
-    parts = {name: expression(pick, kind, pick(range(depth))) for name, kind in kinds.items()}
-    return pick(templates).format(**parts)
+    parts = {name: expression(pick, of, pick(range(depth)), traps) for name, of in kinds.items()}
+    more = ROW_TRAPS if templates is ROWS else NUMBER_TRAPS
+    return pick(templates + 2 * traps * more).format(**parts)
 
 
 def awkward_data(generator):
@@ -165,7 +171,8 @@ def hunt(name, examples):
     @given(st.integers(0, 2**32))
     def check(seed):
         generator = np.random.default_rng([seed, examples, *name.encode()])
-        source = expression(lambda items: items[generator.integers(len(items))], NUMBERS, 3)
+        pick = lambda items: items[generator.integers(len(items))]
+        source = expression(pick, NUMBERS, 3, traps=kernels.total() % 2)
         note(source)
         data = awkward_data(generator)
         xp, model = [np, jnp][generator.integers(2)], Model()
@@ -220,14 +227,15 @@ def hunt(name, examples):
 
 
 def fast_share(kernels):
+    """Of all statistics, though those with traps mostly run on the host."""
     return (kernels["means"] + kernels["weights"]) / kernels.total()
 
 
 def test_a_few():
-    assert fast_share(hunt("clusters", 3)) >= 0.5
+    assert fast_share(hunt("clusters", 4)) >= 0.25
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", SCHEMES)
 def test_many(name):
-    assert fast_share(hunt(name, 20 if name == "rows" else 8)) > 0.4
+    assert fast_share(hunt(name, 20 if name == "rows" else 8)) >= 0.25

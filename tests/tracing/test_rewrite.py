@@ -182,7 +182,7 @@ def test_a_wrong_rewrite_is_caught_and_falls_back():
         result = jaxci.bootstrap(function, x, rng=0)
     jax.clear_caches()
     assert result.kernel == "gather"
-    close(result.estimate, function(x))
+    close(result.estimate, np.mean(x**1.25))
 
 
 @pytest.mark.slow
