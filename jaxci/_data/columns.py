@@ -87,11 +87,19 @@ def read(column: Any, name: str) -> tuple[Array, Array | None]:
         if any(map(_may_hold_nulls, kinds)):
             return _stacked([split_nulls(row) or (np.asarray(row), None) for row in column])
         values, nulls = _plain(np.asarray(column))
-        if values.dtype != object or not listed:
+        if not listed or not (values.dtype == object or _made_text(column, values)):
             return values, nulls
     except ValueError:  # the rows differ in length
         pass
     return np.fromiter(column, object, len(column)), None
+
+
+def _made_text(rows: object, values: Array) -> bool:
+    """NumPy turns numbers into text where a list holds both."""
+    if values.dtype.kind not in "US":
+        return False
+    kinds = set(map(type, np.asarray(rows, object).flat))
+    return not all(issubclass(kind, str | bytes) for kind in kinds)
 
 
 def refuse_ragged(column: Array, name: str, cause: Exception | None = None) -> None:

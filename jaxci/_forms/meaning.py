@@ -142,9 +142,9 @@ def _require_the_same_on_lists(meaning: Meaning) -> None:
         first = differs.argmax()
         raise ValueError(
             f"The statistic gives {value[first]:.6g} on your lists, but "
-            f"{caller.estimate[first]:.6g} on arrays of the same numbers, as `+`, `*` and `==` "
-            "mean something else for a list. Pass np.array(x) in place of each list x; to join "
-            "arrays, write np.concatenate([a, b])."
+            f"{caller.estimate[first]:.6g} on arrays of the same numbers: `+`, `*` and `==`, for "
+            "example, mean something else for a list. Pass np.array(x) in place of each list x. "
+            "For the first value, also use x.tolist() in the function, or join by np.concatenate."
         )
 
 

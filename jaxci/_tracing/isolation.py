@@ -4,6 +4,7 @@ import contextlib
 import contextvars
 import functools
 import gc
+import io
 import logging
 import sys
 import threading
@@ -23,8 +24,8 @@ TRACER_ERRORS = (
     jax.errors.TracerIntegerConversionError,
     jax.errors.NonConcreteBooleanIndexError,
 )
-_PRINTING = {"print", "pprint", "write"}
-_TEXT_OF_A_TRACER = "Tracer<", "Traced<"
+_PRINTING = {"print", "pprint", "write", "writelines"}
+_TEXT_OF_A_TRACER = "Tracer<", "Tracer(", "Traced<"
 _CACHE = type(functools.cache(abs))
 _is_isolated = contextvars.ContextVar("isolated", default=False)
 
@@ -54,6 +55,16 @@ def isolation(function: object) -> Iterator[Reach]:
         for cache, misses in caches:
             if cache.cache_info().misses > misses and any(map(_holds_a_proxy, _results(cache))):
                 cache.cache_clear()
+
+
+def writes_to_a_file(function: object) -> bool:
+    """What it wrote there of a tracer could not be taken back."""
+    reach = Reach(function)
+    if reach.names & {"writerow", "writerows", "write_text"}:
+        return True
+    files = (each for _, each, _ in reach.found if issubclass(type(each), io.IOBase))
+    has_one = "open" in reach.names or any(each not in (sys.stdout, sys.stderr) for each in files)
+    return has_one and bool(reach.names & _PRINTING)
 
 
 def _results(cache: object) -> list[object]:

@@ -1,7 +1,7 @@
 """The objects that a function can reach, and what it has changed in them.
 
 The search follows closures, defaults, attributes, containers and the globals that the user's own
-code names. It does not enter a library's modules and classes, nor tables and random generators.
+code names. It does not enter a library's modules and classes, large tables or random generators.
 """
 
 import contextlib
@@ -26,8 +26,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-# These keep the search quick: the objects that are entered, the last members of a container that
-# are watched, and the values of an array that is copied.
+# These keep the search quick: the objects that are entered, the members of a container or a table
+# that are watched, and the values of an array that is copied.
 _MOST_OBJECTS, _MOST_MEMBERS, _MOST_VALUES = 2048, 1024, 2**16
 _MOST_CODES = 1024  # more functions than a program cycles through
 _ATOMS = {type(None), bool, int, float, complex, str, bytes, np.float64, np.int64}
@@ -125,6 +125,19 @@ def _refill(array: Any, old: dict[int, Any]) -> None:
         array.flat[place] = member
 
 
+def _of_table(table: Any) -> Holder:
+    """Of a series or a frame. Its cells stay the same object for as long as they are equal."""
+    first, cells = table.copy(), object()
+
+    def read() -> dict[Any, Any]:
+        with contextlib.suppress(Exception):  # a tracer cannot be compared
+            if table.equals(first):
+                return {0: cells}
+        return {0: table.to_numpy(object).tolist()}
+
+    return Holder(read, lambda _: table.__setstate__(first.copy().__getstate__()))
+
+
 def _package(module: object) -> str:
     return str(module).partition(".")[0]
 
@@ -208,6 +221,9 @@ class Reach:
         elif issubclass(kind, type):
             if self._is_users(value.__module__):
                 yield _of_class(value)
+        elif _package(kind.__module__) == "pandas" and hasattr(kind, "reset_index"):
+            if value.size <= _MOST_MEMBERS:
+                yield _of_table(value)
         elif _package(kind.__module__) not in _NOT_ENTERED and not issubclass(kind, Proxy):
             yield from _holders_of_data(value)
 

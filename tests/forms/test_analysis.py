@@ -158,6 +158,13 @@ def test_an_error_that_the_function_means_is_not_tried_away():
         jaxci.delta(strict, pd.Series(X))
 
 
+def test_numbers_beside_text_in_a_list_stay_numbers():
+    rows = [("a", 1), ("a", 0), ("b", 1), ("b", 0)] * 10
+    share = lambda rows: sum(bool(won) for arm, won in rows if arm == "a") / len(rows)
+    drawn = jaxci.bootstrap_indices(40, 8, rng=0)
+    close(replicates_of(share, rows, count=8), np.mean(drawn % 4 == 0, axis=1))
+
+
 def test_lists():
     with pytest.raises(ValueError, match=r"on your lists.*np.concatenate"):
         jaxci.delta(lambda a, b: np.mean(a + b), list(X), list(Y))

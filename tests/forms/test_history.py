@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxci
@@ -23,6 +24,16 @@ class Smoother:
 def cached():
     cache = {}
     return lambda x: cache.setdefault("mean", x.mean())
+
+
+def in_a_series():
+    known = pd.Series({"median": np.nan})
+
+    def function(x):
+        known.fillna(np.median(x), inplace=True)
+        return x[x > known["median"]].mean()
+
+    return function
 
 
 def best_so_far():
@@ -51,7 +62,7 @@ def in_a_global():
 
 
 @pytest.mark.parametrize(
-    "make", [lambda: Smoother().fit, cached, best_so_far, in_a_default, in_a_global]
+    "make", [lambda: Smoother().fit, cached, in_a_series, best_so_far, in_a_default, in_a_global]
 )
 @pytest.mark.parametrize("kernel", [None, "host"])
 def test_each_call_starts_afresh(make, kernel):

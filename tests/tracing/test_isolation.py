@@ -10,6 +10,7 @@ import types
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxci
@@ -99,6 +100,26 @@ def test_logs_and_prints_show_only_numbers(mean, caplog, capsys):
     close([float(caplog.messages[0]), float(printed.split()[0])], X.mean(), 1e-3)
     assert all(float(text) > 0 for text in [*caplog.messages, *printed.split()]) and not errors
     assert outlets == (sys.stdout, sys.stderr, logging.getLogRecordFactory())
+
+
+@pytest.mark.parametrize("mean", [on_stand_ins, by_jax])
+def test_nor_does_text_or_a_table_or_a_file_get_anything_else(mean, tmp_path):
+    notes, table = [], pd.DataFrame({"mean": []}, dtype=object)
+
+    def noting(x):
+        table.loc[len(table)] = [value := mean(x)]
+        notes.append(f"{value}")
+        return value
+
+    def writing(x):
+        with open(tmp_path / "log", "a") as log:
+            print(value := mean(x), file=log)
+        return value
+
+    for function in (noting, writing):
+        close(replicates_of(function, X), replicates_of(np.mean, X))
+    lines = (tmp_path / "log").read_text().splitlines()
+    assert min(map(float, [*notes, *table["mean"], *lines])) > 0
 
 
 def test_another_thread_is_neither_silenced_nor_undone(caplog):
