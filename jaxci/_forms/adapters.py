@@ -9,9 +9,9 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxci._execution.eager import eagerly
+from jaxci._execution.threads import ForkedError
 from jaxci._forms.history import Forgetful
 from jaxci._results.output import flatten_value
 from jaxci._tracing.reasons import AS_PLAIN
@@ -31,7 +31,7 @@ def on_jax_arrays(function: Function, *items: object) -> object:
 def in_32_bits(function: Function, *items: object) -> object:
     """For a function whose own float32 parts, such as a model's weights, cannot meet float64."""
     with jax.enable_x64(False):
-        return jax.tree.map(np.asarray, on_jax_arrays(function, *items))
+        return on_jax_arrays(function, *items)
 
 
 def adaptations(function: Function) -> Iterator[Function]:
@@ -44,7 +44,7 @@ def adaptations(function: Function) -> Iterator[Function]:
 def is_final(error: Exception) -> bool:
     """Whether an error is the function's answer, and no sign that it wants other arrays."""
     is_deliberate = _is_raised_by_the_user(error) and not isinstance(error, TypeError)
-    return is_deliberate or isinstance(error, _FINAL_ERRORS)
+    return is_deliberate or isinstance(error, (*_FINAL_ERRORS, ForkedError))
 
 
 def _is_raised_by_the_user(error: Exception) -> bool:
@@ -83,9 +83,8 @@ def on_real_values(function: Function, arguments: Sequence[object]) -> Outputs:
 
     def attempt(adapted: Function) -> Outputs:
         with unasked():
-            return flatten_value(eagerly(Forgetful(adapted, AS_PLAIN), *copy.deepcopy(arguments)))[
-                0
-            ]
+            value = eagerly(Forgetful(adapted, AS_PLAIN), *copy.deepcopy(arguments))
+        return flatten_value(value)[0]
 
     return first_that_runs(partial(attempt, each) for each in adaptations(function))
 

@@ -178,6 +178,8 @@ class OwnValues(Reference):
             self.has_guards |= bool((np.isfinite(own) & ~np.isfinite(ours)).any())
             # A function raises where a form lacks only some outputs, as those of one class.
             is_whole = np.isfinite(ours[:, wanted]).all(axis=1, keepdims=True)
+            # It is never called on no rows, where a total is 0.
+            is_whole &= np.array([[all(map(len, rows))] for rows in resamples])
             known = np.isfinite(ours) & (np.isfinite(own) | is_whole)
             ours, own = np.where(known, ours, np.nan), np.where(known, own, np.nan)
             if not self.agrees(ours, resamples, own):

@@ -92,6 +92,10 @@ def _of_shape(formula: Function, name: str, **options: object) -> Function:
     return rule
 
 
+def _type_of(call: Call, /, x: Foreign) -> type:
+    return type(getattr(x, "example", x))
+
+
 def _is_instance(call: Call, /, x: Foreign, kinds: Foreign) -> bool:
     return isinstance(getattr(x, "example", x), kinds)
 
@@ -180,6 +184,7 @@ _add("pandas", "Series", arranging.as_series, "pd.{0}(dict(a=pd.{0}(x).std(), b=
 _FILLED = lambda name: arranging.filled(float(name == "ones"))
 _each("numpy", "ones zeros", _FILLED, "np.c_[np.{0}(len(x[b])), x[b]].mean(axis=0)")
 _add("builtins", "isinstance", _is_instance, "x.mean() * {0}(x, np.ndarray)")
+_add("builtins", "type", _type_of, "x.mean() * ({0}(x) is np.ndarray)")
 _add("builtins", "len", arranging.length, "x.sum() / {0}(x) + {0}(x[b]) / {0}(d)")
 _add("array labelled polars arrow", "shape", arranging.shape, "x.sum() / v.{0}[0]")
 _add("array labelled", "size", arranging.size, "v[v > 1.5].{0} / v.{0}")

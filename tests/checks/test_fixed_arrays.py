@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import jaxci
-from tests.support import flags_of, normal
+from tests.support import close, flags_of, normal, replicates_of
 
 N = 200
 before = normal(N)
@@ -17,7 +17,6 @@ ones, ranks = np.ones(N), np.arange(N)
 
 JOINED = {
     "looked up": (lambda d: (d.y - earlier.loc[d.index]).mean(), frame, {}),
-    "by position": (lambda d: (d.y - before[d.index]).std(), frame, {}),
     "aligned": (lambda d: (d.y - earlier).mean(), frame, {}),
     "aligned in groups": (lambda d: (d.y - earlier).mean(), frame, {"by": "arm"}),
     "an array in a frame": (lambda d: (d.y - before).mean(), frame, {}),
@@ -42,6 +41,11 @@ def test_a_held_array_that_meets_the_rows_is_flagged(case):
     statistic, data, options = JOINED[case]
     found = flags_of(jaxci.bootstrap, statistic, data, n_resamples=99, **options)
     assert "FIXED_ARRAY" in found and "ROW_ORDER" not in found
+
+
+def test_one_that_is_indexed_by_the_rows_own_numbers_is_resampled_with_them():
+    found = replicates_of(lambda d: (d.y - before[d.index]).std(), frame, count=8)
+    close(found, (after - before)[jaxci.bootstrap_indices(N, 8, rng=0)].std(axis=1, ddof=1))
 
 
 @pytest.mark.parametrize("case", SOUND)

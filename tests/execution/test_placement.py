@@ -42,7 +42,7 @@ WATCHING = """
         seen["programs"].append(any(map(on_card, results)))
     def read(args, results):
         seen["from"] += [x.size for x in args if on_card(x)]
-    from jaxci._execution import compiling
+    from jaxci._execution import compiling, eager
     jit = jax.jit
     def watched_jit(function, **options):
         jitted = jit(function, **options)
@@ -52,9 +52,11 @@ WATCHING = """
     def watched(call, *data, **limits):
         for each in seen.values():
             each.clear()
+        first = next(eager._numbers)
         with rehearsal(card, **limits), compilations() as compiled:
             call(*data)
-        return {"compilations": len(compiled), **{key: list(x) for key, x in seen.items()}}
+        own = next(eager._numbers) - first - 1  # of the function's operations, on real arrays
+        return {"compilations": len(compiled) - own, **{key: list(x) for key, x in seen.items()}}
     def boot(statistic, **options):
         return lambda *data: jaxci.bootstrap(statistic, *data, n_resamples=64, rng=0, **options)
 """

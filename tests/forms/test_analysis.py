@@ -77,7 +77,8 @@ CASES = {
     "a handler of our error": (falling_back(lambda x, y: st.kendalltau(x, y)[0]), "host"),
     "a handler that hides": (rarely_caught, "host"),
     "isinstance": (lambda x, y: y.mean() if isinstance(x, np.ndarray) else x.mean(), "means"),
-    "type": (lambda x, y: y.mean() if type(x) is np.ndarray else x.mean(), "host"),
+    "type": (lambda x, y: y.mean() if type(x) is np.ndarray else x.mean(), "means"),
+    "class": (lambda x, y: y.mean() if x.__class__ is np.ndarray else x.mean(), "host"),
     "hasattr": (lambda x, y: jnp.cumsum(x if hasattr(x, "at") else y).mean(), "host"),
 }
 
@@ -117,7 +118,7 @@ def test_a_series_is_changed_through_a_helper():
 
 def test_a_difference_that_the_data_hide_shows_on_a_resample():
     centred = np.tile([-1.0, 1, -3, 3], 20)
-    function = lambda x: ((x - x.mean() * (type(x) is np.ndarray)) ** 2).mean()
+    function = lambda x: ((x - x.mean() * (x.__class__ is np.ndarray)) ** 2).mean()
     with pytest.raises(ValueError, match="other values"):
         jaxci.delta(function, centred)
 
@@ -255,7 +256,7 @@ def test_g_has_its_own_value(g, gradient):
 
 
 def test_what_no_reader_follows_is_refused_or_run_as_it_is():
-    by_type = lambda value: 2 * value if type(value) is np.ndarray else value
+    by_type = lambda value: 2 * value if value.__class__ is np.ndarray else value
     with pytest.raises(TypeError, match="other values"):
         jaxci.propagate(lambda p: by_type(p).sum(), [1.0, 2], np.eye(2))
     with pytest.raises(TypeError, match="other values"):

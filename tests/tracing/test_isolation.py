@@ -130,7 +130,7 @@ def test_another_thread_is_neither_silenced_nor_undone(caplog):
         logging.getLogger("other").warning("done")
 
     def function(x):
-        if type(x) is not np.ndarray:
+        if x.__class__ is not np.ndarray:
             thread = threading.Thread(target=work)
             thread.start()
             thread.join()

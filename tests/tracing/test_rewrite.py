@@ -31,6 +31,7 @@ MEANS = {
     "sum": (lambda x: x.sum(), x),
     "n by hand": (lambda x: x.sum() / x.shape[0] + (x**2).sum() / (len(x) - 1), x),
     "root n": (lambda x: x.mean() * np.sqrt(len(x)), x),
+    "parity of n, read": (lambda x: x.mean() + len(x) % 2, x),
     "a constant equal to n": (lambda x: x.mean() * 12, x),
     "average": (lambda x, y: jnp.average(x, weights=y), x, y),
     "masked": (lambda x, y: x.mean(where=y > 0.7), x, y),
@@ -65,7 +66,7 @@ GATHER = {
     "max": (lambda x: x.max() - x.mean(), x),
     "pairs": (lambda x: jnp.abs(x[:, None] - x).mean(), x),
     "scan": (lambda x: jax.lax.scan(lambda c, v: (c / 2 + v, None), 0.0, x)[0], x),
-    "parity of n": (lambda x: x.mean() + len(x) % 2, x),
+    "parity of n": (lambda x: jnp.einsum("i->", x) + len(x) % 2, x),
     "deviation of medians": (lambda x: jnp.median(jnp.abs(x - jnp.median(x))), x),
     "argsort": (lambda x, y: y[jnp.argsort(x)][:4].mean(), x, y),
 }
