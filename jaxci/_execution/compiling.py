@@ -33,6 +33,10 @@ def _program(build: Callable[..., Function], kinds: Hashable, *structure: Hashab
     return build(*structure)
 
 
+def _kind_of(leaf: object) -> Hashable:
+    return getattr(leaf, "shape", ()), getattr(leaf, "dtype", type(leaf))
+
+
 def safe_jit(
     function: Callable[..., R], static_argnums: tuple[int, ...] = (), **options: Any
 ) -> Callable[..., R]:
@@ -76,9 +80,7 @@ def safe_jit(
             return run(leaves, tree, held, static)
 
     def run(leaves: list[Array], *structure: object) -> R:
-        kinds: Hashable = tuple(
-            (getattr(x, "shape", ()), getattr(x, "dtype", type(x))) for x in leaves
-        )
+        kinds = tuple(map(_kind_of, leaves))
         with threads.lock:  # so that two threads share one compilation
             jitted: Callable[..., R] = _program(
                 for_structure, kinds, *structure, mode().accelerator

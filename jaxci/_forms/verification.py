@@ -126,7 +126,7 @@ class OwnValues(Reference):
         pairs = zip(data.places, data.columns, strict=True)
         floats = {p: c for p, c in pairs if p.kind == "f" and is_float(c)}
         moves = [moved_on(data.altering({p: c * k for p, c in floats.items()})) for k in _NUDGES]
-        return np.asarray(_TIMES_ROUNDING * np.max(moves, axis=0)).clip(max=_MOST_ROUNDING * spread)
+        return np.asarray(np.minimum(_TIMES_ROUNDING * np.max(moves, 0), _MOST_ROUNDING * spread))
 
     def confirms(self, form: Form, on_a_resample: bool) -> bool:
         """Whether the form gives the function's value on the data, and on a resample if asked."""

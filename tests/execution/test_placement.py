@@ -186,7 +186,7 @@ def test_a_function_on_the_host_runs_where_its_model_lies():
     seen, weight = set(), jax.numpy.ones(())
 
     def statistic(x):
-        if type(x) is np.ndarray:  # and not a stand-in
+        if x.__class__ is np.ndarray:  # and not a stand-in
             seen.add(jax.config.jax_default_device)
         return max(x.tolist()[:9]) * float(weight)
 
