@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from statistics import NormalDist
 
+import jax
 import numpy as np
 
 from jaxci._arrays import namespace
@@ -26,7 +27,7 @@ def cdf(x: Operand) -> Elementwise:
         return _elementwise(math.erfc, -x / math.sqrt(2)) / 2
     from jax.scipy.special import ndtr
 
-    return ndtr(x)
+    return jax.jit(ndtr)(x)  # which is then traced only once for each shape
 
 
 def quantile(p: Operand) -> Elementwise:
@@ -38,4 +39,4 @@ def quantile(p: Operand) -> Elementwise:
         return _elementwise(lambda v: _inverse(v) if 0 < v < 1 else (v - 0.5) * math.inf, p)
     from jax.scipy.special import ndtri
 
-    return ndtri(p)
+    return jax.jit(ndtri)(p)

@@ -7,10 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxci._execution.compiling import safe_jit
 from jaxci._execution.devices import sharded
 from jaxci._execution.job import Job, evaluate
 from jaxci._mode import widest_int
 from jaxci._types import Array, Devices, Scalar
+
+_evaluate = safe_jit(evaluate, (2,))  # so that a kernel is traced once, and not at each call
 
 
 def in_trace(job: Job, count: int, most_lanes: int, devices: Devices) -> Array:
@@ -20,7 +23,7 @@ def in_trace(job: Job, count: int, most_lanes: int, devices: Devices) -> Array:
 
     def chunk(start: Scalar) -> Array:
         given = job.task, start, lanes
-        rows = sharded(evaluate, *given, devices) if devices else evaluate(*given)
+        rows = sharded(evaluate, *given, devices) if devices else _evaluate(*given)
         return cast(Array, job.finished(rows))
 
     if steps == 1:

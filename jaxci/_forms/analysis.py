@@ -25,7 +25,7 @@ from jaxci._forms.weighted import WeightedForm
 from jaxci._mode import mode
 from jaxci._tracing.closures import find_generators, states_of
 from jaxci._tracing.faithful import RoundedClosure
-from jaxci._tracing.isolation import TRACER_ERRORS, writes_to_a_file
+from jaxci._tracing.isolation import TRACER_ERRORS
 from jaxci._tracing.reasons import (
     AS_PLAIN,
     DIFFERS,
@@ -84,7 +84,7 @@ def _on_real_data(
         reference.obstacle = meaning.caller.function.obstacle
     elif before != states_of(generators):
         reference.obstacle = IS_RANDOM
-    elif readers and writes_to_a_file(function):
+    elif readers and meaning.caller.writes_to_a_file:
         reference.obstacle = Obstacle("writes to a file, which must get real values", Cause.PRINTS)
     else:
         yield from _first_verified(meaning.function, reference, readers)

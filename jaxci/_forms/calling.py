@@ -19,6 +19,7 @@ from jaxci._mode import mode
 from jaxci._results.labelled import as_tree, keyed, keys_of, labels_of, matched
 from jaxci._results.output import BadOutput, flatten_value
 from jaxci._tracing.closures import find_generators, states_of
+from jaxci._tracing.isolation import writes_to_a_file
 from jaxci._tracing.state import Reach
 from jaxci._types import Arrays, Foreign, Function, Outputs, Values
 from jaxci._unasked import unasked
@@ -72,6 +73,7 @@ class Caller:
         self._may_hold_a_model = card_is_in_use()
         start = Reach(function)
         self.rows, self.has_handler = rows, start.has_handler
+        self.writes_to_a_file = writes_to_a_file(start)
         value = self._raw(rows, self._objects)
         self._keys = keys_of(value, self._on_a_resample)
         value = value if self._keys is None else keyed(value, self._keys)

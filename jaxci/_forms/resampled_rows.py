@@ -7,6 +7,8 @@ from jax.tree_util import Partial
 
 from jaxci._designs import Design, Resamples, Units
 from jaxci._execution import compiled
+from jaxci._kernels.rows import Rows
+from jaxci._kernels.some_rows import DistinctRows
 from jaxci._kernels.words import SeedBits
 from jaxci._types import Arrays, Sizes, Vector
 
@@ -26,9 +28,11 @@ def resamples_of(design: Design, seed: SeedBits, ids: Vector) -> Iterator[Arrays
     members = [
         np.asarray if design.has_rows or u.of_row is None else u.members() for u in design.units
     ]
+    # What NumPy can draw compiles nothing.
+    in_numpy = all(isinstance(each, Rows | DistinctRows) for each in design.draws)
+    in_numpy = in_numpy and all(units.are_rows for units in design.units)
     for some in np.split(ids, range(step, len(ids), step)):
-        # NumPy can draw the ordinary bootstrap's, so a new n compiles nothing for them.
-        drawn = draw(some) if design.is_ordinary else compiled(draw, np.resize(some, step))
+        drawn = draw(some) if in_numpy else compiled(draw, np.resize(some, step))
         for each in zip(*(np.asarray(part)[: len(some)] for part in drawn), strict=True):
             units = each if design.has_rows else map(listed, each)
             yield [rows_in(own) for rows_in, own in zip(members, units, strict=True)]

@@ -27,6 +27,7 @@ _NUDGES, _TIMES_ROUNDING, _MOST_ROUNDING = 1 + 2.0**-40 * np.array([1, 3, 7]), 8
 # A trial resample has so few rows that n − 1 for n shows, but enough for a regression's rank.
 _ROWS_PER_COLUMN, _LEAST_TRIAL, _MOST_TRIAL = 4, 64, 1024
 _ODD = 3  # less than a power of two, which is a length that no other axis is likely to have
+_FEW_ROWS = 2**14  # a call on so many takes about as long as on a small resample
 _MOST_FAILED = 4  # values that are not finite, on which the function is tried
 
 
@@ -152,7 +153,10 @@ class OwnValues(Reference):
         generator, wanted = np.random.default_rng(0), np.isfinite(self.caller.estimate)
         full, every = self.data.sizes, self.caller.rows
         full = full if every is None else tuple(map(len, every))
-        small = [] if isinstance(form, PlainForm) else [(trial_size(self.data),) * len(full)]
+        # JAX would compile the function again, for a size that no resample has.
+        is_dear = self.compiles_for_each_size and self.design.has_rows and max(full) <= _FEW_ROWS
+        is_needless = isinstance(form, PlainForm) or (is_dear and not self.data.is_resident)
+        small = [] if is_needless else [(trial_size(self.data),) * len(full)]
         for sizes in [*small, full]:
             pools = zip(every or full, sizes, strict=True)
             rows = [generator.choice(pool, size) for pool, size in pools]

@@ -64,7 +64,12 @@ def _products(basis: Matrix, targets: Matrix) -> Matrix:
     """Of each column of the basis with itself, the later ones and the targets."""
     both = namespace(basis, targets).concatenate([basis, targets], axis=1)
     left, right = np.triu_indices(basis.shape[1], m=both.shape[1])
-    return basis[:, left] * both[:, right]
+    if not isinstance(both, np.ndarray):
+        return basis[:, left] * both[:, right]
+    columns, products = both.T.copy(), np.empty((len(left), len(both)), both.dtype)
+    for i, j, product in zip(left, right, products, strict=True):  # five times as fast as indexing
+        np.multiply(columns[i], columns[j], out=product)
+    return products.T
 
 
 @pytree
@@ -164,6 +169,17 @@ class Fit(Prepared):
         return namespace(shares).repeat(shares > slack, self.targets.shape[1])
 
 
+def _scaled(*features: Elementwise) -> tuple[Matrix, Matrix, Vector]:
+    """The weighted design and targets, and the power of two that divides each design column."""
+    xp, (design, targets, *weights) = namespace(*features), map(as_matrix, features)
+    design, targets = widen(design), widen(targets)
+    for root in (xp.sqrt(widen(each)) for each in weights):
+        design, targets = (xp.where(root != 0, each * root, 0) for each in (design, targets))
+    largest = largest_magnitude(design)
+    scale = xp.ldexp(xp.ones_like(largest), xp.frexp(largest)[1])  # so that nothing is rounded
+    return design / scale, targets, scale
+
+
 @dataclass(frozen=True)
 class LeastSquares(Summary):
     """Of a design and its targets, and of each row's weight if there is one."""
@@ -171,14 +187,17 @@ class LeastSquares(Summary):
     def shape(self, *features: Sizes) -> Sizes:
         return *features[0], *features[1]
 
+    def plain(self, *features: Elementwise) -> Elementwise:
+        if namespace(*features) is not np:
+            return super().plain(*features)
+        # One R of both holds Q's products with the targets, so Q itself is not needed.
+        design, targets, scale = _scaled(*map(np.asfortranarray, features))
+        k, triangle = len(scale), triangle_of(np.concatenate([design, targets], axis=1))
+        solution = _inverse(triangle[:k, :k]) @ triangle[:k, k:] / scale[:, None]
+        return solution.reshape(self.shape(*(each.shape[1:] for each in features)))
+
     def of(self, *features: Elementwise) -> Prepared:
-        xp, (design, targets, *weights) = namespace(*features), map(as_matrix, features)
-        design, targets = widen(design), widen(targets)
-        for root in (xp.sqrt(widen(each)) for each in weights):
-            design, targets = (xp.where(root != 0, each * root, 0) for each in (design, targets))
-        largest = largest_magnitude(design)
-        scale = xp.ldexp(xp.ones_like(largest), xp.frexp(largest)[1])  # so that nothing is rounded
-        design = design / scale
+        xp, (design, targets, scale) = namespace(*features), _scaled(*features)
         basis, triangle = xp.linalg.qr(_tall(design))
         basis, inverse = basis[: len(design)], _inverse(triangle)
         fits = _products(basis[:0], targets[:0]).shape[1] * len(design) <= _MOST_PRODUCTS

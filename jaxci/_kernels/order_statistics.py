@@ -126,6 +126,7 @@ def _kth(values: Vector, place: int) -> float:
     return float(np.partition(values, place)[place])
 
 
+@jax.jit  # so that it is traced only once for each shape
 def _select_by_bisection(values: Vector, rank: Scalar) -> Scalar:
     """Counting below a moving threshold is several times faster than XLA's CPU sort."""
     integer = np.dtype(f"int{8 * values.dtype.itemsize}")

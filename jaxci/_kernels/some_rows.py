@@ -1,10 +1,11 @@
 """Draws of fewer units than there are, with replacement and without."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxci._arrays import take_rows
+from jaxci._arrays import namespace, take_rows
 from jaxci._kernels.draws import CountedSums, Guarantees, Indices, ListDraw, Summer
 from jaxci._kernels.rows import MOST_GATHERED_COLUMNS, SAME_ROWS_UP_TO, GatheredSums, sums_in_tiles
 from jaxci._kernels.words import Streams, halves, index_from_half, index_from_word, word
@@ -68,9 +69,10 @@ class DistinctRows(ListDraw):
         return Guarantees(totals, whole_counts=True, pieces=self.size, keeps_order=False)
 
     def indices(self, states: Streams) -> Indices:
-        last = jnp.arange(self.n - self.size, self.n, dtype=np.int32)
+        xp = namespace(*jax.tree.leaves(states))
+        last = xp.arange(self.n - self.size, self.n, dtype=np.int32)
         picks = index_from_word(word(states[None], last[:, None]), last[:, None] + 1)
-        return (self._at_once if mode().accelerator else self._in_turn)(picks, last).T
+        return (self._at_once if mode().accelerator or xp is np else self._in_turn)(picks, last).T
 
     def _in_turn(self, picks: Matrix, last: Vector) -> Matrix:
         """Each lane marks the units that it has taken, a bit for each."""
@@ -98,19 +100,25 @@ class DistinctRows(ListDraw):
 
     def _at_once(self, picks: Matrix, last: Vector) -> Matrix:
         """A pick is taken if it repeats one, or is the last unit of a step whose own pick was."""
-        order = jnp.argsort(picks, axis=0, stable=True)
-        again = jnp.diff(jnp.take_along_axis(picks, order, 0), axis=0, prepend=-1) == 0
-        repeats: Elementwise = jnp.put_along_axis(
-            jnp.zeros_like(again), order, again, 0, inplace=False
-        )
+        xp = namespace(picks)
+        order = xp.argsort(picks, axis=0, stable=True)
+        again = xp.diff(xp.take_along_axis(picks, order, 0), axis=0, prepend=-1) == 0
+        repeats: Elementwise = xp.zeros_like(again)
+        if xp is np:
+            np.put_along_axis(np.asarray(repeats), order, again, 0)
+        else:
+            repeats = jnp.put_along_axis(repeats, order, again, 0, inplace=False)
         step = picks - last[0]
         follows = (step >= 0) & (picks < last[:, None])
 
         def passed_on(taken: Elementwise) -> Elementwise:
-            return repeats | (follows & jnp.take_along_axis(taken, jnp.maximum(step, 0), 0))
+            return repeats | (follows & xp.take_along_axis(taken, xp.maximum(step, 0), 0))
 
-        taken = lax.while_loop(lambda taken: (passed_on(taken) != taken).any(), passed_on, repeats)
-        return jnp.where(taken, last[:, None], picks)
+        taken, spreads = repeats, lambda taken: (passed_on(taken) != taken).any()
+        while xp is np and spreads(taken):
+            taken = passed_on(taken)
+        taken = taken if xp is np else lax.while_loop(spreads, passed_on, taken)
+        return xp.where(taken, last[:, None], picks)
 
     def summer(self, table: Matrix, mode: Mode) -> Summer:
         lanes = int(np.clip(_MARKS_IN_CACHE // self.n, _LEAST_LANES, _MOST_LANES))

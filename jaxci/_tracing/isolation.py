@@ -57,14 +57,13 @@ def isolation(function: object) -> Iterator[Reach]:
                 cache.cache_clear()
 
 
-def writes_to_a_file(function: object) -> bool:
-    """What it wrote there of a tracer could not be taken back."""
-    reach = Reach(function)
+def writes_to_a_file(reach: Reach) -> bool:
+    """What a function wrote there of a tracer could not be taken back."""
     if reach.names & {"writerow", "writerows", "write_text"}:
         return True
     files = (each for _, each, _ in reach.found if issubclass(type(each), io.IOBase))
-    has_one = "open" in reach.names or any(each not in (sys.stdout, sys.stderr) for each in files)
-    return has_one and bool(reach.names & _PRINTING)
+    is_other = (each not in (sys.stdout, sys.stderr) for each in files)
+    return bool(reach.names & _PRINTING) and ("open" in reach.names or any(is_other))
 
 
 def _results(cache: object) -> list[object]:

@@ -156,6 +156,12 @@ def codes_in(code: CodeType) -> tuple[CodeType, ...]:
 
 
 @functools.lru_cache(_MOST_CODES)
+def _globals_of(code: CodeType) -> tuple[str, ...]:
+    steps = (step for each in codes_in(code) for step in dis.get_instructions(each))
+    return tuple({s.argval: None for s in steps if "GLOBAL" in s.opname or s.opname == "LOAD_NAME"})
+
+
+@functools.lru_cache(_MOST_CODES)
 def has_handler(code: CodeType) -> bool:
     """Whether it has an `except` clause, or suppresses errors; a plain `with` does not count."""
     if not code.co_exceptiontable:
@@ -212,9 +218,8 @@ class Reach:
                 self._package = _package(module)
             if self._is_users(module):
                 self.codes += codes_in(value.__code__)
-                names = [name for code in codes_in(value.__code__) for name in code.co_names]
-                self.names.update(names)
-                yield _of_globals(value.__globals__, names)
+                self.names.update(*(code.co_names for code in codes_in(value.__code__)))
+                yield _of_globals(value.__globals__, _globals_of(value.__code__))
         if issubclass(kind, ModuleType):
             if self._is_users(value.__name__):
                 yield _of_globals(vars(value), tuple(self.names))
