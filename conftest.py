@@ -50,6 +50,12 @@ def _names_for_examples(doctest_namespace):
     )
 
 
+@pytest.fixture(autouse=True)
+def _compile_less(request):
+    marks = {mark.name for mark in request.node.iter_markers()}
+    jax.config.update("jax_disable_most_optimizations", {"slow", "compiles_much"} <= marks)
+
+
 @pytest.fixture(autouse=True, scope="module")
 def _drop_compiled_code():
     """Each compiled program holds memory maps, of which a process may have 65,530."""

@@ -136,7 +136,9 @@ def peak_mb():
 
 
 def start_python(code, *args, **options):
-    command = [sys.executable, "-c", _PRELUDE + textwrap.dedent(code), *map(str, args)]
+    flag = "jax_disable_most_optimizations"
+    prelude = f"{_PRELUDE}jax.config.update({flag!r}, {jax.config.read(flag)})\n"
+    command = [sys.executable, "-c", prelude + textwrap.dedent(code), *map(str, args)]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     return subprocess.Popen(command, cwd=ROOT, text=True, **pipes, **options)
 

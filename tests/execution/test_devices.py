@@ -10,7 +10,7 @@ import pytest
 import jaxci
 from tests.support import close, run_python, start_python
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.compiles_much]
 
 CPU = {**os.environ, "JAX_PLATFORMS": "cpu"}
 

@@ -9,6 +9,8 @@ import jaxci
 from jaxci import Status, schemes, stats
 from tests.support import close, quietly, same_interval, skewed
 
+pytestmark = pytest.mark.compiles_much
+
 x, y = skewed(2, 60)
 groups = np.arange(60) % 30
 RESAMPLE = {"n_resamples": 999, "rng": 0}

@@ -15,6 +15,8 @@ from jaxci._execution import device_queue, placement
 from jaxci._execution.plan import even_lanes
 from tests.support import as_on_an_accelerator, replicates_of, run_python, skewed
 
+pytestmark = pytest.mark.compiles_much
+
 TWO_DEVICES = {**os.environ, "JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "2"}
 N = 20_000
 

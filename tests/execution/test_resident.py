@@ -13,6 +13,8 @@ from jaxci._execution.resident import residents
 from jaxci._mode import Mode
 from tests.support import as_on_an_accelerator, close, normal, quietly, same_interval, skewed
 
+pytestmark = pytest.mark.compiles_much
+
 N = 300
 X, Y, LABELS = normal(N, 3) + 5, skewed(N), np.arange(N) % 7
 

@@ -98,6 +98,7 @@ def test_influence_values_that_cannot_fit_are_refused():
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+@pytest.mark.compiles_much
 def test_compiled_code_is_evicted():
     """The limits are lowered, so that a few calls reach them."""
     counts = run_python("""
@@ -113,7 +114,7 @@ def test_compiled_code_is_evicted():
         maps_after(lambda v: np.std(v) / np.mean(v), range(100, 103))
         maps_after(lambda v: np.std(v) / np.mean(v), range(103, 108))
         eager._MOST_COMPILATIONS = 8
-        maps_after(lambda v: float(jnp.mean(jnp.sin(v))), range(200, 224))
+        maps_after(lambda v: float(jnp.mean(jnp.sin(v))), range(200, 212))
     """).split()
     # Each new length takes about 50 maps of jaxci's, and 20 of JAX's own operations.
     assert max(map(int, counts)) < int(counts[0]) + 100

@@ -10,6 +10,8 @@ import jaxci
 from jaxci import schemes, stats
 from tests.support import close, flags_of, normal, replicates_of, same_interval
 
+pytestmark = pytest.mark.compiles_much
+
 G = 60
 ids = np.random.default_rng(0).permutation(np.repeat(np.arange(G), np.arange(G) % 4 + 3))
 y = normal(G, seed=1)[ids] + normal(len(ids), seed=2)

@@ -27,6 +27,8 @@ from tests.support import (
     skewed,
 )
 
+pytestmark = pytest.mark.compiles_much
+
 x, y = skewed(2, 60).round(1)
 frame = pd.DataFrame({"x": x, "y": y, "arm": np.resize(["old", "new", "new"], 60)})
 

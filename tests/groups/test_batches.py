@@ -15,6 +15,8 @@ from jaxci._designs import Runs
 from tests.groups.cases import ARM, GROUP, SCHEMES, X, Y, done_alone, in_a_loop, same_as_each
 from tests.support import as_on_an_accelerator, close, compilations, normal, quietly
 
+pytestmark = pytest.mark.compiles_much
+
 FRAME = pd.DataFrame({"x": X, "y": Y, "arm": np.where(ARM, "new", "old")})
 STATISTICS = {
     "ratio": (stats.ratio, X, Y),

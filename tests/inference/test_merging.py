@@ -16,6 +16,8 @@ from jaxci._data.distinct import distinct_rows_of
 from jaxci._inference import resampling
 from tests.support import close, naive_replicates, normal, quietly, same_law
 
+pytestmark = pytest.mark.compiles_much
+
 N = 20_000
 generator = np.random.default_rng(0)
 stars = generator.choice([1, 2, 3, 4, 5], N, p=[0.02, 0.03, 0.1, 0.25, 0.6])

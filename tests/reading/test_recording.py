@@ -31,6 +31,8 @@ from tests.support import (
     skewed,
 )
 
+pytestmark = pytest.mark.compiles_much
+
 X, Y = skewed(2, 80)
 G = np.arange(80) % 2
 FEW = {"n_resamples": 64, "method": "normal", "rng": 0}

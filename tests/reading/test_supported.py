@@ -11,6 +11,8 @@ from jaxci._reading.supported import MODULES, OBJECTS, TABLE
 from tests.reading.everyday import items, require_read, statistic_of
 from tests.support import ROOT
 
+pytestmark = pytest.mark.compiles_much
+
 # A dozen names share one compiled program, which keeps this test short.
 BY_OWNER = [[entry for entry in TABLE if entry.owner == owner] for owner in MODULES | OBJECTS]
 BATCHES = [each[start : start + 12] for each in BY_OWNER for start in range(0, len(each), 12)]

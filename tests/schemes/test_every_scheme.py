@@ -15,6 +15,8 @@ from jaxci._kernels.words import replicate_keys
 from tests.schemes import naive
 from tests.support import close, quietly, replicates_of
 
+pytestmark = pytest.mark.compiles_much
+
 ids = np.random.default_rng(0).integers(20, size=naive.N)
 
 # A new scheme goes here, once for each way in which it draws.

@@ -45,11 +45,16 @@ def test_every_subset_is_as_likely():
 @given(st.integers(1, 150), st.integers(1, 150))
 @settings(max_examples=4)
 @pytest.mark.slow
-def test_both_forms_draw_the_same_distinct_rows(size, more):
+def test_all_forms_draw_the_same_distinct_rows(size, more):
     rows = distinct(size + more, size)
     assert (np.diff(np.sort(rows), prepend=-1, append=size + more) > 0).all()
     with in_an_accelerators_form(), mock.patch.object(DistinctRows, "_in_turn", None):
         assert (distinct(size + more, size) == rows).all()
+    with jax.enable_x64(True):
+        in_numpy = DistinctRows(size + more, size).indices(
+            streams(make_seed(0).bits, 0, np.arange(50))
+        )
+    assert type(in_numpy) is np.ndarray and (in_numpy == rows).all()
 
 
 @pytest.mark.parametrize("replace", [False, True])

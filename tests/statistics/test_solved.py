@@ -10,6 +10,8 @@ import jaxci
 from jaxci import IntervalWarning, Status, schemes
 from tests.support import close, naive_replicates, normal, quietly, replicates_of, skewed
 
+pytestmark = pytest.mark.compiles_much
+
 X = np.c_[np.ones(300), normal(300, 2)]
 y = X @ [1, 2, -1] + normal(300, seed=1) * (1 + np.abs(X[:, 1]))
 label = (np.random.default_rng(2).random(300) < 1 / (1 + np.exp(-X @ [0.3, 1, -0.5]))) * 1.0

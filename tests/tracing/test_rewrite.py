@@ -20,6 +20,8 @@ from tests.support import (
     skewed,
 )
 
+pytestmark = pytest.mark.compiles_much
+
 N = 12
 x, y = skewed(2, N)
 X = skewed(N, 2, seed=1)

@@ -22,6 +22,8 @@ from tests.support import (
     skewed,
 )
 
+pytestmark = pytest.mark.compiles_much
+
 x, X = skewed(60), skewed(60, 2)
 
 
