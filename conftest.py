@@ -12,8 +12,10 @@ import pytest
 from hypothesis import settings
 
 import jaxci
+from jaxci._execution import eviction
 
 gc.set_threshold(100_000)  # tracing makes many small objects, and collecting them often is slow
+eviction.MOST_COMPILATIONS = 10**9  # code is dropped between files, and never within a test
 os.environ.setdefault("MPLBACKEND", "Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")

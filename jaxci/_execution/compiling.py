@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import operator
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar, cast
 
@@ -14,6 +14,7 @@ from jax.tree_util import Partial, PyTreeDef
 
 from jaxci._arrays import Compilable, ceil_power_of_two
 from jaxci._execution import threads
+from jaxci._execution.eviction import MOST_COMPILATIONS, counted
 from jaxci._execution.expressions import Argument
 from jaxci._execution.placement import on_the_card
 from jaxci._mode import fetch, mode
@@ -23,18 +24,6 @@ from jaxci._types import Array, Function, Shaped
 _LEAST_PADDED_ROWS = 4096  # so that short runs of rows share compiled code
 
 R = TypeVar("R")
-# Programs that stay compiled. Each holds about 1 MB, and 16 of a process's 65,530 memory maps.
-_MOST_PROGRAMS = 256
-
-
-@functools.lru_cache(_MOST_PROGRAMS)
-def _program(build: Callable[..., Function], kinds: Hashable, *structure: Hashable) -> Function:
-    """JAX frees a function's compiled code with it, so each set of shapes gets one of its own."""
-    return build(*structure)
-
-
-def _kind_of(leaf: object) -> Hashable:
-    return getattr(leaf, "shape", ()), getattr(leaf, "dtype", type(leaf))
 
 
 def safe_jit(
@@ -47,6 +36,7 @@ def safe_jit(
     A call that reads resident data runs on their device.
     """
 
+    @functools.lru_cache(MOST_COMPILATIONS)
     def for_structure(
         tree: PyTreeDef, held: PyTreeDef | None, static: Sequence[object], accelerator: bool
     ) -> Callable[..., R]:
@@ -80,14 +70,10 @@ def safe_jit(
             return run(leaves, tree, held, static)
 
     def run(leaves: list[Array], *structure: object) -> R:
-        kinds = tuple(map(_kind_of, leaves))
+        key = *structure, mode().accelerator
         with threads.lock:  # so that two threads share one compilation
-            jitted: Callable[..., R] = _program(
-                for_structure, kinds, *structure, mode().accelerator
-            )
-        if threads.is_forked() and not mode().traced:
-            return cast(R, threads.unless_stalled(lambda: jax.block_until_ready(jitted(*leaves))))
-        return jitted(*leaves)
+            jitted = for_structure(*key)
+        return jitted(*leaves) if mode().traced else cast(R, counted(jitted, *leaves))
 
     return call
 
@@ -123,7 +109,7 @@ def shape_of_result(function: Function, *args: Shaped) -> jax.ShapeDtypeStruct:
     return _shape_of_result(tree, *shapes)
 
 
-@functools.lru_cache(_MOST_PROGRAMS)
+@functools.lru_cache(MOST_COMPILATIONS)
 def _shape_of_result(tree: PyTreeDef, *leaves: Shaped) -> jax.ShapeDtypeStruct:
     call: Function = lambda *leaves: operator.call(*jax.tree.unflatten(tree, leaves))
     return cast(jax.ShapeDtypeStruct, jax.eval_shape(call, *leaves))

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 
-from jaxci._execution.eager import eagerly
+from jaxci._execution.eviction import counted
 from jaxci._execution.threads import ForkedError
 from jaxci._forms.history import Forgetful
 from jaxci._results.output import flatten_value
@@ -83,7 +83,7 @@ def on_real_values(function: Function, arguments: Sequence[object]) -> Outputs:
 
     def attempt(adapted: Function) -> Outputs:
         with unasked():
-            value = eagerly(Forgetful(adapted, AS_PLAIN), *copy.deepcopy(arguments))
+            value = counted(Forgetful(adapted, AS_PLAIN), *copy.deepcopy(arguments))
         return flatten_value(value)[0]
 
     return first_that_runs(partial(attempt, each) for each in adaptations(function))

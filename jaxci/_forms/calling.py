@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxci._data.checked import Data
 from jaxci._data.containers import as_argument, copy_of, has_index, only_numbers_rows, take
-from jaxci._execution.eager import eagerly
+from jaxci._execution.eviction import counted
 from jaxci._execution.placement import card_is_in_use
 from jaxci._forms.history import Forgetful, KeepsState, changed_state, forget, without_history
 from jaxci._mode import mode
@@ -107,9 +107,9 @@ class Caller:
     def _call(self, *arguments: object, **options: object) -> Foreign:
         """A JAX model on an accelerator runs there, as it does outside this call."""
         if not self._may_hold_a_model:
-            return eagerly(self.function, *arguments, **options)
+            return counted(self.function, *arguments, **options)
         with jax.default_device(mode().default):
-            return eagerly(self.function, *arguments, **options)
+            return counted(self.function, *arguments, **options)
 
     def _on_a_resample(self) -> Foreign:
         generator = np.random.default_rng(0)

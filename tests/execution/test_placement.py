@@ -26,7 +26,7 @@ WATCHING = """
     from bench.gpu.rehearsal import rehearsal
     from bench.gpu.worker import compilations
     warnings.simplefilter("ignore")
-    card, seen = jax.devices()[1], {"to": [], "from": [], "programs": []}
+    card, seen = jax.devices()[1], {"to": [], "from": [], "programs": [], "own": []}
     def on_card(x):
         is_real = isinstance(x, jax.Array) and not isinstance(x, jax.core.Tracer)
         return is_real and card in x.devices()
@@ -44,21 +44,27 @@ WATCHING = """
         seen["programs"].append(any(map(on_card, results)))
     def read(args, results):
         seen["from"] += [x.size for x in args if on_card(x)]
-    from jaxci._execution import compiling, eager
+    from jaxci._execution import compiling
     jit = jax.jit
     def watched_jit(function, **options):
         jitted = jit(function, **options)
         return noting(jitted, ran) if function.__qualname__.endswith("staged") else jitted
     jax.jit, jax.device_put = watched_jit, noting(jax.device_put, sent)
     jax.device_get, np.asarray = noting(jax.device_get, read), noting(np.asarray, read)
+    from jaxci._forms import calling
+    def real_call(*arguments, counted=calling.counted):
+        with compilations() as compiled:  # of the operations of the user's own function
+            value = counted(*arguments)
+        seen["own"] += compiled
+        return value
+    calling.counted = real_call
     def watched(call, *data, **limits):
         for each in seen.values():
             each.clear()
-        first = next(eager._numbers)
         with rehearsal(card, **limits), compilations() as compiled:
             call(*data)
-        own = next(eager._numbers) - first - 1  # of the function's operations, on real arrays
-        return {"compilations": len(compiled) - own, **{key: list(x) for key, x in seen.items()}}
+        ours = len(compiled) - len(seen["own"])
+        return {"compilations": ours, **{key: list(x) for key, x in seen.items()}}
     def boot(statistic, **options):
         return lambda *data: jaxci.bootstrap(statistic, *data, n_resamples=64, rng=0, **options)
 """

@@ -100,24 +100,22 @@ def test_influence_values_that_cannot_fit_are_refused():
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 @pytest.mark.compiles_much
 def test_compiled_code_is_evicted():
-    """The limits are lowered, so that a few calls reach them."""
+    """The limit is lowered, so that a few calls reach it."""
     counts = run_python("""
-        import functools, gc
-        from jaxci._execution import compiling, eager
-        compiling._program = functools.lru_cache(6)(compiling._program.__wrapped__)
-        def maps_after(function, lengths):
-            for n in lengths:
-                jaxci.bootstrap(function, np.arange(n) % 7, n_resamples=999, method="basic", rng=0)
+        import gc, warnings; warnings.simplefilter("ignore")
+        from jaxci._execution import eviction
+        eviction.MOST_COMPILATIONS = 6
+        def maps_after(function, n):
+            jaxci.bootstrap(function, np.arange(n) % 7, n_resamples=999, method="basic", rng=0)
             gc.collect()
             print(open("/proc/self/maps").read().count("\\n"))
-        import warnings; warnings.simplefilter("ignore")
-        maps_after(lambda v: np.std(v) / np.mean(v), range(100, 103))
-        maps_after(lambda v: np.std(v) / np.mean(v), range(103, 108))
-        eager._MOST_COMPILATIONS = 8
-        maps_after(lambda v: float(jnp.mean(jnp.sin(v))), range(200, 212))
+        for n in range(100, 106):
+            maps_after(lambda v: np.std(v) / np.mean(v), n)
+            maps_after(lambda v: np.std(v) / (np.mean(v) + n), 100)
+            maps_after(lambda v: float(jnp.mean(jnp.sin(v))), n)
     """).split()
-    # Each new length takes about 50 maps of jaxci's, and 20 of JAX's own operations.
-    assert max(map(int, counts)) < int(counts[0]) + 100
+    # Without eviction, these calls take 700 more.
+    assert max(map(int, counts)) < int(counts[0]) + 150
 
 
 @posix
