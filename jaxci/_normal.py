@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from statistics import NormalDist
+from typing import cast
 
 import jax
 import numpy as np
@@ -27,7 +28,7 @@ def cdf(x: Operand) -> Elementwise:
         return _elementwise(math.erfc, -x / math.sqrt(2)) / 2
     from jax.scipy.special import ndtr
 
-    return jax.jit(ndtr)(x)  # which is then traced only once for each shape
+    return cast(Elementwise, jax.jit(ndtr)(x))  # which is then traced once for each shape
 
 
 def quantile(p: Operand) -> Elementwise:
@@ -39,4 +40,4 @@ def quantile(p: Operand) -> Elementwise:
         return _elementwise(lambda v: _inverse(v) if 0 < v < 1 else (v - 0.5) * math.inf, p)
     from jax.scipy.special import ndtri
 
-    return jax.jit(ndtri)(p)
+    return cast(Elementwise, jax.jit(ndtri)(p))

@@ -118,7 +118,8 @@ class OwnValues(Reference):
         def moved_on(other: Data) -> Values:
             caller: Caller = self.caller.holding(other.objects())
             values = np.array(list(map(caller.quietly_on, resamples)))
-            return np.nan_to_num(np.abs(values - own), posinf=0)
+            moved: Values = np.nan_to_num(np.abs(values - own), posinf=0)
+            return moved
 
         if not self.caller.repeats():
             return np.zeros_like(own)

@@ -100,7 +100,8 @@ def select(values: Values, ranks: Values) -> Values:
     if mode().accelerator:
         return jnp.take_along_axis(jnp.sort(values, axis=0), ranks - 1, axis=0)
     by_rank = jax.vmap(_select_by_bisection, in_axes=(None, 0))
-    return jax.vmap(by_rank, in_axes=1, out_axes=1)(values, ranks)
+    chosen: Values = jax.vmap(by_rank, in_axes=1, out_axes=1)(values, ranks)
+    return chosen
 
 
 def _select_on_host(values: Values, index: Values) -> Values:

@@ -10,7 +10,7 @@ from jaxci._kernels.draws import CountedSums, Guarantees, Indices, ListDraw, Sum
 from jaxci._kernels.rows import MOST_GATHERED_COLUMNS, SAME_ROWS_UP_TO, GatheredSums, sums_in_tiles
 from jaxci._kernels.words import Streams, halves, index_from_half, index_from_word, word
 from jaxci._mode import Mode, mode
-from jaxci._types import Arrays, Elementwise, Matrix, Vector, pytree, static
+from jaxci._types import Arrays, Elementwise, Function, Matrix, Vector, pytree, static
 
 # Lanes whose marks of the units taken stay in the cache, within these bounds.
 _MARKS_IN_CACHE, _LEAST_LANES, _MOST_LANES = 2**22, 8, 256
@@ -105,7 +105,7 @@ class DistinctRows(ListDraw):
         again = xp.diff(xp.take_along_axis(picks, order, 0), axis=0, prepend=-1) == 0
         repeats: Elementwise = xp.zeros_like(again)
         if xp is np:
-            np.put_along_axis(np.asarray(repeats), order, again, 0)
+            np.put_along_axis(np.asarray(repeats), np.asarray(order), again, 0)
         else:
             repeats = jnp.put_along_axis(repeats, order, again, 0, inplace=False)
         step = picks - last[0]
@@ -114,7 +114,8 @@ class DistinctRows(ListDraw):
         def passed_on(taken: Elementwise) -> Elementwise:
             return repeats | (follows & xp.take_along_axis(taken, xp.maximum(step, 0), 0))
 
-        taken, spreads = repeats, lambda taken: (passed_on(taken) != taken).any()
+        spreads: Function = lambda taken: (passed_on(taken) != taken).any()
+        taken = repeats
         while xp is np and spreads(taken):
             taken = passed_on(taken)
         taken = taken if xp is np else lax.while_loop(spreads, passed_on, taken)
