@@ -232,10 +232,10 @@ def fast_share(kernels):
 
 
 def test_a_few():
-    assert fast_share(hunt("clusters", 4)) >= 0.25
+    assert fast_share(hunt("clusters", 4)) >= 0.5
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", SCHEMES)
 def test_many(name):
-    assert fast_share(hunt(name, 20 if name == "rows" else 8)) >= 0.25
+    assert fast_share(hunt(name, 20 if name == "rows" else 8)) > 0.4
