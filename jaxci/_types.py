@@ -29,6 +29,7 @@ Mask: TypeAlias = Annotated[Array | bool | np.bool_, "outputs"]
 
 # A kernel works on many items at once, such as resamples. Each is a lane.
 Ids: TypeAlias = Annotated[Array, "lanes"]  # the number of each
+ByLane: TypeAlias = Annotated[Array, "rows lanes"]  # so that a row of many resamples is one vector
 
 Arrays: TypeAlias = Sequence[Array]  # one for each column, or for each independent sample
 # An array, a list, a series, or a table: a data frame, or a dict of columns.

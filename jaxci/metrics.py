@@ -15,9 +15,9 @@ import numpy as np
 from jaxci._docstrings import sharing
 from jaxci._execution import entry_point
 from jaxci._metrics import classes, errors, scores
-from jaxci._metrics.plans import Plan
+from jaxci._metrics.definition import Metric
 from jaxci._reading.models import planned
-from jaxci._reading.stand_in import read_call, stands_in
+from jaxci._reading.proxies import has_proxy, read_call
 from jaxci._types import Numbers
 
 __all__ = [
@@ -67,11 +67,11 @@ _SHARED = """
 """
 
 
-def _public(planner: Callable[_P, Plan]) -> Callable[_P, Numbers]:
+def _public(planner: Callable[_P, Metric]) -> Callable[_P, Numbers]:
     @entry_point
     @functools.wraps(planner)
     def metric(*args: _P.args, **options: _P.kwargs) -> Numbers:
-        if stands_in((args, options)):
+        if has_proxy((args, options)):
             return cast(Numbers, read_call(planned(planner), metric, *args, **options))
         value = planner(*args, **options).value()
         is_number = isinstance(value, np.ndarray | np.number) and not value.ndim

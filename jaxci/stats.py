@@ -11,8 +11,8 @@ import numpy as np
 from jaxci import _options as options
 from jaxci._glossary import with_shared_options
 from jaxci._kernels.deviations import MedianDeviation
-from jaxci._kernels.rank_sums import Gini, Spearman
 from jaxci._kernels.ranked import Quantiles, TailMean, TrimmedMean
+from jaxci._reductions.rank_sums import Gini, Spearman
 from jaxci._statistics import recipes
 from jaxci._statistics.builtin import MomentStatistic, OrderStatistic
 from jaxci._statistics.statistic import Statistic

@@ -17,7 +17,7 @@ import numpy as np
 from jaxci._arrays import namespace
 from jaxci._data.checked import Data
 from jaxci._data.pooling import each_on_its_own, pooled
-from jaxci._designs.runs import Runs
+from jaxci._designs.segments import Segments
 from jaxci._designs.units import Units
 from jaxci._kernels.shuffles import Arranged, Dealt, Shuffled, Tossed
 from jaxci._kernels.words import SeedBits
@@ -127,7 +127,7 @@ class AmongSamples(Counted):
 
     def _parts(self) -> Matrix:
         """The units that each sample has in each stratum."""
-        strata, samples = Runs(self.units.stratum_sizes()), len(self.sizes)
+        strata, samples = Segments(self.units.stratum_sizes()), len(self.sizes)
         cells = strata.owner * samples + self.sample_of_unit
         return np.bincount(cells, minlength=len(strata) * samples).reshape(-1, samples)
 
@@ -138,7 +138,7 @@ class AmongSamples(Counted):
         return _side_by_side(list(map(_deals, self._parts().tolist())))
 
     def drawn(self, seed: SeedBits, by_sorting: bool) -> Dealt:
-        strata = Runs(self.units.stratum_sizes())
+        strata = Segments(self.units.stratum_sizes())
         places = np.zeros((self.units.count, len(self.sizes) - 1), np.int32)
         places[strata.starts] = np.cumsum(self._parts(), axis=1)[:, :-1]
         left = (strata.spread(strata.sizes) - strata.within()).astype(np.int32)
@@ -256,14 +256,14 @@ class Reorderings(Exchange):
         return float(math.prod(math.factorial(n) ** m for n, m in pairs))
 
     def every(self) -> Matrix:
-        runs, small = Runs(self.strata), np.min_scalar_type(len(self.sizes))
+        runs, small = Segments(self.strata), np.min_scalar_type(len(self.sizes))
         tables = (_table(itertools.permutations(range(n)), n) for n in self.strata.tolist())
         return _side_by_side(
             [(t + first).astype(small) for t, first in zip(tables, runs.starts, strict=True)]
         )
 
     def drawn(self, seed: SeedBits, by_sorting: bool) -> Shuffled:
-        runs = Runs(self.strata)
+        runs = Segments(self.strata)
         return Shuffled(seed, runs.spread(runs.starts), by_sorting)
 
     def rows(self, arrangement: Vector) -> Arrays:
@@ -273,14 +273,14 @@ class Reorderings(Exchange):
         return list(own.members[own.firsts[slots] + within])
 
 
-def _by_unit(units: Units) -> tuple[Vector, Runs, Vector]:
+def _by_unit(units: Units) -> tuple[Vector, Segments, Vector]:
     """The rows one unit after another, their runs, and each row's place in its run."""
-    members, runs = units.members()(np.arange(units.count)), Runs(units.rows_in_unit())
+    members, runs = units.members()(np.arange(units.count)), Segments(units.rows_in_unit())
     return members, runs, runs.within()[np.argsort(members)]
 
 
 def _are_alike_in_strata(units: Units) -> bool:
-    strata, sizes = Runs(units.stratum_sizes()), units.rows_in_unit()
+    strata, sizes = Segments(units.stratum_sizes()), units.rows_in_unit()
     return bool((strata.max(sizes) == strata.min(sizes)).all())
 
 

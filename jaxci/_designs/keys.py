@@ -18,8 +18,8 @@ from jaxci._data.columns import split_table
 from jaxci._data.nulls import library_of
 from jaxci._designs.codes import MOST_SPARSE, codes_of
 from jaxci._designs.labels import RowLabels
-from jaxci._designs.runs import Runs, stable_order
 from jaxci._designs.scheme import Sample
+from jaxci._designs.segments import Segments, stable_order
 from jaxci._results.draft import GroupLabels
 from jaxci._types import Arrays, Foreign, Matrix, Vector
 
@@ -85,17 +85,17 @@ class Groups:
     def _orders(self) -> list[Vector | slice]:
         return list(map(stable_order, self.codes))
 
-    def rows(self, sample: int, chosen: Vector) -> tuple[Vector | slice, Runs]:
+    def rows(self, sample: int, chosen: Vector) -> tuple[Vector | slice, Segments]:
         """Those of some groups, one group after another."""
         order, sizes = self._orders[sample], self.sizes[sample]
         if len(chosen) == len(self):
-            return order, Runs(sizes)
+            return order, Segments(sizes)
         places = self._runs[sample].members(chosen)
-        return places if isinstance(order, slice) else order[places], Runs(sizes[chosen])
+        return places if isinstance(order, slice) else order[places], Segments(sizes[chosen])
 
     @cached_property
-    def _runs(self) -> list[Runs]:
-        return list(map(Runs, self.sizes))
+    def _runs(self) -> list[Segments]:
+        return list(map(Segments, self.sizes))
 
     def rows_of(self, group: int) -> list[Vector]:
         """In each sample."""

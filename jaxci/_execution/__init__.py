@@ -1,12 +1,12 @@
 """Execution: JAX's settings, seeds, chunks, threads and devices. It never sees a container."""
 
+from jaxci._execution.chunking import even_lanes
 from jaxci._execution.compiling import bound, compiled, fetched, padded_size, safe_jit
 from jaxci._execution.entry import entry_point, interval_method, require_untraced
 from jaxci._execution.host_sort import SortingOnHost, has_long_sort
 from jaxci._execution.job import FEW_OUTPUTS, Job
 from jaxci._execution.memory import require_room
 from jaxci._execution.placement import mode_for
-from jaxci._execution.plan import even_lanes
 from jaxci._execution.rowwise import computed, in_place, map_rows
 from jaxci._execution.runner import Runner, progress_bar
 from jaxci._execution.seeds import Seed, make_seed

@@ -87,9 +87,9 @@ def interval_method(function: Callable[P, R]) -> Callable[P, R]:
             _map_tracers(lambda x: tracers.setdefault(id(x), x), (args, kwargs))
 
         def flat(*bare: Array) -> list[Array]:
-            given, stand_ins = (args, kwargs), dict(zip(tracers, bare, strict=True))
+            given, proxies = (args, kwargs), dict(zip(tracers, bare, strict=True))
             if bare:
-                given = _map_tracers(lambda x: stand_ins[id(x)], given)
+                given = _map_tracers(lambda x: proxies[id(x)], given)
             leaves, tree = jax.tree.flatten(function(*given[0], **given[1]))
             trees.append(tree)
             return leaves

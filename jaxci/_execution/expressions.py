@@ -96,7 +96,7 @@ class Argument:
         return jnp.where(is_row, values, jnp.zeros((), values.dtype))
 
 
-class Summary(NamedTuple):
+class Reduction(NamedTuple):
     """Of each column."""
 
     least: Vector
@@ -105,12 +105,12 @@ class Summary(NamedTuple):
     power_sums: Arrays  # as `scaled_power_sums` gives them
 
 
-def summary_of(values: Array, rows: Scalar, inner: Array, shift: Array, outer: Array) -> Summary:
+def summary_of(values: Array, rows: Scalar, inner: Array, shift: Array, outer: Array) -> Reduction:
     """Of the first rows of (values × inner − shift) × outer. One program serves every reduction."""
     matrix = as_matrix((widen(values) * inner - shift) * outer)
     is_row = (jnp.arange(len(matrix)) < rows)[:, None]
     repeated, zeroed = jnp.where(is_row, matrix, matrix[0]), jnp.where(is_row, matrix, 0)
-    return Summary(repeated.min(0), repeated.max(0), zeroed.sum(0), scaled_power_sums(zeroed))
+    return Reduction(repeated.min(0), repeated.max(0), zeroed.sum(0), scaled_power_sums(zeroed))
 
 
 def stored(arrays: Arrays) -> list[tuple[Stored, Vector, Vector]]:

@@ -10,8 +10,8 @@ import jax
 import numpy as np
 
 from jaxci._execution import memory, threads
+from jaxci._execution.chunking import plan_workers
 from jaxci._execution.job import Chunks, Job, evaluate_on_cpu, evaluate_tuned_loop
-from jaxci._execution.plan import plan_workers
 
 R = TypeVar("R")
 _LEAST_IN_A_SHARE = 8  # pieces of about a megabyte; fewer are done before a thread would wake

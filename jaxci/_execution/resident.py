@@ -27,7 +27,7 @@ from jaxci._arrays import (
 )
 from jaxci._execution import expressions
 from jaxci._execution.compiling import bound, compiled, fetched, padded_size, shape_of_result
-from jaxci._execution.expressions import Argument, Stored, Summary
+from jaxci._execution.expressions import Argument, Reduction, Stored
 from jaxci._execution.lineage import Constant, Derived, Entered, Given, Kept, Origin
 from jaxci._execution.placement import on_the_card
 from jaxci._mode import mode
@@ -101,7 +101,7 @@ class Resident(OnCard, NDArrayOperatorsMixin):
     # What the device computes.
 
     @cached_property
-    def _summary(self) -> Summary:
+    def _summary(self) -> Reduction:
         # The last shift and scales are values, so a second pass about the mean compiles nothing.
         origin, outer = _without_factors(self.origin)
         shift = np.zeros(())
@@ -113,7 +113,7 @@ class Resident(OnCard, NDArrayOperatorsMixin):
             np.broadcast_to(x, (1, *self.shape[1:])).astype(float) for x in (inner, shift, outer)
         )
         return cast(
-            Summary, fetched(bound(expressions.summary_of), rows, np.int64(len(self)), *each)
+            Reduction, fetched(bound(expressions.summary_of), rows, np.int64(len(self)), *each)
         )
 
     def scaled_power_sums(self) -> Arrays:

@@ -9,11 +9,11 @@ import jax
 import numpy as np
 
 from jaxci import _options as options
+from jaxci._execution.chunking import even_lanes, plan_capacity, plan_lanes, plan_mode
 from jaxci._execution.device_queue import placed, queued
 from jaxci._execution.devices import resolve_devices
 from jaxci._execution.halving import halving
 from jaxci._execution.job import Chunks, Job
-from jaxci._execution.plan import even_lanes, plan_capacity, plan_lanes, plan_mode
 from jaxci._execution.pool import on_threads
 from jaxci._execution.traced import in_trace
 from jaxci._execution.workers import count_workers

@@ -9,18 +9,18 @@ from typing import Annotated, TypeAlias
 import numpy as np
 
 from jaxci._arrays import ceil_power_of_two, pad_rows
-from jaxci._checks.curvature import Moves
-from jaxci._designs import Nest
+from jaxci._designs import GroupedUnits
+from jaxci._diagnostics.curvature import Moves
+from jaxci._evaluation.evaluators import Doubts
+from jaxci._evaluation.weighted import WeightedForm
 from jaxci._execution import Job, Runner, even_lanes, mode_for
-from jaxci._forms.evaluators import Doubts
-from jaxci._forms.weighted import WeightedForm
 from jaxci._kernels.in_groups import InBlocks, Seeds
 from jaxci._results.joint import Matrices
 from jaxci._types import Array, Arrays, Ids, Kernel, Matrix, Scalar, Values, Vector
 
 ByResample: TypeAlias = Annotated[Array, "groups resamples ..."]
 ByUnit: TypeAlias = Annotated[Array, "outputs units"]  # in the order of the nest
-OfInfluence: TypeAlias = Callable[[Nest, ByUnit], Arrays]
+OfInfluence: TypeAlias = Callable[[GroupedUnits, ByUnit], Arrays]
 
 _LEAST_PADDED = 1024  # so that few groups share their compiled code, however many they are
 _IN_A_CALL = 2**18  # values, as `Job` counts them: enough to hide a dispatch
@@ -31,7 +31,7 @@ class Batch(ABC):
 
     kernel: Kernel
 
-    def __init__(self, form: WeightedForm, nests: list[Nest], runner: Runner) -> None:
+    def __init__(self, form: WeightedForm, nests: list[GroupedUnits], runner: Runner) -> None:
         self.form, self.nests, self.runner = form, nests, runner
         # Groups that turn out to need a slower way.
         self.unsure: Vector = np.zeros(len(nests[0].groups), bool)

@@ -8,15 +8,15 @@ import numpy as np
 
 from jaxci import _options as options
 from jaxci._arrays import add_up, eps_of
-from jaxci._checks.shape import Shape, rows_beyond
 from jaxci._data.checked import Data
 from jaxci._designs import Groups, Schemes
 from jaxci._designs.design import SMALL_STRATUM
+from jaxci._diagnostics.shape import Shape, rows_beyond
+from jaxci._evaluation.form import HasClosedForm, is_smooth
+from jaxci._evaluation.means import MeansForm
+from jaxci._evaluation.order import OrderForm
+from jaxci._evaluation.weighted import WeightedForm
 from jaxci._execution import Runner, Seed, make_seed
-from jaxci._forms.form import HasClosedForm, is_smooth
-from jaxci._forms.means import MeansForm
-from jaxci._forms.order import OrderForm
-from jaxci._forms.weighted import WeightedForm
 from jaxci._groups.batch import Batch
 from jaxci._groups.by_order import ByOrder, quantiles_of_one_column
 from jaxci._groups.by_sums import BySums

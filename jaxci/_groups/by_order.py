@@ -5,10 +5,10 @@ from functools import cached_property
 import numpy as np
 
 from jaxci._arrays import join
-from jaxci._forms.composed import SteppedForm
-from jaxci._forms.evaluators import Doubts
-from jaxci._forms.form import Form
-from jaxci._forms.order import GAMMA_COST, QuantileForm
+from jaxci._evaluation.composed import SteppedForm
+from jaxci._evaluation.evaluators import Doubts
+from jaxci._evaluation.form import Form
+from jaxci._evaluation.order import GAMMA_COST, QuantileForm
 from jaxci._groups.batch import Batch, ByResample, ByUnit, padded
 from jaxci._kernels.in_groups import RanksInGroups, Seeds
 from jaxci._kernels.ranked import Quantiles

@@ -10,14 +10,14 @@ import numpy as np
 from jax.tree_util import Partial
 
 from jaxci._arrays import add_up, ceil_power_of_two, eps_of, join
-from jaxci._checks.curvature import PAIRS, Moves
-from jaxci._checks.rare_events import rare_in_groups
-from jaxci._designs import Nest
+from jaxci._designs import GroupedUnits
+from jaxci._diagnostics.curvature import PAIRS, Moves
+from jaxci._diagnostics.rare_events import rare_in_groups
+from jaxci._evaluation import centring
+from jaxci._evaluation.evaluators import Doubts
+from jaxci._evaluation.means import FEW_MEANS, MeansForm
 from jaxci._execution import map_rows
 from jaxci._execution.pool import on_each_core
-from jaxci._forms import centring
-from jaxci._forms.evaluators import Doubts
-from jaxci._forms.means import FEW_MEANS, MeansForm
 from jaxci._groups.batch import ByResample, ByUnit, OfInfluence, padded
 from jaxci._groups.by_weights import ByWeights
 from jaxci._kernels.in_groups import MeansInGroups, Seeds, StrataSums
@@ -80,7 +80,7 @@ def _roots(covariance: Matrices) -> Matrices:
 class _Piece:
     """One sample's features in some groups, less a centre for each."""
 
-    def __init__(self, form: MeansForm, sample: int, nest: Nest) -> None:
+    def __init__(self, form: MeansForm, sample: int, nest: GroupedUnits) -> None:
         self.nest, self.table = nest, form.features_in(sample, nest)
         self.centres, self.n = centring.centres_in(self.table, nest), nest.observations * 1.0
         self.table -= nest.groups.spread(self.centres)
@@ -120,7 +120,7 @@ class _Piece:
 class _Sums:
     """One sample's means in each group, found a few groups at a time so as to stay in the cache."""
 
-    def __init__(self, form: MeansForm, sample: int, nest: Nest, is_linear: bool) -> None:
+    def __init__(self, form: MeansForm, sample: int, nest: GroupedUnits, is_linear: bool) -> None:
         self._piece = partial(_Piece, form, sample)
         self.nest, self._rows = nest, _VALUES_AT_ONCE // len(form.means[sample])
         if is_linear:

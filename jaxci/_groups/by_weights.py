@@ -10,9 +10,9 @@ import jax
 import numpy as np
 
 from jaxci._arrays import floor_power_of_two, pad_rows
-from jaxci._checks.curvature import PAIRS, Moves
+from jaxci._diagnostics.curvature import PAIRS, Moves
+from jaxci._evaluation.evaluators import Doubts
 from jaxci._execution import compiled, progress_bar, safe_jit
-from jaxci._forms.evaluators import Doubts
 from jaxci._groups import slabs
 from jaxci._groups.batch import ByResample, ByUnit, LinearBatch, OfInfluence
 from jaxci._groups.slabs import Slab

@@ -6,15 +6,15 @@ import numpy as np
 
 from jaxci import _options as options
 from jaxci._arrays import add_up, namespace
-from jaxci._checks.estimate import may_jump
-from jaxci._checks.scaling import refuse_scaling
-from jaxci._checks.shape import Shape, bias_flags, few_row_flags
 from jaxci._data.checked import Data
-from jaxci._designs import Design, Groups, Nest, Schemes
+from jaxci._designs import Design, GroupedUnits, Groups, Schemes
 from jaxci._designs.design import SMALL_STRATUM
+from jaxci._diagnostics.estimate import may_jump
+from jaxci._diagnostics.scaling import refuse_scaling
+from jaxci._diagnostics.shape import Shape, bias_flags, few_row_flags
+from jaxci._evaluation.form import HasClosedForm, RestsOnRanks, is_smooth
+from jaxci._evaluation.weighted import WeightedForm
 from jaxci._execution import Runner, require_room
-from jaxci._forms.form import HasClosedForm, RestsOnRanks, is_smooth
-from jaxci._forms.weighted import WeightedForm
 from jaxci._groups.batch import ByUnit, LinearBatch
 from jaxci._groups.by_sums import BySums
 from jaxci._groups.by_weights import ByWeights
@@ -36,7 +36,7 @@ from jaxci._types import Array, Flags, Kernel, Values, Vector
 MOST_LEFT_OUT = 2048  # units; leaving each out by weights then takes as long as a call of its own
 
 
-def _within_sample(nest: Nest, changes: ByUnit) -> tuple[Values, ByUnit, ByUnit]:
+def _within_sample(nest: GroupedUnits, changes: ByUnit) -> tuple[Values, ByUnit, ByUnit]:
     """The bias, scores whose squares sum to the variance, and θ̂ less each pseudovalue."""
     parts = peers = nest.strata.spread(nest.peers)
     if nest.clusters:
@@ -49,7 +49,7 @@ def _within_sample(nest: Nest, changes: ByUnit) -> tuple[Values, ByUnit, ByUnit]
     return nest.units.sum(shares).T, nest.counted(scores, 0.5), excess
 
 
-def _in_each_group(nest: Nest, values: ByUnit) -> Vector:
+def _in_each_group(nest: GroupedUnits, values: ByUnit) -> Vector:
     """An array of objects: for each group its units' values, rows in the order of the data."""
     if nest.is_stratified and not nest.clusters:
         values = values[:, np.lexsort([np.asarray(nest.rows), nest.groups.owner])]
@@ -64,7 +64,7 @@ def _shape_flags(batch: LinearBatch, scores: list[ByUnit], by_sections: bool) ->
         return shape.flags(batch.form, batch.fewest_units[:, None]) | few
     if not is_smooth(batch.form):
         return 0
-    rows = [Nest(nest.rows, nest.groups, nest.groups, nest.groups) for nest in batch.nests]
+    rows = [GroupedUnits(nest.rows, nest.groups, nest.groups, nest.groups) for nest in batch.nests]
     return linear_shape_flags(type(batch)(batch.form, rows, batch.runner))
 
 
@@ -141,7 +141,7 @@ def _ways(
     suits = split.holds(sizes) & split.holds(np.array(list(map(np.subtract, sizes, gone))))
     quicker_alone = isinstance(form, HasClosedForm) & (split.units > MOST_LEFT_OUT)
     by_weights = ByWeights, form, suits & ~quicker_alone
-    if split.means is None or kernel == "weights" or form.findings.obstacle:
+    if split.means is None or kernel == "weights" or form.findings.fallback:
         return [by_weights]
     if clustered:
         suits = suits & split.means.keeps_digits_in(split.pieces)

@@ -3,13 +3,13 @@
 import numpy as np
 
 from jaxci._arrays import join, namespace
-from jaxci._checks import curvature
-from jaxci._checks.shape import Shape, few_row_flags, scaled_sums_in_groups
 from jaxci._data.checked import Data
-from jaxci._designs import Design, Groups, Nest, Schemes
+from jaxci._designs import Design, GroupedUnits, Groups, Schemes
+from jaxci._diagnostics import curvature
+from jaxci._diagnostics.shape import Shape, few_row_flags, scaled_sums_in_groups
+from jaxci._evaluation.form import is_smooth
+from jaxci._evaluation.means import MeansForm
 from jaxci._execution import Runner, require_room
-from jaxci._forms.form import is_smooth
-from jaxci._forms.means import MeansForm
 from jaxci._groups.batch import ByUnit, LinearBatch
 from jaxci._groups.by_sums import ByMoments, BySums
 from jaxci._groups.by_weights import ByWeights
@@ -33,13 +33,13 @@ def error_flags(batch: LinearBatch, error: Values, level: Level) -> Values:
     status = (
         batch.status | flag(doubts.thin, Status.SAMPLE_TOO_SMALL) | flag(doubts.tied, Status.TIES)
     )
-    if findings.obstacle or not findings.may_curve:
+    if findings.fallback or not findings.may_curve:
         return status | np.zeros(error.shape, np.int32)
     given = batch.estimate, error, batch.fewest_units, level.transform
     return status | curvature.of_groups(batch.moves(error), *given)
 
 
-def _sums_of_effects(nest: Nest, influence: ByUnit) -> Arrays:
+def _sums_of_effects(nest: GroupedUnits, influence: ByUnit) -> Arrays:
     if nest.clusters or nest.is_stratified:
         gain = np.sqrt(nest.peers / np.maximum(nest.peers - 1, 1))
         influence = nest.centred(influence) * nest.strata.spread(gain)

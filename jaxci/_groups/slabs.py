@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxci._arrays import add_up, matmul
-from jaxci._checks.curvature import PAIRS
-from jaxci._designs import Nest, Resamples, Runs, Units
-from jaxci._forms.evaluators import Doubts, Evaluator
-from jaxci._forms.portable import Maker
-from jaxci._forms.weighted import OnResamples, Studentized, WithoutUnit, unit_scores
+from jaxci._designs import GroupedUnits, Resamples, Segments, Units
+from jaxci._diagnostics.curvature import PAIRS
+from jaxci._evaluation.evaluators import Doubts, Evaluator
+from jaxci._evaluation.portable import Maker
+from jaxci._evaluation.weighted import OnResamples, Studentized, WithoutUnit, unit_scores
 from jaxci._kernels.draws import Draw
 from jaxci._kernels.in_groups import PaddedRows, Seeds
 from jaxci._kernels.words import halves, streams, word
@@ -53,13 +53,13 @@ def cut_into_slabs(rows: Vector) -> Iterator[tuple[Vector, int, int]]:
             yield groups, room, length
 
 
-def places_in(runs: Runs, groups: Vector, length: int) -> tuple[Matrix, Matrix]:
+def places_in(runs: Segments, groups: Vector, length: int) -> tuple[Matrix, Matrix]:
     """Of each group's values, over and over; and which are there for the first time."""
     sizes, within = runs.sizes[groups, None], np.arange(length)
     return runs.starts[groups, None] + within % sizes, within < sizes
 
 
-def stacked_units(nest: Nest, groups: Vector, length: int) -> tuple[Units, Draw]:
+def stacked_units(nest: GroupedUnits, groups: Vector, length: int) -> tuple[Units, Draw]:
     """Padding has the frequency 0, and goes to the last unit and stratum, which are then free."""
     units, real = places_in(nest.units, groups, length)
     frequencies, of_row, stratum = real * 1.0, None, None

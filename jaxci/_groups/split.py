@@ -8,16 +8,16 @@ from typing import TypeAlias, TypeVar
 
 import numpy as np
 
+from jaxci._analysis.verification import OwnValues, verify
 from jaxci._data.checked import Data
-from jaxci._designs import Design, Grouping, Groups, Nest, Sample, Schemes
+from jaxci._designs import Design, GroupedUnits, Grouping, Groups, Sample, Schemes
 from jaxci._designs.design import FEW_CLUSTERS, one_for_each_sample
+from jaxci._evaluation.form import Form
+from jaxci._evaluation.host import HostForm
+from jaxci._evaluation.means import MeansForm
+from jaxci._evaluation.staged import StagedForm
+from jaxci._evaluation.weighted import WeightedForm
 from jaxci._execution import Runner, progress_bar
-from jaxci._forms.form import Form
-from jaxci._forms.host import HostForm
-from jaxci._forms.means import MeansForm
-from jaxci._forms.staged import StagedForm
-from jaxci._forms.verification import OwnValues, verify
-from jaxci._forms.weighted import WeightedForm
 from jaxci._groups.batch import Batch
 from jaxci._groups.collecting import Collected, Found
 from jaxci._inference.choice import Forms
@@ -66,7 +66,9 @@ class Split:
         for sample, units in enumerate(self.design.units):
             rows = groups.rows(sample, present)
             nests.append(
-                Nest.of(*rows, units) if sections is None else Nest.of_sections(*rows, sections)
+                GroupedUnits.of(*rows, units)
+                if sections is None
+                else GroupedUnits.of_sections(*rows, sections)
             )
             self._n[sample, present] = nests[-1].observations
         enough = np.min([nest.independent for nest in nests], axis=0) >= (sections or 2)

@@ -6,13 +6,13 @@ import numpy as np
 from jax.tree_util import Partial
 
 from jaxci._arrays import eps_of, namespace
-from jaxci._checks.shape import Effects, Shape
 from jaxci._designs import Units
+from jaxci._diagnostics.shape import Effects, Shape
+from jaxci._evaluation.form import Form, HasClosedForm, HasInfluence, is_smooth
+from jaxci._evaluation.means import MeansForm
+from jaxci._evaluation.plain import NeedsEveryRow
+from jaxci._evaluation.staged import StagedForm
 from jaxci._execution import Runner, map_rows
-from jaxci._forms.form import Form, HasClosedForm, HasInfluence, is_smooth
-from jaxci._forms.means import MeansForm
-from jaxci._forms.plain import NeedsEveryRow
-from jaxci._forms.staged import StagedForm
 from jaxci._inference.linear import influence_values
 from jaxci._inference.rechecking import left_out
 from jaxci._kernels.sums import AroundMeans
@@ -90,7 +90,7 @@ def _from_jackknife(form: Form, budget: int, runner: Runner) -> Iterator[Effects
 def shape_from_sums(form: MeansForm, groups: Matrix) -> Shape:
     """From the sums of the centred features in groups of rows. The last column is the size."""
     sizes, n = groups[:, -1], groups[:, -1].sum()
-    if form.findings.obstacle:
+    if form.findings.fallback:
         values = form.from_sums(groups.sum(axis=0) - groups)
         return Shape.of([(values.mean(axis=0) - values, None)])
     offset = groups[:, :-1].sum(axis=0) / n

@@ -7,10 +7,10 @@ from typing import TypeAlias
 from jaxci import _options as options
 from jaxci._data.checked import Data
 from jaxci._designs import Design, Schemes
-from jaxci._forms.form import Form, HasInfluence, is_smooth
-from jaxci._forms.weighted import EvaluatorForm
+from jaxci._evaluation.form import Form, HasInfluence, is_smooth
+from jaxci._evaluation.weighted import EvaluatorForm
 from jaxci._statistics.statistic import Statistic
-from jaxci._tracing.reasons import HOST_REQUESTED, Cause, Obstacle
+from jaxci._tracing.reasons import HOST_REQUESTED, Cause, FallbackReason
 from jaxci._types import Kernel, Sizes
 
 _Offers: TypeAlias = Callable[[Form], tuple[Kernel, ...]]
@@ -65,7 +65,7 @@ class Forms:
     def _why_not(self, kernel: Kernel | None, sizes: Sequence[Sizes]) -> str:
         possible = list(dict.fromkeys(name for form in self._all(sizes) for name in form.kernels()))
         findings = self.best.findings
-        reason = f" The statistic {findings.obstacle.reason}." if findings.obstacle else ""
+        reason = f" The statistic {findings.fallback.reason}." if findings.fallback else ""
         if not all(map(findings.holds_at, sizes)):
             reason = f" The statistic {_CHANGES_WITH_SIZE}."
         if possible:
@@ -73,7 +73,7 @@ class Forms:
                 f"kernel={kernel!r} cannot compute this statistic on these data under this scheme."
                 f"{reason} Use one of {possible}, or leave kernel out."
             )
-        if findings.obstacle == HOST_REQUESTED:
+        if findings.fallback == HOST_REQUESTED:
             return f"kernel={kernel!r} cannot compute this scheme's resamples: leave kernel out."
         if self.best.design.whole_counts:
             return (
@@ -102,20 +102,20 @@ def _gathers_faster(form: Form) -> bool:
 def require_smooth(form: Form, method: str) -> HasInfluence:
     if is_smooth(form):
         return form
-    obstacle = form.findings.obstacle or Obstacle("has none")
-    if obstacle.cause is Cause.HOST_REQUESTED:
+    fallback = form.findings.fallback or FallbackReason("has none")
+    if fallback.cause is Cause.HOST_REQUESTED:
         raise ValueError(
             f'{method} needs the derivative of the statistic, but kernel="host" calls it on real '
             "values alone. Leave kernel out."
         )
-    if obstacle.cause is Cause.TOO_LONG:
+    if fallback.cause is Cause.TOO_LONG:
         raise ValueError(
-            f"{method} must compile the statistic, but it {obstacle.reason}. Write the loop as one "
+            f"{method} must compile the statistic, but it {fallback.reason}. Write the loop as one "
             "operation on a matrix, as in X.mean(axis=0), or use bootstrap with its default method."
         )
     raise ValueError(
         f"{method} needs the derivative of the statistic, but the statistic "
-        f"{obstacle.with_line}. Use bootstrap with its default method, or write it with "
+        f"{fallback.with_line}. Use bootstrap with its default method, or write it with "
         "jaxci.stats, of_means, weighted or root."
     )
 

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxci._forms.gather import GatherForm
-from jaxci._forms.host import HostForm
-from jaxci._forms.plain import NeedsEveryRow
+from jaxci._evaluation.gather import GatherForm
+from jaxci._evaluation.host import HostForm
+from jaxci._evaluation.plain import NeedsEveryRow
 from jaxci._inference.choice import Forms
 from jaxci._mode import mode
 

@@ -8,17 +8,23 @@ import numpy as np
 
 from jaxci import _options as options
 from jaxci._arrays import add_up, is_resident, namespace, norm
-from jaxci._checks import curvature
-from jaxci._checks.estimate import estimate_flags, may_jump, roughness_flags, tail_flags, tie_flags
-from jaxci._checks.probes import jackknife_flags
-from jaxci._checks.scaling import refuse_scaling
-from jaxci._checks.sections import short_section_flags
-from jaxci._checks.shape import Shape, bias_flags, effects_of, few_row_flags, fewest_units
 from jaxci._data.checked import Data
 from jaxci._designs import Design, Schemes, Units
+from jaxci._diagnostics import curvature
+from jaxci._diagnostics.estimate import (
+    estimate_flags,
+    may_jump,
+    roughness_flags,
+    tail_flags,
+    tie_flags,
+)
+from jaxci._diagnostics.probes import jackknife_flags
+from jaxci._diagnostics.scaling import refuse_scaling
+from jaxci._diagnostics.sections import short_section_flags
+from jaxci._diagnostics.shape import Shape, bias_flags, effects_of, few_row_flags, fewest_units
+from jaxci._evaluation.form import Form, RestsOnRanks
+from jaxci._evaluation.weighted import WeightedForm
 from jaxci._execution import Runner, require_room
-from jaxci._forms.form import Form, RestsOnRanks
-from jaxci._forms.weighted import WeightedForm
 from jaxci._inference.choice import Forms
 from jaxci._inference.linear import row_shape_flags
 from jaxci._inference.rechecking import left_out

@@ -9,15 +9,15 @@ import jax
 import numpy as np
 
 from jaxci._arrays import cross_products, join, matmul, namespace, norm
-from jaxci._checks import curvature
-from jaxci._checks.curvature import Near
-from jaxci._checks.estimate import estimate_flags, tie_flags
-from jaxci._checks.shape import Effects, Shape, effects_of, few_row_flags, fewest_units
 from jaxci._designs import Units
+from jaxci._diagnostics import curvature
+from jaxci._diagnostics.curvature import Near
+from jaxci._diagnostics.estimate import estimate_flags, tie_flags
+from jaxci._diagnostics.shape import Effects, Shape, effects_of, few_row_flags, fewest_units
+from jaxci._evaluation.form import Form, HasInfluence, is_smooth
+from jaxci._evaluation.means import MeansForm
+from jaxci._evaluation.weighted import unit_scores
 from jaxci._execution.pool import in_shares
-from jaxci._forms.form import Form, HasInfluence, is_smooth
-from jaxci._forms.means import MeansForm
-from jaxci._forms.weighted import unit_scores
 from jaxci._mode import fetch, mode
 from jaxci._results.draft import Draft, Observations
 from jaxci._results.interval import frozen

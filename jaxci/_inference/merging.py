@@ -8,8 +8,8 @@ import numpy as np
 from jaxci._arrays import floor_power_of_two
 from jaxci._data.distinct import distinct_rows_of
 from jaxci._designs import Design, Sampling, Units
-from jaxci._forms.means import MeansForm
-from jaxci._forms.weighted import WeightedForm
+from jaxci._evaluation.means import MeansForm
+from jaxci._evaluation.weighted import WeightedForm
 from jaxci._inference.choice import Forms
 from jaxci._kernels.rows import SAME_ROWS_UP_TO, Rows
 from jaxci._mode import mode

@@ -9,19 +9,19 @@ import jax
 import numpy as np
 from jax.tree_util import Partial
 
+from jaxci._analysis.verification import verify
 from jaxci._arrays import join
+from jaxci._calling.caller import Caller
 from jaxci._data.checked import Data
 from jaxci._data.containers import Container
 from jaxci._designs import Design, Units
 from jaxci._designs.exchanges import AmongSamples, Counted, Exchange
+from jaxci._evaluation.evaluators import Evaluator, MeansOfWeights
+from jaxci._evaluation.gather import GatherForm
+from jaxci._evaluation.host import HostForm
+from jaxci._evaluation.means import MeansForm
+from jaxci._evaluation.weighted import WeightedForm
 from jaxci._execution import Job, Runner, compiled, spread
-from jaxci._forms.calling import Caller
-from jaxci._forms.evaluators import Evaluator, MeansOfWeights
-from jaxci._forms.gather import GatherForm
-from jaxci._forms.host import HostForm
-from jaxci._forms.means import MeansForm
-from jaxci._forms.verification import verify
-from jaxci._forms.weighted import WeightedForm
 from jaxci._inference.choice import Forms
 from jaxci._kernels.rows import MOST_GATHERED_COLUMNS, VECTOR_LANES
 from jaxci._kernels.shuffles import Arranged, Dealt, Shuffled

@@ -11,9 +11,9 @@ import numpy as np
 
 from jaxci._arrays import is_resident
 from jaxci._designs import Units
+from jaxci._evaluation.form import Form, Request, RowsOf
+from jaxci._evaluation.resampled_rows import resamples_of, rows_without, sections
 from jaxci._execution import Runner
-from jaxci._forms.form import Form, Request, RowsOf
-from jaxci._forms.resampled_rows import resamples_of, rows_without, sections
 from jaxci._kernels.rows import SAME_ROWS_UP_TO
 from jaxci._mode import fetch
 from jaxci._types import Values

@@ -6,14 +6,14 @@ import math
 import numpy as np
 
 from jaxci._arrays import eps_of, namespace, norm
-from jaxci._checks.estimate import input_flags
-from jaxci._checks.rare_events import rare_event_flags
 from jaxci._designs.design import FEW_CLUSTERS
+from jaxci._diagnostics.estimate import input_flags
+from jaxci._diagnostics.rare_events import rare_event_flags
+from jaxci._evaluation.form import Form
+from jaxci._evaluation.host import HostForm
+from jaxci._evaluation.linear_fit import linear_fit
+from jaxci._evaluation.probed_fit import probed_fit
 from jaxci._execution import Job, Runner, Seed, require_room
-from jaxci._forms.form import Form
-from jaxci._forms.host import HostForm
-from jaxci._forms.linear_fit import linear_fit
-from jaxci._forms.probed_fit import probed_fit
 from jaxci._inference.choice import Forms
 from jaxci._kernels.restricted import POINTS, Fits, RestrictedPivots
 from jaxci._mode import fetch, mode
@@ -41,8 +41,8 @@ def require_fit(forms: Forms) -> tuple[Fits, Outputs]:
             host = forms.for_resampling("host", [])[0]
             found = probed_fit(host) if isinstance(host, HostForm) else None
     if found is None:
-        obstacle = form.findings.obstacle
-        reason = f" This one {obstacle.with_line}." if obstacle else ""
+        fallback = form.findings.fallback
+        reason = f" This one {fallback.with_line}." if fallback else ""
         raise ValueError(
             "Wild refits a linear model, so the statistic must be least-squares coefficients (with "
             "no collinear columns), means, or sums and differences of either."

@@ -5,16 +5,16 @@ from dataclasses import replace
 from functools import cache, partial
 
 from jaxci._arrays import namespace
-from jaxci._checks.estimate import estimate_flags, tie_flags
-from jaxci._checks.probes import resampling_flags
-from jaxci._checks.rare_events import rare_event_flags
-from jaxci._checks.scaling import refuse_scaling
-from jaxci._checks.shape import fewest_units, rows_beyond
-from jaxci._checks.time_stamps import undoes_blocks
 from jaxci._data.checked import Data
 from jaxci._designs import Design, Sampling, Schemes
+from jaxci._diagnostics.estimate import estimate_flags, tie_flags
+from jaxci._diagnostics.probes import resampling_flags
+from jaxci._diagnostics.rare_events import rare_event_flags
+from jaxci._diagnostics.scaling import refuse_scaling
+from jaxci._diagnostics.shape import fewest_units, rows_beyond
+from jaxci._diagnostics.time_stamps import undoes_blocks
+from jaxci._evaluation.form import HasInfluence, Request, is_smooth
 from jaxci._execution import Runner, Seed, require_room
-from jaxci._forms.form import HasInfluence, Request, is_smooth
 from jaxci._inference.acceleration import is_cheap, shape_of_effects
 from jaxci._inference.choice import Forms, require_same_formula, require_smooth
 from jaxci._inference.copying import in_whole_copies

@@ -12,9 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxci._arrays import as_matrix, namespace, sum_along_runs, take_rows
-from jaxci._kernels.summary import ByLane
 from jaxci._mode import mode
-from jaxci._types import Arrays, Vector
+from jaxci._types import Arrays, ByLane, Vector
 
 _Linear = Callable[[ByLane, Vector], ByLane]
 

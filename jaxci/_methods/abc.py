@@ -5,13 +5,13 @@ import jax.numpy as jnp
 
 from jaxci import _options as options
 from jaxci._arrays import add_up, namespace, norm
-from jaxci._checks import curvature
-from jaxci._checks.estimate import estimate_flags
-from jaxci._checks.shape import Shape, few_row_flags
+from jaxci._diagnostics import curvature
+from jaxci._diagnostics.estimate import estimate_flags
+from jaxci._diagnostics.shape import Shape, few_row_flags
+from jaxci._evaluation.evaluators import Evaluator
+from jaxci._evaluation.form import RestsOnRanks
+from jaxci._evaluation.weighted import CURVATURE_COST, WeightedForm, second_derivative
 from jaxci._execution import Runner, interval_method
-from jaxci._forms.evaluators import Evaluator
-from jaxci._forms.form import RestsOnRanks
-from jaxci._forms.weighted import CURVATURE_COST, WeightedForm, second_derivative
 from jaxci._glossary import with_shared_options_and_flags
 from jaxci._inference.choice import smooth_form
 from jaxci._inference.linear import influence_values

@@ -9,15 +9,15 @@ import jax
 import numpy as np
 
 from jaxci import _options as options
+from jaxci._analysis.of_estimates import Arguments, OfMeansProgram, analyse_g, unflattened
 from jaxci._arrays import is_tracer, namespace
-from jaxci._checks.curvature import Near
 from jaxci._data.axes import in_order_of, labels_of_vector
 from jaxci._data.foreign import as_numpy
 from jaxci._data.nulls import library_of
 from jaxci._designs import Groups, Schemes
+from jaxci._diagnostics.curvature import Near
+from jaxci._evaluation.means import jacobians
 from jaxci._execution import interval_method
-from jaxci._forms.means import jacobians
-from jaxci._forms.of_estimates import Arguments, OfMeansProgram, analyse_g, unflattened
 from jaxci._glossary import with_shared_options, with_shared_options_and_flags
 from jaxci._groups.linearised import delta_by
 from jaxci._inference.choice import smooth_form
@@ -112,7 +112,7 @@ def _linearised(g: Function, at: Vector, kinds: Sequence[Arguments]) -> Linearis
         if mode().traced and not isinstance(reason.__cause__, (*TRACER_ERRORS, type(None))):
             raise reason.__cause__ from None  # a bug, which no call on real values could show
         raise TypeError(
-            f"g cannot be differentiated, as it {reason.obstacle.with_line}: write that with "
+            f"g cannot be differentiated, as it {reason.fallback.with_line}: write that with "
             "jax.numpy."
         ) from None
     if name := find_underivable(program.code, [0]):

@@ -3,12 +3,12 @@
 import textwrap
 
 from jaxci import _options as options
+from jaxci._analysis.verification import as_written
 from jaxci._designs import Schemes
+from jaxci._evaluation.form import Form, is_smooth
+from jaxci._evaluation.host import HostForm
+from jaxci._evaluation.plain import PlainForm
 from jaxci._execution import entry_point, require_untraced
-from jaxci._forms.form import Form, is_smooth
-from jaxci._forms.host import HostForm
-from jaxci._forms.plain import PlainForm
-from jaxci._forms.verification import as_written
 from jaxci._glossary import with_shared_options
 from jaxci._inference import refitting
 from jaxci._inference.choice import Forms
@@ -18,7 +18,7 @@ from jaxci._inference.resampling import design_for
 from jaxci._reading.recording import record
 from jaxci._statistics.function import PlainFunction
 from jaxci._statistics.recognise import as_statistic
-from jaxci._tracing.reasons import Cause, NoRewrite, Obstacle
+from jaxci._tracing.reasons import Cause, FallbackReason, NoRewrite
 from jaxci._types import Function, Item, Kernel
 
 _WHY: dict[Kernel, str] = {
@@ -113,8 +113,8 @@ def explain(
     if is_smooth(forms.best):
         if not form.design.refusal:
             lines.append("delta and the studentized interval can use it too.")
-    elif (obstacle := forms.best.findings.obstacle) and not isinstance(forms.best, PlainForm):
-        lines.append(f"delta cannot use it, as it {obstacle.reason}.")
+    elif (fallback := forms.best.findings.fallback) and not isinstance(forms.best, PlainForm):
+        lines.append(f"delta cannot use it, as it {fallback.reason}.")
     if isinstance(forms.best, PlainForm):
         lines += _what_stopped(forms.best, isinstance(recognised, PlainFunction))
     elif form.findings.omits_effects != forms.best.findings.omits_effects:
@@ -125,22 +125,22 @@ def explain(
 
 
 def _what_stopped(form: Form, is_plain: bool) -> list[str]:
-    obstacle = form.findings.obstacle or Obstacle("has no known structure")
+    fallback = form.findings.fallback or FallbackReason("has no known structure")
     if (
         is_plain
-        and obstacle.line is None
-        and obstacle.cause is not Cause.STATE
+        and fallback.line is None
+        and fallback.cause is not Cause.STATE
         and isinstance(form, PlainForm)
     ):
         try:  # a trace by JAX keeps no lines
             own = as_written(form)
             record(own.function, own.data, only_sums=True)
         except NoRewrite as reason:
-            obstacle = obstacle._replace(line=reason.obstacle.line)
-    remedy = _FOR_A_CAUSE.get(obstacle.cause) or _FOR_AN_OPERATION.get(obstacle.operation or "")
-    where = [f"    {obstacle.line}"] if obstacle.line else []
+            fallback = fallback._replace(line=reason.fallback.line)
+    remedy = _FOR_A_CAUSE.get(fallback.cause) or _FOR_AN_OPERATION.get(fallback.operation or "")
+    where = [f"    {fallback.line}"] if fallback.line else []
     return [
-        f"It gets no faster kernel, as it {obstacle.reason}{':' if where else '.'}",
+        f"It gets no faster kernel, as it {fallback.reason}{':' if where else '.'}",
         *where,
         remedy or _OTHERWISE,
     ]

@@ -2,8 +2,8 @@
 
 from jaxci import _options as options
 from jaxci._designs import Groups, Schemes
+from jaxci._evaluation.form import Form
 from jaxci._execution import Runner, interval_method
-from jaxci._forms.form import Form
 from jaxci._glossary import with_shared_options, with_shared_options_and_flags
 from jaxci._groups.jackknifed import jackknife_by
 from jaxci._inference import leaving_out

@@ -8,10 +8,10 @@ import numpy as np
 
 from jaxci import _options as options
 from jaxci._arrays import as_matrix, namespace
-from jaxci._checks.shape import few_row_flags
 from jaxci._data.checked import Data
 from jaxci._data.preparation import prepare
-from jaxci._designs import Design, Groups, Nest, Runs, Schemes
+from jaxci._designs import Design, GroupedUnits, Groups, Schemes, Segments
+from jaxci._diagnostics.shape import few_row_flags
 from jaxci._execution import interval_method
 from jaxci._glossary import with_shared_options_and_flags
 from jaxci._mode import fetch
@@ -193,9 +193,9 @@ def _summary(data: Data, scheme: Schemes, groups: Groups | None) -> _Summary:
     rows = (
         groups.rows(0, np.arange(len(groups)))
         if groups
-        else (slice(None), Runs(np.array(data.sizes)))
+        else (slice(None), Segments(np.array(data.sizes)))
     )
-    nest = Nest.of(*rows, Design.of(data, scheme).units[0])
+    nest = GroupedUnits.of(*rows, Design.of(data, scheme).units[0])
     runs, n = nest.groups, nest.observations
     table = nest.gathered([fetch(as_matrix(column)) for column in data.widened().columns])
     # Two passes from a value of the group's own, so that the mean of equal values is exact.

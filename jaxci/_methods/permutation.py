@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from typing import Literal, TypeAlias
 
 from jaxci import _options as options
-from jaxci._checks.estimate import input_flags
 from jaxci._data.checked import Data
 from jaxci._designs import Design, Schemes, Units
 from jaxci._designs.exchanges import AmongSamples, Exchange, Reorderings, Swaps
+from jaxci._diagnostics.estimate import input_flags
 from jaxci._execution import Runner, interval_method, make_seed, mode_for, require_room
 from jaxci._glossary import with_shared_options_and_flags
 from jaxci._inference.choice import Forms

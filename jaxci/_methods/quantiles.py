@@ -11,11 +11,11 @@ import numpy.typing as npt
 from jaxci import _options as options
 from jaxci import stats
 from jaxci._arrays import namespace
-from jaxci._checks.estimate import input_flags
 from jaxci._data.preparation import prepare
-from jaxci._designs import Design, Groups, Runs, Units
+from jaxci._designs import Design, Groups, Segments, Units
+from jaxci._diagnostics.estimate import input_flags
+from jaxci._evaluation.order import QuantileForm
 from jaxci._execution import Runner, entry_point, interval_method
-from jaxci._forms.order import QuantileForm
 from jaxci._glossary import with_shared_options, with_shared_options_and_flags
 from jaxci._inference.leaving_out import leave_each_out
 from jaxci._mode import fetch, mode, widen
@@ -76,7 +76,7 @@ def quantile_interval(
     rows, runs = (
         groups.rows(0, np.arange(len(groups)))
         if groups
-        else (slice(None), Runs(np.array(data.sizes)))
+        else (slice(None), Segments(np.array(data.sizes)))
     )
     table = form.portable.columns[0]
     values = widen(runs.sorted(fetch(table[rows].T))) if groups else form.sorted.values

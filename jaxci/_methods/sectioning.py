@@ -4,10 +4,10 @@ from dataclasses import replace
 from typing import Literal, TypeAlias
 
 from jaxci import _options as options
-from jaxci._checks.estimate import input_flags, tail_flags
-from jaxci._checks.scaling import refuse_scaling
-from jaxci._checks.sections import biased_section_flags, shifted_centre_flags
 from jaxci._designs import Design
+from jaxci._diagnostics.estimate import input_flags, tail_flags
+from jaxci._diagnostics.scaling import refuse_scaling
+from jaxci._diagnostics.sections import biased_section_flags, shifted_centre_flags
 from jaxci._execution import Runner, interval_method
 from jaxci._glossary import with_shared_options_and_flags
 from jaxci._inference.choice import Forms

@@ -8,9 +8,9 @@ import numpy as np
 from jaxci import _options as options
 from jaxci._arrays import ceil_power_of_two, eps_of, segment_sum
 from jaxci._data.chunks import checked_chunks, in_blocks
+from jaxci._evaluation.means import MeansForm
+from jaxci._evaluation.staged import StagedForm
 from jaxci._execution import Job, Runner, entry_point, make_seed, progress_bar, require_untraced
-from jaxci._forms.means import MeansForm
-from jaxci._forms.staged import StagedForm
 from jaxci._glossary import with_shared_options_and_flags
 from jaxci._inference.acceleration import shape_from_sums
 from jaxci._inference.choice import require_same_formula
@@ -102,14 +102,14 @@ def bootstrap_stream(
     if first is None or first.sizes[0] < 2:
         raise ValueError("The chunks hold fewer than two rows. Was the iterator already used up?")
     form = recognised.best_form(first)
-    obstacle = form.findings.obstacle
+    fallback = form.findings.fallback
     if isinstance(form, StagedForm):
         form = form.as_sums or form
     if not isinstance(form, MeansForm):
         raise TypeError(
             "bootstrap_stream keeps sums, not rows, so it needs a function of finite means: one "
             "of jaxci.stats that is no quantile, jaxci.of_means(g, features), or a plain function "
-            "of means and moments." + (f" This one {obstacle.reason}." if obstacle else "")
+            "of means and moments." + (f" This one {fallback.reason}." if fallback else "")
         )
     width = len(form.centres[0]) + 1
     require_room_for_replicates(count, max(width, form.output.size), "The sums")

@@ -7,11 +7,11 @@ import numpy as np
 
 from jaxci import _options as options
 from jaxci._arrays import namespace
-from jaxci._metrics.plans import (
+from jaxci._metrics.definition import (
     Argument,
     Codes,
     Counted,
-    Plan,
+    Metric,
     Weights,
     arguments,
     as_rows,
@@ -59,7 +59,7 @@ def _is_right(y_true: Foreign, y_pred: Foreign) -> Vector:
 
 def accuracy_score(
     y_true: Item, y_pred: Item, *, normalize: bool = True, sample_weight: Item | None = None
-) -> Plan:
+) -> Metric:
     """The share of the rows that are classified rightly.
 
     Examples
@@ -70,7 +70,9 @@ def accuracy_score(
     true, called, weights = arguments(sample_weight, y_true=y_true, y_pred=y_pred)
     classes_in(true, called)  # which refuses what is no class
     is_multilabel(true, called)
-    return Plan(Counted.mean if normalize else Counted.total, [(_is_right, true, called)], weights)
+    return Metric(
+        Counted.mean if normalize else Counted.total, [(_is_right, true, called)], weights
+    )
 
 
 def _balanced(
@@ -84,7 +86,7 @@ def _balanced(
 
 def balanced_accuracy_score(
     y_true: Item, y_pred: Item, *, sample_weight: Item | None = None, adjusted: bool = False
-) -> Plan:
+) -> Metric:
     """The mean recall of the classes in `y_true`.
 
     Parameters
@@ -100,7 +102,7 @@ def balanced_accuracy_score(
     true, called, weights = arguments(sample_weight, y_true=y_true, y_pred=y_pred)
     classes = classes_in(true, called) or (0, 1)
     settings = {"classes": len(classes), "adjusted": bool(adjusted)}
-    return Plan(_balanced, _coded(true, called, Codes(classes)), weights, settings)
+    return Metric(_balanced, _coded(true, called, Codes(classes)), weights, settings)
 
 
 def _mean_of_those(scores: Array, counts: Array, weights: Array | float) -> Array:
@@ -162,7 +164,7 @@ def _of_hits(
     pos_label: Hashable,
     average: str | None,
     zero_division: _ZeroDivision,
-) -> Plan:
+) -> Metric:
     true, called, weights = given
     average = average if average is None else options.choice("average", average, _Average)
     zero = 0.0 if zero_division == "warn" else options.real("zero_division", zero_division)
@@ -177,7 +179,7 @@ def _of_hits(
         if not set(columns) <= set(range(true.shape[1])):
             raise ValueError(f"labels must be numbers of columns, not {list(columns)}.")
         settings |= {"classes": columns, "are_fixed": True}
-        return Plan(_hit_rate, [(numbers, true), (numbers, called)], weights, settings)
+        return Metric(_hit_rate, [(numbers, true), (numbers, called)], weights, settings)
     if average == "samples":
         raise ValueError('average="samples" needs matrices with a column for each label.')
     if average == "binary":
@@ -186,7 +188,7 @@ def _of_hits(
         codes = Codes(require_known(seen)) if labels is None else Codes(listed(labels), -1.0)
     settings |= {"classes": len(codes.classes), "are_fixed": labels is not None}
     by_class = average is None and labels is None
-    return Plan(_hit_rate, _coded(true, called, codes), weights, settings, by_class)
+    return Metric(_hit_rate, _coded(true, called, codes), weights, settings, by_class)
 
 
 def precision_score(
@@ -198,7 +200,7 @@ def precision_score(
     average: _Average | None = "binary",
     sample_weight: Item | None = None,
     zero_division: _ZeroDivision = "warn",
-) -> Plan:
+) -> Metric:
     """Of the rows that are called positive, the share that are.
 
     Examples
@@ -219,7 +221,7 @@ def recall_score(
     average: _Average | None = "binary",
     sample_weight: Item | None = None,
     zero_division: _ZeroDivision = "warn",
-) -> Plan:
+) -> Metric:
     """Of the positive rows, the share that are called so.
 
     Examples
@@ -240,7 +242,7 @@ def f1_score(
     average: _Average | None = "binary",
     sample_weight: Item | None = None,
     zero_division: _ZeroDivision = "warn",
-) -> Plan:
+) -> Metric:
     """The harmonic mean of precision and recall.
 
     Examples
@@ -261,7 +263,7 @@ def _matthews(counted: Counted, true: Vector, called: Vector, classes: int) -> A
     return xp.where(product == 0, 0, shared / xp.sqrt(xp.where(product == 0, 1, product)))
 
 
-def matthews_corrcoef(y_true: Item, y_pred: Item, *, sample_weight: Item | None = None) -> Plan:
+def matthews_corrcoef(y_true: Item, y_pred: Item, *, sample_weight: Item | None = None) -> Metric:
     """The correlation of the true and the predicted classes; 0 if either is constant.
 
     References
@@ -276,7 +278,9 @@ def matthews_corrcoef(y_true: Item, y_pred: Item, *, sample_weight: Item | None 
     """
     true, called, weights = arguments(sample_weight, y_true=y_true, y_pred=y_pred)
     classes = classes_in(true, called) or (0, 1)
-    return Plan(_matthews, _coded(true, called, Codes(classes)), weights, {"classes": len(classes)})
+    return Metric(
+        _matthews, _coded(true, called, Codes(classes)), weights, {"classes": len(classes)}
+    )
 
 
 def _kappa(
@@ -316,7 +320,7 @@ def cohen_kappa_score(
     weights: _Distance | None = None,
     sample_weight: Item | None = None,
     replace_undefined_by: float = np.nan,
-) -> Plan:
+) -> Metric:
     """The agreement of two raters beyond chance.
 
     Parameters
@@ -350,4 +354,4 @@ def cohen_kappa_score(
         "power": [None, "linear", "quadratic"].index(distance),
         "undefined": float(replace_undefined_by),
     }
-    return Plan(_kappa, _coded(first, second, codes), row_weights, settings)
+    return Metric(_kappa, _coded(first, second, codes), row_weights, settings)

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxci import _options as options
 from jaxci._arrays import as_matrix, eps_of, namespace
-from jaxci._metrics.plans import Argument, Counted, Plan, Weights, arguments, numbers, share
+from jaxci._metrics.definition import Argument, Counted, Metric, Weights, arguments, numbers, share
 from jaxci._types import Array, Foreign, Item, Matrix, Vector
 
 _Named: TypeAlias = Literal["raw_values", "uniform_average"]
@@ -43,10 +43,10 @@ def _error(
     return _over_outputs(namespace(errors).sqrt(errors) if root else errors, multioutput)
 
 
-def _of_errors(power: int, root: bool, *given: Foreign) -> Plan:
+def _of_errors(power: int, root: bool, *given: Foreign) -> Metric:
     true, fitted, weights, multioutput = _checked(*given, _Named)  # type: ignore[call-arg]
     settings = {"power": power, "root": root, "multioutput": multioutput}
-    return Plan(_error, [(numbers, true), (numbers, fitted)], weights, settings)
+    return Metric(_error, [(numbers, true), (numbers, fitted)], weights, settings)
 
 
 def mean_absolute_error(
@@ -55,7 +55,7 @@ def mean_absolute_error(
     *,
     sample_weight: Item | None = None,
     multioutput: _Named | _Weighted = "uniform_average",
-) -> Plan:
+) -> Metric:
     """The mean distance of `y_pred` from `y_true`.
 
     Examples
@@ -72,7 +72,7 @@ def mean_squared_error(
     *,
     sample_weight: Item | None = None,
     multioutput: _Named | _Weighted = "uniform_average",
-) -> Plan:
+) -> Metric:
     """The mean squared distance of `y_pred` from `y_true`.
 
     Examples
@@ -89,7 +89,7 @@ def root_mean_squared_error(
     *,
     sample_weight: Item | None = None,
     multioutput: _Named | _Weighted = "uniform_average",
-) -> Plan:
+) -> Metric:
     """The square root of each output's `mean_squared_error`.
 
     Examples
@@ -134,7 +134,7 @@ def r2_score(
     sample_weight: Item | None = None,
     multioutput: _ByVariance | _Weighted = "uniform_average",
     force_finite: bool = True,
-) -> Plan:
+) -> Metric:
     """1 less the squared error over the variance of `y_true`.
 
     Parameters
@@ -155,4 +155,4 @@ def r2_score(
         middle = len(true.values) // 2
         pivot = tuple(np.partition(as_matrix(numbers(true.values)), middle, 0)[middle].tolist())
     features = [(numbers, true), (numbers, fitted), (_LessPivot(pivot), true)]
-    return Plan(_r2, features, weights, {"finite": bool(force_finite), "multioutput": named})  # type: ignore[arg-type]
+    return Metric(_r2, features, weights, {"finite": bool(force_finite), "multioutput": named})  # type: ignore[arg-type]

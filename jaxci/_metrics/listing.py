@@ -3,9 +3,9 @@
 from collections.abc import Callable
 
 from jaxci._metrics import classes, errors, scores
-from jaxci._metrics.plans import Plan
+from jaxci._metrics.definition import Metric
 
-_EVERY: list[Callable[..., Plan]] = [
+_EVERY: list[Callable[..., Metric]] = [
     classes.accuracy_score, classes.balanced_accuracy_score, classes.precision_score,
     classes.recall_score, classes.f1_score, classes.matthews_corrcoef, classes.cohen_kappa_score,
     scores.roc_auc_score, scores.average_precision_score, scores.log_loss, scores.brier_score_loss,

@@ -8,13 +8,12 @@ import numpy as np
 
 from jaxci import _options as options
 from jaxci._arrays import namespace
-from jaxci._kernels.rank_sums import Area, areas_within_rows
 from jaxci._metrics.classes import is_multilabel, positive_class
-from jaxci._metrics.plans import (
+from jaxci._metrics.definition import (
     Argument,
     Codes,
     Counted,
-    Plan,
+    Metric,
     Weights,
     arguments,
     classes_in,
@@ -25,7 +24,8 @@ from jaxci._metrics.plans import (
     share,
     where_all_occur,
 )
-from jaxci._tracing.marking import summarise
+from jaxci._reductions.rank_sums import Area, areas_within_rows
+from jaxci._tracing.marking import reduce_rows
 from jaxci._types import Array, Foreign, Item, Matrix, Vector
 
 _Average: TypeAlias = Literal["micro", "macro", "weighted", "samples"]
@@ -35,7 +35,7 @@ _SUM_SLACK = 1e-5  # by which probabilities may miss 1, as in scikit-learn
 
 
 def _area(counted: Counted, truth: Array, scores: Array, area: Area) -> Array:
-    return summarise(area, scores, counted.weighted(truth), counted.weighted(1 - truth))
+    return reduce_rows(area, scores, counted.weighted(truth), counted.weighted(1 - truth))
 
 
 def _of_two(counted: Counted, codes: Vector, scores: Vector, area: Area, positive: int) -> Array:
@@ -67,7 +67,7 @@ def _of_pairs(counted: Counted, truth: Matrix, scores: Matrix, average: _Average
     for own in range(classes):
         others = np.delete(np.arange(classes), own)
         each = xp.broadcast_arrays(scores[:, own, None], held[:, own, None], held[:, others])
-        areas.append(summarise(Area(), *each))
+        areas.append(reduce_rows(Area(), *each))
     first, second = np.nonzero(1 - np.eye(classes))
     occur = (members[first] != 0) & (members[second] != 0)
     weights = xp.where(occur, members[first] + members[second] if average == "weighted" else 1.0, 0)
@@ -112,7 +112,7 @@ def _averaged(
     area: Area,
     average: str | None,
     labels: _Labels = None,
-) -> Plan:
+) -> Metric:
     true, scores, weights = given
     settings = {"area": area, "average": average}
     if is_multilabel(true):
@@ -121,13 +121,13 @@ def _averaged(
         if average == "samples" and area.max_fpr != 1:
             raise ValueError('max_fpr does not go with average="samples".')
         if average == "samples":
-            return Plan(Counted.mean, [(_WithinRows(area.of_precision), true, scores)], weights)
-        return Plan(_of_labels, [(numbers, true), (numbers, scores)], weights, settings)
+            return Metric(Counted.mean, [(_WithinRows(area.of_precision), true, scores)], weights)
+        return Metric(_of_labels, [(numbers, true), (numbers, scores)], weights, settings)
     if average == "samples":
         raise ValueError('average="samples" needs a matrix y_true with a column for each label.')
     features = [(_a_class_for_each_column(true, scores, labels), true), (numbers, scores)]
     more = {"in_pairs": False, "are_fixed": labels is not None}
-    return Plan(_of_classes, features, weights, {**settings, **more})  # type: ignore[arg-type]
+    return Metric(_of_classes, features, weights, {**settings, **more})  # type: ignore[arg-type]
 
 
 def _is_binary(true: Argument, scores: Argument) -> bool:
@@ -147,7 +147,7 @@ def roc_auc_score(
     max_fpr: float | None = None,
     multi_class: _MultiClass = "raise",
     labels: _Labels = None,
-) -> Plan:
+) -> Metric:
     """The area under the ROC curve. Of two classes, the later in sorted order is the positive.
 
     Parameters
@@ -178,7 +178,7 @@ def roc_auc_score(
         raise ValueError(f"max_fpr must lie in (0, 1], not {max_fpr}.")
     if _is_binary(true, scores):
         features = [(Codes(classes_in(true) or (0, 1)), true), (numbers, scores)]
-        return Plan(_of_two, features, weights, {"area": area, "positive": 1})  # type: ignore[arg-type]
+        return Metric(_of_two, features, weights, {"area": area, "positive": 1})  # type: ignore[arg-type]
     plan = _averaged(given, area, average, labels)
     if len(true.shape) > 1:
         return plan
@@ -200,7 +200,7 @@ def average_precision_score(
     average: _Average | None = "macro",
     pos_label: Hashable = 1,
     sample_weight: Item | None = None,
-) -> Plan:
+) -> Metric:
     """The mean, over the positive rows, of the precision at each one's score.
 
     Parameters
@@ -219,7 +219,7 @@ def average_precision_score(
     area = Area(of_precision=True)
     if _is_binary(true, scores):
         features = [(positive_class(classes_in(true), pos_label), true), (numbers, scores)]
-        return Plan(_of_two, features, weights, {"area": area, "positive": 0})  # type: ignore[arg-type]
+        return Metric(_of_two, features, weights, {"area": area, "positive": 0})  # type: ignore[arg-type]
     if pos_label != 1:
         raise ValueError("pos_label is for two classes: leave it out.")
     return _averaged(given, area, average)
@@ -255,7 +255,7 @@ def log_loss(
     sample_weight: Item | None = None,
     labels: _Labels = None,
     y_pred: Item | None = None,
-) -> Plan:
+) -> Metric:
     """The mean of −log of the probability of the true class.
 
     Parameters
@@ -276,7 +276,7 @@ def log_loss(
     eps = float(np.finfo(chances.dtype if chances.dtype.kind == "f" else float).eps)
     settings = {"eps": eps, "normalize": bool(normalize), "are_fixed": labels is not None}
     codes = _a_class_for_each_column(true, chances, labels)
-    return Plan(_log_loss, [(codes, true), (numbers, chances)], weights, settings)
+    return Metric(_log_loss, [(codes, true), (numbers, chances)], weights, settings)
 
 
 def _brier(
@@ -298,7 +298,7 @@ def brier_score_loss(
     pos_label: Hashable = None,
     labels: _Labels = None,
     scale_by_half: bool | Literal["auto"] = "auto",
-) -> Plan:
+) -> Metric:
     """The mean squared error of the probabilities.
 
     Parameters
@@ -332,4 +332,4 @@ def brier_score_loss(
     else:
         codes, needs, positive = Codes(seen), len(seen), len(seen) - 1
     settings = {"scale": 0.5 if halves else 1.0, "needs": needs, "positive": positive}
-    return Plan(_brier, [(codes, true), (numbers, chances)], weights, settings)
+    return Metric(_brier, [(codes, true), (numbers, chances)], weights, settings)

@@ -1,1 +1,1 @@
-"""Reads NumPy, SciPy and pandas code, by running it on stand-ins for the data."""
+"""Reads NumPy, SciPy and pandas code, by running it on proxies for the data."""

@@ -18,11 +18,11 @@ from jaxci._reading import formulas
 from jaxci._reading.graph import Size, as_numbers, found_in
 from jaxci._reading.row_wise import converted, is_boolean
 from jaxci._reading.tape import FIXED_ARRAY, ON_ESTIMATES, Call, Value
-from jaxci._tracing.reasons import Cause, Obstacle
+from jaxci._tracing.reasons import Cause, FallbackReason
 from jaxci._types import Array, Foreign, Function
 
 _ALL = slice(None)
-_BY_POSITION = Obstacle("to pick rows by position", Cause.BY_POSITION)
+_BY_POSITION = FallbackReason("to pick rows by position", Cause.BY_POSITION)
 
 
 def column_names(example: Foreign) -> list[Any] | None:

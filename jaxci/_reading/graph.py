@@ -1,4 +1,4 @@
-"""What a function did with its stand-ins.
+"""What a function did with its proxies.
 
 A *native* step works on each row alone, so the caller's own library runs it, once. The others make
 a `Graph`: a JAX function of what the native steps gave, at any number of rows.

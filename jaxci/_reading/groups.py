@@ -13,7 +13,7 @@ from jaxci._reading.arranging import columns
 from jaxci._reading.formulas import ByGroup
 from jaxci._reading.graph import replaced
 from jaxci._reading.tape import ON_ESTIMATES, Call, Value
-from jaxci._tracing.reasons import Cause, Obstacle
+from jaxci._tracing.reasons import Cause, FallbackReason
 from jaxci._types import Array, Foreign, Function
 
 # Each group adds a feature to every row, while the host's time does not grow with the groups.
@@ -33,7 +33,7 @@ def grouped(
 ) -> Grouped:
     if not sort:
         how = "with sort=False, which orders the groups anew in each resample"
-        call.refuse(Obstacle(how, Cause.GROUP_ORDER))
+        call.refuse(FallbackReason(how, Cause.GROUP_ORDER))
     if x.rows is None or (x.mask is not None and not x.mask.is_native):
         call.refuse(ON_ESTIMATES)
     given = by if isinstance(by, list) else [by]
@@ -95,7 +95,7 @@ def by_group(formula: Function, of_rows: bool = False, **defaults: object) -> Fu
             call.refuse()
         if count > most:
             how = f"on too many groups ({count:,}; at most {most} are read)"
-            call.refuse(Obstacle(how, Cause.MANY_GROUPS))
+            call.refuse(FallbackReason(how, Cause.MANY_GROUPS))
         coder, given = _Codes(example.index), (x.mask, *groups.keys)
         numbers = coder(*replaced(Value, lambda value: value.example, given))
         codes = Value(tape.native(coder, *given), numbers, x.rows)

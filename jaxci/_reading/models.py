@@ -8,14 +8,22 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxci._arrays import as_matrix
-from jaxci._kernels.least_squares import LeastSquares
-from jaxci._metrics.plans import Argument, Codes, Plan, UnseenClasses, as_rows, computed, numbers
+from jaxci._metrics.definition import (
+    Argument,
+    Codes,
+    Metric,
+    UnseenClasses,
+    as_rows,
+    computed,
+    numbers,
+)
 from jaxci._mode import widen
 from jaxci._reading.arranging import as_value
 from jaxci._reading.graph import Step, found_in, replaced
 from jaxci._reading.summaries import summary_step
 from jaxci._reading.tape import FIXED_ARRAY, Call, Value
-from jaxci._tracing.marking import summarise
+from jaxci._reductions.least_squares import LeastSquares
+from jaxci._tracing.marking import reduce_rows
 from jaxci._types import Array, Foreign, Function
 
 
@@ -51,7 +59,7 @@ def _fit(mask: Array | None, design: Array, targets: Array, weights: Array | Non
     if mask is not None:
         weights = jnp.where(mask == 1, 1.0 if weights is None else weights, 0)
     more = [] if weights is None else [weights]
-    return summarise(LeastSquares(), as_matrix(design), targets, *more)
+    return reduce_rows(LeastSquares(), as_matrix(design), targets, *more)
 
 
 def ols(call: Call, /, design: Foreign, targets: Foreign) -> object:
@@ -102,7 +110,7 @@ def _all_there(scores: Array) -> Array:
     return jnp.all(scores == scores)
 
 
-def planned(planner: Callable[..., Plan]) -> Function:
+def planned(planner: Callable[..., Metric]) -> Function:
     """The rule for a metric. Its features stay with the host, where labels may be text."""
 
     def rule(call: Call, /, *args: Foreign, **options: Foreign) -> Value:

@@ -10,25 +10,25 @@ import numpy as np
 from jaxci import _normal
 from jaxci._kernels.deviations import MedianDeviation
 from jaxci._kernels.named_quantiles import NamedQuantiles
-from jaxci._kernels.rank_sums import Spearman
 from jaxci._kernels.ranked import Rule, TrimmedMean
-from jaxci._kernels.sorted_columns import OfColumns
-from jaxci._kernels.summary import Summary
 from jaxci._reading.formulas import Over
-from jaxci._tracing.marking import summarise
+from jaxci._reductions.rank_sums import Spearman
+from jaxci._reductions.reduction import Reduction
+from jaxci._reductions.sorted_columns import OfColumns
+from jaxci._tracing.marking import reduce_rows
 from jaxci._types import Array, Arrays, Foreign
 
 
-def summary_of(over: Over, *operands: Array, summary: Summary) -> Array:
+def summary_of(over: Over, *operands: Array, reduction: Reduction) -> Array:
     (axis,) = over.axes
     given = operands if over.mask is None else (*operands, over.mask)
     features = [jnp.moveaxis(each, axis, 0) for each in given]
-    value = summarise(summary, *features)
+    value = reduce_rows(reduction, *features)
     return jnp.expand_dims(value, value.ndim + 1 - len(over.shape) + axis)
 
 
 def by_rule(over: Over, x: Array, rule: Rule, listed: bool = False) -> Array:
-    values = summary_of(over, x, summary=OfColumns(rule))
+    values = summary_of(over, x, reduction=OfColumns(rule))
     return values if listed else values[0]
 
 
@@ -86,7 +86,7 @@ def trimmed_mean(over: Over, x: Array, proportiontocut: float) -> Array:
     return by_rule(over, x, TrimmedMean(float(proportiontocut)))
 
 
-spearman = partial(summary_of, summary=Spearman())
+spearman = partial(summary_of, reduction=Spearman())
 
 
 def spearman_matrix(mask: Array | None, x: Array) -> Array:
@@ -94,7 +94,7 @@ def spearman_matrix(mask: Array | None, x: Array) -> Array:
     first, second = np.triu_indices(x.shape[1])
     a, b = x[:, first], x[:, second]
     there = (a == a) & (b == b)
-    pairs = summarise(Spearman(), a, b, there if mask is None else there & (mask == 1)[:, None])
+    pairs = reduce_rows(Spearman(), a, b, there if mask is None else there & (mask == 1)[:, None])
     place = np.zeros((x.shape[1],) * 2, int)
     place[first, second] = place[second, first] = np.arange(len(first))
     return pairs[place]

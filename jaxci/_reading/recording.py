@@ -1,4 +1,4 @@
-"""Runs a function once on stand-ins, and keeps what it did."""
+"""Runs a function once on proxies, and keeps what it did."""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
@@ -14,18 +14,18 @@ from jaxci._data.containers import Listed
 from jaxci._data.items import read_items
 from jaxci._mode import mode, widest_float
 from jaxci._reading.graph import Graph, Input, Item, Step, as_numbers, replaced, replay
-from jaxci._reading.stand_in import StandIn, held_by, standing_in
+from jaxci._reading.proxies import DataProxy, as_proxies, held_by
 from jaxci._reading.summaries import Fields
 from jaxci._reading.tape import Source, Tape, Value
 from jaxci._reading.twins import line_of, twin_of
 from jaxci._results.labelled import as_tree
 from jaxci._results.output import flatten_value
 from jaxci._tracing.isolation import isolation
-from jaxci._tracing.reasons import Cause, NoRewrite, Obstacle
+from jaxci._tracing.reasons import Cause, FallbackReason, NoRewrite
 from jaxci._tracing.row_axis import RowAxis
 from jaxci._types import Array, Foreign, Function, Outputs, Vector
 
-_NOT_FOLLOWED = Obstacle("does what jaxci cannot follow", Cause.UNTRACEABLE)
+_NOT_FOLLOWED = FallbackReason("does what jaxci cannot follow", Cause.UNTRACEABLE)
 
 
 @dataclass(frozen=True)
@@ -113,14 +113,14 @@ def _part(vector: Vector, first: int, last: int, shape: tuple[int, ...]) -> Arra
 
 def _recorded(function: Function, values: list[Foreign], tape: Tape) -> Recording:
     try:
-        arguments = jax.tree.map(lambda value: standing_in(tape, value), values, is_leaf=_is_dict)
+        arguments = jax.tree.map(lambda value: as_proxies(tape, value), values, is_leaf=_is_dict)
         with isolation(function) as reach:
             tape.has_handler = reach.has_handler
             returned = replaced(Fields, Fields.as_dict, twin_of(function, tape)(*arguments))
         leaves, tree = jax.tree.flatten(as_tree(returned))
         if tape.refusal is not None:
             raise tape.refusal
-        held = [held_by(leaf) if isinstance(leaf, StandIn) else leaf for leaf in leaves]
+        held = [held_by(leaf) if isinstance(leaf, DataProxy) else leaf for leaf in leaves]
         if any(getattr(leaf, "rows", None) for leaf in held):
             tape.refuse("returns rows")
         examples = [leaf.example if isinstance(leaf, Value) else leaf for leaf in held]
@@ -129,8 +129,8 @@ def _recorded(function: Function, values: list[Foreign], tape: Tape) -> Recordin
         result = tape.symbolic(_flat, parts, [*tape.guards, *tape.may_raise])
     except Exception as error:
         cause = tape.refusal or error
-        obstacle = cause.obstacle if isinstance(cause, NoRewrite) else _NOT_FOLLOWED
-        raise NoRewrite(*obstacle._replace(line=line_of(cause))) from None
+        fallback = cause.fallback if isinstance(cause, NoRewrite) else _NOT_FOLLOWED
+        raise NoRewrite(*fallback._replace(line=line_of(cause))) from None
     return Recording(
         Graph(result, output),
         value,

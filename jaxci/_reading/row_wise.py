@@ -14,7 +14,7 @@ from jaxci._data.containers import has_index
 from jaxci._mode import widest_float
 from jaxci._reading.graph import as_numbers, found_in
 from jaxci._reading.tape import FIXED_ARRAY, ON_ESTIMATES, Call, Value
-from jaxci._tracing.reasons import Cause, Obstacle
+from jaxci._tracing.reasons import Cause, FallbackReason
 from jaxci._tracing.row_axis import RowAxis
 from jaxci._types import Array, Foreign, Function
 
@@ -142,7 +142,7 @@ def natively(*names: str) -> Function:
         if len(args) > len(names) or not options.keys() <= set(names):
             call.refuse()
         if any(map(callable, [*args, *options.values()])):
-            call.refuse(Obstacle("with a function", Cause.LOOPS))
+            call.refuse(FallbackReason("with a function", Cause.LOOPS))
         if x.rows is None or len(call.values) > 1:
             call.refuse(ON_ESTIMATES)
         return _in_the_same_rows(call, call.natively(x.rows, x.mask))

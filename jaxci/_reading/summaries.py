@@ -18,7 +18,7 @@ from jaxci._reading.formulas import Over, Reduced
 from jaxci._reading.graph import Step, as_numbers, found_in
 from jaxci._reading.row_wise import entry_wise, is_boolean, shape_of
 from jaxci._reading.tape import FIXED_ARRAY, Call, Value
-from jaxci._tracing.reasons import Cause, Obstacle
+from jaxci._tracing.reasons import Cause, FallbackReason
 from jaxci._tracing.row_axis import RowAxis
 from jaxci._types import Array, Foreign, Function
 
@@ -41,7 +41,7 @@ def summary_step(
     if over_rows and formula in _NOT_SUMS and call.tape.only_sums:
         call.refuse("across rows")
     if len(axes) > 1 and getattr(formula, "func", formula).__module__ == ranks.__name__:
-        call.refuse(Obstacle("over several axes at once", Cause.SEVERAL_AXES))
+        call.refuse(FallbackReason("over several axes at once", Cause.SEVERAL_AXES))
     if len({(each.rows, len(each.shape)) for each in operands}) > 1:
         call.refuse(FIXED_ARRAY)
     call.require_same_rows(operands)

@@ -9,14 +9,14 @@ import numpy as np
 from jaxci._data.containers import has_index
 from jaxci._data.nulls import library_of
 from jaxci._reading.graph import Input, Size, Step, as_numbers, found_in, key_of, replaced
-from jaxci._tracing.reasons import Cause, NoRewrite, Obstacle
+from jaxci._tracing.reasons import Cause, FallbackReason, NoRewrite
 from jaxci._tracing.row_axis import RowAxis
 from jaxci._types import Array, Foreign, Function
 
-FIXED_ARRAY = Obstacle(
+FIXED_ARRAY = FallbackReason(
     "with an array that has an entry for each row, but is not part of the data", Cause.FIXED_ARRAY
 )
-ON_ESTIMATES = Obstacle("on something that is estimated from the rows", Cause.ON_ESTIMATES)
+ON_ESTIMATES = FallbackReason("on something that is estimated from the rows", Cause.ON_ESTIMATES)
 
 
 class Unsupported(NoRewrite):
@@ -77,7 +77,7 @@ class Tape:
     may_raise: list[Step] = field(default_factory=list)  # true where a handler would not run
     names: set[Hashable] = field(default_factory=set)  # of the columns that were asked for
     refusal: Unsupported | None = None  # the first, even if the function caught it
-    stand_ins: list[Function] = field(default_factory=list)  # a weak reference to each
+    proxies: list[Function] = field(default_factory=list)  # a weak reference to each
     _steps: dict[Hashable, Step] = field(default_factory=dict)
     _inputs: dict[Step, Step] = field(default_factory=dict)
 
@@ -148,8 +148,8 @@ class Call:
     args: Sequence[Any]
     options: Mapping[str, Any]
 
-    def refuse(self, how: str | Obstacle = "in a way that jaxci cannot follow") -> NoReturn:
-        how = Obstacle(how) if isinstance(how, str) else how
+    def refuse(self, how: str | FallbackReason = "in a way that jaxci cannot follow") -> NoReturn:
+        how = FallbackReason(how) if isinstance(how, str) else how
         self.tape.refuse(f"uses `{self.name}` {how.reason}", how.cause, self.name.lstrip("."))
 
     @property

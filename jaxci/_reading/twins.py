@@ -1,4 +1,4 @@
-"""A copy of a function whose names stand for twins that know stand-ins. No module is changed."""
+"""A copy of a function whose names stand for twins that know proxies. No module is changed."""
 
 import builtins
 import contextlib
@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxci._reading.stand_in import Twin, package_of, stands_in
+from jaxci._reading.proxies import Twin, has_proxy, package_of
 from jaxci._reading.supported import entry_for
 from jaxci._reading.tape import Tape
 from jaxci._tracing.state import LIBRARIES, NOT_USERS, Proxy, codes_in, has_handler
@@ -32,7 +32,7 @@ class _Columns(Proxy):
 
     def __getitem__(self, key: Foreign) -> object:
         members = list(key) if isinstance(key, tuple) else [key]
-        return Twin(np.column_stack)(members) if stands_in(members) else np.c_[key]
+        return Twin(np.column_stack)(members) if has_proxy(members) else np.c_[key]
 
 
 class _Globals(dict[str, Any]):

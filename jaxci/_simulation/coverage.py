@@ -10,8 +10,8 @@ from jax.tree_util import Partial
 
 from jaxci import _options as options
 from jaxci._arrays import add_up, namespace
+from jaxci._evaluation.gather import stacked
 from jaxci._execution import FEW_OUTPUTS, Job, Runner, entry_point, progress_bar, require_untraced
-from jaxci._forms.gather import stacked
 from jaxci._glossary import with_shared_options_and_flags
 from jaxci._kernels.words import SeedBits, replicate_keys
 from jaxci._results.draft import Draft

@@ -8,13 +8,13 @@ import numpy as np
 
 from jaxci import _options as options
 from jaxci._arrays import join
-from jaxci._checks.curvature import Near
-from jaxci._checks.scaling import refuse_scaling
 from jaxci._data.checked import Data
 from jaxci._designs import Design, Units
+from jaxci._diagnostics.curvature import Near
+from jaxci._diagnostics.scaling import refuse_scaling
+from jaxci._evaluation.form import Form, RestsOnRanks
+from jaxci._evaluation.means import MeansForm, jacobians
 from jaxci._execution import Runner, entry_point, padded_size, progress_bar, require_untraced
-from jaxci._forms.form import Form, RestsOnRanks
-from jaxci._forms.means import MeansForm, jacobians
 from jaxci._glossary import with_shared_options, with_shared_options_and_flags
 from jaxci._inference.choice import require_same_formula, require_smooth, smooth_form
 from jaxci._inference.linear import delta_interval, through_jacobian

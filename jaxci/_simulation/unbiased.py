@@ -9,16 +9,16 @@ import numpy as np
 
 from jaxci import _options as options
 from jaxci._arrays import as_matrix, join
-from jaxci._checks.scaling import refuse_scaling
 from jaxci._data.checked import Data
 from jaxci._data.tables import as_arrays
+from jaxci._diagnostics.scaling import refuse_scaling
+from jaxci._evaluation.means import MeansForm
+from jaxci._evaluation.order import QuantileForm
 from jaxci._execution import Runner, entry_point, progress_bar, require_untraced
-from jaxci._forms.means import MeansForm
-from jaxci._forms.order import QuantileForm
 from jaxci._glossary import with_shared_options_and_flags
 from jaxci._inference.choice import require_same_formula
 from jaxci._kernels.ranked import Quantiles, Ranked
-from jaxci._kernels.sorted_columns import of_each_row
+from jaxci._reductions.sorted_columns import of_each_row
 from jaxci._results.draft import Draft
 from jaxci._results.kinds import UnbiasedResult
 from jaxci._results.level import Level

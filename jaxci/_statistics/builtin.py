@@ -15,16 +15,16 @@ from jaxci._data.checked import Data
 from jaxci._data.tables import as_arrays, table_keys
 from jaxci._designs import Design
 from jaxci._docstrings import sharing
-from jaxci._forms.fallback import plain_forms
-from jaxci._forms.form import Form, Subject
-from jaxci._forms.moment_forms import Recipe, moments_form, over_a_mask
-from jaxci._forms.order import OrderForm, QuantileForm
+from jaxci._evaluation.fallback import plain_forms
+from jaxci._evaluation.form import Form, Subject
+from jaxci._evaluation.moment_forms import Recipe, moments_form, over_a_mask
+from jaxci._evaluation.order import OrderForm, QuantileForm
 from jaxci._kernels.ranked import Quantiles, Rule
-from jaxci._kernels.sorted_columns import OfColumns
 from jaxci._reading import models, ranks
+from jaxci._reductions.sorted_columns import OfColumns
 from jaxci._results.output import Output
 from jaxci._statistics.statistic import Statistic
-from jaxci._tracing.marking import summarise
+from jaxci._tracing.marking import reduce_rows
 from jaxci._types import Array, Function, Sizes, Tree
 
 _described = sharing("""
@@ -131,7 +131,7 @@ class OrderStatistic(Builtin):
         self._rule, self._listed = rule, listed
 
     def formula(self, *arrays: Array) -> Array:
-        values = summarise(OfColumns(self._rule), *arrays)
+        values = reduce_rows(OfColumns(self._rule), *arrays)
         return values if self._listed else values[0]
 
     def rule(self) -> Function:

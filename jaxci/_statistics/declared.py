@@ -10,22 +10,26 @@ from typing import Any, NoReturn
 import jax
 
 from jaxci import _options as options
+from jaxci._analysis.analysis import analyse
+from jaxci._analysis.cluster_ids import minding_ids
+from jaxci._analysis.of_estimates import read_g, trace_g
+from jaxci._analysis.readers import Reader, Reading
 from jaxci._arrays import namespace
+from jaxci._calling.traces import with_either_dtype
+from jaxci._calling.unread import unread_columns
 from jaxci._data.checked import Data, Place
 from jaxci._designs import Design
-from jaxci._forms.analysis import analyse
-from jaxci._forms.cluster_ids import minding_ids
-from jaxci._forms.declared_forms import declared_means_form, declared_weights_form, feature_columns
-from jaxci._forms.fallback import gather_forms
-from jaxci._forms.form import Form
-from jaxci._forms.host import on_host
-from jaxci._forms.of_estimates import read_g, trace_g
-from jaxci._forms.readers import Reader, Reading
-from jaxci._forms.traces import with_either_dtype
-from jaxci._forms.unread import unread_columns
+from jaxci._evaluation.fallback import gather_forms
+from jaxci._evaluation.form import Form
+from jaxci._evaluation.host import on_host
 from jaxci._glossary import with_shared_options
 from jaxci._mode import mode, widen
 from jaxci._results.output import BadOutput
+from jaxci._statistics.declared_forms import (
+    declared_means_form,
+    declared_weights_form,
+    feature_columns,
+)
 from jaxci._statistics.statistic import Statistic
 from jaxci._tracing.faithful import RoundedClosure
 from jaxci._tracing.reasons import UNTRACEABLE, NoRewrite

@@ -2,15 +2,15 @@
 
 from collections.abc import Collection, Iterator
 
+from jaxci._analysis.analysis import analyse
+from jaxci._analysis.cluster_ids import minding_ids
+from jaxci._analysis.readers import READERS
+from jaxci._calling.caller import Vectorised
+from jaxci._calling.meaning import as_own
+from jaxci._calling.unread import unread_columns
 from jaxci._data.checked import Data, Place
 from jaxci._designs import Design
-from jaxci._forms.analysis import analyse
-from jaxci._forms.calling import Vectorised
-from jaxci._forms.cluster_ids import minding_ids
-from jaxci._forms.form import Form
-from jaxci._forms.meaning import as_own
-from jaxci._forms.readers import READERS
-from jaxci._forms.unread import unread_columns
+from jaxci._evaluation.form import Form
 from jaxci._reading.recording import record
 from jaxci._statistics.statistic import Statistic
 from jaxci._tracing.reasons import NoRewrite
@@ -33,7 +33,7 @@ class PlainFunction(Statistic):
         return places and unread_columns(self.on(data), data, places)
 
     def may_branch_on_size(self, data: Data) -> bool:
-        try:  # a stand-in's length is a symbol, so a branch on it leaves a guard
+        try:  # a proxy's length is a symbol, so a branch on it leaves a guard
             return record(self.on(data), as_own(data)).has_guards
         except NoRewrite:
             return True

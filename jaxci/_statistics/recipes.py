@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 
-from jaxci._forms.moment_forms import MomentContext, Recipe
+from jaxci._evaluation.moment_forms import MomentContext, Recipe
 from jaxci._types import Array
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from jaxci._data.checked import Data
 from jaxci._data.containers import Container
 from jaxci._designs import Design
-from jaxci._forms.form import Form
+from jaxci._evaluation.form import Form
 from jaxci._kernels.ranked import Quantiles
 from jaxci._mode import mode
 from jaxci._statistics import recipes

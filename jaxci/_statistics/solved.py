@@ -8,17 +8,17 @@ import jax
 import numpy as np
 
 from jaxci import _options as options
+from jaxci._analysis.verification import require_own_values
+from jaxci._calling.adapters import on_real_values
+from jaxci._calling.traces import trace_faithfully, trace_value, with_either_dtype
+from jaxci._calling.unread import unread_columns
 from jaxci._data.checked import Data, Place
 from jaxci._data.preparation import prepare
 from jaxci._designs import Design
+from jaxci._evaluation.fallback import plain_forms
+from jaxci._evaluation.form import Form, Subject
+from jaxci._evaluation.solution import SolvedForm
 from jaxci._execution import compiled
-from jaxci._forms.adapters import on_real_values
-from jaxci._forms.fallback import plain_forms
-from jaxci._forms.form import Form, Subject
-from jaxci._forms.solution import SolvedForm
-from jaxci._forms.traces import trace_faithfully, trace_value, with_either_dtype
-from jaxci._forms.unread import unread_columns
-from jaxci._forms.verification import require_own_values
 from jaxci._glossary import with_shared_options
 from jaxci._mode import in_mode, mode
 from jaxci._results.output import BadOutput, Output, flatten_value
@@ -71,7 +71,7 @@ class Solved(Statistic):
                 self._verify(program, data, start, output)
         except Unfaithful as reason:
             remedy = "Pass what varies from row to row as data"
-            if reason.obstacle.cause in (Cause.DIFFERS, Cause.CAUGHT):
+            if reason.fallback.cause in (Cause.DIFFERS, Cause.CAUGHT):
                 remedy = (
                     "Write it with jax.numpy, with no write in place, handler or test of a type"
                 )

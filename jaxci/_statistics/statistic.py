@@ -8,10 +8,10 @@ from typing import cast
 from jaxci._data.checked import Data, Place
 from jaxci._data.preparation import prepare
 from jaxci._designs import Design
+from jaxci._evaluation.form import Form
 from jaxci._execution import entry_point
-from jaxci._forms.form import Form
 from jaxci._mode import fetch, mode
-from jaxci._reading.stand_in import read_call, stands_in
+from jaxci._reading.proxies import has_proxy, read_call
 from jaxci._results.status import report
 from jaxci._types import Array, Function, Item, Numbers, Tree
 
@@ -21,7 +21,7 @@ class Statistic(ABC):
 
     ignores_order = True  # of the rows, wherever it has a form on weights
     names_columns = False  # it is a user's function, which may pick among a table's columns
-    may_be_read = True  # it may be run on tracers and stand-ins
+    may_be_read = True  # it may be run on tracers and proxies
 
     def on_real_values_only(self) -> "Statistic":
         """The same statistic, for `kernel="host"`."""
@@ -56,7 +56,7 @@ class Statistic(ABC):
         return next(self.forms(data, Design.of(data)))
 
     def rule(self) -> Function | None:
-        """How it is read, when a function calls it on stand-ins."""
+        """How it is read, when a function calls it on proxies."""
         return None
 
     def value_on(self, data: Data) -> Tree:
@@ -67,7 +67,7 @@ class Statistic(ABC):
 
     @entry_point
     def __call__(self, *items: Item) -> Numbers:
-        if stands_in(items) and (rule := self.rule()) is not None:
+        if has_proxy(items) and (rule := self.rule()) is not None:
             return cast(Numbers, read_call(rule, self, *items))
         sizes = {len(cast(Array, item)) for item in items if getattr(item, "ndim", 0)}
         data = prepare(items, paired=len(sizes) < 2, nan_policy="propagate", least=1)

@@ -1,24 +1,24 @@
-"""The built-in statistics that are one summary of the rows: of ranks, or a least-squares fit."""
+"""The built-in statistics that are one reduction of the rows: of ranks, or a least-squares fit."""
 
 from collections import OrderedDict
 from collections.abc import Iterator
 
 import numpy as np
 
+from jaxci._analysis.rewritten import rewritten_form
 from jaxci._arrays import as_matrix
+from jaxci._calling.traces import trace_on
 from jaxci._data.checked import Data
 from jaxci._data.tables import as_arrays, table_keys
 from jaxci._designs import Design
-from jaxci._forms.fallback import plain_forms
-from jaxci._forms.form import Form, Subject
-from jaxci._forms.rewritten import rewritten_form
-from jaxci._forms.traces import trace_on
-from jaxci._kernels.least_squares import LeastSquares, independent_columns, triangle_of
-from jaxci._kernels.summary import Summary
+from jaxci._evaluation.fallback import plain_forms
+from jaxci._evaluation.form import Form, Subject
 from jaxci._mode import mode
 from jaxci._reading import models, ranks
+from jaxci._reductions.least_squares import LeastSquares, independent_columns, triangle_of
+from jaxci._reductions.reduction import Reduction
 from jaxci._statistics.builtin import Builtin
-from jaxci._tracing.marking import summarise
+from jaxci._tracing.marking import reduce_rows
 from jaxci._types import Array, Function, Tree
 
 
@@ -40,15 +40,15 @@ class _OneSummary(Builtin):
 
 
 class RankStatistic(_OneSummary):
-    def __init__(self, name: str, summary: Summary, items: int, doc: str) -> None:
+    def __init__(self, name: str, reduction: Reduction, items: int, doc: str) -> None:
         super().__init__(name, doc, items)
-        self._summary = summary
+        self._summary = reduction
 
     def formula(self, *arrays: Array) -> Array:
-        return summarise(self._summary, *arrays)[()]
+        return reduce_rows(self._summary, *arrays)[()]
 
     def rule(self) -> Function:
-        return models.builtin(ranks.summary_of, summary=self._summary)
+        return models.builtin(ranks.summary_of, reduction=self._summary)
 
 
 class Regression(_OneSummary):
@@ -56,7 +56,7 @@ class Regression(_OneSummary):
         super().__init__(name, doc, items=2)
 
     def formula(self, *arrays: Array) -> Array:
-        return summarise(LeastSquares(), as_matrix(arrays[0]), arrays[1])
+        return reduce_rows(LeastSquares(), as_matrix(arrays[0]), arrays[1])
 
     def plain(self, *items: object) -> Tree:
         value, keys = self.formula(*(as_arrays([item])[0] for item in items)), table_keys(items[:1])

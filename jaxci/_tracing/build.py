@@ -41,9 +41,9 @@ def trace(function: Callable[..., Arrays], *inputs: Shaped, has_host: bool = Fal
 
 
 def written_out(program: Program) -> Program:
-    """With the operations of each summary in place of its mark."""
+    """With the operations of each reduction in place of its mark."""
     code = program.code
-    if "summary" not in code.names:
+    if "reduction" not in code.names:
         return program
     plain = trace(program, *(jax.ShapeDtypeStruct(*kind) for kind in code.kinds[: code.n_inputs]))
     return replace(plain, code=replace(plain.code, has_effects=code.has_effects))

@@ -1,4 +1,4 @@
-"""Runs a user's function on tracers or stand-ins, so that none is left in its objects or logs."""
+"""Runs a user's function on tracers or proxies, so that none is left in its objects or logs."""
 
 import contextlib
 import contextvars

@@ -127,8 +127,8 @@ class Code:
         """Run one operation. Values may be wider than traced, or counts that became fractions."""
         if op.through is not None:
             return op.through(lambda *v: self.apply(replace(op, through=None), v), list(values))
-        if op.name == "summary":
-            return [op.params["summary"].plain(*map(jnp.asarray, values))]
+        if op.name == "reduction":
+            return [op.params["reduction"].plain(*map(jnp.asarray, values))]
         declared = [self.kinds[slot].dtype for slot in op.inputs]
         wider = {d: v.dtype for v, d in zip(values, declared, strict=True) if v.dtype != d}
         params = op.params

@@ -29,7 +29,7 @@ class Cause(Enum):
     CLUSTER_IDS = auto()
 
 
-class Obstacle(NamedTuple):
+class FallbackReason(NamedTuple):
     """Why a statistic has no faster form, or why autodiff cannot give its influence values."""
 
     reason: str  # completes "the statistic …"
@@ -39,29 +39,31 @@ class Obstacle(NamedTuple):
     jumps: bool = True  # the value may jump as rows come and go
 
     @staticmethod
-    def at_step(name: str) -> "Obstacle":
+    def at_step(name: str) -> "FallbackReason":
         reason = f"compares or rounds an estimated value (`{name}`): the threshold is estimated"
-        return Obstacle(f"{reason}, and autodiff sees no slope in it")
+        return FallbackReason(f"{reason}, and autodiff sees no slope in it")
 
     @property
     def with_line(self) -> str:
         return f"{self.reason} ({self.line})" if self.line else self.reason
 
 
-HOST_REQUESTED = Obstacle('is not read, as kernel="host" was given', Cause.HOST_REQUESTED)
-AS_PLAIN = Obstacle("is being treated as a plain function")
-UNTRACEABLE = Obstacle(
+HOST_REQUESTED = FallbackReason('is not read, as kernel="host" was given', Cause.HOST_REQUESTED)
+AS_PLAIN = FallbackReason("is being treated as a plain function")
+UNTRACEABLE = FallbackReason(
     "cannot be traced by JAX (write it with jax.numpy, without Python `if` on values)",
     Cause.UNTRACEABLE,
 )
-DIFFERS = Obstacle("gives other values than the formula that jaxci found in it", Cause.DIFFERS)
-IS_RANDOM = Obstacle(
+DIFFERS = FallbackReason(
+    "gives other values than the formula that jaxci found in it", Cause.DIFFERS
+)
+IS_RANDOM = FallbackReason(
     "draws random numbers or keeps state outside JAX, which tracing freezes", Cause.RANDOM
 )
 
 
 class NoRewrite(Exception):
-    """The function has no form of this kind that is safe to use. It takes an obstacle's fields."""
+    """The function has no safe plan or trace. It takes the fields of a `FallbackReason`."""
 
     def __init__(
         self,
@@ -72,7 +74,7 @@ class NoRewrite(Exception):
         jumps: bool = True,
     ) -> None:
         super().__init__(reason)
-        self.obstacle = Obstacle(reason, cause, operation, line, jumps)
+        self.fallback = FallbackReason(reason, cause, operation, line, jumps)
 
 
 class Unfaithful(NoRewrite, TypeError):

@@ -12,15 +12,15 @@ import numpy as np
 from jax import lax
 
 from jaxci._arrays import as_matrix, pad_rows
-from jaxci._kernels.summary import Summary
 from jaxci._kernels.sums import sum_from_mean
 from jaxci._mode import mode, widen, widest_int
+from jaxci._tracing.marking import Reduction
 from jaxci._tracing.program import Op, Program
-from jaxci._tracing.reasons import Cause, NoRewrite, Obstacle
+from jaxci._tracing.reasons import Cause, FallbackReason, NoRewrite
 from jaxci._tracing.row_axis import RowAxis, Trace, follow_rows
 from jaxci._tracing.sizes import SizeLaw, find_size_laws, follow_sizes_plainly, laws_far_from
 from jaxci._tracing.slopes import with_true_slopes
-from jaxci._tracing.steps import find_obstacle
+from jaxci._tracing.steps import find_rough_step
 from jaxci._types import Array, Arrays, Sizes, pytree, static
 
 # A table of features may have this many values (64 MB), or this many times those of the data.
@@ -163,7 +163,7 @@ class RowSummaries:
     """The summaries other than sums, and the program from the columns to all their features."""
 
     program: Program
-    summaries: tuple[Summary, ...] = static()
+    summaries: tuple[Reduction, ...] = static()
     samples: tuple[int, ...] = static()
     arities: tuple[int, ...] = static()
 
@@ -179,7 +179,7 @@ class Rewrite:
     summaries: RowSummaries | None
     means: tuple[RowTerms, FromMeans] | None
     rows: frozenset[int]  # the slots of `weighted` that have an entry for each row
-    obstacle: Obstacle | None
+    fallback: FallbackReason | None
     holds_at: Callable[[Sizes], bool]  # whether the function is the same at these sizes too
 
 
@@ -213,7 +213,7 @@ def rewrite(
     if not sum_ops:
         raise NoRewrite("does not depend on its data")
     inputs, filled = list(range(code.n_inputs)), [op.outputs[0] for op in sum_ops]
-    marks = [op for op in sum_ops if op.name == "summary"]
+    marks = [op for op in sum_ops if op.name == "reduction"]
     sum_ops = [op for op in sum_ops if op not in marks]
     sums = tuple(_describe(op, rows, program) for op in sum_ops)
     summaries = _summaries(program, marks, rows, [*filled, *laws]) if marks else None
@@ -232,10 +232,10 @@ def rewrite(
         rest = program.between([*filled, *laws], code.outputs)
         means = terms, FromMeans(rest, tuple(laws.values()), sums)
     has_nan = partial(_has_nan, program, columns)
-    obstacle = find_obstacle(code, filled, rows.__contains__, has_nan=has_nan)
+    fallback = find_rough_step(code, filled, rows.__contains__, has_nan=has_nan)
     on_rows = frozenset(new for old, new in renumbered.items() if old in rows)
     holds_at = partial(_holds_at, trace_at, traces)
-    return Rewrite(weighted, summaries, means, on_rows, obstacle, holds_at)
+    return Rewrite(weighted, summaries, means, on_rows, fallback, holds_at)
 
 
 def _has_nan(program: Program, columns: Arrays, slot: int) -> bool:
@@ -258,7 +258,7 @@ def _summaries(
         raise NoRewrite("ranks more columns than would fit in memory")
     return RowSummaries(
         program.between(range(code.n_inputs), features),
-        tuple(op.params["summary"] for op in marks),
+        tuple(op.params["reduction"] for op in marks),
         tuple(rows[op.inputs[0]].sample for op in marks),
         tuple(len(op.inputs) for op in marks),
     )

@@ -51,7 +51,7 @@ def follow_rows(traces: Sequence[Trace]) -> tuple[dict[int, RowAxis], list[Op]]:
         elif rows.keys() & {*op.inputs, *op.outputs} and not _keeps_rows_apart(op, rows, code):
             # A median looks for NaN before it sorts, but the sort is what its user knows.
             sorts = op.name == "reduce_or" and any(later.name == "sort" for later in code.ops)
-            sorts = sorts or op.name == "summary"
+            sorts = sorts or op.name == "reduction"
             name = "sort" if sorts else op.name
             raise NoRewrite(f"uses `{name}` across rows", operation=name)
         if not all(_same_parameters(position, traces[0], other) for other in traces[1:]):
@@ -105,7 +105,7 @@ def _sums_rows(op: Op, rows: dict[int, RowAxis]) -> bool:
     if not all(slot in rows for slot in op.inputs) or any(slot in rows for slot in op.outputs):
         return False
     axes = tuple(rows[slot].axis for slot in op.inputs)
-    if op.name == "summary":
+    if op.name == "reduction":
         return not any(axes) and len({rows[slot].sample for slot in op.inputs}) == 1
     if op.name == "dot_general":
         return axes in zip(*op.params["dimension_numbers"][0], strict=True)

@@ -5,7 +5,7 @@ from typing import TypeAlias
 
 from jaxci._tracing import primitives
 from jaxci._tracing.program import Code, Op
-from jaxci._tracing.reasons import Obstacle
+from jaxci._tracing.reasons import FallbackReason
 from jaxci._tracing.slopes import find_underivable
 
 _Test: TypeAlias = Callable[[int], bool]  # of a slot
@@ -14,17 +14,17 @@ _THRESHOLDS = primitives.COMPARISONS | {"sign", "argmax", "argmin"}
 _DISCRETE = _THRESHOLDS | {"sort", "top_k", "while", "scan", "cond", "bitcast_convert_type"}
 
 
-def find_obstacle(
+def find_rough_step(
     code: Code,
     estimated: list[int],
     has_rows: _Test = lambda slot: False,
     weights: int | None = None,
     has_nan: _Test = lambda slot: True,
-) -> Obstacle | None:
+) -> FallbackReason | None:
     if name := find_step(code, estimated, has_rows, weights, has_nan):
-        return Obstacle.at_step(name)
+        return FallbackReason.at_step(name)
     if name := find_underivable(code, estimated):
-        return Obstacle(f"uses `{name}`, which JAX cannot differentiate", jumps=False)
+        return FallbackReason(f"uses `{name}`, which JAX cannot differentiate", jumps=False)
     return None
 
 

@@ -25,11 +25,11 @@ from bench.gpu.rehearsal import rehearsal
 from jaxci import metrics, schemes, stats
 from jaxci._arrays import Compilable
 from jaxci._execution import compiling, expressions, memory, runner
+from jaxci._execution.chunking import even_lanes, plan_lanes
 from jaxci._execution.entry import settings
 from jaxci._execution.expressions import Argument
 from jaxci._execution.job import evaluate_chunks
 from jaxci._execution.placement import on_the_card
-from jaxci._execution.plan import even_lanes, plan_lanes
 from jaxci._mode import Mode, mode
 from tests.support import skewed
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxci
-from jaxci._execution import Job, cgroups, job, memory, plan
+from jaxci._execution import Job, cgroups, chunking, job, memory
 from tests.support import skewed
 
 GB = 2**30
@@ -72,9 +72,9 @@ def test_a_quota_of_one_core_keeps_the_work_on_one_thread():
 
 def test_a_small_container_gets_smaller_chunks_and_an_early_refusal():
     heavy = Job(None, cost=10**5)
-    roomy = plan.plan_lanes(heavy, None, ())
+    roomy = chunking.plan_lanes(heavy, None, ())
     with mock.patch.object(memory, "host_bytes", memory.host_bytes.__wrapped__):  # noqa: SIM117
         with mock.patch.object(cgroups, "memory_limit", lambda: GB / 8):
-            assert plan.plan_lanes(heavy, None, ()) < roomy
+            assert chunking.plan_lanes(heavy, None, ()) < roomy
             with pytest.raises(ValueError, match=r"has 0\.1 GB"):
                 jaxci.bootstrap(np.mean, skewed(50), n_resamples=10**7)

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import jaxci
 from jaxci._execution import device_queue, placement
-from jaxci._execution.plan import even_lanes
+from jaxci._execution.chunking import even_lanes
 from tests.support import as_on_an_accelerator, replicates_of, run_python, skewed
 
 pytestmark = pytest.mark.compiles_much
@@ -51,7 +51,7 @@ WATCHING = """
         return noting(jitted, ran) if function.__qualname__.endswith("staged") else jitted
     jax.jit, jax.device_put = watched_jit, noting(jax.device_put, sent)
     jax.device_get, np.asarray = noting(jax.device_get, read), noting(np.asarray, read)
-    from jaxci._forms import calling
+    from jaxci._calling import caller as calling
     def real_call(*arguments, counted=calling.counted):
         with compilations() as compiled:  # of the operations of the user's own function
             value = counted(*arguments)
@@ -194,7 +194,7 @@ def test_a_function_on_the_host_runs_where_its_model_lies():
     seen, weight = set(), jax.numpy.ones(())
 
     def statistic(x):
-        if x.__class__ is np.ndarray:  # and not a stand-in
+        if x.__class__ is np.ndarray:  # and not a proxy
             seen.add(jax.config.jax_default_device)
         return max(x.tolist()[:9]) * float(weight)
 

@@ -13,8 +13,8 @@ import pytest
 
 import jaxci
 from jaxci._execution import device_queue, memory, mode_for
+from jaxci._execution.chunking import plan_lanes
 from jaxci._execution.job import Job
-from jaxci._execution.plan import plan_lanes
 from jaxci._mode import Mode, in_mode
 from tests.support import (
     as_on_an_accelerator,

@@ -11,7 +11,7 @@ from scipy import stats as scipy_stats
 
 import jaxci
 from jaxci import Status, schemes, stats
-from jaxci._designs import Runs
+from jaxci._designs import Segments
 from tests.groups.cases import ARM, GROUP, SCHEMES, X, Y, done_alone, in_a_loop, same_as_each
 from tests.support import as_on_an_accelerator, close, compilations, normal, quietly
 
@@ -240,7 +240,7 @@ def test_groups_work_under_jit():
 
 @given(st.lists(st.integers(0, 70), min_size=1, max_size=9).filter(sum), st.integers(1, 7))
 def test_runs_agree_with_a_loop(sizes, width):
-    runs, series = Runs(np.array(sizes)), normal(width, sum(sizes))
+    runs, series = Segments(np.array(sizes)), normal(width, sum(sizes))
     parts = np.split(series, np.cumsum(sizes)[:-1], axis=1)
     close(runs.products(series), [part @ part.T for part in parts])
     close(runs.sorted(series), np.hstack([np.sort(part) for part in parts]))

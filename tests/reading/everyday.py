@@ -49,10 +49,10 @@ def statistic_of(expression, names):
 
 @entry_point
 def require_read(function, data, resamples, rtol=1e-8):
-    """The function is read on stand-ins, and that form gives its values on lists of rows."""
+    """The function is read on proxies, and that form gives its values on lists of rows."""
     statistic = PlainFunction(function)
     form = statistic.best_form(statistic.prepare(data, policy="propagate"))
-    assert form.name != "host", form.findings.obstacle
+    assert form.name != "host", form.findings.fallback
     assert form.findings.reference.recording is not None
     for rows in resamples:
         own, output = flatten_value(function(*(take(item, rows) for item in data)))

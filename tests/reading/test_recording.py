@@ -14,8 +14,8 @@ from scipy import stats as st
 
 import jaxci
 from jaxci import schemes, stats
-from jaxci._forms.staged import StagedForm
-from jaxci._forms.weighted import EvaluatorForm
+from jaxci._evaluation.staged import StagedForm
+from jaxci._evaluation.weighted import EvaluatorForm
 from jaxci._reading import formulas
 from tests.support import (
     as_on_an_accelerator,
@@ -159,7 +159,7 @@ def test_a_formula_that_is_wrong_only_at_an_end_of_the_interval_is_noticed():
     wrong = lambda self, x: jax.numpy.minimum(self.divided(self.total(x)), limit)
     entry = jaxci._reading.supported.entry_for(np.mean)[0]
     rule = jaxci._reading.summaries.reduction(wrong, None, "axis")
-    with mock.patch("jaxci._reading.stand_in.entry_for") as entry_for:
+    with mock.patch("jaxci._reading.proxies.entry_for") as entry_for:
         known = jaxci._reading.supported.entry_for
         entry_for.side_effect = lambda f: (
             (entry._replace(rule=rule), f) if f is np.mean else known(f)

@@ -10,7 +10,7 @@ from scipy.stats import spearmanr
 
 import jaxci
 from jaxci import schemes, stats
-from jaxci._forms.weighted import WeightedForm
+from jaxci._evaluation.weighted import WeightedForm
 from tests.support import (
     close,
     naive_acceleration,

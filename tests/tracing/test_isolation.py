@@ -1,4 +1,4 @@
-"""No tracer or stand-in outlives a call."""
+"""No tracer or proxy outlives a call."""
 
 import collections
 import functools
@@ -29,7 +29,7 @@ def is_real(value):
     return isinstance(value, np.floating | jax.Array) and not isinstance(value, jax.core.Tracer)
 
 
-def on_stand_ins(x):
+def by_proxies(x):
     return x.mean()
 
 
@@ -37,7 +37,7 @@ def by_jax(x):
     return jnp.einsum("i->", x) / len(x)
 
 
-@pytest.mark.parametrize("mean", [on_stand_ins, by_jax])
+@pytest.mark.parametrize("mean", [by_proxies, by_jax])
 def test_objects_keep_real_values(mean):
     class Model:
         def fit(self, x, defaults={}):  # noqa: B006
@@ -87,7 +87,7 @@ def test_also_when_the_trace_fails_and_in_every_kind_of_function():
     assert seen and all(map(is_real, seen))
 
 
-@pytest.mark.parametrize("mean", [on_stand_ins, by_jax])
+@pytest.mark.parametrize("mean", [by_proxies, by_jax])
 def test_logs_and_prints_show_only_numbers(mean, caplog, capsys):
     def function(x):
         logging.getLogger("user").warning("%.3f", value := mean(x))
@@ -102,7 +102,7 @@ def test_logs_and_prints_show_only_numbers(mean, caplog, capsys):
     assert outlets == (sys.stdout, sys.stderr, logging.getLogRecordFactory())
 
 
-@pytest.mark.parametrize("mean", [on_stand_ins, by_jax])
+@pytest.mark.parametrize("mean", [by_proxies, by_jax])
 def test_nor_does_text_or_a_table_or_a_file_get_anything_else(mean, tmp_path):
     notes, table = [], pd.DataFrame({"mean": []}, dtype=object)
 

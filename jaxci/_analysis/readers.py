@@ -1,0 +1,130 @@
+"""The two ways to find structure in a plain function: on proxies, and by JAX's trace."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from itertools import chain
+from typing import NamedTuple, TypeAlias
+
+import jax
+
+from jaxci._analysis.rewritten import rewritten_form
+from jaxci._calling.meaning import as_own
+from jaxci._calling.traces import Traced, trace_faithfully, trace_on
+from jaxci._data.checked import Data
+from jaxci._designs import Design
+from jaxci._evaluation.fallback import gather_forms
+from jaxci._evaluation.form import Form
+from jaxci._execution import compiled
+from jaxci._mode import mode
+from jaxci._reading.recording import Recording, record
+from jaxci._tracing import primitives
+from jaxci._tracing.faithful import RoundedClosure, require_full_precision
+from jaxci._tracing.isolation import TRACER_ERRORS
+from jaxci._tracing.reasons import AS_PLAIN, UNTRACEABLE, Cause, NoRewrite
+from jaxci._types import Function, Outputs
+
+_REDUCING = primitives.REDUCTIONS | {"dot_general", "reduction"}
+_MOST_SUMMARIES = 256  # the means of 100 columns, each taken alone, compile in 10 to 20 s
+
+
+class Reading(NamedTuple):
+    """What a reader makes of a function. Nothing in it has been verified."""
+
+    forms: Iterator[Form]  # fastest first
+    recording: Recording | None = None
+    # Its value on the data. Under a transformation, a form's own estimate is only a tracer.
+    value: Callable[[], Outputs] | None = None
+
+
+# Gives its readings, likeliest first, or raises NoRewrite with the reason.
+Reader: TypeAlias = Callable[[Function, Data, Design], Iterator[Reading]]
+
+
+def by_proxies(function: Function, data: Data, design: Design) -> Iterator[Reading]:
+    if design.sampler is not None:
+        raise NoRewrite("is not written for JAX, as the data sets of a model need")
+    if data.is_resident:
+        raise NoRewrite("would have its data copied to the host")
+    data = as_own(data) if mode().traced and data.are_arrays else data
+    given = data if mode().traced else data.as_given()
+    recording = record(function, given)
+    graph, inputs = recording.graph, recording.inputs(data)
+    inputs = inputs if given is data else inputs.widened()
+    try:
+        traced = trace_on(graph, inputs)
+    except Exception as error:
+        raise NoRewrite("uses a function in a way that JAX has no match for") from error
+    _require_few_summaries(traced, inputs)
+    forms = _forms(graph, inputs, traced, design)
+    if (best := next(forms, None)) is None or (best.name == "gather" and not best.kernels()):
+        raise NoRewrite("is no function of sums, which this scheme needs")
+    if best.name == "gather" and "reduction" in traced[0].code.names and not mode().traced:
+        # NumPy selects a quantile sooner than JAX sorts for it.
+        raise NoRewrite(*best.findings.fallback or AS_PLAIN)
+    yield Reading(chain([best], forms), recording, lambda: recording.value)
+
+
+def by_tracing(function: Function, data: Data, design: Design) -> Iterator[Reading]:
+    """On dicts of arrays. Integers are first taken as floats, which cannot overflow."""
+    errors: list[Exception] = []
+    for kinds in _kinds_to_keep(data):
+        try:
+            typed = replace(data, own=False).numeric_part().with_integers(kinds)
+            traced = _trace(function, typed)
+        except (NoRewrite, RoundedClosure):
+            raise
+        except Exception as error:
+            errors.append(error)
+            if isinstance(error, TRACER_ERRORS):
+                break
+        else:
+            _require_few_summaries(traced, typed)
+            forms = _forms(function, typed, traced, design)
+            yield Reading(forms, value=partial(_at_once, traced, typed))
+    if errors:
+        raise NoRewrite(*UNTRACEABLE) from errors[-1]
+
+
+def _kinds_to_keep(data: Data) -> list[str]:
+    """Booleans come first as they are, since `+` means "or" for them."""
+    kinds = {place.kind for place in data.places}
+    return ["b"] * ("b" in kinds) + [""] + ["biu"] * bool(kinds & {"i", "u"})
+
+
+def _trace(function: Function, data: Data) -> Traced:
+    if mode().traced:  # with no real values, only a second trace shows that it is random
+        return trace_faithfully(function, partial(trace_on, function, data))
+    traced = trace_on(function, data)
+    require_full_precision(function, traced[0])
+    return traced
+
+
+def _require_few_summaries(traced: Traced, data: Data) -> None:
+    """XLA's time grows faster than the length of a program that a Python loop has unrolled."""
+    code = traced[0].code
+    has_rows: Function = lambda slot: not set(data.sizes).isdisjoint(code.kinds[slot].shape)
+    reducing = (op for op in code.ops if op.name in _REDUCING and has_rows(op.inputs[0]))
+    count = sum(not has_rows(op.outputs[0]) for op in reducing)
+    if count > _MOST_SUMMARIES and not mode().traced:
+        reason = f"sums over its rows {count:,} times, as in a loop over columns"
+        raise NoRewrite(
+            f"{reason}, and over {_MOST_SUMMARIES} would take minutes to compile", Cause.TOO_LONG
+        )
+
+
+def _at_once(traced: Traced, data: Data) -> Outputs:
+    with jax.ensure_compile_time_eval():
+        return compiled(traced[0], *data.on_host().columns)[0]
+
+
+def _forms(function: Function, data: Data, traced: Traced, design: Design) -> Iterator[Form]:
+    fallback = AS_PLAIN
+    try:
+        yield rewritten_form(function, data, design, traced)
+    except NoRewrite as reason:
+        fallback = reason.fallback
+    yield from gather_forms(function, data, design, fallback, traced)
+
+
+READERS: tuple[Reader, ...] = by_proxies, by_tracing

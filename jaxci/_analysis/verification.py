@@ -1,0 +1,211 @@
+"""Compares whatever stands for a function with the function itself."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from jaxci._arrays import ceil_power_of_two, is_float
+from jaxci._calling.caller import Caller
+from jaxci._calling.meaning import Meaning, with_labels_as_data
+from jaxci._data.checked import Data
+from jaxci._designs import Design
+from jaxci._evaluation.form import Form, Reference, RowsOf
+from jaxci._evaluation.host import HostForm
+from jaxci._evaluation.plain import PlainForm
+from jaxci._reading.recording import Recording
+from jaxci._tracing.reasons import DIFFERS, Unfaithful
+from jaxci._types import Array, Arrays, Operand, Outputs, Values
+
+# Values agree to this share of their size, and this of their spread: far above rounding, and far
+# below what another formula changes. The second pair is for float32, or an ill-posed fit.
+_SLACK, _ROUGH_SLACK = (1e-9, 1e-7), (1e-5, 1e-3)
+# A function that cancels its digits is tried on data that are scaled by these. So many times what
+# that moves it is its own rounding, up to this share of its spread.
+_NUDGES, _TIMES_ROUNDING, _MOST_ROUNDING = 1 + 2.0**-40 * np.array([1, 3, 7]), 8, 0.01
+# A trial resample has so few rows that n − 1 for n shows, but enough for a regression's rank.
+_ROWS_PER_COLUMN, _LEAST_TRIAL, _MOST_TRIAL = 4, 64, 1024
+_ODD = 3  # less than a power of two, which is a length that no other axis is likely to have
+_FEW_ROWS = 2**14  # a call on so many takes about as long as on a small resample
+_MOST_FAILED = 4  # values that are not finite, on which the function is tried
+
+
+def verify(ours: Values, own: Values, spread: Operand, is_rough: bool, more: Operand = 0) -> bool:
+    """Whether values are the function's `own` but for rounding, and for `more`.
+
+    `spread` is how far the function moves from one resample to another.
+    """
+    size, share = _ROUGH_SLACK if is_rough else _SLACK
+    slack = share * np.nan_to_num(spread, posinf=0) + more
+    # Python raises, which counts as NaN, where JAX gives an infinity.
+    both_fail = np.isnan(own) & ~np.isfinite(ours)
+    return bool((np.isclose(ours, own, size, slack) | both_fail).all())
+
+
+def require_own_values(pairs: Sequence[tuple[Outputs, Outputs]]) -> None:
+    """For a program of something other than rows. Each pair is its value, and the function's."""
+    ours, own = ([np.asarray(x) for x in each] for each in zip(*pairs, strict=True))
+    spread = np.abs(own[-1] - own[0])
+    if ours[0].shape != own[0].shape or not verify(np.array(ours), np.array(own), spread, True):
+        raise Unfaithful(*DIFFERS)
+
+
+def trial_size(data: Data) -> int:
+    widest = max(int(np.prod(column.shape[1:])) for column in data.columns)
+    return ceil_power_of_two(min(max(_ROWS_PER_COLUMN * widest, _LEAST_TRIAL), _MOST_TRIAL)) - _ODD
+
+
+class OwnValues(Reference):
+    """The function's own values, on the caller's own objects."""
+
+    def __init__(self, meaning: Meaning, data: Data, design: Design) -> None:
+        """`data` are the meaning's, in the precision in which the method wants them."""
+        self.caller, self.data, self.design = meaning.caller, data, design
+        self._given, self.fallback = meaning.data, DIFFERS
+        self.use(None)
+
+    def use(self, recording: Recording | None) -> None:
+        """Start on the forms of another reading."""
+        self.recording = recording
+        self.has_guards = self.caller.has_handler or bool(recording and recording.has_guards)
+        is_narrow = any(place.narrow for place in self.data.places)
+        self._is_rough = self.caller.uses_jax or is_narrow or bool(recording and recording.fits)
+
+    @property
+    def compiles_for_each_size(self) -> bool:
+        return self.caller.uses_jax
+
+    @cached_property
+    def host(self) -> HostForm:
+        data = with_labels_as_data(self.caller, self.data.on_host())
+        serves = data is self._given and self.caller.rows is None
+        caller = self.caller if serves else None
+        return HostForm(self.caller.function, data, self.design, self.fallback, caller)
+
+    def inputs_for(self, data: Data) -> Data:
+        if self.recording is None:
+            return data
+        pairs = zip(data.places, self.data.places, strict=True)
+        floats = [place for place, own in pairs if own.kind == "f"]
+        other = replace(data.with_exact_integers(), own=self.data.own).with_floats(floats)
+        return self.recording.inputs_for(other.as_given())
+
+    def _on(self, rows: Arrays | None) -> Outputs:
+        """NaN if the function raises."""
+        if rows is self.caller.rows:
+            return self.caller.estimate
+        if self.data.is_resident and rows is not None:  # only these rows leave it
+            return self.caller.holding(self._given.take(rows).objects()).quietly_on(None)
+        return self.caller.quietly_on(rows)
+
+    def _on_each(self, resamples: Iterable[Arrays | None]) -> Values:
+        return np.array(list(map(self._on, resamples)))
+
+    def agrees(
+        self, values: Values, resamples: Sequence[Arrays | None], own: Values | None = None
+    ) -> bool:
+        own = self._on_each(resamples) if own is None else own
+        spread = np.median(np.nan_to_num(np.abs(own - self.caller.estimate), posinf=0), axis=0)
+        if verify(values, own, spread, self._is_rough):
+            return True
+        return verify(values, own, spread, self._is_rough, self._rounding(resamples, own, spread))
+
+    def _rounding(self, resamples: Sequence[Arrays | None], own: Values, spread: Array) -> Values:
+        """How far off the function itself may be, as it sums in float32 or cancels its digits."""
+        data = self._given.on_host().widened()
+
+        def moved_on(other: Data) -> Values:
+            caller: Caller = self.caller.holding(other.objects())
+            values = np.array(list(map(caller.quietly_on, resamples)))
+            moved: Values = np.nan_to_num(np.abs(values - own), posinf=0)
+            return moved
+
+        if not self.caller.repeats():
+            return np.zeros_like(own)
+        if any(place.narrow for place in data.places):
+            return 2 * moved_on(data)
+        pairs = zip(data.places, data.columns, strict=True)
+        floats = {p: c for p, c in pairs if p.kind == "f" and is_float(c)}
+        moves = [moved_on(data.altering({p: c * k for p, c in floats.items()})) for k in _NUDGES]
+        return np.asarray(np.minimum(_TIMES_ROUNDING * np.max(moves, 0), _MOST_ROUNDING * spread))
+
+    def confirms(self, form: Form, on_a_resample: bool) -> bool:
+        """Whether the form gives the function's value on the data, and on a resample if asked."""
+        rows, estimate = self.caller.rows, self.caller.estimate
+        if rows is not None and not np.isfinite(form.estimate).any() and self.has_guards:
+            return False  # it has left the branch that was read, on each row once
+        value = form.estimate if rows is None else form.on_rows(rows)
+        found = [(value, rows, estimate), *(self._on_trials(form) if on_a_resample else ())]
+        if self._all_agree(found):
+            return True
+        # A form may claim nothing for so few rows, if frequencies make them many.
+        sizes = [None if rows is None else tuple(map(len, rows)) for _, rows, _ in found]
+        claimed = [form.findings.holds_at(n) if n else True for n in sizes]
+        rest = [each for each, counts in zip(found, claimed, strict=True) if counts]
+        return rows is not None and len(rest) < len(found) and (not rest or self._all_agree(rest))
+
+    def _all_agree(self, found: Sequence[tuple[Outputs, Arrays | None, Outputs]]) -> bool:
+        values, resamples, own = zip(*found, strict=True)
+        return self.agrees(np.array(values), resamples, np.array(own))
+
+    def _on_trials(self, form: Form) -> Iterator[tuple[Outputs, Arrays, Outputs]]:
+        """Both values on a small resample and, if that says too little, on one of full size."""
+        generator, wanted = np.random.default_rng(0), np.isfinite(self.caller.estimate)
+        full, every = self.data.sizes, self.caller.rows
+        full = full if every is None else tuple(map(len, every))
+        # JAX would compile the function again, for a size that no resample has.
+        is_dear = self.compiles_for_each_size and self.design.has_rows and max(full) <= _FEW_ROWS
+        is_needless = isinstance(form, PlainForm) or (is_dear and not self.data.is_resident)
+        small = [] if is_needless else [(trial_size(self.data),) * len(full)]
+        for sizes in [*small, full]:
+            pools = zip(every or full, sizes, strict=True)
+            rows = [generator.choice(pool, size) for pool, size in pools]
+            ours, own = np.asarray(form.on_rows(rows)), self._on(rows)
+            self.has_guards |= bool((np.isfinite(own) & ~np.isfinite(ours)).any())
+            # The function may need more rows than a small resample has.
+            known = np.isfinite(ours) & (np.isfinite(own) | (sizes is full))
+            yield np.where(known, ours, np.nan), rows, np.where(known, own, np.nan)
+            if known[wanted].all():
+                return
+
+    def checked(
+        self, values: Values, rows_of: RowsOf | None, ranks: Sequence[float]
+    ) -> Values | None:
+        wanted = np.isfinite(self.caller.estimate)
+        failed = np.flatnonzero(~np.isfinite(values[:, wanted | ~wanted.any()]).all(axis=1))
+        if rows_of is None:
+            return None if self.has_guards and len(failed) else values
+        some_failed = failed[:0] if self.has_guards else failed[:: len(failed) // _MOST_FAILED + 1]
+        if len(ids := np.union1d(_at_ranks(values, ranks), some_failed).astype(int)):
+            resamples = list(rows_of(ids))
+            ours, own = values[ids], self._on_each(resamples)
+            self.has_guards |= bool((np.isfinite(own) & ~np.isfinite(ours)).any())
+            # A function raises where a form lacks only some outputs, as those of one class.
+            is_whole = np.isfinite(ours[:, wanted]).all(axis=1, keepdims=True)
+            # It is never called on no rows, where a total is 0.
+            is_whole &= np.array([[all(map(len, rows))] for rows in resamples])
+            known = np.isfinite(ours) & (np.isfinite(own) | is_whole)
+            ours, own = np.where(known, ours, np.nan), np.where(known, own, np.nan)
+            if not self.agrees(ours, resamples, own):
+                return None
+        if self.has_guards and len(failed):
+            values = np.array(values)
+            values[failed] = self._on_each(rows_of(failed))
+        return values
+
+
+def _at_ranks(values: Values, ranks: Sequence[float]) -> Array:
+    """The rows at these shares of the order of the first output, and of the last."""
+    ids: list[int] = []
+    for column in values.T[:: max(values.shape[1] - 1, 1)] if ranks else ():
+        if len(known := np.flatnonzero(np.isfinite(column))):
+            places = [round(rank * (len(known) - 1)) for rank in ranks]
+            ids += list(known[np.argpartition(column[known], places)[places]])
+    return np.unique(np.array(ids, int))
+
+
+def as_written(form: PlainForm) -> PlainForm:
+    """The form of the user's own function, if this is that of a reading of it."""
+    reference = form.findings.reference
+    return reference.host if isinstance(reference, OwnValues) else form

@@ -1,0 +1,1 @@
+"""Calls a user's function: on which objects, with what state, and on tracers."""

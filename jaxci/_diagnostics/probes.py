@@ -1,0 +1,237 @@
+"""Tries a plain function on shuffled or trimmed rows, to see whether resampling suits it."""
+
+import contextlib
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxci._arrays import as_matrix, namespace
+from jaxci._data.checked import Data
+from jaxci._designs import Units
+from jaxci._diagnostics.fixed_arrays import joins_a_fixed_array
+from jaxci._evaluation.form import Form
+from jaxci._evaluation.host import HostForm
+from jaxci._evaluation.plain import PlainForm
+from jaxci._mode import fetch
+from jaxci._results.replicates import LEAST_TO_JUDGE, Replicates
+from jaxci._results.status import Status, flag
+from jaxci._tracing.primitives import EXTREMES, ORDER_OPERATIONS
+from jaxci._types import Array, Arrays, Flags, Mask, Scalar
+
+_TRIALS = 8  # of a test that a sound statistic passes by chance at most half the time
+_SHUFFLES = 2  # and as many again if those changed the value at all
+_ROUNDINGS = 64  # of the estimate, by which another order of summation may move it
+_SAME = 1 / 16  # of that: values so near came from the very same terms
+_HARMFUL = 0.25  # of the standard error: a bias this large costs a 95% interval under one point
+_NOTICED = 1e-3  # of the standard error: beside an array of n entries, any change is suspect
+_MOST_COLUMNS = 4  # whose ends are tried, as each costs up to eight calls of the function
+_END, _LEAST_ROWS = 3, 12  # rows at an end, and in a column that has a middle as well
+_STEP = 1000  # steps in the length of the end: short enough for a smooth statistic to be straight
+_MOST_KINK = 30  # times the effect of the whole end; more is a jump, not an extreme
+# Among this many replicates, a maximum recurs in 63%. The first share is suspect if the others lie
+# on one side, and the second in any case.
+_LOOKED_AT, _OFTEN, _MOSTLY = 512, 0.25, 0.5
+_RESOLVED = 1 / 64  # of the standard error: in float32, rounding may be as large as real moves
+
+
+def resampling_flags(form: Form, replicates: Replicates) -> Flags:
+    if not isinstance(form, PlainForm) or form.design.sampler is not None:
+        return 0
+    probe, error = Probe(form), replicates.standard_error
+    harmful: Mask = True
+    if any(draw.guarantees().keeps_order for draw in form.design.draws):
+        # Blocks keep the order but for the joins, which matter only if they leave a bias.
+        harmful = probe.xp.abs(replicates.bias) > error * (_HARMFUL + 2 / replicates.count**0.5)
+    extreme = probe.rests_on_an_end(error) | probe.is_often_repeated(replicates)
+    status = flag(extreme & ~replicates.is_constant, Status.EXTREME)
+    status = status | probe.order_flags(error, harmful)
+    joined = joins_a_fixed_array(form)  # which is then why the order matters
+    status = status & ~flag(joined, Status.ROW_ORDER) | flag(joined, Status.FIXED_ARRAY)
+    status = status | probe.index_flags()
+    merges = probe.merges_copies(~extreme)
+    return probe.unless_random(status | flag(merges, Status.MERGED_COPIES))
+
+
+def jackknife_flags(form: Form, error: Array) -> Flags:
+    if not isinstance(form, PlainForm):
+        return 0
+    probe = Probe(form)
+    status = flag(probe.rests_on_an_end(error), Status.EXTREME)
+    status = status | flag(joins_a_fixed_array(form), Status.FIXED_ARRAY)
+    if not any(units.clustered for units in form.design.units):
+        status = status | probe.order_flags(error, True)
+    return probe.unless_random(status)
+
+
+class Probe:
+    """Each trial costs as much as one resample, and keeps the shapes, so nothing compiles."""
+
+    def __init__(self, form: PlainForm) -> None:
+        self.form, self.estimate = form, fetch(form.estimate)
+        self.data = form.observed() if isinstance(form, HostForm) else form.data
+        self.generator, self.xp = np.random.default_rng(0), namespace(self.estimate)
+        self.nowhere = np.zeros(form.output.size, bool)
+        self.rounding = _ROUNDINGS * self.data.eps * self.xp.abs(self.estimate)
+
+    def value(self, data: Data) -> Array:
+        # Data that nobody asked about must not fail the call.
+        with contextlib.suppress(Exception):
+            return self.form.evaluate(data)
+        return np.full(self.form.output.size, np.nan)
+
+    def change(self, data: Data) -> Array:
+        return self.xp.abs(self.value(data) - self.estimate)
+
+    def unless_random(self, status: Flags) -> Flags:
+        """A function that draws numbers of its own changes at every trial."""
+        if self.xp is not np or not np.any(status):
+            return status
+        return np.where(self.change(self.data) <= self.rounding, status, 0)
+
+    def order_flags(self, error: Array, harmful: Mask) -> Flags:
+        xp, change = self.xp, self.xp.zeros_like(self.estimate)
+        for trial in range(_SHUFFLES * (2 if xp is np else 1)):
+            if trial == _SHUFFLES and not (change > self.rounding).any():
+                return 0
+            rows = map(self._shuffled, self.form.design.units, self.data.sizes)
+            change = xp.fmax(change, self.change(self.data.take(list(rows))))
+        change = xp.where(change > self.rounding, change, 0)
+        if any(n in shape for shape in self.form.fixed_shapes() for n in self.data.sizes):
+            return flag(change > _NOTICED * error, Status.FIXED_ARRAY)
+        return flag((change > error * _HARMFUL) & harmful, Status.ROW_ORDER)
+
+    def index_flags(self) -> Flags:
+        """Whether the index matters only once its labels repeat, which is by pandas' alignment."""
+        if not isinstance(self.form, HostForm) or not self.form.caller.may_repeat_labels:
+            return 0
+        caller, sizes = self.form.caller, self.form.data.sizes
+        shuffled = list(map(self.generator.permutation, sizes))
+        trials = shuffled, [self.generator.integers(n, size=n) for n in sizes]
+        with contextlib.suppress(Exception):
+            values = ([each.on(rows) for rows in trials] for each in (caller, caller.renumbered()))
+            distinct, repeated = np.isclose(next(values), next(values), atol=0, equal_nan=True)
+            return flag(distinct & ~repeated, Status.REPEATED_INDEX)
+        return 0
+
+    def _shuffled(self, units: Units, rows: int) -> Array:
+        """In an order that a resample could have."""
+        if units.of_row is None:
+            return self.generator.permutation(rows)
+        shuffled = units.members()(units.shuffled(self.generator))
+        return shuffled if units.clustered else shuffled[units.of_row]
+
+    def rests_on_an_end(self, error: Array) -> Array:
+        """Whether a column's last few values matter, and by their rank, as in a maximum."""
+        found = self.nowhere
+        if self.xp is not np or not self.form.may_use(ORDER_OPERATIONS):
+            return found
+        limit = np.maximum(error / 2, self.rounding)
+        for column, part, values in itertools.islice(self.series, _MOST_COLUMNS):
+            if len(values) < _LEAST_ROWS:
+                continue
+            order = np.argpartition(values, [_END, len(values) - _END - 1])
+            for end, way in ((order[: _END + 1], 1), (order[-_END - 1 :], -1)):
+                end = end[np.argsort(values[end])[::way]]  # from the outside in
+                pulled = _with_values(self.data, column, part, end[:_END], values[end[_END]])
+                if ((change := self.change(pulled)) > limit).any():
+                    kink = self._kink(column, part, end, values[end])
+                    by_rank = (kink > limit) & (kink < _MOST_KINK * change)
+                    found = found | ((change > limit) & by_rank)
+        return found
+
+    def _kink(self, column: int, part: int, end: Array, values: Array) -> Array:
+        """What the outermost value does by its rank alone, over the length of the end.
+
+        Of two copies of its row, moving both outwards does twice as much as moving one, if the
+        statistic is smooth. To a maximum it does the same.
+        """
+        length = float(values[0]) - float(values[-1])
+        step = length / _STEP if values.dtype.kind == "f" else int(np.sign(length))
+        beyond = values[0] + step
+        twins = self.with_copies(self.data.samples[column], end[1], end[0])
+        moved = (_with_values(twins, column, part, end[:rows], beyond) for rows in (0, 1, 2))
+        none, one, both = map(self.value, moved)
+        excess = np.maximum(abs(2 * one - none - both) - self.rounding, 0)
+        return self.xp.abs(excess * np.divide(length, float(beyond) - float(values[0])))
+
+    def is_often_repeated(self, replicates: Replicates) -> Array:
+        """Whether resamples often give the estimate itself, however often they hold each row."""
+        moves = replicates.values[:_LOOKED_AT] - self.estimate
+        near = self.xp.minimum(self.rounding * _SAME, replicates.standard_error * _RESOLVED)
+        same = self.xp.abs(moves) <= near
+        often = (same.mean(axis=0) > _OFTEN) & (len(same) >= LEAST_TO_JUDGE)
+        if self.xp is not np:
+            return often & self.form.may_use(EXTREMES)
+        # A rare event's count recurs too, but less often, and is passed on both sides.
+        one_sided = (same | (moves > 0)).all(axis=0) | (same | (moves < 0)).all(axis=0)
+        often &= one_sided | (same.mean(axis=0) > _MOSTLY)
+        for _ in range(_TRIALS):
+            if not often.any():
+                break
+            # The same half of the rows, filled out by copies of one of them or of another.
+            halves = [self.generator.permutation(n)[: (n + 1) // 2] for n in self.data.sizes]
+            filled = (map(_filled, halves, self.data.sizes, itertools.repeat(i)) for i in (0, -1))
+            one, other = (self.value(self.data.take(list(rows))) for rows in filled)
+            often &= np.abs(one - other) <= self.rounding
+        return often
+
+    def merges_copies(self, suspect: Array) -> Mask:
+        """Whether the value depends on which units were drawn, but never on how often."""
+        merges, values = suspect, []
+        if self.xp is not np or not suspect.any():
+            return self.nowhere
+        for _ in range(_TRIALS):
+            one, other = map(self._on_units, zip(*map(self._alike, self._counts), strict=True))
+            if not (merges := merges & (np.abs(one - other) <= self.rounding * _SAME)).any():
+                return merges
+            values.append(one)
+        # A statistic with few values often gives the same one by chance.
+        steps = np.diff(np.sort(values, axis=0), axis=0) > self.rounding
+        return merges & (steps.sum(axis=0) >= _TRIALS // 2)
+
+    @property
+    def _counts(self) -> list[int]:
+        pairs = zip(self.form.design.units, self.data.sizes, strict=True)
+        return [units.count if units.clustered else rows for units, rows in pairs]
+
+    def _alike(self, count: int) -> list[Array]:
+        """Two resamples that hold the same units, but not equally often."""
+        held = self.generator.permutation(count)[: (2 * count + 2) // 3]
+        return [np.append(held, self.generator.choice(held, count - len(held))) for _ in range(2)]
+
+    def _on_units(self, drawn: Arrays) -> Array:
+        every = self.form.design.units
+        if not any(units.clustered for units in every):
+            return self.value(self.data.take(drawn))
+        with contextlib.suppress(Exception):
+            if isinstance(self.form, HostForm):
+                return np.array(self.form.on_units(drawn))
+        return np.full(self.form.output.size, np.nan)
+
+    @property
+    def series(self) -> Iterator[tuple[int, int, Array]]:
+        """Each series of numbers: its column, its place within a row of that, and its values."""
+        code = self.form.findings.code
+        for number, column in enumerate(self.data.columns):
+            unused = code is not None and code.outputs[0] not in code.downstream([number])
+            if isinstance(self.form, HostForm):
+                unused = self.data.places[number] in self.form.unread
+            if column.dtype.kind in "fiu" and not unused:
+                for part, values in enumerate(as_matrix(np.asarray(column)).T):
+                    yield number, part, values
+
+    def with_copies(self, sample: int, replaced: Scalar | int, copied: Scalar | int) -> Data:
+        rows = [np.arange(n) for n in self.data.sizes]
+        rows[sample][replaced] = copied
+        return self.data.take(rows)
+
+
+def _with_values(data: Data, column: int, part: int, rows: Array, values: Array) -> Data:
+    new = np.array(data.columns[column], order="C")
+    as_matrix(new)[rows, part] = values
+    return data.altering({data.places[column]: new})
+
+
+def _filled(rows: Array, size: int, copied: int) -> Array:
+    return np.append(rows, np.full(size - len(rows), rows[copied]))

@@ -1,0 +1,205 @@
+"""Least squares on counts of the rows.
+
+The design is made orthonormal once, by QR. A resample's normal equations are then near the
+identity, so they do not square the condition number. One whose are not gets a QR of its own.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Annotated, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxci._arrays import as_matrix, eps_of, largest_magnitude, matmul, namespace
+from jaxci._mode import mode, widen
+from jaxci._reductions.reduction import ByLane, Prepared, Reduction, Slope, as_divisor_n
+from jaxci._types import (
+    Array,
+    Elementwise,
+    Mask,
+    Matrix,
+    Outputs,
+    Scalar,
+    Sizes,
+    Values,
+    Vector,
+    pytree,
+)
+
+# Powers of the precision. A column with less than the first of its length outside the span of the
+# earlier ones is collinear. A pivot of the normal equations below the second costs five digits.
+_COLLINEAR, _ILL = 0.75, 0.3
+_MOST_PRODUCTS = 2**24  # 128 MB; beyond, they are not kept
+_PARTS = 8  # that the lanes are split into, again and again, to find the few ill-conditioned ones
+
+
+def independent_columns(triangle: Matrix) -> Vector:
+    """Which columns of a design add something to those before them, from the R of its QR."""
+    xp = namespace(triangle)
+    lengths = xp.sqrt((triangle**2).sum(axis=0))
+    return xp.greater(xp.abs(xp.diagonal(triangle)), eps_of(triangle) ** _COLLINEAR * lengths)
+
+
+def _inverse(triangle: Matrix) -> Matrix:
+    """NaN if the design is singular."""
+    xp, regular = namespace(triangle), independent_columns(triangle).all()
+    safe = xp.where(regular, triangle, np.eye(len(triangle), dtype=triangle.dtype))
+    return xp.where(regular, xp.linalg.inv(safe), np.nan)
+
+
+def _tall(matrix: Matrix) -> Matrix:
+    """With rows of zeros, so that its R is square."""
+    missing = matrix.shape[1] - len(matrix)
+    return namespace(matrix).pad(matrix, ((0, missing), (0, 0))) if missing > 0 else matrix
+
+
+def triangle_of(design: Matrix) -> Matrix:
+    return namespace(design).linalg.qr(_tall(design), mode="r")
+
+
+def _products(basis: Matrix, targets: Matrix) -> Matrix:
+    """Of each column of the basis with itself, the later ones and the targets."""
+    both = namespace(basis, targets).concatenate([basis, targets], axis=1)
+    left, right = np.triu_indices(basis.shape[1], m=both.shape[1])
+    if not isinstance(both, np.ndarray):
+        return basis[:, left] * both[:, right]
+    columns, products = both.T.copy(), np.empty((len(left), len(both)), both.dtype)
+    for i, j, product in zip(left, right, products, strict=True):  # five times as fast as indexing
+        np.multiply(columns[i], columns[j], out=product)
+    return products.T
+
+
+@pytree
+class Fit(Prepared):
+    design: Matrix  # weighted, and each column divided by its `scale`
+    targets: Matrix
+    scale: Vector
+    basis: Matrix  # the Q of the design
+    inverse: Matrix  # of its R
+    products: Matrix | None  # unless they are too many to keep
+
+    @property
+    def cost(self) -> int:
+        by_products = self.products is not None or mode().card is not None
+        return len(self.design) if by_products else 2 * self.design.size
+
+    def _sums(self, basis: Matrix, counts: Vector) -> Matrix:
+        both = namespace(basis, counts).concatenate([basis, self.targets], axis=1)
+        return matmul((basis * counts[:, None]).T, both)
+
+    def _coefficients(self, inverse: Matrix, solution: Matrix) -> Outputs:
+        return (matmul(inverse, solution) / self.scale[:, None]).ravel()
+
+    def _own_basis(self, counts: Vector) -> tuple[Matrix, Matrix]:
+        """One that is orthonormal under these counts, and the inverse of its R."""
+        xp = namespace(counts, self.design)
+        rows = self.design * xp.sqrt(xp.abs(counts))[:, None]
+        inverse = _inverse(triangle_of(rows if xp is np else lax.stop_gradient(rows)))
+        return matmul(self.design, inverse), inverse
+
+    def value(self, counts: Vector) -> Outputs:
+        basis, inverse = self._own_basis(counts)
+        sums, k = self._sums(basis, counts), len(inverse)
+        return self._coefficients(inverse, namespace(sums).linalg.solve(sums[:, :k], sums[:, k:]))
+
+    def _in_the_shared_basis(self, sums: Matrix) -> Outputs:
+        """NaN where that would lose digits."""
+        k = len(sums)
+        root = jnp.linalg.cholesky(sums[:, :k])
+        sound = jnp.diagonal(root) ** 2 > eps_of(sums) ** _ILL * jnp.diagonal(sums).mean()
+        solution = jax.scipy.linalg.cho_solve((root, True), sums[:, k:])
+        return jnp.where(sound.all(), self._coefficients(self.inverse, solution), jnp.nan)
+
+    def _sums_of_products(self, counts: ByLane) -> Matrix:
+        """If the products are not kept, they are made for a block of rows at a time."""
+        if self.products is not None:
+            return matmul(counts.T, self.products)
+
+        def of_block(first: Scalar | int, rows: int) -> Matrix:
+            whole = counts, self.basis, self.targets
+            own, *columns = (lax.dynamic_slice_in_dim(each, first, rows) for each in whole)
+            return matmul(own.T, _products(*columns))
+
+        width = _products(self.basis[:0], self.targets[:0]).shape[1]
+        step = min(max(_MOST_PRODUCTS // width, 1), len(counts))
+        blocks, rest = divmod(len(counts), step)
+        add = lambda block, total: total + of_block(block * step, step)
+        return cast(Matrix, lax.fori_loop(0, blocks, add, of_block(blocks * step, rest)))
+
+    def on_lanes(self, counts: ByLane) -> Values:
+        sums: Annotated[Array, "lanes columns both"]
+        if self.products is None and not mode().accelerator:
+            sums = jax.vmap(partial(self._sums, self.basis))(counts.T)
+        else:
+            k, m = len(self.scale), self.targets.shape[1]
+            place, (left, right) = np.zeros((k, k + m), int), np.triu_indices(k, m=k + m)
+            place[left, right] = np.arange(len(left))
+            place[:, :k] = np.maximum(place[:, :k], place[:, :k].T)
+            sums = self._sums_of_products(counts)[:, place]
+        values = jax.vmap(self._in_the_shared_basis)(sums)
+        failed, lanes = jnp.isnan(values[:, 0]), jnp.arange(len(values))
+
+        # An accelerator waits for the host at each `cond`, so it must not have one for each lane.
+        def mend(first: Scalar | int, size: int, values: Values) -> Values:
+            def each_part() -> Values:
+                if size == 1:
+                    return jnp.asarray(values).at[first].set(self.value(counts[:, first]))
+                step = -(-size // _PARTS)
+                part = lambda i, values: mend(first + i * step, step, values)
+                return cast(Values, lax.fori_loop(0, -(-size // step), part, values))
+
+            any_failed = (failed & (lanes >= first) & (lanes < first + size)).any()
+            return cast(Values, lax.cond(any_failed, each_part, lambda: values))
+
+        return mend(0, len(values), values)
+
+    def slope(self, counts: Vector, for_error: bool) -> Slope:
+        linear, gain = super().slope(counts, for_error), as_divisor_n(counts) if for_error else 1
+        return lambda change: linear(change) * gain
+
+    def rests_on_few(self, counts: Vector, cluster: Vector | None) -> Mask:
+        """A row of leverage 1 has no residual, so the sandwich misses all of its noise."""
+        basis, inverse = self._own_basis(counts)
+        slack = eps_of(basis) ** 0.5
+        alone = basis * (((basis**2).sum(axis=1) > 1 - slack) & (counts > 0))[:, None]
+        shares = ((inverse @ alone.T) ** 2).sum(axis=1) / (inverse**2).sum(axis=1)
+        return namespace(shares).repeat(shares > slack, self.targets.shape[1])
+
+
+def _scaled(*features: Elementwise) -> tuple[Matrix, Matrix, Vector]:
+    """The weighted design and targets, and the power of two that divides each design column."""
+    xp, (design, targets, *weights) = namespace(*features), map(as_matrix, features)
+    design, targets = widen(design), widen(targets)
+    for root in (xp.sqrt(widen(each)) for each in weights):
+        design, targets = (xp.where(root != 0, each * root, 0) for each in (design, targets))
+    largest = largest_magnitude(design)
+    scale = xp.ldexp(xp.ones_like(largest), xp.frexp(largest)[1])  # so that nothing is rounded
+    return design / scale, targets, scale
+
+
+@dataclass(frozen=True)
+class LeastSquares(Reduction):
+    """Of a design and its targets, and of each row's weight if there is one."""
+
+    def shape(self, *features: Sizes) -> Sizes:
+        return *features[0], *features[1]
+
+    def plain(self, *features: Elementwise) -> Elementwise:
+        if namespace(*features) is not np:
+            return super().plain(*features)
+        # One R of both holds Q's products with the targets, so Q itself is not needed.
+        design, targets, scale = _scaled(*map(np.asfortranarray, features))
+        k, triangle = len(scale), triangle_of(np.concatenate([design, targets], axis=1))
+        solution = _inverse(triangle[:k, :k]) @ triangle[:k, k:] / scale[:, None]
+        return solution.reshape(self.shape(*(each.shape[1:] for each in features)))
+
+    def of(self, *features: Elementwise) -> Prepared:
+        xp, (design, targets, scale) = namespace(*features), _scaled(*features)
+        basis, triangle = xp.linalg.qr(_tall(design))
+        basis, inverse = basis[: len(design)], _inverse(triangle)
+        fits = _products(basis[:0], targets[:0]).shape[1] * len(design) <= _MOST_PRODUCTS
+        products = _products(basis, targets) if fits else None
+        return Fit(design, targets, scale, basis, inverse, products)

@@ -1,0 +1,302 @@
+"""Statistics of ranks, from one sort of the data and a running sum of each resample's counts."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Annotated, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxci._arrays import (
+    as_matrix,
+    eps_of,
+    matmul,
+    namespace,
+    segment_sum,
+    take_rows,
+    true_divide,
+)
+from jaxci._kernels.gathers import take_any, take_ascending, take_distinct
+from jaxci._mode import mode, widen
+from jaxci._reductions.reduction import ByLane, Prepared, Reduction, Slope
+from jaxci._types import (
+    Array,
+    Elementwise,
+    Function,
+    Mask,
+    Matrix,
+    Outputs,
+    Scalar,
+    Sizes,
+    Values,
+    Vector,
+    pytree,
+    static,
+)
+
+_ByColumn: TypeAlias = Annotated[Array, "columns entries"]
+_OfLanes: TypeAlias = Annotated[Array, "lanes"]
+
+_HELD = 3  # arrays of a resample's size at once: its counts, their running sum, and a product
+_END_ROUNDINGS = 16  # by which sums of weights may leave a perfect area short of 1
+_LEAST_IN_A_CLASS = 5  # units; with fewer, the spread of their placements is barely known
+
+
+def running_sum(amounts: ByLane) -> ByLane:
+    """Of the rows before each, and then of all."""
+    xp = namespace(amounts)
+    if xp is np or mode().accelerator or amounts.shape[1] == 1:
+        return xp.concatenate([xp.zeros_like(amounts[:1]), xp.cumsum(amounts, axis=0)])
+    # On a CPU, a loop over the rows takes 2 ns for each count, and XLA's `cumsum` takes 7.
+    step = lambda total, row: (total + row, total)
+    running: ByLane = lax.scan(
+        step, jnp.zeros_like(amounts[0]), jnp.pad(amounts, ((0, 1), (0, 0)))
+    )[1]
+    return running
+
+
+class _Sorted(NamedTuple):
+    """Of each column, in ascending order."""
+
+    order: _ByColumn  # the entries
+    first: _ByColumn  # for each place, where its run of ties begins
+    stop: _ByColumn  # and where the next run does
+
+    @staticmethod
+    def of(keys: _ByColumn) -> "_Sorted":
+        xp = namespace(keys)
+        order = xp.argsort(keys, axis=1).astype(np.int32)
+        keys, place = xp.take_along_axis(keys, order, axis=1), np.arange(keys.shape[1])
+        differs = xp.pad(keys[:, 1:] != keys[:, :-1], ((0, 0), (1, 1)), constant_values=True)
+        latest: Callable[..., _ByColumn] = np.maximum.accumulate if xp is np else lax.cummax
+        first = latest(xp.where(differs[:, :-1], place, 0), 1)
+        stop = len(place) - latest(xp.where(differs[:, :0:-1], place, 0), 1)[:, ::-1]
+        return _Sorted(order, first.astype(np.int32), stop.astype(np.int32))
+
+    def arranged(self, values: _ByColumn) -> _ByColumn:
+        return namespace(values, self.order).take_along_axis(values, self.order, axis=1)
+
+    def by_entry(self) -> "_Sorted":
+        """With `first` and `stop` for each entry, not each place."""
+        xp, column = namespace(self.order), np.arange(len(self.order))[:, None]
+        runs, moved = xp.stack([self.first, self.stop]), xp.zeros((2, *self.order.shape), np.int32)
+        if xp is np:
+            moved[:, column, self.order] = runs
+        else:
+            moved = jnp.asarray(moved).at[:, column, self.order].set(runs)
+        return _Sorted(self.order, moved[0], moved[1])
+
+    def around(
+        self, amounts: ByLane, take: Function = take_ascending
+    ) -> tuple[ByLane, ByLane, _OfLanes]:
+        """Of one column: the amounts before each run of ties, up to its end, and in all."""
+        running = running_sum(amounts)
+        return take(running, self.first), take(running, self.stop), running[-1]
+
+
+class _ColumnByColumn(Prepared):
+    """Each of its arrays has a row for each output."""
+
+    @property
+    def cost(self) -> int:
+        first = jax.tree.leaves(self)[0]
+        return int(_HELD * (first.size if mode().card else first.shape[1]))
+
+    @abstractmethod
+    def of_column(self, counts: ByLane) -> _OfLanes:
+        """For a copy that holds only one row of each array."""
+
+    def on_lanes(self, counts: ByLane) -> Values:
+        if namespace(counts) is np or not mode().accelerator:
+            return self.each(lambda column: column.of_column(counts)).T
+        # With a copy for each column, their slopes are added in a fixed order.
+        copies = jnp.broadcast_to(counts, (len(jax.tree.leaves(self)[0]), *counts.shape))
+        return self.each(type(self).of_column, copies).T
+
+    def each(self, function: Callable[..., Elementwise], *more: Elementwise) -> Elementwise:
+        leaves = jax.tree.leaves((self, more))
+        if len(leaves[0]) > 1 and namespace(*leaves) is not np:
+            if mode().accelerator:
+                return jax.vmap(function)(jax.tree.map(jnp.asarray, self), *more)
+            return lax.map(lambda column: function(*column), (self, *more))  # type: ignore[no-any-return]
+        columns = (jax.tree.map(lambda a, i=i: a[i], (self, *more)) for i in range(len(leaves[0])))
+        results = [function(*column) for column in columns]
+        return namespace(*results).stack(results)
+
+
+def _columns(*features: Elementwise) -> Sequence[_ByColumn]:
+    return [widen(as_matrix(each).T) for each in namespace(*features).broadcast_arrays(*features)]
+
+
+def _spoiled(weights: _ByColumn, values: _ByColumn) -> _ByColumn:
+    """A sort would hide a NaN that counts."""
+    xp = namespace(weights, values)
+    return xp.where(xp.isnan(values) & (weights != 0), np.nan, weights)
+
+
+@pytree
+class _RankedPairs(_ColumnByColumn):
+    weights: _ByColumn
+    x: _Sorted
+    y: _Sorted
+
+    def of_column(self, counts: ByLane) -> _OfLanes:
+        xp, counts = namespace(counts, self.weights), counts * self.weights[:, None]
+        x, y = (
+            each.around(take_distinct(counts, each.order), take_any) for each in (self.x, self.y)
+        )
+        a, b = (below + upto - n for below, upto, n in (x, y))  # twice the centred mid-ranks
+        ones = xp.ones_like(self.weights)  # XLA is quicker at a product than at a sum over rows
+        ab, aa, bb = (matmul(ones, counts * u * v) for u, v in ((a, b), (a, a), (b, b)))
+        r = true_divide(ab, xp.where(aa == bb, (aa + bb) / 2, xp.sqrt(aa) * xp.sqrt(bb)))
+        return xp.where(xp.abs(r) >= 1, xp.sign(r), r)
+
+
+@dataclass(frozen=True)
+class Spearman(Reduction):
+    """Of x and y, and of a mask if there is one."""
+
+    def shape(self, *features: Sizes) -> Sizes:
+        return np.broadcast_shapes(*features)
+
+    def of(self, *features: Elementwise) -> Prepared:
+        x, y, *mask = _columns(*features)
+        weights = _spoiled(_spoiled(mask[0] if mask else namespace(x).ones_like(x), x), y)
+        return _RankedPairs(weights, _Sorted.of(x).by_entry(), _Sorted.of(y).by_entry())
+
+
+@pytree
+class _Gaps(_ColumnByColumn):
+    values: _ByColumn
+    weights: _ByColumn
+    order: _ByColumn
+    bends = True
+
+    def of_column(self, counts: ByLane) -> _OfLanes:
+        held = take_distinct(counts, self.order) * self.weights[:, None]
+        running = running_sum(held)
+        below, n = running[1:-1], running[-1]
+        # A gap between neighbours lies in every pair that has a row on each side. Nothing cancels.
+        pairs = matmul(self.values[1:] - self.values[:-1], below * (n - below))
+        return pairs / (n * matmul(self.values, held))
+
+
+@dataclass(frozen=True)
+class Gini(Reduction):
+    """Of x, and of a mask if there is one."""
+
+    def shape(self, *features: Sizes) -> Sizes:
+        return np.broadcast_shapes(*features)
+
+    def of(self, *features: Elementwise) -> Prepared:
+        xp, (x, *mask) = namespace(*features), _columns(*features)
+        weights = mask[0] if mask else xp.ones_like(x)
+        x = xp.where(weights != 0, x, 0)
+        order = xp.argsort(x, axis=1).astype(np.int32)
+        x, weights = (xp.take_along_axis(each, order, axis=1) for each in (x, weights))
+        return _Gaps(x, weights, order)
+
+
+@pytree
+class _Curve(_ColumnByColumn):
+    """From the highest score down."""
+
+    positives: _ByColumn  # the weight of each entry as one
+    negatives: _ByColumn
+    scores: _Sorted  # whose `order` holds rows
+    kind: "Area" = static()
+
+    def of_column(self, counts: ByLane) -> _OfLanes:
+        take = take_any if self.kind.pooled else take_distinct
+        return self._area(take(counts, self.scores.order))
+
+    def _area(self, held: ByLane) -> _OfLanes:
+        area = self._swept(held)
+        # At either end no row moves it, but autodiff would leave a slope of rounding errors.
+        xp, slack = namespace(area), _END_ROUNDINGS * eps_of(area)
+        return xp.where(area > 1 - slack, 1, xp.where(area == 0, 0, area))
+
+    def _swept(self, held: ByLane) -> _OfLanes:
+        xp, limit = namespace(held, self.positives), self.kind.max_fpr
+        before, upto, positives = self.scores.around(held * self.positives[:, None])
+        if self.kind.of_precision:
+            _, called, _ = self.scores.around(held * (self.positives + self.negatives)[:, None])
+            area = matmul(self.positives, held * true_divide(upto, xp.where(called, called, 1)))
+            return true_divide(area, xp.where(positives == 0, 1, positives))
+        if limit == 1:
+            pairs = positives * matmul(self.negatives, held)
+            return true_divide(matmul(self.negatives, held * (before + upto)), 2 * pairs)
+        left, right, negatives = self.scores.around(held * self.negatives[:, None])
+        share = xp.clip((limit * negatives - left) / xp.where(right > left, right - left, 1), 0, 1)
+        height = before + share * (upto - before) / 2
+        area = matmul(self.negatives, held * share * height) / (positives * negatives)
+        return (1 + (area - limit**2 / 2) / (limit - limit**2 / 2)) / 2  # McClish's (1989) scale
+
+    def slope(self, counts: Vector, for_error: bool) -> Slope:
+        def on_entries(held: _ByColumn) -> Outputs:
+            return self.each(lambda column, own: column._area(own[:, None])[0], held)
+
+        order = self.scores.order
+        held = take_rows(counts, order)
+        linear, gain = jax.linearize(on_entries, held)[1], jnp.ones(())
+        if for_error and not self.kind.of_precision:
+            # DeLong's variance divides by one less than the size of each class.
+            classes = self.positives > 0, self.negatives > 0
+            m, n = ((held * members).sum(axis=1, keepdims=True) for members in classes)
+            own = jnp.where(classes[0], m, n)
+            gain = jnp.sqrt(own / jnp.where(own > 1, own - 1, 1) * (1 - 1 / counts.sum()))
+        take = take_distinct if order.size == len(counts) else take_any
+        return lambda change: linear(take(change, order.ravel()).reshape(order.shape) * gain)
+
+    def rests_on_few(self, counts: Vector, cluster: Vector | None) -> Mask:
+        xp = namespace(counts, self.positives)
+
+        def members(rows: Vector, weights: Vector) -> Scalar:
+            held = xp.where(weights > 0, counts[rows], 0)
+            if cluster is None:
+                return held.sum()
+            return xp.sum(segment_sum(held[:, None], cluster[rows], len(counts)) > 0)
+
+        sizes = [list(map(members, self.scores.order, w)) for w in (self.positives, self.negatives)]
+        return xp.asarray(sizes).min(axis=0) < _LEAST_IN_A_CLASS
+
+
+@dataclass(frozen=True)
+class Area(Reduction):
+    """Under the ROC curve, or that of precision by recall.
+
+    Its features are scores, and each one's weight as a positive and as a negative.
+    """
+
+    of_precision: bool = False
+    max_fpr: float = 1.0
+    pooled: bool = False  # all columns make one curve
+
+    def shape(self, *features: Sizes) -> Sizes:
+        return () if self.pooled else features[0]
+
+    def of(self, *features: Elementwise) -> Prepared:
+        columns, rows = _columns(*features), len(features[0])
+        length = math.prod(features[0].shape) if self.pooled else rows
+        scores, positives, negatives = (each.reshape(-1, length) for each in columns)
+        ranked = _Sorted.of(-scores)
+        weights = (ranked.arranged(_spoiled(each, scores)) for each in (positives, negatives))
+        return _Curve(
+            next(weights), next(weights), ranked._replace(order=ranked.order % rows), self
+        )
+
+
+def areas_within_rows(truth: Matrix, scores: Matrix, of_precision: bool) -> Vector:
+    """Of each row's own labels."""
+    xp, ranked = namespace(truth, scores), _Sorted.of(-scores)
+    truth = ranked.arranged(truth)
+    running = xp.pad(xp.cumsum(truth, axis=1), ((0, 0), (1, 0)))
+    before, upto = (xp.take_along_axis(running, each, axis=1) for each in ranked[1:])
+    if of_precision:
+        return xp.sum(truth * upto / ranked.stop, axis=1) / xp.maximum(running[:, -1], 1)
+    pairs = running[:, -1] * xp.sum(1 - truth, axis=1)
+    return xp.sum((1 - truth) * (before + upto), axis=1) / (2 * pairs)

@@ -1,0 +1,39 @@
+"""Totals by class, where there are too many classes to give each a column."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxci._arrays import namespace, segment_sum
+from jaxci._mode import widen
+from jaxci._reductions.reduction import ByLane, Prepared, Reduction
+from jaxci._types import Elementwise, Sizes, Values, Vector, pytree, static
+
+
+@pytree
+class _Coded(Prepared):
+    codes: Vector
+    weights: Vector
+    classes: int = static()
+
+    @property
+    def cost(self) -> int:
+        return len(self.codes) + self.classes
+
+    def on_lanes(self, counts: ByLane) -> Values:
+        return segment_sum(counts * self.weights[:, None], self.codes, self.classes).T
+
+
+@dataclass(frozen=True)
+class Tally(Reduction):
+    """Of each row's class and its weight. A row of no class has a negative code."""
+
+    classes: int
+
+    def shape(self, *features: Sizes) -> Sizes:
+        return (self.classes,)
+
+    def of(self, *features: Elementwise) -> Prepared:
+        xp, (codes, weights) = namespace(*features), features
+        known = xp.where(codes >= 0, codes, 0).astype(np.int32)
+        return _Coded(known, xp.where(codes < 0, 0, widen(weights)), self.classes)
