@@ -135,14 +135,14 @@ def added_memory(case, n):
 
 def share_of_the_look(n=16_385, count=999):
     """Of a mean of continuous data, where it is largest: just enough rows, and few resamples."""
-    from jaxci._inference import resampling
+    from jaxci._inference import choice
 
-    merged, times = resampling.merged, []
+    merged, times = choice.merged, []
 
     def timed_look(*args):
         times.append(timed(lambda: merged(*args) or 0)[0])
 
-    resampling.merged = timed_look
+    choice.merged = timed_look
     call = ours(np.mean, (normals(1, n)[0],), count)
     whole = [timed(call)[0] for _ in range(101)]
     return np.median(times[1:]) / np.median(whole[1:])

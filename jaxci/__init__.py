@@ -1,6 +1,8 @@
 """Confidence intervals for anything estimated from data or a simulation, as JAX kernels."""
 
 from jaxci import metrics, schemes, stats
+from jaxci._inference.bootstrap_result import BootstrapResult
+from jaxci._inference.permutation_result import PermutationResult
 from jaxci._methods.abc import abc
 from jaxci._methods.bootstrap import bootstrap, bootstrap_indices
 from jaxci._methods.delta import delta, influence, propagate
@@ -24,16 +26,15 @@ from jaxci._results.kinds import (
     SimulationResult,
     UnbiasedResult,
 )
-from jaxci._results.resampled import BootstrapResult
 from jaxci._results.status import IntervalWarning, Status
-from jaxci._results.tested import PermutationResult
 from jaxci._simulation.coverage import coverage
 from jaxci._simulation.minimum import lower_prevision, minimum, upper_prevision
 from jaxci._simulation.run_length import required_samples, run_until
 from jaxci._simulation.simulators import host_simulator, simulate
 from jaxci._simulation.unbiased import unbiased
-from jaxci._statistics.declared import of_means, weighted
+from jaxci._statistics.of_means import of_means
 from jaxci._statistics.solved import argmin, root
+from jaxci._statistics.weighted import weighted
 
 __version__ = "0.2.0"
 __all__ = [

@@ -138,9 +138,9 @@ def some_rows(array: Array, count: int) -> Array:
     return array[:: max(len(array) // count, 1)]
 
 
-def scattered_rows(count: int, rows: int) -> Vector:
-    """The numbers of `count` of so many rows, the same in every call."""
-    return np.arange(count) * _STRIDE % rows
+def scattered_rows(places: Vector, rows: Operand) -> Vector:
+    """For each place from 0 on, a different one of so many rows, the same in every call."""
+    return np.remainder(places * _STRIDE, rows)
 
 
 def pad_rows(array: Array, rows: int) -> Array:

@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpy.typing as npt
-from jax.extend import core
 
+from jaxci._jax_internals import is_tracing
 from jaxci._types import Array, Devices, Dtype
 
 PLAYING_ACCELERATORS: set[jax.Device] = set()  # CPU devices, in a rehearsal of the code for one
@@ -41,8 +41,7 @@ class Mode:
 
     @staticmethod
     def decide(devices: Devices = ()) -> "Mode":
-        with core.take_current_trace() as current:
-            traced = type(current).__name__ != "EvalTrace"
+        traced = is_tracing()
         outer, x64 = _current.get(), not traced or bool(jax.enable_x64.value)
         default = jax.config.jax_default_device
         if outer is None:

@@ -28,9 +28,10 @@ from jaxci._data.preparation import prepare
 from jaxci._execution import entry_point, require_room
 from jaxci._glossary import with_shared_options
 from jaxci._mode import fetch, in_mode, widen, widest_int
+from jaxci._results.flags import Flags, flag
 from jaxci._results.interval import frozen
 from jaxci._results.output import Output
-from jaxci._results.status import Status, flag
+from jaxci._results.status import Status
 from jaxci._results.storage import result_type
 from jaxci._types import Array, Arrays, Axes, Item, Numbers, Vector, pytree, static
 
@@ -326,7 +327,7 @@ class PowerSums:
         square = self.skewness**2
         return (_COCHRAN * square > self.n) & (square * self.n > _SKEWNESS_NOISE)
 
-    def skew_flags(self, jacobian: Array) -> Array:
+    def skew_flags(self, jacobian: Array) -> Flags:
         """For each output that depends on a mean too skewed for n."""
         return flag(((jacobian != 0) & self.is_skewed).any(axis=1), Status.SKEWED)
 

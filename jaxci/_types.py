@@ -18,13 +18,13 @@ Sizes: TypeAlias = tuple[int, ...]  # the number of observations in each indepen
 Operand: TypeAlias = Annotated[Array | float | np.number[Any], "..."]  # broadcasts to the others
 Scalar: TypeAlias = Annotated[Array, ""]
 Size: TypeAlias = Annotated[Array | float, ""]  # a count of observations, which may be traced
+Count: TypeAlias = Annotated[Array | int, "groups 1"]  # an int if there are no groups
 Elementwise: TypeAlias = Annotated[Array, "..."]  # any shape, which the result has too
 Vector: TypeAlias = Annotated[Array, "length"]
 Matrix: TypeAlias = Annotated[Array, "rows columns"]
 Outputs: TypeAlias = Annotated[Array, "outputs"]  # a statistic's value, flattened
 Values: TypeAlias = Annotated[Array, "items outputs"]  # one value for each resample or unit
 Ends: TypeAlias = Annotated[Array, "2 outputs"]  # of an interval, low then high
-Flags: TypeAlias = Annotated[Array | int, "outputs"]  # `Status` bits; an int stands for all outputs
 Mask: TypeAlias = Annotated[Array | bool | np.bool_, "outputs"]
 
 # A kernel works on many items at once, such as resamples. Each is a lane.

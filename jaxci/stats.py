@@ -3,24 +3,24 @@
 Pass one as the statistic of any method, or call it inside a function of your own.
 """
 
+import operator
 from collections.abc import Sequence
 from typing import Literal, TypeAlias
 
 import numpy as np
 
 from jaxci import _options as options
-from jaxci._glossary import with_shared_options
 from jaxci._kernels.deviations import MedianDeviation
 from jaxci._kernels.ranked import Quantiles, TailMean, TrimmedMean
+from jaxci._reductions import central_moments
 from jaxci._reductions.rank_sums import Gini, Spearman
-from jaxci._statistics import recipes
-from jaxci._statistics.builtin import MomentStatistic, OrderStatistic
-from jaxci._statistics.statistic import Statistic
-from jaxci._statistics.summarised import RankStatistic, Regression
+from jaxci._reductions.reduction import Reduction
+from jaxci._reductions.sorted_columns import OfColumns
+from jaxci._statistics.builtin import OfItemMeans, OfMoments, Reducing, exported
+from jaxci._statistics.regression import Regression
 from jaxci._types import Array
 
 _Definition: TypeAlias = Literal["inverted_cdf", "linear"]
-
 _Side: TypeAlias = Literal["upper", "lower"]
 
 __all__ = [
@@ -28,9 +28,8 @@ __all__ = [
     "skewness", "spearman", "std", "tail_mean", "trimmed_mean", "var",
 ]  # fmt: skip
 
-mean = MomentStatistic(
+mean = OfItemMeans(
     "stats.mean",
-    recipes.MEAN,
     doc="""The mean.
 
     Examples
@@ -39,9 +38,9 @@ mean = MomentStatistic(
     array([ 2., 20.])
     """,
 )
-var = MomentStatistic(
+var = OfMoments(
     "stats.var",
-    recipes.spread(1, root=False),
+    central_moments.spread(1, root=False),
     doc="""The variance, with divisor n − 1.
 
     Examples
@@ -50,9 +49,9 @@ var = MomentStatistic(
     7.0
     """,
 )
-std = MomentStatistic(
+std = OfMoments(
     "stats.std",
-    recipes.spread(1, root=True),
+    central_moments.spread(1, root=True),
     doc="""The standard deviation, with divisor n − 1.
 
     Examples
@@ -61,9 +60,9 @@ std = MomentStatistic(
     2.0
     """,
 )
-skewness = MomentStatistic(
+skewness = OfMoments(
     "stats.skewness",
-    recipes.SKEWNESS,
+    central_moments.SKEWNESS,
     doc="""The skewness, m₃ / m₂^1.5, with divisor n.
 
     Examples
@@ -72,9 +71,9 @@ skewness = MomentStatistic(
     1.5
     """,
 )
-kurtosis = MomentStatistic(
+kurtosis = OfMoments(
     "stats.kurtosis",
-    recipes.KURTOSIS,
+    central_moments.KURTOSIS,
     doc="""The excess kurtosis, m₄ / m₂² − 3, with divisor n.
 
     Examples
@@ -83,9 +82,9 @@ kurtosis = MomentStatistic(
     -2.0
     """,
 )
-ratio = MomentStatistic(
+ratio = OfItemMeans(
     "stats.ratio",
-    recipes.RATIO,
+    operator.truediv,
     doc="""The mean of `x` over the mean of `y`.
 
     Examples
@@ -94,9 +93,9 @@ ratio = MomentStatistic(
     1.5
     """,
 )
-cov = MomentStatistic(
+cov = OfMoments(
     "stats.cov",
-    recipes.COVARIANCE,
+    central_moments.COVARIANCE,
     doc="""The covariance, with divisor n − 1.
 
     Examples
@@ -105,9 +104,9 @@ cov = MomentStatistic(
     2.5
     """,
 )
-corr = MomentStatistic(
+corr = OfMoments(
     "stats.corr",
-    recipes.CORRELATION,
+    central_moments.CORRELATION,
     doc="""Pearson's correlation.
 
     Examples
@@ -116,9 +115,9 @@ corr = MomentStatistic(
     0.5
     """,
 )
-median = OrderStatistic(
+median = Reducing(
     "stats.median",
-    Quantiles((0.5,), True),
+    OfColumns(Quantiles((0.5,), linear=True)),
     doc="""The median, which interpolates as NumPy's does.
 
     Examples
@@ -127,9 +126,9 @@ median = OrderStatistic(
     3.0
     """,
 )
-iqr = OrderStatistic(
+iqr = Reducing(
     "stats.iqr",
-    Quantiles((0.25, 0.75), linear=True, spread=True),
+    OfColumns(Quantiles((0.25, 0.75), linear=True, spread=True)),
     doc="""The interquartile range, which interpolates as SciPy's does.
 
     Examples
@@ -138,9 +137,9 @@ iqr = OrderStatistic(
     2.0
     """,
 )
-mad = OrderStatistic(
+mad = Reducing(
     "stats.mad",
-    MedianDeviation(),
+    OfColumns(MedianDeviation()),
     doc="""The median absolute deviation from the median, unscaled.
 
     Examples
@@ -149,10 +148,10 @@ mad = OrderStatistic(
     1.0
     """,
 )
-spearman = RankStatistic(
+spearman = Reducing(
     "stats.spearman",
     Spearman(),
-    2,
+    items=2,
     doc="""Spearman's ρ, with mid-ranks for ties.
 
     References
@@ -166,10 +165,9 @@ spearman = RankStatistic(
     0.5
     """,
 )
-gini = RankStatistic(
+gini = Reducing(
     "stats.gini",
     Gini(),
-    1,
     doc="""Gini's coefficient: the sum of the distances of all n² pairs, over 2n²x̄.
 
     References
@@ -209,8 +207,8 @@ ols = Regression(
 )
 
 
-@with_shared_options
-def quantile(p: float | Sequence[float] | Array, method: _Definition = "inverted_cdf") -> Statistic:
+@exported
+def quantile(p: float | Sequence[float] | Array, method: _Definition = "inverted_cdf") -> Reduction:
     """The statistic that is a quantile of each column.
 
     Parameters
@@ -236,11 +234,11 @@ def quantile(p: float | Sequence[float] | Array, method: _Definition = "inverted
     """
     linear = options.choice("method", method, _Definition) == "linear"
     rule = Quantiles(options.probabilities("p", p, closed=True), linear)
-    return OrderStatistic(f"stats.quantile({p})", rule, listed=np.ndim(p) > 0)
+    return OfColumns(rule, listed=np.ndim(p) > 0)
 
 
-@with_shared_options
-def trimmed_mean(fraction: float) -> Statistic:
+@exported
+def trimmed_mean(fraction: float) -> Reduction:
     """The statistic that is each column's mean without its outermost values, as in SciPy.
 
     Parameters
@@ -262,11 +260,11 @@ def trimmed_mean(fraction: float) -> Statistic:
         raise ValueError(
             f"fraction is cut from each end, so it must lie in [0, 0.5), not {fraction}."
         )
-    return OrderStatistic(f"stats.trimmed_mean({fraction})", TrimmedMean(float(fraction)))
+    return OfColumns(TrimmedMean(float(fraction)))
 
 
-@with_shared_options
-def tail_mean(p: float | Sequence[float] | Array, side: _Side = "upper") -> Statistic:
+@exported
+def tail_mean(p: float | Sequence[float] | Array, side: _Side = "upper") -> Reduction:
     """The statistic that is each column's mean at or beyond a quantile: the expected shortfall.
 
     Parameters
@@ -288,4 +286,4 @@ def tail_mean(p: float | Sequence[float] | Array, side: _Side = "upper") -> Stat
     """
     upper = options.choice("side", side, _Side) == "upper"
     rule = TailMean(options.probabilities("p", p, closed=True), upper)
-    return OrderStatistic(f"stats.tail_mean({p})", rule, listed=np.ndim(p) > 0)
+    return OfColumns(rule, listed=np.ndim(p) > 0)

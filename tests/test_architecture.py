@@ -8,8 +8,17 @@ import scipy.stats
 from pytest import approx
 
 import jaxci
+from jaxci._statistics.builtin import exported
 from tests.schemes import naive
-from tests.support import ROOT, close, naive_leave_out, naive_replicates, replicates_of, skewed
+from tests.support import (
+    ROOT,
+    close,
+    naive_leave_out,
+    naive_replicates,
+    quietly,
+    replicates_of,
+    skewed,
+)
 
 PAGE = (ROOT / "docs/architecture.md").read_text(encoding="utf-8")
 x = skewed(200)
@@ -74,27 +83,44 @@ def test_a_false_guarantee_or_a_faulty_draw_is_caught(old, new):
         naive.check_spread(scheme)
 
 
-def test_the_statistic_takes_the_fast_kernel():
-    rms, plain = follow("A statistic of moments")["rms"], lambda v: np.sqrt((v**2).mean())
-    expected = naive_replicates(plain, x, count=64, rng=0)
-    for kernel in ("means", "gather"):
-        close(replicates_of(rms, x, kernel=kernel), expected)
-    close(jaxci.leave_one_out(rms, x), naive_leave_out(plain, x))
-    close(jaxci.delta(rms, x).standard_error, scipy.stats.sem(x**2) / (2 * plain(x)))
+def mean_difference(v):
+    return np.abs(v[:, None] - v).mean()
 
 
-def test_the_statistic_of_weights_gives_the_plain_values():
-    gini = follow("Any other statistic")["mean_difference"]
-    plain = lambda v: np.abs(v[:, None] - v).mean()
-    expected = naive_replicates(plain, x, count=64, rng=0)
+@pytest.fixture(scope="module")
+def added():
+    return exported(follow("A reduction")["mean_difference"])()
+
+
+def test_the_reduction_gives_the_plain_values(added):
+    expected = naive_replicates(mean_difference, x, count=64, rng=0)
     for kernel in ("weights", "gather"):
-        close(replicates_of(gini, x, kernel=kernel), expected)
-    close(jaxci.influence(gini, x), 2 * (np.abs(x[:, None] - x).mean(axis=1) - plain(x)))
+        close(replicates_of(added, x, kernel=kernel), expected)
+    close(jaxci.leave_one_out(added, x), naive_leave_out(mean_difference, x))
+    distances = np.abs(x[:, None] - x).mean(axis=1)
+    close(jaxci.influence(added, x), 2 * (distances - mean_difference(x)))
+
+
+@pytest.mark.parametrize("method", ["delta", "bootstrap", "jackknife", "abc", "sectioning"])
+@pytest.mark.mostly_slow
+def test_the_reduction_works_inside_a_function_and_in_groups(added, method):
+    group, method = np.arange(len(x)) % 2, getattr(jaxci, method)
+    result = quietly(method, lambda v: added(v) / (2 * v.mean()), x, by=group)
+    plain = getattr(result, "plug_in", result.estimate)
+    close(plain, [mean_difference(v) / (2 * v.mean()) for v in (x[::2], x[1::2])])
+    if method is jaxci.bootstrap:
+        assert result.kernel == "weights"
+    else:
+        gini = quietly(method, jaxci.stats.gini, x[1::2])
+        close(result.standard_error[1], gini.standard_error, 1e-7)
 
 
 def test_the_method_gives_the_t_interval():
-    result = follow("A method")["delta_t"](lambda v: v.mean(), x, confidence_level=0.9)
-    close(result.confidence_interval, scipy.stats.ttest_1samp(x, 0).confidence_interval(0.9))
+    delta_t = follow("A method")["delta_t"]
+    expected = lambda v: scipy.stats.ttest_1samp(v, 0).confidence_interval()
+    close(delta_t(np.mean, x).confidence_interval, expected(x))
+    grouped = delta_t(np.mean, x, by=np.arange(len(x)) >= 60)
+    close(np.transpose(grouped.confidence_interval), [expected(x[:60]), expected(x[60:])])
 
 
 def test_the_files_and_names_on_the_page_exist():

@@ -52,7 +52,7 @@ def test_no_module_uses_the_private_names_of_another():
             owners[name].add(path)
     of_python = {"_replace", "_fields", "_getframe"}
     for path, node in nodes(ast.Attribute):
-        if is_private(node.attr) and node.attr not in of_python:
+        if is_private(node.attr) and node.attr not in of_python and path.stem != "_jax_internals":
             assert path in owners[node.attr], f"{path} uses {node.attr}"
 
 
@@ -69,7 +69,8 @@ def test_each_folder_has_its_tests():
 @pytest.mark.parametrize(
     ("pattern", "files"),
     [
-        (r"take_current_trace|default_backend|jax_default_device", {"_mode.py"}),
+        (r"default_backend|jax_default_device", {"_mode.py"}),
+        (r"jax\W+_src|take_current_trace|_check_vma|/jax/core|debug_info", {"_jax_internals.py"}),
         (r"NotImplementedError", set()),
     ],
 )

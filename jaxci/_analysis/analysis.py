@@ -1,7 +1,7 @@
-"""The one way from a user's function to its forms.
+"""The one way from a user's function to its evaluations.
 
 The function is called on the real data, and that value is the estimate. Each reader then has its
-turn, and the first whose forms give the function's own values serves. Nothing is kept from one
+turn, and the first that gives the function's own values serves. Nothing is kept from one
 call to the next, but compiled code.
 """
 
@@ -20,8 +20,8 @@ from jaxci._calling.history import Forgetful
 from jaxci._calling.meaning import Meaning, meaning_of
 from jaxci._data.checked import Data
 from jaxci._designs import Design
-from jaxci._evaluation.form import Form
-from jaxci._evaluation.weighted import WeightedForm
+from jaxci._evaluation.evaluation import Evaluation
+from jaxci._evaluation.of_plan import OfPlan
 from jaxci._mode import mode
 from jaxci._tracing.closures import find_generators, states_of
 from jaxci._tracing.faithful import RoundedClosure
@@ -46,8 +46,8 @@ def analyse(
     design: Design,
     readers: Sequence[Reader] = READERS,
     gets_own: bool = True,  # the function gets the caller's own objects, if it runs on those
-) -> Iterator[Form]:
-    """The function's forms, fastest first: on weights, on gathered rows, and on the host.
+) -> Iterator[Evaluation]:
+    """The function's evaluations, fastest first: of its plan, on gathered rows, and on the host.
 
     With no readers, it is never run on anything but real values.
     """
@@ -56,9 +56,9 @@ def analyse(
     if data.is_resident and data.are_floats and readers:
         # A plan keeps the data on the accelerator. All else needs them on the host.
         with contextlib.suppress(Exception):
-            forms = _on_real_data(function, data, design, readers, gets_own)
-            if isinstance(best := next(forms), WeightedForm):
-                return chain([best], forms)
+            evaluations = _on_real_data(function, data, design, readers, gets_own)
+            if isinstance(best := next(evaluations), OfPlan):
+                return chain([best], evaluations)
     return _on_real_data(function, data.on_host(), design, readers, gets_own)
 
 
@@ -71,7 +71,7 @@ def _distinct_rows(design: Design) -> list[Array] | None:
 
 def _on_real_data(
     function: Function, data: Data, design: Design, readers: Sequence[Reader], gets_own: bool
-) -> Iterator[Form]:
+) -> Iterator[Evaluation]:
     generators, given = find_generators(function), data.as_given()
     before = states_of(generators)
     meaning = meaning_of(function, given, _distinct_rows(design), gets_own)
@@ -95,17 +95,17 @@ def _on_real_data(
 
 def _first_verified(
     function: Function, reference: OwnValues, readers: Sequence[Reader]
-) -> Iterator[Form]:
-    """The forms of the first reading that holds. The reference learns why there is none faster."""
+) -> Iterator[Evaluation]:
+    """The evaluations of the first reading that holds. The reference notes why others did not."""
     reasons: list[NoRewrite] = []
     for reading in _readings(function, reference.data, reference.design, readers, reasons):
-        forms = _verified(reading, reference, reasons)
-        if (best := next(forms, None)) is not None:
+        evaluations = _verified(reading, reference, reasons)
+        if (best := next(evaluations, None)) is not None:
             reference.fallback = AS_PLAIN
-            for form in chain([best], forms):
-                if form.name == "gather" and form.findings.fallback is not None:
-                    reference.fallback = form.findings.fallback
-                yield form
+            for evaluation in chain([best], evaluations):
+                if evaluation.name == "gather" and evaluation.findings.fallback is not None:
+                    reference.fallback = evaluation.findings.fallback
+                yield evaluation
             return
     reference.fallback = _most_telling(reasons)
     if any(each.fallback == DIFFERS for each in reasons) and not reference.caller.repeats():
@@ -128,21 +128,23 @@ def _readings(
                 return
 
 
-def _verified(reading: Reading, reference: OwnValues, reasons: list[NoRewrite]) -> Iterator[Form]:
+def _verified(
+    reading: Reading, reference: OwnValues, reasons: list[NoRewrite]
+) -> Iterator[Evaluation]:
     """Only the first that holds needs a trial resample, as a method checks its own values too."""
     output, has_held, has_failed = reference.caller.output, False, False
     reference.use(reading.recording)
-    for form in reading.forms:
+    for evaluation in reading.evaluations:
         labels = reading.recording.graph.output.axes if reading.recording else output.axes
-        is_alike = (form.output, labels) == (output, output.axes)
-        if not is_alike or not reference.confirms(form, on_a_resample=not has_held):
+        is_alike = (evaluation.output, labels) == (output, output.axes)
+        if not is_alike or not reference.confirms(evaluation, on_a_resample=not has_held):
             reasons.append(NoRewrite(*DIFFERS))
             has_failed = True
             continue
-        fallback = DIFFERS if has_failed and not has_held else form.findings.fallback
-        form.findings = replace(form.findings, fallback=fallback, reference=reference)
-        form.output, has_held = output, True
-        yield form
+        fallback = DIFFERS if has_failed and not has_held else evaluation.findings.fallback
+        evaluation.findings = replace(evaluation.findings, fallback=fallback, reference=reference)
+        evaluation.output, has_held = output, True
+        yield evaluation
 
 
 def _most_telling(reasons: list[NoRewrite]) -> FallbackReason:
@@ -154,7 +156,7 @@ def _most_telling(reasons: list[NoRewrite]) -> FallbackReason:
 
 def _under_a_transformation(
     function: Function, data: Data, design: Design, readers: Sequence[Reader], gets_own: bool
-) -> Iterator[Form]:
+) -> Iterator[Evaluation]:
     """There is no host to fall back on. Arrays are JAX's here, so its trace has the first turn."""
     meaning, reasons = _meaning_if_known(function, data, gets_own), list[NoRewrite]()
     if meaning is not None:
@@ -162,9 +164,9 @@ def _under_a_transformation(
     in_order = readers[::-1] if data.are_arrays or not data.own else readers
     for reading in _readings(function, data, design, in_order, reasons):
         if meaning is None or _gives_the_estimate(reading, meaning):
-            for form in reading.forms:
-                form.output = form.output if meaning is None else meaning.caller.output
-                yield form
+            for evaluation in reading.evaluations:
+                evaluation.output = evaluation.output if meaning is None else meaning.caller.output
+                yield evaluation
             return
         reasons.append(NoRewrite(*DIFFERS))
     cause = reasons[0].__cause__ if reasons else None

@@ -3,19 +3,20 @@
 import contextlib
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from jaxci._analysis.verification import OwnValues
 from jaxci._arrays import as_matrix, is_float
 from jaxci._data.checked import Data, Place
-from jaxci._designs import Design, Units
-from jaxci._evaluation.form import Form
-from jaxci._evaluation.host import HostForm, OfMany, on_host
-from jaxci._evaluation.plain import NeedsEveryRow, PlainForm
+from jaxci._designs import Design, Layout, Units
+from jaxci._evaluation.evaluation import Evaluation
+from jaxci._evaluation.host import ByCalling, OfMany, on_host
+from jaxci._evaluation.plain import NeedsEveryRow, OfFunction
 from jaxci._execution import Runner
 from jaxci._mode import mode
+from jaxci._results.flags import flag
 from jaxci._results.status import Status
 from jaxci._tracing.primitives import DECISIONS
 from jaxci._tracing.program import Code
@@ -40,19 +41,18 @@ class _Ids(NamedTuple):
     labels: Array  # of each cluster
 
 
-def minding_ids(function: Function, forms: Iterator[Form]) -> Iterator[Form]:
-    """The forms of a function, or the one that renames the copies of a cluster if it needs that."""
-    best, ambiguous = next(forms), False
+def minding_ids(function: Function, evaluations: Iterator[Evaluation]) -> Iterator[Evaluation]:
+    """A function's evaluations or, if it needs that, one that renames the copies of a cluster."""
+    best, ambiguous = next(evaluations), False
     if not mode().traced:
         ambiguous = any(any(_keys(function, best, each)[1:]) for each in _factors(best.design))
         host, keys, unclear = _keys(function, best, best.design)
         if host is not None and keys:
-            best, forms = _RenamingForm(host, keys), iter(())
+            best, evaluations = _Renaming(host, keys), iter(())
         ambiguous |= unclear
-    status = best.findings.status | (Status.MERGED_COPIES.value if ambiguous else 0)
-    best.findings = replace(best.findings, status=status)
+    best.findings = replace(best.findings, flags=flag(ambiguous, Status.MERGED_COPIES))
     yield best
-    yield from forms
+    yield from evaluations
 
 
 def _factors(design: Design) -> Iterator[Design]:
@@ -63,26 +63,30 @@ def _factors(design: Design) -> Iterator[Design]:
 
 
 def _keys(
-    function: Function, form: Form, design: Design
-) -> tuple[HostForm | None, list[_Ids], bool]:
+    function: Function, evaluation: Evaluation, design: Design
+) -> tuple[ByCalling | None, list[_Ids], bool]:
     """The function itself, the columns to rename, and whether another is also a value."""
-    reference = form.findings.reference
-    if not (ids := _id_columns(form, form.data if reference is None else reference.data, design)):
+    reference = evaluation.findings.reference
+    if not (
+        ids := _id_columns(
+            evaluation, evaluation.data if reference is None else reference.data, design
+        )
+    ):
         return None, [], False
-    host = form if reference is None else reference.host
-    if not isinstance(host, HostForm):
-        host = on_host(function, form.data, design, _GROUPS_BY_IDS)
-    elif design is not form.design:
-        host = HostForm(host.function, host.data, design, _GROUPS_BY_IDS, host.caller)
-    same_columns = host.data.places == form.data.places
-    return host, *_Trials(host, form.findings.code if same_columns else None).classify(ids)
+    host = evaluation if reference is None else reference.host
+    if not isinstance(host, ByCalling):
+        host = on_host(function, evaluation.data, design, _GROUPS_BY_IDS)
+    elif design is not evaluation.design:
+        host = ByCalling(host.function, host.data, design, _GROUPS_BY_IDS, host.caller)
+    same_columns = host.data.places == evaluation.data.places
+    return host, *_Trials(host, evaluation.findings.code if same_columns else None).classify(ids)
 
 
-def _id_columns(form: Form, data: Data, design: Design) -> list[_Ids]:
+def _id_columns(evaluation: Evaluation, data: Data, design: Design) -> list[_Ids]:
     found = []
     for column, sample in enumerate(data.samples):
         units, given = design.units[sample], design.samplings[sample].cluster_ids
-        if given is None or not _may_group_by(form, data.places[column], units.count):
+        if given is None or not _may_group_by(evaluation, data.places[column], units.count):
             continue
         values, of_row = as_matrix(np.asarray(data.columns[column])), units.unit_of_each_row()
         has_rows = (a_row := units.a_row_of_each()) >= 0
@@ -118,28 +122,30 @@ def _filled(labels: Array, has_rows: Array) -> Array:
     return labels
 
 
-def _may_group_by(form: Form, place: Place, clusters: int) -> bool:
+def _may_group_by(evaluation: Evaluation, place: Place, clusters: int) -> bool:
     if (
-        isinstance(reference := form.findings.reference, OwnValues)
+        isinstance(reference := evaluation.findings.reference, OwnValues)
         and reference.recording is not None
     ):
         return reference.recording.may_group_by(place, clusters)
-    if (code := form.findings.code) is None:
+    if (code := evaluation.findings.code) is None:
         return True
-    reached = code.downstream(i for i, own in enumerate(form.data.places) if own == place)
-    if isinstance(form, PlainForm):
+    reached = code.downstream(i for i, own in enumerate(evaluation.data.places) if own == place)
+    if isinstance(evaluation, OfFunction):
         return code.outputs[0] in reached
     # Rows meet only in sums, so nothing but a comparison or a lookup can tell groups apart.
     return any(op.names() & {*DECISIONS, "gather"} for op in code.ops if reached & {*op.inputs})
 
 
-def _with_labels(form: HostForm, drawn: Arrays, labels: Sequence[tuple[_Ids, Array]]) -> Data:
+def _with_labels(
+    evaluation: ByCalling, drawn: Arrays, labels: Sequence[tuple[_Ids, Array]]
+) -> Data:
     """The rows of the units drawn, with a label of its own for each copy in some columns."""
-    data = form.data.take(form.rows_of(drawn))
+    data = evaluation.data.take(evaluation.rows_of(drawn))
     for ids, new in labels:
         old = data.columns[ids.column]
         column = np.array(old, np.result_type(old, new), order="C")
-        sizes = form.unit_sizes[ids.sample][drawn[ids.sample]]
+        sizes = evaluation.unit_sizes[ids.sample][drawn[ids.sample]]
         as_matrix(column)[:, ids.part] = np.repeat(new, sizes)
         data = data.altering({data.places[ids.column]: column})
     return data
@@ -148,7 +154,7 @@ def _with_labels(form: HostForm, drawn: Arrays, labels: Sequence[tuple[_Ids, Arr
 class _Trials:
     """Tries a function on renamed ids, to see what it uses them for."""
 
-    def __init__(self, host: HostForm, code: Code | None) -> None:
+    def __init__(self, host: ByCalling, code: Code | None) -> None:
         self.host, self.code, self.units = host, code, host.design.units
         self.generator = np.random.default_rng(0)
         self.resamples = [list(map(self._resample, self.units)) for _ in range(_TRIALS)]
@@ -244,10 +250,10 @@ def _with_the_last(ids: _Ids, names: Array) -> Array:
     return ids.labels[names if last in names else np.append(names[:-1], last)]
 
 
-class _RenamingForm(HostForm):
+class _Renaming(ByCalling):
     """The j-th cluster of a resample has the id of the data's j-th, so ids keep their range."""
 
-    def __init__(self, host: HostForm, keys: list[_Ids]) -> None:
+    def __init__(self, host: ByCalling, keys: list[_Ids]) -> None:
         super().__init__(host.function, host.data, host.design, _GROUPS_BY_IDS, host.caller)
         self.keys = keys
 
@@ -265,11 +271,11 @@ class _RenamingForm(HostForm):
             return self.evaluate(_with_labels(self, drawn, labels))
         return self.estimate
 
-    def without_each(self, sample: int, units: Units, runner: Runner) -> Values:
+    def without_each(self, sample: int, layout: Layout, runner: Runner) -> Values:
         keys = [ids for ids in self.keys if ids.sample == sample]
         if not keys:
-            return super().without_each(sample, units, runner)
-        own = self.design.units[sample]
+            return super().without_each(sample, layout, runner)
+        own, units = self.design.units[sample], cast(Units, layout)
         group = np.empty(own.count, int)  # clusters may be left out several at a time
         group[own.of_row] = units.unit_of_each_row()
         ranked = np.argsort(keys[0].labels) if keys[0].labels.dtype.kind in "fiu" else None

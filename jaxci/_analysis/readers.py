@@ -1,20 +1,20 @@
 """The two ways to find structure in a plain function: on proxies, and by JAX's trace."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from functools import partial
 from itertools import chain
 from typing import NamedTuple, TypeAlias
 
 import jax
 
-from jaxci._analysis.rewritten import rewritten_form
+from jaxci._analysis.rewritten import rewritten
+from jaxci._calling.for_jax import for_traces
 from jaxci._calling.meaning import as_own
 from jaxci._calling.traces import Traced, trace_faithfully, trace_on
 from jaxci._data.checked import Data
 from jaxci._designs import Design
-from jaxci._evaluation.fallback import gather_forms
-from jaxci._evaluation.form import Form
+from jaxci._evaluation.evaluation import Evaluation
+from jaxci._evaluation.fallback import gather_evaluations
 from jaxci._execution import compiled
 from jaxci._mode import mode
 from jaxci._reading.recording import Recording, record
@@ -25,15 +25,15 @@ from jaxci._tracing.reasons import AS_PLAIN, UNTRACEABLE, Cause, NoRewrite
 from jaxci._types import Function, Outputs
 
 _REDUCING = primitives.REDUCTIONS | {"dot_general", "reduction"}
-_MOST_SUMMARIES = 256  # the means of 100 columns, each taken alone, compile in 10 to 20 s
+_MOST_REDUCTIONS = 256  # the means of 100 columns, each taken alone, compile in 10 to 20 s
 
 
 class Reading(NamedTuple):
     """What a reader makes of a function. Nothing in it has been verified."""
 
-    forms: Iterator[Form]  # fastest first
+    evaluations: Iterator[Evaluation]  # fastest first
     recording: Recording | None = None
-    # Its value on the data. Under a transformation, a form's own estimate is only a tracer.
+    # Its value on the data. Under a transformation, an evaluation's own estimate is only a tracer.
     value: Callable[[], Outputs] | None = None
 
 
@@ -55,22 +55,22 @@ def by_proxies(function: Function, data: Data, design: Design) -> Iterator[Readi
         traced = trace_on(graph, inputs)
     except Exception as error:
         raise NoRewrite("uses a function in a way that JAX has no match for") from error
-    _require_few_summaries(traced, inputs)
-    forms = _forms(graph, inputs, traced, design)
-    if (best := next(forms, None)) is None or (best.name == "gather" and not best.kernels()):
+    _require_few_reductions(traced, inputs)
+    evaluations = _evaluations(graph, inputs, traced, design)
+    if (best := next(evaluations, None)) is None or (best.name == "gather" and not best.kernels()):
         raise NoRewrite("is no function of sums, which this scheme needs")
     if best.name == "gather" and "reduction" in traced[0].code.names and not mode().traced:
         # NumPy selects a quantile sooner than JAX sorts for it.
         raise NoRewrite(*best.findings.fallback or AS_PLAIN)
-    yield Reading(chain([best], forms), recording, lambda: recording.value)
+    yield Reading(chain([best], evaluations), recording, lambda: recording.value)
 
 
 def by_tracing(function: Function, data: Data, design: Design) -> Iterator[Reading]:
     """On dicts of arrays. Integers are first taken as floats, which cannot overflow."""
     errors: list[Exception] = []
-    for kinds in _kinds_to_keep(data):
+    for typed in for_traces(data):
         try:
-            typed = replace(data, own=False).numeric_part().with_integers(kinds)
+            typed = typed.numeric_part()
             traced = _trace(function, typed)
         except (NoRewrite, RoundedClosure):
             raise
@@ -79,17 +79,11 @@ def by_tracing(function: Function, data: Data, design: Design) -> Iterator[Readi
             if isinstance(error, TRACER_ERRORS):
                 break
         else:
-            _require_few_summaries(traced, typed)
-            forms = _forms(function, typed, traced, design)
-            yield Reading(forms, value=partial(_at_once, traced, typed))
+            _require_few_reductions(traced, typed)
+            evaluations = _evaluations(function, typed, traced, design)
+            yield Reading(evaluations, value=partial(_at_once, traced, typed))
     if errors:
         raise NoRewrite(*UNTRACEABLE) from errors[-1]
-
-
-def _kinds_to_keep(data: Data) -> list[str]:
-    """Booleans come first as they are, since `+` means "or" for them."""
-    kinds = {place.kind for place in data.places}
-    return ["b"] * ("b" in kinds) + [""] + ["biu"] * bool(kinds & {"i", "u"})
 
 
 def _trace(function: Function, data: Data) -> Traced:
@@ -100,16 +94,16 @@ def _trace(function: Function, data: Data) -> Traced:
     return traced
 
 
-def _require_few_summaries(traced: Traced, data: Data) -> None:
+def _require_few_reductions(traced: Traced, data: Data) -> None:
     """XLA's time grows faster than the length of a program that a Python loop has unrolled."""
     code = traced[0].code
     has_rows: Function = lambda slot: not set(data.sizes).isdisjoint(code.kinds[slot].shape)
     reducing = (op for op in code.ops if op.name in _REDUCING and has_rows(op.inputs[0]))
     count = sum(not has_rows(op.outputs[0]) for op in reducing)
-    if count > _MOST_SUMMARIES and not mode().traced:
+    if count > _MOST_REDUCTIONS and not mode().traced:
         reason = f"sums over its rows {count:,} times, as in a loop over columns"
         raise NoRewrite(
-            f"{reason}, and over {_MOST_SUMMARIES} would take minutes to compile", Cause.TOO_LONG
+            f"{reason}, and over {_MOST_REDUCTIONS} would take minutes to compile", Cause.TOO_LONG
         )
 
 
@@ -118,13 +112,15 @@ def _at_once(traced: Traced, data: Data) -> Outputs:
         return compiled(traced[0], *data.on_host().columns)[0]
 
 
-def _forms(function: Function, data: Data, traced: Traced, design: Design) -> Iterator[Form]:
+def _evaluations(
+    function: Function, data: Data, traced: Traced, design: Design
+) -> Iterator[Evaluation]:
     fallback = AS_PLAIN
     try:
-        yield rewritten_form(function, data, design, traced)
+        yield rewritten(function, data, design, traced)
     except NoRewrite as reason:
         fallback = reason.fallback
-    yield from gather_forms(function, data, design, fallback, traced)
+    yield from gather_evaluations(function, data, design, fallback, traced)
 
 
 READERS: tuple[Reader, ...] = by_proxies, by_tracing

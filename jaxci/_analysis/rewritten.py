@@ -1,36 +1,47 @@
-"""The means or weighted form of a plain function, from a rewrite of its trace."""
+"""The plan of a plain function, from a rewrite of its trace."""
 
 import contextlib
 from functools import lru_cache, partial
+from typing import TypeAlias
 
+import jax
 import numpy as np
-from jax.tree_util import Partial
 
 from jaxci._analysis.verification import trial_size
 from jaxci._calling.traces import Traced, trace_on
 from jaxci._data.checked import Data, Place
 from jaxci._designs import Design
-from jaxci._evaluation.composed import Composing, composed_form
-from jaxci._evaluation.evaluators import OfCounts
-from jaxci._evaluation.form import Findings, Subject
-from jaxci._evaluation.means import MeansForm, features_of
-from jaxci._evaluation.portable import Maker, OnColumns, Portable
-from jaxci._evaluation.staged import StagedForm
-from jaxci._evaluation.weighted import EvaluatorForm, WeightedForm
+from jaxci._evaluation.evaluation import Findings, Subject
+from jaxci._evaluation.of_plan import OfPlan
+from jaxci._evaluation.planned import evaluation_of, operands_by
+from jaxci._execution import compiled
+from jaxci._mode import widest_float
 from jaxci._reading.graph import Graph
+from jaxci._reductions.means import Means
+from jaxci._reductions.plan import G, LaterSteps, Picked, Plan
+from jaxci._tracing import primitives
 from jaxci._tracing.build import written_out
 from jaxci._tracing.expansion import Expansion
-from jaxci._tracing.program import Program
+from jaxci._tracing.program import Code, Program
 from jaxci._tracing.reasons import NoRewrite
-from jaxci._tracing.rewrite import OneValuePerRow, Rewrite, TraceAt, rewrite
+from jaxci._tracing.rewrite import (
+    Formula,
+    OneValuePerRow,
+    Rewrite,
+    RowSum,
+    TraceAt,
+    rewrite,
+    samples_of,
+)
 from jaxci._tracing.row_axis import Trace
 from jaxci._types import Dtype, Function, Sizes
 
+_Cut: TypeAlias = tuple[Rewrite, Expansion | None]
 _MOST_GRAPHS = 128  # more functions than a program cycles through
 
 
-def rewritten_form(function: Function, data: Data, design: Design, traced: Traced) -> WeightedForm:
-    """Raises NoRewrite, with the reason, if the function has none."""
+def rewritten(function: Function, data: Data, design: Design, traced: Traced) -> OfPlan:
+    """The evaluation of the function's plan. Raises NoRewrite, with the reason, if it has none."""
     widened, (program, output) = data.widened(), traced
 
     if any(a is not b for a, b in zip(widened.columns, data.columns, strict=True)):
@@ -39,38 +50,63 @@ def rewritten_form(function: Function, data: Data, design: Design, traced: Trace
         except Exception as error:
             raise NoRewrite("works in float32 only") from error
     try:
-        found = _rewrite_at(function, widened, data.sizes, design.observations, program)
+        found, expansion = _rewrite_at(function, widened, data.sizes, design.observations, program)
     except OneValuePerRow:
         raise ValueError(
             "The statistic returns one value for each row, not an estimate. For a function of "
             "the means, write jaxci.of_means(g); for a mean of row values, add .mean()."
         ) from None
 
-    code = program.code
+    code, formula, later = program.code, found.formula, None
+    if formula.later:
+        resized = partial(_resized, function, widened, found)
+        later = LaterSteps(formula.cost_within(code.cost), resized, expansion)
+    of_sums = [(Means(), sample) for sample in samples_of(formula.sums)]
+    each = [*of_sums, *found.reductions]
+    plan = Plan(
+        partial(operands_by, found.steps),
+        tuple(reduction for reduction, _ in each),  # type: ignore[misc]
+        tuple(sample for _, sample in each),
+        _simplified(formula),
+        later,
+        found.is_linear,
+        compiles_steps=not found.steps.is_selection,
+    )
     findings = Findings(found.fallback, code, code.has_effects, holds_at=found.holds_at)
-    subject = Subject(data, design, output, findings)
-    evaluator = OfCounts(found.weighted, widened.columns)
-    cost = found.weighted.cost_within(code.cost)
-    form: WeightedForm = EvaluatorForm(evaluator, subject, cost)
-    if found.summaries is not None:
-        form = composed_form(subject, found.summaries, found.weighted)
-    elif found.means is None:
-        plan = Expansion(found.weighted, found.rows, data.sizes)
-        form = StagedForm(evaluator, subject, cost, plan)
-    else:
-        terms, combine = found.means
-        if all(any(total.sample == s for total in terms.sums) for s in range(terms.samples)):
-            features = partial(features_of, terms)
-            means = MeansForm(subject, features, combine, compiles_features=not terms.is_selection)
-            form = means if means.is_finite else form
-    if not isinstance(form, MeansForm):
-        form.portable = Portable(widened.columns, data.samples, partial(_maker, function, widened))
-    return form
+    return evaluation_of(plan, Subject(data, design, output, findings))
+
+
+def _simplified(formula: Formula) -> G:
+    """If it only puts values in order, it is the g of a built-in, which needs no compiling."""
+    code = formula.program.code
+    holds_more = formula.sums or formula.later or formula.laws or code.literals or code.constants
+    if holds_more or not code.names <= primitives.MOVING:
+        return formula
+    return _picked(code) or formula
+
+
+@lru_cache(_MOST_GRAPHS)
+def _picked(code: Code) -> Picked | None:
+    if any(kind.dtype != widest_float() for kind in code.kinds):
+        return None
+    sizes = [int(np.prod(kind.shape)) for kind in code.kinds[: code.n_inputs]]
+    every = np.arange(sum(sizes), dtype=widest_float())
+    inputs = map(np.reshape, np.split(every, np.cumsum(sizes)[:-1]), (k.shape for k in code.kinds))
+    with jax.ensure_compile_time_eval():
+        places = np.asarray(compiled(Program(code, ()), *inputs)[0])
+    return Picked(None if np.array_equal(places, every) else places.astype(int))
+
+
+def _resized(function: Function, data: Data, whole: Rewrite, sizes: Sizes) -> Formula:
+    found, _ = _rewrite_at(function, data, sizes, sizes)
+    if not found.formula.later or found.reductions != whole.reductions:
+        raise NoRewrite("takes other reductions of another number of rows")
+    return found.formula
 
 
 def _rewrite_at(
     function: Function, data: Data, sizes: Sizes, observations: Sizes, known: Program | None = None
-) -> Rewrite:
+) -> _Cut:
     if isinstance(function, Graph):
         rows = tuple((column.shape[1:], column.dtype) for column in data.columns)
         return _of_graph(function, data.places, rows, sizes, observations)
@@ -78,16 +114,16 @@ def _rewrite_at(
     return _rewrite(function, data, base, observations, known is not None)
 
 
-def _maker(function: Function, data: Data, sizes: Sizes) -> Maker:
-    found = _rewrite_at(function, data, sizes, sizes)
-    if found.summaries is None:
-        return OnColumns(Partial(OfCounts, found.weighted))
-    return Composing(found.summaries, found.weighted)
-
-
 def _rewrite(
     function: Function, data: Data, base: Trace, observations: Sizes, known: bool = False
-) -> Rewrite:
+) -> _Cut:
+    found = _cut(function, data, base, observations, known)
+    are_sums = all(isinstance(how, RowSum) for _, how in found.formula.later)
+    may_expand = found.formula.later and are_sums and not found.reductions
+    return found, Expansion(found.formula, found.rows, base.sizes) if may_expand else None
+
+
+def _cut(function: Function, data: Data, base: Trace, observations: Sizes, known: bool) -> Rewrite:
     probe_size, columns = trial_size(data), data.columns if known else ()
     trace_at: TraceAt = lambda sizes: trace_on(function, data, sizes)[0]
     try:
@@ -107,7 +143,7 @@ def _of_graph(
     rows: tuple[tuple[Sizes, Dtype], ...],
     sizes: Sizes,
     observations: Sizes,
-) -> Rewrite:
+) -> _Cut:
     """Unlike a function, a graph cannot change, so its rewrite can be kept. It holds no data."""
     empty = Data(tuple(np.empty((0, *shape), dtype) for shape, dtype in rows), places, sizes)
     return _rewrite(graph, empty, Trace(trace_on(graph, empty)[0], sizes), observations)

@@ -11,9 +11,9 @@ from jaxci._calling.caller import Caller
 from jaxci._calling.meaning import Meaning, with_labels_as_data
 from jaxci._data.checked import Data
 from jaxci._designs import Design
-from jaxci._evaluation.form import Form, Reference, RowsOf
-from jaxci._evaluation.host import HostForm
-from jaxci._evaluation.plain import PlainForm
+from jaxci._evaluation.evaluation import Evaluation, Reference, RowsOf
+from jaxci._evaluation.host import ByCalling
+from jaxci._evaluation.plain import OfFunction
 from jaxci._reading.recording import Recording
 from jaxci._tracing.reasons import DIFFERS, Unfaithful
 from jaxci._types import Array, Arrays, Operand, Outputs, Values
@@ -66,7 +66,7 @@ class OwnValues(Reference):
         self.use(None)
 
     def use(self, recording: Recording | None) -> None:
-        """Start on the forms of another reading."""
+        """Start on the evaluations of another reading."""
         self.recording = recording
         self.has_guards = self.caller.has_handler or bool(recording and recording.has_guards)
         is_narrow = any(place.narrow for place in self.data.places)
@@ -77,11 +77,11 @@ class OwnValues(Reference):
         return self.caller.uses_jax
 
     @cached_property
-    def host(self) -> HostForm:
+    def host(self) -> ByCalling:
         data = with_labels_as_data(self.caller, self.data.on_host())
         serves = data is self._given and self.caller.rows is None
         caller = self.caller if serves else None
-        return HostForm(self.caller.function, data, self.design, self.fallback, caller)
+        return ByCalling(self.caller.function, data, self.design, self.fallback, caller)
 
     def inputs_for(self, data: Data) -> Data:
         if self.recording is None:
@@ -130,18 +130,18 @@ class OwnValues(Reference):
         moves = [moved_on(data.altering({p: c * k for p, c in floats.items()})) for k in _NUDGES]
         return np.asarray(np.minimum(_TIMES_ROUNDING * np.max(moves, 0), _MOST_ROUNDING * spread))
 
-    def confirms(self, form: Form, on_a_resample: bool) -> bool:
-        """Whether the form gives the function's value on the data, and on a resample if asked."""
+    def confirms(self, evaluation: Evaluation, on_a_resample: bool) -> bool:
+        """Whether it gives the function's value on the data and, if asked, on a resample."""
         rows, estimate = self.caller.rows, self.caller.estimate
-        if rows is not None and not np.isfinite(form.estimate).any() and self.has_guards:
+        if rows is not None and not np.isfinite(evaluation.estimate).any() and self.has_guards:
             return False  # it has left the branch that was read, on each row once
-        value = form.estimate if rows is None else form.on_rows(rows)
-        found = [(value, rows, estimate), *(self._on_trials(form) if on_a_resample else ())]
+        value = evaluation.estimate if rows is None else evaluation.on_rows(rows)
+        found = [(value, rows, estimate), *(self._on_trials(evaluation) if on_a_resample else ())]
         if self._all_agree(found):
             return True
-        # A form may claim nothing for so few rows, if frequencies make them many.
+        # An evaluation may claim nothing for so few rows, if frequencies make them many.
         sizes = [None if rows is None else tuple(map(len, rows)) for _, rows, _ in found]
-        claimed = [form.findings.holds_at(n) if n else True for n in sizes]
+        claimed = [evaluation.findings.holds_at(n) if n else True for n in sizes]
         rest = [each for each, counts in zip(found, claimed, strict=True) if counts]
         return rows is not None and len(rest) < len(found) and (not rest or self._all_agree(rest))
 
@@ -149,19 +149,19 @@ class OwnValues(Reference):
         values, resamples, own = zip(*found, strict=True)
         return self.agrees(np.array(values), resamples, np.array(own))
 
-    def _on_trials(self, form: Form) -> Iterator[tuple[Outputs, Arrays, Outputs]]:
+    def _on_trials(self, evaluation: Evaluation) -> Iterator[tuple[Outputs, Arrays, Outputs]]:
         """Both values on a small resample and, if that says too little, on one of full size."""
         generator, wanted = np.random.default_rng(0), np.isfinite(self.caller.estimate)
         full, every = self.data.sizes, self.caller.rows
         full = full if every is None else tuple(map(len, every))
         # JAX would compile the function again, for a size that no resample has.
         is_dear = self.compiles_for_each_size and self.design.has_rows and max(full) <= _FEW_ROWS
-        is_needless = isinstance(form, PlainForm) or (is_dear and not self.data.is_resident)
+        is_needless = isinstance(evaluation, OfFunction) or (is_dear and not self.data.is_resident)
         small = [] if is_needless else [(trial_size(self.data),) * len(full)]
         for sizes in [*small, full]:
             pools = zip(every or full, sizes, strict=True)
             rows = [generator.choice(pool, size) for pool, size in pools]
-            ours, own = np.asarray(form.on_rows(rows)), self._on(rows)
+            ours, own = np.asarray(evaluation.on_rows(rows)), self._on(rows)
             self.has_guards |= bool((np.isfinite(own) & ~np.isfinite(ours)).any())
             # The function may need more rows than a small resample has.
             known = np.isfinite(ours) & (np.isfinite(own) | (sizes is full))
@@ -181,7 +181,7 @@ class OwnValues(Reference):
             resamples = list(rows_of(ids))
             ours, own = values[ids], self._on_each(resamples)
             self.has_guards |= bool((np.isfinite(own) & ~np.isfinite(ours)).any())
-            # A function raises where a form lacks only some outputs, as those of one class.
+            # A function raises where an evaluation lacks only some outputs, as those of one class.
             is_whole = np.isfinite(ours[:, wanted]).all(axis=1, keepdims=True)
             # It is never called on no rows, where a total is 0.
             is_whole &= np.array([[all(map(len, rows))] for rows in resamples])
@@ -205,7 +205,7 @@ def _at_ranks(values: Values, ranks: Sequence[float]) -> Array:
     return np.unique(np.array(ids, int))
 
 
-def as_written(form: PlainForm) -> PlainForm:
-    """The form of the user's own function, if this is that of a reading of it."""
-    reference = form.findings.reference
-    return reference.host if isinstance(reference, OwnValues) else form
+def as_written(evaluation: OfFunction) -> OfFunction:
+    """The evaluation of the user's own function, if this is that of a reading of it."""
+    reference = evaluation.findings.reference
+    return reference.host if isinstance(reference, OwnValues) else evaluation

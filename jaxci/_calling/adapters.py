@@ -3,9 +3,9 @@
 import copy
 import dis
 import traceback
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from jaxci._execution.threads import ForkedError
 from jaxci._results.output import flatten_value
 from jaxci._tracing.reasons import AS_PLAIN
 from jaxci._tracing.state import is_a_library
-from jaxci._types import Foreign, Function, Outputs
+from jaxci._types import Function, Outputs
 from jaxci._unasked import unasked
 
 T = TypeVar("T")
@@ -91,23 +91,3 @@ def on_real_values(function: Function, arguments: Sequence[object]) -> Outputs:
 
 def telling_error(errors: list[Exception]) -> Exception:
     return errors[-1] if wants_jax(errors[0]) and is_final(errors[-1]) else errors[0]
-
-
-class _Table(dict[Any, Any]):
-    """A dict of columns whose length is that of the frame that it stands for."""
-
-    def __len__(self) -> int:
-        return len(next(iter(self.values())))
-
-
-def _rebuilt(keys: tuple[Any, ...], columns: Iterable[Any]) -> Foreign:
-    table = dict(zip(keys, columns, strict=True))
-    return _Table(table) if all(getattr(x, "ndim", 0) for x in table.values()) else table
-
-
-jax.tree_util.register_pytree_node(_Table, lambda d: ([*d.values()], (*d.keys(),)), _rebuilt)
-
-
-def counting_rows(function: Function, frames: Collection[int], *items: Any) -> object:
-    """Calls it with tables whose `len` is their rows, for the items that were frames."""
-    return function(*(_Table(item) if i in frames else item for i, item in enumerate(items)))

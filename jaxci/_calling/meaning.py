@@ -3,7 +3,6 @@
 They are the caller's own, unless it fails on those as a function for another kind of array does.
 """
 
-import contextlib
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
@@ -13,8 +12,9 @@ import jax
 import numpy as np
 
 from jaxci._arrays import is_float
-from jaxci._calling.adapters import adaptations, counting_rows, is_final, telling_error
+from jaxci._calling.adapters import adaptations, is_final, telling_error
 from jaxci._calling.caller import Caller
+from jaxci._calling.for_jax import counting_rows, for_calls
 from jaxci._calling.history import KeepsState
 from jaxci._calling.overflow import overflowing
 from jaxci._data.checked import Data
@@ -34,18 +34,6 @@ class Meaning(NamedTuple):
 
 def as_own(data: Data) -> Data:
     return replace(data.with_exact_integers(), own=True)
-
-
-def as_arrays(data: Data) -> Iterator[Data]:
-    """As floats, and then with their integers; first without text, which JAX cannot take."""
-    has_integers = any(place.kind in "biu" for place in data.places)
-    every = [data] * bool(data.non_numeric())
-    with contextlib.suppress(TypeError, ValueError):  # an item may have no numbers at all
-        every.insert(0, data.numeric_part())
-    for each in every:
-        yield each.with_exact_integers()
-        if has_integers:
-            yield each.with_integers()
 
 
 def meaning_of(function: Function, data: Data, rows: Arrays | None, gets_own: bool) -> Meaning:
@@ -89,7 +77,7 @@ def _attempts(
         if (listed := _as_lists(data)) is not None:
             yield function, listed
     for adapted in adaptations(function):
-        for given in as_arrays(data):
+        for given in for_calls(data):
             if adapted is not function or not gets_own or _differs_from_own(given, data):
                 yield adapted, given
                 # Floats are no indices, so an IndexError may yet go away with the integers.

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
 from itertools import pairwise
-from typing import TypeAlias, TypeVar
+from typing import TypeAlias
 
 import jax
 import numpy as np
@@ -11,31 +11,17 @@ import numpy as np
 from jaxci._data.checked import Data, Place
 from jaxci._mode import mode, widest_float
 from jaxci._reading.graph import Graph
-from jaxci._results.output import BadOutput, Output, flatten_value
+from jaxci._results.output import Output, flatten_value
 from jaxci._tracing.build import trace
-from jaxci._tracing.faithful import RoundedClosure, faithfully
+from jaxci._tracing.faithful import faithfully
 from jaxci._tracing.isolation import isolation
 from jaxci._tracing.narrow import deciding_in_float32
 from jaxci._tracing.program import Program
-from jaxci._tracing.reasons import Unfaithful
 from jaxci._tracing.slopes import with_true_slopes
 from jaxci._types import Array, Dtype, Function, Shaped, Vector
 
 _MOST_GRAPHS = 512  # five traces of each of more functions than a program cycles through
-T = TypeVar("T")
 Traced: TypeAlias = tuple[Program, Output]
-
-
-def with_either_dtype(attempt: Callable[[Data], T], data: Data) -> T:
-    """Try with all numbers as floats, which cannot overflow; then with integers and booleans."""
-    try:
-        return attempt(data)
-    except (BadOutput, RoundedClosure, Unfaithful):
-        raise
-    except Exception:
-        if all(place.kind not in "biu" for place in data.places):
-            raise
-    return attempt(data.with_integers())
 
 
 def trace_value(function: Function, inputs: Sequence[Shaped], data: Data | None = None) -> Traced:

@@ -9,7 +9,8 @@ import numpy as np
 
 from jaxci._arrays import is_float
 from jaxci._calling.caller import Caller
-from jaxci._calling.meaning import as_arrays, as_own
+from jaxci._calling.for_jax import for_calls
+from jaxci._calling.meaning import as_own
 from jaxci._data.checked import Data, Place
 from jaxci._data.containers import with_stray_columns
 from jaxci._mode import mode
@@ -33,7 +34,7 @@ def unread_columns(function: Function, data: Data, places: list[Place]) -> list[
         return []
     data = _filled(data.on_host())
     function = _abstractly(function) if mode().traced else function
-    for reading in chain([as_own(data)], as_arrays(data)):
+    for reading in chain([as_own(data)], for_calls(data)):
         with contextlib.suppress(Exception):
             caller = Caller(function, reading)
             unread = _Removal(caller, reading).unread([p for p in places if p in reading.places])

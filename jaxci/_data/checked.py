@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -70,6 +71,12 @@ class Data:
         """Before any rows were omitted."""
         masks = zip(self.kept or [None] * len(self.sizes), self.sizes, strict=True)
         return tuple(n if mask is None else len(mask) for mask, n in masks)
+
+    @cached_property
+    def given_rows(self) -> Arrays:
+        """For each sample, the number that each row has among all that the caller passed."""
+        pairs = zip(self.kept or [None] * len(self.sizes), self.sizes, strict=True)
+        return [np.arange(n) if kept is None else np.flatnonzero(kept) for kept, n in pairs]
 
     @property
     def samples(self) -> tuple[int, ...]:

@@ -44,7 +44,7 @@ def _counted(columns: Arrays, room: int) -> Arrays:
 
 def distinct_rows_of(columns: Arrays, most: int) -> tuple[Vector, Vector] | None:
     """A row of each kind, and how many there are of it. None if there are over `most` kinds."""
-    some = scattered_rows(_LOOKED_AT, len(columns[0]))
+    some = scattered_rows(np.arange(_LOOKED_AT), len(columns[0]))
     series = _series([column[some] for column in columns])
     for width in dict.fromkeys([1, len(series)]):  # one continuous column settles it
         seen = _keys(series[:width])

@@ -13,14 +13,11 @@ from jaxci._data.checked import Data
 from jaxci._designs.scheme import Grouping, Influence, Sample, Sampling, Scheme, Schemes
 from jaxci._designs.units import Units
 from jaxci._kernels.draws import RARE_DEVIATIONS, Draw, ListDraw
-from jaxci._kernels.rows import Rows
 from jaxci._kernels.words import SeedBits, streams
 from jaxci._mode import widen
-from jaxci._results.status import Status
 from jaxci._results.terms import Terms
 from jaxci._types import Arrays, Function, Ids, Sizes, pytree
 
-SMALL_STRATUM = 10  # below this, resampling understates its standard error by over 5%
 FEW_CLUSTERS = 30  # the usual rule (Cameron and Miller 2015); the t quantile is 4% above z there
 
 
@@ -137,6 +134,13 @@ class Design:
         gone = (int(u.rows_in_unit().max()) if u.clustered else 1 for u in self.units)
         return [tuple(n - rows for n, rows in zip(self.observations, gone, strict=True))]
 
+    def sizes_of_sections(self, count: int) -> list[Sizes]:
+        """The sizes of the smallest and the largest section. With clusters they are rough."""
+        rounded = (
+            tuple((n + extra) // count for n in self.observations) for extra in (0, count - 1)
+        )
+        return list(dict.fromkeys(rounded))
+
     @property
     def sampler(self) -> Function | None:
         return self.samplings[0].sampler
@@ -163,24 +167,8 @@ class Design:
     def whole_counts(self) -> bool:
         return all(draw.guarantees().whole_counts for draw in self.draws)
 
-    @property
-    def is_ordinary(self) -> bool:
-        plain = all(isinstance(draw, Rows) for draw in self.draws)
-        return plain and self.sampler is None and all(units.are_rows for units in self.units)
-
     def resamples(self, seed: SeedBits) -> Resamples:
         return Resamples(seed, self.units, self.draws)
-
-    def status(self, smallest_stratum: int = SMALL_STRATUM) -> int:
-        status = 0
-        for each in self.samplings:
-            own, units = Status.OK, each.coarsest
-            if units.n_strata > 1 and units.stratum_sizes().min() < smallest_stratum:
-                own |= Status.SMALL_STRATA
-            if units.clustered and units.count < FEW_CLUSTERS:
-                own |= Status.FEW_CLUSTERS
-            status |= own.value & ~each.terms.answers
-        return status
 
 
 def one_for_each_sample(scheme: object, samples: int) -> list[Scheme | None]:

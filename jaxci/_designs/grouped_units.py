@@ -8,21 +8,24 @@ import numpy as np
 
 from jaxci._arrays import join, namespace
 from jaxci._designs.codes import codes_of
+from jaxci._designs.layout import Layout
 from jaxci._designs.segments import Segments, stable_order
 from jaxci._designs.units import Units
-from jaxci._types import Array, Arrays, Matrix, Vector
+from jaxci._types import Array, Arrays, Matrix, Operand, Vector
 
+_LEAST_NORM = 1e-140  # below this, the squares may have lost terms to underflow
 _SOME = 9  # rows of a group, whose median a few outliers do not move
 
 
 @dataclass(frozen=True)
-class GroupedUnits:
-    """Rows in such an order that each group, stratum and cluster is a run.
+class GroupedUnits(Layout):
+    """The layout of many groups: rows in an order that makes each group, stratum and cluster a run.
 
-    Within a group, strata and units come in the order that they would have in it alone.
+    Within a group, strata and units come in the order that they would have in it alone. The
+    matrices that it makes lie column by column in memory, where sums over segments are fastest.
     """
 
-    rows: Vector | slice  # of the data
+    order: Vector | slice  # the rows of the data
     groups: Segments  # of rows
     units: Segments  # the units of each group
     strata: Segments  # of units; with no strata, each group is one
@@ -41,12 +44,12 @@ class GroupedUnits:
             stratum = codes_of(stratum * pooled.n_strata + pooled.to_rows(pooled.stratum)[rows])
             order = stable_order(stratum)
             rows, stratum = rows[order], stratum[order]
-        clusters, firsts = None, slice(None)
+        clusters = None
         if pooled.clustered:
             cluster = codes_of(groups.owner * pooled.count + pooled.of_row[rows])
             rows, clusters = rows[stable_order(cluster)], Segments(np.bincount(cluster))
         units, strata = (
-            Segments(np.bincount(each[clusters.starts if clusters else firsts]))
+            Segments(np.bincount(each[clusters.starts if clusters else slice(None)]))
             for each in (groups.owner, stratum)
         )
         return GroupedUnits(rows, groups, units, strata, clusters, None, pooled.stratum is not None)
@@ -59,18 +62,17 @@ class GroupedUnits:
         return GroupedUnits(rows, groups, units, units, Segments(sizes + (units.within() < extra)))
 
     def take(self, chosen: Vector) -> "GroupedUnits":
-        """These groups, in ascending order."""
-        if len(chosen) == len(self.groups):
-            return self
+        """These groups alone, in this order."""
         places = self.groups.members(chosen)
+        strata = Segments(self.strata.sizes[self.strata_in_group.members(chosen)])
         return GroupedUnits(
-            places if isinstance(self.rows, slice) else self.rows[places],
+            places if isinstance(self.order, slice) else self.order[places],
             Segments(self.groups.sizes[chosen]),
             Segments(self.units.sizes[chosen]),
-            Segments(self.strata.sizes[self.strata_in_group.members(chosen)]),
+            strata,
             self.clusters and Segments(self.clusters.sizes[self.units.members(chosen)]),
             None if self.frequencies is None else self.frequencies[places],
-            self.is_stratified,
+            len(strata) > len(chosen),
         )
 
     @cached_property
@@ -79,65 +81,95 @@ class GroupedUnits:
             return Segments(np.ones(len(self.groups), int))
         return Segments(np.bincount(self.units.owner[self.strata.starts]))
 
-    @cached_property
-    def observations(self) -> Vector:
-        counted = self.frequencies is not None
-        return (
-            self.groups.sum(np.asarray(self.frequencies)).astype(int)
-            if counted
-            else self.groups.sizes
-        )
+    @property
+    def rows(self) -> Matrix:
+        return self.groups.sizes[:, None]
 
     @property
-    def independent(self) -> Vector:
-        """How many units each group has, each as often as its frequency says."""
-        return self.units.sizes if self.clusters else self.observations
+    def count(self) -> Matrix:
+        return self.units.sizes[:, None]
 
     @property
-    def pieces(self) -> Vector:
-        """How many independent draws make a resample."""
-        return np.minimum(self.units.sizes, self.observations)
+    def n_strata(self) -> Matrix:
+        return self.strata_in_group.sizes[:, None]
 
     @cached_property
-    def peers(self) -> Vector:
-        """The independent units of each stratum."""
-        return self.strata.sizes if self.frequencies is None else self.observations
+    def observations(self) -> Matrix:
+        if self.frequencies is None:
+            return self.rows
+        return self.groups.sum(np.asarray(self.frequencies)).astype(int)[:, None]
 
     @property
-    def smallest_stratum(self) -> Vector:
-        """Infinite in a group that has only one."""
-        runs = self.strata_in_group
-        return np.where(runs.sizes > 1, runs.min(self.strata.sizes), np.inf)
+    def clustered(self) -> bool:
+        return self.clusters is not None
+
+    @property
+    def smallest_stratum(self) -> Matrix:
+        return self.strata_in_group.min(self.strata.sizes)[:, None]
 
     def gathered(self, blocks: Arrays) -> Matrix:
-        """A new row for each column of the blocks."""
+        """The groups' rows of these matrices of all rows, side by side in a new one."""
         if namespace(*blocks) is not np:
-            return join([block[self.rows].T for block in blocks])
-        blocks = list(map(np.asarray, blocks))
-        out = np.empty((sum(block.shape[1] for block in blocks), self.groups.sizes.sum()))
-        columns = (column for block in blocks for column in block.T)
+            return join([block[self.order] for block in blocks], axis=1)
+        columns = [column for block in blocks for column in np.asarray(block).T]
+        out = np.empty((len(columns), self.groups.sizes.sum()))
         for column, row in zip(columns, out, strict=True):
-            row[:] = column[self.rows]
-        return out
+            row[:] = column[self.order]
+        return out.T
 
-    def some_of(self, series: Matrix) -> Annotated[Array, "series groups some"]:
+    def some_of(self, of_rows: Matrix) -> Annotated[Array, "some groups columns"]:
         """Evenly spaced observations of each group."""
-        n = self.observations[:, None]
-        places = (np.cumsum(n, axis=0) - n) + (2 * np.arange(_SOME) + 1) * n // (2 * _SOME)
+        n = self.observations[:, 0]
+        places = np.cumsum(n) - n + (2 * np.arange(_SOME)[:, None] + 1) * n // (2 * _SOME)
         if self.frequencies is not None:
             places = np.searchsorted(np.cumsum(self.frequencies), places, side="right")
-        return series[:, np.minimum(places, series.shape[1] - 1)]
+        return of_rows[np.minimum(places, len(of_rows) - 1)]
 
-    def counted(self, series: Matrix, power: float = 1) -> Matrix:
-        """Times each unit's frequency. A row that has none may hold anything."""
-        if self.frequencies is None:
-            return series
-        return namespace(series).where(self.frequencies > 0, series * self.frequencies**power, 0)
+    def rows_in_unit(self) -> Vector:
+        return self.clusters.sizes if self.clusters else np.ones(self.units.sizes.sum(), int)
 
-    def total(self, series: Matrix) -> Matrix:
-        """From rows to units."""
-        return self.clusters.sum(series) if self.clusters else series
+    def as_rows(self) -> "GroupedUnits":
+        return GroupedUnits(self.order, self.groups, self.groups, self.groups)
 
-    def centred(self, series: Matrix) -> Matrix:
-        """Each unit's value less the mean of its stratum."""
-        return series - self.strata.spread(self.strata.sum(self.counted(series)) / self.peers)
+    def total(self, of_rows: Matrix) -> Matrix:
+        return self.clusters.sum(of_rows.T).T if self.clusters else of_rows
+
+    def spread(self, of_groups: Operand, to_rows: bool = False) -> Array:
+        segments = self.groups if to_rows else self.units
+        return segments.spread(namespace(of_groups).asarray(of_groups).T).T
+
+    def sum(self, values: Matrix) -> Matrix:
+        return self.units.sum(self.counted(values).T).T
+
+    def largest(self, values: Matrix) -> Matrix:
+        return np.maximum(self.units.max(values.T), -self.units.min(values.T)).T
+
+    def norm(self, values: Matrix) -> Matrix:
+        plain: Matrix = np.sqrt(self.sum(values * values))
+        if not ((plain < _LEAST_NORM) | np.isinf(plain)).any():
+            return plain
+        ((scale, squares, *_),) = self.power_sums(values)
+        return np.where(np.isinf(scale), scale, scale * np.sqrt(squares))
+
+    def products(self, values: Matrix) -> Array:
+        return self.units.products(self.counted(values, 0.5).T)
+
+    def power_sums(self, values: Matrix) -> list[Arrays]:
+        values = self.counted(values, 0)
+        scale = self.largest(values)
+        scaled = values / self.spread(np.where(scale == 0, 1, scale))
+        squares = scaled * scaled
+        return [[scale, *map(self.sum, (squares, squares * scaled, squares * squares))]]
+
+    def stratum_total(self, values: Matrix) -> Matrix:
+        return self.strata.spread(self.strata.sum(self.counted(values).T)).T
+
+    def peers(self) -> Matrix:
+        sizes = self.strata.sizes if self.frequencies is None else self.observations[:, 0]
+        return self.strata.spread(sizes * 1.0)[:, None]
+
+    def as_given(self, values: Matrix) -> Vector:
+        """An array of objects, with a matrix for each group."""
+        if self.is_stratified and not self.clusters:
+            values = values[np.lexsort([np.asarray(self.order), self.groups.owner])]
+        return np.fromiter(np.split(values, self.units.starts[1:]), object, len(self.units))

@@ -20,7 +20,7 @@ from jaxci._designs.codes import MOST_SPARSE, codes_of
 from jaxci._designs.labels import RowLabels
 from jaxci._designs.scheme import Sample
 from jaxci._designs.segments import Segments, stable_order
-from jaxci._results.draft import GroupLabels
+from jaxci._results.interval import GroupLabels
 from jaxci._types import Arrays, Foreign, Matrix, Vector
 
 
@@ -67,6 +67,10 @@ class Groups:
             ]
         each = np.split(codes, np.cumsum(data.sizes)[:-1])
         return Groups(GroupLabels(labels, tuple(names)), each, places)
+
+    @staticmethod
+    def if_any(by: object, items: Sequence[object], data: Data) -> "Groups | None":
+        return None if by is None else Groups.of(by, items, data)
 
     def __len__(self) -> int:
         return len(self.named.labels)

@@ -1,4 +1,4 @@
-"""Arithmetic on consecutive runs of values, such as the rows of each group, along the last axis."""
+"""Arithmetic on consecutive segments, such as the rows of each group, along the last axis."""
 
 from collections.abc import Iterator
 from functools import cached_property
@@ -25,7 +25,7 @@ def stable_order(codes: Vector) -> Vector | slice:
 
 
 class Segments:
-    """An empty one gives 0."""
+    """Consecutive segments of these sizes. The sum or the extreme of an empty one is 0."""
 
     def __init__(self, sizes: Vector) -> None:
         self.sizes: OnHost = np.asarray(sizes)
@@ -36,27 +36,25 @@ class Segments:
 
     @cached_property
     def owner(self) -> Vector:
-        """Of each value."""
+        """The segment of each value."""
         return self.spread(np.arange(len(self)))
 
     def within(self) -> Vector:
-        """Each value's place in its run."""
+        """Each value's place in its segment."""
         return np.arange(self.sizes.sum()) - self.spread(self.starts)
 
     def members(self, chosen: Vector) -> Vector:
-        """The places of the values in these runs, which are in ascending order."""
+        """The places of the values in these segments, one segment after another."""
         own = Segments(self.sizes[chosen])
-        if len(own) and chosen[-1] - chosen[0] == len(own) - 1:
+        if len(own) and (np.diff(chosen) == 1).all():
             return np.arange(self.starts[chosen[0]], self.starts[chosen[0]] + own.sizes.sum())
         return own.spread(self.starts[chosen] - own.starts) + np.arange(own.sizes.sum())
 
     def spread(self, values: Elementwise) -> Elementwise:
-        """Each run's entry, for each of its values."""
-        return (
-            np.repeat(values, self.sizes, -1)
-            if namespace(values) is np
-            else values[..., self.owner]
-        )
+        """Each segment's entry, for each of its values."""
+        if namespace(values) is np:
+            return np.repeat(values, self.sizes, -1)
+        return values[..., self.owner]
 
     def _reduced(self, operation: np.ufunc, values: Elementwise) -> Elementwise:
         if self.sizes.all():
@@ -78,7 +76,7 @@ class Segments:
         return self._reduced(np.minimum, values)
 
     def sorted(self, values: Matrix) -> Matrix:
-        """Within each run."""
+        """Sort each row within each segment."""
         if (xp := namespace(values)) is not np:
             order = xp.lexsort([values, xp.broadcast_to(self.owner, values.shape)])
             return xp.take_along_axis(values, order, axis=-1)
@@ -87,7 +85,7 @@ class Segments:
             out[:, places[real]] = np.sort(np.where(real, values[:, places], np.nan))[:, real]
         return out
 
-    def products(self, series: Matrix) -> Annotated[Array, "runs series series"]:
+    def products(self, series: Matrix) -> Annotated[Array, "segments series series"]:
         """The sums of products of each pair of series."""
         if namespace(series) is not np:
             return self.sum(series[:, None] * series).transpose(2, 0, 1)
@@ -102,14 +100,12 @@ class Segments:
         return out
 
     def _padded(self, width: int) -> Iterator[tuple[Vector, Matrix, Matrix]]:
-        """Some runs of like size at a time: the places of their values, and which are real."""
+        """Some segments of like size at a time: the places of their values, and which are real."""
         powers = np.frexp(self.sizes - 1)[1]
         for power in np.unique(powers[self.sizes > 0]).tolist():
             alike = np.flatnonzero((powers == power) & (self.sizes > 0))
-            within, step = (
-                np.arange(self.sizes[alike].max()),
-                max(IN_CACHE * 4 // width >> power, 1),
-            )
+            within = np.arange(self.sizes[alike].max())
+            step = max(IN_CACHE * 4 // width >> power, 1)
             for chosen in np.split(alike, range(step, len(alike), step)):
                 real = within < self.sizes[chosen, None]
                 yield chosen, self.starts[chosen, None] + within * real, real

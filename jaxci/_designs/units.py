@@ -3,14 +3,27 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from itertools import pairwise
+from typing import cast
 
 import numpy as np
 
-from jaxci._arrays import namespace, segment_sum
+from jaxci._arrays import (
+    IN_CACHE,
+    cross_products,
+    largest_magnitude,
+    norm,
+    run_sums,
+    scaled_power_sums,
+    segment_sum,
+)
 from jaxci._designs.codes import codes_of
-from jaxci._types import Array, pytree, static
+from jaxci._designs.layout import Layout
+from jaxci._designs.segments import Segments
+from jaxci._mode import fetch
+from jaxci._types import Array, Arrays, Matrix, Operand, Vector, pytree, static
 
 _LEAST_GROUPS_IN_A_STRATUM = 4  # on average; with fewer, groups are drawn across the strata
+_LEAST_PART = 1024  # units, so that the sums of the parts of many outputs are few
 
 
 def section_edges(rows: int, count: int) -> Array:
@@ -28,8 +41,8 @@ def equal_sections(sizes: Sequence[int], count: int) -> Iterator[tuple[int, list
 
 
 @pytree
-class Units:
-    """Rows or clusters, numbered so that each stratum is a run of units."""
+class Units(Layout):
+    """The layout of an ordinary call, which is one group. Kernels take it too."""
 
     rows: int = static()
     count: int = static()
@@ -44,7 +57,7 @@ class Units:
         return Units(rows, rows)
 
     @staticmethod
-    def sections(rows: int, count: int) -> "Units":
+    def in_sections(rows: int, count: int) -> "Units":
         sizes = np.diff(section_edges(rows, count))
         return Units(rows, count, np.repeat(np.arange(count), sizes), clustered=True)
 
@@ -71,16 +84,27 @@ class Units:
         return min(self.count - self.n_strata, int(np.count_nonzero(self.rows_in_unit())) - 1)
 
     @property
-    def are_rows(self) -> bool:
-        """Whether these are the ordinary independent, equally weighted rows."""
-        return self.of_row is None and self.frequencies is None and self.stratum is None
+    def is_stratified(self) -> bool:
+        return self.stratum is not None
+
+    @property
+    def smallest_stratum(self) -> int:
+        return int(self.stratum_sizes().min())
+
+    @property
+    def units(self) -> Segments:
+        return Segments(np.array([self.count]))
+
+    @property
+    def strata(self) -> Segments:
+        return Segments(self.stratum_sizes())
 
     @property
     def observations(self) -> int:
         return self.rows if self.frequencies is None else int(self.frequencies.sum())
 
     def row_counts(self) -> Array:
-        return np.ones(self.rows) if self.frequencies is None else self.frequencies
+        return np.ones(self.rows) if self.frequencies is None else self.to_rows(self.frequencies)
 
     def unit_of_each_row(self) -> Array:
         return np.arange(self.rows) if self.of_row is None else self.of_row
@@ -115,41 +139,57 @@ class Units:
     def stratum_sizes(self) -> Array:
         return np.array([self.count]) if self.stratum is None else np.bincount(self.stratum)
 
-    def total(self, values: Array) -> Array:
-        """Sum the rows of a matrix within each unit."""
-        return values if self.of_row is None else segment_sum(values, self.of_row, self.count)
+    def total(self, of_rows: Matrix) -> Matrix:
+        return of_rows if self.of_row is None else segment_sum(of_rows, self.of_row, self.count)
 
     def to_rows(self, values: Array) -> Array:
         """Give each row its unit's entry, along the last axis."""
         return values if self.of_row is None else values[..., self.of_row]
 
-    def stratum_total(self, values: Array, counts: Array | None = None) -> Array:
-        """For each unit, the sum over its stratum, each unit counted `counts` times.
+    def as_rows(self) -> "Units":
+        return Units.each_row(self.rows)
 
-        With one stratum the result has one row, which broadcasts.
-        """
-        counts = self.frequencies if counts is None else counts
-        if counts is not None:
-            held = counts[:, None]
-            values = namespace(values, held).where(held != 0, values * held, 0)
+    def spread(self, of_groups: Operand, to_rows: bool = False) -> Array:
+        return cast(Array, of_groups)
+
+    def sum(self, values: Matrix) -> Vector:
+        return self.counted(values).sum(axis=0)
+
+    def largest(self, values: Matrix) -> Vector:
+        return largest_magnitude(values)
+
+    def norm(self, values: Matrix) -> Vector:
+        return norm([self.counted(values, 0.5)])
+
+    def products(self, values: Matrix) -> Matrix:
+        return cross_products(self.counted(values, 0.5))
+
+    def power_sums(self, values: Matrix) -> list[Arrays]:
+        """On the host the parts are short, so that their powers stay in the cache."""
+        if not isinstance(values, np.ndarray):
+            return [scaled_power_sums(values, self.frequencies)]
+        step, many = max(IN_CACHE // values.shape[1], _LEAST_PART), self.frequencies
+        parts = (slice(start, start + step) for start in range(0, len(values), step))
+        return [scaled_power_sums(values[p], None if many is None else many[p]) for p in parts]
+
+    def stratum_total(self, values: Matrix) -> Matrix:
         if self.stratum is None:
-            return values.sum(axis=0, keepdims=True)
-        return segment_sum(values, self.stratum, self.n_strata)[self.stratum]
+            return self.counted(values).sum(axis=0, keepdims=True)
+        return segment_sum(self.counted(values), self.stratum, self.n_strata)[self.stratum]
 
-    def peers(self, counts: Array | None = None) -> Array:
-        """For each unit, the number of units in its stratum, as a column."""
-        if counts is None and self.stratum is None and self.frequencies is None:
+    def peers(self) -> Matrix:
+        if self.stratum is None and self.frequencies is None:
             return np.full((1, 1), float(self.count))
-        return self.stratum_total(np.ones((self.count, 1)), counts)
+        return self.stratum_total(np.ones((self.count, 1)))
 
-    def centred(self, values: Array, counts: Array | None = None) -> Array:
-        """Each unit's value less the mean of its stratum."""
-        return values - self.stratum_total(values, counts) / self.peers(counts)
+    def as_given(self, values: Matrix) -> Matrix:
+        return values if self.clustered or self.of_row is None else fetch(values)[self.of_row]
 
-    def sum(self, values: Array) -> Array:
-        """Sum over units, each as often as its frequency says."""
-        weighted = values if self.frequencies is None else values * self.frequencies[:, None]
-        return weighted.sum(axis=0)
+    def section_sums(self, of_rows: Matrix, count: int) -> tuple[Array, Array]:
+        if not self.are_rows:
+            return super().section_sums(of_rows, count)
+        edges = section_edges(self.rows, count)
+        return run_sums(of_rows, edges), np.diff(edges)[:, None].astype(of_rows.dtype)
 
     def in_random_groups(self, most: int) -> "Units":
         """About `most` random groups of units, within strata if those are few."""

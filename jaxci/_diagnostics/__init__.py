@@ -1,1 +1,1 @@
-"""Checks that an interval means something, which try the statistic on altered data."""
+"""The table of checks, the tests that it names, and the warning that reports what they find."""

@@ -1,70 +1,123 @@
-"""What is wrong with the estimate or the data, and whether the statistic moves in jumps."""
+"""The tests of the estimate itself: its tails, its slope, its shape, and whether it jumps."""
+
+from functools import reduce
 
 import numpy as np
 
-from jaxci._arrays import namespace
+from jaxci._arrays import add_up, namespace
 from jaxci._data.checked import Data
-from jaxci._designs import Units
-from jaxci._evaluation.form import Form, RestsOnRanks
-from jaxci._evaluation.host import HostForm
-from jaxci._evaluation.plain import PlainForm
-from jaxci._results.status import Status, flag
+from jaxci._diagnostics import sections
+from jaxci._diagnostics.evidence import (
+    Differentiated,
+    Estimated,
+    Jackknifed,
+    Linear,
+    OnData,
+    Resampled,
+)
+from jaxci._diagnostics.probes import FIRST_VALUES, may_jump
+from jaxci._diagnostics.shape import fewest_units
+from jaxci._evaluation.host import ByCalling
+from jaxci._evaluation.of_plan import OfPlan, is_smooth
+from jaxci._evaluation.on_counts import OUTER_TAIL
+from jaxci._evaluation.plain import OfFunction
+from jaxci._mode import fetch
 from jaxci._tracing.primitives import ORDER_OPERATIONS
-from jaxci._types import Array, Flags, Mask, Operand, Values
+from jaxci._types import Array, Mask
 
-FIRST_VALUES = 1000  # of a column: enough to tell its size, and whether it is continuous
+_ROWS_IN_A_TAIL = 2 + 1e-9  # no more, and the quantile is one of the last few; 1e-9 is slack
+_MOST_BIAS = 0.05  # times √n, in standard errors; a Gini coefficient of 20 rows mostly passes it
+_ROUNDING = 1e-9  # of the estimate: n times its rounding, which is all the bias of a constant
 _FEW_UNITS = 50  # or √n if that is more: the jackknife multiplies a jump by the number of units
 _LEAST_STEPS = 5  # between the distinct values of a column that is not a count or a rating
 # A quantile or two has few leave-one-out values: one for this many units, within these bounds.
 _UNITS_PER_VALUE, _FEW_VALUES = 6, (3, 12)
 
 
-def input_flags(form: Form) -> Flags:
-    return form.findings.status | flag(form.data.has_nan, Status.NAN_INPUT)
+def has_nan(evidence: OnData) -> Mask:
+    return evidence.evaluation.data.has_nan
 
 
-def tail_flags(form: Form, n: int) -> Flags:
-    """For a quantile that is too far out for samples, or sections, of `n` rows."""
-    if not isinstance(form, RestsOnRanks):
-        return 0
-    return flag(form.is_thin(form.tails(), n), Status.SAMPLE_TOO_SMALL)
+def has_thin_tails(evidence: Estimated) -> Mask:
+    """Whether a quantile is too far out for the rows behind each value."""
+    if (tails := evidence.evaluation.tails) is None:
+        return False
+    is_thin = (tails < OUTER_TAIL) & (evidence.rows * tails < _ROWS_IN_A_TAIL)
+    # A subsample need not reach a quantile that is the very end.
+    return is_thin if evidence.evaluation.design.shrink == 1 else is_thin & (tails > 0)
 
 
-def estimate_flags(form: Form) -> Flags:
-    design = form.design
-    if design.shrink == 1 or not isinstance(form, RestsOnRanks):
-        return input_flags(form) | tail_flags(form, sum(design.observations))
-    # A subsample must reach the quantile too, unless that is the very end.
-    thin = tail_flags(form, sum(design.sizes_drawn()[0]))
-    return input_flags(form) | thin * (form.tails() > 0)
+def is_tied(evidence: Estimated) -> Mask:
+    evaluation = evidence.evaluation
+    has_ranks = evidence.takes_slope and evaluation.tails is not None
+    return has_ranks and isinstance(evaluation, OfPlan) and evaluation.is_tied()
 
 
-def tie_flags(form: Form) -> Flags:
-    return flag(form.is_tied(), Status.TIES) if isinstance(form, RestsOnRanks) else 0
+def rests_on_few(evidence: Differentiated) -> Mask:
+    return evidence.evaluation.rests_on_few()
 
 
-def may_jump(form: Form) -> bool:
-    """As rows come and go, for all that is known."""
-    fallback = form.findings.fallback
-    return isinstance(form, RestsOnRanks) or (fallback is not None and fallback.jumps)
+def has_no_slope(evidence: Differentiated) -> Mask:
+    return (evidence.error == 0) & evidence.evaluation.is_flat()
 
 
-def are_few(clusters: Operand, rows: Operand) -> Array:
-    """So few that leaving one out smooths over a jump."""
-    return np.asarray(clusters <= np.maximum(_FEW_UNITS, rows**0.5))
+def has_no_error(evidence: Differentiated) -> Mask:
+    xp = namespace(evidence.error)
+    return xp.isfinite(fetch(evidence.evaluation.estimate)) & ~xp.isfinite(evidence.error)
 
 
-def roughness_flags(form: Form, units: Units, changes: Values, magnified: Mask) -> Flags:
-    """For a form that may jump. `magnified` says where the bias is too large for a smooth one."""
-    if units.clustered and are_few(units.count, units.rows):
-        return 0
-    rough: Mask = form.output.size == 1  # among several, the jump may be another's
-    if isinstance(form, RestsOnRanks):
-        rough = form.moves_in_steps()
-    elif isinstance(form, PlainForm):
-        read = form.data.without(form.unread) if isinstance(form, HostForm) else form.data
-        rough = form.may_use(ORDER_OPERATIONS) and _few_values_from_many(changes, read)
-    return flag(rough | magnified, Status.NOT_SMOOTH)
+def hides_its_slope(evidence: Linear) -> Mask:
+    return evidence.bends.hides_slope
+
+
+def is_bent(evidence: Linear) -> Mask:
+    """Sections have their t, and too few moves to measure a mild bend by."""
+    return not evidence.sections and evidence.bends.skews
+
+
+def has_skewed_effects(evidence: Estimated) -> Mask:
+    """A quantile's effects take two values whatever the data, so they say nothing."""
+    if evidence.shape is None:
+        return False
+    evaluation = evidence.evaluation
+    units = fewest_units(evaluation.layouts, by_rows=evidence.sections > 0)
+    return evidence.shape.is_doubtful(units) & ~evaluation.moves_in_steps
+
+
+def has_heavy_effects(evidence: Resampled) -> Mask:
+    if evidence.shape is None:
+        return False
+    units = fewest_units(evidence.evaluation.layouts)
+    return evidence.shape.is_heaviest(units) & ~evidence.evaluation.moves_in_steps
+
+
+def has_large_bias(evidence: Jackknifed) -> Mask:
+    """The jackknife's correction leaves a small sample's error too low."""
+    evaluation = evidence.evaluation
+    if evidence.sections or not is_smooth(evaluation):
+        return False
+    most = _MOST_BIAS**2 * fewest_units(evaluation.layouts) * evidence.error**2
+    return (add_up(evidence.biases) ** 2 > most) & ~evaluation.moves_in_steps
+
+
+def is_rough(evidence: Jackknifed) -> Mask:
+    """Whether the statistic jumps as units are left out, which the jackknife magnifies."""
+    evaluation, found = evidence.evaluation, [sections.are_short(evidence.evaluation)]
+    each = zip(evaluation.layouts, evidence.changes, evidence.biases, evidence.errors, strict=True)
+    for layout, changes, bias, error in each if may_jump(evaluation) else ():
+        xp = namespace(bias)
+        jumps: Mask = evaluation.output.size == 1  # among several, the jump may be another's
+        if evaluation.tails is not None:
+            jumps = evaluation.moves_in_steps
+        elif isinstance(evaluation, OfFunction):
+            unread = evaluation.unread if isinstance(evaluation, ByCalling) else ()
+            read = evaluation.data.without(unread)
+            jumps = evaluation.may_use(ORDER_OPERATIONS) and _few_values_from_many(changes, read)
+        is_magnified = xp.abs(bias) > error / 2 + _ROUNDING * xp.abs(fetch(evaluation.estimate))
+        # Leaving out one of a few clusters smooths over a jump.
+        are_many = layout.count > np.maximum(_FEW_UNITS, layout.rows**0.5)
+        found.append((jumps | is_magnified) & (not layout.clustered or are_many))
+    return reduce(namespace(*found).logical_or, found)
 
 
 def _few_values_from_many(changes: Array, data: Data) -> Mask:

@@ -10,8 +10,8 @@ import numpy as np
 from jaxci._analysis.verification import as_written
 from jaxci._arrays import same_but_for_rounding
 from jaxci._data.containers import has_index, only_numbers_rows
-from jaxci._evaluation.host import HostForm
-from jaxci._evaluation.plain import PlainForm
+from jaxci._evaluation.host import ByCalling
+from jaxci._evaluation.plain import OfFunction
 from jaxci._mode import mode
 from jaxci._reading.recording import record
 from jaxci._tracing.closures import find_arrays, shape_of_found
@@ -20,15 +20,15 @@ from jaxci._types import Foreign, Mask, Outputs
 from jaxci._unasked import unasked
 
 
-def joins_a_fixed_array(form: PlainForm) -> Mask:
+def joins_a_fixed_array(evaluation: OfFunction) -> Mask:
     if mode().traced:
         return False
-    own = as_written(form)
+    own = as_written(evaluation)
     with contextlib.suppress(Exception), unasked():  # nobody asked about these trials
         # Under `by` or "omit", the array has more rows than the data.
         held = [each for each in find_arrays(own.function) if _rows(each) >= min(own.data.sizes)]
         with contextlib.suppress(Exception):
-            if held and isinstance(own, HostForm) and (found := _reads_labels(own)).any():
+            if held and isinstance(own, ByCalling) and (found := _reads_labels(own)).any():
                 return found
         return bool(held) and _is_read_so(own) and any(map(_varies, held))
     return False
@@ -43,24 +43,24 @@ def _varies(array: Foreign) -> bool:
     return bool((values != values.flat[0]).any())
 
 
-def _is_read_so(form: PlainForm) -> bool:
-    if form.findings.fallback == HOST_REQUESTED:
+def _is_read_so(evaluation: OfFunction) -> bool:
+    if evaluation.findings.fallback == HOST_REQUESTED:
         return False
     try:
-        record(form.function, form.data, only_sums=True)
+        record(evaluation.function, evaluation.data, only_sums=True)
     except NoRewrite as reason:
         return reason.fallback.cause is Cause.FIXED_ARRAY
     return False
 
 
-def _reads_labels(form: HostForm) -> Outputs:
+def _reads_labels(evaluation: ByCalling) -> Outputs:
     """A resample is numbered afresh, so it would look up the entries of other rows."""
-    if not any(has_index(x) and only_numbers_rows(x.index) for x in form.data.objects()):
-        return np.zeros(form.output.size, bool)
-    data = form.data
+    if not any(has_index(x) and only_numbers_rows(x.index) for x in evaluation.data.objects()):
+        return np.zeros(evaluation.output.size, bool)
+    data = evaluation.data
     shuffled = list(map(np.random.default_rng(0).permutation, data.sizes))
     halves = [np.arange((n + 1) // 2, n) for n in data.sizes]
-    whole, half = (form.evaluate(data.only(rows)) for rows in (shuffled, halves))
+    whole, half = (evaluation.evaluate(data.only(rows)) for rows in (shuffled, halves))
     # One that makes a series of its own needs the fresh numbers, and fails with the labels.
-    follows_labels = same_but_for_rounding(whole, form.estimate) & np.isfinite(half)
-    return follows_labels & ~same_but_for_rounding(half, form.caller.on(halves))
+    follows_labels = same_but_for_rounding(whole, evaluation.estimate) & np.isfinite(half)
+    return follows_labels & ~same_but_for_rounding(half, evaluation.caller.on(halves))

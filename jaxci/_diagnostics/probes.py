@@ -2,7 +2,8 @@
 
 import contextlib
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -10,15 +11,17 @@ from jaxci._arrays import as_matrix, namespace
 from jaxci._data.checked import Data
 from jaxci._designs import Units
 from jaxci._diagnostics.fixed_arrays import joins_a_fixed_array
-from jaxci._evaluation.form import Form
-from jaxci._evaluation.host import HostForm
-from jaxci._evaluation.plain import PlainForm
+from jaxci._diagnostics.time_stamps import undoes_blocks
+from jaxci._evaluation.evaluation import Evaluation
+from jaxci._evaluation.host import ByCalling
+from jaxci._evaluation.plain import OfFunction
 from jaxci._mode import fetch
 from jaxci._results.replicates import LEAST_TO_JUDGE, Replicates
-from jaxci._results.status import Status, flag
+from jaxci._results.status import Status
 from jaxci._tracing.primitives import EXTREMES, ORDER_OPERATIONS
-from jaxci._types import Array, Arrays, Flags, Mask, Scalar
+from jaxci._types import Array, Arrays, Mask, Scalar
 
+FIRST_VALUES = 1000  # of a column: enough to tell its size, and whether it is continuous
 _TRIALS = 8  # of a test that a sound statistic passes by chance at most half the time
 _SHUFFLES = 2  # and as many again if those changed the value at all
 _ROUNDINGS = 64  # of the estimate, by which another order of summation may move it
@@ -35,84 +38,116 @@ _LOOKED_AT, _OFTEN, _MOSTLY = 512, 0.25, 0.5
 _RESOLVED = 1 / 64  # of the standard error: in float32, rounding may be as large as real moves
 
 
-def resampling_flags(form: Form, replicates: Replicates) -> Flags:
-    if not isinstance(form, PlainForm) or form.design.sampler is not None:
-        return 0
-    probe, error = Probe(form), replicates.standard_error
+class Trials(NamedTuple):
+    """Where the trials show each fault."""
+
+    extreme: Mask = False
+    row_order: Mask = False
+    fixed_array: Mask = False
+    repeated_index: Mask = False
+    merged_copies: Mask = False
+
+
+def may_jump(evaluation: Evaluation) -> bool:
+    """Whether the value may jump as rows come and go, for all that is known."""
+    fallback = evaluation.findings.fallback
+    return evaluation.tails is not None or (fallback is not None and fallback.jumps)
+
+
+def for_resampling(evaluation: Evaluation, replicates: Callable[[], Replicates]) -> Trials:
+    found, answers = Trials(), evaluation.design.terms.answers
+    if isinstance(evaluation, OfFunction) and evaluation.design.sampler is None:
+        found = _on_resamples(Probe(evaluation), replicates())
+    undone = undoes_blocks(evaluation)  # which is then why a repeated index matters
+    return found._replace(
+        extreme=found.extreme & (not answers & Status.EXTREME),
+        row_order=found.row_order | undone,
+        repeated_index=found.repeated_index & ~undone,
+        merged_copies=found.merged_copies & (not answers & Status.MERGED_COPIES),
+    )
+
+
+def _on_resamples(probe: "Probe", replicates: Replicates) -> Trials:
+    error = replicates.standard_error
     harmful: Mask = True
-    if any(draw.guarantees().keeps_order for draw in form.design.draws):
+    if any(draw.guarantees().keeps_order for draw in probe.evaluation.design.draws):
         # Blocks keep the order but for the joins, which matter only if they leave a bias.
         harmful = probe.xp.abs(replicates.bias) > error * (_HARMFUL + 2 / replicates.count**0.5)
     extreme = probe.rests_on_an_end(error) | probe.is_often_repeated(replicates)
-    status = flag(extreme & ~replicates.is_constant, Status.EXTREME)
-    status = status | probe.order_flags(error, harmful)
-    joined = joins_a_fixed_array(form)  # which is then why the order matters
-    status = status & ~flag(joined, Status.ROW_ORDER) | flag(joined, Status.FIXED_ARRAY)
-    status = status | probe.index_flags()
-    merges = probe.merges_copies(~extreme)
-    return probe.unless_random(status | flag(merges, Status.MERGED_COPIES))
+    by_order, by_array = probe.depends_on_order(error, harmful)
+    joined = np.asarray(
+        joins_a_fixed_array(probe.evaluation)
+    )  # which is then why the order matters
+    varies = extreme & ~replicates.is_constant
+    found = varies, by_order & ~joined, by_array | joined, probe.aligns_repeated_labels()
+    return probe.unless_random(Trials(*found, probe.merges_copies(~extreme)))
 
 
-def jackknife_flags(form: Form, error: Array) -> Flags:
-    if not isinstance(form, PlainForm):
-        return 0
-    probe = Probe(form)
-    status = flag(probe.rests_on_an_end(error), Status.EXTREME)
-    status = status | flag(joins_a_fixed_array(form), Status.FIXED_ARRAY)
-    if not any(units.clustered for units in form.design.units):
-        status = status | probe.order_flags(error, True)
-    return probe.unless_random(status)
+def for_leaving_out(evaluation: Evaluation, error: Array) -> Trials:
+    if not isinstance(evaluation, OfFunction):
+        return Trials()
+    probe = Probe(evaluation)
+    found = Trials(probe.rests_on_an_end(error), fixed_array=joins_a_fixed_array(evaluation))
+    if not any(units.clustered for units in evaluation.design.units):
+        by_order, by_array = probe.depends_on_order(error, True)
+        found = found._replace(row_order=by_order, fixed_array=by_array | found.fixed_array)
+    return probe.unless_random(found)
 
 
 class Probe:
     """Each trial costs as much as one resample, and keeps the shapes, so nothing compiles."""
 
-    def __init__(self, form: PlainForm) -> None:
-        self.form, self.estimate = form, fetch(form.estimate)
-        self.data = form.observed() if isinstance(form, HostForm) else form.data
+    def __init__(self, evaluation: OfFunction) -> None:
+        self.evaluation, self.estimate = evaluation, fetch(evaluation.estimate)
+        self.data = evaluation.observed() if isinstance(evaluation, ByCalling) else evaluation.data
         self.generator, self.xp = np.random.default_rng(0), namespace(self.estimate)
-        self.nowhere = np.zeros(form.output.size, bool)
+        self.nowhere = np.zeros(evaluation.output.size, bool)
         self.rounding = _ROUNDINGS * self.data.eps * self.xp.abs(self.estimate)
 
     def value(self, data: Data) -> Array:
         # Data that nobody asked about must not fail the call.
         with contextlib.suppress(Exception):
-            return self.form.evaluate(data)
-        return np.full(self.form.output.size, np.nan)
+            return self.evaluation.evaluate(data)
+        return np.full(self.evaluation.output.size, np.nan)
 
     def change(self, data: Data) -> Array:
         return self.xp.abs(self.value(data) - self.estimate)
 
-    def unless_random(self, status: Flags) -> Flags:
+    def unless_random(self, found: Trials) -> Trials:
         """A function that draws numbers of its own changes at every trial."""
-        if self.xp is not np or not np.any(status):
-            return status
-        return np.where(self.change(self.data) <= self.rounding, status, 0)
+        if self.xp is not np or not any(map(np.any, found)):
+            return found
+        repeats = self.change(self.data) <= self.rounding
+        return Trials(*(each & repeats for each in found))
 
-    def order_flags(self, error: Array, harmful: Mask) -> Flags:
+    def depends_on_order(self, error: Array, harmful: Mask) -> tuple[Mask, Mask]:
+        """Where the order matters by itself, and where it does beside an array of n entries."""
         xp, change = self.xp, self.xp.zeros_like(self.estimate)
         for trial in range(_SHUFFLES * (2 if xp is np else 1)):
             if trial == _SHUFFLES and not (change > self.rounding).any():
-                return 0
-            rows = map(self._shuffled, self.form.design.units, self.data.sizes)
+                return False, False
+            rows = map(self._shuffled, self.evaluation.design.units, self.data.sizes)
             change = xp.fmax(change, self.change(self.data.take(list(rows))))
         change = xp.where(change > self.rounding, change, 0)
-        if any(n in shape for shape in self.form.fixed_shapes() for n in self.data.sizes):
-            return flag(change > _NOTICED * error, Status.FIXED_ARRAY)
-        return flag((change > error * _HARMFUL) & harmful, Status.ROW_ORDER)
+        if any(n in shape for shape in self.evaluation.fixed_shapes() for n in self.data.sizes):
+            return False, change > _NOTICED * error
+        return (change > error * _HARMFUL) & harmful, False
 
-    def index_flags(self) -> Flags:
+    def aligns_repeated_labels(self) -> Mask:
         """Whether the index matters only once its labels repeat, which is by pandas' alignment."""
-        if not isinstance(self.form, HostForm) or not self.form.caller.may_repeat_labels:
-            return 0
-        caller, sizes = self.form.caller, self.form.data.sizes
+        if (
+            not isinstance(self.evaluation, ByCalling)
+            or not self.evaluation.caller.may_repeat_labels
+        ):
+            return False
+        caller, sizes = self.evaluation.caller, self.evaluation.data.sizes
         shuffled = list(map(self.generator.permutation, sizes))
         trials = shuffled, [self.generator.integers(n, size=n) for n in sizes]
         with contextlib.suppress(Exception):
             values = ([each.on(rows) for rows in trials] for each in (caller, caller.renumbered()))
             distinct, repeated = np.isclose(next(values), next(values), atol=0, equal_nan=True)
-            return flag(distinct & ~repeated, Status.REPEATED_INDEX)
-        return 0
+            return cast(Mask, distinct & ~repeated)
+        return False
 
     def _shuffled(self, units: Units, rows: int) -> Array:
         """In an order that a resample could have."""
@@ -124,7 +159,7 @@ class Probe:
     def rests_on_an_end(self, error: Array) -> Array:
         """Whether a column's last few values matter, and by their rank, as in a maximum."""
         found = self.nowhere
-        if self.xp is not np or not self.form.may_use(ORDER_OPERATIONS):
+        if self.xp is not np or not self.evaluation.may_use(ORDER_OPERATIONS):
             return found
         limit = np.maximum(error / 2, self.rounding)
         for column, part, values in itertools.islice(self.series, _MOST_COLUMNS):
@@ -162,7 +197,7 @@ class Probe:
         same = self.xp.abs(moves) <= near
         often = (same.mean(axis=0) > _OFTEN) & (len(same) >= LEAST_TO_JUDGE)
         if self.xp is not np:
-            return often & self.form.may_use(EXTREMES)
+            return often & self.evaluation.may_use(EXTREMES)
         # A rare event's count recurs too, but less often, and is passed on both sides.
         one_sided = (same | (moves > 0)).all(axis=0) | (same | (moves < 0)).all(axis=0)
         often &= one_sided | (same.mean(axis=0) > _MOSTLY)
@@ -192,7 +227,7 @@ class Probe:
 
     @property
     def _counts(self) -> list[int]:
-        pairs = zip(self.form.design.units, self.data.sizes, strict=True)
+        pairs = zip(self.evaluation.design.units, self.data.sizes, strict=True)
         return [units.count if units.clustered else rows for units, rows in pairs]
 
     def _alike(self, count: int) -> list[Array]:
@@ -201,22 +236,22 @@ class Probe:
         return [np.append(held, self.generator.choice(held, count - len(held))) for _ in range(2)]
 
     def _on_units(self, drawn: Arrays) -> Array:
-        every = self.form.design.units
+        every = self.evaluation.design.units
         if not any(units.clustered for units in every):
             return self.value(self.data.take(drawn))
         with contextlib.suppress(Exception):
-            if isinstance(self.form, HostForm):
-                return np.array(self.form.on_units(drawn))
-        return np.full(self.form.output.size, np.nan)
+            if isinstance(self.evaluation, ByCalling):
+                return np.array(self.evaluation.on_units(drawn))
+        return np.full(self.evaluation.output.size, np.nan)
 
     @property
     def series(self) -> Iterator[tuple[int, int, Array]]:
         """Each series of numbers: its column, its place within a row of that, and its values."""
-        code = self.form.findings.code
+        code = self.evaluation.findings.code
         for number, column in enumerate(self.data.columns):
             unused = code is not None and code.outputs[0] not in code.downstream([number])
-            if isinstance(self.form, HostForm):
-                unused = self.data.places[number] in self.form.unread
+            if isinstance(self.evaluation, ByCalling):
+                unused = self.data.places[number] in self.evaluation.unread
             if column.dtype.kind in "fiu" and not unused:
                 for part, values in enumerate(as_matrix(np.asarray(column)).T):
                     yield number, part, values

@@ -1,22 +1,21 @@
 """Whether sections are long enough for the statistic."""
 
-from collections.abc import Callable
+from functools import reduce
 
 import numpy as np
 
-from jaxci._arrays import is_float, largest_magnitude, namespace
-from jaxci._designs import section_edges
-from jaxci._diagnostics.estimate import FIRST_VALUES, may_jump
-from jaxci._diagnostics.probes import Probe
-from jaxci._evaluation.form import Form, RestsOnRanks
-from jaxci._evaluation.order import QuantileForm
-from jaxci._evaluation.plain import PlainForm
+from jaxci._arrays import is_float, namespace
+from jaxci._designs import Layout
+from jaxci._diagnostics.evidence import Sectioned
+from jaxci._diagnostics.probes import FIRST_VALUES, Probe, may_jump
+from jaxci._evaluation.evaluation import Evaluation
+from jaxci._evaluation.on_counts import OnCounts
+from jaxci._evaluation.plain import OfFunction
 from jaxci._mode import fetch, mode
 from jaxci._results.laws import score_of
 from jaxci._results.replicates import mean_and_error
-from jaxci._results.status import Status, flag
 from jaxci._tracing.primitives import ORDER_OPERATIONS
-from jaxci._types import Array, Arrays, Flags, Operand, Outputs, Values
+from jaxci._types import Array, Mask, Operand, Outputs, Values, Vector
 
 _ROWS_BEYOND = 100  # in each section; with fewer, the jackknife of a quantile covers under 91%
 _SHUFFLES = 8  # of the rows, which cut the noise of a gap to a third
@@ -33,36 +32,59 @@ _EXACT_BIAS, _SURE_BIAS, _LEAST_SECTIONS, _SUSPECT_BIAS, _SHUFFLED_BIAS = 0.5, 2
 _T_LEVEL = 0.975  # a smooth statistic's is flagged at half the half-width of the 95% interval
 
 
-def biased_section_flags(form: Form, values: Array, on_rows: Callable[[Arrays], Arrays]) -> Flags:
-    """`on_rows` gives the sections' values, and the whole's, for the rows in another order."""
-    xp, count = namespace(values), len(values)
-    if isinstance(form, QuantileForm):
-        bias = form.rule.bias_in_sections(np.diff(section_edges(form.data.sizes[0], count)))
-        biased = form.sorted.for_each_output(np.abs(bias) > _EXACT_BIAS)
-        return flag(biased & (values != values[0]).any(axis=0), Status.BIASED_SECTIONS)
-    whole = fetch(form.estimate)
-    gap, error = _gap_and_error(values, whole)
-    gap = xp.where(xp.abs(gap) > _ROUNDINGS * form.data.eps * largest_magnitude(values), gap, 0)
-    if not may_jump(form):
-        return shifted_centre_flags(gap, error, count)
+def are_biased(evidence: Sectioned) -> Mask:
+    """Whether the mean of the sections keeps their bias, on its own scale or a transform's."""
+    found = evidence.is_centred_on_them and _are_biased(evidence)
+    return (
+        found
+        if evidence.scaled is None
+        else found | _is_shifted(*evidence.scaled, evidence.sections)
+    )
+
+
+def _are_biased(evidence: Sectioned) -> Mask:
+    evaluation, values, count = evidence.evaluation, evidence.values, evidence.sections
+    xp, layouts = namespace(values), evaluation.layouts
+    if isinstance(evaluation, OnCounts) and (found := evaluation.quantiles()) is not None:
+        (binding, rule), rows = found, np.reshape(layouts[0].rows, -1)
+        sizes = rows[:, None] // count + (np.arange(count) < rows[:, None] % count)
+        bias = np.repeat(rule.bias_in_sections(sizes), binding.table.shape[1], axis=-1)
+        biased = evaluation.plan.g([np.abs(bias) > _EXACT_BIAS]).reshape(evaluation.estimate.shape)
+        return biased & (values != values[..., :1, :]).any(axis=-2)
+    gap, error = _gap_and_error(values, fetch(evaluation.estimate))
+    gap = xp.where(
+        xp.abs(gap) > _ROUNDINGS * evaluation.data.eps * abs(values).max(axis=-2), gap, 0
+    )
+    if not may_jump(evaluation):
+        return _is_shifted(gap, error, count)
     biased = xp.abs(gap) > _SURE_BIAS * error if count >= _LEAST_SECTIONS else gap != gap
-    if xp is np and ((xp.abs(gap) > _SUSPECT_BIAS * error) & ~biased).any():
-        # The gap of a rough statistic is mostly noise, which other orders of the rows average out.
-        shuffle, trials = np.random.default_rng(0).permutation, []
-        try:
-            for _ in range(_SHUFFLES):
-                trials.append(_gap_and_error(*on_rows(list(map(shuffle, form.data.sizes)))))
-        except Exception:
-            return flag(biased, Status.BIASED_SECTIONS)
-        gaps, errors = np.swapaxes(trials, 0, 1)
-        limit = _SHUFFLED_BIAS * np.maximum(error, errors.mean(axis=0))
-        biased = biased | ((abs(gaps.mean(axis=0)) > limit) & (gap * gaps.mean(axis=0) > 0))
-    return flag(biased, Status.BIASED_SECTIONS)
+    if xp is not np or not all(layout.are_rows for layout in layouts):
+        return biased
+    suspect = ((np.abs(gap) > _SUSPECT_BIAS * error) & ~biased).any(axis=-1, keepdims=True)
+    if not suspect.any():
+        return biased
+    # The gap of a rough statistic is mostly noise, which other orders of the rows average out.
+    trials = []
+    try:
+        for trial in range(_SHUFFLES):
+            rows = [_shuffled(layout, [trial, sample]) for sample, layout in enumerate(layouts)]
+            trials.append(_gap_and_error(*evidence.reordered(rows)))
+    except Exception:
+        return biased
+    gaps, errors = np.mean(trials, axis=0)
+    limit = _SHUFFLED_BIAS * np.maximum(error, errors)
+    return biased | (suspect & (abs(gaps) > limit) & (gap * gaps > 0))
 
 
-def shifted_centre_flags(gap: Outputs, error: Outputs, count: int) -> Flags:
-    limit = score_of(1 - _T_LEVEL, count - 1) * error / 2
-    return flag(namespace(gap).abs(gap) > limit, Status.BIASED_SECTIONS)
+def _shuffled(layout: Layout, seed: list[int]) -> Vector:
+    """The rows in another order within each group, which depends on nothing but its size."""
+    groups = layout.units
+    ranks = np.argsort(np.argsort(np.random.default_rng(seed).random(groups.sizes.max())))
+    return np.argsort(groups.owner * len(ranks) + ranks[groups.within()])
+
+
+def _is_shifted(gap: Outputs, error: Outputs, count: int) -> Mask:
+    return namespace(gap).abs(gap) > score_of(1 - _T_LEVEL, count - 1) * error / 2
 
 
 def _gap_and_error(values: Values, whole: Outputs) -> tuple[Outputs, Outputs]:
@@ -70,19 +92,19 @@ def _gap_and_error(values: Values, whole: Outputs) -> tuple[Outputs, Outputs]:
     return mean - whole, error
 
 
-def short_section_flags(form: Form) -> Flags:
+def are_short(evaluation: Evaluation) -> Mask:
     """Where a jackknife by sections or clusters leaves out too few rows to smooth a quantile."""
-    sizes = [units.rows / units.count for units in form.design.units if units.clustered]
+    sizes = [layout.rows / layout.count for layout in evaluation.layouts if layout.clustered]
     if not sizes:
-        return 0
-    if isinstance(form, RestsOnRanks):
-        short = form.tails() * min(sizes) < _ROWS_BEYOND
-        return flag(short & form.moves_in_steps(), Status.NOT_SMOOTH)
-    if not isinstance(form, PlainForm) or mode().traced:
-        return 0
-    if not form.may_use(ORDER_OPERATIONS) or min(sizes) >= 2 * _SWAPS * _ROWS_BEYOND:
-        return 0
-    return flag(_tails(Probe(form)) * min(sizes) < _ROWS_BEYOND, Status.NOT_SMOOTH)
+        return False
+    size = reduce(np.minimum, sizes)
+    if evaluation.tails is not None:
+        return (evaluation.tails * size < _ROWS_BEYOND) & evaluation.moves_in_steps
+    if not isinstance(evaluation, OfFunction) or mode().traced:
+        return False
+    if not evaluation.may_use(ORDER_OPERATIONS) or size >= 2 * _SWAPS * _ROWS_BEYOND:
+        return False
+    return _tails(Probe(evaluation)) * size < _ROWS_BEYOND
 
 
 def _tails(probe: Probe) -> Operand:

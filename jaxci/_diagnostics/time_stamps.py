@@ -16,8 +16,8 @@ import numpy as np
 from jaxci._arrays import same_but_for_rounding
 from jaxci._data.checked import Data, Place
 from jaxci._data.containers import has_index, only_numbers_rows
-from jaxci._evaluation.form import Form
-from jaxci._evaluation.host import HostForm
+from jaxci._evaluation.evaluation import Evaluation
+from jaxci._evaluation.host import ByCalling
 from jaxci._mode import mode
 from jaxci._types import Foreign, Function, Mask, Outputs, Vector
 from jaxci._unasked import unasked
@@ -33,13 +33,15 @@ _CYCLES, _COUNTER_CYCLES = (1461 * 604_800, 604_800, 86_400, 3600, 60, 1), (5040
 _LONGEST_CYCLE = 64  # times the series: a statistic may make an empty bin for each step between
 
 
-def undoes_blocks(form: Form) -> Mask:
-    draws, reference = form.design.draws, form.findings.reference
+def undoes_blocks(evaluation: Evaluation) -> Outputs:
+    draws, reference = evaluation.design.draws, evaluation.findings.reference
     series = [sample for sample, draw in enumerate(draws) if draw.guarantees().keeps_order]
-    found = np.zeros(form.output.size, bool)
+    found = np.zeros(evaluation.output.size, bool)
     if series and not mode().traced:
-        host = form if isinstance(form, HostForm) or reference is None else reference.host
-        trials = (_trials(host, sample) for sample in series if isinstance(host, HostForm))
+        host = (
+            evaluation if isinstance(evaluation, ByCalling) or reference is None else reference.host
+        )
+        trials = (_trials(host, sample) for sample in series if isinstance(host, ByCalling))
         for trial, rows in itertools.islice(itertools.chain(*trials), _MOST_TRIED):
             with contextlib.suppress(Exception), unasked():  # nobody asked about these data
                 found |= _is_a_key(trial, np.arange(rows), np.asarray(host.estimate))
@@ -60,19 +62,19 @@ def _is_a_key(trial: _Trial, rows: Vector, estimate: Outputs) -> Mask:
     return found
 
 
-def _trials(form: HostForm, sample: int) -> Iterator[tuple[_Trial, int]]:
+def _trials(evaluation: ByCalling, sample: int) -> Iterator[tuple[_Trial, int]]:
     """One for each index or column that may be the time."""
-    data, n = form.data, form.data.sizes[sample]
+    data, n = evaluation.data, evaluation.data.sizes[sample]
     items = [item for item, own in enumerate(data.item_samples) if own == sample]
     objects = data.objects()
     if indexed := [i for i in items if has_index(objects[i])]:
         index = objects[indexed[0]].index
         if not only_numbers_rows(index) and (shift := _shift(index.to_numpy())) is not None:
-            yield partial(_with_later_index, form, sample, indexed, shift), n
+            yield partial(_with_later_index, evaluation, sample, indexed, shift), n
     for place, column in zip(data.places, data.columns, strict=True):
         may_count = place.kind != "f" and place.sample == sample and column.ndim == 1
         if may_count and (shift := _shift(np.asarray(column))) is not None:
-            yield partial(_with_later_column, form, place, shift), n
+            yield partial(_with_later_column, evaluation, place, shift), n
 
 
 def _shift(times: Vector) -> Foreign:
@@ -95,19 +97,24 @@ def _taken(data: Data, sample: int, rows: Vector) -> Data:
 
 
 def _with_later_index(
-    form: HostForm, sample: int, items: list[int], shift: Foreign, rows: Vector, shifts: Vector
+    evaluation: ByCalling,
+    sample: int,
+    items: list[int],
+    shift: Foreign,
+    rows: Vector,
+    shifts: Vector,
 ) -> Outputs:
-    objects = _taken(form.data, sample, rows).objects()
+    objects = _taken(evaluation.data, sample, rows).objects()
     later: Function = lambda index: (index + shifts * shift).rename(index.name)
     for item in items:
         objects[item] = objects[item].set_axis(later(objects[item].index))
-    return form.caller.holding(objects).on(None)
+    return evaluation.caller.holding(objects).on(None)
 
 
 def _with_later_column(
-    form: HostForm, place: Place, shift: Foreign, rows: Vector, shifts: Vector
+    evaluation: ByCalling, place: Place, shift: Foreign, rows: Vector, shifts: Vector
 ) -> Outputs:
-    data = _taken(form.data, place.sample, rows)
+    data = _taken(evaluation.data, place.sample, rows)
     times, steps = data.by_place()[place[:2]], shifts * shift
     later = times + (steps.astype(object) if times.dtype == object else steps)
-    return form.evaluate(data.altering({place: later.astype(times.dtype)}))
+    return evaluation.evaluate(data.altering({place: later.astype(times.dtype)}))

@@ -1,8 +1,8 @@
-"""The form that any JAX function has."""
+"""Evaluates any JAX function, on gathered rows."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property, partial
-from typing import TypeAlias
+from functools import cache, cached_property, partial
+from typing import TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +12,11 @@ from jax.tree_util import Partial
 from jaxci._arrays import join, take_rows
 from jaxci._calling.traces import Traced, trace_on
 from jaxci._data.checked import Data
-from jaxci._designs import Design, Resamples, Units, equal_sections
-from jaxci._evaluation.form import Findings, Request, Subject
+from jaxci._designs import Design, Layout, Resamples, Units, equal_sections
+from jaxci._evaluation.evaluation import Findings, Request, Subject
 from jaxci._evaluation.host import on_host
-from jaxci._evaluation.plain import NeedsEveryRow, PlainForm, sample_from_model
+from jaxci._evaluation.plain import NeedsEveryRow, OfFunction, sample_from_model
+from jaxci._evaluation.resampled_rows import sections
 from jaxci._execution import (
     FEW_OUTPUTS,
     Job,
@@ -96,7 +97,7 @@ def _stages_of(program: Program) -> SortingOnHost | None:
     return SortingOnHost(program) if has_long_sort(program) else None
 
 
-class GatherForm(PlainForm):
+class ByGathering(OfFunction):
     """`vmap` of the traced function over rows gathered by index."""
 
     name = "gather"
@@ -200,14 +201,15 @@ class GatherForm(PlainForm):
     def on_rows_of(
         self, data: Data, choose: _Source, count: int, runner: Runner, cost: int = 0
     ) -> Values:
-        """`choose` gives rows of each sample of these data, as many as the form's own have.
+        """`choose` gives rows of each sample of these data, as many as the evaluation's own have.
 
         It holds `cost` more values while it does so.
         """
         source = _Gathered(choose, data.columns, data.samples)
         return self._run(self.program, source, count, runner, extra_cost=cost)
 
-    def without_each(self, sample: int, units: Units, runner: Runner) -> Values:
+    def without_each(self, sample: int, layout: Layout, runner: Runner) -> Values:
+        units = cast(Units, layout)
         data, unit_sizes = self.data.widened(), units.rows_in_unit()
         sizes = np.unique(unit_sizes).tolist()
         if len(sizes) > _MOST_COMPILED_SIZES and not mode().traced:
@@ -228,6 +230,10 @@ class GatherForm(PlainForm):
         return join(parts)[np.argsort(np.argsort(unit_sizes, kind="stable"))]
 
     def on_sections(self, count: int, runner: Runner) -> Values:
+        if not all(units.are_rows for units in self.design.units):
+            program_for = cache(partial(self._retraced, self.data))
+            each = map(self.data.take, sections(self.design, count))
+            return join([self._once(program_for(data.sizes), data)[None] for data in each])
         parts = []
         for many, rows in equal_sections(self.data.sizes, count):
             data = self.data.take(rows)

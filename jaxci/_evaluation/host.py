@@ -1,9 +1,9 @@
-"""The form that any Python function has."""
+"""Evaluates any Python function, by calling it."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import jax
 import numpy as np
@@ -14,9 +14,9 @@ from jaxci._calling.caller import Caller
 from jaxci._calling.unread import unread_columns
 from jaxci._data.checked import Data, Place
 from jaxci._data.containers import Listed
-from jaxci._designs import Design, Resamples, Units
-from jaxci._evaluation.form import Findings, Request, Subject
-from jaxci._evaluation.plain import NeedsEveryRow, PlainForm, sample_from_model
+from jaxci._designs import Design, Layout, Resamples, Units
+from jaxci._evaluation.evaluation import Findings, Request, Subject
+from jaxci._evaluation.plain import NeedsEveryRow, OfFunction, sample_from_model
 from jaxci._evaluation.resampled_rows import listed, rows_without, sections
 from jaxci._execution import Job, Runner, spread
 from jaxci._kernels.words import replicate_keys
@@ -32,7 +32,7 @@ _ROWS_AT_ONCE = 2**17  # of the leave-out sets that are held, which then stay in
 _ROWS_FOR_WORKERS, _MOST_AT_ONCE = 2**23, 2048
 
 
-class HostForm(PlainForm):
+class ByCalling(OfFunction):
     """Calls the function itself on a copy of each resample."""
 
     name = "host"
@@ -181,7 +181,8 @@ class HostForm(PlainForm):
             values.append(self.evaluate(sample_from_model(self.design, copy, key).on_host()))
         return np.array(values)
 
-    def without_each(self, sample: int, units: Units, runner: Runner) -> Values:
+    def without_each(self, sample: int, layout: Layout, runner: Runner) -> Values:
+        units = cast(Units, layout)
         without = rows_without(self.design, sample, units)
         caller, step = self._quick_caller(self._widened()), self._fitting(_ROWS_AT_ONCE)
 
@@ -197,7 +198,7 @@ class HostForm(PlainForm):
 
     def on_sections(self, count: int, runner: Runner) -> Values:
         with self.caller.without_drift():
-            return self.spread_over(runner, self.caller.on_each)(sections(self.data.sizes, count))
+            return self.spread_over(runner, self.caller.on_each)(sections(self.design, count))
 
 
 def _key_bits(seed: Array, ids: Array) -> Array:
@@ -206,7 +207,7 @@ def _key_bits(seed: Array, ids: Array) -> Array:
 
 def on_host(
     function: Function, data: Data, design: Design, fallback: FallbackReason = AS_PLAIN
-) -> HostForm:
-    """The host form of a function that may need JAX arrays, or JAX's default precision."""
-    attempts = (partial(HostForm, each, data, design, fallback) for each in adaptations(function))
+) -> ByCalling:
+    """The host evaluation of a function that may need JAX arrays, or JAX's default precision."""
+    attempts = (partial(ByCalling, each, data, design, fallback) for each in adaptations(function))
     return first_that_runs(attempts)

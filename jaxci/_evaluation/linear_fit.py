@@ -14,9 +14,9 @@ from jax.tree_util import Partial
 
 from jaxci._arrays import eps_of, is_tracer, join, matmul, namespace, norm
 from jaxci._designs import Units
-from jaxci._evaluation.composed import ComposedForm
-from jaxci._evaluation.form import Form
-from jaxci._evaluation.means import MeansForm
+from jaxci._evaluation.by_counts import ByCounts
+from jaxci._evaluation.by_sums import BySums
+from jaxci._evaluation.evaluation import Evaluation
 from jaxci._execution import compiled, require_room
 from jaxci._kernels.restricted import Fits
 from jaxci._kernels.sums import Combine
@@ -35,25 +35,39 @@ class _Linear(NamedTuple):
     over: Vector  # the number of each one's denominator; −1 stands for 1
 
 
-def linear_fit(form: Form) -> tuple[Fits, Outputs] | None:
-    """And the length of each output's slope."""
-    if isinstance(form, MeansForm) and not form.findings.fallback:
-        like, means = [np.empty((0, len(each))) for each in form.means], join(form.means)
-        found = _linear(Partial(_of_means, form.combine, form.sizes, like), means)
-        # A fit takes the clusters' sizes as given, but they are a part of a total's error.
-        if found and any(np.ptp(units.rows_in_unit()) for units in form.design.units):
-            twice = jax.tree.map(lambda n: np.asarray(2 * n), form.sizes)
-            doubled = _linear(Partial(_of_means, form.combine, twice, like), means)
-            if doubled is None or not np.allclose(doubled.slopes, found.slopes, atol=0):
-                return None
-        return found and _of_ratios(form, found)
-    if isinstance(form, ComposedForm) and (alone := form.only_summary()) is not None:
-        fit, coefficients, rest = alone
-        if isinstance(fit, Fit) and len(form.data.sizes) == 1:
-            found = _linear(rest, coefficients)
-            if found is not None and (found.over < 0).all():
-                return of_coefficients(fit, form.design.units[0], found.slopes)
-    return None
+def linear_fit(evaluation: Evaluation) -> tuple[Fits, Outputs] | None:
+    """The fit, and the length of each output's slope in it."""
+    if isinstance(evaluation, BySums) and not evaluation.findings.fallback:
+        return None if evaluation.sums.risky_up_to else _of_sums(evaluation)
+    if not isinstance(evaluation, ByCounts) or evaluation.plan.later is not None:
+        return None
+    binding, *others = evaluation.bindings
+    if others or len(evaluation.layouts) > 1 or not isinstance(fit := binding.prepared, Fit):
+        return None
+    found = _linear(Partial(_of_one_value, evaluation.plan.g, evaluation.sizes), binding.value)
+    if found is None or (found.over >= 0).any():
+        return None
+    return of_coefficients(fit, evaluation.design.units[0], found.slopes)
+
+
+def _of_sums(evaluation: BySums) -> tuple[Fits, Outputs] | None:
+    like = [np.empty((0, len(each))) for each in evaluation.means]
+
+    def linear_at(sizes: Arrays) -> _Linear | None:
+        g = Partial(_of_means, evaluation.sums.combine, sizes, like)
+        return _linear(g, join(evaluation.means))
+
+    found = linear_at(evaluation.sizes)
+    # A fit takes the clusters' sizes as given, but they are a part of a total's error.
+    if found and any(np.ptp(units.rows_in_unit()) for units in evaluation.design.units):
+        doubled = linear_at(tuple(np.asarray(2 * n) for n in evaluation.sizes))
+        if doubled is None or not np.allclose(doubled.slopes, found.slopes, atol=0):
+            return None
+    return found and _of_ratios(evaluation, found)
+
+
+def _of_one_value(g: Combine, sizes: Arrays, value: Vector) -> Outputs:
+    return g([value], sizes)
 
 
 def _of_means(combine: Combine, sizes: Arrays, like: Arrays, flat: Vector) -> Outputs:
@@ -104,18 +118,18 @@ def _linear(g: Callable[[Vector], Outputs], observed: Vector) -> _Linear | None:
     return _Linear(slopes, over) if agrees[defined].all() else None
 
 
-def _of_ratios(form: MeansForm, found: _Linear) -> tuple[Fits, Outputs] | None:
+def _of_ratios(evaluation: BySums, found: _Linear) -> tuple[Fits, Outputs] | None:
     # Each output keeps only the ratios that it has, as there may be many of both.
     used = found.slopes != 0
     own = np.argsort(~used, axis=1, kind="stable")[:, : max(used.sum(axis=1).max(), 1)]
     scores, shares, roots, first = [], [], [], 0
-    for sample, units in enumerate(form.design.units):
-        means, n = form.means[sample], form.sizes[sample]
+    for sample, units in enumerate(evaluation.design.units):
+        means, n = evaluation.means[sample], evaluation.sizes[sample]
         xp, over = namespace(means), found.over[first : first + len(means)]
         if ((over >= 0) & ((over < first) | (over >= first + len(means)))).any():
             return None  # a ratio of independent samples
         over, rows = np.where(over < 0, -1, over - first), units.rows_in_unit()[:, None]
-        sums = units.total(form.tables[sample] - form.offsets[sample])
+        sums = units.total(evaluation.tables[sample] - evaluation.offsets[sample])
         under, centred = xp.append(means, 1)[over], xp.pad(sums, ((0, 0), (0, 1)))[:, over]
         roots.append(xp.sqrt(xp.abs(under) * n))
         elsewhere = (0, 0), (first, len(found.over) - first - len(means))

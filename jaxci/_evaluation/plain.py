@@ -1,4 +1,4 @@
-"""Running a plain function on data: what the gather and host forms share."""
+"""Running a plain function on data: what the gather and host evaluations share."""
 
 from abc import abstractmethod
 from collections.abc import Collection
@@ -6,7 +6,7 @@ from collections.abc import Collection
 from jaxci._data.checked import Data
 from jaxci._data.preparation import prepare
 from jaxci._designs import Design
-from jaxci._evaluation.form import Form
+from jaxci._evaluation.evaluation import Evaluation
 from jaxci._mode import in_mode
 from jaxci._results.output import BadOutput
 from jaxci._tracing.closures import shapes_of_arrays
@@ -23,7 +23,7 @@ class NeedsEveryRow(ValueError):
         )
 
 
-class PlainForm(Form):
+class OfFunction(Evaluation):
     """Runs the function itself, of whose structure nothing is known."""
 
     function: Function

@@ -12,10 +12,10 @@ import numpy as np
 from jaxci._arrays import as_matrix, is_float, join
 from jaxci._data.checked import Data, Place
 from jaxci._designs import codes_of
-from jaxci._evaluation.host import HostForm
+from jaxci._evaluation.host import ByCalling
 from jaxci._evaluation.linear_fit import of_coefficients
 from jaxci._kernels.restricted import Fits
-from jaxci._reductions.least_squares import Fit, LeastSquares, independent_columns
+from jaxci._reductions.least_squares import LeastSquares, independent_columns
 from jaxci._types import Matrix, Outputs, Vector
 from jaxci._unasked import unasked
 
@@ -26,7 +26,7 @@ _RESAMPLES = 3  # so that a chance agreement is unlikely
 _MOST_LEVELS = 512  # of a factor; each costs a call of the function
 
 
-def probed_fit(host: HostForm) -> tuple[Fits, Outputs] | None:
+def probed_fit(host: ByCalling) -> tuple[Fits, Outputs] | None:
     """As `linear_fit`. One column is the target, and all others that are read are the design."""
     data = host.data.widened()
     if len(data.sizes) > 1:
@@ -41,8 +41,7 @@ def probed_fit(host: HostForm) -> tuple[Fits, Outputs] | None:
                 basis, triangle = np.linalg.qr(design)
                 is_regular = len(design) > design.shape[1] and independent_columns(triangle).all()
                 if is_regular and (slopes := trials.slopes_in(basis)) is not None:
-                    fit = LeastSquares().of(basis, trials.target)
-                    assert isinstance(fit, Fit)
+                    fit = LeastSquares().prepare(np.ones(len(basis)), basis, trials.target)
                     return of_coefficients(fit, host.design.units[0], slopes)
     return None
 
@@ -63,7 +62,7 @@ def _designs(columns: dict[Place, Matrix], rows: int) -> Iterator[Matrix]:
 
 
 class _Trials:
-    def __init__(self, host: HostForm, data: Data, place: Place, target: Matrix) -> None:
+    def __init__(self, host: ByCalling, data: Data, place: Place, target: Matrix) -> None:
         self.host, self.data, self.place, self.target = host, data, place, target
         is_rough = host.caller.uses_jax or any(each.narrow for each in data.places)
         eps = np.finfo(np.float32 if is_rough else np.float64).eps

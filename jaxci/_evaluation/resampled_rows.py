@@ -10,7 +10,7 @@ from jaxci._execution import compiled
 from jaxci._kernels.rows import Rows
 from jaxci._kernels.some_rows import DistinctRows
 from jaxci._kernels.words import SeedBits
-from jaxci._types import Arrays, Sizes, Vector
+from jaxci._types import Arrays, Vector
 
 # Resamples are drawn again so many at once, which is one size to compile, within so many rows.
 _MOST_AT_ONCE, _MOST_ROWS_AT_ONCE = 16, 2**22
@@ -56,5 +56,13 @@ def rows_without(design: Design, sample: int, units: Units) -> Callable[[int], A
     return without
 
 
-def sections(sizes: Sizes, count: int) -> list[Arrays]:
-    return list(zip(*(np.array_split(np.arange(rows), count) for rows in sizes), strict=True))
+def sections(design: Design, count: int) -> list[Arrays]:
+    """Each section's rows in each sample."""
+
+    def of_sample(units: Units) -> Arrays:
+        if units.are_rows:
+            return np.array_split(np.arange(units.rows), count)
+        section = units.to_rows(units.sections(count)[0])
+        return np.split(np.argsort(section, kind="stable"), np.cumsum(np.bincount(section))[:-1])
+
+    return list(zip(*map(of_sample, design.units), strict=True))

@@ -124,9 +124,9 @@ class _Bound:
         return self.function(*args, **dict(self.constants))
 
 
-def bound(function: Function, **constants: object) -> Function:
-    """A pytree function, with keywords that are part of the compiled program."""
-    return Partial(_Bound(function, tuple(constants.items())))
+def bound(function: Function, *first: object, **constants: object) -> Function:
+    """A pytree function with its `first` arguments, and keywords that are part of the program."""
+    return Partial(_Bound(function, tuple(constants.items())), *first)
 
 
 def padded_size(rows: int) -> int:

@@ -11,17 +11,17 @@ from functools import partial
 import jax
 
 from jaxci._execution import threads
+from jaxci._jax_internals import BEFORE_COMPILING
 from jaxci._types import Foreign, Function
 
 # They take a minute or two. Each holds about 1 MB, and 16 of a process's 65,530 memory maps.
 MOST_COMPILATIONS = 512
-_EVENT = "/jax/core/compile/jaxpr_to_mlir_module_duration"  # just before a compilation
 _made = contextvars.ContextVar[list[int] | None]("made", default=None)
 _numbers = itertools.count(1)
 
 
 def _note(event: str, duration_secs: float, **kwargs: str | int) -> None:
-    if event == _EVENT and (made := _made.get()) is not None:
+    if event == BEFORE_COMPILING and (made := _made.get()) is not None:
         if threads.is_forked():
             raise threads.ForkedError
         made.append(next(_numbers))

@@ -105,7 +105,7 @@ class Reduction(NamedTuple):
     power_sums: Arrays  # as `scaled_power_sums` gives them
 
 
-def summary_of(values: Array, rows: Scalar, inner: Array, shift: Array, outer: Array) -> Reduction:
+def reduced(values: Array, rows: Scalar, inner: Array, shift: Array, outer: Array) -> Reduction:
     """Of the first rows of (values × inner − shift) × outer. One program serves every reduction."""
     matrix = as_matrix((widen(values) * inner - shift) * outer)
     is_row = (jnp.arange(len(matrix)) < rows)[:, None]

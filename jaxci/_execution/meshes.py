@@ -10,13 +10,11 @@ from dataclasses import replace
 from typing import Any
 
 import jax
-from jax._src import config
 
 from jaxci._arrays import add_up, is_float, on_every_device
+from jaxci._jax_internals import unchecked
 from jaxci._tracing.program import Program
 from jaxci._types import Array, Arrays, Function
-
-_CHECK = getattr(config, "_check_vma", None)  # JAX has no public switch
 
 
 def is_typed() -> bool:
@@ -25,13 +23,9 @@ def is_typed() -> bool:
     return bool(mesh.manual_axes or mesh.explicit_axes)
 
 
-def _unchecked() -> contextlib.AbstractContextManager[Any]:
-    return contextlib.nullcontext() if _CHECK is None else _CHECK(False)
-
-
 @contextlib.contextmanager
 def without_mesh() -> Iterator[None]:
-    with _unchecked(), jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
+    with unchecked(), jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
         yield
 
 
@@ -60,7 +54,7 @@ def run(call: Callable[..., list[Array]], program: Program, inputs: Arrays) -> l
     @jax.custom_vjp
     @jax.jit
     def retyped(operands: list[Array]) -> list[Array]:
-        with _unchecked():
+        with unchecked():
             results = plain(bare(operands))
         return typed(results)
 
@@ -70,7 +64,7 @@ def run(call: Callable[..., list[Array]], program: Program, inputs: Arrays) -> l
             pairs = zip(plain(operands), cotangents, strict=True)
             return add_up((x * weight).sum() for x, weight in pairs if is_float(x))
 
-        with _unchecked():
+        with unchecked():
             slopes = jax.grad(along, allow_int=True)(bare(operands))
         return (typed(slopes),)
 

@@ -113,7 +113,7 @@ class Resident(OnCard, NDArrayOperatorsMixin):
             np.broadcast_to(x, (1, *self.shape[1:])).astype(float) for x in (inner, shift, outer)
         )
         return cast(
-            Reduction, fetched(bound(expressions.summary_of), rows, np.int64(len(self)), *each)
+            Reduction, fetched(bound(expressions.reduced), rows, np.int64(len(self)), *each)
         )
 
     def scaled_power_sums(self) -> Arrays:

@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import sys
 import threading
 import time
 from collections.abc import Callable
@@ -12,6 +11,7 @@ from typing import ParamSpec, TypeVar
 import jax
 import numpy as np
 
+from jaxci._jax_internals import has_started
 from jaxci._mode import in_mode, mode
 
 P = ParamSpec("P")
@@ -54,9 +54,7 @@ def submit(workers: int, function: Callable[[int], R], argument: int) -> Future[
 def _after_fork() -> None:
     global _pools, lock, _xla_threads_are_gone
     _pools, lock = {}, threading.Lock()
-    bridge = sys.modules.get("jax._src.xla_bridge")
-    # Whether JAX had started, read without the lock that a vanished thread might hold.
-    _xla_threads_are_gone = bool(getattr(bridge, "_backends", True))
+    _xla_threads_are_gone = has_started()
 
 
 if hasattr(os, "register_at_fork"):

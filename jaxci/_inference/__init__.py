@@ -1,1 +1,1 @@
-"""What the methods share: the choice of a form, resampling, acceleration and errors."""
+"""What the methods share: the choice of an evaluation, resampling, acceleration and errors."""

@@ -1,100 +1,99 @@
 """The units' effects on the statistic, whose skewness over six is the acceleration of BCa."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 from jax.tree_util import Partial
 
-from jaxci._arrays import eps_of, namespace
+from jaxci._arrays import eps_of, namespace, scaled_power_sums
 from jaxci._designs import Units
-from jaxci._diagnostics.shape import Effects, Shape
-from jaxci._evaluation.form import Form, HasClosedForm, HasInfluence, is_smooth
-from jaxci._evaluation.means import MeansForm
+from jaxci._diagnostics.shape import Shape
+from jaxci._evaluation.by_sums import BySums
+from jaxci._evaluation.evaluation import Evaluation
+from jaxci._evaluation.of_plan import OfPlan, is_smooth
+from jaxci._evaluation.on_counts import OnCounts
 from jaxci._evaluation.plain import NeedsEveryRow
-from jaxci._evaluation.staged import StagedForm
 from jaxci._execution import Runner, map_rows
-from jaxci._inference.linear import influence_values
+from jaxci._inference.linear import influence_values, with_size_effect
 from jaxci._inference.rechecking import left_out
 from jaxci._kernels.sums import AroundMeans
-from jaxci._mode import fetch
-from jaxci._types import Matrix
+from jaxci._types import Arrays, Matrix
 
-ROUNDINGS = 4  # of the estimate: values that agree but for these have no skewness to speak of
-
-# Beyond its budget, a form with no shortcut leaves out random groups of units. The acceleration
-# from g groups has a noise of about 0.41 / g, which at 200 is far below any that moves an end.
-_LEAST_GROUPS, MOST_GROUPS = 200, 1000
+_ROUNDINGS = 4  # of the estimate: values that agree but for these have no skewness to speak of
+# Beyond its budget, a statistic with no shortcut leaves out random groups of units. The
+# acceleration from g groups has a noise of about 0.41 / g, which at 200 moves no end.
+LEAST_GROUPS, MOST_GROUPS = 200, 1000
 
 
-def is_cheap(form: Form) -> bool:
+def _are_closed(evaluation: Evaluation) -> list[bool]:
+    return [evaluation.leaves_out_at_once(*each) for each in enumerate(evaluation.layouts)]
+
+
+def is_cheap(evaluation: Evaluation) -> bool:
     """Whether the acceleration costs O(n)."""
-    return is_smooth(form) or all(_is_closed(form, units) for units in form.design.units)
+    return is_smooth(evaluation) or all(_are_closed(evaluation))
 
 
-def shape_of_effects(form: Form, budget: int, runner: Runner) -> Shape:
+def shape_of_effects(evaluation: Evaluation, budget: int, runner: Runner) -> Shape:
     """With about `budget` evaluations of the statistic at most."""
-    design, few = form.design, min(budget, MOST_GROUPS)
-    found = design.is_ordinary and isinstance(form, HasClosedForm) and form.distinct_changes()
-    if found:
-        (changes, rows), n = found, design.observations[0]
-        centred = (rows[:, None] * changes).sum(axis=0) / n - changes
-        return _fetched([(centred * (n - 1) / n, rows)])
-    takes_long = any(u.count > few and not _is_closed(form, u) for u in design.units)
-    if is_smooth(form) and takes_long and not _is_too_wide(form):
-        return _fetched(_from_influence(form))
+    pairs = zip(evaluation.layouts, _are_closed(evaluation), strict=True)
+    few = min(budget, MOST_GROUPS)
+    takes_long = any(np.any(layout.count > few) and not closed for layout, closed in pairs)
+    if is_smooth(evaluation) and takes_long and not _is_too_wide(evaluation):
+        return Shape.of(_from_influence(evaluation))
     try:
-        return _fetched(_from_jackknife(form, budget, runner))
+        return Shape.of(_from_jackknife(evaluation, budget, runner))
     except NeedsEveryRow:
-        return Shape(*np.full((2, form.output.size), np.nan))
+        return Shape(*np.full((2, evaluation.output.size), np.nan))
 
 
-def _fetched(effects: Iterable[Effects]) -> Shape:
-    return Shape(*map(fetch, Shape.of(effects)))
-
-
-def _is_closed(form: Form, units: Units) -> bool:
-    return isinstance(form, HasClosedForm) and form.is_closed_for(units)
-
-
-def _is_too_wide(form: Form) -> bool:
+def _is_too_wide(evaluation: Evaluation) -> bool:
     """Whether groups of units must be left out, as each unit's own effect would cost too much.
 
-    The influence values of a function's sums in stages take a pass over the rows for each output.
+    The influence values of later steps on rows take a pass over the rows for each output.
     """
-    by_passes = isinstance(form, StagedForm) and form.output.size > MOST_GROUPS
-    return by_passes or form.has_many_outputs
+    by_passes = isinstance(evaluation, OnCounts) and evaluation.plan.later is not None
+    return evaluation.has_many_outputs or (by_passes and evaluation.output.size > MOST_GROUPS)
 
 
-def _from_influence(form: HasInfluence) -> Iterator[Effects]:
-    for sample, rows in enumerate(influence_values(form)):
-        units = form.design.units[sample]
-        totals = units.total(rows + form.size_effect(sample) if units.clustered else rows)
-        yield units.centred(totals) / units.observations, units.frequencies
+def _from_influence(evaluation: OfPlan) -> Iterator[Arrays]:
+    for sample, rows in enumerate(influence_values(evaluation)):
+        layout = evaluation.layouts[sample]
+        totals = layout.total(with_size_effect(evaluation, sample, rows))
+        yield from layout.power_sums(layout.centred(totals) / layout.spread(layout.observations))
 
 
-def _from_jackknife(form: Form, budget: int, runner: Runner) -> Iterator[Effects]:
-    for sample, units in enumerate(form.design.units):
-        is_slow = units.count > budget and not _is_closed(form, units)
-        if is_slow or (units.count > MOST_GROUPS and _is_too_wide(form)):
-            units = units.in_random_groups(min(max(budget, _LEAST_GROUPS), MOST_GROUPS))
-        changes = left_out(form, sample, units, runner, changes=True, is_shown=False)
-        peers = units.peers()
-        values = units.centred(changes) * ((1 - peers) / peers)
-        if not _is_closed(form, units):
-            xp = namespace(values, form.estimate)
-            noise = ROUNDINGS * eps_of(values) * xp.abs(form.estimate)
-            values = xp.where(xp.abs(values).max(axis=0) <= noise, 0, values)
-        yield values, units.frequencies
+def _from_jackknife(evaluation: Evaluation, budget: int, runner: Runner) -> Iterator[Arrays]:
+    for sample, layout in enumerate(evaluation.layouts):
+        if (found := evaluation.distinct_changes(sample)) is not None:
+            (changes, rows), n = found, layout.rows
+            centred = (rows[:, None] * changes).sum(axis=0) / n - changes
+            yield scaled_power_sums(centred * (n - 1) / n, rows)
+            continue
+        if isinstance(layout, Units):
+            is_slow = layout.count > budget and not evaluation.leaves_out_at_once(sample, layout)
+            if is_slow or (layout.count > MOST_GROUPS and _is_too_wide(evaluation)):
+                layout = layout.in_random_groups(min(max(budget, LEAST_GROUPS), MOST_GROUPS))
+        changes = left_out(evaluation, sample, layout, runner, changes=True, is_shown=False)
+        peers = layout.peers()
+        values = layout.centred(changes) * ((1 - peers) / peers)
+        if not evaluation.leaves_out_at_once(sample, layout):
+            xp = namespace(values, evaluation.estimate)
+            noise = _ROUNDINGS * eps_of(values) * xp.abs(evaluation.estimate)
+            values = xp.where(layout.spread(layout.largest(values) <= noise), 0, values)
+        yield from layout.power_sums(values)
 
 
-def shape_from_sums(form: MeansForm, groups: Matrix) -> Shape:
+def shape_from_sums(evaluation: BySums, groups: Matrix) -> Shape:
     """From the sums of the centred features in groups of rows. The last column is the size."""
     sizes, n = groups[:, -1], groups[:, -1].sum()
-    if form.findings.fallback:
-        values = form.from_sums(groups.sum(axis=0) - groups)
-        return Shape.of([(values.mean(axis=0) - values, None)])
-    offset = groups[:, :-1].sum(axis=0) / n
-    around = AroundMeans(form.combine, (form.centres[0] + offset,), (np.asarray(n),), 0)
-    deviations = groups[:, :-1] - sizes[:, None] * offset
-    changes = map_rows(Partial(AroundMeans.changes, around), deviations, sizes)
-    return Shape.of([(changes.mean(axis=0) - changes, None)])
+    if evaluation.findings.fallback:
+        changes = evaluation.from_sums(groups.sum(axis=0) - groups)
+    else:
+        (centre,), offset = evaluation.centres, groups[:, :-1].sum(axis=0) / n
+        around = AroundMeans(
+            evaluation.sums.combine, (centre + offset,), (np.asarray(n),), centre, 0
+        )
+        deviations = groups[:, :-1] - sizes[:, None] * offset
+        changes = map_rows(Partial(AroundMeans.changes, around), deviations, sizes)
+    return Shape.of([scaled_power_sums(changes.mean(axis=0) - changes)])

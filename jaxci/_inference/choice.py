@@ -1,137 +1,182 @@
-"""Chooses, among a statistic's forms, the one for each job, and its kernel."""
+"""The one place that chooses, for what a method needs, the evaluation and its kernel."""
 
-import itertools
-from collections.abc import Callable, Iterator, Sequence
-from typing import TypeAlias
+import contextlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache
+from typing import Literal, NamedTuple, TypeVar
 
 from jaxci import _options as options
 from jaxci._data.checked import Data
-from jaxci._designs import Design, Schemes
-from jaxci._evaluation.form import Form, HasInfluence, is_smooth
-from jaxci._evaluation.weighted import EvaluatorForm
+from jaxci._designs import Design, Schemes, Units
+from jaxci._diagnostics.scaling import refuse_scaling
+from jaxci._evaluation.by_counts import ByCounts
+from jaxci._evaluation.by_sums import BySums
+from jaxci._evaluation.evaluation import Evaluation
+from jaxci._evaluation.host import ByCalling
+from jaxci._evaluation.of_plan import OfPlan, is_smooth
+from jaxci._evaluation.planned import FEW_FEATURES, by_sums, expansion_of
+from jaxci._inference.candidates import Candidates, require_same_formula, require_smooth
+from jaxci._inference.copying import in_whole_copies
+from jaxci._inference.linear import influence_values
+from jaxci._inference.merging import merged
+from jaxci._inference.refitting import require_fit
+from jaxci._kernels.restricted import Fits
+from jaxci._kernels.words import SeedBits
+from jaxci._mode import mode
+from jaxci._results.terms import resolve_method
 from jaxci._statistics.statistic import Statistic
-from jaxci._tracing.reasons import HOST_REQUESTED, Cause, FallbackReason
-from jaxci._types import Kernel, Sizes
+from jaxci._types import Arrays, Kernel, Mask, Outputs, Sizes
 
-_Offers: TypeAlias = Callable[[Form], tuple[Kernel, ...]]
-_Test: TypeAlias = Callable[[Form], bool]
-
+E = TypeVar("E", bound=Evaluation)
 _MOST_WIDENING = 8  # of the data, as by an indicator for each of 16 groups
-_CHANGES_WITH_SIZE = "changes its formula with the number of rows"
+_LEAST_ROWS = 4096  # with fewer, weighting every row takes less time than compiling many sums
 
 
-class Forms:
-    """The forms of a statistic on given data, each built when it is first needed."""
+@dataclass(frozen=True)
+class Need:
+    """What a method asks of a statistic."""
 
-    def __init__(self, statistic: Statistic, data: Data, design: Design) -> None:
-        self.statistic, self.data = statistic, data
-        self._unbuilt = statistic.forms(data, design)
-        self.best = next(self._unbuilt)
-        self._built = [self.best]
+    method: str
+    work: Literal["resamples", "leave-outs", "sections", "slopes", "curvatures"]
+    kernel: Kernel | None = None  # that the caller forces
+    count: int = 0  # of resamples, or of sections
+    interval: str = "auto"  # the bootstrap's method
+    takes_totals: bool = True  # a statistic that grows with n does it no harm
 
-    def trust_only(self, form: Form) -> None:
-        self.best, self._built, self._unbuilt = form, [form], iter(())
+    def __post_init__(self) -> None:
+        if self.kernel is not None:
+            vars(self)["kernel"] = options.choice("kernel", self.kernel, Kernel)
 
-    def _all(self, sizes: Sequence[Sizes]) -> Iterator[Form]:
-        """Those that hold for samples of each of these sizes."""
-        for number in itertools.count():
-            if number == len(self._built):
-                if (form := next(self._unbuilt, None)) is None:
-                    return
-                self._built.append(form)
-            if all(map(self._built[number].findings.holds_at, sizes)):
-                yield self._built[number]
 
-    def for_resampling(self, kernel: Kernel | None, sizes: Sequence[Sizes]) -> tuple[Form, Kernel]:
-        """The form that draws replicates of these sizes, and its kernel."""
-        return self._choose(kernel, sizes, lambda form: form.kernels(), _gathers_faster)
+class Choice(NamedTuple):
+    evaluation: Evaluation  # that does the work
+    kernel: Kernel
+    best: Evaluation  # that knows the most about the statistic
+    candidates: Candidates  # that it was chosen from
+    grows: Mask = False  # with n, if that matters and cannot be an error
+    pivots: tuple[OfPlan, Kernel] | None = None  # what gives each resample's standard error
+    fit: tuple[Fits, Outputs] | None = None  # that the wild bootstrap refits
+    is_merged: bool = False  # a row of each kind stands for all of that kind
+    marks: SeedBits | None = None  # by which each group's seed differs from the call's
 
-    def for_leaving_out(self, kernel: Kernel | None) -> Form:
-        """The best form, or the one with this kernel's way of computing the statistic."""
-        sizes = self.best.design.sizes_left()
-        return self._choose(kernel, sizes, lambda f: (f.name, *f.kernels()), lambda f: False)[0]
+    @property
+    def of_plan(self) -> OfPlan:
+        """The evaluation, for a method that has asked for slopes."""
+        assert isinstance(self.evaluation, OfPlan)
+        return self.evaluation
 
-    def _choose(
-        self, forced: Kernel | None, sizes: Sequence[Sizes], offers: _Offers, is_slow: _Test
-    ) -> tuple[Form, Kernel]:
-        """The first form that offers the kernel or, if none is forced, has no drawback."""
-        kernel = None if forced is None else options.choice("kernel", forced, Kernel)
-        suited = (f for f in self._all(sizes) if not f.findings.omits_effects and not is_slow(f))
-        for form in itertools.chain(() if kernel else suited, self._all(sizes)):
-            if offers(form) and kernel in (None, *offers(form)):
-                return form, kernel or offers(form)[0]
-        raise ValueError(self._why_not(kernel, sizes))
 
-    def _why_not(self, kernel: Kernel | None, sizes: Sequence[Sizes]) -> str:
-        possible = list(dict.fromkeys(name for form in self._all(sizes) for name in form.kernels()))
-        findings = self.best.findings
-        reason = f" The statistic {findings.fallback.reason}." if findings.fallback else ""
-        if not all(map(findings.holds_at, sizes)):
-            reason = f" The statistic {_CHANGES_WITH_SIZE}."
-        if possible:
-            return (
-                f"kernel={kernel!r} cannot compute this statistic on these data under this scheme."
-                f"{reason} Use one of {possible}, or leave kernel out."
+def choose(
+    statistic: Statistic, data: Data, scheme: Schemes, need: Need, shuns_compiling: bool = False
+) -> Choice:
+    """If it `shuns_compiling`, a function of no known structure runs on the host if it can."""
+    design = _design_for(statistic, data, scheme, need)
+    candidates = Candidates(statistic, data, design)
+    if (
+        shuns_compiling
+        and not need.kernel
+        and candidates.best.name == "gather"
+        and not mode().traced
+    ):
+        with contextlib.suppress(ValueError):
+            host, _ = candidates.first("host")
+            if isinstance(host, ByCalling) and not host.caller.uses_jax:
+                candidates.trust_only(host)
+    return decide(candidates, need)
+
+
+def _design_for(statistic: Statistic, data: Data, scheme: Schemes, need: Need) -> Design:
+    if need.work == "resamples":
+
+        def influence() -> Arrays | None:  # a scheme may fit itself to it, as `Blocks` does
+            evaluation = statistic.best_evaluation(data)
+            return influence_values(evaluation) if is_smooth(evaluation) else None
+
+        design = Design.of(data, scheme, cache(influence))
+        resolve_method(need.interval, design.refusal, design.terms.methods)
+        return design
+    design = Design.without_resampling(data, scheme, need.method)
+    for units in design.units if need.count else ():
+        if need.count > units.smallest_stratum:
+            what = "clusters" if units.clustered else "rows"
+            where = " of the smallest stratum" if units.is_stratified else ""
+            raise ValueError(
+                f"sections={need.count} is more than the {units.smallest_stratum} {what}{where}: "
+                "use fewer."
             )
-        if findings.fallback == HOST_REQUESTED:
-            return f"kernel={kernel!r} cannot compute this scheme's resamples: leave kernel out."
-        if self.best.design.whole_counts:
-            return (
-                f"This scheme gives resamples of varying size, which need a weighted form under "
-                f"jit.{reason} Call bootstrap outside jit, or use jaxci.weighted."
+    if need.work == "leave-outs" and need.count:
+        return Design.of_units(Units.in_sections(rows, need.count) for rows in data.sizes)
+    return design
+
+
+def _sizes_taken(design: Design, need: Need) -> Sequence[Sizes]:
+    """The sizes of the samples on which the statistic will be taken."""
+    if need.work == "sections":
+        return design.sizes_of_sections(need.count)
+    return design.sizes_drawn() if need.work == "resamples" else design.sizes_left()
+
+
+def decide(given: Candidates, need: Need, for_groups: bool = False) -> Choice:
+    """`for_groups` chooses on all rows for a batch. The groups' sizes are checked apart."""
+    best, design, forced = given.best, given.best.design, need.kernel
+    if need.work in ("slopes", "curvatures"):
+        smooth = _in_sums(require_smooth(best, need.method), need, for_groups)
+        return Choice(smooth, smooth.name, smooth, given)
+    if design.wild:
+        if forced not in (None, "means"):  # a resample is weighted sums over the clusters
+            raise ValueError(
+                f"kernel={forced!r} cannot compute Wild's resamples: leave kernel out."
             )
-        return (
-            f"{str(self.best.design.refusal).partition(':')[0]} gives rows fractional weights "
-            f"here, so it needs a weighted form.{reason} Write it with jaxci.weighted, or use "
-            "another scheme, with expand=True if its units are few."
-        )
+        return Choice(best, "means", best, given, fit=require_fit(given))
+
+    candidates, sizes, fewer = given, [] if for_groups else _sizes_taken(design, need), None
+    if need.work == "resamples" and not for_groups:
+        fewer = merged(given, forced)
+        candidates = fewer or in_whole_copies(given) or given
+    best = _in_sums(candidates.best, need, for_groups)
+    candidates.prefer(best)
+    if need.work == "leave-outs":
+        evaluation, kernel = candidates.first(forced, sizes, lambda e: (e.name, *e.kernels()))
+        best = evaluation
+    else:
+        is_slow = lambda each: not for_groups and _gathers_faster(each)
+        evaluation, kernel = candidates.first(forced, sizes, is_slow=is_slow)
+
+    grows: Mask = False
+    if not need.takes_totals or design.shrink != 1:
+        grows = refuse_scaling(best, need.method if design.shrink == 1 else "Subsample")
+    pivots = None
+    if need.work == "resamples" and resolve_method(need.interval) == "studentized":
+        smooth = require_smooth(best, "The studentized bootstrap")
+        require_same_formula(smooth, sizes, "the studentized bootstrap")
+        pivots = smooth, kernel if evaluation is smooth else smooth.kernels()[0]
+        evaluation, kernel = (evaluation, kernel) if forced else pivots
+    return Choice(evaluation, kernel, best, given, grows, pivots, is_merged=fewer is not None)
 
 
-def _gathers_faster(form: Form) -> bool:
-    """A plain function runs faster on a list of rows than with its sums weighted.
+def _in_sums(evaluation: E, need: Need, for_groups: bool) -> E | BySums:
+    """With its sums in stages expanded into plain ones, where that repays their memory."""
+    if need.kernel not in (None, "means") or (expansion := expansion_of(evaluation)) is None:
+        return evaluation
+    is_narrow, is_large = expansion.width <= FEW_FEATURES, sum(evaluation.data.sizes) >= _LEAST_ROWS
+    if for_groups or need.work == "leave-outs":
+        repays = is_narrow or is_large
+    elif need.work == "resamples":
+        repays = is_narrow or (is_large and not evaluation.design.has_rows)
+    else:  # plain sums give influence values in runs of rows, and curvatures in one pass
+        repays = evaluation.has_many_outputs or (is_narrow and need.work == "curvatures")
+    return (by_sums(evaluation) if repays else None) or evaluation
+
+
+def _gathers_faster(evaluation: Evaluation) -> bool:
+    """A function of sums in stages runs faster on a list of rows than with those sums weighted.
 
     That ends where it makes each row much wider, which gathering does again for each resample.
     """
-    if not isinstance(form, EvaluatorForm) or not form.findings.code or not form.design.has_rows:
+    if not isinstance(evaluation, ByCounts) or not evaluation.design.has_rows:
         return False
-    return form.findings.code.cost <= _MOST_WIDENING * sum(
-        column.size for column in form.data.columns
-    )
-
-
-def require_smooth(form: Form, method: str) -> HasInfluence:
-    if is_smooth(form):
-        return form
-    fallback = form.findings.fallback or FallbackReason("has none")
-    if fallback.cause is Cause.HOST_REQUESTED:
-        raise ValueError(
-            f'{method} needs the derivative of the statistic, but kernel="host" calls it on real '
-            "values alone. Leave kernel out."
-        )
-    if fallback.cause is Cause.TOO_LONG:
-        raise ValueError(
-            f"{method} must compile the statistic, but it {fallback.reason}. Write the loop as one "
-            "operation on a matrix, as in X.mean(axis=0), or use bootstrap with its default method."
-        )
-    raise ValueError(
-        f"{method} needs the derivative of the statistic, but the statistic "
-        f"{fallback.with_line}. Use bootstrap with its default method, or write it with "
-        "jaxci.stats, of_means, weighted or root."
-    )
-
-
-def smooth_form(method: str, given: Statistic, data: Data, scheme: Schemes = None) -> HasInfluence:
-    """For a method that takes the derivative of the statistic, and never resamples."""
-    design = Design.without_resampling(data, scheme, method)
-    return require_smooth(next(given.forms(data, design)), method)
-
-
-def require_same_formula(form: Form, sizes: Sequence[Sizes], method: str) -> None:
-    """For a method that has no slower form to turn to."""
-    for each in sizes:
-        if not form.findings.holds_at(each):
-            raise ValueError(
-                f"The statistic {_CHANGES_WITH_SIZE}: it is not the same at {sum(each):,} as at "
-                f"{sum(form.design.observations):,}, and {method} needs one formula for both. "
-                "Write it with jaxci.of_means, or use bootstrap with its default method."
-            )
+    later, code = evaluation.plan.later, evaluation.findings.code
+    if later is None or later.expansion is None or code is None:
+        return False
+    return code.cost <= _MOST_WIDENING * sum(column.size for column in evaluation.data.columns)

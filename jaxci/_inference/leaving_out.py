@@ -1,169 +1,113 @@
-"""The jackknife's estimate and interval, from a form's leave-out values."""
+"""The jackknife's estimate and interval, from the values without each unit."""
 
-from dataclasses import replace
+from collections.abc import Sequence
+from functools import reduce
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from jaxci import _options as options
-from jaxci._arrays import add_up, is_resident, namespace, norm
-from jaxci._data.checked import Data
-from jaxci._designs import Design, Schemes, Units
-from jaxci._diagnostics import curvature
-from jaxci._diagnostics.estimate import (
-    estimate_flags,
-    may_jump,
-    roughness_flags,
-    tail_flags,
-    tie_flags,
-)
-from jaxci._diagnostics.probes import jackknife_flags
-from jaxci._diagnostics.scaling import refuse_scaling
-from jaxci._diagnostics.sections import short_section_flags
-from jaxci._diagnostics.shape import Shape, bias_flags, effects_of, few_row_flags, fewest_units
-from jaxci._evaluation.form import Form, RestsOnRanks
-from jaxci._evaluation.weighted import WeightedForm
+from jaxci._arrays import add_up, is_resident, namespace
+from jaxci._designs import Layout
+from jaxci._diagnostics.checks import diagnose
+from jaxci._diagnostics.evidence import SMALL_STRATUM, Jackknifed
+from jaxci._diagnostics.shape import Shape
+from jaxci._evaluation.evaluation import Evaluation
 from jaxci._execution import Runner, require_room
-from jaxci._inference.choice import Forms
-from jaxci._inference.linear import row_shape_flags
+from jaxci._inference.collecting import Collected, Found
+from jaxci._inference.draft import Draft
+from jaxci._inference.linear import root_sum_of_squares, shape_of_rows
 from jaxci._inference.rechecking import left_out
 from jaxci._mode import fetch
-from jaxci._results.draft import Draft
-from jaxci._results.level import Level
-from jaxci._results.output import for_each_sample
-from jaxci._results.replicates import covariance_of
-from jaxci._results.status import Status
+from jaxci._results.level import MOST_COVARIED_OUTPUTS, Level
 from jaxci._results.storage import read_only
 from jaxci._results.transforms import Scale
-from jaxci._statistics.statistic import Statistic
-from jaxci._types import Array, Flags, Outputs, Values
-
-_ROUNDING = 1e-9  # of the estimate: n times its rounding, which is all the bias of a constant
+from jaxci._types import Array, Mask, Outputs, Values
 
 
-class LeftOut(NamedTuple):
-    """What the jackknife finds."""
-
-    draft: Draft
-    plug_in: Outputs
+class _OfSample(NamedTuple):
     bias: Outputs
-    pseudovalues: list[Values]  # of each sample
-    scores: list[Values]  # whose sums of products are the covariance, on the transform's scale
-
-    def fields(self) -> dict[str, Any]:
-        """Those that a `JackknifeResult` adds."""
-        each = jax.tree.map(read_only, for_each_sample(self.draft.output, self.pseudovalues))
-        return {**self.draft.shaped(plug_in=self.plug_in, bias=self.bias), "pseudovalues": each}
+    error: Outputs
+    effects: Values  # whose squares sum to the variance
+    excess: Values  # θ̂ less each pseudovalue
 
 
-def leave_each_out(form: Form, level: Level, runner: Runner) -> LeftOut:
-    plug_in, all_units = fetch(form.estimate), form.design.units
-    status: Flags = 0
-    xp, biases, scores, pseudovalues = namespace(plug_in), [], [], []
-    pairs = list(zip(all_units, for_each_unit(form, runner, changes=True), strict=True))
-    for units, changes in pairs:
-        bias, own_scores, excess = _within_sample(units, changes)
-        if may_jump(form):
-            magnified = is_magnified(bias, norm([own_scores]), plug_in)
-            status = status | roughness_flags(form, units, changes, magnified)
-        biases.append(bias)
-        scores.append(own_scores)
-        by_row = excess if units.clustered or units.of_row is None else fetch(excess)[units.of_row]
-        pseudovalues.append(plug_in - by_row)
-    degrees = min((max(u.count - u.n_strata, 1) for u in all_units if u.clustered), default=None)
-    bias, error, scaled = add_up(biases), norm(scores), None
-    if level.transform is not None:
-        scale = Scale(level.transform, plug_in, error)
-        again = [_within_sample(u, scale.to(plug_in + c) - scale.centre) for u, c in pairs]
-        scores = [each[1] for each in again]
-        scaled = scale.centre - add_up(each[0] for each in again), norm(scores)
-        scaled = scaled[0], xp.where(xp.isfinite(scaled[1]), scaled[1], np.nan)
-    level = level.joined(len(plug_in), lambda: covariance_of(scores), degrees)
-    draft = Draft(form.output, level, plug_in - bias, error, status, degrees=degrees, scaled=scaled)
-    return LeftOut(draft, plug_in, bias, pseudovalues, scores)
-
-
-def is_magnified(bias: Array, error: Array, plug_in: Array) -> Array:
-    """Whether the bias is too large for a smooth statistic."""
-    xp = namespace(bias, plug_in)
-    return xp.abs(bias) > error / 2 + _ROUNDING * xp.abs(plug_in)
-
-
-def checked_jackknife(form: Form, by_sections: bool, level: Level, runner: Runner) -> LeftOut:
-    """With the flags of the data, the design and the statistic."""
-    status = estimate_flags(form) | refuse_scaling(form, "jackknife")
-    if by_sections:
-        status = status | tail_flags(form, form.data.sizes[0] // form.design.units[0].count)
-    elif all(reweights_strata(form, units) for units in form.design.units):
-        status = status | form.design.status(smallest_stratum=2)
-    else:
-        status = status | form.design.status()
-    found = leave_each_out(form, level, runner)
-    error = found.draft.error
-    bends = curvature.of_form(form, error, level.transform)
-    # Sections have their t, and too few moves to measure a mild bend by.
-    status = status | tie_flags(form) | bends & ~(Status.SKEWED.value * by_sections)
-    status = status | jackknife_flags(form, error) | short_section_flags(form)
-    if by_sections:
-        status = status | row_shape_flags(form)
-    else:
-        shape = Shape.of(map(effects_of, found.scores, form.design.units))
-        status = status | shape.flags(form) | few_row_flags(form.design.observations)
-        status = status | bias_flags(form, found.bias, error, fewest_units(form.design))
-    return found._replace(draft=replace(found.draft, status=status | found.draft.status))
-
-
-def forms_to_leave_out(
-    statistic: Statistic, data: Data, sections: int | None, scheme: Schemes = None
-) -> Forms:
-    # Leave-out values differ in their last digits, which float32 does not have.
-    data = data.widened()
-    if sections is None:
-        design = Design.without_resampling(data, scheme, "jackknife")
-    else:
-        count = count_sections(sections, data)
-        design = Design.of_units([Units.sections(rows, count) for rows in data.sizes])
-    return Forms(statistic, data, design)
-
-
-def _within_sample(units: Units, changes: Array) -> tuple[Array, Array, Array]:
-    """The bias, scores whose squares sum to the variance, and θ̂ less each pseudovalue."""
-    xp, peers = namespace(changes), units.peers()
-    # How many times the unit goes into its sample or stratum.
-    unequal = units.clustered and units.stratum is None
-    parts = units.rows / units.rows_in_unit()[:, None] if unequal else peers
-    if units.frequencies is not None:
-        changes = xp.where(units.frequencies[:, None] > 0, changes, 0)
-    excess = (parts - 1) * changes
+def _of_sample(layout: Layout, changes: Values) -> _OfSample:
+    parts = peers = layout.peers()  # how many times the unit goes into its sample or stratum
+    if layout.clustered and not layout.is_stratified:
+        parts = layout.spread(layout.rows) / layout.rows_in_unit()[:, None]
+    excess = (parts - 1) * layout.counted(changes, 0)
     shares = excess / parts
-    bias, centre = units.sum(shares), units.stratum_total(shares)
+    bias, centre = layout.sum(shares), layout.stratum_total(shares)
     del shares  # each array of n that is held at once costs its page faults
-    scale = 1 / np.sqrt(peers * (parts - 1))
-    if units.frequencies is not None:
-        scale = scale * np.sqrt(units.frequencies)[:, None]
-    scores = excess - centre
-    scores *= np.where(parts > 1, scale, 0)
-    return bias, scores, excess
+    effects = excess - centre
+    effects *= np.where(parts > 1, 1 / np.sqrt(peers * (parts - 1)), 0)
+    return _OfSample(bias, layout.norm(effects), effects, excess)
 
 
-def count_sections(sections: int, data: Data) -> int:
-    count = options.count("sections", sections, least=2)
-    if count > min(data.sizes):
-        raise ValueError(f"sections={count} is more than the {min(data.sizes)} rows: use fewer.")
-    return count
+def _together(samples: Sequence[_OfSample]) -> tuple[Outputs, Outputs]:
+    """The bias and the standard error."""
+    return add_up(each.bias for each in samples), root_sum_of_squares([a.error for a in samples])
 
 
-def for_each_unit(form: Form, runner: Runner, changes: bool = False) -> list[Array]:
+def for_each_unit(evaluation: Evaluation, runner: Runner, changes: bool = False) -> list[Array]:
     """Each sample's leave-out values, or their `changes` from the estimate."""
-    sets = sum(units.count for units in form.design.units)
-    require_room("The leave-out values", sets, form.output.size, "Leave out sections, not rows.")
-    each = enumerate(form.design.units)
-    found = (left_out(form, sample, units, runner, changes) for sample, units in each)
+    sets = sum(int(layout.units.sizes.sum()) for layout in evaluation.layouts)
+    require_room(
+        "The leave-out values", sets, evaluation.output.size, "Leave out sections, not rows."
+    )
+    found = (left_out(evaluation, *each, runner, changes) for each in enumerate(evaluation.layouts))
     return [values if is_resident(values) else fetch(values) for values in found]
 
 
-def reweights_strata(form: Form, units: Units) -> bool:
-    """Whether the form lets the rest of a stratum stand in for the unit that is left out."""
-    by_weights = units.clustered or not isinstance(form, RestsOnRanks)
-    return isinstance(form, WeightedForm) and by_weights
+def leave_each_out(
+    evaluation: Evaluation, level: Level, runner: Runner, sections: int, grows: Mask = False
+) -> Found:
+    plug_in, layouts = fetch(evaluation.estimate), evaluation.layouts
+    changes = for_each_unit(evaluation, runner, changes=True)
+    samples = on_scale = list(map(_of_sample, layouts, changes))
+    bias, error = _together(samples)
+    arrays = {"plug_in": plug_in, "bias": bias, "estimate": plug_in - bias, "error": error}
+    for number, (layout, own) in enumerate(zip(layouts, samples, strict=True)):
+        arrays[f"pseudovalues {number}"] = layout.as_given(layout.spread(plug_in) - own.excess)
+    if level.transform is not None:
+        scales = (Scale(level.transform, *map(each.spread, (plug_in, error))) for each in layouts)
+        mapped = (s.to(s.estimate + own) - s.centre for s, own in zip(scales, changes, strict=True))
+        shift, spread = _together(on_scale := list(map(_of_sample, layouts, mapped)))
+        arrays["centre"] = Scale(level.transform, plug_in, error).centre - shift
+        arrays["spread"] = namespace(spread).where(
+            namespace(spread).isfinite(spread), spread, np.nan
+        )
+    if level.simultaneous == "sup-t" and evaluation.output.size <= MOST_COVARIED_OUTPUTS:
+        pairs = zip(layouts, on_scale, strict=True)
+        arrays["covariance"] = add_up(layout.products(own.effects) for layout, own in pairs)
+
+    pairs = zip(layouts, samples, strict=True)
+    parts = (part for layout, own in pairs for part in layout.power_sums(own.effects))
+    reweights = all(evaluation.reweights_strata(*each) for each in enumerate(layouts))
+    evidence = Jackknifed(
+        evaluation,
+        shape=shape_of_rows(evaluation) if sections else Shape.of(parts),
+        grows=grows,
+        least_stratum=2 if reweights else SMALL_STRATUM,
+        sections=sections,
+        error=error,
+        transform=level.transform,
+        changes=changes,
+        biases=[each.bias for each in samples],
+        errors=[each.error for each in samples],
+    )
+    degrees = [np.maximum(each.count - each.n_strata, 1) for each in layouts if each.clustered]
+    counts = {"degrees": reduce(np.minimum, degrees)} if degrees else {}
+    return Found(evaluation.output, arrays, diagnose(evidence), counts)
+
+
+def jackknife_draft(found: Collected, level: Level, samples: int) -> tuple[Draft, dict[str, Any]]:
+    """The interval, and the fields that a `JackknifeResult` adds."""
+    degrees = found.count("degrees") if found.has("degrees") else None
+    level = level.joined(found.output.size, lambda: found.by_group("covariance", axes=2), degrees)
+    scaled = (found.flat("centre"), found.flat("spread")) if found.has("centre") else None
+    draft = found.draft(level, degrees=degrees, scaled=scaled)
+    shaped = lambda values: found.output.unflatten(read_only(values))
+    each = tuple(found.ragged(f"pseudovalues {sample}", shaped) for sample in range(samples))
+    fields = draft.shaped(plug_in=found.flat("plug_in"), bias=found.flat("bias"))
+    return draft, fields | {"pseudovalues": each[0] if samples == 1 else each}

@@ -8,10 +8,11 @@ import numpy as np
 from jaxci._arrays import floor_power_of_two
 from jaxci._data.distinct import distinct_rows_of
 from jaxci._designs import Design, Sampling, Units
-from jaxci._evaluation.means import MeansForm
-from jaxci._evaluation.weighted import WeightedForm
-from jaxci._inference.choice import Forms
-from jaxci._kernels.rows import SAME_ROWS_UP_TO, Rows
+from jaxci._evaluation.by_sums import BySums
+from jaxci._evaluation.of_plan import OfPlan
+from jaxci._inference.candidates import Candidates
+from jaxci._kernels.rows import Rows
+from jaxci._kernels.tiles import SAME_ROWS_UP_TO
 from jaxci._mode import mode
 from jaxci._schemes.frequencies import by_frequency
 from jaxci._types import Arrays, Kernel, Vector
@@ -26,12 +27,12 @@ _SPARE, _LEAST_KINDS = 1 / 8, 4
 _AGREE = 1e-6  # far above rounding, even that of a solver
 
 
-def merged(forms: Forms, forced: Kernel | None) -> Forms | None:
-    """The forms of the same statistic on one row of each kind, if that is sure to pay."""
-    best = forms.best
+def merged(candidates: Candidates, forced: Kernel | None) -> Candidates | None:
+    """The same statistic on one row of each kind, if that is sure to pay."""
+    best = candidates.best
     if mode().traced or max(best.data.sizes) <= SAME_ROWS_UP_TO:
         return None
-    if not isinstance(best, WeightedForm) or not forms.statistic.ignores_order:
+    if not isinstance(best, OfPlan) or not candidates.statistic.ignores_order:
         return None
     if best.findings.omits_effects or best.kernels()[:1] == ("order",) or best.design.sampler:
         return None
@@ -41,12 +42,14 @@ def merged(forms: Forms, forced: Kernel | None) -> Forms | None:
     pairs = zip(found, best.data.sizes, best.design.samplings, strict=True)
     rows, samplings = zip(*(each or (np.arange(n), own) for each, n, own in pairs), strict=True)
     with unasked(), contextlib.suppress(Exception):  # a function may fail on so few rows
-        fewer = Forms(
-            forms.statistic, forms.data.take(rows), Design(samplings, best.design.refusal)
+        fewer = Candidates(
+            candidates.statistic, candidates.data.take(rows), Design(samplings, best.design.refusal)
         )
-        form, _ = fewer.for_resampling(forced, best.design.sizes_drawn())
-        alike = form.output == best.output and _agree(form.estimate, best.estimate)
-        return fewer if alike and form is fewer.best and isinstance(form, WeightedForm) else None
+        evaluation, _ = fewer.first(forced, best.design.sizes_drawn())
+        alike = evaluation.output == best.output and _agree(evaluation.estimate, best.estimate)
+        return (
+            fewer if alike and evaluation is fewer.best and isinstance(evaluation, OfPlan) else None
+        )
     return None
 
 
@@ -54,25 +57,27 @@ def _agree(a: Vector, b: Vector) -> bool:
     return np.allclose(a, b, _AGREE, _AGREE**2 * np.nan_to_num(np.abs(b), posinf=0).max(initial=1))
 
 
-def _read_by(form: WeightedForm, sample: int) -> Iterator[Arrays]:
+def _read_by(evaluation: OfPlan, sample: int) -> Iterator[Arrays]:
     """Columns that tell rows apart wherever the statistic does: the data, or else its features."""
-    code, numbered = form.findings.code, enumerate(form.data.samples)
+    code, numbered = evaluation.findings.code, enumerate(evaluation.data.samples)
     own = [i for i, each in numbered if each == sample]
     read = [i for i in own if code is None or code.outputs[0] in code.downstream([i])]
-    yield [form.data.columns[i] for i in read or own]
-    if isinstance(form, MeansForm) and form.has_own_features:
-        yield form.blocks[sample]
+    yield [evaluation.data.columns[i] for i in read or own]
+    if isinstance(evaluation, BySums) and evaluation.sums.compiles_features:
+        yield evaluation.blocks[sample]
 
 
-def _kinds(form: WeightedForm, sample: int) -> tuple[Vector, Sampling] | None:
-    units = form.design.units[sample]
-    if not isinstance(form.design.draws[sample], Rows) or units.clustered:
+def _kinds(evaluation: OfPlan, sample: int) -> tuple[Vector, Sampling] | None:
+    units = evaluation.design.units[sample]
+    if not isinstance(evaluation.design.draws[sample], Rows) or units.clustered:
         return None
     if units.rows <= SAME_ROWS_UP_TO or units.frequencies is not None:
         return None
     strata = [] if units.stratum is None else [units.to_rows(units.stratum)]
-    for columns in _read_by(form, sample):
-        most = units.rows // _ROWS_PER_KIND["means" if isinstance(form, MeansForm) else "weights"]
+    for columns in _read_by(evaluation, sample):
+        most = (
+            units.rows // _ROWS_PER_KIND["means" if isinstance(evaluation, BySums) else "weights"]
+        )
         if (found := distinct_rows_of([*columns, *strata], most)) is not None:
             break
     else:

@@ -16,45 +16,42 @@ from jaxci._data.checked import Data
 from jaxci._data.containers import Container
 from jaxci._designs import Design, Units
 from jaxci._designs.exchanges import AmongSamples, Counted, Exchange
-from jaxci._evaluation.evaluators import Evaluator, MeansOfWeights
-from jaxci._evaluation.gather import GatherForm
-from jaxci._evaluation.host import HostForm
-from jaxci._evaluation.means import MeansForm
-from jaxci._evaluation.weighted import WeightedForm
-from jaxci._execution import Job, Runner, compiled, spread
-from jaxci._inference.choice import Forms
-from jaxci._kernels.rows import MOST_GATHERED_COLUMNS, VECTOR_LANES
+from jaxci._evaluation.by_counts import ByCounts
+from jaxci._evaluation.by_sums import BySums
+from jaxci._evaluation.gather import ByGathering
+from jaxci._evaluation.host import ByCalling
+from jaxci._evaluation.of_plan import OfPlan
+from jaxci._evaluation.tasks import Context
+from jaxci._execution import Job, Runner, bound, compiled, spread
+from jaxci._inference.candidates import Candidates
+from jaxci._kernels.rows import MOST_GATHERED_COLUMNS
 from jaxci._kernels.shuffles import Arranged, Dealt, Shuffled
 from jaxci._kernels.sums import FromSums
+from jaxci._kernels.tiles import VECTOR_LANES, with_zero_rows
 from jaxci._mode import fetch, in_mode, mode, widen
+from jaxci._reductions.means import CentredMeans
 from jaxci._schemes.frequencies import by_frequency
 from jaxci._tracing.build import trace
 from jaxci._tracing.reasons import AS_PLAIN
-from jaxci._types import Array, Arrays, Ids, Kernel, Values, pytree
+from jaxci._types import Array, Arrays, Ids, Kernel, Values
 from jaxci._unasked import unasked
 
 _Source = Callable[[Ids], Arranged]
 
 
-@pytree
-class _ByWeights:
-    evaluator: Evaluator
-    exchange: Counted
-    source: _Source
-
-    def __call__(self, ids: Ids) -> Values:
-        return self.evaluator.at_each(self.exchange.counts(self.source(ids)))
+def _on_counts(exchange: Counted, source: _Source, context: Context, ids: Ids) -> Values:
+    return context.plan.at_each(exchange.counts(source(ids)[:, : len(exchange.observed)]))
 
 
 def _rows(exchange: Exchange, source: _Source, ids: Ids) -> Arrays:
-    return jax.vmap(exchange.rows)(source(ids))
+    return jax.vmap(exchange.rows)(source(ids)[:, : len(exchange.observed)])
 
 
 @dataclass(frozen=True)
 class Permuting:
-    forms: Forms  # on the data as they are
+    candidates: Candidates  # on the data as they are
     exchange: Exchange
-    source: _Source
+    source: _Source  # its arrangements may end in padding
     count: int
     runner: Runner
 
@@ -81,7 +78,7 @@ class Permuting:
 
     @cached_property
     def _wide(self) -> Data:
-        return self.exchange.widened(self.forms.data)
+        return self.exchange.widened(self.candidates.data)
 
     @property
     def _sort_cost(self) -> int:
@@ -91,7 +88,7 @@ class Permuting:
 
     def _fast_ways(self, forced: Kernel | None) -> Iterator[tuple[Kernel, Callable[[], Values]]]:
         _ = self._wide  # whose errors are the caller's
-        if forced == "host" or (self.forms.best.findings.omits_effects and not mode().traced):
+        if forced == "host" or (self.candidates.best.findings.omits_effects and not mode().traced):
             return
         weighted = gather = None
         with unasked(), contextlib.suppress(Exception):
@@ -105,38 +102,43 @@ class Permuting:
 
     def _by_weights(self, forced: Kernel | None) -> tuple[Kernel, Callable[[], Values]] | None:
         """An arrangement is counts of 0 and 1 on the widened data."""
-        if not isinstance(self.exchange, Counted) or not isinstance(self.forms.best, WeightedForm):
+        if not isinstance(self.exchange, Counted) or not isinstance(self.candidates.best, OfPlan):
             return None
         counts = self.exchange.counts(self.exchange.observed[None])
         design = Design(
             tuple(by_frequency(Units(c.size, c.size, frequencies=c[0])) for c in counts)
         )
-        form = next(self.forms.statistic.forms(self._wide, design))
+        evaluation = next(self.candidates.statistic.evaluations(self._wide, design))
         sizes = np.array(design.observations)
         varied = [] if self.exchange.keeps_sizes else [-(-sizes // 2), 2 * sizes]
-        if not isinstance(form, WeightedForm) or not all(
-            form.findings.holds_at(tuple(n.tolist())) for n in varied
-        ):
+        holds = all(evaluation.findings.holds_at(tuple(n.tolist())) for n in varied)
+        counted = evaluation.counted if isinstance(evaluation, BySums) else evaluation
+        if not holds or not isinstance(counted, ByCounts):
             return None
-        evaluator = form.evaluator_of_all_rows() if isinstance(form, MeansForm) else form.evaluator
-        task = _ByWeights(evaluator, self.exchange, self.source)
-        weighted = partial(form.run, task, form.cost, self.count, self.runner, "permutations")
-        if not isinstance(evaluator, MeansOfWeights):
+        task, context = bound(_on_counts, self.exchange, self.source), Context(counted.prepared, ())
+        how = self.count, counted.cost, self.runner, "permutations"
+        weighted = partial(counted.run, task, context, *how)
+        if counted is evaluation:
             return "weights", weighted
-        return "means", (forced != "weights" and self._by_sums(evaluator)) or weighted
+        return "means", (forced != "weights" and self._by_sums(counted)) or weighted
 
-    def _by_sums(self, means: MeansOfWeights) -> Callable[[], Values] | None:
+    def _by_sums(self, counted: ByCounts) -> Callable[[], Values] | None:
+        means = [each for each in counted.prepared.prepared if isinstance(each, CentredMeans)]
         exchange, source = self.exchange, self.source
         if not isinstance(exchange, AmongSamples) or not isinstance(source, Dealt):
             return None
-        if source.by_sorting or max(map(len, means.centres)) > MOST_GATHERED_COLUMNS:
+        if source.by_sorting or len(means) < len(exchange.sizes):
             return None
-        tables = [exchange.units.total(table) for table in means.tables]
+        if max(len(each.centre) for each in means) > MOST_GATHERED_COLUMNS:
+            return None
+        tables = [exchange.units.total(each.table) for each in means]
         sizes: tuple[Array | None, ...] = tuple(np.asarray(float(n)) for n in exchange.sizes)
         if not exchange.keeps_sizes:
             rows = widen(exchange.units.rows_in_unit()[:, None])
             tables, sizes = [join([table, rows], axis=1) for table in tables], (None,) * len(sizes)
-        finish = Partial(compiled, FromSums(means.combine, means.centres, sizes))
+        tables = [with_zero_rows(table, len(source.left)) for table in tables]
+        centres, repeats = [each.centre for each in means], (None,) * len(means)
+        finish = Partial(compiled, FromSums(counted.plan.g, centres, sizes, repeats))
         task = Partial(Dealt.sums, source, tables)
         job = Job(task, len(source.left), VECTOR_LANES, finish, built_for=mode())
         return partial(self.runner.run, job, self.count, "permutations")
@@ -145,7 +147,11 @@ class Permuting:
         """The statistic is read as under `jit`, so that each step follows the rows it gets."""
         if not self.exchange.keeps_sizes:
             return None
-        statistic, given, wide = self.forms.statistic, self.forms.data, self._wide.numeric_part()
+        statistic, given, wide = (
+            self.candidates.statistic,
+            self.candidates.data,
+            self._wide.numeric_part(),
+        )
         sample_of = dict(enumerate(given.item_samples))
         places = tuple(place._replace(sample=sample_of[place.item]) for place in wide.places)
         first = wide.widened().take(self.exchange.rows(self.exchange.observed))
@@ -156,22 +162,20 @@ class Permuting:
         def value(*columns: Array) -> Arrays:
             with in_mode(replace(mode(), traced=True, for_one_call=not mode().under_jit)):
                 data = plain.with_columns(columns)
-                return [
-                    Forms(statistic, data, Design.of(data)).for_resampling("gather", [])[0].estimate
-                ]
+                return [Candidates(statistic, data, Design.of(data)).first("gather")[0].estimate]
 
-        traced = trace(value, *plain.columns), self.forms.best.output
-        form = GatherForm(value, plain, Design.of(plain), traced, AS_PLAIN)
+        traced = trace(value, *plain.columns), self.candidates.best.output
+        evaluation = ByGathering(value, plain, Design.of(plain), traced, AS_PLAIN)
         rows = Partial(_rows, self.exchange, self.source)
-        return lambda: form.on_rows_of(
+        return lambda: evaluation.on_rows_of(
             wide.widened(), rows, self.count, self.runner, self._sort_cost
         )
 
     @cached_property
     def _caller(self) -> Caller:
         """Rows that change places lose their labels, which pandas would put back in place."""
-        host = self.forms.for_resampling("host", [])[0]
-        assert isinstance(host, HostForm)
+        host = self.candidates.first("host")[0]
+        assert isinstance(host, ByCalling)
         caller, observed = (
             host.caller.on_other(self.exchange.widened(host.data)),
             self.exchange.rows(self.exchange.observed),
@@ -184,25 +188,29 @@ class Permuting:
             "to be. If it reads the index, make that a column with .reset_index()."
         )
 
+    def _rows_in(self, arranged: Arranged) -> list[Arrays]:
+        return list(map(self.exchange.rows, np.asarray(arranged)[:, : len(self.exchange.observed)]))
+
     def _on_host(self, arranged: Arranged) -> Values:
         workers = (
             1 if self.runner.workers == 1 or self._caller.draws_numbers else self.runner.workers
         )
-        return spread(self._caller.on_each, list(map(self.exchange.rows, arranged)), workers)
+        return spread(self._caller.on_each, self._rows_in(arranged), workers)
 
     def _are_its_own(self, values: Values) -> bool:
         failed, first = ~np.isfinite(values).all(axis=1), np.nan_to_num(values[:, 0])
-        reference = self.forms.best.findings.reference
+        reference = self.candidates.best.findings.reference
         if failed.any() and reference is not None and reference.has_guards:
             return False
-        if not self.forms.statistic.names_columns and not failed.any():
+        if not self.candidates.statistic.names_columns and not failed.any():
             return True
         # The first, the two most extreme, and one that gave NaN.
         ids, caller = np.array([0, first.argmin(), first.argmax(), failed.argmax()]), self._caller
-        arrangements = np.asarray(compiled(self.source, ids))
-        own = np.array([caller.quietly_on(self.exchange.rows(each)) for each in arrangements])
-        is_rough = caller.uses_jax or any(place.narrow for place in self.forms.data.places)
-        spread = np.nan_to_num(abs(own - fetch(self.forms.best.estimate)), posinf=0).max(axis=0)
+        own = np.array(list(map(caller.quietly_on, self._rows_in(compiled(self.source, ids)))))
+        is_rough = caller.uses_jax or any(place.narrow for place in self.candidates.data.places)
+        spread = np.nan_to_num(abs(own - fetch(self.candidates.best.estimate)), posinf=0).max(
+            axis=0
+        )
         return verify(values[ids], np.where(np.isfinite(own), own, np.nan), spread, is_rough)
 
 

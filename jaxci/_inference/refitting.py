@@ -7,22 +7,22 @@ import numpy as np
 
 from jaxci._arrays import eps_of, namespace, norm
 from jaxci._designs.design import FEW_CLUSTERS
-from jaxci._diagnostics.estimate import input_flags
-from jaxci._diagnostics.rare_events import rare_event_flags
-from jaxci._evaluation.form import Form
-from jaxci._evaluation.host import HostForm
+from jaxci._diagnostics.checks import diagnose
+from jaxci._diagnostics.evidence import Refitted
+from jaxci._evaluation.evaluation import Evaluation
+from jaxci._evaluation.host import ByCalling
 from jaxci._evaluation.linear_fit import linear_fit
 from jaxci._evaluation.probed_fit import probed_fit
-from jaxci._execution import Job, Runner, Seed, require_room
-from jaxci._inference.choice import Forms
+from jaxci._execution import Job, Runner, require_room
+from jaxci._inference.candidates import Candidates
+from jaxci._inference.collecting import Found
 from jaxci._kernels.restricted import POINTS, Fits, RestrictedPivots
+from jaxci._kernels.words import SeedBits
 from jaxci._mode import fetch, mode
-from jaxci._results.bootstrap_ends import Freedom, Run
-from jaxci._results.replicates import Replicates
-from jaxci._results.status import Status, flag
-from jaxci._types import Kernel, Mask, Outputs
+from jaxci._results.flags import flag
+from jaxci._results.status import Status
+from jaxci._types import Mask, Outputs
 
-KERNEL: Kernel = "means"  # a resample is weighted sums over the clusters
 _WEBB_BELOW = 12  # clusters, whose signs have too few patterns (Webb 2023)
 _NUMBERS = 7  # kept for each output of a resample: its value, its pivot and the five behind that
 # Clusters, counted as by Carter, Schnepel and Steigerwald (2017) but with their sizes taken out.
@@ -34,14 +34,14 @@ _MOST_LEVERAGE, _MOST_OF_THE_VARIANCE = 3 / 4, 2 / 3
 _LEAST_ERRORS = 5  # between zero and a denominator of both signs; at a third of one, 32% cover
 
 
-def require_fit(forms: Forms) -> tuple[Fits, Outputs]:
-    form = forms.best
-    if (found := linear_fit(form)) is None and not mode().traced:
-        with contextlib.suppress(ValueError):  # it may have no form on the host
-            host = forms.for_resampling("host", [])[0]
-            found = probed_fit(host) if isinstance(host, HostForm) else None
+def require_fit(candidates: Candidates) -> tuple[Fits, Outputs]:
+    evaluation = candidates.best
+    if (found := linear_fit(evaluation)) is None and not mode().traced:
+        with contextlib.suppress(ValueError):  # it may not run on the host
+            host = candidates.first("host")[0]
+            found = probed_fit(host) if isinstance(host, ByCalling) else None
     if found is None:
-        fallback = form.findings.fallback
+        fallback = evaluation.findings.fallback
         reason = f" This one {fallback.with_line}." if fallback else ""
         raise ValueError(
             "Wild refits a linear model, so the statistic must be least-squares coefficients (with "
@@ -53,13 +53,15 @@ def require_fit(forms: Forms) -> tuple[Fits, Outputs]:
     return found
 
 
-def wild_run(
-    forms: Forms, count: int, seed: Seed, forced: Kernel | None, runner: Runner, may_enumerate: bool
-) -> Run:
-    form, design, size = forms.best, forms.best.design, forms.best.output.size
-    if forced is not None and str(forced).lower() != KERNEL:
-        raise ValueError(f"kernel={forced!r} cannot compute Wild's resamples: leave kernel out.")
-    fits, lengths = require_fit(forms)
+def refit(
+    evaluation: Evaluation,
+    fit: tuple[Fits, Outputs],
+    count: int,
+    seed: SeedBits,
+    runner: Runner,
+    may_enumerate: bool,
+) -> Found:
+    design, size, (fits, lengths) = evaluation.design, evaluation.output.size, fit
     clusters, weights = fits.pulls.shape[1], str(design.wild)
     if weights == "auto":
         weights = "webb" if clusters < _WEBB_BELOW else "rademacher"
@@ -70,19 +72,18 @@ def wild_run(
 
     spreads = norm([fits.along(fits.scores).T])
     divisors = namespace(spreads).where(spreads == 0, 1, spreads)
-    task = RestrictedPivots(seed.bits, fits, divisors, weights, enumerates)
+    task = RestrictedPivots(seed, fits, divisors, weights, enumerates)
     pivots = fetch(runner.run(Job(task, 2 * size * max(fits.pulls.shape[1:])), count))
-    estimate, scale = fetch(form.estimate), fetch(spreads * lengths)
-    replicates = Replicates(estimate + scale * pivots[:, 0], estimate, form.data.eps)
-    few = fetch(_rests_on_few(form, fits)) | (weights == "mammen" and clusters < FEW_CLUSTERS)
-    status = flag(few & (scale > 0), Status.FEW_CLUSTERS)
-    status = status | flag(fetch(_may_divide_by_zero(fits)), Status.ZERO_GRADIENT)
-    return Run(
-        form.output, replicates, design.n, seed.number, KERNEL, design.refusal,
-        input_flags(form) | rare_event_flags(form) | status, None, pivot_scale=scale,
-        restricted=pivots, freedom=Freedom(clusters, 1, False),
-        terms=design.terms._replace(is_exhaustive=enumerates),
-    )  # fmt: skip
+    estimate, scale = fetch(evaluation.estimate), fetch(spreads * lengths)
+    few = fetch(_rests_on_few(evaluation, fits)) | (weights == "mammen" and clusters < FEW_CLUSTERS)
+    flags = diagnose(Refitted(evaluation)) | flag(few & (scale > 0), Status.FEW_CLUSTERS)
+    flags |= flag(fetch(_may_divide_by_zero(fits)), Status.ZERO_GRADIENT)
+    arrays = {"estimate": estimate, "replicates": estimate + scale * pivots[:, 0]}
+    arrays |= {"pivot_scale": scale, "restricted": pivots}
+    counts = {"units": clusters, "strata": 1, "has_lone_unit": False}
+    terms = design.terms._replace(is_exhaustive=enumerates)
+    facts = {"kernel": "means", "allows": (design.refusal, terms)}
+    return Found(evaluation.output, arrays, flags, counts, facts)
 
 
 def _may_divide_by_zero(fits: Fits) -> Mask:
@@ -93,10 +94,10 @@ def _may_divide_by_zero(fits: Fits) -> Mask:
     return namespace(shares).logical_and(has_both_signs, _LEAST_ERRORS * error > 1)
 
 
-def _rests_on_few(form: Form, fits: Fits) -> Mask:
+def _rests_on_few(evaluation: Evaluation, fits: Fits) -> Mask:
     xp = namespace(fits.pulls)
     shares = xp.abs(fits.along(fits.pulls))  # of each cluster in what is known about the output
-    rows = np.concatenate([units.rows_in_unit() for units in form.design.units])
+    rows = np.concatenate([units.rows_in_unit() for units in evaluation.design.units])
     if_equal, if_alike = shares / rows, shares * rows  # the second, if a cluster's rows are alike
     few = if_equal.sum(axis=1) ** 2 < _LEAST_EFFECTIVE * (if_equal**2).sum(axis=1)
     absorbed = (fits.pulls**2).sum(axis=2) > _MOST_LEVERAGE * shares

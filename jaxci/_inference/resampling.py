@@ -1,142 +1,140 @@
-"""Resamples a statistic: chooses the form and the kernel, and finds all that an interval needs."""
+"""Resamples a statistic, and finds all that any of the bootstrap's intervals needs."""
 
 import math
 from dataclasses import replace
-from functools import cache, partial
+from functools import cache, partial, reduce
+
+import numpy as np
 
 from jaxci._arrays import namespace
-from jaxci._data.checked import Data
-from jaxci._designs import Design, Sampling, Schemes
-from jaxci._diagnostics.estimate import estimate_flags, tie_flags
-from jaxci._diagnostics.probes import resampling_flags
-from jaxci._diagnostics.rare_events import rare_event_flags
-from jaxci._diagnostics.scaling import refuse_scaling
-from jaxci._diagnostics.shape import fewest_units, rows_beyond
-from jaxci._diagnostics.time_stamps import undoes_blocks
-from jaxci._evaluation.form import HasInfluence, Request, is_smooth
+from jaxci._designs import Layout, Sampling
+from jaxci._diagnostics.checks import diagnose
+from jaxci._diagnostics.evidence import Resampled
+from jaxci._diagnostics.intervals import rows_beyond
+from jaxci._evaluation.evaluation import Evaluation, Request
+from jaxci._evaluation.of_plan import OfPlan
 from jaxci._execution import Runner, Seed, require_room
 from jaxci._inference.acceleration import is_cheap, shape_of_effects
-from jaxci._inference.choice import Forms, require_same_formula, require_smooth
-from jaxci._inference.copying import in_whole_copies
-from jaxci._inference.linear import influence_values, linear_spread
-from jaxci._inference.merging import merged
+from jaxci._inference.choice import Choice, Need, decide
+from jaxci._inference.collecting import Collected, Found
+from jaxci._inference.linear import Spread
 from jaxci._inference.rechecking import checked_replicates, rows_are_known
-from jaxci._inference.refitting import wild_run
+from jaxci._inference.refitting import refit
+from jaxci._kernels.rows import Rows
 from jaxci._mode import fetch
 from jaxci._results.bootstrap_ends import Freedom, Run
 from jaxci._results.replicates import Replicates
-from jaxci._results.status import Status, flag
-from jaxci._statistics.statistic import Statistic
-from jaxci._types import Arrays, Kernel, Outputs, Values
+from jaxci._results.terms import resolve_method
+from jaxci._types import Array, Count
 
 _MOST_ROWS_TO_OVERLAP = 2**20  # beyond, finding the acceleration while resampling costs memory
 _STILL = 1e-9  # of the standard error: a move that is only rounding
-
-
-def design_for(statistic: Statistic, data: Data, scheme: Schemes) -> Design:
-    """A scheme may fit itself to the statistic's influence values, as `Blocks` does."""
-
-    def influence() -> Arrays | None:
-        form = statistic.best_form(data)
-        return influence_values(form) if is_smooth(form) else None
-
-    return Design.of(data, scheme, cache(influence))
+_KEPT = "acceleration", "pivots", "pivot_scale", "pivoted", "restricted", "rows_beyond"
 
 
 def require_room_for_replicates(count: int, width: int, what: str = "The replicates") -> None:
     require_room(what, count, width, "Lower n_resamples, or return fewer outputs.")
 
 
-def resample(
-    forms: Forms,
-    method: str,
-    count: int,
-    seed: Seed,
-    forced: Kernel | None,
-    runner: Runner,
-    may_enumerate: bool = True,
-) -> Run:
-    """`count` replicates, with what the interval `method` needs, by the `forced` kernel if any."""
-    if forms.best.design.wild:
-        return wild_run(forms, count, seed, forced, runner, may_enumerate)
-    given, design = forms, forms.best.design
-    forms = merged(forms, forced) or in_whole_copies(forms) or forms
-    best, data = forms.best, forms.data
-    sizes = design.sizes_drawn()
-    require_room_for_replicates(count, best.output.size * (3 if method == "studentized" else 1))
-    form, kernel = forms.for_resampling(forced, sizes)
-    scaling = 0 if design.shrink == 1 else refuse_scaling(best, "Subsample")
+def resample(need: Need, seed: Seed, choice: Choice, runner: Runner) -> Found:
+    evaluation, best, design = choice.evaluation, choice.best, choice.candidates.best.design
+    bits = seed.bits if choice.marks is None else seed.bits ^ choice.marks
+    if choice.fit is not None:  # all groups must have as many replicates
+        return refit(best, choice.fit, need.count, bits, runner, may_enumerate=choice.marks is None)
+    require_room_for_replicates(need.count, best.output.size * (3 if choice.pivots else 1))
 
-    source = form if forced else best
-    shape = cache(partial(shape_of_effects, source, count, replace(runner, progress=False)))
+    source = evaluation if need.kernel else best
+    shape = cache(partial(shape_of_effects, source, need.count, replace(runner, progress=False)))
     cheap = is_cheap(source) and not design.refusal
-    if cheap and sum(data.sizes) <= _MOST_ROWS_TO_OVERLAP:
-        runner = replace(runner, meanwhile=shape)
+    overlaps = cheap and sum(best.data.sizes) <= _MOST_ROWS_TO_OVERLAP
+    busy = replace(runner, meanwhile=shape) if overlaps else runner
+    request, arrays = Request(choice.kernel, bits, need.count, busy), {}
+    if choice.pivots is not None:
+        arrays = _studentize(choice.pivots[0], replace(request, kernel=choice.pivots[1]))
+    is_drawn = choice.pivots == (evaluation, choice.kernel)
+    values = arrays.pop("pivoted") if is_drawn else evaluation.replicates(request)
+    if (checked := checked_replicates(evaluation, request, values)) is None:
+        return resample(need, seed, _more_faithful(choice, need, request), runner)
 
-    request, pivots, scale = Request(kernel, seed.bits, count, runner), None, None
-    pivoted = None
-    if method == "studentized":
-        smooth = require_smooth(best, "The studentized bootstrap")
-        require_same_formula(smooth, sizes, "the studentized bootstrap")
-        own = replace(
-            request, kernel=smooth.for_pivots(kernel if form is best else best.kernels()[0])
-        )
-        values, pivots, scale = _studentize(smooth, own)
-        form, request = (form, request) if forced else (best, own)
-    if pivots is None or form is not best or request.kernel != own.kernel:
-        pivoted, values = None if pivots is None else values, form.replicates(request)
-    if (checked := checked_replicates(form, request, values)) is None:
-        if forced is None and not rows_are_known(form, request) and "weights" in form.kernels():
-            return resample(given, method, count, seed, "weights", request.runner)
-        reference = given.best.findings.reference or form.findings.reference
-        assert reference is not None
-        given.trust_only(reference.host)
-        return resample(given, method, count, seed, forced, request.runner)
-    values = checked
-
-    values, estimate = fetch(values), fetch(form.estimate)
+    values, estimate = fetch(checked), fetch(evaluation.estimate)
     if design.shrink != 1:
         values = estimate + design.shrink * (values - estimate)
-    replicates, terms = Replicates(values, estimate, data.eps), design.terms
-    status = estimate_flags(best) | design.status() | scaling | rare_event_flags(best)
-    status = status | resampling_flags(best, replicates) & ~terms.answers
-    undone = undoes_blocks(best)  # which is then why a repeated index matters
-    status = status & ~flag(undone, Status.REPEATED_INDEX) | flag(undone, Status.ROW_ORDER)
-    status = status | (0 if pivots is None else tie_flags(best))
-    a = None
-    if cheap or method == "bca":
-        a = shape().acceleration
-        status = status | shape().bootstrap_flags(best, fewest_units(design))
-    beyond = rows_beyond(best, sum(design.observations))
-    origin = design.n, seed.number, request.kernel, design.refusal
-    run = Run(form.output, replicates, *origin, status, a, pivots, scale, pivoted)
-    return replace(run, rows_beyond=beyond, freedom=_freedom(design), terms=terms)
+    arrays |= {"estimate": estimate, "replicates": values, "rows_beyond": rows_beyond(best)}
+    is_bca = resolve_method(need.interval, design.refusal, design.terms.methods) == "bca"
+    if cheap or is_bca:
+        arrays["acceleration"] = shape().acceleration
+    evidence = Resampled(
+        best,
+        shape=shape() if cheap or is_bca else None,
+        grows=choice.grows,
+        takes_slope=choice.pivots is not None,
+        replicates=partial(Replicates, values, estimate, best.data.eps),
+    )
+    facts = {"kernel": choice.kernel, "allows": (design.refusal, design.terms)}
+    return Found(evaluation.output, arrays, diagnose(evidence), _freedom(best), facts)
 
 
-def _freedom(design: Design) -> Freedom:
-    def independent(each: Sampling) -> float:
-        if each.units.frequencies is not None:
-            return each.units.observations
-        if each.terms.uses_t:
-            return each.units.degrees + each.units.n_strata
-        return each.draw.guarantees().pieces
-
-    counts = [math.ceil(independent(each)) for each in design.samplings]
-    strata = [units.n_strata for units in design.units]
-    alone = any(units.stratum_sizes().min() < 2 for units in design.units if units.n_strata > 1)
-    if design.terms.uses_t:  # the smallest sample may hold nearly all of the variance
-        return Freedom(*min(zip(counts, strata, strict=True), key=lambda x: x[0] - x[1]), alone)
-    return Freedom(sum(counts), sum(strata), alone)
+def _more_faithful(choice: Choice, need: Need, request: Request) -> Choice:
+    """For replicates that the function itself did not confirm, or could not be asked about."""
+    evaluation, candidates = choice.evaluation, choice.candidates
+    lists_rows = "weights" in evaluation.kernels() and not rows_are_known(evaluation, request)
+    if need.kernel is None and lists_rows:
+        return decide(candidates, replace(need, kernel="weights"))._replace(marks=choice.marks)
+    reference = candidates.best.findings.reference or evaluation.findings.reference
+    assert reference is not None
+    candidates.trust_only(reference.host)
+    return decide(candidates, need)._replace(marks=choice.marks)
 
 
-def _studentize(form: HasInfluence, request: Request) -> tuple[Values, Values, Outputs]:
+def _studentize(evaluation: OfPlan, request: Request) -> dict[str, Array]:
     """The replicates, their pivots, and the standard error on the data."""
-    replicates, errors = form.studentized(request).swapaxes(0, 1)
-    scale = linear_spread(form)[0]
-    return replicates.copy(), pivots_of(replicates - form.estimate, errors, scale), scale
+    both, scale = evaluation.studentized(request), Spread(evaluation).error
+    values, errors, xp = both[..., 0, :], both[..., 1, :], namespace(both)
+    moves = values - evaluation.estimate[..., None, :]
+    pivots = moves / errors
+    if xp is not np or not errors.all():
+        # A resample that neither moves nor varies says nothing against the estimate.
+        pivots = xp.where((errors == 0) & (abs(moves) <= _STILL * scale[..., None, :]), 0, pivots)
+    return {"pivoted": values.copy(), "pivots": pivots, "pivot_scale": scale}
 
 
-def pivots_of(moves: Values, errors: Values, scale: Outputs) -> Values:
-    xp = namespace(moves)
-    # A resample that neither moves nor varies says nothing against the estimate.
-    return xp.where((errors == 0) & (xp.abs(moves) <= _STILL * scale), 0, moves / errors)
+def _freedom(evaluation: Evaluation) -> dict[str, Count]:
+    def independent(layout: Layout, sampling: Sampling) -> Count:
+        if sampling.terms.uses_t and layout.frequencies is None:
+            return sampling.units.degrees + sampling.units.n_strata
+        if layout.frequencies is not None or isinstance(sampling.draw, Rows):
+            return layout.independent
+        return math.ceil(sampling.draw.guarantees().pieces)
+
+    layouts, design = evaluation.layouts, evaluation.design
+    units, strata = list(map(independent, layouts, design.samplings)), [a.n_strata for a in layouts]
+    if design.terms.uses_t:  # the smallest sample may hold nearly all of the variance
+        smallest = int(np.argmin(np.subtract(units, strata)))
+        units, strata = units[smallest:][:1], strata[smallest:][:1]
+    alone = (layout.smallest_stratum < 2 for layout in layouts if layout.is_stratified)
+    return {
+        "units": sum(units),
+        "strata": sum(strata),
+        "has_lone_unit": reduce(np.logical_or, alone, False),
+    }
+
+
+def run_of(found: Collected, seed: Seed, eps: float) -> Run:
+    """Where groups' schemes allow different intervals, the run allows what the strictest does."""
+    strictest = lambda each: (not each[1].methods, len(each[1].methods), not each[0])
+    refusal, terms = min(found.facts("allows"), key=strictest)
+    ((kernel, _),) = found.facts("kernel").most_common(1)
+    return Run(
+        found.whole_output,
+        Replicates(found.flat("replicates"), found.flat("estimate"), eps),
+        found.n,
+        seed.number,
+        kernel,
+        refusal,
+        found.flags,
+        *(found.flat(name) if found.has(name) else None for name in _KEPT),
+        freedom=Freedom(*map(found.count, Freedom._fields)),
+        terms=terms,
+        groups=found.labels,
+        details=found.details,
+    )

@@ -4,7 +4,7 @@ An item is a block of one group's resamples. Each group has a seed, and draws wh
 """
 
 from collections.abc import Callable
-from typing import Annotated, TypeAlias, cast
+from typing import Annotated, TypeAlias, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,13 +12,15 @@ import numpy as np
 from jax import lax
 
 from jaxci._kernels.draws import Counts, Guarantees, Indices, ListDraw, Sums
-from jaxci._kernels.order_statistics import ResampledRanks
-from jaxci._kernels.rows import SAME_ROWS_UP_TO, TiledSums, within_strata
-from jaxci._kernels.sums import Combine, FromSums
+from jaxci._kernels.pivots import StudentizedFromSums
+from jaxci._kernels.rows import within_strata
+from jaxci._kernels.sums import FromSums
+from jaxci._kernels.tiles import SAME_ROWS_UP_TO, OfStratum, TiledSums
 from jaxci._kernels.words import Streams, halves, index_from_half, lane_count, streams, word
 from jaxci._mode import mode
-from jaxci._types import Array, Elementwise, Ids, Matrix, Scalar, Values, Vector, pytree, static
+from jaxci._types import Array, Elementwise, Ids, Scalar, Values, Vector, pytree, static
 
+T = TypeVar("T")
 Seeds: TypeAlias = Annotated[Array, "groups 2"]
 
 
@@ -82,6 +84,7 @@ class StrataSums:
 
     summer: TiledSums  # its tiles hold the first unit and the size of each stratum
     edges: Vector  # the first stratum of each group, and the end
+    further: OfStratum | None
 
     def __call__(self, group: Scalar, states: Streams) -> Sums:
         edges, tiles = jnp.asarray(self.edges), jnp.asarray(self.summer.tiles)
@@ -89,32 +92,44 @@ class StrataSums:
 
         def add(stratum: Scalar, total: Sums) -> Sums:
             first, size = tiles[stratum]
-            return total + self.summer.of_stratum(states, first - origin, first, size)
+            return total + extended(
+                stratum, self.summer.of_stratum(states, first - origin, first, size)
+            )
+
+        def extended(stratum: Scalar, sums: Sums) -> Sums:
+            if self.further is None:
+                return sums
+            return jnp.concatenate([sums, self.further(stratum, sums)], axis=1)
 
         none = jnp.zeros((lane_count(states), self.summer.table.shape[1]))
+        none = jnp.zeros_like(extended(edges[0], none))
         return cast(Sums, lax.fori_loop(edges[group], edges[group + 1], add, none))
 
 
+def of_group(tree: T, group: Scalar, shared: object = None) -> T:
+    """One group's part of a pytree. All groups have the same scalars and the same `shared` node."""
+
+    def own(node: Elementwise) -> Elementwise:
+        return node if node is shared or not np.ndim(node) else jnp.asarray(node)[group]
+
+    return cast(T, jax.tree.map(own, tree, is_leaf=lambda node: node is shared))
+
+
 @pytree
-class MeansInGroups:
+class SumsInGroups:
     seeds: Seeds
     sums: tuple[StrataSums, ...]  # for each sample
-    combine: Combine
-    centres: tuple[Matrix, ...]
-    sizes: tuple[Vector | None, ...]  # None where the last sum is the size
+    from_sums: FromSums  # with the centres and sizes of all groups
+    widths: tuple[int, ...] | None = static()  # of the features, if each resample needs its error
 
     def __call__(self, group: Scalar, ids: Ids) -> Values:
-        seed, centres, sizes = jax.tree.map(
-            lambda x: x[group], (self.seeds, self.centres, self.sizes)
-        )
+        seed, finish = of_group((self.seeds, self.from_sums), group, self.from_sums.combine)
         sums = [each(group, streams(seed, sample, ids)) for sample, each in enumerate(self.sums)]
-        return FromSums(self.combine, centres, sizes)(sums)
+        return (
+            finish(sums) if self.widths is None else StudentizedFromSums(finish, self.widths)(sums)
+        )
 
 
-@pytree
-class RanksInGroups:
-    seeds: Seeds
-    gaps: Matrix
-
-    def __call__(self, group: Scalar, ids: Ids) -> Annotated[Array, "lanes ranks"]:
-        return ResampledRanks(self.seeds[group], self.gaps[group])(ids).astype(np.int32)
+def in_own_group(task: Callable[[Ids], Elementwise], group: Scalar, ids: Ids) -> Elementwise:
+    """Run a task whose arrays are those of all groups."""
+    return of_group(task, group)(ids)

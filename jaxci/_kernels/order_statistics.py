@@ -1,5 +1,6 @@
 """Order statistics: of a resample that is never drawn, and of the replicates."""
 
+from collections.abc import Callable
 from typing import Annotated
 
 import jax
@@ -7,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxci._arrays import namespace, take_rows
-from jaxci._kernels.ranked import Quantiles
+from jaxci._arrays import namespace
 from jaxci._kernels.samplers import gamma, multinomial
 from jaxci._kernels.words import SeedBits, Word, streams, word
 from jaxci._mode import mode, widen
@@ -22,7 +22,6 @@ from jaxci._types import (
     Values,
     Vector,
     pytree,
-    static,
 )
 
 # Replicates, from which selecting replaces sorting. It takes 1.6, 0.8 and 0.23 of the time for
@@ -54,40 +53,36 @@ class ResampledRanks:
 def _places(states: Word, gaps: Elementwise, rows: Elementwise) -> Elementwise:
     """Among so many sorted rows. The gaps lie along a last axis, which the states lack."""
     sums = jnp.cumsum(gamma(word(states[..., None], jnp.arange(gaps.shape[-1])), widen(gaps)), -1)
-    return jnp.minimum((rows * (sums[..., :-1] / sums[..., -1:])).astype(rows.dtype), rows - 1)
+    places = rows * (sums[..., :-1] / sums[..., -1:])
+    return jnp.minimum(places.astype(np.int32), rows.astype(np.int32) - 1)
 
 
 @pytree
-class QuantilesOfParts:
-    """The same for parts of the rows that do not overlap, once each part's size has been drawn."""
+class RanksOfParts:
+    """The same in disjoint parts of the rows. After each part's places comes its size."""
 
     seed: SeedBits
     sample: Operand
-    values: Vector  # each part in sorted order, one after another
     sizes: Vector  # of the parts
     others: Scalar | None  # the rows in no part; None if each part keeps its size
-    rules: tuple[Quantiles, ...] = static()
+    ranks: Callable[[Elementwise], Elementwise]  # that are wanted, from a column of sizes
 
-    def __call__(self, ids: Ids) -> Annotated[Array, "lanes parts outputs"]:
+    def __call__(self, ids: Ids) -> Annotated[Array, "lanes parts ranks+1"]:
         states, parts = streams(self.seed, self.sample, ids), len(self.sizes)
-        sizes: Elementwise = jnp.broadcast_to(widen(self.sizes), (len(ids), parts))
+        sizes: Elementwise = widen(self.sizes)[None]
         if self.others is not None:
             rest = jnp.cumsum(sizes[0, ::-1])[::-1] + self.others
             draws = jnp.zeros(parts).at[0].set(rest[0])
             sizes = multinomial(word(states, 0), sizes[0] / rest, draws)
-        wanted = [rule.ranks(jnp.maximum(sizes, 1)[..., None]) for rule in self.rules]
-        ranks = jnp.concatenate([each for each, _ in wanted], axis=-1)
+        at_least_one = jnp.maximum(sizes, 1)[..., None]
+        ranks = self.ranks(at_least_one)
         order = jnp.argsort(ranks, axis=-1)
-        ends = [jnp.take_along_axis(ranks, order, -1), jnp.maximum(sizes, 1)[..., None] + 1]
-        gaps = jnp.diff(jnp.concatenate(ends, axis=-1), prepend=0)
+        ends = jnp.concatenate([jnp.take_along_axis(ranks, order, -1), at_least_one + 1], axis=-1)
+        gaps = jnp.broadcast_to(jnp.diff(ends, prepend=0), (len(ids), *ends.shape[1:]))
         places = _places(word(states[:, None], 1 + jnp.arange(parts)), gaps, self.sizes[:, None])
         places = jnp.take_along_axis(places, jnp.argsort(order, axis=-1), -1)
-        drawn = take_rows(self.values, (jnp.cumsum(self.sizes) - self.sizes)[:, None] + places)
-        found = []
-        for rule, (each, share) in zip(self.rules, wanted, strict=True):
-            found.append(rule.interpolate(drawn[..., : each.shape[-1]], share))
-            drawn = drawn[..., each.shape[-1] :]
-        return jnp.where(sizes[..., None] > 0, jnp.concatenate(found, axis=-1), jnp.nan)
+        sizes = jnp.broadcast_to(sizes, places.shape[:2])[..., None]
+        return jnp.concatenate([places, sizes.astype(places.dtype)], axis=-1)
 
 
 def select(values: Values, ranks: Values) -> Values:

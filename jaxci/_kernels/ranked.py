@@ -197,21 +197,15 @@ class Quantiles(Rule):
         tied = column.is_tied_near(np.array(self.p))
         return tied.any(keepdims=True) if self.spread else tied
 
-    def bias_in_sections(self, sizes: Vector) -> Outputs:
-        """Of the mean over sections of these sizes, in its standard errors (by Blom's scores)."""
-        p, (ranks, share) = np.array(self.p), self.ranks(sizes[:, None])
-        levels = (ranks[:, : len(p)] + share - 3 / 8) / (sizes[:, None] + 1 / 4)
-        return self._contrast((levels.mean(axis=0) - p) / np.sqrt(p * (1 - p) / sizes.sum()))
+    def bias_in_sections(self, sizes: Matrix) -> Values:
+        """The bias of the mean over sections, in its standard errors, for each row of their sizes.
 
-    def standard_errors(self, sparsity: Matrix, n: int) -> Values:
-        """What the influence values of n rows give, for each row of sparsities."""
-        sides = self._sides(Ranked(np.empty(n)))
-        covariance = sides.T @ sides / n**2
-        variances = sparsity**2 * covariance.diagonal()
-        if self.spread:
-            shared = 2 * covariance[0, 1] * sparsity.prod(axis=1, keepdims=True)
-            variances = variances.sum(axis=1, keepdims=True) - shared
-        return namespace(variances).sqrt(variances)
+        It is found by Blom's scores.
+        """
+        p, (ranks, share) = np.array(self.p), self.ranks(sizes[..., None])
+        levels = (ranks[..., : len(p)] + share - 3 / 8) / (sizes[..., None] + 1 / 4)
+        errors = np.sqrt(p * (1 - p) / sizes.sum(axis=1, keepdims=True))
+        return self._contrast((levels.mean(axis=1) - p) / errors)
 
 
 @dataclass(frozen=True)

@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxci._arrays import take_rows
+from jaxci._arrays import as_matrix, ceil_power_of_two, take_rows
 from jaxci._kernels.draws import Sums
-from jaxci._kernels.rows import SAME_ROWS_UP_TO
+from jaxci._kernels.tiles import SAME_ROWS_UP_TO, with_zero_rows
 from jaxci._kernels.words import (
     Limbs,
     SeedBits,
@@ -35,6 +35,7 @@ T = TypeVar("T")
 U = TypeVar("U")
 
 _RUN = 8  # units in one step of the loop; two means take 57, 45 and 42 ms with 4, 8 and 16
+_LEAST_UNITS = 64  # of a padded deal: fewer take no less time than a call does
 
 
 def _by_sorting(states: Streams, start: Vector) -> Arranged:
@@ -88,6 +89,17 @@ class Dealt:
     left: Vector  # the units from each to the end of its stratum
     places: Matrix  # at a stratum's first unit, those in the first sample, the first two, and so on
     by_sorting: bool = static()
+
+    def padded(self) -> "Dealt":
+        """The same deals, padded with idle units to a length that many sizes share."""
+        count = len(self.left)
+        if self.by_sorting or count > SAME_ROWS_UP_TO:
+            return self
+        more = lambda each: with_zero_rows(
+            as_matrix(each), max(ceil_power_of_two(count), _LEAST_UNITS)
+        )
+        start, samples, left = (more(each)[:, 0] for each in (self.start, self.samples, self.left))
+        return Dealt(self.seed, start, samples, left, more(self.places), False)
 
     def _scan(
         self, ids: Ids, use: Callable[[T, Arrays, Scalar], tuple[T, U]], first: T

@@ -7,7 +7,8 @@ from jax import lax
 
 from jaxci._arrays import namespace, take_rows
 from jaxci._kernels.draws import CountedSums, Guarantees, Indices, ListDraw, Summer
-from jaxci._kernels.rows import MOST_GATHERED_COLUMNS, SAME_ROWS_UP_TO, GatheredSums, sums_in_tiles
+from jaxci._kernels.rows import MOST_GATHERED_COLUMNS, GatheredSums
+from jaxci._kernels.tiles import SAME_ROWS_UP_TO, sums_in_tiles
 from jaxci._kernels.words import Streams, halves, index_from_half, index_from_word, word
 from jaxci._mode import Mode, mode
 from jaxci._types import Arrays, Elementwise, Function, Matrix, Vector, pytree, static

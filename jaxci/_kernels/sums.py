@@ -2,26 +2,24 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Annotated, Any, TypeAlias, cast
+from typing import TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxci._arrays import eps_of, namespace, true_divide
 from jaxci._kernels.draws import Summer, Sums
 from jaxci._kernels.words import SeedBits, streams
 from jaxci._mode import widen
-from jaxci._types import Array, Ids, Matrix, Outputs, Scalar, Values, Vector, pytree, static
+from jaxci._types import Elementwise, Ids, Matrix, Outputs, Scalar, Values, Vector, pytree, static
 
 # A mean times n is within this many roundings of its sum. If that is near a whole number, or a
 # multiple of 1/1024 such as counts of halves and quarters give, it is taken to be that number.
 _SUM_ROUNDINGS, _FINEST_FRACTION = 1.5, 1024
-_CANCELLED = 2.0**-46  # 64 roundings: a variance this small beside its terms is noise
 # The roundings by which g(after) − g(before) may be off, and by which a mean may miss zero.
 _G_ROUNDINGS, _MEAN_ROUNDINGS = 8, 4
 
-# g(means, sizes): a vector of means and a number of observations for each sample.
+# g(values, sizes): the flat value of each reduction, and the observations in each sample.
 Combine: TypeAlias = Callable[[Sequence[Vector], Sequence[Scalar]], Outputs]
 
 
@@ -53,6 +51,13 @@ def _snapped(total: Vector) -> Vector:
 _snapped.defjvp(lambda primals, tangents: (_snapped(*primals), tangents[0]))
 
 
+def second_derivative(function: Callable[[Scalar], Elementwise]) -> Elementwise:
+    """The second derivative at 0 of a function of one number."""
+    zero, one = jnp.zeros(()), jnp.ones(())
+    slope = lambda at: jax.jvp(function, (at,), (one,))[1]
+    return cast(Elementwise, jax.jvp(slope, (zero,), (one,))[1])
+
+
 @pytree
 class ResampledSums:
     """The heavy kernel. It knows nothing of g, so it compiles once for all statistics."""
@@ -66,51 +71,36 @@ class ResampledSums:
 
 
 @pytree
+class Repeats:
+    """Each feature as a multiple of one that is summed, plus a constant."""
+
+    sources: Vector
+    scales: Vector
+    shifts: Vector
+
+    def __call__(self, sums: Vector, size: Scalar) -> Vector:
+        return sums[self.sources] * self.scales + size * self.shifts
+
+
+@pytree
 class FromSums:
     """g on sums of centred features. Where a size is None, the last sum is the size."""
 
     combine: Combine
     centres: Sequence[Vector]
     sizes: tuple[Scalar | None, ...]
+    repeats: tuple[Repeats | None, ...]
 
     def one(self, sums: Sequence[Vector]) -> Outputs:
         sizes = [s[-1] if n is None else n for s, n in zip(sums, self.sizes, strict=True)]
-        parts = zip(self.centres, sums, sizes, strict=True)
-        return self.combine([mean_from_sum(c, s[: len(c)], n) for c, s, n in parts], sizes)
+        means = []
+        for centre, own, size, repeats in zip(self.centres, sums, sizes, self.repeats, strict=True):
+            own = own[: len(centre)] if repeats is None else repeats(own, size)
+            means.append(mean_from_sum(centre, own, size))
+        return self.combine(means, sizes)
 
     def __call__(self, sums: Sequence[Sums]) -> Values:
         return jax.vmap(self.one)(sums)
-
-
-def on_each_row(combine: Combine, *means: Matrix) -> Values:
-    """g for each row of each sample's means, whose last column is the size."""
-    return jax.vmap(combine)([m[:, :-1] for m in means], [m[:, -1] for m in means])
-
-
-@pytree
-class StudentizedFromSums:
-    """g and its standard error, from sums of the features and then of their products."""
-
-    from_sums: FromSums
-    units: Sequence[Scalar]
-    widths: tuple[int, ...] = static()
-
-    def __call__(self, sums: Sequence[Sums]) -> Annotated[Array, "lanes 2 outputs"]:
-        def one(sums: Sequence[Vector]) -> Annotated[Array, "2 outputs"]:
-            firsts = [s[:k] for s, k in zip(sums, self.widths, strict=True)]
-            jacobians = jax.jacfwd(self.from_sums.one)(firsts)
-            variance = jnp.zeros(())
-            for s, k, m, slope in zip(sums, self.widths, self.units, jacobians, strict=True):
-                pair = np.zeros((k, k), int)
-                pair[np.triu_indices(k)] = np.arange(k, len(s))
-                products = s[np.maximum(pair, pair.T)]
-                spread = ((slope @ (products - s[:k, None] * s[:k] / m)) * slope).sum(axis=1)
-                # A resample of one repeated row leaves only rounding error here.
-                noise = _CANCELLED * (jnp.abs(slope) @ jnp.sqrt(jnp.diag(products))) ** 2
-                variance += jnp.where(spread <= noise, 0, spread) * m / (m - 1)
-            return jnp.stack([self.from_sums.one(firsts), jnp.sqrt(variance)])
-
-        return jax.vmap(one)(sums)
 
 
 @pytree
@@ -120,6 +110,7 @@ class AroundMeans:
     combine: Combine
     means: Sequence[Vector]
     sizes: Sequence[Scalar]
+    centre: Vector  # of that sample's features
     sample: int = static()
 
     def at(self, mean: Vector, size: Scalar) -> Outputs:
@@ -127,9 +118,9 @@ class AroundMeans:
         means[self.sample], sizes[self.sample] = mean, size
         return self.combine(means, sizes)
 
-    def at_sums(self, centre: Vector, sums: Matrix) -> Values:
+    def at_sums(self, sums: Matrix) -> Values:
         """For each row of sums of centred features, whose last column is the size."""
-        return jax.vmap(lambda s: self.at(mean_from_sum(centre, s[:-1], s[-1]), s[-1]))(sums)
+        return jax.vmap(lambda s: self.at(mean_from_sum(self.centre, s[:-1], s[-1]), s[-1]))(sums)
 
     def _slope(self, mean: Vector, shift: Vector) -> Outputs:
         size = self.sizes[self.sample]
@@ -138,11 +129,18 @@ class AroundMeans:
     def slopes(self, shifts: Matrix) -> Values:
         return jax.vmap(partial(self._slope, self.means[self.sample]))(shifts)
 
-    def curvatures(self, shifts: Matrix) -> Values:
-        def one(shift: Vector) -> Any:
-            return jax.jvp(lambda m: self._slope(m, shift), (self.means[self.sample],), (shift,))[1]
+    def curvatures(self, totals: Matrix, added: Vector) -> Values:
+        """The second derivative of g as `added` rows come, whose deviations sum to `totals`."""
+        mean, size = self.means[self.sample], self.sizes[self.sample]
 
-        return cast(Values, jax.vmap(one)(shifts))
+        def one(total: Vector, added: Scalar) -> Outputs:
+            return second_derivative(
+                lambda step: self.at(
+                    mean + step * total / (size + step * added), size + step * added
+                )
+            )
+
+        return jax.vmap(one)(totals, added)
 
     def changes(self, totals: Matrix, removed: Vector) -> Values:
         """The change in g when `removed` observations go, whose deviations sum to `totals`.

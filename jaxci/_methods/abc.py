@@ -1,30 +1,34 @@
 """Approximate bootstrap confidence intervals (DiCiccio and Efron 1992)."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 
 from jaxci import _options as options
-from jaxci._arrays import add_up, namespace, norm
-from jaxci._diagnostics import curvature
-from jaxci._diagnostics.estimate import estimate_flags
-from jaxci._diagnostics.shape import Shape, few_row_flags
-from jaxci._evaluation.evaluators import Evaluator
-from jaxci._evaluation.form import RestsOnRanks
-from jaxci._evaluation.weighted import CURVATURE_COST, WeightedForm, second_derivative
-from jaxci._execution import Runner, interval_method
+from jaxci._arrays import add_up, namespace
+from jaxci._designs import Groups, Schemes
+from jaxci._diagnostics.checks import diagnose
+from jaxci._diagnostics.evidence import Differentiated
+from jaxci._diagnostics.shape import TOO_FEW_TO_RESAMPLE, Shape
+from jaxci._evaluation.on_counts import CURVATURE_COST, OnCounts
+from jaxci._evaluation.on_sums import OnSums
+from jaxci._evaluation.tasks import Context
+from jaxci._execution import Runner, bound, interval_method
 from jaxci._glossary import with_shared_options_and_flags
-from jaxci._inference.choice import smooth_form
-from jaxci._inference.linear import influence_values
+from jaxci._inference.choice import Choice, Need
+from jaxci._inference.collecting import Collected, Found
+from jaxci._inference.linear import influence_values, root_sum_of_squares, with_size_effect
+from jaxci._inference.splitting import run_method
+from jaxci._kernels.sums import second_derivative
 from jaxci._mode import fetch, mode
 from jaxci._normal import cdf, quantile
-from jaxci._results.doubts import TOO_FEW_TO_RESAMPLE
-from jaxci._results.draft import Draft
+from jaxci._results.flags import Advice, flag
 from jaxci._results.kinds import AbcResult
-from jaxci._results.level import Level
-from jaxci._results.replicates import covariance_of
-from jaxci._results.status import Advice, Status, flag, gradient_flags
+from jaxci._results.level import MOST_COVARIED_OUTPUTS, Level
+from jaxci._results.status import Status
 from jaxci._statistics.recognise import as_statistic
-from jaxci._types import Array, Arrays, Function, Item, pytree
+from jaxci._types import Array, Function, Ids, Item, Operand, Scalar
 
 _BROKEN = {
     Status.BCA_BREAKDOWN: Advice(
@@ -42,31 +46,83 @@ _STRAYED = {
 }
 
 
-@pytree
-class _AlongSteepestPath:
+def _along_steepest_path(context: Context, ids: Ids) -> Array:
     """For each output: the two ends, z₀, and where the correction broke down."""
+    *of_outputs, z = context.given
 
-    evaluator: Evaluator
-    sizes: Arrays
-    directions: Arrays
-    sigma: Array
-    a: Array
-    bias: Array
-    z: Array
+    def one(output: Scalar) -> Array:
+        def at(step: Scalar) -> Array:
+            counts = [
+                units.to_rows(context.held(sample) * (1 + step * jnp.asarray(way)[:, output]))
+                for sample, (units, (way,)) in enumerate(
+                    zip(context.units, context.by_unit, strict=True)
+                )
+            ]
+            return context.plan.at(counts)[output]
 
-    def __call__(self, ids: Array) -> Array:
-        return jax.vmap(self._one)(jnp.minimum(ids, len(self.a) - 1))
-
-    def _one(self, output: Array) -> Array:
-        def at(step: Array) -> Array:
-            weights = [1 / len(d) + step * jnp.asarray(d)[:, output] for d in self.directions]
-            return self.evaluator.value(weights, self.sizes)[output]
-
-        sigma, a, bias = (jnp.asarray(x)[output] for x in (self.sigma, self.a, self.bias))
+        sigma, a, bias = (jnp.asarray(each)[output] for each in of_outputs)
         c = second_derivative(at) / (2 * sigma)
         z0 = jnp.where(sigma == 0, 0, quantile(2 * cdf(a) * cdf(c - bias / sigma)))
-        w = z0 + jnp.array([-1, 1]) * self.z
+        w = z0 + jnp.array([-1, 1]) * z
         return jnp.concatenate([jax.vmap(at)(w / (1 - a * w) ** 2), z0[None], jnp.abs(a * w) >= 1])
+
+    return jax.vmap(one)(jnp.minimum(ids, len(of_outputs[0]) - 1))
+
+
+def _by_curvatures(level: Level, z: Operand | None, choice: Choice, runner: Runner) -> Found:
+    """With no critical value `z`, it stops at the covariance, from which that follows."""
+    evaluation, layouts, outputs = (
+        choice.of_plan,
+        choice.of_plan.layouts,
+        choice.of_plan.output.size,
+    )
+    if evaluation.tails is not None:
+        raise ValueError(
+            "abc needs a second derivative, which a statistic of ranks does not have. Use "
+            "bootstrap or, for a quantile, quantile_interval."
+        )
+    effects = []
+    for sample, (layout, rows) in enumerate(
+        zip(layouts, influence_values(evaluation), strict=True)
+    ):
+        totals = layout.total(with_size_effect(evaluation, sample, fetch(rows)))
+        effects.append(
+            layout.counted(layout.centred(totals), 0) / layout.spread(layout.observations)
+        )
+    pairs = list(zip(layouts, effects, strict=True))
+    estimate, sigma = fetch(evaluation.estimate), root_sum_of_squares([a.norm(b) for a, b in pairs])
+    arrays, xp = {"estimate": estimate, "error": sigma}, namespace(sigma)
+    if z is None:
+        if level.simultaneous == "sup-t" and outputs <= MOST_COVARIED_OUTPUTS:
+            arrays["covariance"] = add_up(layout.products(own) for layout, own in pairs)
+        return Found(evaluation.output, arrays, evaluation.flags)
+
+    shape = Shape.of(part for layout, own in pairs for part in layout.power_sums(own))
+    a = xp.nan_to_num(shape.acceleration)
+    bias = add_up(b.sum(evaluation.curvatures(s, runner)) / 2 for s, b in enumerate(layouts))
+    ways = [[own / layout.spread(xp.where(sigma > 0, sigma, 1))] for layout, own in pairs]
+    counted = evaluation.counted if isinstance(evaluation, OnSums) else evaluation
+    assert isinstance(counted, OnCounts)
+    how = outputs, CURVATURE_COST * counted.cost, Runner(batch=outputs)
+    found = counted.each(
+        bound(_along_steepest_path), *how, None, [sigma, a, bias, xp.asarray(z)], ways
+    )
+    low, high, z0, *beyond = xp.moveaxis(found, -1, 0)
+
+    # Past the breakdown, or across a pole of the statistic, the ends no longer lie in order.
+    closed = level.closed[:, 0].tolist()
+    broken = (
+        ((beyond[0] > 0) & closed[0]) | ((beyond[1] > 0) & closed[1]) | ((low > high) & (z > 0))
+    )
+    strayed = (xp.isnan(low) & closed[0]) | (xp.isnan(high) & closed[1])
+    strayed &= xp.isfinite(estimate + sigma)
+    evidence = Differentiated(
+        evaluation, shape=shape, error=sigma, transform=level.transform, too_few=TOO_FEW_TO_RESAMPLE
+    )
+    flags = diagnose(evidence) | flag(broken | strayed, Status.BCA_BREAKDOWN)
+    arrays |= {"low": low, "high": high, "acceleration": a, "bias_correction": z0, "bias": bias}
+    details = _STRAYED if not mode().traced and strayed.any() else _BROKEN
+    return Found(evaluation.output, arrays, flags, details=details)
 
 
 @with_shared_options_and_flags
@@ -80,8 +136,15 @@ def abc(
     transform: options.Transform = None,
     paired: bool = True,
     nan_policy: options.NanPolicy = "raise",
+    scheme: Schemes = None,
+    by: options.By = None,
 ) -> AbcResult:
     """A second-order interval like BCa, from derivatives in place of resamples.
+
+    Parameters
+    ----------
+    scheme : Strata, Clusters, Frequencies, or list of them
+        Which rows belong together.
 
     Returns
     -------
@@ -106,33 +169,22 @@ def abc(
     """
     level = Level.of(confidence_level, alternative, simultaneous, transform)
     recognised = as_statistic(statistic, data, "abc")
-    form = smooth_form("abc", recognised, recognised.prepare(data, paired, nan_policy))
-    if not isinstance(form, WeightedForm) or isinstance(form, RestsOnRanks):
-        raise ValueError(
-            "abc needs a second derivative, which a statistic of ranks does not have. Use "
-            "bootstrap or, for a quantile, quantile_interval."
-        )
-    runner, outputs, sizes = Runner(), form.output.size, form.data.sizes
-    scores = [fetch(rows) / n for rows, n in zip(influence_values(form), sizes, strict=True)]
-    xp, sigma = namespace(*scores), norm(scores)
-    shape = Shape.of((rows, None) for rows in scores)
-    a = xp.nan_to_num(shape.acceleration)
-    bias = add_up(form.curvature(s, runner).sum(axis=0) / (2.0 * n**2) for s, n in enumerate(sizes))
-    directions = tuple(rows / (len(rows) * xp.where(sigma > 0, sigma, 1)) for rows in scores)
-    level = level.joined(outputs, lambda: covariance_of(scores))
-    z = xp.asarray(level.critical(outputs))
-    task = _AlongSteepestPath(form.evaluator, form.sizes, directions, sigma, a, bias, z)
-    found = form.run(task, CURVATURE_COST * form.cost, outputs, Runner(batch=outputs)).T
+    checked = recognised.prepare(data, paired, nan_policy)
+    groups, need = Groups.if_any(by, data, checked), Need("abc", "curvatures")
 
-    estimate, ends, z0 = fetch(form.estimate), found[:2], found[2]
-    # Past the breakdown, or across a pole of the statistic, the ends no longer lie in order.
-    broken = ((found[3:] > 0) & level.closed).any(axis=0) | ((ends[0] > ends[1]) & (z > 0))
-    status = estimate_flags(form) | gradient_flags(estimate, sigma, fetch(form.is_flat()))
-    strayed = (xp.isnan(ends) & level.closed).any(axis=0) & xp.isfinite(estimate + sigma)
-    status = status | curvature.of_form(form, sigma, level.transform) | shape.flags(form)
-    status = status | few_row_flags(sizes, TOO_FEW_TO_RESAMPLE)
-    status = status | flag(broken | strayed, Status.BCA_BREAKDOWN)
-    details = _STRAYED if not mode().traced and strayed.any() else _BROKEN
-    draft = Draft(form.output, level, estimate, sigma, status, ends, details)
-    fields = draft.shaped(acceleration=a, bias_correction=z0, bias=bias)
-    return draft.result(AbcResult, "abc", form.design.n, **fields)
+    def run(z: Operand | None) -> Collected:
+        method = partial(_by_curvatures, level, z)
+        return run_method(method, need, recognised, checked, scheme, groups, Runner())
+
+    outputs = 1
+    if level.simultaneous:  # its critical value depends on all outputs and groups
+        first = run(None)
+        level = level.joined(first.output.size, lambda: first.by_group("covariance", axes=2))
+        outputs = first.whole_output.size
+    found = run(level.critical(outputs))
+    ends = [found.flat("low"), found.flat("high")]
+    draft = found.draft(level, ends=namespace(*ends).stack(ends))
+    names = "acceleration", "bias_correction", "bias"
+    return draft.result(
+        AbcResult, "abc", found.n, **draft.shaped(**{k: found.flat(k) for k in names})
+    )

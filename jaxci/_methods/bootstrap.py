@@ -1,5 +1,7 @@
 """The bootstrap."""
 
+from functools import partial
+
 from jax.tree_util import Partial
 
 from jaxci import _options as options
@@ -7,11 +9,11 @@ from jaxci._data.checked import MOST_ROWS
 from jaxci._designs import Design, Groups, Resamples, Schemes, Units
 from jaxci._execution import Job, Runner, interval_method, make_seed, require_room
 from jaxci._glossary import with_shared_options, with_shared_options_and_flags
-from jaxci._groups.bootstrapped import resample_by
-from jaxci._inference.choice import Forms
-from jaxci._inference.resampling import design_for, require_room_for_replicates, resample
+from jaxci._inference.bootstrap_result import BootstrapResult, interval_from
+from jaxci._inference.choice import Need
+from jaxci._inference.resampling import require_room_for_replicates, resample, run_of
+from jaxci._inference.splitting import run_method
 from jaxci._results.level import Level
-from jaxci._results.resampled import BootstrapResult, interval_from
 from jaxci._results.terms import resolve_method
 from jaxci._statistics.recognise import as_statistic
 from jaxci._types import Array, Function, Item, Kernel
@@ -91,20 +93,17 @@ def bootstrap(
     count = options.count("n_resamples", n_resamples, least=2)
     runner = Runner.of(batch, devices, progress, workers)
     require_room_for_replicates(count, 1)
+    need = Need(
+        "bootstrap", "resamples", kernel, count, options.choice("method", method, options.Resampled)
+    )
     checked = recognised.prepare(data, paired, nan_policy)
-    if by is not None:
-        groups, seed = Groups.of(by, data, checked), make_seed(rng, runner.devices)
-        run, name = resample_by(
-            recognised, checked, groups, scheme, method, count, seed, kernel, runner
-        )
-        return interval_from(run, name, level)
-    checked = checked.for_work(count)
-    design = design_for(recognised, checked, scheme)
-    name = resolve_method(method, design.refusal, design.terms.methods)
-    seed = make_seed(rng, runner.devices)
-
-    run = resample(Forms(recognised, checked, design), name, count, seed, kernel, runner)
-    return interval_from(run, name, level)
+    groups, seed = Groups.if_any(by, data, checked), make_seed(rng, runner.devices)
+    checked = checked.for_work(count) if groups is None else checked
+    found = run_method(
+        partial(resample, need, seed), need, recognised, checked, scheme, groups, runner
+    )
+    run = run_of(found, seed, checked.eps)
+    return interval_from(run, resolve_method(method, run.refusal, run.terms.methods), level)
 
 
 @with_shared_options

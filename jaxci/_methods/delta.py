@@ -16,18 +16,22 @@ from jaxci._data.foreign import as_numpy
 from jaxci._data.nulls import library_of
 from jaxci._designs import Groups, Schemes
 from jaxci._diagnostics.curvature import Near
-from jaxci._evaluation.means import jacobians
-from jaxci._execution import interval_method
+from jaxci._evaluation.on_sums import jacobian
+from jaxci._execution import Runner, bound, fetched, interval_method
 from jaxci._glossary import with_shared_options, with_shared_options_and_flags
-from jaxci._groups.linearised import delta_by
-from jaxci._inference.choice import smooth_form
-from jaxci._inference.linear import Linearised, delta_interval, influence_values, through_jacobian
+from jaxci._inference.candidates import smooth_evaluation
+from jaxci._inference.choice import Choice, Need
+from jaxci._inference.collecting import Found
+from jaxci._inference.delta_method import LinearisedG, by_slopes, delta_result, through_jacobian
+from jaxci._inference.linear import influence_values
+from jaxci._inference.splitting import run_method
 from jaxci._mode import fetch, mode, widest_float
 from jaxci._moments import Moments, PowerSums, sums_of
+from jaxci._results.flags import NO_FLAGS
 from jaxci._results.kinds import DeltaResult
 from jaxci._results.level import Level
 from jaxci._results.output import Output, by_argument, flatten_value, for_each_sample
-from jaxci._statistics.declared import OfMeans
+from jaxci._statistics.of_means import OfMeans
 from jaxci._statistics.recognise import as_statistic
 from jaxci._statistics.statistic import Statistic
 from jaxci._tracing.isolation import TRACER_ERRORS
@@ -100,12 +104,18 @@ def delta(
             )
         return _on_moments(recognised, sums_of(moments[0]), level)
     checked = recognised.prepare(data, paired, nan_policy)
-    if by is not None:
-        return delta_by(recognised, checked, Groups.of(by, data, checked), scheme, level)
-    return delta_interval(smooth_form("delta", recognised, checked, scheme), level)
+    groups = Groups.if_any(by, data, checked)
+
+    def method(choice: Choice, runner: Runner) -> Found:
+        return by_slopes(choice.of_plan, level)
+
+    found = run_method(
+        method, Need("delta", "slopes"), recognised, checked, scheme, groups, Runner()
+    )
+    return delta_result(found, level)
 
 
-def _linearised(g: Function, at: Vector, kinds: Sequence[Arguments]) -> Linearised:
+def _linearised(g: Function, at: Vector, kinds: Sequence[Arguments]) -> LinearisedG:
     try:
         program, output = analyse_g(g, at, kinds)
     except NoRewrite as reason:
@@ -118,8 +128,7 @@ def _linearised(g: Function, at: Vector, kinds: Sequence[Arguments]) -> Linearis
     if name := find_underivable(program.code, [0]):
         raise TypeError(f"g uses `{name}`, which JAX cannot differentiate.")
     combine = OfMeansProgram(program)
-    (jacobian,) = jacobians(combine, [at], [])
-    return output, Near(combine, (at,), ()), fetch(jacobian)
+    return LinearisedG(output, Near(combine, at), fetched(bound(jacobian, combine), (at,), ()))
 
 
 def _on_moments(statistic: Statistic, sums: PowerSums, level: Level) -> DeltaResult:
@@ -129,10 +138,10 @@ def _on_moments(statistic: Statistic, sums: PowerSums, level: Level) -> DeltaRes
             "without features. Give any features to Moments.of as items."
         )
     arguments = sums.checked().arguments
-    g = output, _, jacobian = _linearised(statistic.g, sums.mean, [partial(unflattened, arguments)])
-    covariance, status = sums.covariance / sums.n, sums.skew_flags(jacobian)
-    gradient = by_argument(jacobian, arguments, output)
-    return through_jacobian(g, level, covariance, status, sums.known_n, gradient)
+    g = _linearised(statistic.g, sums.mean, [partial(unflattened, arguments)])
+    covariance, flags = sums.covariance / sums.n, sums.skew_flags(g.jacobian)
+    gradient = by_argument(g.jacobian, arguments, g.output)
+    return through_jacobian(g, level, covariance, flags, sums.known_n, gradient)
 
 
 @with_shared_options_and_flags
@@ -200,9 +209,9 @@ def propagate(
     if names is not None and labelled is not None:  # a g for JAX gets a vector, or else a dict
         by_name = Output.of(OrderedDict.fromkeys(names, 0.0))
         kinds = [partial(_like, labelled), *kinds, partial(unflattened, [by_name])]
-    linear = output, _, jacobian = _linearised(g, at, kinds)
-    gradient = by_argument(jacobian, [argument], output)[0]
-    return through_jacobian(linear, level, matrix, status=0, n=None, gradient=gradient)
+    linear = _linearised(g, at, kinds)
+    gradient = by_argument(linear.jacobian, [argument], linear.output)[0]
+    return through_jacobian(linear, level, matrix, NO_FLAGS, n=None, gradient=gradient)
 
 
 def _like(labelled: Foreign, values: Vector) -> list[Foreign]:
@@ -259,5 +268,7 @@ def influence(
     array([-2., -1.,  3.])
     """
     recognised = as_statistic(statistic, data, "influence")
-    form = smooth_form("influence", recognised, recognised.prepare(data, paired, nan_policy))
-    return for_each_sample(form.output, influence_values(form))
+    evaluation = smooth_evaluation(
+        "influence", recognised, recognised.prepare(data, paired, nan_policy)
+    )
+    return for_each_sample(evaluation.output, influence_values(evaluation))

@@ -5,16 +5,12 @@ import textwrap
 from jaxci import _options as options
 from jaxci._analysis.verification import as_written
 from jaxci._designs import Schemes
-from jaxci._evaluation.form import Form, is_smooth
-from jaxci._evaluation.host import HostForm
-from jaxci._evaluation.plain import PlainForm
+from jaxci._evaluation.host import ByCalling
+from jaxci._evaluation.of_plan import is_smooth
+from jaxci._evaluation.plain import OfFunction
 from jaxci._execution import entry_point, require_untraced
 from jaxci._glossary import with_shared_options
-from jaxci._inference import refitting
-from jaxci._inference.choice import Forms
-from jaxci._inference.copying import in_whole_copies
-from jaxci._inference.merging import merged
-from jaxci._inference.resampling import design_for
+from jaxci._inference.choice import Need, choose
 from jaxci._reading.recording import record
 from jaxci._statistics.function import PlainFunction
 from jaxci._statistics.recognise import as_statistic
@@ -61,7 +57,7 @@ _FOR_AN_OPERATION = {
     "assign": "Keep that in a variable, as in z = d.y - d.y.mean(), not a column.",
     "value_counts": 'Write d.groupby("column").size().',
     "query": "Write the mask itself, as in d[d.x > 0].",
-    "agg": 'Write each summary alone, as in d.groupby("g")["x"].mean().',
+    "agg": 'Write each one alone, as in d.groupby("g")["x"].mean().',
 }
 _OTHERWISE = (
     "Compute what depends on one row alone beforehand, and write the rest with sums and means, "
@@ -99,41 +95,33 @@ def explain(
     require_untraced("explain")
     recognised = as_statistic(statistic, data, "explain", vectorized)
     checked = recognised.prepare(data, paired, nan_policy)
-    forms = Forms(recognised, checked, design_for(recognised, checked, scheme))
-    if forms.best.design.wild:
-        refitting.require_fit(forms)
-        return print(f"Kernel: {refitting.KERNEL}\n{_WILD}")
-    forms = in_whole_copies(forms) or forms
-    fewer = merged(forms, None)
-    form, kernel = (fewer or forms).for_resampling(None, forms.best.design.sizes_drawn())
-    lines = [f"Kernel: {kernel}", _WHY[kernel], *([_MERGED] if fewer else [])]
-    for n, draw in zip(checked.sizes, form.design.draws, strict=True):
+    choice = choose(recognised, checked, scheme, Need("bootstrap", "resamples"))
+    evaluation, best, kernel = choice.evaluation, choice.best, choice.kernel
+    if choice.fit is not None:
+        return print(f"Kernel: {kernel}\n{_WILD}")
+    lines = [f"Kernel: {kernel}", _WHY[kernel], *[_MERGED] * choice.is_merged]
+    for n, draw in zip(checked.sizes, evaluation.design.draws, strict=True):
         if (own := draw.guarantees()).keeps_order:
             lines.append(f"A block has {n / own.pieces:.4g} rows.")
-    if is_smooth(forms.best):
-        if not form.design.refusal:
+    if is_smooth(best):
+        if not evaluation.design.refusal:
             lines.append("delta and the studentized interval can use it too.")
-    elif (fallback := forms.best.findings.fallback) and not isinstance(forms.best, PlainForm):
+    elif (fallback := best.findings.fallback) and not isinstance(best, OfFunction):
         lines.append(f"delta cannot use it, as it {fallback.reason}.")
-    if isinstance(forms.best, PlainForm):
-        lines += _what_stopped(forms.best, isinstance(recognised, PlainFunction))
-    elif form.findings.omits_effects != forms.best.findings.omits_effects:
+    if isinstance(best, OfFunction):
+        lines += _what_stopped(best, isinstance(recognised, PlainFunction))
+    elif evaluation.findings.omits_effects != best.findings.omits_effects:
         lines.append("A faster kernel would leave out what it prints. Remove the print.")
-    if isinstance(form, HostForm):
-        lines.append(_on_host(form))
+    if isinstance(evaluation, ByCalling):
+        lines.append(_on_host(evaluation))
     print("\n".join(line if line[0] == " " else textwrap.fill(line, 100) for line in lines))
 
 
-def _what_stopped(form: Form, is_plain: bool) -> list[str]:
-    fallback = form.findings.fallback or FallbackReason("has no known structure")
-    if (
-        is_plain
-        and fallback.line is None
-        and fallback.cause is not Cause.STATE
-        and isinstance(form, PlainForm)
-    ):
+def _what_stopped(evaluation: OfFunction, is_plain: bool) -> list[str]:
+    fallback = evaluation.findings.fallback or FallbackReason("has no known structure")
+    if is_plain and fallback.line is None and fallback.cause is not Cause.STATE:
         try:  # a trace by JAX keeps no lines
-            own = as_written(form)
+            own = as_written(evaluation)
             record(own.function, own.data, only_sums=True)
         except NoRewrite as reason:
             fallback = fallback._replace(line=reason.fallback.line)
@@ -146,9 +134,9 @@ def _what_stopped(form: Form, is_plain: bool) -> list[str]:
     ]
 
 
-def _on_host(form: HostForm) -> str:
-    if form.caller.draws_numbers:
+def _on_host(evaluation: ByCalling) -> str:
+    if evaluation.caller.draws_numbers:
         return "It stays in this process, as workers would repeat each other's random numbers."
-    if form.caller.batch_axis is not None:
+    if evaluation.caller.batch_axis is not None:
         return "It gets batches of resamples. If it is slow, pass workers=-1."
     return "It gets one resample at a time. If a call takes a millisecond, pass workers=-1."

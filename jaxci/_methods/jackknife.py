@@ -1,17 +1,19 @@
 """The jackknife, by rows, sections or clusters, and the leave-out values behind it."""
 
 from jaxci import _options as options
+from jaxci._data.checked import Data
 from jaxci._designs import Groups, Schemes
-from jaxci._evaluation.form import Form
 from jaxci._execution import Runner, interval_method
 from jaxci._glossary import with_shared_options, with_shared_options_and_flags
-from jaxci._groups.jackknifed import jackknife_by
-from jaxci._inference import leaving_out
-from jaxci._inference.leaving_out import forms_to_leave_out
+from jaxci._inference.choice import Choice, Need, choose
+from jaxci._inference.collecting import Found
+from jaxci._inference.leaving_out import for_each_unit, jackknife_draft, leave_each_out
+from jaxci._inference.splitting import run_method
 from jaxci._results.kinds import JackknifeResult
 from jaxci._results.level import Level
 from jaxci._results.output import for_each_sample
 from jaxci._statistics.recognise import as_statistic
+from jaxci._statistics.statistic import Statistic
 from jaxci._types import Function, Item, Kernel, Numbers
 
 
@@ -73,17 +75,23 @@ def jackknife(
     recognised = as_statistic(statistic, data, "jackknife", vectorized, kernel)
     if sections is not None and scheme is not None:
         raise ValueError("sections and scheme each say what to leave out: pass only one of them.")
+    count = 0 if sections is None else options.count("sections", sections, least=2)
+    need = Need("jackknife", "leave-outs", kernel, count, takes_totals=False)
     checked = recognised.prepare(data, paired, nan_policy)
-    if by is not None:
-        groups = Groups.of(by, data, checked)
-        return jackknife_by(recognised, checked, groups, sections, scheme, level, kernel, runner)
-    form = forms_to_leave_out(recognised, checked, sections, scheme).for_leaving_out(kernel)
-    found = leaving_out.checked_jackknife(form, sections is not None, level, runner)
-    return found.draft.result(JackknifeResult, "jackknife", form.design.n, **found.fields())
+    groups = Groups.if_any(by, data, checked)
+
+    def method(choice: Choice, runner: Runner) -> Found:
+        return leave_each_out(choice.evaluation, level, runner, count, choice.grows)
+
+    # Leave-out values differ in their last digits, which float32 does not have.
+    found = run_method(method, need, recognised, checked.widened(), scheme, groups, runner)
+    draft, fields = jackknife_draft(found, level, len(checked.sizes))
+    return draft.result(JackknifeResult, "jackknife", found.n, **fields)
 
 
-def _leave_out_values(form: Form, runner: Runner) -> Numbers:
-    return for_each_sample(form.output, leaving_out.for_each_unit(form, runner))
+def _leave_out_values(statistic: Statistic, data: Data, need: Need, runner: Runner) -> Numbers:
+    evaluation = choose(statistic, data.widened(), None, need).evaluation
+    return for_each_sample(evaluation.output, for_each_unit(evaluation, runner))
 
 
 @with_shared_options
@@ -118,10 +126,11 @@ def leave_one_out(
     array([4. , 3.5, 1.5])
     """
     recognised = as_statistic(statistic, data, "leave_one_out", vectorized, kernel)
-    forms = forms_to_leave_out(recognised, recognised.prepare(data, paired, nan_policy), None)
-    return _leave_out_values(
-        forms.for_leaving_out(kernel), Runner.of(batch, devices, progress, workers)
+    need, runner = (
+        Need("leave_one_out", "leave-outs", kernel),
+        Runner.of(batch, devices, progress, workers),
     )
+    return _leave_out_values(recognised, recognised.prepare(data, paired, nan_policy), need, runner)
 
 
 @with_shared_options
@@ -168,7 +177,6 @@ def leave_section_out(
     """
     count = options.count("sections", sections, least=2)
     recognised = as_statistic(statistic, data, "leave_section_out", vectorized, kernel)
-    forms = forms_to_leave_out(recognised, recognised.prepare(data, paired, nan_policy), count)
-    return _leave_out_values(
-        forms.for_leaving_out(kernel), Runner.of(batch, devices, progress, workers)
-    )
+    need = Need("leave_section_out", "leave-outs", kernel, count)
+    runner = Runner.of(batch, devices, progress, workers)
+    return _leave_out_values(recognised, recognised.prepare(data, paired, nan_policy), need, runner)

@@ -11,19 +11,20 @@ from jaxci._arrays import as_matrix, namespace
 from jaxci._data.checked import Data
 from jaxci._data.preparation import prepare
 from jaxci._designs import Design, GroupedUnits, Groups, Schemes, Segments
-from jaxci._diagnostics.shape import few_row_flags
+from jaxci._diagnostics.design_sizes import are_too_few
 from jaxci._execution import interval_method
 from jaxci._glossary import with_shared_options_and_flags
+from jaxci._inference.draft import Draft
 from jaxci._mode import fetch
 from jaxci._moments import Moments, PowerSums, sums_of
 from jaxci._results import proportions
-from jaxci._results.draft import Draft, Observations
-from jaxci._results.interval import Interval
+from jaxci._results.flags import NO_FLAGS, Flags, flag
+from jaxci._results.interval import Interval, Observations
 from jaxci._results.level import Level
 from jaxci._results.output import Output
-from jaxci._results.status import Status, flag
+from jaxci._results.status import Status
 from jaxci._schemes.frequencies import Frequencies
-from jaxci._types import Array, Flags, Item, Matrix, Outputs
+from jaxci._types import Array, Item
 
 _Method: TypeAlias = Literal["normal", "t", "chebyshev", "wilson", "exact"]
 
@@ -101,8 +102,7 @@ def mean_interval(
             "The only scheme that mean_interval takes is schemes.Frequencies(counts). For strata "
             "or clusters, call jaxci.delta(stats.mean, x, scheme=scheme)."
         )
-    status: Flags = 0
-    groups = None
+    flags, groups = NO_FLAGS, None
     if isinstance(x, Moments):
         if scheme is not None or by is not None or method in _OF_SHARES:
             raise TypeError(
@@ -113,11 +113,8 @@ def mean_interval(
         found = _Summary(sums.output, sums, sums.known_n, lambda: sums.second)
     else:
         data = prepare([x], nan_policy=nan_policy, least=1 if scheme or method in _OF_SHARES else 2)
-        groups = None if by is None else Groups.of(by, [x], data)
-        data, status = (
-            groups.dropped_from(data) if groups else data,
-            flag(data.has_nan, Status.NAN_INPUT),
-        )
+        groups, flags = Groups.if_any(by, [x], data), flag(data.has_nan, Status.NAN_INPUT)
+        data = groups.dropped_from(data) if groups else data
         data.require_numbers()
         found = _summary(
             _of_zeros_and_ones(data, method) if method in _OF_SHARES else data, scheme, groups
@@ -129,11 +126,11 @@ def mean_interval(
             f'simultaneous="sup-t" takes the outputs to be normal, which would void the promise of '
             f'the {method} interval. Use "bonferroni".'
         )
-    return _interval(found, method, level, status, groups)
+    return _interval(found, method, level, flags, groups)
 
 
 def _interval(
-    found: _Summary, method: str, level: Level, status: Flags, groups: Groups | None
+    found: _Summary, method: str, level: Level, flags: Flags, groups: Groups | None
 ) -> Interval:
     output = found.output.of_groups(len(groups)) if groups else found.output
     sums, mean = found.sums, fetch(found.sums.mean)
@@ -154,15 +151,15 @@ def _interval(
         level = level.joined(found.output.size, lambda: _with_spread(found.covariance()))
         share = xp.round(mean * sums.n) / sums.n
         ends = _OF_SHARES[method](share, sums.n, level.tail(output.size))
-        status = status | flag(sums.n < 1, Status.SAMPLE_TOO_SMALL)
-        draft = Draft(output, level, share, xp.sqrt(share * (1 - share) / sums.n), status, ends)
+        flags |= flag(sums.n < 1, Status.SAMPLE_TOO_SMALL)
+        draft = Draft(output, level, share, xp.sqrt(share * (1 - share) / sums.n), flags, ends)
     else:
         level = level.joined(found.output.size, found.covariance, degrees)
-        status = status | flag(sums.is_skewed & (method != "chebyshev"), Status.SKEWED)
-        status = status | (few_row_flags([sums.n]) if method == "normal" else 0)
-        status = status | flag((sums.n < 2) & bool(groups), Status.SAMPLE_TOO_SMALL)
+        flags |= flag(sums.is_skewed & (method != "chebyshev"), Status.SKEWED)
+        flags |= flag(method == "normal" and are_too_few([sums.n]), Status.SAMPLE_TOO_SMALL)
+        flags |= flag((sums.n < 2) & bool(groups), Status.SAMPLE_TOO_SMALL)
         mean, error = xp.where(sums.n < 2, np.nan, mean), xp.sqrt(sums.variance / sums.n)
-        draft = Draft(output, level, mean, error, status, degrees=degrees)
+        draft = Draft(output, level, mean, error, flags, degrees=degrees)
     return replace(draft, groups=named).result(Interval, method, found.n)
 
 
@@ -190,31 +187,20 @@ def _summary(data: Data, scheme: Schemes, groups: Groups | None) -> _Summary:
     if scheme is None and groups is None:
         sums = PowerSums.of_data(data, pairs=False)
         return _Summary(sums.output, sums, data.sizes[0], lambda: PowerSums.of_data(data).second)
-    rows = (
-        groups.rows(0, np.arange(len(groups)))
-        if groups
-        else (slice(None), Segments(np.array(data.sizes)))
-    )
-    nest = GroupedUnits.of(*rows, Design.of(data, scheme).units[0])
-    runs, n = nest.groups, nest.observations
-    table = nest.gathered([fetch(as_matrix(column)) for column in data.widened().columns])
+    rows = slice(None), Segments(np.array(data.sizes))
+    rows = groups.rows(0, np.arange(len(groups))) if groups else rows  # type: ignore[assignment]
+    layout = GroupedUnits.of(*rows, Design.of(data, scheme).units[0])
+    table = layout.gathered([fetch(as_matrix(column)) for column in data.widened().columns])
     # Two passes from a value of the group's own, so that the mean of equal values is exact.
-    xp, first = namespace(table), nest.some_of(table)[..., 0]
+    xp, first, n = namespace(table), layout.some_of(table)[0], layout.observations
     pivot = xp.where(xp.isfinite(first), first, 0)
-    table = table - runs.spread(pivot)
-    offset = runs.sum(nest.counted(table)) / n
-    table = table - runs.spread(offset)
-    output = PowerSums.of_data(data.take([slice(1)]), pairs=False).output
-
-    def flat(of_groups: Matrix) -> Outputs:
-        return output.side_by_side(of_groups.T)
-
-    squares = table * table
-    second, third, fourth = (
-        flat(runs.sum(nest.counted(each))) for each in (squares, squares * table, squares * squares)
-    )
-    counts = flat(np.tile(n, (output.size, 1)))
-    sums = PowerSums(counts, flat(pivot), flat(offset), second, third, fourth, layout=())
+    table = table - layout.spread(pivot)
+    offset = layout.sum(table) / n
+    table = table - layout.spread(offset)
+    output, squares = PowerSums.of_data(data.take([slice(1)]), pairs=False).output, table * table
+    powers = map(layout.sum, (squares, squares * table, squares * squares))
+    of_groups = np.tile(n, output.size), pivot, offset, *powers
+    sums = PowerSums(*map(output.side_by_side, of_groups), layout=())  # type: ignore[misc]
     return _Summary(
-        output, sums, n if groups else int(n[0]), lambda: runs.products(nest.counted(table, 0.5))
+        output, sums, n[:, 0] if groups else int(n[0, 0]), lambda: layout.products(table)
     )

@@ -13,18 +13,23 @@ from jaxci import stats
 from jaxci._arrays import namespace
 from jaxci._data.preparation import prepare
 from jaxci._designs import Design, Groups, Segments, Units
-from jaxci._diagnostics.estimate import input_flags
-from jaxci._evaluation.order import QuantileForm
+from jaxci._diagnostics.checks import diagnose
+from jaxci._diagnostics.evidence import OnData
+from jaxci._evaluation.by_counts import ByCounts
 from jaxci._execution import Runner, entry_point, interval_method
 from jaxci._glossary import with_shared_options, with_shared_options_and_flags
-from jaxci._inference.leaving_out import leave_each_out
+from jaxci._inference.collecting import Collected
+from jaxci._inference.draft import Draft
+from jaxci._inference.leaving_out import jackknife_draft, leave_each_out
+from jaxci._kernels.ranked import Quantiles
 from jaxci._mode import fetch, mode, widen
-from jaxci._results.draft import Draft
+from jaxci._reductions.sorted_columns import WholeColumns, flat
+from jaxci._results.flags import flag
 from jaxci._results.interval import Interval
 from jaxci._results.kinds import ExtremeQuantileResult
 from jaxci._results.laws import beta_cdf
 from jaxci._results.level import Level
-from jaxci._results.status import Status, flag
+from jaxci._results.status import Status
 from jaxci._types import Array, Item, Matrix, Numbers, Operand, Vector
 
 _EXTREMES_IN_A_TAIL = 2  # of a section; with no more, the quantile is one of its last few
@@ -70,58 +75,61 @@ def quantile_interval(
     level = Level.of(confidence_level, alternative, simultaneous)
     levels = np.array(options.probabilities("p", p))
     data = prepare([x], nan_policy=nan_policy)
-    groups = None if by is None else Groups.of(by, [x], data)
-    form = stats.quantile(p).best_form(groups.dropped_from(data) if groups else data)
-    assert isinstance(form, QuantileForm)
-    rows, runs = (
-        groups.rows(0, np.arange(len(groups)))
-        if groups
-        else (slice(None), Segments(np.array(data.sizes)))
-    )
-    table = form.portable.columns[0]
-    values = widen(runs.sorted(fetch(table[rows].T))) if groups else form.sorted.values
-    xp, n, one = namespace(table), runs.sizes[:, None], form.output
+    groups = Groups.if_any(by, [x], data)
+    evaluation = stats.quantile(p).best_evaluation(groups.dropped_from(data) if groups else data)
+    assert isinstance(evaluation, ByCounts)
+    binding, rule = cast(tuple[WholeColumns, Quantiles], evaluation.quantiles())
+    table = binding.table
+    rows, segments = slice(None), Segments(np.array(data.sizes))
+    if groups:
+        rows, segments = groups.rows(0, np.arange(len(groups)))  # type: ignore[assignment]
+    values = widen(segments.sorted(fetch(table[rows].T))) if groups else binding.sorted.values
+    xp, n, one = namespace(table), segments.sizes[:, None], evaluation.output
+
+    def as_outputs(stacked: Array) -> Array:
+        return evaluation.plan.g([flat(stacked)])
 
     def kth(ranks: Array) -> Array:
         """From groups × levels ranks to groups × outputs values."""
-        places = runs.starts[:, None] + xp.minimum(xp.maximum(ranks, 1), n).astype(int) - 1
-        found = xp.stack([column[places] for column in values])
-        return form.sorted.flat(found)
+        places = segments.starts[:, None] + xp.minimum(xp.maximum(ranks, 1), n).astype(int) - 1
+        return as_outputs(xp.stack([column[places] for column in values]))
 
     def in_each_column(of_levels: Array) -> Array:
-        return form.sorted.flat(xp.broadcast_to(of_levels, (len(values), *of_levels.shape)))
+        return as_outputs(xp.broadcast_to(of_levels, (len(values), *of_levels.shape)))
 
     def covariance() -> Array:
         columns = fetch(table[rows].T)
-        each = form.sorted.flat(xp.broadcast_to(columns[..., None], (*columns.shape, len(levels))))
-        below = 1.0 * (runs.spread(estimate.T) >= each.T)
-        return runs.products(below - runs.spread(runs.sum(below) / runs.sizes))
+        each = as_outputs(xp.broadcast_to(columns[..., None], (*columns.shape, len(levels))))
+        below = 1.0 * (segments.spread(estimate.T) >= each.T)
+        return segments.products(below - segments.spread(segments.sum(below) / segments.sizes))
 
     void = xp.isnan(kth(n + 0 * levels)) | (n < 2)
-    estimate = xp.where(void, np.nan, kth(form.rule.ranks(n)[0][:, : len(levels)]))
+    estimate = xp.where(void, np.nan, kth(rule.ranks(n)[0][:, : len(levels)]))
     level = level.joined(one.size, covariance)
-    tail = level.tail(one.size * len(runs))
+    tail = level.tail(one.size * len(segments))
     low, high = _rank_below(n, levels, tail), n + 1 - _rank_below(n, 1 - levels, tail)
     unbounded = xp.stack([in_each_column(low < 1), in_each_column(high > n)])
     ends = xp.where(
         unbounded, np.array([-np.inf, np.inf])[:, None, None], xp.stack([kth(low), kth(high)])
     )
-    first, last = form.rule.window(np.maximum(n, 1))
+    first, last = rule.window(np.maximum(n, 1))
     error = (kth(last) - kth(first)) * in_each_column(
         np.sqrt(levels * (1 - levels) * n) / (last - first)
     )
     too_few = ((unbounded & level.closed[..., None]).any(axis=0) & ~void) | (n < 2)
-    status = input_flags(form) | flag(one.side_by_side(too_few), Status.SAMPLE_TOO_SMALL)
+    flags = diagnose(OnData(evaluation)) | flag(one.side_by_side(too_few), Status.SAMPLE_TOO_SMALL)
     details = {}
     if xp is np:
         limits = np.stack([1 - levels, levels])[level.closed[:, 0]]
         needed = math.ceil(math.log(tail) / math.log(limits.max()))
         has = "" if groups else f"n is {data.sizes[0]:,}, and "
         details[Status.SAMPLE_TOO_SMALL] = f"{has}{needed:,} are needed"
-    flat = (one.side_by_side(xp.where(void, np.nan, each)) for each in (estimate, error, ends))
+    estimate, error, ends = (
+        one.side_by_side(xp.where(void, np.nan, x)) for x in (estimate, error, ends)
+    )
     output, named = (one.of_groups(len(groups)), groups.named) if groups else (one, None)
-    draft = Draft(output, level, next(flat), next(flat), status, next(flat), details, groups=named)
-    return draft.result(Interval, "order statistics", runs.sizes if groups else data.sizes[0])
+    draft = Draft(output, level, estimate, error, flags, ends, details, groups=named)
+    return draft.result(Interval, "order statistics", segments.sizes if groups else data.sizes[0])
 
 
 def _rank_below(n: Matrix, p: Vector, tail: Operand) -> Matrix:
@@ -198,14 +206,16 @@ def extreme_quantile(
     stacks = [c[: blocks * block].reshape(blocks, block, *c.shape[1:]) for c in data.columns]
     extremes = data.with_columns([s.max(axis=1) if p >= 0.5 else s.min(axis=1) for s in stacks])
     block_level = p**block if p >= 0.5 else 1 - (1 - p) ** block
-    design = Design.of_units([Units.sections(blocks, sections)])
-    form = next(stats.quantile(block_level).forms(extremes, design))
+    design = Design.of_units([Units.in_sections(blocks, sections)])
+    evaluation = next(stats.quantile(block_level).evaluations(extremes, design))
     too_few = min(block_level, 1 - block_level) * (blocks // sections) <= _EXTREMES_IN_A_TAIL
-    found = leave_each_out(form, level, Runner())
-    draft, fields = found.draft, found.fields()
-    status = draft.status | input_flags(form) | flag(too_few, Status.SAMPLE_TOO_SMALL)
+    draft, fields = jackknife_draft(
+        Collected(leave_each_out(evaluation, level, Runner(), sections), blocks), level, 1
+    )
+    # Of the jackknife's flags, it keeps those that do not take the blocks for the rows.
+    flags = diagnose(OnData(evaluation)) | flag(too_few, Status.SAMPLE_TOO_SMALL)
     details = {Status.SAMPLE_TOO_SMALL: f"level {block_level:.3g} of {blocks:,} block extremes"}
-    draft = replace(draft, status=status, details=details)
+    draft = replace(draft, flags=flags, details=details)
     fields |= {"block_level": block_level, "leftover": leftover}
     method = "block maxima" if p >= 0.5 else "block minima"
     return draft.result(ExtremeQuantileResult, method, data.sizes[0], **fields)

@@ -1,30 +1,76 @@
 """Sectioning: the statistic on each contiguous section alone."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Literal, TypeAlias
 
 from jaxci import _options as options
-from jaxci._designs import Design
-from jaxci._diagnostics.estimate import input_flags, tail_flags
-from jaxci._diagnostics.scaling import refuse_scaling
-from jaxci._diagnostics.sections import biased_section_flags, shifted_centre_flags
+from jaxci._arrays import matmul
+from jaxci._designs import Groups, Schemes
+from jaxci._diagnostics.checks import diagnose
+from jaxci._diagnostics.evidence import Sectioned
+from jaxci._evaluation.in_batches import Batch
+from jaxci._evaluation.of_plan import OfPlan
 from jaxci._execution import Runner, interval_method
 from jaxci._glossary import with_shared_options_and_flags
-from jaxci._inference.choice import Forms
-from jaxci._inference.leaving_out import count_sections
-from jaxci._inference.linear import row_shape_flags
+from jaxci._inference.candidates import Candidates
+from jaxci._inference.choice import Choice, Need, decide
+from jaxci._inference.collecting import Found
+from jaxci._inference.linear import shape_of_rows
 from jaxci._inference.rechecking import on_sections
+from jaxci._inference.splitting import run_method
 from jaxci._mode import fetch
-from jaxci._results.draft import Draft
 from jaxci._results.kinds import SectioningResult
-from jaxci._results.level import Level
-from jaxci._results.replicates import covariance_of, mean_and_error
+from jaxci._results.level import MOST_COVARIED_OUTPUTS, Level
+from jaxci._results.replicates import mean_and_error
 from jaxci._results.transforms import Scale
+from jaxci._schemes.frequencies import Frequencies
 from jaxci._statistics.recognise import as_statistic
 from jaxci._types import Arrays, Function, Item, Kernel
 
 _Centre: TypeAlias = Literal["sections", "sample"]
-_THINNER = 2  # times: the tails of sections may then be so much shorter of rows
+
+
+def _reordered(choice: Choice, need: Need, runner: Runner, rows: Arrays) -> Arrays:
+    """The sections' values and the whole's, with each sample's rows in another order."""
+    evaluation = whole = choice.evaluation
+    if isinstance(evaluation, Batch):
+        evaluation = whole = evaluation.reordered(rows)
+    else:
+        given = choice.candidates
+        candidates = Candidates(given.statistic, given.data.take(rows), evaluation.design)
+        other = decide(candidates, replace(need, takes_totals=True))
+        evaluation, whole = other.evaluation, other.best
+    return evaluation.on_sections(need.count, replace(runner, progress=False)), whole.estimate
+
+
+def _by_sections(
+    need: Need, level: Level, on_sample: bool, choice: Choice, runner: Runner
+) -> Found:
+    values = on_sections(choice.evaluation, need.count, runner)
+    whole = fetch(choice.best.estimate)
+    estimate, error = mean_and_error(values, whole if on_sample else None)
+    scale = Scale(level.transform, estimate, error)
+    mapped = scale.to(values.swapaxes(0, -2)).swapaxes(0, -2)
+    centre, spread = mean_and_error(mapped, scale.centre if on_sample else None)
+    arrays = {"estimate": estimate, "error": error, "centre": centre, "spread": spread}
+    arrays |= {"section_estimates": values, "plug_in": whole}
+    if level.simultaneous == "sup-t" and choice.best.output.size <= MOST_COVARIED_OUTPUTS:
+        deviations = mapped - centre[..., None, :]
+        arrays["covariance"] = matmul(deviations.swapaxes(-1, -2), deviations)
+    evidence = Sectioned(
+        choice.best,
+        shape=shape_of_rows(choice.best),
+        grows=choice.grows,
+        takes_slope=False,
+        sections=need.count,
+        values=values,
+        is_weighted=isinstance(choice.evaluation, OfPlan),
+        is_centred_on_them=not on_sample,
+        scaled=None if level.transform is None else (centre - scale.centre, spread),
+        reordered=partial(_reordered, choice, need, runner),
+    )
+    return Found(choice.evaluation.output, arrays, diagnose(evidence))
 
 
 @with_shared_options_and_flags
@@ -40,6 +86,8 @@ def sectioning(
     transform: options.Transform = None,
     paired: bool = True,
     nan_policy: options.NanPolicy = "raise",
+    scheme: Schemes = None,
+    by: options.By = None,
     batch: int | None = None,
     kernel: Kernel | None = None,
     devices: options.DeviceChoice = None,
@@ -58,6 +106,8 @@ def sectioning(
     center : {"sections", "sample"}
         Whether the estimate is the mean over the sections, or the statistic of all rows, which
         lacks the sections' bias.
+    scheme : Strata, Clusters, or list of them
+        A section takes a contiguous share of each stratum, and whole clusters.
 
     Returns
     -------
@@ -67,7 +117,8 @@ def sectioning(
     Raises
     ------
     ValueError
-        If the statistic grows with n, as a sum does, or there are more sections than rows.
+        If the statistic grows with n, as a sum does, or there are more sections than rows, or than
+        clusters or the units of a stratum.
 
     References
     ----------
@@ -86,34 +137,22 @@ def sectioning(
     on_sample = options.choice("center", center, _Centre) == "sample"
     runner = Runner.of(batch, devices, progress, workers)
     recognised = as_statistic(statistic, data, "sectioning", vectorized, kernel)
+    count = options.count("sections", sections, least=2)
+    need = Need("sectioning", "sections", kernel, count, takes_totals=False)
+    if any(
+        isinstance(each, Frequencies)
+        for each in (scheme if isinstance(scheme, list | tuple) else [scheme])
+    ):
+        raise ValueError(
+            "Frequencies keep no order of the observations, so they have no sections. Use "
+            "jackknife, delta or bootstrap."
+        )
     checked = recognised.prepare(data, paired, nan_policy)
-    forms = Forms(recognised, checked, Design.of(checked))
-    count = count_sections(sections, forms.best.data)
-    sizes = [tuple((n + extra) // count for n in forms.best.data.sizes) for extra in (0, count - 1)]
-    sizes = list(dict.fromkeys(sizes))
-    form, _ = forms.for_resampling(kernel, sizes)
-    # A whole sample's centre has no bias of the sections, but their spread must still show.
-    behind = form.data.sizes[0] // count * (_THINNER if on_sample else 1)
-    status = input_flags(forms.best) | tail_flags(forms.best, behind)
-    status = status | refuse_scaling(forms.best, "sectioning") | row_shape_flags(forms.best)
-
-    values = on_sections(form, count, runner)
-    whole = fetch(forms.best.estimate)
-    estimate, error = mean_and_error(values, whole if on_sample else None)
-
-    def on_rows(rows: Arrays) -> Arrays:
-        other = Forms(recognised, checked.take(rows), form.design)
-        quiet = replace(runner, progress=False)
-        return other.for_resampling(kernel, sizes)[0].on_sections(count, quiet), other.best.estimate
-
-    if not on_sample:
-        status = status | biased_section_flags(forms.best, values, on_rows)
-    scale = Scale(level.transform, estimate, error)
-    mapped = scale.to(values)
-    scaled = mean_and_error(mapped, scale.centre if on_sample else None)
-    if level.transform is not None:  # on whose scale the sections may have a bias of their own
-        status = status | shifted_centre_flags(scaled[0] - scale.centre, scaled[1], count)
-    level = level.joined(len(whole), lambda: covariance_of([mapped - scaled[0]]), count - 1)
-    draft = Draft(form.output, level, estimate, error, status, degrees=count - 1, scaled=scaled)
-    fields = draft.shaped(section_estimates=values, plug_in=forms.best.estimate)
-    return draft.result(SectioningResult, "sectioning", form.design.n, **fields)
+    groups, method = Groups.if_any(by, data, checked), partial(_by_sections, need, level, on_sample)
+    found = run_method(method, need, recognised, checked, scheme, groups, runner)
+    level = level.joined(found.output.size, lambda: found.by_group("covariance", axes=2), count - 1)
+    draft = found.draft(
+        level, degrees=count - 1, scaled=(found.flat("centre"), found.flat("spread"))
+    )
+    fields = draft.shaped(**{name: found.flat(name) for name in ("section_estimates", "plug_in")})
+    return draft.result(SectioningResult, "sectioning", found.n, **fields)

@@ -8,20 +8,21 @@ import numpy as np
 from jaxci import _options as options
 from jaxci._arrays import ceil_power_of_two, eps_of, segment_sum
 from jaxci._data.chunks import checked_chunks, in_blocks
-from jaxci._evaluation.means import MeansForm
-from jaxci._evaluation.staged import StagedForm
+from jaxci._evaluation.planned import by_sums
 from jaxci._execution import Job, Runner, entry_point, make_seed, progress_bar, require_untraced
 from jaxci._glossary import with_shared_options_and_flags
 from jaxci._inference.acceleration import shape_from_sums
-from jaxci._inference.choice import require_same_formula
+from jaxci._inference.bootstrap_result import BootstrapResult, interval_from
+from jaxci._inference.candidates import require_same_formula
 from jaxci._inference.resampling import require_room_for_replicates
 from jaxci._kernels.draws import RARE_DEVIATIONS
 from jaxci._kernels.sums import ResampledSums
 from jaxci._mode import mode
 from jaxci._results.bootstrap_ends import Freedom, Run
+from jaxci._results.flags import flag
 from jaxci._results.level import Level
 from jaxci._results.replicates import Replicates
-from jaxci._results.resampled import BootstrapResult, interval_from
+from jaxci._results.status import Status
 from jaxci._results.terms import resolve_method
 from jaxci._schemes.reweighting import PoissonCounts
 from jaxci._statistics.recognise import as_statistic
@@ -101,18 +102,16 @@ def bootstrap_stream(
     first = next(blocks, None)
     if first is None or first.sizes[0] < 2:
         raise ValueError("The chunks hold fewer than two rows. Was the iterator already used up?")
-    form = recognised.best_form(first)
-    fallback = form.findings.fallback
-    if isinstance(form, StagedForm):
-        form = form.as_sums or form
-    if not isinstance(form, MeansForm):
+    best = recognised.best_evaluation(first)
+    fallback = best.findings.fallback
+    if (evaluation := by_sums(best)) is None:
         raise TypeError(
             "bootstrap_stream keeps sums, not rows, so it needs a function of finite means: one "
             "of jaxci.stats that is no quantile, jaxci.of_means(g, features), or a plain function "
             "of means and moments." + (f" This one {fallback.reason}." if fallback else "")
         )
-    width = len(form.centres[0]) + 1
-    require_room_for_replicates(count, max(width, form.output.size), "The sums")
+    width = len(evaluation.centres[0]) + 1
+    require_room_for_replicates(count, max(width, evaluation.output.size), "The sums")
 
     sums, groups, n = np.zeros((count, width)), np.zeros((_GROUPS, width)), 0
     shuffle = np.random.default_rng(0).permutation
@@ -121,7 +120,7 @@ def bootstrap_stream(
             rows = block.sizes[0]
             # Rows of zeros add nothing, and keep every block the shape of the first.
             table = np.zeros((ceil_power_of_two(first.sizes[0]), width))
-            table[:rows, :-1], table[:rows, -1] = form.table_of(block), 1
+            table[:rows, :-1], table[:rows, -1] = evaluation.table_of(block), 1
             summer = PoissonCounts(len(table), np.int64(n)).summer(table, mode())
             job = Job(ResampledSums(seed.bits, (summer,)), summer.cost, finish=_only)
             sums += runner.run(job, count)
@@ -130,19 +129,25 @@ def bootstrap_stream(
             advance(rows)
 
     reach = int(RARE_DEVIATIONS * n**0.5)  # of the size of a resample
-    require_same_formula(form, [(n,), (n - reach,), (n + reach,)], "bootstrap_stream")
+    require_same_formula(evaluation, [(n,), (n - reach,), (n + reach,)], "bootstrap_stream")
     total = groups.sum(axis=0, keepdims=True)
-    replicates = Replicates(form.from_sums(sums), form.from_sums(total)[0], eps_of(sums))
-    reference = form.findings.reference
+    replicates = Replicates(
+        evaluation.from_sums(sums), evaluation.from_sums(total)[0], eps_of(sums)
+    )
+    reference = evaluation.findings.reference
     if reference is not None and reference.has_guards and np.isnan(replicates.estimate).all():
         raise ValueError(
             "The statistic takes another branch on the whole stream than on its first rows, or is "
             "NaN. Write np.where(test, a, b) in place of `if`."
         )
-    shape = shape_from_sums(form, groups[groups[:, -1] > 0])
-    found = shape.bootstrap_flags(form, min(n, _GROUPS)), shape.acceleration
+    shape = shape_from_sums(evaluation, groups[groups[:, -1] > 0])
+    flags = flag(shape.is_doubtful(min(n, _GROUPS)), Status.SKEWED)
+    found = (
+        flags | flag(shape.is_heaviest(min(n, _GROUPS)), Status.LOW_EFFECTIVE_SIZE),
+        shape.acceleration,
+    )
     freedom = Freedom(n, 1, has_lone_unit=False)
-    run = Run(form.output, replicates, n, seed.number, "means", None, *found, freedom=freedom)
+    run = Run(evaluation.output, replicates, n, seed.number, "means", None, *found, freedom=freedom)
     return interval_from(run, name, level)
 
 

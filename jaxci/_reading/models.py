@@ -1,8 +1,9 @@
 """Rules for least squares, for the metrics of models, and for jaxci's own built-ins."""
 
+import inspect
 from collections import OrderedDict
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import jax.numpy as jnp
 from jax import lax
@@ -20,8 +21,9 @@ from jaxci._metrics.definition import (
 from jaxci._mode import widen
 from jaxci._reading.arranging import as_value
 from jaxci._reading.graph import Step, found_in, replaced
+from jaxci._reading.ranks import reduced
 from jaxci._reading.summaries import summary_step
-from jaxci._reading.tape import FIXED_ARRAY, Call, Value
+from jaxci._reading.tape import FIXED_ARRAY, Call, Value, parts_of
 from jaxci._reductions.least_squares import LeastSquares
 from jaxci._tracing.marking import reduce_rows
 from jaxci._types import Array, Foreign, Function
@@ -51,6 +53,51 @@ def builtin(formula: Function, **options: Foreign) -> Function:
     def rule(call: Call, /, *items: Foreign) -> object:
         values = _of_the_same_rows(call, *items)
         return _with_labels(call, summary_step(call, formula, values, (0,), False, **options), -1)
+
+    return rule
+
+
+def of_reduction(arguments: Function, otherwise: Function | None) -> Function:
+    """The rule for a library's function that is a reduction of vectors of the same rows.
+
+    `arguments` takes the function's own, and gives the reduction and its operands. A call that
+    does not fit its parameters is left to the `otherwise` rule.
+    """
+
+    def rule(call: Call, /, *args: Foreign, **named: Foreign) -> object:
+        try:
+            inspect.signature(arguments).bind(*args, **named)
+        except TypeError:
+            return otherwise(call, *args, **named) if otherwise else call.refuse()
+        reduction, *operands = arguments(*args, **named)
+        values = _of_the_same_rows(call, *operands)
+        if any(len(value.shape) > 1 for value in values):
+            call.refuse("on a matrix")
+        step = summary_step(call, reduced, values, (0,), False, reduction=reduction)
+        return Value(step, call.example(masked=True))
+
+    return rule
+
+
+@dataclass
+class _Traced:
+    """A step that traces a user's function. That may change, so no two such steps are equal."""
+
+    function: Function
+
+    def __call__(self, mask: Array | None, *items: object) -> object:
+        return self.function(None if mask is None else mask == 1, *items)
+
+
+def declared(among: Function) -> Function:
+    """The rule for a statistic that holds a user's function. `among` gives its flat value."""
+
+    def rule(call: Call, /, *items: Foreign) -> object:
+        if not all(found_in(Value, item) for item in items):
+            call.refuse(FIXED_ARRAY)
+        first, *_ = _of_the_same_rows(call, *call.values)
+        flat = call.tape.symbolic(_Traced(among), first.mask, *items)
+        return parts_of(call.tape, flat, call.example(masked=True))
 
     return rule
 

@@ -2,6 +2,7 @@
 
 import operator
 import weakref
+from collections import OrderedDict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -11,6 +12,7 @@ from typing import NoReturn
 import jax.numpy as jnp
 import numpy as np
 
+from jaxci._data.columns import split_table, to_array, why_not_numbers
 from jaxci._data.containers import has_index
 from jaxci._data.nulls import library_of
 from jaxci._mode import mode
@@ -81,11 +83,22 @@ def has_proxy(arguments: object) -> bool:
     return bool(found_in(DataProxy, arguments))
 
 
+def tape_of(arguments: object) -> Tape:
+    return found_in(DataProxy, arguments)[0]._tape
+
+
 def read_call(rule: Function, real: Foreign, /, *args: object, **options: object) -> Foreign:
-    """Of a function of jaxci's own, which notices proxies by itself."""
-    return _run(
-        found_in(DataProxy, (args, options))[0]._tape, real.__name__, rule, real, args, options
-    )
+    """Read a call of a function of jaxci's own, which notices proxies by itself."""
+    name = getattr(real, "__name__", None) or repr(real)
+    return _run(tape_of((args, options)), name, rule, real, args, options)
+
+
+def by_columns(item: Foreign) -> Foreign:
+    """The proxy of a table as a dict of its columns of numbers. Anything else stays as it is."""
+    if not isinstance(item, DataProxy) or (table := split_table(item._held.example, "")) is None:
+        return item
+    numeric = (key for key, column in table.items() if not why_not_numbers(to_array(column, "")))
+    return OrderedDict((key, item[key]) for key in numeric)
 
 
 def package_of(function: object) -> str:

@@ -1,4 +1,4 @@
-"""The summaries that rest on ranks, as NumPy, SciPy, pandas and Polars define them."""
+"""The reductions that rest on ranks, as NumPy, SciPy, pandas and Polars define them."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -12,6 +12,7 @@ from jaxci._kernels.deviations import MedianDeviation
 from jaxci._kernels.named_quantiles import NamedQuantiles
 from jaxci._kernels.ranked import Rule, TrimmedMean
 from jaxci._reading.formulas import Over
+from jaxci._reductions.masking import reduce_among
 from jaxci._reductions.rank_sums import Spearman
 from jaxci._reductions.reduction import Reduction
 from jaxci._reductions.sorted_columns import OfColumns
@@ -19,17 +20,15 @@ from jaxci._tracing.marking import reduce_rows
 from jaxci._types import Array, Arrays, Foreign
 
 
-def summary_of(over: Over, *operands: Array, reduction: Reduction) -> Array:
+def reduced(over: Over, *operands: Array, reduction: Reduction) -> Array:
     (axis,) = over.axes
-    given = operands if over.mask is None else (*operands, over.mask)
-    features = [jnp.moveaxis(each, axis, 0) for each in given]
-    value = reduce_rows(reduction, *features)
+    mask = None if over.mask is None else jnp.moveaxis(over.mask, axis, 0)
+    value = reduce_among(mask, reduction, *(jnp.moveaxis(each, axis, 0) for each in operands))
     return jnp.expand_dims(value, value.ndim + 1 - len(over.shape) + axis)
 
 
 def by_rule(over: Over, x: Array, rule: Rule, listed: bool = False) -> Array:
-    values = summary_of(over, x, reduction=OfColumns(rule))
-    return values if listed else values[0]
+    return reduced(over, x, reduction=OfColumns(rule, listed))
 
 
 def quantile(over: Over, x: Array, q: Foreign, method: str = "linear", of: float = 1) -> Array:
@@ -86,7 +85,7 @@ def trimmed_mean(over: Over, x: Array, proportiontocut: float) -> Array:
     return by_rule(over, x, TrimmedMean(float(proportiontocut)))
 
 
-spearman = partial(summary_of, reduction=Spearman())
+spearman = partial(reduced, reduction=Spearman())
 
 
 def spearman_matrix(mask: Array | None, x: Array) -> Array:

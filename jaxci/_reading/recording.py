@@ -16,14 +16,14 @@ from jaxci._mode import mode, widest_float
 from jaxci._reading.graph import Graph, Input, Item, Step, as_numbers, replaced, replay
 from jaxci._reading.proxies import DataProxy, as_proxies, held_by
 from jaxci._reading.summaries import Fields
-from jaxci._reading.tape import Source, Tape, Value
+from jaxci._reading.tape import Source, Tape, Value, parts_of
 from jaxci._reading.twins import line_of, twin_of
 from jaxci._results.labelled import as_tree
 from jaxci._results.output import flatten_value
 from jaxci._tracing.isolation import isolation
 from jaxci._tracing.reasons import Cause, FallbackReason, NoRewrite
 from jaxci._tracing.row_axis import RowAxis
-from jaxci._types import Array, Foreign, Function, Outputs, Vector
+from jaxci._types import Array, Foreign, Function, Outputs
 
 _NOT_FOLLOWED = FallbackReason("does what jaxci cannot follow", Cause.UNTRACEABLE)
 
@@ -96,19 +96,8 @@ def record_on_vector(function: Function, examples: Sequence[Foreign], are_real: 
 
     It may branch only if the examples `are_real`, and it is wanted near them alone.
     """
-    tape, start = Tape([[]], has_host=are_real), 0
-    vector = tape.symbolic(Input(0, 0, 0))
-
-    def part(example: Foreign) -> Value:
-        nonlocal start
-        first, start = start, start + np.size(example)
-        return Value(tape.symbolic(_part, vector, first, start, np.shape(example)), example)
-
-    return _recorded(function, jax.tree.map(part, list(examples)), tape)
-
-
-def _part(vector: Vector, first: int, last: int, shape: tuple[int, ...]) -> Array:
-    return vector[first:last].reshape(shape)
+    tape = Tape([[]], has_host=are_real)
+    return _recorded(function, parts_of(tape, tape.symbolic(Input(0, 0, 0)), list(examples)), tape)
 
 
 def _recorded(function: Function, values: list[Foreign], tape: Tape) -> Recording:

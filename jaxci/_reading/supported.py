@@ -54,6 +54,12 @@ def _each(owners: str, names: str, rule_for: Function, example: str) -> None:
         _add(owners, name, rule_for(name), example)
 
 
+def _reduces(owner: str, name: str, arguments: Function, example: str) -> None:
+    """For `models.of_reduction`. An earlier entry of that name keeps the calls that do not fit."""
+    earlier = (entry.rule for entry in reversed(TABLE) if entry[:2] == (owner, name))
+    _add(owner, name, models.of_reduction(arguments, next(earlier, None)), example)
+
+
 _TWINS: dict[str, Function] = {
     "power": row_wise.power, "sub": jnp.subtract, "mul": jnp.multiply, "truediv": jnp.divide,
     "div": jnp.divide, "floordiv": jnp.floor_divide, "pow": row_wise.power, "neg": jnp.negative,
@@ -212,7 +218,7 @@ _add("array", "reshape", arranging.reshaped, "(x.{0}(-1, 1) * X).mean(axis=0).{0
 _add("numpy", "ravel", arranging.reshaped, "np.{0}(x[:, None]).mean() + np.{0}(np.cov(x, y))")
 _add("array", "ravel flatten", arranging.reshaped, "x[:, None].{0}().mean() + np.cov(x, y).{0}()")
 
-# Summaries.
+# Sums and moments.
 _formula: Foreign
 _defaults: Foreign
 _OF_NUMPY = "axis dtype out keepdims where"

@@ -4,6 +4,7 @@ from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, NoReturn
 
+import jax
 import numpy as np
 
 from jaxci._data.containers import has_index
@@ -131,6 +132,22 @@ class Tape:
             self.refuse("branches on a value")
         if holds not in self.guards:
             self.guards.append(holds)
+
+
+def parts_of(tape: Tape, vector: Step, examples: Foreign) -> Foreign:
+    """A value for each array of the examples, which a flat vector holds one after another."""
+    start = 0
+
+    def part(example: Foreign) -> Value:
+        nonlocal start
+        first, start = start, start + np.size(example)
+        return Value(tape.symbolic(_part, vector, first, start, np.shape(example)), example)
+
+    return jax.tree.map(part, examples)
+
+
+def _part(vector: Array, first: int, last: int, shape: tuple[int, ...]) -> Array:
+    return vector[first:last].reshape(shape)
 
 
 def _only_counts_rows(step: Step) -> bool:

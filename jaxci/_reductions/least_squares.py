@@ -15,9 +15,10 @@ from jax import lax
 
 from jaxci._arrays import as_matrix, eps_of, largest_magnitude, matmul, namespace
 from jaxci._mode import mode, widen
-from jaxci._reductions.reduction import ByLane, Prepared, Reduction, Slope, as_divisor_n
+from jaxci._reductions.reduction import Prepared, Reduction
 from jaxci._types import (
     Array,
+    ByLane,
     Elementwise,
     Mask,
     Matrix,
@@ -156,9 +157,17 @@ class Fit(Prepared):
 
         return mend(0, len(values), values)
 
-    def slope(self, counts: Vector, for_error: bool) -> Slope:
-        linear, gain = super().slope(counts, for_error), as_divisor_n(counts) if for_error else 1
-        return lambda change: linear(change) * gain
+    def influence(self, counts: Vector) -> Values:
+        return self.with_influence(counts)[1]
+
+    def with_influence(self, counts: Vector) -> tuple[Outputs, Values]:
+        basis, inverse = self._own_basis(counts)
+        sums, k = self._sums(basis, counts), len(inverse)
+        gram = namespace(sums).linalg.inv(sums[:, :k])
+        solution = matmul(gram, sums[:, k:])
+        pulls = matmul(basis, matmul(inverse, gram).T * (counts.sum() / self.scale))
+        influence = pulls[:, :, None] * (self.targets - matmul(basis, solution))[:, None]
+        return self._coefficients(inverse, solution), as_matrix(influence)
 
     def rests_on_few(self, counts: Vector, cluster: Vector | None) -> Mask:
         """A row of leverage 1 has no residual, so the sandwich misses all of its noise."""
@@ -182,22 +191,25 @@ def _scaled(*features: Elementwise) -> tuple[Matrix, Matrix, Vector]:
 
 @dataclass(frozen=True)
 class LeastSquares(Reduction):
-    """Of a design and its targets, and of each row's weight if there is one."""
+    """Its operands are a design and its targets, and each row's weight if there is one."""
 
-    def shape(self, *features: Sizes) -> Sizes:
-        return *features[0], *features[1]
+    divides_by_n = runs_in_numpy = takes_estimates = True
 
-    def plain(self, *features: Elementwise) -> Elementwise:
-        if namespace(*features) is not np:
-            return super().plain(*features)
+    def shape(self, *rows: Sizes) -> Sizes:
+        return *rows[0], *rows[1]
+
+    def plain(self, *operands: Elementwise) -> Elementwise:
+        if namespace(*operands) is not np:
+            return super().plain(*operands)
         # One R of both holds Q's products with the targets, so Q itself is not needed.
-        design, targets, scale = _scaled(*map(np.asfortranarray, features))
+        design, targets, scale = _scaled(*map(np.asfortranarray, operands))
         k, triangle = len(scale), triangle_of(np.concatenate([design, targets], axis=1))
         solution = _inverse(triangle[:k, :k]) @ triangle[:k, k:] / scale[:, None]
-        return solution.reshape(self.shape(*(each.shape[1:] for each in features)))
+        return solution.reshape(self.shape_on(operands))
 
-    def of(self, *features: Elementwise) -> Prepared:
-        xp, (design, targets, scale) = namespace(*features), _scaled(*features)
+    def prepare(self, counts: Vector, *operands: Elementwise) -> Fit:
+        xp = namespace(*operands)
+        design, targets, scale = _scaled(*operands)
         basis, triangle = xp.linalg.qr(_tall(design))
         basis, inverse = basis[: len(design)], _inverse(triangle)
         fits = _products(basis[:0], targets[:0]).shape[1] * len(design) <= _MOST_PRODUCTS

@@ -22,9 +22,10 @@ from jaxci._arrays import (
 )
 from jaxci._kernels.gathers import take_any, take_ascending, take_distinct
 from jaxci._mode import mode, widen
-from jaxci._reductions.reduction import ByLane, Prepared, Reduction, Slope
+from jaxci._reductions.reduction import Prepared, Reduction, Slope
 from jaxci._types import (
     Array,
+    ByLane,
     Elementwise,
     Function,
     Mask,
@@ -110,6 +111,9 @@ class _ColumnByColumn(Prepared):
     def of_column(self, counts: ByLane) -> _OfLanes:
         """For a copy that holds only one row of each array."""
 
+    def value(self, counts: Vector) -> Outputs:
+        return self.on_lanes(counts[:, None])[0]
+
     def on_lanes(self, counts: ByLane) -> Values:
         if namespace(counts) is np or not mode().accelerator:
             return self.each(lambda column: column.of_column(counts)).T
@@ -128,8 +132,8 @@ class _ColumnByColumn(Prepared):
         return namespace(*results).stack(results)
 
 
-def _columns(*features: Elementwise) -> Sequence[_ByColumn]:
-    return [widen(as_matrix(each).T) for each in namespace(*features).broadcast_arrays(*features)]
+def _columns(*operands: Elementwise) -> Sequence[_ByColumn]:
+    return [widen(as_matrix(each).T) for each in namespace(*operands).broadcast_arrays(*operands)]
 
 
 def _spoiled(weights: _ByColumn, values: _ByColumn) -> _ByColumn:
@@ -158,13 +162,15 @@ class _RankedPairs(_ColumnByColumn):
 
 @dataclass(frozen=True)
 class Spearman(Reduction):
-    """Of x and y, and of a mask if there is one."""
+    """Its operands are x and y."""
 
-    def shape(self, *features: Sizes) -> Sizes:
-        return np.broadcast_shapes(*features)
+    runs_in_numpy = takes_mask = True
 
-    def of(self, *features: Elementwise) -> Prepared:
-        x, y, *mask = _columns(*features)
+    def shape(self, *rows: Sizes) -> Sizes:
+        return np.broadcast_shapes(*rows)
+
+    def prepare(self, counts: Vector, *operands: Elementwise) -> Prepared:
+        x, y, *mask = _columns(*operands)
         weights = _spoiled(_spoiled(mask[0] if mask else namespace(x).ones_like(x), x), y)
         return _RankedPairs(weights, _Sorted.of(x).by_entry(), _Sorted.of(y).by_entry())
 
@@ -174,7 +180,6 @@ class _Gaps(_ColumnByColumn):
     values: _ByColumn
     weights: _ByColumn
     order: _ByColumn
-    bends = True
 
     def of_column(self, counts: ByLane) -> _OfLanes:
         held = take_distinct(counts, self.order) * self.weights[:, None]
@@ -187,13 +192,13 @@ class _Gaps(_ColumnByColumn):
 
 @dataclass(frozen=True)
 class Gini(Reduction):
-    """Of x, and of a mask if there is one."""
+    bends = runs_in_numpy = takes_mask = True
 
-    def shape(self, *features: Sizes) -> Sizes:
-        return np.broadcast_shapes(*features)
+    def shape(self, *rows: Sizes) -> Sizes:
+        return np.broadcast_shapes(*rows)
 
-    def of(self, *features: Elementwise) -> Prepared:
-        xp, (x, *mask) = namespace(*features), _columns(*features)
+    def prepare(self, counts: Vector, *operands: Elementwise) -> Prepared:
+        xp, (x, *mask) = namespace(*operands), _columns(*operands)
         weights = mask[0] if mask else xp.ones_like(x)
         x = xp.where(weights != 0, x, 0)
         order = xp.argsort(x, axis=1).astype(np.int32)
@@ -267,21 +272,22 @@ class _Curve(_ColumnByColumn):
 
 @dataclass(frozen=True)
 class Area(Reduction):
-    """Under the ROC curve, or that of precision by recall.
+    """The area under the ROC curve, or under that of precision by recall.
 
-    Its features are scores, and each one's weight as a positive and as a negative.
+    Its operands are scores, and each one's weight as a positive and as a negative.
     """
 
     of_precision: bool = False
     max_fpr: float = 1.0
     pooled: bool = False  # all columns make one curve
+    runs_in_numpy = True
 
-    def shape(self, *features: Sizes) -> Sizes:
-        return () if self.pooled else features[0]
+    def shape(self, *rows: Sizes) -> Sizes:
+        return () if self.pooled else rows[0]
 
-    def of(self, *features: Elementwise) -> Prepared:
-        columns, rows = _columns(*features), len(features[0])
-        length = math.prod(features[0].shape) if self.pooled else rows
+    def prepare(self, counts: Vector, *operands: Elementwise) -> Prepared:
+        columns, rows = _columns(*operands), len(operands[0])
+        length = math.prod(operands[0].shape) if self.pooled else rows
         scores, positives, negatives = (each.reshape(-1, length) for each in columns)
         ranked = _Sorted.of(-scores)
         weights = (ranked.arranged(_spoiled(each, scores)) for each in (positives, negatives))

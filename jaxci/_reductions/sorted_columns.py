@@ -2,18 +2,34 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
-from typing import Annotated, TypeAlias
+from functools import cached_property, partial
+from typing import Annotated, Any, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxci._arrays import as_matrix, ceil_power_of_two, matmul, namespace
+from jaxci._arrays import OnCard, as_matrix, ceil_power_of_two, is_resident, join, namespace
+from jaxci._designs import Layout, Units, equal_sections
+from jaxci._execution import bound, in_place
 from jaxci._kernels.ranked import Quantiles, Ranked, Rule
-from jaxci._mode import widen
-from jaxci._reductions.reduction import ByLane, Prepared, Reduction, Slope, as_divisor_n
-from jaxci._types import Array, Elementwise, Matrix, Outputs, Sizes, Values, Vector, pytree, static
+from jaxci._mode import fetch, widen
+from jaxci._reductions.binding import Binding, WithShortcuts
+from jaxci._reductions.reduction import Prepared
+from jaxci._results.flags import NO_FLAGS, Flags
+from jaxci._types import (
+    Array,
+    Arrays,
+    Elementwise,
+    Matrix,
+    Operand,
+    Outputs,
+    Sizes,
+    Values,
+    Vector,
+    pytree,
+    static,
+)
 
 _ByColumn: TypeAlias = Annotated[Array, "columns rows"]
 _OfColumn: TypeAlias = Callable[[Ranked], Elementwise]
@@ -32,10 +48,11 @@ def _without_each(rule: Rule, column: Ranked) -> Values:
 
 @pytree
 class SortedColumns(Prepared):
+    """Counts of None stand for each row once. Then only a result by row needs the `order`."""
+
     values: _ByColumn
     order: _ByColumn | None  # the row of the data that each value came from
     rule: Rule = static()
-    by_column: bool = static(default=False)  # outputs run column by column, as for a data frame
     inside: _ByColumn | None = None  # the mask; the values outside it are NaN, or are cut off
 
     @property
@@ -52,11 +69,6 @@ class SortedColumns(Prepared):
         pairs = zip(self.values, [None] * len(self.values) if held is None else held, strict=True)
         return np.stack([function(Ranked(values, c)) for values, c in pairs])
 
-    def flat(self, stacked: Elementwise) -> Elementwise:
-        """From (column, …, the rule's outputs) to (…, all outputs)."""
-        moved = namespace(stacked).moveaxis(stacked, 0, -2 if self.by_column else -1)
-        return moved.reshape(*moved.shape[:-2], -1)
-
     def _unsorted(self, stacked: Elementwise, outside: Elementwise, rows: int) -> Values:
         """From a result for each sorted value, and one for all rows outside the mask."""
         xp, column = namespace(stacked), np.arange(len(stacked))[:, None]
@@ -64,15 +76,12 @@ class SortedColumns(Prepared):
             stacked = xp.where(self.inside[..., None], stacked, outside)
         unsorted = xp.full((len(stacked), rows, stacked.shape[2]), outside, stacked.dtype)
         if xp is not np:
-            return self.flat(jnp.asarray(unsorted).at[column, self.order].set(stacked))
+            return flat(jnp.asarray(unsorted).at[column, self.order].set(stacked))
         unsorted[column, self.order] = stacked
-        return self.flat(unsorted)
+        return flat(unsorted)
 
     def value(self, counts: Vector | None) -> Outputs:
-        return self.flat(self.each(partial(_value, self.rule), counts))
-
-    def on_lanes(self, counts: ByLane) -> Values:
-        return jax.vmap(self.value)(counts.T)
+        return flat(self.each(partial(_value, self.rule), counts))
 
     def without_each(self, counts: Vector | None, rows: int) -> Values:
         """The value without one copy of each row."""
@@ -81,7 +90,9 @@ class SortedColumns(Prepared):
             whole = self.each(partial(_value, self.rule), counts)[:, None]  # type: ignore[assignment]
         return self._unsorted(self.each(partial(_without_each, self.rule), counts), whole, rows)
 
-    def influence(self, counts: Vector | None, rows: int) -> Values:
+    def influence(self, counts: Vector | None) -> Values:
+        rows = self.values.shape[1] if counts is None else len(counts)
+
         def among_all(column: Ranked) -> Values:
             own = self.rule.influence(column)
             size = rows if counts is None else counts.sum()
@@ -89,15 +100,20 @@ class SortedColumns(Prepared):
 
         return self._unsorted(self.each(among_all, counts), np.zeros(()), rows)
 
-    def slope(self, counts: Vector, for_error: bool) -> Slope:
-        influence = self.influence(counts, len(counts)) / counts.sum()
-        if for_error and isinstance(self.rule, Quantiles):
-            influence = influence * as_divisor_n(counts)
-        return lambda change: matmul(change, influence)
+    def size(self, counts: Vector | None) -> Operand:
+        if self.inside is None and counts is not None:
+            return counts.sum()
+        ones = np.ones(len(self.rule.tails()))
+        return flat(self.each(lambda column: column.size * ones, counts))
 
-    def for_each_output(self, of_rule: Outputs) -> Outputs:
-        """What is the same in every column."""
-        return self.flat(np.tile(of_rule, (len(self.values), 1)))
+    def is_tied(self, counts: Vector | None) -> Outputs:
+        return flat(self.each(self.rule.is_tied, counts))
+
+
+def flat(stacked: Elementwise) -> Elementwise:
+    """From (column, …, the rule's outputs) to (…, the flat value)."""
+    moved = namespace(stacked).moveaxis(stacked, 0, -1)
+    return moved.reshape(*moved.shape[:-2], -1)
 
 
 def of_each_row(rule: Rule, rows: Matrix) -> Values:
@@ -123,17 +139,30 @@ def _orders_within(values: _ByColumn, masks: _ByColumn) -> _ByColumn:
 
 
 @dataclass(frozen=True)
-class OfColumns(Reduction):
-    """Its features are an array and, if there is one, a boolean mask that broadcasts with it."""
+class OfColumns(WithShortcuts):
+    """Its operand is an array. A mask broadcasts with it."""
 
     rule: Rule
+    listed: bool = False  # the value has a first axis for the rule's outputs
+    runs_in_numpy = takes_mask = True
 
-    def shape(self, *features: Sizes) -> Sizes:
-        return len(self.rule.tails()), *np.broadcast_shapes(*features)
+    @property
+    def moves_in_steps(self) -> bool:  # type: ignore[override]
+        return self.rule.moves_in_steps
 
-    def of(self, *features: Elementwise) -> SortedColumns:
-        xp = namespace(*features)
-        values, *masks = (as_matrix(each).T for each in xp.broadcast_arrays(*features))
+    @property
+    def divides_by_n(self) -> bool:  # type: ignore[override]
+        return isinstance(self.rule, Quantiles)
+
+    def shape(self, *rows: Sizes) -> Sizes:
+        return (len(self.rule.tails()),) * self.listed + np.broadcast_shapes(*rows)
+
+    def tails(self, *rows: Sizes) -> Outputs:
+        return self.rule.tails().repeat(np.prod(np.broadcast_shapes(*rows), dtype=int))
+
+    def prepare(self, counts: Vector, *operands: Elementwise) -> SortedColumns:
+        xp = namespace(*operands)
+        values, *masks = (as_matrix(each).T for each in xp.broadcast_arrays(*operands))
         if masks and xp is np:
             order = _orders_within(values, masks[0])
         else:
@@ -141,10 +170,104 @@ class OfColumns(Reduction):
             order = xp.argsort(keys, axis=1).astype(np.int32)
         values, *masks = (xp.take_along_axis(each, order, axis=1) for each in (values, *masks))
         values = widen(xp.where(masks[0], values, np.nan) if masks else values)
-        return SortedColumns(values, order, self.rule, inside=next(iter(masks), None))
+        return SortedColumns(values, order, self.rule, next(iter(masks), None))
 
-    def plain(self, *features: Elementwise) -> Elementwise:
-        if len(features) > 1:
-            return super().plain(*features)
-        (x,) = features
-        return of_each_row(self.rule, as_matrix(x).T).T.reshape(self.shape(x.shape[1:]))
+    def plain(self, *operands: Elementwise) -> Elementwise:
+        if len(operands) > 1:
+            return super().plain(*operands)
+        return of_each_row(self.rule, as_matrix(operands[0]).T).T.reshape(self.shape_on(operands))
+
+    def bind(self, units: Units, operands: Arrays) -> Binding:
+        if len(operands) > 1:  # they are sorted only once, so on the host, which compiles nothing
+            return RankedRows(self, units, list(map(fetch, operands)))
+        return WholeColumns(self, units, operands)
+
+
+class RankedRows(Binding):
+    """One sort shows what leaving out each row does."""
+
+    reduction: OfColumns
+
+    def failures(self) -> Flags:
+        return NO_FLAGS
+
+    def on_copies(self, times: int) -> Outputs:
+        return self.value  # no statistic of ranks grows with n, so the work would be wasted
+
+    def leaves_out_at_once(self, units: Layout) -> bool:
+        return not units.clustered
+
+    def without_each(self, units: Units) -> Values:
+        without_each = bound(SortedColumns.without_each, rows=units.rows)
+        return units.total(in_place(without_each, self.prepared, self.frequencies))
+
+
+class WholeColumns(RankedRows):
+    """With no mask, the sorted values answer most questions without their slower `argsort`."""
+
+    @property
+    def table(self) -> Matrix:
+        return as_matrix(self.operands[0])
+
+    @cached_property
+    def sorted(self) -> SortedColumns:
+        """For resident data its values are a list of columns, which serve to look up ranks."""
+        if isinstance(table := self.table, OnCard):
+            ascending = widen(table.sorted())
+            values = cast(Array, [ascending[:, i] for i in range(ascending.shape[1])])
+        else:
+            values = widen(namespace(table).sort(table.T, axis=1))
+        return SortedColumns(values, None, self.reduction.rule)
+
+    @cached_property
+    def value(self) -> Outputs:
+        if self.frequencies is None and isinstance(self.reduction.rule, Quantiles):
+            return fetch(self.sorted.value(None))
+        return fetch(self.ask("value"))
+
+    def ask(self, method: str, *args: object, counts: Vector | None = None) -> Any:
+        if method == "rests_on_few":
+            return False
+        if counts is not None or self.frequencies is not None:
+            return super().ask(method, *args, counts=counts)
+        if method == "size":
+            return self.units.rows
+        needs_order = method == "influence" or is_resident(self.table)
+        columns = self.prepared if needs_order else self.sorted
+        return in_place(bound(getattr(SortedColumns, method)), columns, None)
+
+    @cached_property
+    def prepared(self) -> SortedColumns:
+        if is_resident(table := self.table):
+            return cast(SortedColumns, super().prepared)
+        order = namespace(table).argsort(table.T, axis=1).astype(np.int32)
+        return SortedColumns(self.sorted.values, order, self.reduction.rule)
+
+    def on_rows(self, rows: Vector) -> Outputs:
+        return self.reduction.plain(fetch(self.table[rows])).ravel()
+
+    def leaves_out_at_once(self, units: Layout) -> bool:
+        has_formula = isinstance(self.reduction.rule, Quantiles) and not units.is_stratified
+        return has_formula or not units.clustered
+
+    def without_each(self, units: Units) -> Values:
+        if not units.clustered:
+            return super().without_each(units)
+        columns, rule = self.prepared, cast(Quantiles, self.reduction.rule)
+        small = np.min_scalar_type(units.count)  # which sorts faster
+        xp, sizes = namespace(columns.values), units.rows_in_unit()
+        labels = xp.asarray(units.unit_of_each_row().astype(small))[columns.order]
+        pairs = zip(columns.values, labels, strict=True)
+        return fetch(flat(xp.stack([rule.without_groups(*pair, sizes) for pair in pairs])))
+
+    def on_sections(self, count: int) -> Values:
+        on_sections = bound(_on_sections, rule=self.reduction.rule, count=count)
+        return fetch(in_place(on_sections, self.table))
+
+
+def _on_sections(table: Matrix, rule: Rule, count: int) -> Values:
+    parts, width = [], table.shape[1]
+    for many, (rows,) in equal_sections([len(table)], count):
+        pieces = table.T[:, rows].reshape(width * many, -1)
+        parts.append(flat(of_each_row(rule, pieces).reshape(width, many, -1)))
+    return join(parts)

@@ -6,8 +6,8 @@ import numpy as np
 
 from jaxci._arrays import namespace, segment_sum
 from jaxci._mode import widen
-from jaxci._reductions.reduction import ByLane, Prepared, Reduction
-from jaxci._types import Elementwise, Sizes, Values, Vector, pytree, static
+from jaxci._reductions.reduction import Prepared, Reduction
+from jaxci._types import ByLane, Elementwise, Outputs, Sizes, Values, Vector, pytree, static
 
 
 @pytree
@@ -20,20 +20,25 @@ class _Coded(Prepared):
     def cost(self) -> int:
         return len(self.codes) + self.classes
 
+    def value(self, counts: Vector) -> Outputs:
+        return self.on_lanes(counts[:, None])[0]
+
     def on_lanes(self, counts: ByLane) -> Values:
         return segment_sum(counts * self.weights[:, None], self.codes, self.classes).T
 
 
 @dataclass(frozen=True)
 class Tally(Reduction):
-    """Of each row's class and its weight. A row of no class has a negative code."""
+    """Its operands are each row's class and its weight. A row of no class has a negative code."""
 
     classes: int
+    runs_in_numpy = True
 
-    def shape(self, *features: Sizes) -> Sizes:
+    def shape(self, *rows: Sizes) -> Sizes:
         return (self.classes,)
 
-    def of(self, *features: Elementwise) -> Prepared:
-        xp, (codes, weights) = namespace(*features), features
+    def prepare(self, counts: Vector, *operands: Elementwise) -> Prepared:
+        xp = namespace(*operands)
+        codes, weights = operands
         known = xp.where(codes >= 0, codes, 0).astype(np.int32)
         return _Coded(known, xp.where(codes < 0, 0, widen(weights)), self.classes)

@@ -11,16 +11,17 @@ from jaxci import _normal
 from jaxci._arrays import matmul
 from jaxci._kernels.restricted import Pivots
 from jaxci._results import joint
-from jaxci._results.draft import GroupLabels, Observations
+from jaxci._results.flags import NO_FLAGS, Flags, flag
+from jaxci._results.interval import GroupLabels, Observations
 from jaxci._results.inverted import Inverted
 from jaxci._results.laws import in_errors, score_of, tail_beyond
 from jaxci._results.level import MOST_COVARIED_OUTPUTS, Level, either_side
 from jaxci._results.output import Output
 from jaxci._results.replicates import Distribution, Replicates
-from jaxci._results.status import Status, flag, gradient_flags
+from jaxci._results.status import Status
 from jaxci._results.terms import Terms
 from jaxci._results.transforms import Scale
-from jaxci._types import Array, Ends, Flags, Kernel, Mask, Operand, Outputs, Values, Vector
+from jaxci._types import Array, Ends, Kernel, Mask, Operand, Outputs, Values, Vector
 
 _SIGNS = np.array([[-1.0], [1.0]])  # of the low and the high end
 _INVARIANT = "percentile", "bc", "bca"  # their ends are the same on every scale
@@ -44,7 +45,7 @@ class Run:
     seed: int | None
     kernel: Kernel
     refusal: str | None  # names the scheme, and says why it allows neither BCa nor studentized
-    status: Flags  # those that hold whatever the method
+    flags: Flags  # those of the data and the statistic, for any method
     acceleration: Outputs | None  # NaN where it is undefined
     pivots: Values | None = None
     pivot_scale: Outputs | None = None  # the delta method's standard error on the data
@@ -60,7 +61,7 @@ class Run:
 
 class FoundEnds(NamedTuple):
     values: Ends
-    status: Flags
+    flags: Flags
     error: Callable[[], Ends]  # Monte Carlo
 
 
@@ -136,8 +137,8 @@ class EndsOf:
         if scale.transform is None:
             return found
         values = scale.back(found.values)
-        status = found.status | flag(self.replicates.has_infinity, Status.INFINITE_REPLICATES)
-        return FoundEnds(values, status, lambda: found.error() / scale.slope(values))
+        flags = found.flags | flag(self.replicates.has_infinity, Status.INFINITE_REPLICATES)
+        return FoundEnds(values, flags, lambda: found.error() / scale.slope(values))
 
     def _on_scale(self) -> FoundEnds:
         replicates, level, xp = self.replicates, self.level, self.xp
@@ -152,39 +153,45 @@ class EndsOf:
             tail = tail_beyond(z, None)
         p = (1 + _SIGNS) / 2 - _SIGNS * tail * np.ones(len(estimate))
 
-        def at_either_end(condition: Array, status: Status) -> Array:
+        def at_either_end(condition: Array, status: Status) -> Flags:
             return flag((condition & level.closed).any(axis=0), status)
 
-        def scarce(values: Distribution, p: Array) -> Array:
+        def scarce(values: Distribution, p: Array) -> Flags:
             varies = ~replicates.is_constant
             too_few = at_either_end(values.is_too_few(p) & varies, Status.TOO_FEW_RESAMPLES)
-            return xp.where(out_of_reach, flag(varies, Status.SAMPLE_TOO_SMALL), too_few)
+            too_few = too_few.without(Status.TOO_FEW_RESAMPLES, out_of_reach)
+            return too_few | flag(varies & out_of_reach, Status.SAMPLE_TOO_SMALL)
 
         match self.method:
             case "normal":
                 ends = either_side(self._centre, z * replicates.standard_error)
-                return FoundEnds(ends, 0, lambda: replicates.normal_error(z))
+                return FoundEnds(ends, NO_FLAGS, lambda: replicates.normal_error(z))
             case "basic":
-                ends, status = 2 * estimate - replicates.quantiles(p[::-1]), scarce(replicates, p)
-                return FoundEnds(ends, status, lambda: replicates.quantile_error(p[::-1]))
+                ends, flags = 2 * estimate - replicates.quantiles(p[::-1]), scarce(replicates, p)
+                return FoundEnds(ends, flags, lambda: replicates.quantile_error(p[::-1]))
             case "studentized":
                 pivots, scale = self._pivots
                 ends = estimate - xp.where(scale == 0, 0, scale * pivots.quantiles(p[::-1]))
-                status = pivots.status | (0 if self.run.terms.is_exhaustive else scarce(pivots, p))
+                flags = pivots.flags | (
+                    NO_FLAGS if self.run.terms.is_exhaustive else scarce(pivots, p)
+                )
                 if self.run.restricted is not None:
-                    status |= at_either_end(xp.isinf(ends), Status.FEW_CLUSTERS)
-                status |= gradient_flags(estimate, scale, ~replicates.is_constant)
-                return FoundEnds(ends, status, lambda: scale * pivots.quantile_error(p[::-1]))
+                    flags |= at_either_end(xp.isinf(ends), Status.FEW_CLUSTERS)
+                flags |= flag((scale == 0) & ~replicates.is_constant, Status.ZERO_GRADIENT)
+                flags |= flag(
+                    xp.isfinite(estimate) & ~xp.isfinite(scale), Status.NONFINITE_GRADIENT
+                )
+                return FoundEnds(ends, flags, lambda: scale * pivots.quantile_error(p[::-1]))
             case "percentile":
-                ends, status = replicates.quantiles(p), scarce(replicates, p)
-                return FoundEnds(ends, status, lambda: replicates.quantile_error(p))
+                ends, flags = replicates.quantiles(p), scarce(replicates, p)
+                return FoundEnds(ends, flags, lambda: replicates.quantile_error(p))
         a = self._acceleration
         p, broken, variance = replicates.corrected_levels(z, xp.nan_to_num(a))
-        status = scarce(replicates, p) | flag(xp.isnan(a), Status.ACCELERATION_UNDEFINED)
-        status |= flag(xp.isinf(replicates.bias_correction), Status.INFINITE_BIAS_CORRECTION)
-        status |= at_either_end(broken, Status.BCA_BREAKDOWN)
+        flags = scarce(replicates, p) | flag(xp.isnan(a), Status.ACCELERATION_UNDEFINED)
+        flags |= flag(xp.isinf(replicates.bias_correction), Status.INFINITE_BIAS_CORRECTION)
+        flags |= at_either_end(broken, Status.BCA_BREAKDOWN)
         ends = replicates.quantiles(p)
-        return FoundEnds(ends, status, lambda: replicates.quantile_error(p, variance))
+        return FoundEnds(ends, flags, lambda: replicates.quantile_error(p, variance))
 
     @property
     def _centre(self) -> Outputs:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Hashable
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple, TypeAlias, cast
 
 import jax
 import numpy as np
@@ -14,14 +14,19 @@ from jaxci._execution import interval_method
 from jaxci._glossary import with_shared_options
 from jaxci._mode import fetch
 from jaxci._results import proportions, table
+from jaxci._results.flags import holds_any
 from jaxci._results.hypotheses import flat_null
 from jaxci._results.laws import Degrees, in_errors, tail_beyond
 from jaxci._results.level import Level
 from jaxci._results.migration import UNKNOWN_DEGREES
 from jaxci._results.output import Output
-from jaxci._results.storage import column, note, read_only, result_type
+from jaxci._results.status import Status
+from jaxci._results.storage import column, note, read_only, result_type, whole_status
 from jaxci._results.transforms import Scale, Transform
 from jaxci._types import Array, Ends, Numbers, Outputs, Sizes, Tree, static
+
+# A tuple for independent samples, and an array for groups.
+Observations: TypeAlias = int | Sizes | Array | tuple[Array, ...] | None
 
 # The methods whose results hold too little to be inverted, and the call to make.
 _NO_P_VALUE = {
@@ -31,13 +36,54 @@ _NO_P_VALUE = {
 }
 
 
+class GroupLabels(NamedTuple):
+    labels: Array
+    names: tuple[Hashable, ...]
+
+
 class ConfidenceInterval(NamedTuple):
     low: Numbers
     high: Numbers
 
 
+class Flagged:
+    """What every result offers about its flags."""
+
+    status: Numbers
+    _further_flags: Numbers | None
+
+    def has(self, flags: Status) -> Numbers:
+        """Whether each output has any of these flags. Unlike `&`, it takes every flag under `jit`.
+
+        Parameters
+        ----------
+        flags : Status
+            One flag, or several joined by `|`.
+
+        Returns
+        -------
+        like status
+            True where one of them is set.
+
+        Examples
+        --------
+        >>> result = jax.jit(lambda x: jaxci.delta(np.mean, x))(jnp.full(8, 3.0))
+        >>> print(result.has(jaxci.Status.DEGENERATE | jaxci.Status.SKEWED))
+        True
+        """
+        statuses, tree = jax.tree.flatten(self.status)
+        further = jax.tree.leaves(self._further_flags) or [None] * len(statuses)
+        found = (holds_any(*each, flags) for each in zip(statuses, further, strict=True))
+        return cast(Numbers, jax.tree.unflatten(tree, found))
+
+
+def status_of(result: Flagged) -> Numbers:
+    """With all of its flags, on the host."""
+    return cast(Numbers, whole_status(result.status, result._further_flags))
+
+
 @result_type
-class Interval:
+class Interval(Flagged):
     """An estimate with its confidence interval.
 
     It is an immutable pytree that can be pickled, and holds neither the data nor the statistic.
@@ -90,8 +136,7 @@ class Interval:
     confidence_level: float = static()
     alternative: options.Alternative = static()
     simultaneous: options.Simultaneous | None = static()
-    # Observations: a tuple for independent samples, and an array for groups.
-    n: int | Sizes | Array | tuple[Array, ...] | None = note("n = {}")
+    n: Observations = note("n = {}")
     groups: Array | None = static(default=None)  # their labels, or tuples of them
     group_names: tuple[Hashable, ...] = static(default=())
     _transform: Transform | None = static(default=None)
@@ -99,6 +144,7 @@ class Interval:
     _scaled: Ends | None = None  # the centre and the error on the scale of the transform
     _correlation: Array | None = None  # for sup-t
     _rank: int | None = static(default=None)  # of the first output, by which a stack is known
+    _further_flags: Numbers | None = None  # that a `status` of 32 bits has no room for
 
     @property
     def confidence_interval(self) -> ConfidenceInterval:
@@ -273,7 +319,7 @@ def table_of(result: Interval, p_values: Numbers | None = None) -> table.Table:
     how = result.simultaneous, result.transform, getattr(result, "expand", False)
     notes = [table.title(result.method, result.confidence_level, result.alternative, *how)]
     for each in sorted(dataclasses.fields(result), key=lambda each: each.name == "status"):
-        value = getattr(result, each.name)
+        value = status_of(result) if each.name == "status" else getattr(result, each.name)
         if each.name == "status" and p_values is not None:
             columns["p_value"] = np.asarray(output.flatten(p_values))
         if "column" in each.metadata:
@@ -285,11 +331,8 @@ def table_of(result: Interval, p_values: Numbers | None = None) -> table.Table:
     title = ", ".join(notes)
     if result.groups is None or is_stacked(result):
         return table.Table(title, output, columns)
-    order = np.argsort(output.for_each_entry(np.arange(len(result.groups))), kind="stable")
     keys = table.Keys(result.groups, result.group_names, np.atleast_2d(np.array(result.n)))
-    return table.Table(
-        title, output.of_one_group(), {k: c[order] for k, c in columns.items()}, keys
-    )
+    return table.Table.of_groups(title, output, columns, keys)
 
 
 def frozen(array: npt.ArrayLike) -> Array:

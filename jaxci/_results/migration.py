@@ -30,6 +30,15 @@ def from_version_1(name: str, fields: dict[str, Any]) -> dict[str, Any]:
         return fields | (_of_bracket if name == "MinimumResult" else _law)(fields)
 
 
+def from_version_2(fields: dict[str, Any]) -> dict[str, Any]:
+    """A bootstrap kept the flags of its run in one word of 32 bits, where it now has two."""
+    if "_run" not in fields:
+        return fields
+    status, *rest = fields["_run"]
+    first = np.asarray(status, np.int32)
+    return fields | {"_run": (np.stack([first, np.zeros_like(first)], axis=-1), *rest)}
+
+
 def _of_bracket(fields: dict[str, Any]) -> dict[str, Any]:
     """Its standard error is the larger of its two estimators', so it takes both ends to tell."""
     halves = np.array([[fields["lower"] - fields["low"]], [fields["high"] - fields["upper"]]])

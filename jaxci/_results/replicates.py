@@ -10,7 +10,8 @@ import numpy as np
 from jaxci import _normal
 from jaxci._arrays import IN_CACHE, add_up, cross_products, namespace, norm, safe_ceil
 from jaxci._kernels.order_statistics import select
-from jaxci._results.status import Status, flag
+from jaxci._results.flags import Flags, flag
+from jaxci._results.status import Status
 from jaxci._types import Array, Ends, Outputs, Values
 
 _SIGNS = np.array([[-1.0], [1.0]])  # of the low and the high end
@@ -38,7 +39,7 @@ class Distribution:
         self.count = len(values) - self.failed
 
     @property
-    def status(self) -> Array:
+    def flags(self) -> Flags:
         failures = flag(self.failed > 0, Status.FAILED_REPLICATES)
         return failures | flag(self.has_infinity, Status.INFINITE_REPLICATES)
 
@@ -170,8 +171,9 @@ class Replicates(Distribution):
 
 def mean_and_error(values: Values, centre: Outputs | None = None) -> tuple[Outputs, Outputs]:
     """The mean of independent replicates, or a `centre` in its place, and its standard error."""
-    mean, count = values.mean(axis=0) if centre is None else centre, len(values)
-    return mean, norm([values - mean]) / math.sqrt(count * (count - 1))
+    mean, count = values.mean(axis=-2) if centre is None else centre, values.shape[-2]
+    deviations = (values - mean[..., None, :]).swapaxes(0, -2).reshape(count, -1)
+    return mean, norm([deviations]).reshape(mean.shape) / math.sqrt(count * (count - 1))
 
 
 def covariance_of(scores: Sequence[Values]) -> Array:

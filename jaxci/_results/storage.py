@@ -11,19 +11,20 @@ import jax
 import numpy as np
 
 from jaxci._results import migration
+from jaxci._results.flags import joined_words
 from jaxci._results.labelled import labels_of, with_labels
 from jaxci._results.status import Status
 from jaxci._types import Numbers, static
 
 T = TypeVar("T")
-VERSION = 2  # of the fields: a change to those of any result raises it
+VERSION = 3  # of the fields: a change to those of any result raises it
 _types: dict[str, Any] = {}
 
 
 def _reduce(result: Any) -> tuple[Any, ...]:
     def plain(leaf: object) -> object:
         if isinstance(leaf, Status):
-            return np.int32(leaf)
+            return np.int64(leaf)
         return np.asarray(leaf)[()] if isinstance(leaf, jax.Array) else leaf
 
     names = (field.name for field in dataclasses.fields(result))
@@ -34,10 +35,12 @@ def _reduce(result: Any) -> tuple[Any, ...]:
 def restore(name: str, version: int, fields: dict[str, Any]) -> Any:
     if version > VERSION or name not in _types:
         raise ValueError(f"This {name} was pickled by a newer jaxci: upgrade to open it.")
-    fields = {name: jax.tree.map(read_only, value) for name, value in fields.items()}
     if "status" in fields:
-        fields["status"] = as_flags(fields["status"])
         fields = migration.from_version_1(name, fields) if version == 1 else fields
+        fields = migration.from_version_2(fields) if version <= 2 else fields
+        further = fields.pop("_further_flags", None)
+        fields["status"] = as_flags(whole_status(fields["status"], further))
+    fields = {name: jax.tree.map(read_only, value) for name, value in fields.items()}
     return _types[name](**fields)
 
 
@@ -48,6 +51,19 @@ def read_only(value: T) -> T:
     assert isinstance(view, np.ndarray)
     view.flags.writeable = False
     return cast(T, view)
+
+
+def whole_status(status: Numbers, further: Numbers | None) -> Any:
+    """All flags in 64 bits on the host, also those of a result that was made in 32."""
+
+    def widened(first: Any, further: Any) -> Any:
+        wide = np.asarray(first, np.int64)
+        wide = wide if further is None else joined_words(wide, np.asarray(further))
+        return with_labels(wide[()], labels_of(first))
+
+    if further is None:
+        return jax.tree.map(lambda first: widened(first, None), status)
+    return jax.tree.map(widened, status, further)
 
 
 def as_flags(status: Numbers) -> Any:

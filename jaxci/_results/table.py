@@ -77,6 +77,12 @@ class Table:
     columns: dict[str, Array]  # the last is the status
     keys: Keys | None = None
 
+    @staticmethod
+    def of_groups(title: str, output: Output, columns: dict[str, Array], keys: Keys) -> "Table":
+        """From the flat values of an output that has a first axis for the groups."""
+        order = np.argsort(output.for_each_entry(np.arange(len(keys.labels))), kind="stable")
+        return Table(title, output.of_one_group(), {k: c[order] for k, c in columns.items()}, keys)
+
     @cached_property
     def labels(self) -> list[str]:
         """Of the outputs."""

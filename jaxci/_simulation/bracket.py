@@ -14,15 +14,16 @@ from jax import lax
 from jaxci import _options as options
 from jaxci._arrays import join
 from jaxci._execution import Job, Runner, mode_for, progress_bar, require_untraced, safe_jit
+from jaxci._inference.draft import Draft
 from jaxci._kernels.search import AmongCandidates, InBox
 from jaxci._mode import widen
-from jaxci._results.draft import Draft
+from jaxci._results.flags import flag
 from jaxci._results.interval import frozen
 from jaxci._results.kinds import MinimumResult
 from jaxci._results.level import Level
 from jaxci._results.output import BadOutput, Output
 from jaxci._results.replicates import mean_and_error
-from jaxci._results.status import Status, flag
+from jaxci._results.status import Status
 from jaxci._simulation.simulators import Simulation, Simulator
 from jaxci._tracing.build import trace
 from jaxci._tracing.faithful import faithfully
@@ -235,13 +236,13 @@ def bound_minimum(
     means, errors = mean_and_error(estimators)
     ends = means + np.array([-1, 1]) * level.critical(1, count - 1) * errors
     size, weighted = found[:, 2].mean(), len(program.code.outputs) > 1
-    status = flag(means[0] > means[1], Status.BOUNDS_CROSSED)
+    flags = flag(means[0] > means[1], Status.BOUNDS_CROSSED)
     collapsed = weighted and size < min(_LEAST_SHARE * n, _LEAST_ROOTS * math.sqrt(n))
-    status |= flag(collapsed, Status.LOW_EFFECTIVE_SIZE)
+    flags |= flag(collapsed, Status.LOW_EFFECTIVE_SIZE)
     details = {Status.LOW_EFFECTIVE_SIZE: f"{size:.1f} of {n:,}"}
     middle, error = means.mean(keepdims=True), errors.max(keepdims=True)
     draft = Draft(
-        Output.of_shape(()), level, middle, error, status, ends[:, None], details, count - 1
+        Output.of_shape(()), level, middle, error, flags, ends[:, None], details, count - 1
     )
     fields = draft.shaped(lower=means[:1], upper=means[1:])
     fields["_errors"] = frozen(errors[:, None])

@@ -10,18 +10,20 @@ from jax.tree_util import Partial
 
 from jaxci import _options as options
 from jaxci._arrays import add_up, namespace
+from jaxci._diagnostics.reporting import muted
 from jaxci._evaluation.gather import stacked
 from jaxci._execution import FEW_OUTPUTS, Job, Runner, entry_point, progress_bar, require_untraced
 from jaxci._glossary import with_shared_options_and_flags
+from jaxci._inference.draft import Draft
 from jaxci._kernels.words import SeedBits, replicate_keys
-from jaxci._results.draft import Draft
+from jaxci._results.flags import flag
 from jaxci._results.interval import Interval
 from jaxci._results.kinds import CoverageResult
 from jaxci._results.level import MOST_COVARIED_OUTPUTS, Level
 from jaxci._results.output import BadOutput, Output, flatten_value
 from jaxci._results.proportions import wilson_ends
 from jaxci._results.replicates import covariance_of
-from jaxci._results.status import Status, flag, muted
+from jaxci._results.status import Status
 from jaxci._simulation.simulators import JaxSimulation, Simulation, Simulator, nan_error
 from jaxci._tracing.build import trace
 from jaxci._tracing.faithful import RoundedClosure, faithfully

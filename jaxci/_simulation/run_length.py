@@ -11,20 +11,32 @@ from jaxci._arrays import join
 from jaxci._data.checked import Data
 from jaxci._designs import Design, Units
 from jaxci._diagnostics.curvature import Near
+from jaxci._diagnostics.reporting import muted
 from jaxci._diagnostics.scaling import refuse_scaling
-from jaxci._evaluation.form import Form, RestsOnRanks
-from jaxci._evaluation.means import MeansForm, jacobians
-from jaxci._execution import Runner, entry_point, padded_size, progress_bar, require_untraced
+from jaxci._evaluation.by_sums import BySums
+from jaxci._evaluation.evaluation import Evaluation
+from jaxci._evaluation.on_sums import jacobian
+from jaxci._execution import (
+    Runner,
+    bound,
+    entry_point,
+    fetched,
+    padded_size,
+    progress_bar,
+    require_untraced,
+)
 from jaxci._glossary import with_shared_options, with_shared_options_and_flags
-from jaxci._inference.choice import require_same_formula, require_smooth, smooth_form
-from jaxci._inference.linear import delta_interval, through_jacobian
+from jaxci._inference.candidates import require_same_formula, require_smooth, smooth_evaluation
+from jaxci._inference.collecting import Collected
+from jaxci._inference.delta_method import LinearisedG, by_slopes, delta_result, through_jacobian
+from jaxci._inference.draft import Draft
 from jaxci._moments import PowerSums
-from jaxci._results.draft import Draft
+from jaxci._results.flags import Flags, flag
 from jaxci._results.interval import Interval, level_of
 from jaxci._results.kinds import SimulationResult
 from jaxci._results.level import Level
 from jaxci._results.output import Output
-from jaxci._results.status import Status, flag, muted
+from jaxci._results.status import Status
 from jaxci._simulation.simulators import Simulation, Simulator
 from jaxci._statistics.recognise import as_statistic
 from jaxci._statistics.statistic import Statistic
@@ -33,7 +45,7 @@ from jaxci._types import Array, Function
 _Method: TypeAlias = Literal["sequential", "two-stage"]
 
 _DRAWS_IN_A_TAIL = 50  # with fewer beyond a quantile, its standard error is too rough to stop on
-_MOST_PILOT_DRAWS = 2**16  # that are held to find the statistic's form
+_MOST_PILOT_DRAWS = 2**16  # that are held to find the statistic's evaluation
 # While n must grow more than threefold, a stride goes this share of the way, and eightfold at most.
 _FAR, _SHARE_OF_THE_WAY, _LONGEST_STRIDE = 3, 0.6, 8
 _SHORTEST_STRIDE, _BLIND_STRIDE = 1.01, 4  # near the goal, and while the draws cannot tell
@@ -117,7 +129,7 @@ class _Tally:
 
     default_most = 10**7  # which are all kept
 
-    def __init__(self, statistic: Statistic, pilot: Form, level: Level) -> None:
+    def __init__(self, statistic: Statistic, pilot: Evaluation, level: Level) -> None:
         self.statistic, self.pilot, self.level = statistic, pilot, level
         self.n = 0
         self._blocks: list[Data] = []
@@ -130,21 +142,22 @@ class _Tally:
         columns = zip(*(block.columns for block in self._blocks), strict=True)
         data = self._blocks[0].holding([join(list(parts)) for parts in columns])
         self._blocks, design = [data], Design.of(data)
-        if not isinstance(self.pilot, RestsOnRanks):
+        if self.pilot.tails is None:
             # Rows that count zero times fill the data out to a size that is already compiled.
             rows = padded_size(self.n)
             data = data.holding(data.padded(rows).columns)
             counted = (np.arange(rows) < self.n) * 1.0
             design = Design.of_units([Units(rows, rows, frequencies=counted)])
-        form = next(self.statistic.forms(data, design))
-        return delta_interval(require_smooth(form, "run_until"), self.level)
+        evaluation = next(self.statistic.evaluations(data, design))
+        found = by_slopes(require_smooth(evaluation, "run_until"), self.level)
+        return delta_result(Collected(found, design.n), self.level)
 
 
 class _MeansTally(_Tally):
     """Keeps the moments of the features, and no draws."""
 
     default_most = 10**8  # which cost only time
-    pilot: MeansForm
+    pilot: BySums
     _moments: PowerSums
 
     def add(self, block: Data) -> None:
@@ -153,17 +166,21 @@ class _MeansTally(_Tally):
         self.n += block.sizes[0]
 
     def result(self) -> Interval:
-        form, moments = self.pilot, self._moments
-        require_same_formula(form, [(self.n,)], "run_until")
-        at = (form.centres[0] + moments.mean,), (np.asarray(float(self.n)),)
-        jacobian = np.asarray(jacobians(form.combine, *at)[0])
-        g = form.output, Near(form.combine, *at, form.findings.may_curve), jacobian
-        spread, status = moments.covariance / self.n, moments.skew_flags(jacobian)
-        return through_jacobian(g, self.level, spread, status, self.n, gradient=None)
+        evaluation, moments = self.pilot, self._moments
+        require_same_formula(evaluation, [(self.n,)], "run_until")
+        combine, sizes = evaluation.sums.combine, (np.asarray(float(self.n)),)
+        near = Near(
+            combine, evaluation.centres[0] + moments.mean, sizes, evaluation.findings.may_curve
+        )
+        g = LinearisedG(
+            evaluation.output, near, fetched(bound(jacobian, combine), (near.point,), sizes)
+        )
+        spread, flags = moments.covariance / self.n, moments.skew_flags(g.jacobian)
+        return through_jacobian(g, self.level, spread, flags, self.n, gradient=None)
 
 
-def _flat_status(result: Interval) -> Array:
-    return Output.of(result.estimate).flatten(result.status).astype(np.int32)
+def _flags_of(result: Interval) -> Flags:
+    return Flags.of_status(Output.of(result.estimate).flatten(result.status))
 
 
 def _next_size(n: int, factor: float) -> int:
@@ -242,12 +259,12 @@ def run_until(
     simulation = Simulation.of(simulator, rng, Runner.of(batch, devices))
 
     first = simulation.data(simulation.leaves(0, 0, min(least, _MOST_PILOT_DRAWS)))
-    pilot = smooth_form("run_until", recognised, first)
-    kind = _MeansTally if isinstance(pilot, MeansForm) else _Tally
+    pilot = smooth_evaluation("run_until", recognised, first)
+    kind = _MeansTally if isinstance(pilot, BySums) else _Tally
     refuse_scaling(pilot, "run_until")
     most = most or max(kind.default_most, least)
-    if isinstance(pilot, RestsOnRanks):
-        tail = pilot.tails().min()
+    if pilot.tails is not None:
+        tail = pilot.tails.min()
         least = max(least, math.ceil(_DRAWS_IN_A_TAIL / tail) if tail else most + 1)
     with progress_bar(progress, None, "draws") as advance, muted():
 
@@ -264,7 +281,7 @@ def run_until(
         advance(tally.n)
         while True:
             result = extend(tally, 0, wanted)
-            skewed = _flat_status(result) & Status.SKEWED.value != 0
+            skewed = _flags_of(result).any_of(Status.SKEWED)
             factors = np.maximum(goal.factors(result), np.where(skewed, 2, 0))
             settled = np.isfinite(factors) & ~skewed if method == "two-stage" else factors <= 1
             settled &= tally.n >= least
@@ -279,7 +296,7 @@ def run_until(
 
     output = pilot.output
     estimate, error = output.flatten(result.estimate), output.flatten(result.standard_error)
-    status = _flat_status(result) | flag(~settled, Status.MAX_SAMPLES)
+    flags = _flags_of(result) | flag(~settled, Status.MAX_SAMPLES)
     details = {Status.MAX_SAMPLES: f"{most:,} draws"}
-    draft = Draft(output, result.joined(level), estimate, error, status, details=details)
+    draft = Draft(output, result.joined(level), estimate, error, flags, details=details)
     return draft.result(SimulationResult, method, tally.n, seed=simulation.seed.number)

@@ -12,23 +12,25 @@ from jaxci._arrays import as_matrix, join
 from jaxci._data.checked import Data
 from jaxci._data.tables import as_arrays
 from jaxci._diagnostics.scaling import refuse_scaling
-from jaxci._evaluation.means import MeansForm
-from jaxci._evaluation.order import QuantileForm
+from jaxci._evaluation.by_counts import ByCounts
+from jaxci._evaluation.by_sums import BySums
 from jaxci._execution import Runner, entry_point, progress_bar, require_untraced
 from jaxci._glossary import with_shared_options_and_flags
-from jaxci._inference.choice import require_same_formula
+from jaxci._inference.candidates import require_same_formula
+from jaxci._inference.draft import Draft
 from jaxci._kernels.ranked import Quantiles, Ranked
-from jaxci._reductions.sorted_columns import of_each_row
-from jaxci._results.draft import Draft
+from jaxci._reductions.plan import G
+from jaxci._reductions.sorted_columns import flat, of_each_row
+from jaxci._results.flags import flag
 from jaxci._results.kinds import UnbiasedResult
 from jaxci._results.level import Level
 from jaxci._results.replicates import covariance_of, mean_and_error
-from jaxci._results.status import Status, flag
+from jaxci._results.status import Status
 from jaxci._simulation.simulators import Simulation, Simulator
 from jaxci._statistics.recognise import as_statistic
 from jaxci._types import Array, Function
 
-_PILOT_DRAWS = 64  # enough to find the statistic's form, and a centre for its sums
+_PILOT_DRAWS = 64  # enough to find the statistic's evaluation, and a centre for its sums
 # A bracket reaches this many standard errors, and this many draws for the sake of a thin tail.
 _BRACKET_ERRORS, _BRACKET_DRAWS = 9, 40
 # Each level is 2^-this as likely as the last. For a smooth statistic it must lie between 1, for a
@@ -39,10 +41,10 @@ _SMOOTH_DECAY, _QUANTILE_DECAY = 1.5, 1.25
 # their first `head` draws, their odd ones, their even ones and all: (4, replications, outputs).
 
 
-def _of_means(form: MeansForm, blocks: Iterable[Data], size: int, head: int) -> Array:
+def _of_means(evaluation: BySums, blocks: Iterable[Data], size: int, head: int) -> Array:
     sums, seen = 0, 0
     for block in blocks:
-        table = form.table_of(block)
+        table = evaluation.table_of(block)
         rows = min(size, len(table))
         # Rows go last, where NumPy sums fastest.
         table = np.ascontiguousarray(table.T).reshape(table.shape[1], -1, rows)
@@ -51,23 +53,22 @@ def _of_means(form: MeansForm, blocks: Iterable[Data], size: int, head: int) -> 
         sums += np.stack(list(with_sizes))
         seen += rows
     assert isinstance(sums, np.ndarray)
-    return form.from_sums(sums.reshape(-1, sums.shape[2])).reshape(4, sums.shape[1], -1)
+    return evaluation.from_sums(sums.reshape(-1, sums.shape[2])).reshape(4, sums.shape[1], -1)
 
 
-def _of_quantiles(form: QuantileForm, blocks: Iterator[Data], size: int, head: int) -> Array:
-    rule = form.rule
+def _of_quantiles(rule: Quantiles, g: G, blocks: Iterator[Data], size: int, head: int) -> Array:
     tables = (as_matrix(as_arrays(block.items())[0]).T for block in blocks)
     first = next(tables)
     if first.shape[1] >= size:
         draws = first.reshape(-1, size)
         parts = draws[:, :head], draws[:, 0::2], draws[:, 1::2], draws
         values = np.stack([of_each_row(rule, part) for part in parts], axis=1)
-        return form.sorted.flat(values.reshape(len(first), -1, *values.shape[1:]).swapaxes(1, 2))
+        return g([flat(values.reshape(len(first), -1, *values.shape[1:]).swapaxes(1, 2))])
     summaries = [_NearQuantiles(rule, column, head) for column in first]
     for table in itertools.chain([first], tables):
         for summary, column in zip(summaries, table, strict=True):
             summary.add(column)
-    return form.sorted.flat(np.stack([summary.values() for summary in summaries]))[:, None]
+    return g([flat(np.stack([summary.values() for summary in summaries]))])[:, None]
 
 
 class _NearQuantiles:
@@ -174,25 +175,27 @@ def unbiased(
         )
     simulation = Simulation.of(simulator, rng, Runner.of(batch, devices))
     pilot = simulation.data(simulation.leaves(0, 0, _PILOT_DRAWS))
-    form = recognised.best_form(pilot)
+    evaluation = recognised.best_evaluation(pilot)
     on_parts: Callable[..., Array]
-    if isinstance(form, MeansForm):
-        on_parts, p = partial(_of_means, form), 1 - 2**-_SMOOTH_DECAY
-    elif isinstance(form, QuantileForm):
-        on_parts, p = partial(_of_quantiles, form), 1 - 2**-_QUANTILE_DECAY
+    # A quantile inside a function is of what its steps make of the draws, which are not kept.
+    is_builtin = isinstance(evaluation, ByCounts) and not recognised.names_columns
+    if isinstance(evaluation, BySums):
+        on_parts, p = partial(_of_means, evaluation), 1 - 2**-_SMOOTH_DECAY
+    elif is_builtin and isinstance(evaluation, ByCounts) and (found := evaluation.quantiles()):
+        on_parts, p = partial(_of_quantiles, found[1], evaluation.plan.g), 1 - 2**-_QUANTILE_DECAY
     else:
         raise TypeError(
             "unbiased needs a quantile from jaxci.stats, or a function of means: write the "
             "statistic with jaxci.of_means(g, features)."
         )
 
-    refuse_scaling(form, "unbiased")
+    refuse_scaling(evaluation, "unbiased")
 
     cap = max_level - burn_in
     drawn = simulation.seed.generator(0).geometric(p, count) - 1
-    depths, replicates = np.minimum(drawn, cap), np.empty((count, form.output.size))
+    depths, replicates = np.minimum(drawn, cap), np.empty((count, evaluation.output.size))
     sizes = {2**burn_in, *(2 ** (burn_in + 1 + depths)).tolist()}
-    require_same_formula(form, [(size,) for size in sorted(sizes)], "unbiased")
+    require_same_formula(evaluation, [(size,) for size in sorted(sizes)], "unbiased")
     total = int((2 ** (burn_in + 1 + depths)).sum())
     with progress_bar(progress, total, "draws") as advance:
         for depth in np.unique(depths).tolist():
@@ -208,9 +211,9 @@ def unbiased(
             replicates[chosen] = head + (whole - (odd + even) / 2) / chance
 
     estimate, error = mean_and_error(replicates)
-    status = flag((drawn >= cap).any(), Status.LEVEL_CAP)
+    flags = flag((drawn >= cap).any(), Status.LEVEL_CAP)
     details = {Status.NONFINITE: "a larger burn_in may avoid it"}
     level = level.joined(len(estimate), lambda: covariance_of([replicates - estimate]))
-    draft = Draft(form.output, level, estimate, error, status, details=details)
+    draft = Draft(evaluation.output, level, estimate, error, flags, details=details)
     fields = draft.shaped(replicates=replicates)
     return draft.result(UnbiasedResult, "unbiased", total, seed=simulation.seed.number, **fields)

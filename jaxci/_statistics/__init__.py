@@ -1,1 +1,1 @@
-"""What the user gave: a built-in, a declared form, an equation or a plain function."""
+"""What the user gave: a built-in, a declared statistic, an equation or a plain function."""

@@ -1,31 +1,45 @@
-"""The built-in statistics, of moments and of ranks. They reduce axis 0, and label a table."""
+"""The built-in statistics. They reduce axis 0, and label the columns of a table."""
 
+import functools
+import inspect
+import math
 import pkgutil
 import sys
 from abc import abstractmethod
 from collections import OrderedDict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from inspect import Parameter, Signature
-from typing import SupportsIndex
+from typing import ParamSpec, SupportsIndex
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from jaxci._arrays import as_matrix, eps_of
 from jaxci._data.checked import Data
 from jaxci._data.tables import as_arrays, table_keys
 from jaxci._designs import Design
 from jaxci._docstrings import sharing
-from jaxci._evaluation.fallback import plain_forms
-from jaxci._evaluation.form import Form, Subject
-from jaxci._evaluation.moment_forms import Recipe, moments_form, over_a_mask
-from jaxci._evaluation.order import OrderForm, QuantileForm
-from jaxci._kernels.ranked import Quantiles, Rule
+from jaxci._evaluation.evaluation import Evaluation, Subject
+from jaxci._evaluation.fallback import plain_evaluations
+from jaxci._evaluation.planned import evaluation_of
+from jaxci._execution import bound
+from jaxci._glossary import with_shared_options
 from jaxci._reading import models, ranks
+from jaxci._reading.formulas import Over
+from jaxci._reading.proxies import read_call
+from jaxci._reductions.central_moments import CentralMoments, MomentContext, Recipe
+from jaxci._reductions.means import Means
+from jaxci._reductions.plan import Picked, Plan
+from jaxci._reductions.reduction import Reduction
 from jaxci._reductions.sorted_columns import OfColumns
 from jaxci._results.output import Output
 from jaxci._statistics.statistic import Statistic
 from jaxci._tracing.marking import reduce_rows
-from jaxci._types import Array, Function, Sizes, Tree
+from jaxci._types import Array, Arrays, Function, Outputs, Sizes, Tree
+
+P = ParamSpec("P")
 
 _described = sharing("""
     Parameters
@@ -48,30 +62,43 @@ _described = sharing("""
 
 
 class Builtin(Statistic):
-    """Of `items` data items. Its value has `own_shape`, and then the items' trailing shape."""
+    """A statistic of so many data `items`, whose trailing axes broadcast."""
 
-    def __init__(self, name: str, doc: str | None, items: int = 1, own_shape: Sizes = ()) -> None:
-        self.__name__, self.__doc__, self._arity, self._own_shape = name, doc, items, own_shape
-        self.__signature__ = Signature(
-            [Parameter(x, Parameter.POSITIONAL_ONLY) for x in "xy"[:items]]
-        )
+    sorts = False  # which needs no more digits than the data have
+
+    def __init__(self, name: str, doc: str | None, items: int) -> None:
+        self.__name__, self.__doc__, self._arity = name, doc, items
+        parameters = [Parameter(x, Parameter.POSITIONAL_ONLY) for x in "xy"[:items]]
+        self.__signature__ = Signature(parameters)
         _described(self)
 
     def __repr__(self) -> str:
         return self.__name__
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple[object, ...]:
+        """A public one is pickled by its name, as it may hold lambdas."""
+        if vars(sys.modules["jaxci.stats"]).get(self.__name__.removeprefix("stats.")) is self:
+            return pkgutil.resolve_name, (f"jaxci:{self.__name__}",)
+        return super().__reduce_ex__(protocol)
 
     @abstractmethod
     def formula(self, *arrays: Array) -> Array:
         """The textbook formula along axis 0, which `jit` can trace."""
 
     @abstractmethod
-    def fast_form(self, subject: Subject) -> Form: ...
+    def among(self, over: Over, *arrays: Array) -> Array:
+        """The same over a mask, for a function that is being read."""
+
+    @abstractmethod
+    def plan(self, data: Data, rows: list[Sizes]) -> tuple[Plan, Sizes]:
+        """Its plan and the shape of its value, from the shape of a row of each item."""
 
     def plain(self, *items: object) -> Tree:
-        value, keys = self.formula(*as_arrays(items)), table_keys(items)
-        if keys is None:
-            return value
-        return OrderedDict(zip(keys, value.T if self._own_shape else value, strict=True))
+        value, keys = self.formula(*as_arrays(items))[()], table_keys(items)
+        return value if keys is None else OrderedDict(zip(keys, value.T, strict=True))
+
+    def on_proxies(self, *items: object) -> object:
+        return read_call(models.builtin(self.among), self, *items)
 
     def check(self, data: Data) -> None:
         data.require_numbers()
@@ -82,61 +109,119 @@ class Builtin(Statistic):
                 "to compare samples, write a function such as lambda x, y: x.mean() - y.mean()."
             )
 
-    def forms(self, data: Data, design: Design) -> Iterator[Form]:
+    def evaluations(self, data: Data, design: Design) -> Iterator[Evaluation]:
         self.check(data)
-        items = data.items()
-        shapes = [array.shape[1:] for array in as_arrays(data.items([c[:1] for c in data.columns]))]
+        items = data.items([column[:1] for column in data.columns])
+        rows, keys = [array.shape[1:] for array in as_arrays(items)], table_keys(items)
         try:
-            shape = np.broadcast_shapes(*shapes)
+            np.broadcast_shapes(*rows)
         except ValueError:
             raise ValueError(
-                f"{self} needs items whose columns match, not shapes {shapes}."
+                f"{self} needs items whose columns match, not shapes {rows}."
             ) from None
-        if (keys := table_keys(items)) is None:
-            output = Output.of_shape(self._own_shape + shape)
-        else:
-            tree = jax.tree.structure(OrderedDict.fromkeys(keys, 0))
-            output = Output(tree, (self._own_shape,) * len(keys))
-        yield self.fast_form(Subject(data, design, output))
-        yield from plain_forms(self.plain, data, design)
+        plan, shape = self.plan(data, rows)
+        output = Output.of_shape(shape)
+        if keys is not None:
+            output = Output(
+                jax.tree.structure(OrderedDict.fromkeys(keys, 0)), (shape[:-1],) * len(keys)
+            )
+            if len(shape) > 1:  # each column's values lie together
+                plan = replace(plan, g=Picked(np.arange(output.size).reshape(shape).T.ravel()))
+        yield evaluation_of(plan, Subject(data, design, output), widens=not self.sorts)
+        yield from plain_evaluations(self.plain, data, design)
 
 
-class MomentStatistic(Builtin):
+class Reducing(Builtin):
+    """It is one reduction, whose operands are the items."""
+
+    def __init__(
+        self, name: str, reduction: Reduction, doc: str | None = None, items: int = 1
+    ) -> None:
+        super().__init__(name, doc, items)
+        self.reduction, self.sorts = reduction, isinstance(reduction, OfColumns)
+
+    def formula(self, *arrays: Array) -> Array:
+        return reduce_rows(self.reduction, *arrays)
+
+    def among(self, over: Over, *arrays: Array) -> Array:
+        return ranks.reduced(over, *arrays, reduction=self.reduction)
+
+    def check(self, data: Data) -> None:
+        super().check(data)
+        if len(data.sizes) > 1:
+            raise ValueError(f"{self} needs paired items of the same length, not paired=False.")
+
+    def plan(self, data: Data, rows: list[Sizes]) -> tuple[Plan, Sizes]:
+        steps = lambda columns: [as_arrays(data.items(columns))]
+        return Plan(steps, (self.reduction,), (0,)), self.reduction.shape(*rows)
+
+
+class OfMoments(Reducing):
+    """Inside a function it is written out in sums, which then add with the function's own."""
+
     def __init__(self, name: str, recipe: Recipe, doc: str | None = None) -> None:
-        super().__init__(name, doc, items=len(recipe.powers[0]))
+        super().__init__(name, CentralMoments(recipe, 0), doc, items=len(recipe.powers[0]))
         self._recipe = recipe
-
-    def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple[object, ...]:
-        """A public one is pickled by its name, as its recipe holds lambdas."""
-        if vars(sys.modules["jaxci.stats"]).get(self.__name__.removeprefix("stats.")) is self:
-            return pkgutil.resolve_name, (f"jaxci:{self.__name__}",)
-        return super().__reduce_ex__(protocol)
 
     def formula(self, *arrays: Array) -> Array:
         return self._recipe.from_data(*arrays)
 
-    def rule(self) -> Function:
-        return models.builtin(over_a_mask, recipe=self._recipe)
+    def among(self, over: Over, *arrays: Array) -> Array:
+        moments = map(over.mean, self._recipe.features(list(map(over.centred, arrays))))
+        known = MomentContext(over.count, [np.ones(())] * len(arrays), eps_of(arrays[0]))
+        return self._recipe.from_moments(known, *moments)
 
-    def fast_form(self, subject: Subject) -> Form:
-        plain_means = np.array_equal(self._recipe.powers, np.eye(self._arity))
-        if len(subject.data.sizes) > 1 and (self._recipe.standardised or not plain_means):
-            raise ValueError(f"{self} needs paired items of the same length, not paired=False.")
-        return moments_form(subject, self._recipe)
+    def plan(self, data: Data, rows: list[Sizes]) -> tuple[Plan, Sizes]:
+        plan, shape = super().plan(data, rows)
+        return replace(plan, reductions=(CentralMoments(self._recipe, data.eps),)), shape
 
 
-class OrderStatistic(Builtin):
-    def __init__(self, name: str, rule: Rule, listed: bool = False, doc: str | None = None) -> None:
-        super().__init__(name, doc, own_shape=(len(rule.tails()),) if listed else ())
-        self._rule, self._listed = rule, listed
+def _of_shaped_means(
+    means: Arrays, sizes: Arrays, g: Function, shapes: tuple[Sizes, ...]
+) -> Outputs:
+    parts = jnp.split(jnp.concatenate(list(means)), np.cumsum(list(map(math.prod, shapes)))[:-1])
+    return g(*map(jnp.reshape, parts, shapes)).ravel()  # type: ignore[no-any-return]
+
+
+class OfItemMeans(Builtin):
+    """It is the mean of one item or, given a g, a function of the means of two."""
+
+    def __init__(self, name: str, g: Function | None = None, doc: str | None = None) -> None:
+        super().__init__(name, doc, items=1 if g is None else 2)
+        self._g = g
+
+    def _of(self, *means: Array) -> Array:
+        return means[0] if self._g is None else self._g(*means)
 
     def formula(self, *arrays: Array) -> Array:
-        values = reduce_rows(OfColumns(self._rule), *arrays)
-        return values if self._listed else values[0]
+        return self._of(*(array.mean(axis=0) for array in arrays))
 
-    def rule(self) -> Function:
-        return models.builtin(ranks.by_rule, rule=self._rule, listed=self._listed)
+    def among(self, over: Over, *arrays: Array) -> Array:
+        return self._of(*map(over.mean, arrays))
 
-    def fast_form(self, subject: Subject) -> Form:
-        kind = QuantileForm if isinstance(self._rule, Quantiles) else OrderForm
-        return kind(subject, self._rule)
+    def plan(self, data: Data, rows: list[Sizes]) -> tuple[Plan, Sizes]:
+        def steps(columns: Arrays) -> list[Arrays]:
+            blocks = list(map(as_matrix, as_arrays(data.items(columns))))
+            return [blocks] if len(data.sizes) == 1 else [[block] for block in blocks]
+
+        samples, arguments = tuple(range(len(data.sizes))), list(map(Output.of_shape, rows))
+        plan = Plan(steps, (Means(),) * len(samples), samples, arguments=arguments)
+        if self._g is not None:
+            g = bound(_of_shaped_means, g=self._g, shapes=tuple(rows))
+            plan = replace(plan, g=g, is_linear=False)
+        return plan, np.broadcast_shapes(*rows)
+
+
+def exported(make: Callable[P, Reduction], items: int = 1) -> Callable[P, Statistic]:
+    """A function of `jaxci.stats`, from one that checks its options and makes a reduction."""
+
+    @functools.wraps(make)
+    def statistic(*args: P.args, **options: P.kwargs) -> Statistic:
+        given = [*map(str, args), *(f"{name}={value!r}" for name, value in options.items())]
+        name = f"stats.{make.__name__}({', '.join(given)})"
+        return Reducing(name, make(*args, **options), items=items)
+
+    signature = inspect.signature(make).replace(return_annotation=Statistic)
+    vars(statistic).update(__signature__=signature)
+    statistic.__module__ = "jaxci.stats"
+    return with_shared_options(statistic)

@@ -10,7 +10,7 @@ from jaxci._calling.meaning import as_own
 from jaxci._calling.unread import unread_columns
 from jaxci._data.checked import Data, Place
 from jaxci._designs import Design
-from jaxci._evaluation.form import Form
+from jaxci._evaluation.evaluation import Evaluation
 from jaxci._reading.recording import record
 from jaxci._statistics.statistic import Statistic
 from jaxci._tracing.reasons import NoRewrite
@@ -38,7 +38,7 @@ class PlainFunction(Statistic):
         except NoRewrite:
             return True
 
-    def forms(self, data: Data, design: Design) -> Iterator[Form]:
+    def evaluations(self, data: Data, design: Design) -> Iterator[Evaluation]:
         function = self.on(data)
         readers = READERS if self.may_be_read else ()
         return minding_ids(function, analyse(function, data, design, readers))

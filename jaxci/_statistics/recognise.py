@@ -10,11 +10,12 @@ import numpy as np
 from jaxci._data.checked import Data
 from jaxci._data.containers import Container
 from jaxci._designs import Design
-from jaxci._evaluation.form import Form
+from jaxci._evaluation.evaluation import Evaluation
 from jaxci._kernels.ranked import Quantiles
 from jaxci._mode import mode
-from jaxci._statistics import recipes
-from jaxci._statistics.builtin import Builtin, MomentStatistic, OrderStatistic
+from jaxci._reductions.central_moments import spread
+from jaxci._reductions.sorted_columns import OfColumns
+from jaxci._statistics.builtin import Builtin, OfItemMeans, OfMoments, Reducing
 from jaxci._statistics.function import PlainFunction
 from jaxci._statistics.statistic import Statistic
 from jaxci._types import Function, Kernel
@@ -29,7 +30,7 @@ class _NumPyReduction(Statistic):
     def plain(self, *items: object) -> object:
         return getattr(jnp, self._builtin.__name__)(*items)
 
-    def forms(self, data: Data, design: Design) -> Iterator[Form]:
+    def evaluations(self, data: Data, design: Design) -> Iterator[Evaluation]:
         data.require_numbers()
         name, column = self._builtin.__name__, data.columns[0]
         if data.places[0].in_table and (data.are_arrays or self._function is not getattr(np, name)):
@@ -40,18 +41,18 @@ class _NumPyReduction(Statistic):
         # NumPy leaves a frame to pandas, and so a series, whose mean skips NaN.
         skips = not data.are_arrays and not mode().traced and np.isnan(column.min())
         if data.places[0].in_table or skips:
-            return PlainFunction(self._function).forms(data, design)
+            return PlainFunction(self._function).evaluations(data, design)
         if len(data.columns) == 1 and column.ndim > 1:
             floats = replace(data.with_floats(data.places), containers=(Container(),))
-            return PlainFunction(getattr(jnp, name), False).forms(floats, design)
-        return self._builtin.forms(data, design)
+            return PlainFunction(getattr(jnp, name), False).evaluations(floats, design)
+        return self._builtin.evaluations(data, design)
 
 
 _BUILTINS = [
-    MomentStatistic("mean", recipes.MEAN),
-    MomentStatistic("var", recipes.spread(0, root=False)),
-    MomentStatistic("std", recipes.spread(0, root=True)),
-    OrderStatistic("median", Quantiles((0.5,), linear=True)),
+    OfItemMeans("mean"),
+    OfMoments("var", spread(0, root=False)),
+    OfMoments("std", spread(0, root=True)),
+    Reducing("median", OfColumns(Quantiles((0.5,), linear=True))),
 ]
 _FUNCTIONS = [(builtin, getattr(m, builtin.__name__)) for builtin in _BUILTINS for m in (np, jnp)]
 _KNOWN = {id(function): _NumPyReduction(builtin, function) for builtin, function in _FUNCTIONS}

@@ -10,19 +10,22 @@ import numpy as np
 from jaxci import _options as options
 from jaxci._analysis.verification import require_own_values
 from jaxci._calling.adapters import on_real_values
-from jaxci._calling.traces import trace_faithfully, trace_value, with_either_dtype
+from jaxci._calling.for_jax import with_either_dtype
+from jaxci._calling.traces import trace_faithfully, trace_value
 from jaxci._calling.unread import unread_columns
 from jaxci._data.checked import Data, Place
 from jaxci._data.preparation import prepare
 from jaxci._designs import Design
-from jaxci._evaluation.fallback import plain_forms
-from jaxci._evaluation.form import Form, Subject
-from jaxci._evaluation.solution import SolvedForm
+from jaxci._evaluation.evaluation import Evaluation, Subject
+from jaxci._evaluation.fallback import plain_evaluations
+from jaxci._evaluation.planned import evaluation_of
 from jaxci._execution import compiled
 from jaxci._glossary import with_shared_options
 from jaxci._mode import in_mode, mode
+from jaxci._reductions.plan import Plan
+from jaxci._reductions.roots import Root
 from jaxci._results.output import BadOutput, Output, flatten_value
-from jaxci._statistics.declared import require_one_sample
+from jaxci._statistics.declared import AsReduction, OneReduction, require_one_sample
 from jaxci._statistics.statistic import Statistic
 from jaxci._tracing.program import Program
 from jaxci._tracing.reasons import Cause, Unfaithful
@@ -32,9 +35,7 @@ from jaxci._types import Function, Outputs, Tree
 _SHIFT = 0.01  # of θ, to the second point at which a function is verified
 
 
-class Solved(Statistic):
-    names_columns = True
-
+class Solved(OneReduction):
     def __init__(self, function: Function, init: Tree, minimise: bool) -> None:
         self._name = "argmin" if minimise else "root"
         options.function("loss" if minimise else "psi", function, "of theta and one row")
@@ -50,8 +51,11 @@ class Solved(Statistic):
 
     @in_mode()
     def plain(self, *items: object) -> Tree:
-        form = self.best_form(prepare(items, nan_policy="propagate", least=1))
-        return form.output.unflatten(form.estimate)
+        if mode().traced:
+            value, output = self.in_a_trace(None, *items)
+            return output.unflatten(value)
+        evaluation = self.best_evaluation(prepare(items, nan_policy="propagate", least=1))
+        return evaluation.output.unflatten(evaluation.estimate)
 
     def unread(self, data: Data, places: list[Place]) -> Collection[Place]:
         def on_rows(*items: Tree) -> object:
@@ -94,13 +98,21 @@ class Solved(Statistic):
             pairs.append((compiled(program, theta, *(column[0] for column in row.columns))[0], own))
         require_own_values(pairs)
 
-    def forms(self, data: Data, design: Design) -> Iterator[Form]:
-        require_one_sample(data, self._name)
+    def traced(self, data: Data) -> AsReduction:
         start, output = flatten_value(self._init)
         attempt = partial(self._trace_row, start=start, output=output)
         data, program = with_either_dtype(attempt, data.numeric_part().widened())
-        yield SolvedForm(Subject(data, design, output), program, start, self._minimise)
-        yield from plain_forms(self.plain, data, design)
+        code, constants = program.opened()
+        return AsReduction(
+            Root(code, len(data.columns), self._minimise), data, [start, *constants], output
+        )
+
+    def evaluations(self, data: Data, design: Design) -> Iterator[Evaluation]:
+        require_one_sample(data, self._name)
+        root, data, constants, output = self.traced(data)
+        plan = Plan(lambda columns: [[*columns, *constants]], (root,), (0,))
+        yield evaluation_of(plan, Subject(data, design, output))
+        yield from plain_evaluations(self.plain, data, design)
 
 
 @with_shared_options
@@ -108,7 +120,7 @@ def root(psi: Function, init: Tree) -> Statistic:
     """The statistic θ at which the mean of `psi(theta, *row)` is 0.
 
     If there is no root, or its derivative is singular, the value is NaN and flagged. For a function
-    of θ, such as an odds ratio, hand the `estimate` and `covariance` of `delta` to `propagate`.
+    of θ, such as an odds ratio, call it inside a function of your own.
 
     Parameters
     ----------

@@ -8,18 +8,18 @@ from typing import cast
 from jaxci._data.checked import Data, Place
 from jaxci._data.preparation import prepare
 from jaxci._designs import Design
-from jaxci._evaluation.form import Form
+from jaxci._diagnostics.reporting import report
+from jaxci._evaluation.evaluation import Evaluation
 from jaxci._execution import entry_point
 from jaxci._mode import fetch, mode
-from jaxci._reading.proxies import has_proxy, read_call
-from jaxci._results.status import report
-from jaxci._types import Array, Function, Item, Numbers, Tree
+from jaxci._reading.proxies import has_proxy
+from jaxci._types import Array, Item, Numbers, Tree
 
 
 class Statistic(ABC):
     """Callable on data. Its other methods are for jaxci's own use."""
 
-    ignores_order = True  # of the rows, wherever it has a form on weights
+    ignores_order = True  # of the rows, wherever it has a plan
     names_columns = False  # it is a user's function, which may pick among a table's columns
     may_be_read = True  # it may be run on tracers and proxies
 
@@ -30,7 +30,7 @@ class Statistic(ABC):
         return other
 
     @abstractmethod
-    def forms(self, data: Data, design: Design) -> Iterator[Form]:
+    def evaluations(self, data: Data, design: Design) -> Iterator[Evaluation]:
         """The ways to compute it, fastest first. Each is built only if it is asked for."""
 
     @abstractmethod
@@ -51,24 +51,23 @@ class Statistic(ABC):
         """The data, with `nan_policy` applied to the columns that it reads."""
         return prepare(items, paired, policy, least, self.unread)
 
-    def best_form(self, data: Data) -> Form:
+    def best_evaluation(self, data: Data) -> Evaluation:
         """On independent rows."""
-        return next(self.forms(data, Design.of(data)))
+        return next(self.evaluations(data, Design.of(data)))
 
-    def rule(self) -> Function | None:
-        """How it is read, when a function calls it on proxies."""
-        return None
+    def on_proxies(self, *items: object) -> object:
+        """Its value inside a function that is being read."""
+        return self.plain(*items)
 
     def value_on(self, data: Data) -> Tree:
-        form = self.best_form(data)
-        if form.findings.status:
-            report(fetch(form.findings.status).reshape(1), str, {})
-        return form.output.unflatten(fetch(form.estimate).copy())
+        evaluation = self.best_evaluation(data)
+        report(evaluation.flags, evaluation.output)
+        return evaluation.output.unflatten(fetch(evaluation.estimate).copy())
 
     @entry_point
     def __call__(self, *items: Item) -> Numbers:
-        if has_proxy(items) and (rule := self.rule()) is not None:
-            return cast(Numbers, read_call(rule, self, *items))
+        if has_proxy(items):
+            return cast(Numbers, self.on_proxies(*items))
         sizes = {len(cast(Array, item)) for item in items if getattr(item, "ndim", 0)}
         data = prepare(items, paired=len(sizes) < 2, nan_policy="propagate", least=1)
         return cast(Numbers, self.plain(*data.items()) if mode().traced else self.value_on(data))

@@ -11,6 +11,7 @@ import numpy as np
 from jax.extend import core
 
 from jaxci._arrays import is_tracer
+from jaxci._jax_internals import has_visible_effects
 from jaxci._mode import widest_float
 from jaxci._tracing import callbacks, fingerprint, nested
 from jaxci._tracing.isolation import TRACER_ERRORS
@@ -18,8 +19,6 @@ from jaxci._tracing.marking import marking
 from jaxci._tracing.program import Code, Kind, Op, Program
 from jaxci._tracing.reasons import NoRewrite, Unfaithful
 from jaxci._types import Array, Arrays, Shaped
-
-_OUTWARD = ("DebugEffect", "IOEffect")  # the ends of the names of effects that a user can see
 
 
 def trace(function: Callable[..., Arrays], *inputs: Shaped, has_host: bool = False) -> Program:
@@ -59,7 +58,7 @@ def _trace(function: Callable[..., Arrays], inputs: Sequence[Shaped], has_host: 
     builder = _Builder(widen_counts=in_float64 and bool(specs))
     slots = [builder.new_slot(aval) for aval in closed.in_avals]
     outputs = builder.inline(closed, slots)
-    effects = any(type(effect).__name__.endswith(_OUTWARD) for effect in closed.effects)
+    effects = has_visible_effects(closed)
     ops, kinds, constants = tuple(builder.ops), tuple(builder.kinds), tuple(builder.constants)
     code = Code(ops, kinds, len(slots), builder.literals, constants, tuple(outputs), effects)
     program = Program(code, tuple(builder.constants.values())).between(slots, outputs)

@@ -6,7 +6,7 @@ The polynomial's coefficients in δ are then features, and δ waits until they h
 
 import math
 from collections.abc import Callable, Sequence
-from functools import reduce
+from functools import cached_property, reduce
 from itertools import product
 from typing import NamedTuple, TypeAlias
 
@@ -20,11 +20,10 @@ from jaxci._tracing import primitives
 from jaxci._tracing.build import trace
 from jaxci._tracing.program import Op, Program
 from jaxci._tracing.reasons import NoRewrite
-from jaxci._tracing.rewrite import FromMeans, Reweighted, RowSum, RowTerms
+from jaxci._tracing.rewrite import Formula, RowSteps, RowSum
 from jaxci._types import Array, Arrays, Sizes
 
-_LINEAR = primitives.REARRANGING - {"dynamic_slice", "split", "unstack"}
-_LINEAR |= {"add", "add_any", "sub", "neg", "reshape", "copy", "convert_element_type", "reduce_sum"}
+_LINEAR = primitives.LINEAR - {"dynamic_slice", "split", "unstack"}
 # Beyond so many terms of one polynomial, or features in all, weighting the rows is as quick.
 _MOST_TERMS, _MOST_FEATURES = 32, 512
 _CANCELLED = 1e-6  # a sum this much smaller than its terms has lost 20 of its 53 bits
@@ -54,11 +53,12 @@ def _times(multiply: Callable[..., Array], *factors: _Polynomial) -> _Polynomial
 
 
 class Expansion:
-    """`rows` are the slots that have an entry for each row."""
+    """The sums of a formula that has no other reductions. Its `rows` have an entry for each row."""
 
-    def __init__(self, weighted: Reweighted, rows: frozenset[int], sizes: Sizes) -> None:
+    def __init__(self, weighted: Formula, rows: frozenset[int], sizes: Sizes) -> None:
         self._weighted, self._rows, self._sizes = weighted, rows, sizes
-        self._code, self._sums = weighted.program.code, dict(weighted.sums)
+        self._code = weighted.program.code
+        self._sums = {slot: total for slot, total in weighted.later if isinstance(total, RowSum)}
         self._columns = self._code.n_inputs - len(weighted.laws)
         self._moving = self._code.downstream(
             [*self._sums, *range(self._columns, self._code.n_inputs)]
@@ -74,33 +74,57 @@ class Expansion:
         sizes = [np.array(law(self._sizes, np), kind.dtype) for law, kind in laws]
         return self._weighted.program.between(range(self._code.n_inputs), self._met), sizes
 
-    def around(self, centres: Arrays) -> tuple[RowTerms, FromMeans]:
-        """Raises NoRewrite unless the rows meet estimates in polynomials alone."""
-        known = (np.where(np.isfinite(each), each, 0).astype(float) for each in centres)
-        self._centres = {slot: each.ravel() for slot, each in zip(self._met, known, strict=True)}
-        specs = [jax.ShapeDtypeStruct(*kind) for kind in self._code.kinds[: self._code.n_inputs]]
-        terms = trace(self._features, *specs[: self._columns])
+    @cached_property
+    def _traced(self) -> tuple[Program, Program, tuple[RowSum, ...]] | None:
+        """The features and the rest, which both take the centres as their last inputs."""
+        vector = lambda size: jax.ShapeDtypeStruct((size,), widest_float())
+        centres = [vector(math.prod(self._code.kinds[slot].shape)) for slot in self._met]
+        columns = [jax.ShapeDtypeStruct(*kind) for kind in self._code.kinds[: self._columns]]
+        try:
+            terms = trace(self._features, *columns, *centres)
+        except NoRewrite:
+            return None
         widths = [terms.code.kinds[slot].shape[1] for slot in terms.code.outputs]
-        if sum(widths) > _MOST_FEATURES:
-            raise NoRewrite("has too many terms")
-        samples = (self._sums[slot].sample for slot in self._layout)
+        samples = [self._sums[slot].sample for slot in self._layout]
+        if sum(widths) > _MOST_FEATURES or len(set(samples)) < len(self._sizes):
+            return None
         sums = tuple(RowSum(s, (0,), (0,), (k,)) for s, k in zip(samples, widths, strict=True))
-        inputs = [jax.ShapeDtypeStruct((k,), widest_float()) for k in (*widths,)]
-        inputs += [jax.ShapeDtypeStruct((), widest_float())] * len(self._weighted.laws)
-        rest = FromMeans(trace(self._value, *inputs), self._weighted.laws, sums)
-        return RowTerms(terms, sums, len(self._sizes)), rest
+        laws = [jax.ShapeDtypeStruct((), widest_float())] * len(self._weighted.laws)
+        return terms, trace(self._value, *map(vector, widths), *laws, *centres), sums
+
+    @property
+    def sums(self) -> tuple[RowSum, ...]:
+        """There are none unless the rows meet estimates in a few terms of polynomials alone."""
+        return () if self._traced is None else self._traced[2]
+
+    @property
+    def width(self) -> int:
+        """The number of features."""
+        return sum(total.shape[0] for total in self.sums)
+
+    def around(self, centres: Arrays) -> tuple[RowSteps, Formula]:
+        assert self._traced is not None
+        terms, rest, sums = self._traced
+        known = [np.where(np.isfinite(each), each, 0).astype(float).ravel() for each in centres]
+        steps = RowSteps(terms.closed(known), sums, ())
+        return steps, Formula(rest.closed(known), self._weighted.laws, sums)
+
+    def _without_centres(self, inputs: Arrays) -> tuple[Arrays, dict[int, Array]]:
+        first = len(inputs) - len(self._met)
+        return inputs[:first], dict(zip(self._met, inputs[first:], strict=True))
 
     def _start(self) -> dict[int, Array]:
         constants = zip(self._code.constants, self._weighted.program.constants, strict=True)
         return {**self._code.literals, **dict(constants)}
 
-    def _features(self, *columns: Array) -> Arrays:
+    def _features(self, *inputs: Array) -> Arrays:
+        columns, centres = self._without_centres(inputs)
         values, blocks = {**self._start(), **dict(enumerate(columns))}, []
         mixed: dict[int, _Polynomial] = {}
 
         def polynomial(slot: int, inverted: bool = False) -> _Polynomial:
-            if slot in self._centres:
-                return self._near_centre(slot, inverted)
+            if slot in centres:
+                return self._near_centre(slot, centres[slot], inverted)
             return mixed[slot] if slot in mixed else {(): values[slot]}
 
         for op in self._code.ops:
@@ -118,8 +142,8 @@ class Expansion:
                 mixed[op.outputs[0]] = self._expanded(op, polynomial)
         return blocks
 
-    def _near_centre(self, slot: int, inverted: bool) -> _Polynomial:
-        shape, centre = self._code.kinds[slot].shape, jnp.asarray(self._centres[slot])
+    def _near_centre(self, slot: int, centre: Array, inverted: bool) -> _Polynomial:
+        shape = self._code.kinds[slot].shape
         if not self._code.is_float(slot) or len(centre) > _MOST_TERMS:
             raise NoRewrite("has too many terms")
         units = enumerate(np.eye(len(centre)).reshape(-1, *shape))
@@ -133,7 +157,7 @@ class Expansion:
         degree = {"square": 2, "integer_pow": op.params.get("y", 0)}.get(op.name, 0)
         if op.name in ("mul", "dot_general") or (op.name == "div" and is_fixed[1]):
             return _times(apply, *operands)
-        if op.name == "div" and op.inputs[1] in self._centres:
+        if op.name == "div" and op.inputs[1] in self._met:
             return _times(jnp.multiply, operands[0], polynomial(op.inputs[1], True))
         if degree > 0:
             return reduce(lambda a, b: _times(jnp.multiply, a, b), operands * degree)
@@ -149,13 +173,14 @@ class Expansion:
         term: Callable[..., Array] = lambda each, powers: each.get(powers, jnp.zeros_like(each[()]))
         return {powers: linear(*(term(each, powers) for each in operands)) for powers in every}
 
-    def _value(self, *inputs: Array) -> list[Array]:
+    def _value(self, *given: Array) -> list[Array]:
+        inputs, centres = self._without_centres(given)
         totals, sizes = iter(inputs), enumerate(inputs[len(self._layout) :], self._columns)
         values = {**self._start(), **dict(sizes)}
 
         def shift(estimate: _Estimate) -> Array:
             value = values[estimate.slot].ravel()[estimate.entry]
-            centre = jnp.asarray(self._centres[estimate.slot])[estimate.entry]
+            centre = centres[estimate.slot][estimate.entry]
             return 1 / value - 1 / centre if estimate.inverted else value - centre
 
         for op in self._code.ops:

@@ -2,7 +2,6 @@
 
 import functools
 import hashlib
-import re
 from collections.abc import Hashable, Mapping
 from typing import Any
 
@@ -11,24 +10,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+from jaxci._jax_internals import FIXED_SOURCE, RULES, source_of_rule
 from jaxci._tracing import nested
 from jaxci._types import Array, Arrays
 
-# A derivative rule is a new closure in every trace, so it cannot stand for itself.
-_RULES = {"jvp_jaxpr_fun", "jvp_jaxpr_thunk", "fwd_jaxpr_thunk", "bwd", "out_trees"}
-_FIXED_SOURCE = re.compile(r"[/\\](jax[/\\]_src[/\\](?!custom_derivatives)|jaxci[/\\]_kernels)")
 _HIGHEST_DERIVATIVE = 2  # that any method takes
 _name_of = functools.cache(str)  # NumPy is slow to name a dtype
 
 
 def of_equation(eqn: Any, params: Mapping[str, Any], order: int = 0) -> Hashable:
     """`order` is that of the derivative in which the equation stands."""
-    plain = tuple((k, freeze(v, order)) for k, v in sorted(params.items()) if k not in _RULES)
+    plain = tuple((k, freeze(v, order)) for k, v in sorted(params.items()) if k not in RULES)
     if len(plain) == len(params):
         return plain
-    rule = next(params[name] for name in ("jvp_jaxpr_fun", "fwd_jaxpr_thunk") if name in params)
-    source = str(getattr(getattr(rule, "debug_info", None), "func_src_info", None))
-    if order == _HIGHEST_DERIVATIVE or _FIXED_SOURCE.search(source):
+    source = source_of_rule(params)
+    if order == _HIGHEST_DERIVATIVE or FIXED_SOURCE.search(source):
         return plain, source
     try:
         return plain, freeze(_derivative(eqn), order + 1)

@@ -14,6 +14,7 @@ from typing import Any
 
 import jax
 
+from jaxci._jax_internals import TEXT_OF_A_TRACER
 from jaxci._tracing.reasons import Cause, Unfaithful
 from jaxci._tracing.state import Proxy, Reach, has_handler, undo
 from jaxci._unasked import unasked
@@ -25,7 +26,6 @@ TRACER_ERRORS = (
     jax.errors.NonConcreteBooleanIndexError,
 )
 _PRINTING = {"print", "pprint", "write", "writelines"}
-_TEXT_OF_A_TRACER = "Tracer<", "Tracer(", "Traced<"
 _CACHE = type(functools.cache(abs))
 _is_isolated = contextvars.ContextVar("isolated", default=False)
 
@@ -74,7 +74,7 @@ def _results(cache: object) -> list[object]:
 def _holds_a_proxy(value: object) -> bool:
     def is_one(each: object) -> bool:
         if type(each) is str:
-            return any(text in each for text in _TEXT_OF_A_TRACER)
+            return any(text in each for text in TEXT_OF_A_TRACER)
         return issubclass(type(each), jax.core.Tracer | Proxy)
 
     return is_one(value) or any(is_one(each) for _, each, _ in Reach(value).found)

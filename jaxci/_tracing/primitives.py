@@ -21,6 +21,8 @@ ELEMENTWISE = DECISIONS | _names(
 REARRANGING = _names(
     "broadcast_in_dim concatenate dynamic_slice slice split squeeze stack transpose unstack"
 )
+MOVING = REARRANGING | _names("reshape copy convert_element_type")
+LINEAR = MOVING | _names("add add_any sub neg reduce_sum")
 EXTREMES = _names("reduce_max reduce_min argmax argmin top_k")
 REDUCTIONS = _names("reduce_sum reduce_prod reduce_and reduce_or") | EXTREMES - {"top_k"}
 ORDER_OPERATIONS = EXTREMES | {"sort"}

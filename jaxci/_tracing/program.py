@@ -196,6 +196,18 @@ class Program:
             return self
         return Program(replace(self.code, ops=ops), self.constants)
 
+    def opened(self) -> tuple[Code, Arrays]:
+        """Code that takes the closed-over arrays as its last inputs, and those arrays."""
+        inputs = [*range(self.code.n_inputs), *self.code.constants]
+        return self.between(inputs, self.code.outputs).code, self.constants
+
+    def closed(self, last: Arrays) -> "Program":
+        """The program with its last inputs fixed at these arrays."""
+        first = self.code.n_inputs - len(last)
+        constants = *range(first, self.code.n_inputs), *self.code.constants
+        code = replace(self.code, n_inputs=first, constants=constants)
+        return Program(code, (*last, *self.constants))
+
     def between(self, inputs: Sequence[int], outputs: Sequence[int]) -> "Program":
         """The part that computes some slots from others, renumbered in order of use."""
         return self.numbered_between(inputs, outputs)[0]

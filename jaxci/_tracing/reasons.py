@@ -1,4 +1,4 @@
-"""Why a function gets no faster form, or no derivative."""
+"""Why a function gets no plan, or no derivative."""
 
 from enum import Enum, auto
 from typing import NamedTuple
@@ -11,7 +11,7 @@ class Cause(Enum):
     HOST_REQUESTED = auto()  # by kernel="host"
     UNTRACEABLE = auto()  # JAX's trace raised an error
     CAUGHT = auto()  # the function caught an error that a tracer raised
-    DIFFERS = auto()  # the form and the function gave different values
+    DIFFERS = auto()  # the plan and the function gave different values
     RANDOM = auto()
     STATE = auto()
     TOO_LONG = auto()
@@ -30,7 +30,7 @@ class Cause(Enum):
 
 
 class FallbackReason(NamedTuple):
-    """Why a statistic has no faster form, or why autodiff cannot give its influence values."""
+    """Why a statistic has no plan, or why autodiff cannot give its influence values."""
 
     reason: str  # completes "the statistic …"
     cause: Cause = Cause.OTHER

@@ -1,10 +1,10 @@
-"""Rewrites a program that sums over rows into its weighted form, and into a function of means."""
+"""Cuts a program at its reductions of the rows: into the steps before them, and the rest."""
 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,17 +15,17 @@ from jaxci._arrays import as_matrix, pad_rows
 from jaxci._kernels.sums import sum_from_mean
 from jaxci._mode import mode, widen, widest_int
 from jaxci._tracing.marking import Reduction
-from jaxci._tracing.program import Op, Program
+from jaxci._tracing.program import Code, Op, Program
 from jaxci._tracing.reasons import Cause, FallbackReason, NoRewrite
 from jaxci._tracing.row_axis import RowAxis, Trace, follow_rows
 from jaxci._tracing.sizes import SizeLaw, find_size_laws, follow_sizes_plainly, laws_far_from
 from jaxci._tracing.slopes import with_true_slopes
-from jaxci._tracing.steps import find_rough_step
+from jaxci._tracing.steps import find_rough_step, is_linear
 from jaxci._types import Array, Arrays, Sizes, pytree, static
 
 # A table of features may have this many values (64 MB), or this many times those of the data.
 _MOST_PRODUCT_VALUES, _MOST_PRODUCT_GROWTH = 2**23, 4
-_SUMMARY_ROOM = 2  # times that, for the features of summaries, which have no other fast kernel
+_OPERAND_ROOM = 2  # times that, for the operands of other reductions, which have no other kernel
 _HELD_AT_ONCE = 4  # arrays of a resample: its counts, a step's operands and its result
 _LEAST_TRACED_ROWS = 3  # at fewer, JAX may take other steps to broadcast
 _PROBE_GAP = 6  # between the samples' probe sizes, so that none is mistaken for another ± 1 or 2
@@ -82,48 +82,23 @@ def _unzip(pairs: list[tuple[int, ...]]) -> tuple[list[int], list[int]]:
 
 
 @pytree
-class Reweighted:
-    """The program with each sum over rows weighted. Its last inputs are the size constants."""
+class RowSteps:
+    """From the columns to the operands of each reduction.
 
-    program: Program
-    laws: tuple[SizeLaw, ...] = static()
-    sums: tuple[tuple[int, RowSum], ...] = static()  # by the slot that each fills
-
-    def cost_within(self, whole: int) -> int:
-        """What one resample holds, if the `whole` cost includes indicators that all share."""
-        code, sums = self.program.code, dict(self.sums)
-        if not any(total.by_indicator for total in sums.values()):
-            return whole
-        summing = [(op, sums[op.outputs[0]]) for op in code.ops if op.outputs[0] in sums]
-        weighted = (s for op, total in summing for s in op.inputs[: 1 if total.by_indicator else 2])
-        sizes = (math.prod(code.kinds[slot].shape) for slot in {*weighted, *code.downstream(sums)})
-        return min(whole, _HELD_AT_ONCE * max(sizes))
-
-    def __call__(self, counts: Arrays, sizes: Arrays, columns: Arrays) -> Array:
-        sums = dict(self.sums)
-
-        def apply(op: Op, values: list[Array]) -> list[Array]:
-            if (total := sums.get(op.outputs[0])) is None:
-                return self.program.code.apply(op, values)
-            return [total.weighted(values, counts[total.sample])]
-
-        return self.program.run([*columns, *(law(sizes) for law in self.laws)], apply)[0]
-
-
-@pytree
-class RowTerms:
-    """The features: for each sample, the blocks of columns whose means are needed."""
+    The sums of each sample are one reduction, whose operands are blocks of features. They come
+    first, and then the other reductions.
+    """
 
     program: Program
     sums: tuple[RowSum, ...] = static()
-    samples: int = static()
+    arities: tuple[int, ...] = static()  # of the other reductions
 
     @property
     def is_selection(self) -> bool:
-        """Whether the features are the columns themselves, so that nothing need be compiled."""
+        """Whether the operands are the columns themselves, so that nothing need be compiled."""
         return not self.program.code.ops and all(total.over == (0,) for total in self.sums)
 
-    def __call__(self, columns: Arrays) -> list[list[Array]]:
+    def __call__(self, columns: Arrays) -> list[Arrays]:
         rows, traced = len(columns[0]), self.program.code.kinds[0].shape[0]
         if rows == traced or self.is_selection:
             return self._at_traced_size(columns)
@@ -133,60 +108,86 @@ class RowTerms:
         stacked = jax.vmap(self._at_traced_size)(stacks)
         return [[block.reshape(-1, block.shape[2])[:rows] for block in each] for each in stacked]
 
-    def _at_traced_size(self, columns: Arrays) -> list[list[Array]]:
+    def _at_traced_size(self, columns: Arrays) -> list[Arrays]:
         operands = iter(self.program(*columns))
-        blocks: list[list[Array]] = [[] for _ in range(self.samples)]
+        blocks: dict[int, list[Array]] = {sample: [] for sample in samples_of(self.sums)}
         for total in self.sums:
             values = [next(operands) for _ in total.axes]
             terms = as_matrix(values[0]) if self.is_selection else total.terms(values)
             blocks[total.sample].append(terms)
-        return blocks
+        return [*blocks.values(), *([next(operands) for _ in range(n)] for n in self.arities)]
+
+
+def samples_of(sums: Sequence[RowSum]) -> list[int]:
+    return sorted({total.sample for total in sums})
 
 
 @pytree
-class FromMeans:
+class Formula:
+    """g: the rest of a program, as a function of the values of its reductions.
+
+    The program takes the columns if it has `later` steps, then the sums, the values of the other
+    reductions, and the constants that follow the sizes.
+    """
+
     program: Program
     laws: tuple[SizeLaw, ...] = static()
     sums: tuple[RowSum, ...] = static()
+    shapes: tuple[Sizes, ...] = static(default=())  # of the other reductions
+    # Reductions that it takes itself, as they use earlier ones: each slot, and the sum or sample.
+    later: tuple[tuple[int, RowSum | int], ...] = static(default=())
 
-    def __call__(self, means: Arrays, sizes: Arrays) -> Array:
-        used, totals, sums = [0] * len(means), [], list(map(sum_from_mean, means, sizes))
+    def __call__(
+        self, values: Arrays, sizes: Arrays, counts: Arrays = (), columns: Arrays = ()
+    ) -> Array:
+        samples, later = samples_of(self.sums), dict(self.later)
+        left = {
+            s: sum_from_mean(means, sizes[s]) for s, means in zip(samples, values, strict=False)
+        }
+        inputs = list(columns)
         for total in self.sums:
-            start, sample = used[total.sample], total.sample
-            used[sample] += math.prod(total.shape)
-            totals.append(sums[sample][start : used[sample]].reshape(total.shape))
-        return self.program(*totals, *(law(sizes) for law in self.laws))[0]
+            width = math.prod(total.shape)
+            inputs.append(left[total.sample][:width].reshape(total.shape))
+            left[total.sample] = left[total.sample][width:]
+        inputs += map(jnp.reshape, values[len(samples) :], self.shapes)
 
+        def apply(op: Op, operands: list[Array]) -> list[Array]:
+            if (how := later.get(op.outputs[0])) is None:
+                return self.program.code.apply(op, operands)
+            if isinstance(how, RowSum):
+                return [how.weighted(operands, counts[how.sample])]
+            return [op.params["reduction"].on_counts(counts[how], *map(jnp.asarray, operands))]
 
-@pytree
-class RowSummaries:
-    """The summaries other than sums, and the program from the columns to all their features."""
+        return self.program.run([*inputs, *(law(sizes) for law in self.laws)], apply)[0]
 
-    program: Program
-    summaries: tuple[Reduction, ...] = static()
-    samples: tuple[int, ...] = static()
-    arities: tuple[int, ...] = static()
-
-    def __call__(self, columns: Arrays) -> list[Arrays]:
-        features = iter(self.program(*columns))
-        return [[next(features) for _ in range(arity)] for arity in self.arities]
+    def cost_within(self, whole: int) -> int:
+        """What one resample holds, if the `whole` cost includes indicators that all share."""
+        code, sums = self.program.code, {s: t for s, t in self.later if isinstance(t, RowSum)}
+        if len(sums) < len(self.later):
+            return _HELD_AT_ONCE * whole  # a reduction's own arrays do not show in the program
+        if not any(total.by_indicator for total in sums.values()):
+            return whole if sums else 0
+        summing = [(op, sums[op.outputs[0]]) for op in code.ops if op.outputs[0] in sums]
+        weighted = (s for op, total in summing for s in op.inputs[: 1 if total.by_indicator else 2])
+        sizes = (math.prod(code.kinds[slot].shape) for slot in {*weighted, *code.downstream(sums)})
+        return min(whole, _HELD_AT_ONCE * max(sizes))
 
 
 @dataclass(frozen=True)
 class Rewrite:
-    # Its columns are the data's, if it has any sums, and then the value of each summary.
-    weighted: Reweighted
-    summaries: RowSummaries | None
-    means: tuple[RowTerms, FromMeans] | None
-    rows: frozenset[int]  # the slots of `weighted` that have an entry for each row
+    steps: RowSteps
+    reductions: tuple[tuple[Reduction, int], ...]  # those other than sums, each with its sample
+    formula: Formula
+    rows: frozenset[int]  # the slots of the formula that have an entry for each row
     fallback: FallbackReason | None
+    is_linear: bool  # in the values of its reductions
     holds_at: Callable[[Sizes], bool]  # whether the function is the same at these sizes too
 
 
 def rewrite(
     trace_at: TraceAt, base: Trace, probe_size: int, observations: Sizes, columns: Arrays = ()
 ) -> Rewrite:
-    """The forms of a program with one output; raises NoRewrite with the reason if it has none.
+    """Cut a program with one output, or raise NoRewrite with the reason why it cannot be cut.
 
     `observations` are the sizes that the rows stand for, and `columns` the data, if known.
     """
@@ -212,30 +213,58 @@ def rewrite(
         laws = laws_far_from(base, traces)
     if not sum_ops:
         raise NoRewrite("does not depend on its data")
-    inputs, filled = list(range(code.n_inputs)), [op.outputs[0] for op in sum_ops]
+    filled = [op.outputs[0] for op in sum_ops]
+    estimated = code.downstream([*filled, *laws])
     marks = [op for op in sum_ops if op.name == "reduction"]
-    sum_ops = [op for op in sum_ops if op not in marks]
-    sums = tuple(_describe(op, rows, program) for op in sum_ops)
-    summaries = _summaries(program, marks, rows, [*filled, *laws]) if marks else None
+    sums = {op: _describe(op, rows, program) for op in sum_ops if op not in marks}
+    later: dict[Op, RowSum | int] = {
+        op: rows[op.inputs[0]].sample for op in marks if _comes_later(op, estimated)
+    }
+    fits = table_fits(code, [base.sizes[t.sample] * math.prod(t.shape) for t in sums.values()])
+    if later or not fits or any(estimated.intersection(op.inputs) for op in sums):
+        later, sums = {**later, **sums}, {}
+    marks = [op for op in marks if op not in later]
+    sizes = [math.prod(code.kinds[slot].shape) for op in marks for slot in op.inputs]
+    if not table_fits(code, sizes, _OPERAND_ROOM):
+        raise NoRewrite("ranks more columns than would fit in memory")
 
-    given = [*(inputs if sums else ()), *(op.outputs[0] for op in marks), *laws]
-    whole, renumbered = program.numbered_between(given, code.outputs)
-    pairs = zip(sum_ops, sums, strict=True)
-    by_slot = tuple((renumbered[op.outputs[0]], total) for op, total in pairs)
-    weighted = Reweighted(whole, tuple(laws.values()), by_slot)
-
-    operands = [slot for op in sum_ops for slot in op.inputs]
-    means = None
-    at_once = not marks and code.downstream([*filled, *laws]).isdisjoint(operands)
-    if at_once and _table_fits(sums, base):
-        terms = RowTerms(program.between(inputs, operands), sums, len(base.sizes))
-        rest = program.between([*filled, *laws], code.outputs)
-        means = terms, FromMeans(rest, tuple(laws.values()), sums)
+    inputs, first = list(range(code.n_inputs)), [*sums, *marks]
+    before = program.between(inputs, [slot for op in first for slot in op.inputs])
+    steps = RowSteps(before, tuple(sums.values()), tuple(len(op.inputs) for op in marks))
+    given = [*(inputs if later else ()), *(op.outputs[0] for op in first), *laws]
+    after, renumbered = program.numbered_between(given, code.outputs)
+    formula = Formula(
+        after,
+        tuple(laws.values()),
+        steps.sums,
+        tuple(code.kinds[op.outputs[0]].shape for op in marks),
+        tuple((renumbered[op.outputs[0]], how) for op, how in later.items()),
+    )
+    rough = (_rough_step_in(op, estimated) for op in later if op.name == "reduction")
     has_nan = partial(_has_nan, program, columns)
-    fallback = find_rough_step(code, filled, rows.__contains__, has_nan=has_nan)
-    on_rows = frozenset(new for old, new in renumbered.items() if old in rows)
-    holds_at = partial(_holds_at, trace_at, traces)
-    return Rewrite(weighted, summaries, means, on_rows, fallback, holds_at)
+    fallback = next(filter(None, rough), None)
+    return Rewrite(
+        steps,
+        tuple((op.params["reduction"], rows[op.inputs[0]].sample) for op in marks),
+        formula,
+        frozenset(new for old, new in renumbered.items() if old in rows),
+        fallback or find_rough_step(code, filled, rows.__contains__, has_nan=has_nan),
+        not later and is_linear(code, filled),
+        partial(_holds_at, trace_at, traces),
+    )
+
+
+def _comes_later(mark: Op, estimated: set[int]) -> bool:
+    """Whether g must take a reduction itself, as it cannot be prepared once for any counts."""
+    reduction, takes_estimates = mark.params["reduction"], not estimated.isdisjoint(mark.inputs)
+    if takes_estimates and not reduction.takes_estimates:
+        raise NoRewrite("sorts values that change with an estimate", Cause.SORTS)
+    return takes_estimates or bool(reduction.has_fixed_rows)
+
+
+def _rough_step_in(mark: Op, estimated: set[int]) -> FallbackReason | None:
+    moving = [place for place, slot in enumerate(mark.inputs) if slot in estimated]
+    return cast(FallbackReason | None, mark.params["reduction"].rough_step(moving))
 
 
 def _has_nan(program: Program, columns: Arrays, slot: int) -> bool:
@@ -244,24 +273,6 @@ def _has_nan(program: Program, columns: Arrays, slot: int) -> bool:
         return True
     part = program.between(range(program.code.n_inputs), [slot])
     return bool(np.isnan(part(*map(np.asarray, columns))[0]).any())
-
-
-def _summaries(
-    program: Program, marks: list[Op], rows: dict[int, RowAxis], estimated: list[int]
-) -> RowSummaries:
-    code, features = program.code, [slot for op in marks for slot in op.inputs]
-    if not code.downstream(estimated).isdisjoint(features):
-        raise NoRewrite("sorts or fits values that change with an estimate", Cause.SORTS)
-    data = sum(math.prod(kind.shape) for kind in code.kinds[: code.n_inputs])
-    values = sum(math.prod(code.kinds[slot].shape) for slot in features)
-    if values > _SUMMARY_ROOM * max(_MOST_PRODUCT_VALUES, _MOST_PRODUCT_GROWTH * data):
-        raise NoRewrite("ranks more columns than would fit in memory")
-    return RowSummaries(
-        program.between(range(code.n_inputs), features),
-        tuple(op.params["reduction"] for op in marks),
-        tuple(rows[op.inputs[0]].sample for op in marks),
-        tuple(len(op.inputs) for op in marks),
-    )
 
 
 def _traced(trace_at: TraceAt, sizes: Sequence[Sizes]) -> list[Trace]:
@@ -315,8 +326,7 @@ def _describe(op: Op, rows: dict[int, RowAxis], program: Program) -> RowSum:
     return RowSum(rows[op.inputs[0]].sample, axes, tuple(over), shape, by_indicator)
 
 
-def _table_fits(sums: Sequence[RowSum], base: Trace) -> bool:
-    values = sum(base.sizes[total.sample] * math.prod(total.shape) for total in sums)
-    code = base.program.code
-    data = sum(int(np.prod(kind.shape)) for kind in code.kinds[: code.n_inputs])
-    return values <= max(_MOST_PRODUCT_VALUES, _MOST_PRODUCT_GROWTH * data)
+def table_fits(code: Code, sizes: Sequence[int], room: int = 1) -> bool:
+    """Whether arrays of these sizes are few enough to keep, beside the inputs of the code."""
+    data = sum(math.prod(kind.shape) for kind in code.kinds[: code.n_inputs])
+    return sum(sizes) <= room * max(_MOST_PRODUCT_VALUES, _MOST_PRODUCT_GROWTH * data)

@@ -29,7 +29,7 @@ class Trace:
 
 
 def follow_rows(traces: Sequence[Trace]) -> tuple[dict[int, RowAxis], list[Op]]:
-    """Each slot's observation axis, if it has one, and the sums and summaries of rows."""
+    """Each slot's observation axis, if it has one, and the sums and other reductions of rows."""
     code = traces[0].program.code
     rows: dict[int, RowAxis] = {}
     sums: list[Op] = []
@@ -91,6 +91,8 @@ def _row_axis(slot: int, traces: Sequence[Trace], source: str) -> dict[int, RowA
 
 def _same_parameters(position: int, base: Trace, other: Trace) -> bool:
     op, twin = base.program.code.ops[position], other.program.code.ops[position]
+    if op.name == "reduction":
+        return bool(op.params["reduction"].is_like(twin.params["reduction"]))
     sizes = set(zip(base.sizes, other.sizes, strict=True)) if op.name in primitives.SHAPED else ()
 
     def same(a: object, b: object) -> bool:
@@ -102,11 +104,13 @@ def _same_parameters(position: int, base: Trace, other: Trace) -> bool:
 
 
 def _sums_rows(op: Op, rows: dict[int, RowAxis]) -> bool:
-    if not all(slot in rows for slot in op.inputs) or any(slot in rows for slot in op.outputs):
+    inputs = op.params["reduction"].with_rows(op.inputs) if op.name == "reduction" else op.inputs
+    if not all(slot in rows for slot in inputs) or any(slot in rows for slot in op.outputs):
         return False
-    axes = tuple(rows[slot].axis for slot in op.inputs)
+    axes = tuple(rows[slot].axis for slot in inputs)
     if op.name == "reduction":
-        return not any(axes) and len({rows[slot].sample for slot in op.inputs}) == 1
+        are_constants = rows.keys().isdisjoint(op.inputs[len(inputs) :])
+        return are_constants and not any(axes) and len({rows[s].sample for s in inputs}) == 1
     if op.name == "dot_general":
         return axes in zip(*op.params["dimension_numbers"][0], strict=True)
     return op.name == "reduce_sum"

@@ -71,6 +71,19 @@ def find_step(
     return next((origin[slot] for slot in code.outputs if slot in origin), None)
 
 
+def is_linear(code: Code, estimated: Iterable[int]) -> bool:
+    """Whether the outputs are a constant plus multiples of the `estimated` slots."""
+    moving = code.downstream(estimated)
+    for op in code.ops:
+        places = [place for place, slot in enumerate(op.inputs) if slot in moving]
+        is_scaled = op.name in ("mul", "dot_general") and len(places) == 1
+        is_scaled = is_scaled or (op.name == "div" and places == [0])
+        is_added = op.name in primitives.LINEAR and code.is_float(op.outputs[0])
+        if places and not is_scaled and not is_added:
+            return False
+    return True
+
+
 def _tests_for_nan(op: Op) -> bool:
     return op.name == "is_finite" or (op.name in ("eq", "ne") and op.inputs[0] == op.inputs[1])
 

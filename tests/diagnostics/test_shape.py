@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 import jaxci
 from jaxci import Status, schemes, stats
+from jaxci._arrays import scaled_power_sums
 from jaxci._diagnostics.shape import Shape
 from tests.support import close, flags_of, normal, quietly
 
@@ -33,7 +34,7 @@ def test_the_shape_is_scipys_in_any_parts_and_at_any_scale(seed, cut, scale):
     many = np.random.default_rng(seed).integers(1, 4, size=30) * 1.0
     whole = np.repeat(x, many.astype(int), axis=0)
     effects, n = (x - whole.mean(axis=0)) * scale, len(whole)
-    shape = Shape.of([(effects[:cut], many[:cut]), (effects[cut:], many[cut:])])
+    shape = Shape.of(scaled_power_sums(effects[k], many[k]) for k in (slice(cut), slice(cut, 30)))
     close(shape.acceleration, scipy.stats.skew(whole) / 6 / n**0.5)
     close(shape.concentration, scipy.stats.kurtosis(whole, fisher=False) / n)
 

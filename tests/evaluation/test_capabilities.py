@@ -1,4 +1,4 @@
-"""Which forms each kind of statistic offers, and what their types say that they can do."""
+"""Which evaluations each kind of statistic offers, and what they say that they can do."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +8,7 @@ import jaxci
 from jaxci import stats
 from jaxci._data.preparation import prepare
 from jaxci._designs import Design
-from jaxci._evaluation.form import HasClosedForm, RestsOnRanks, is_smooth
+from jaxci._evaluation.of_plan import is_smooth
 from jaxci._execution.entry import entry_point
 from jaxci._statistics.recognise import as_statistic
 from tests.support import close, skewed
@@ -30,10 +30,10 @@ PLAIN = ["gather", "host"]
     ],
 )
 @entry_point
-def test_forms_come_fastest_first_and_agree(statistic, names, smooth, closed, ranks):
+def test_evaluations_come_fastest_first_and_agree(statistic, names, smooth, closed, ranks):
     data = prepare([x])
-    best, *rest = forms = list(as_statistic(statistic, [], "").forms(data, Design.of(data)))
-    assert [form.name for form in forms] == names
-    can = is_smooth(best), isinstance(best, HasClosedForm), isinstance(best, RestsOnRanks)
+    best, *rest = every = list(as_statistic(statistic, [], "").evaluations(data, Design.of(data)))
+    assert [each.kernels()[0] for each in every] == names
+    can = is_smooth(best), best.leaves_out_at_once(0, best.layouts[0]), best.tails is not None
     assert can == (smooth, closed, ranks) and not any(map(is_smooth, rest))
-    close([form.estimate[0] for form in forms], [statistic(x)] * len(forms))
+    close([each.estimate[0] for each in every], [statistic(x)] * len(every))

@@ -13,7 +13,7 @@ from sklearn.metrics import f1_score
 import jaxci
 from jaxci import schemes, stats
 from jaxci._data.distinct import distinct_rows_of
-from jaxci._inference import resampling
+from jaxci._inference import choice
 from tests.support import close, naive_replicates, normal, quietly, same_law
 
 pytestmark = pytest.mark.compiles_much
@@ -28,8 +28,8 @@ visits["bought"] = generator.random(N) < 0.002 + 0.2 * arm
 
 def merging(*args, **options):
     """The result, and the rows that were left of each sample."""
-    found, real = [], resampling.merged
-    with mock.patch.object(resampling, "merged", lambda *a: found.append(real(*a)) or found[0]):
+    found, real = [], choice.merged
+    with mock.patch.object(choice, "merged", lambda *a: found.append(real(*a)) or found[0]):
         result = quietly(jaxci.bootstrap, *args, **{"rng": 0, "n_resamples": 1500, **options})
     return result, found[0] and found[0].data.sizes
 
@@ -80,7 +80,7 @@ CASES = {
 def test_merged_rows_have_the_law_of_all(name):
     statistic, data, options = CASES[name]
     result, left = merging(statistic, *data, **options)
-    with mock.patch.object(resampling, "merged", lambda *args: None):
+    with mock.patch.object(choice, "merged", lambda *args: None):
         plain, _ = merging(statistic, *data, **options)
     assert left[0] < 40 and result.n == plain.n and result.status == plain.status
     close(result.estimate, plain.estimate)

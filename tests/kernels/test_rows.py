@@ -11,7 +11,8 @@ import scipy.stats
 import jaxci
 from jaxci import schemes, stats
 from jaxci._execution import make_seed
-from jaxci._kernels.rows import Rows, TiledSums
+from jaxci._kernels.rows import Rows
+from jaxci._kernels.tiles import TiledSums
 from jaxci._kernels.words import streams
 from tests.kernels.test_samplers import assert_follows
 from tests.support import (

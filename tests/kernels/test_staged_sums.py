@@ -7,8 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxci._execution import compiled, make_seed
-from jaxci._kernels.rows import Rows, StagedSums, TiledSums, sums_in_tiles
+from jaxci._kernels.rows import Rows
 from jaxci._kernels.staged_sums import StagedPairs, StagedRows
+from jaxci._kernels.tiles import StagedSums, TiledSums, sums_in_tiles
 from jaxci._kernels.words import streams
 from jaxci._mode import Mode
 from tests.support import close, skewed

@@ -119,7 +119,7 @@ def test_a_metric_has_scikit_learns_value(call, seed, weighted):
 def test_a_metric_is_read_and_may_lack_a_class(number):
     data, weighted = list(cases(0).values()), number % 4 < 2
     statistic = PlainFunction(function_of((ours, theirs)[number % 2], CALLS[number], weighted))
-    form = statistic.best_form(statistic.prepare(data))
+    form = statistic.best_evaluation(statistic.prepare(data))
     assert form.name in ("means", "weights"), form.findings.fallback
     rows = np.random.default_rng(0).integers(1, 40, size=60)
     for chosen in (np.append(rows, 0), rows):

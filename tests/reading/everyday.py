@@ -51,7 +51,7 @@ def statistic_of(expression, names):
 def require_read(function, data, resamples, rtol=1e-8):
     """The function is read on proxies, and that form gives its values on lists of rows."""
     statistic = PlainFunction(function)
-    form = statistic.best_form(statistic.prepare(data, policy="propagate"))
+    form = statistic.best_evaluation(statistic.prepare(data, policy="propagate"))
     assert form.name != "host", form.findings.fallback
     assert form.findings.reference.recording is not None
     for rows in resamples:

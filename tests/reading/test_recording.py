@@ -14,8 +14,7 @@ from scipy import stats as st
 
 import jaxci
 from jaxci import schemes, stats
-from jaxci._evaluation.staged import StagedForm
-from jaxci._evaluation.weighted import EvaluatorForm
+from jaxci._evaluation.by_counts import ByCounts
 from jaxci._reading import formulas
 from tests.support import (
     as_on_an_accelerator,
@@ -299,9 +298,9 @@ STAGED = [
 def test_several_stages_become_sums(function):
     x, y = skewed(2, 4200)
     x, ids = x + 1000, schemes.Clusters(np.arange(4200) // 100)
-    with mock.patch.object(StagedForm, "run", side_effect=AssertionError("rows were weighted")):
+    with mock.patch.object(ByCounts, "run", side_effect=AssertionError("rows were weighted")):
         left = jaxci.leave_one_out(function, x, y)
-    with mock.patch.object(EvaluatorForm, "replicates", side_effect=AssertionError("so they were")):
+    with mock.patch.object(ByCounts, "replicates", side_effect=AssertionError("so they were")):
         result = jaxci.bootstrap(function, x, y, scheme=ids, **FEW)
     close(left[:20], naive_leave_out(function, x, y, groups=range(20)))
     assert result.kernel == "means"

@@ -1,4 +1,4 @@
-"""Each summary on counts, against SciPy, NumPy or scikit-learn on the rows written out."""
+"""Each reduction on counts, against SciPy, NumPy or scikit-learn on the rows written out."""
 
 import contextlib
 import re
@@ -48,7 +48,7 @@ def masked(function):
 
 
 # Each has the letters of its features. Capitals have two columns.
-SUMMARIES = {
+REDUCTIONS = {
     "deviation": (OfColumns(MedianDeviation()), "x", scipy.stats.median_abs_deviation),
     "masked deviations": (
         OfColumns(MedianDeviation()),
@@ -89,33 +89,40 @@ def features_and_counts(letters, seed, n=30, lanes=3):
     return [every[letter] for letter in letters], generator.poisson(1.5, (n, lanes)) * 1.0
 
 
+def prepare(reduction, *operands):
+    return reduction.prepare(np.ones(len(operands[0])), *operands)
+
+
 def written_out(plain, features, counts):
     return np.ravel(plain(*(each.repeat(counts.astype(int), axis=0) for each in features)))
 
 
-@pytest.mark.parametrize("name", SUMMARIES)
+@pytest.mark.parametrize("name", REDUCTIONS)
 @given(seed=st.integers(0, 2**16))
 @entry_point
-def test_a_summary_of_counts_is_that_of_the_rows(name, seed):
-    summary, letters, plain = SUMMARIES[name]
+def test_a_reduction_of_counts_is_that_of_the_rows(name, seed):
+    reduction, letters, plain = REDUCTIONS[name]
     features, counts = features_and_counts(letters, seed)
-    close(summary.of(*features).value(counts[:, 0]), written_out(plain, features, counts[:, 0]))
-    close(np.ravel(summary.plain(*features)), np.ravel(plain(*features)))
+    close(
+        prepare(reduction, *features).value(counts[:, 0]),
+        written_out(plain, features, counts[:, 0]),
+    )
+    close(np.ravel(reduction.plain(*features)), np.ravel(plain(*features)))
 
 
-@pytest.mark.parametrize("name", SUMMARIES)
+@pytest.mark.parametrize("name", REDUCTIONS)
 @pytest.mark.slow
 @entry_point
 def test_the_loop_and_the_wide_form_agree(name):
-    summary, letters, plain = SUMMARIES[name]
+    reduction, letters, plain = REDUCTIONS[name]
     features, counts = features_and_counts(letters, 0, n=150)
-    prepared = summary.of(*features)
+    prepared = prepare(reduction, *features)
     on_lanes = Partial(type(prepared).on_lanes, prepared)
     expected = [written_out(plain, features, lane) for lane in counts.T]
     close(compiled(on_lanes, counts), expected)
     with in_an_accelerators_form():
         wide = jax.make_jaxpr(on_lanes)(counts)
-        close(jax.jit(lambda f, c: summary.of(*f).on_lanes(c))(features, counts), expected)
+        close(jax.jit(lambda f, c: prepare(reduction, *f).on_lanes(c))(features, counts), expected)
     assert "length=151" not in str(wide)  # no loop over the rows
 
 
@@ -125,9 +132,9 @@ def test_the_loop_and_the_wide_form_agree(name):
 @entry_point
 def test_a_design_too_wide_for_a_table_of_products(form, monkeypatch):
     monkeypatch.setattr(least_squares, "_MOST_PRODUCTS", 100)  # which holds those of a few rows
-    summary, letters, plain = SUMMARIES["fit"]
+    reduction, letters, plain = REDUCTIONS["fit"]
     features, counts = features_and_counts(letters, 0)
-    prepared = summary.of(*features)
+    prepared = prepare(reduction, *features)
     assert prepared.products is None
     expected = [written_out(plain, features, lane) for lane in counts.T]
     with form():
@@ -140,22 +147,22 @@ def test_an_ill_conditioned_resample_is_found_among_many_in_a_few_steps():
     x = np.c_[np.ones(9), [1e-5, 2e-5, 4e-5, 3e-5, 1, 2, 3, 4, 5]]
     y, counts = np.arange(9.0) ** 2, np.ones((9, 5000))
     counts[4:, [77, 4999]] = 0
-    traced = jax.jit(LeastSquares().of(x, y).on_lanes).trace(counts)
+    traced = jax.jit(prepare(LeastSquares(), x, y).on_lanes).trace(counts)
     assert max(map(int, re.findall(r"length=(\d+)", str(traced.jaxpr)))) <= 8
     expected = [np.linalg.lstsq(x[:rows], y[:rows])[0] for rows in (9, 4, 4)]
     close(np.asarray(traced.lower().compile()(counts))[[76, 77, 4999]], expected)
 
 
 @pytest.mark.parametrize(
-    ("summary", "columns"),
+    ("reduction", "columns"),
     [(Area(), 1), (Area(of_precision=True, pooled=True), 2), (Spearman(), 2)],
 )
 @pytest.mark.slow
 @entry_point
-def test_an_accelerators_slope_by_tied_ranks_is_that_of_a_cpu(summary, columns):
+def test_an_accelerators_slope_by_tied_ranks_is_that_of_a_cpu(reduction, columns):
     scores, labels = np.random.default_rng(0).integers([9, 2], size=(70, columns, 2)).T * 1.0
-    features = [each.T for each in (scores, labels, 1 - labels)][: 2 + isinstance(summary, Area)]
-    prepared, counts = summary.of(*features), np.arange(70.0) % 3
+    features = [each.T for each in (scores, labels, 1 - labels)][: 2 + isinstance(reduction, Area)]
+    prepared, counts = prepare(reduction, *features), np.arange(70.0) % 3
     gradient = lambda: jax.jit(jax.grad(lambda c: prepared.slope(counts, False)(c).sum()))(counts)
     expected = gradient()
     with in_an_accelerators_form():
@@ -167,7 +174,7 @@ def test_an_accelerators_slope_by_tied_ranks_is_that_of_a_cpu(summary, columns):
 def test_leaving_out_each_row_of_a_deviation(values, seed):
     x, inside = np.array(values) ** 1.5, np.random.default_rng(seed).random(len(values)) < 0.7
     inside[:2] = True
-    prepared = OfColumns(MedianDeviation()).of(x, inside)
+    prepared = prepare(OfColumns(MedianDeviation()), x, inside)
     expected = naive_leave_out(masked(scipy.stats.median_abs_deviation), x, inside)
     close(prepared.without_each(None, len(x))[:, 0], expected)
 
@@ -181,5 +188,5 @@ METHODS += " normal_unbiased lower higher nearest midpoint"
 @entry_point
 def test_each_of_numpys_definitions(method, n):
     x, levels = np.random.default_rng(n).normal(size=n), np.arange(101) / 100
-    summary = OfColumns(NamedQuantiles.of(tuple(levels), method))
-    close(summary.plain(x), np.quantile(x, levels, method=method))
+    reduction = OfColumns(NamedQuantiles.of(tuple(levels), method), listed=True)
+    close(reduction.plain(x), np.quantile(x, levels, method=method))

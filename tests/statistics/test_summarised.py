@@ -10,7 +10,7 @@ from scipy.stats import spearmanr
 
 import jaxci
 from jaxci import schemes, stats
-from jaxci._evaluation.weighted import WeightedForm
+from jaxci._evaluation.on_counts import OnCounts
 from tests.support import (
     close,
     naive_acceleration,
@@ -137,6 +137,6 @@ def test_fractional_weights():
 def test_bca_of_many_rows_leaves_none_out(monkeypatch):
     a, b = skewed(2, 1200)
     expected = naive_acceleration(naive_leave_out(lambda a, b: spearmanr(a, b)[0], a, a + b))
-    monkeypatch.delattr(WeightedForm, "without_each")
+    monkeypatch.setattr(OnCounts, "without_each", None)
     result = jaxci.bootstrap(stats.spearman, a, a + b, n_resamples=1999, rng=0)
     close(result.acceleration, expected, 0.02)  # influence values differ from those by O(1/n)

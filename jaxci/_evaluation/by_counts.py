@@ -1,0 +1,215 @@
+"""Evaluates any plan in an ordinary call: by its reductions' shortcuts, or else on counts."""
+
+import operator
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property, reduce
+from typing import Any, cast
+
+import jax
+import numpy as np
+from jax.tree_util import Partial
+
+from jaxci._arrays import join
+from jaxci._designs import Layout, Units, section_edges
+from jaxci._evaluation import tasks
+from jaxci._evaluation.by_order import ByOrder
+from jaxci._evaluation.evaluation import Request, Subject
+from jaxci._evaluation.of_plan import apply_g
+from jaxci._evaluation.on_counts import OnCounts
+from jaxci._evaluation.prepared_plan import PreparedPlan, Traits, gain_of, slopes_along
+from jaxci._evaluation.tasks import Context
+from jaxci._execution import FEW_OUTPUTS, Job, Runner, bound, computed, map_rows
+from jaxci._kernels.words import SeedBits
+from jaxci._mode import fetch, widen
+from jaxci._reductions.binding import bind
+from jaxci._reductions.order_law import GAMMA_COST, Run
+from jaxci._reductions.plan import Picked, Plan
+from jaxci._results.flags import NO_FLAGS, Flags
+from jaxci._types import Array, Arrays, Function, Kernel, Outputs, Values, Vector
+
+
+class ByCounts(OnCounts):
+    """All reductions of a sample get the same counts."""
+
+    def __init__(self, subject: Subject, plan: Plan, operands: Sequence[Arrays]) -> None:
+        super().__init__(subject)
+        self.plan, units = plan, (self.design.units[sample] for sample in plan.samples)
+        self.bindings = list(map(bind, plan.reductions, units, operands))
+        self.traits = tuple(
+            Traits(sample, each.bends, each.divides_by_n)
+            for each, sample in zip(plan.reductions, plan.samples, strict=True)
+        )
+
+    @cached_property
+    def prepared(self) -> PreparedPlan:
+        columns = None if self.plan.later is None else self.data.widened().columns
+        prepared = tuple(binding.prepared for binding in self.bindings)
+        return PreparedPlan(self.plan.g, prepared, self.traits, columns)
+
+    @cached_property
+    def counts(self) -> Arrays:
+        return tuple(widen(units.row_counts()) for units in self.design.units)
+
+    @cached_property
+    def cost(self) -> int:
+        own = max((each.cost for each in self.prepared.prepared), default=0)
+        later = 0 if self.plan.later is None else self.plan.later.cost
+        return max(own + later, sum(self.data.sizes)) + self.output.size
+
+    @property
+    def values(self) -> Arrays:
+        return [binding.value for binding in self.bindings]
+
+    @property
+    def flags(self) -> Flags:
+        failures = (binding.failures() for binding in self.bindings)
+        own = reduce(operator.or_, failures, NO_FLAGS)
+        return self.findings.flags | (
+            own.only(self.estimate != self.estimate) if own.masks else own
+        )
+
+    def ask(self, question: str) -> Sequence[Any]:
+        answers = []
+        for binding, sample in zip(self.bindings, self.plan.samples, strict=True):
+            units = self.design.samplings[sample].coarsest
+            clusters = [units.of_row if units.clustered else None] * (question == "rests_on_few")
+            answers.append(binding.ask(question, *clusters))
+        return answers
+
+    def once(self, task: Function, given: Arrays = (), by_unit: Sequence[Arrays] = ()) -> Any:
+        units = tuple(sampling.coarsest for sampling in self.design.samplings)
+        context = Context(self.prepared, units, self.counts, given=given, by_unit=by_unit)
+        return computed(task, context)
+
+    def each(
+        self,
+        task: Function,
+        count: int,
+        cost: int,
+        runner: Runner,
+        seed: SeedBits | None = None,
+        given: Arrays = (),
+        by_unit: Sequence[Arrays] = (),
+    ) -> Array:
+        own = (self.counts, None, ()) if seed is None else ((), seed, self.design.draws)
+        context = Context(self.prepared, self.design.units, *own, given, by_unit)
+        return self.run(task, context, count, cost, runner)
+
+    def each_unit(
+        self, task: Function, sample: int, layout: Layout, cost: int, runner: Runner
+    ) -> Values:
+        assert isinstance(layout, Units)
+        units = *self.design.units[:sample], layout, *self.design.units[sample + 1 :]
+        context = Context(self.prepared, units, self.counts)
+        return self.run(task, context, layout.count, cost, runner, "leave-out sets")
+
+    def run(
+        self,
+        task: Function,
+        context: Context,
+        count: int,
+        cost: int,
+        runner: Runner,
+        unit: str = "resamples",
+    ) -> Array:
+        """The task's rows; if any are NaN, those that a more thorough plan gives."""
+
+        def rows_in(context: Context) -> Array:
+            work, few = Partial(operator.call, task, context), self.output.size <= FEW_OUTPUTS
+            return runner.run(Job(work, cost, small_output=few), count, unit)
+
+        rows = rows_in(context)
+        if (thorough := context.plan.more_thorough()) is not None and np.isnan(rows).any():
+            return rows_in(replace(context, plan=thorough))
+        return rows
+
+    def at(self, counts: Arrays) -> Outputs:
+        units = tuple(sampling.coarsest for sampling in self.design.samplings)
+        context = Context(self.prepared, units, tuple(map(widen, counts)))
+        return fetch(computed(bound(tasks.estimate), context))
+
+    def on_copies(self, times: int) -> Outputs:
+        if self.plan.later is not None:
+            return self.at([times * counts for counts in self.counts])
+        values = [binding.on_copies(times) for binding in self.bindings]
+        return apply_g(self.plan.g, values, [times * n for n in self.sizes])
+
+    def on_rows(self, rows: Arrays) -> Outputs:
+        if self.plan.later is not None:
+            pairs = zip(rows, self.data.sizes, strict=True)
+            return self.at([np.bincount(chosen, minlength=n) for chosen, n in pairs])
+        values = [b.on_rows(rows[s]) for b, s in zip(self.bindings, self.plan.samples, strict=True)]
+        return apply_g(self.plan.g, values, [np.asarray(len(each) * 1.0) for each in rows])
+
+    @cached_property
+    def order(self) -> ByOrder | None:
+        """The kernel that draws no resamples, if the plan has one."""
+        reference = self.findings.reference
+        # A resample that takes another branch must be handed to the function, as rows.
+        if self.plan.later is not None or (reference is not None and reference.has_guards):
+            return None
+        return ByOrder.of(self.plan, self.bindings, self.design, self.sizes)
+
+    def kernels(self) -> tuple[Kernel, ...]:
+        own = super().kernels()
+        return ("order", *own) if own and self.order is not None else own
+
+    def _drawing(self, request: Request) -> Run:
+        def run(task: Function, cost: int) -> Array:
+            own = jax.tree.map(lambda each: each[0] if np.ndim(each) else each, task)
+            job = Job(own, cost, small_output=cost <= GAMMA_COST * 2 * FEW_OUTPUTS)
+            return request.runner.run(job, request.count)[None]
+
+        return run
+
+    def replicates(self, request: Request) -> Values:
+        if request.kernel != "order" or self.order is None:
+            return super().replicates(request)
+        return self.order.replicates(request.seed[None], self._drawing(request))[0]
+
+    def studentized(self, request: Request) -> Array:
+        if request.kernel != "order" or self.order is None:
+            return super().studentized(request)
+        return self.order.studentized(request.seed[None], self._drawing(request))[0]
+
+    def distinct_changes(self, sample: int) -> tuple[Values, Vector] | None:
+        return None if self.order is None else self.order.distinct_changes(sample)
+
+    def without_each(self, sample: int, layout: Layout, runner: Runner) -> Values:
+        if not self.leaves_out_at_once(sample, layout):
+            return super().without_each(sample, layout, runner)
+        assert isinstance(layout, Units)
+        values = [
+            cast(Values, binding.without_each(layout)) if own == sample else binding.value
+            for binding, own in zip(self.bindings, self.plan.samples, strict=True)
+        ]
+        sizes = list(self.sizes)
+        sizes[sample] = sizes[sample] - (layout.rows_in_unit()[:, None] if layout.clustered else 1)
+        found = apply_g(self.plan.g, values, sizes)
+        return found if found.ndim == 2 else found + np.zeros((layout.count, 1))
+
+    def on_sections(self, count: int, runner: Runner) -> Values:
+        if self.plan.later is None and all(units.are_rows for units in self.design.units):
+            values = [each.on_sections(count) for each in self.bindings]
+            if all(each is not None for each in values):
+                sizes = [np.diff(section_edges(n, count))[:, None] * 1.0 for n in self.data.sizes]
+                return apply_g(self.plan.g, cast(Arrays, values), sizes)
+        return super().on_sections(count, runner)
+
+    def influence(self, for_error: bool = False) -> Sequence[Sequence[Values]]:
+        self.require_room_for_influence()
+        has_all = self.plan.later is None and len(set(self.plan.samples)) == len(self.layouts)
+        explicit = [binding.ask("influence") for binding in self.bindings] if has_all else [None]
+        if any(each is None for each in explicit):
+            return [[rows] for rows in self.once(bound(tasks.influence, for_error=for_error))]
+        scaled = [for_error and each for each in tasks.has_divisor(self.design.units)]
+        gains = [gain_of(each, self.sizes, scaled) for each in self.traits]
+        found = []
+        for sample in range(len(self.layouts)):
+            own = tuple(i for i, taken_of in enumerate(self.plan.samples) if taken_of == sample)
+            shifts = join([explicit[i] * gains[i] for i in own], axis=1)
+            push = bound(slopes_along, self.plan.g, self.values, self.sizes, own=own)
+            is_picked = isinstance(self.plan.g, Picked) and len(self.layouts) == 1
+            found.append([push(shifts) if is_picked else map_rows(push, shifts)])
+        return found

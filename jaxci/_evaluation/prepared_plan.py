@@ -1,0 +1,178 @@
+"""A plan whose reductions are prepared, as a function of counts of the rows in compiled code."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxci._arrays import floor_power_of_two, join, matmul, namespace
+from jaxci._reductions.plan import G, Picked
+from jaxci._reductions.reduction import Prepared, Slope
+from jaxci._types import Array, Arrays, Matrix, Outputs, Scalar, Values, pytree, static
+
+_MOST_VALUES_AT_ONCE = 2**22  # 32 MB, in an array of the slopes of several outputs
+
+
+class Traits(NamedTuple):
+    """What compiled code needs to know of a reduction. It holds no data."""
+
+    sample: int
+    bends: bool
+    divides_by_n: bool
+
+
+class Linearised(NamedTuple):
+    value: Outputs
+    influence: Sequence[Values]  # of each row of each sample
+    size_effects: Callable[[], Arrays]  # for each sample, n times the slope in n
+
+
+@pytree
+class PreparedPlan:
+    """`counts` has a vector for each sample."""
+
+    g: G
+    prepared: tuple[Prepared, ...]
+    traits: tuple[Traits, ...] = static()
+    columns: Arrays | None = None  # if g has later steps on rows
+
+    def combine(self, values: Arrays, counts: Arrays, sizes: Arrays | None = None) -> Outputs:
+        sizes = [each.sum() for each in counts] if sizes is None else sizes
+        if self.columns is None:
+            return self.g(values, sizes)
+        return self.g(values, sizes, counts, self.columns)
+
+    def _each(self, counts: Arrays) -> list[tuple[Prepared, Array]]:
+        return [(p, counts[own.sample]) for p, own in zip(self.prepared, self.traits, strict=True)]
+
+    def at(self, counts: Arrays) -> Outputs:
+        return self.combine([prepared.value(own) for prepared, own in self._each(counts)], counts)
+
+    def at_each(self, counts: Arrays) -> Values:
+        """For a row of counts in each lane."""
+        values = [prepared.on_lanes(own.T) for prepared, own in self._each(counts)]
+        return jax.vmap(self.combine)(values, counts)
+
+    def more_thorough(self) -> "PreparedPlan | None":
+        """A slower one to try where this one gives NaN, if there is one."""
+        slower = tuple(each.more_thorough() for each in self.prepared)
+        is_same = all(new is old for new, old in zip(slower, self.prepared, strict=True))
+        return None if is_same else replace(self, prepared=slower)
+
+    def without_noise(self, counts: Arrays) -> Callable[[Arrays], Outputs]:
+        """The statistic near these counts, with its own bends but not the noise of its ranks."""
+        smoothed = [
+            prepared.value if traits.bends else _tangent(prepared, own)
+            for (prepared, own), traits in zip(self._each(counts), self.traits, strict=True)
+        ]
+
+        def at(counts: Arrays) -> Outputs:
+            pairs = zip(smoothed, self.traits, strict=True)
+            return self.combine([value(counts[own.sample]) for value, own in pairs], counts)
+
+        return at
+
+    def linearised(self, counts: Arrays, for_error: Sequence[bool]) -> Linearised:
+        """`for_error` says in which samples a reduction's customary divisor applies."""
+        sizes = [each.sum() for each in counts]
+        found = [prepared.with_influence(own) for prepared, own in self._each(counts)]
+        values = [value for value, _ in found]
+        gains = [gain_of(own, sizes, for_error) for own in self.traits]
+        scaled = zip(found, gains, strict=True)
+        explicit = [rows * gain for (_, rows), gain in scaled if rows is not None]
+        if self.columns is None and len(explicit) == len(found):
+            influence = [
+                pushed_forward(self.g, values, sizes, self.traits, explicit, sample, len(own))
+                for sample, own in enumerate(counts)
+            ]
+            effects = lambda: size_effects(self.g, values, sizes)
+            return Linearised(self.g(values, sizes), influence, effects)
+
+        slopes = [
+            _slope(prepared, own, rows, for_error[traits.sample])
+            for (prepared, own), (_, rows), traits in zip(
+                self._each(counts), found, self.traits, strict=True
+            )
+        ]
+
+        def at_weights(weights: Arrays, sizes: Arrays) -> Outputs:
+            moved = [w / w.sum() * n for w, n in zip(weights, sizes, strict=True)]
+            changes = [moved[own.sample] - counts[own.sample] for own in self.traits]
+            each = zip(values, slopes, changes, gains, strict=True)
+            return self.combine([v + slope(d) * gain for v, slope, d, gain in each], moved, sizes)
+
+        weights = list(map(jnp.divide, counts, sizes))
+        influence = _pulled_back(lambda weights: at_weights(weights, sizes), weights)
+        effects = lambda: size_effects(at_weights, weights, sizes)
+        return Linearised(self.combine(values, counts), influence, effects)
+
+
+def gain_of(traits: Traits, sizes: Arrays, for_error: Sequence[bool]) -> Scalar | int:
+    """The factor on a reduction's influence values that gives it its customary divisor."""
+    n = sizes[traits.sample]
+    return namespace(n).sqrt(1 - 1 / n) if traits.divides_by_n and for_error[traits.sample] else 1
+
+
+def size_effects(g: G, values: Arrays, sizes: Arrays) -> Arrays:
+    slopes = jax.jacfwd(lambda sizes: g(values, sizes))(list(sizes))
+    return [n * slope for n, slope in zip(sizes, slopes, strict=True)]
+
+
+def pushed_forward(
+    g: G,
+    values: Arrays,
+    sizes: Arrays,
+    traits: Sequence[Traits],
+    influence: Sequence[Matrix],
+    sample: int,
+    rows: int,
+) -> Values:
+    """The influence of one sample's rows on g, from that on each reduction."""
+    own = tuple(number for number, each in enumerate(traits) if each.sample == sample)
+    if not own:
+        return jnp.zeros((rows, len(g(values, sizes))))
+    return slopes_along(g, values, sizes, join([influence[i] for i in own], axis=1), own)
+
+
+def slopes_along(g: G, values: Arrays, sizes: Arrays, shifts: Matrix, own: Sequence[int]) -> Values:
+    """The slope of g along each row of shifts, which move the values of these reductions."""
+    if isinstance(g, Picked) and len(own) == len(values):
+        return g([shifts])
+    edges = np.cumsum([len(values[number]) for number in own])[:-1]
+
+    def at(flat: Array) -> Outputs:
+        moved = dict(zip(own, jnp.split(flat, edges), strict=True))
+        return g([moved.get(number, value) for number, value in enumerate(values)], sizes)
+
+    point = jnp.concatenate([values[number] for number in own])
+    return jax.vmap(lambda shift: jax.jvp(at, (point,), (shift,))[1])(shifts)  # type: ignore[no-any-return]
+
+
+def _slope(prepared: Prepared, counts: Array, influence: Values | None, for_error: bool) -> Slope:
+    if influence is None:
+        return prepared.slope(counts, for_error)
+    return lambda change: matmul(change, influence) / counts.sum()
+
+
+def _tangent(prepared: Prepared, counts: Array) -> Callable[[Array], Outputs]:
+    value, influence = prepared.with_influence(counts)
+    slope = _slope(prepared, counts, influence, False)
+    return lambda moved: value + slope(moved - counts)
+
+
+def _pulled_back(function: Callable[[Arrays], Outputs], weights: Arrays) -> list[Values]:
+    """The slopes of each output by each sample's weights, in reverse mode."""
+    value, pull_back = jax.vjp(function, weights)
+    # Each output's pass may hold as much as the value's did, so only a few run at once.
+    widest = max(np.size(each) for each in jax.tree.leaves((pull_back, weights)))
+    if len(value) * widest <= _MOST_VALUES_AT_ONCE:
+        slopes = jax.vmap(pull_back)(jnp.eye(len(value)))[0]
+    else:
+        of_output = lambda number: pull_back(jnp.zeros_like(value).at[number].set(1))[0]
+        at_once = floor_power_of_two(max(_MOST_VALUES_AT_ONCE / widest, 1))
+        numbers = jnp.arange(len(value) + -len(value) % at_once)
+        slopes = jax.lax.map(of_output, numbers, batch_size=at_once)
+    return [rows[: len(value)].T for rows in slopes]

@@ -1,0 +1,134 @@
+"""The compiled work on a prepared plan. Each task is written for one group, and serves many."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Annotated, cast
+
+import jax
+import jax.numpy as jnp
+
+from jaxci._designs import Resamples, Units
+from jaxci._designs.half_samples import MOVES, move_of_rows
+from jaxci._evaluation.of_plan import unit_effects
+from jaxci._evaluation.prepared_plan import PreparedPlan
+from jaxci._kernels.draws import Draw
+from jaxci._kernels.sums import second_derivative
+from jaxci._kernels.words import SeedBits
+from jaxci._types import Array, Arrays, Ids, Outputs, Scalar, Values, Vector, pytree
+
+
+@pytree
+class Context:
+    """What a task gets."""
+
+    plan: PreparedPlan
+    units: tuple[Units, ...]
+    counts: Arrays = ()  # of each row in the data, unless the task resamples
+    seed: SeedBits | None = None
+    draws: tuple[Draw, ...] = ()
+    given: Arrays = ()  # arrays that the task itself needs
+    by_unit: Sequence[Arrays] = ()  # and such arrays with a row for each unit of each sample
+
+    @property
+    def resamples(self) -> Resamples:
+        assert self.seed is not None
+        return Resamples(self.seed, self.units, self.draws)
+
+    def counts_with(self, sample: int, of_units: Vector) -> Arrays:
+        """With other counts of one sample's units."""
+        own = self.units[sample].to_rows(of_units)
+        return [*self.counts[:sample], own, *self.counts[sample + 1 :]]
+
+    def held(self, sample: int) -> Vector:
+        """The count of each unit in the data."""
+        units = self.units[sample]
+        return jnp.ones(units.count) if units.frequencies is None else units.frequencies
+
+
+def has_divisor(units: Sequence[Units]) -> tuple[bool, ...]:
+    """In a few clusters or small strata, a divisor of n would be a real understatement."""
+    return tuple(not each.clustered and not each.is_stratified for each in units)
+
+
+def estimate(context: Context) -> Outputs:
+    return context.plan.at(context.counts)
+
+
+def with_values(context: Context) -> Values:
+    """g on the data, at each row of the given values of the reductions."""
+    return jax.vmap(lambda values: context.plan.combine(values, context.counts))(context.given)
+
+
+def influence(context: Context, for_error: bool) -> Sequence[Values]:
+    scaled = [for_error and each for each in has_divisor(context.units)]
+    return context.plan.linearised(context.counts, scaled).influence
+
+
+def size_effects(context: Context) -> Arrays:
+    return context.plan.linearised(context.counts, [False] * len(context.units)).size_effects()
+
+
+def on_both_sides(context: Context) -> Annotated[Array, "moves 2 outputs"]:
+    """The value after each of the first so many half-samples, and after its opposite."""
+    *of_buckets, wanted = context.given
+    at = context.plan.without_noise(context.counts)
+
+    def add(move: Scalar, found: Array) -> Array:
+        each = zip(context.units, of_buckets, context.by_unit, strict=True)
+        gains = [move_of_rows(units, jnp.asarray(own)[move], *signs) for units, own, signs in each]
+        side = lambda way: at([c + way * g for c, g in zip(context.counts, gains, strict=True)])
+        return jnp.asarray(found).at[move].set(jax.vmap(side)(jnp.array([1, -1])))
+
+    none = jnp.zeros((MOVES, 2, *jax.eval_shape(at, context.counts).shape))
+    return cast(Array, jax.lax.fori_loop(0, MOVES if wanted is None else wanted, add, none))
+
+
+def on_resamples(context: Context, ids: Ids) -> Values:
+    return context.plan.at_each(context.resamples.row_counts(ids))
+
+
+def studentized(context: Context, ids: Ids) -> Annotated[Array, "lanes 2 outputs"]:
+    def one(counts: Arrays) -> Array:
+        by_row = list(map(Units.to_rows, context.units, counts))
+        found, variance = context.plan.linearised(by_row, has_divisor(context.units)), jnp.zeros(())
+        for sample, (units, rows) in enumerate(zip(context.units, found.influence, strict=True)):
+            rows = rows + found.size_effects()[sample] if units.clustered else rows
+            drawn = replace(units, frequencies=counts[sample])
+            variance += drawn.sum(unit_effects(rows, drawn, by_row[sample].sum()) ** 2)
+        return jnp.stack([found.value, jnp.sqrt(variance)])
+
+    return jax.vmap(one)(context.resamples.unit_counts(ids))
+
+
+def without_unit(context: Context, ids: Ids, sample: int, reweights: bool) -> Values:
+    units, held = context.units[sample], context.held(sample)
+
+    def counts_without(unit: Scalar) -> Arrays:
+        kept = jnp.maximum(held - (jnp.arange(units.count) == unit), 0)
+        if units.is_stratified and reweights:
+            left = replace(units, frequencies=kept).peers()[:, 0]
+            kept = jnp.where(left > 0, kept * units.peers()[:, 0] / left, held)
+        return context.counts_with(sample, kept)
+
+    return context.plan.at_each(jax.vmap(counts_without)(ids))
+
+
+def curvatures(context: Context, ids: Ids, sample: int) -> Values:
+    units, held = context.units[sample], context.held(sample)
+
+    def towards(unit: Scalar) -> Outputs:
+        one = (jnp.arange(units.count) == unit) / jnp.maximum(held, 1)
+        way = units.counted(units.centred(one[:, None]))[:, 0]
+        at = lambda step: context.plan.at(context.counts_with(sample, held + step * way))
+        return second_derivative(at)
+
+    return jax.vmap(towards)(ids)
+
+
+def on_sections(context: Context, ids: Ids) -> Values:
+    """Each unit has its section and its weight there."""
+    counts = []
+    for sample, (section, weights) in enumerate(context.by_unit):
+        inside = section == jnp.minimum(ids, section.max())[:, None]
+        counts.append(context.units[sample].to_rows(inside * weights * context.held(sample)))
+    return context.plan.at_each(counts)

@@ -1,1 +1,0 @@
-"""The methods under `by`: many groups in a few compiled calls, and the rest each on its own."""

@@ -1,0 +1,253 @@
+"""The result of a bootstrap, which can make any kind of interval from its replicates."""
+
+from dataclasses import replace
+from typing import Any, Literal
+
+import jax
+import numpy as np
+import numpy.typing as npt
+
+from jaxci import _options as options
+from jaxci._arrays import namespace
+from jaxci._diagnostics.checks import diagnose
+from jaxci._diagnostics.intervals import ADVICE_OF_METHOD, Bootstrapped
+from jaxci._execution import interval_method
+from jaxci._glossary import with_shared_options
+from jaxci._inference.draft import Draft
+from jaxci._mode import fetch
+from jaxci._results.bootstrap_ends import EndsOf, Freedom, Run
+from jaxci._results.flags import Advice, Flags
+from jaxci._results.interval import (
+    ConfidenceInterval,
+    GroupLabels,
+    Interval,
+    frozen,
+    is_stacked,
+    level_of,
+    table_of,
+    transform_of,
+)
+from jaxci._results.level import Level
+from jaxci._results.output import Output
+from jaxci._results.replicates import Replicates
+from jaxci._results.status import Status
+from jaxci._results.storage import column, note, result_type
+from jaxci._results.terms import Terms, resolve_method
+from jaxci._types import Ends, Kernel, Numbers, Outputs, static
+
+_UNDER_WILD = {
+    Status.FEW_CLUSTERS: Advice(
+        "it rests on very few clusters, as the effect of a treatment given to one or two does, so "
+        "even Wild's interval may be far too wide or too narrow. Collect more clusters like those. "
+        'If an end is infinite, or the weights are Mammen\'s, first try weights="webb"'
+    ),
+    Status.ZERO_GRADIENT: Advice(
+        "the denominator of a ratio a / b has both signs and may be zero, so the ratio may lie far "
+        "outside this interval. To test a value r, make an interval for the mean of a - r * b"
+    ),
+}
+_AT_THE_EDGE = Advice(
+    "some replicates lie at or beyond the edge of the transform's domain, where they are infinite. "
+    'Use method="bca", which needs no transform; for a share, mean_interval with method="wilson"'
+)
+
+
+@result_type
+class BootstrapResult(Interval):
+    """The result of `bootstrap` and `bootstrap_stream`.
+
+    Attributes
+    ----------
+    replicates : ndarray
+        The statistic on each resample, along axis 0, in the structure of its value.
+    bias : like estimate
+        The mean of the replicates less the estimate.
+    mse : like estimate
+        Their mean squared distance from the estimate.
+    acceleration : like estimate, or None
+        BCa's a. It is None if it was not needed and would have cost more than O(n).
+    bias_correction : like estimate
+        BCa's z₀.
+    n_failed : like estimate
+        How many replicates are NaN, and so were left out.
+    n_resamples : int
+        How many were drawn.
+    seed : int or None
+        `rng=seed` repeats the run. It is None for a traced key.
+    kernel : str
+        The way in which the replicates were computed; `explain` says why.
+    expand : bool
+        Whether the level was widened for a small sample.
+
+    Examples
+    --------
+    >>> result = jaxci.bootstrap(np.mean, np.arange(50), rng=0)
+    >>> result.replicates.shape, result.kernel
+    ((9999,), 'means')
+    """
+
+    replicates: Numbers
+    bias: Numbers = column()
+    mse: Numbers
+    acceleration: Numbers
+    bias_correction: Numbers
+    n_failed: Numbers
+    n_resamples: int = note("{} resamples")
+    seed: int | None = static()
+    kernel: Kernel = static()
+    expand: bool = static(default=False)
+    _run: tuple[Any, ...]  # the fields of the Run from its flags on, as far as they are arrays
+    _eps: float = static()
+    _refusal: str | None = static()
+    _freedom: tuple[Any, ...] | None = static(default=None)
+    _terms: tuple[Any, ...] = static(default=())
+
+    def _as_run(self) -> Run:
+        output = Output.of(self.estimate)
+        values, estimate = (fetch(output.flatten(x)) for x in (self.replicates, self.estimate))
+        kept: list[Any] = [None if part is None else fetch(part) for part in self._run]
+        kept[0] = Flags.of_words(kept[0])
+        replicates = Replicates(values, estimate, self._eps)
+        freedom = None if self._freedom is None else Freedom(*self._freedom)
+        groups = None if self.groups is None else GroupLabels(self.groups, self.group_names)
+        origin = self.n, self.seed, self.kernel, self._refusal
+        run = Run(output, replicates, *origin, *kept)
+        return replace(run, freedom=freedom, groups=groups, terms=Terms(*self._terms))
+
+    def joined(self, level: Level) -> Level:
+        return EndsOf(self._as_run(), self.method, level).level
+
+    def tails_at(self, null: Outputs, level: Level) -> Ends:
+        tails = EndsOf(self._as_run(), self.method, level).tails_at(null)
+        ends = [fetch(Output.of(self.estimate).flatten(end)) for end in self.confidence_interval]
+        xp = namespace(tails)
+        return xp.where(xp.isnan(ends[0]) | xp.isnan(ends[1]), np.nan, tails)
+
+    @with_shared_options
+    def interval(
+        self,
+        method: options.Method | None = None,
+        *,
+        confidence_level: float | None = None,
+        alternative: options.Alternative | None = None,
+        simultaneous: options.Simultaneous | Literal["unchanged"] | None = "unchanged",
+        transform: options.Transform | Literal["unchanged"] = "unchanged",
+        expand: bool | None = None,
+    ) -> "BootstrapResult":
+        """Another interval from the same replicates. What is not given stays as it is.
+
+        Parameters
+        ----------
+        method : str
+            One of those of `bootstrap`.
+        expand : bool
+            Whether to widen the level as Student's t does.
+
+        Returns
+        -------
+        BootstrapResult
+            A new result; this one stays as it is.
+
+        Raises
+        ------
+        ValueError
+            If the run did not compute what the method needs. Only a studentized run has its pivots.
+
+        Examples
+        --------
+        >>> result = jaxci.bootstrap(np.mean, np.arange(50), rng=0)
+        >>> print(f"{result.interval('percentile', confidence_level=0.5).low:.0f}")
+        23
+        """
+        allowed = Terms(*self._terms).methods
+        name = resolve_method(self.method if method is None else method, self._refusal, allowed)
+        level = Level.of(
+            self.confidence_level if confidence_level is None else confidence_level,
+            self.alternative if alternative is None else alternative,
+            self.simultaneous if simultaneous == "unchanged" else simultaneous,
+            transform_of(self) if transform == "unchanged" else transform,
+            self.expand if expand is None else expand,
+        )
+        return self._reused(name, level)
+
+    @interval_method
+    def _reused(self, method: str, level: Level) -> "BootstrapResult":
+        if is_stacked(self):
+            return jax.vmap(lambda one: one._reused(method, level))(self)  # type: ignore[no-any-return]
+        run = self._as_run()
+        needs = {"bca": run.acceleration, "studentized": run.pivot_scale}
+        if method in needs and needs[method] is None:
+            what = "acceleration" if method == "bca" else "studentized pivots"
+            raise ValueError(
+                f"This run did not compute the {what}. Call "
+                f'jaxci.bootstrap(statistic, *data, method="{method}", rng={self.seed}).'
+            )
+        if level.expand and run.freedom is None:
+            raise ValueError(
+                "This result was stored without its number of units. Call "
+                "jaxci.bootstrap(statistic, *data, expand=True)."
+            )
+        return interval_from(run, method, level)
+
+    @interval_method
+    def monte_carlo_error(self) -> ConfidenceInterval:
+        """How far the ends would move with another seed. If that matters, raise `n_resamples`.
+
+        Returns
+        -------
+        (low, high)
+            The standard deviation of each end.
+
+        Examples
+        --------
+        >>> result = jaxci.bootstrap(np.mean, np.arange(50), rng=0)
+        >>> bool(max(result.monte_carlo_error()) < result.standard_error / 20)
+        True
+        """
+        if is_stacked(self):
+            return jax.vmap(BootstrapResult.monte_carlo_error)(self)
+        run, level = self._as_run(), level_of(self)
+        errors = EndsOf(run, self.method, level).ends().error()
+        errors = namespace(errors).where(level.closed & (not run.terms.is_exhaustive), errors, 0)
+        return ConfidenceInterval(*(run.output.unflatten(frozen(each)) for each in errors))
+
+    def plot(self, ax: Any = None, *, x: npt.ArrayLike | None = None) -> Any:
+        from jaxci._results import plots
+
+        if Output.of(self.estimate).size > 1 or self.groups is not None or x is not None:
+            return super().plot(ax, x=x)
+        return plots.distribution(table_of(self), np.ravel(jax.tree.leaves(self.replicates)[0]), ax)
+
+
+def interval_from(run: Run, method: str, level: Level) -> BootstrapResult:
+    """The interval of this method and level."""
+    rule = EndsOf(run, method, level)
+    found, ends, a, level = run.replicates, rule.ends(), run.acceleration, rule.level
+    xp, count, details = (
+        found.xp,
+        len(found.values),
+        {**ADVICE_OF_METHOD.get(method, {}), **run.details},
+    )
+    void = xp.isnan(found.estimate)  # the replicates that missed a NaN would mislead
+    is_defined = ~(void | rule.scale.is_outside)
+    flags = diagnose(Bootstrapped(run, method, level, is_defined))
+    flags |= (found.flags | ends.flags).only(is_defined)
+    if xp is np and (failed := found.failed * flags.any_of(Status.FAILED_REPLICATES)).any():
+        details[Status.FAILED_REPLICATES] = f"{failed.max():,} of {count:,}"
+    if run.restricted is not None:
+        details |= _UNDER_WILD
+    if xp is np and (rule.replicates.has_infinity & ~found.has_infinity).any():
+        details[Status.INFINITE_REPLICATES] = _AT_THE_EDGE
+    shown = found.estimate, found.standard_error, flags, xp.where(void, np.nan, ends.values)
+    draft = Draft(run.output, level, *shown, details, groups=run.groups)
+
+    z0, known = xp.where(void, np.nan, found.bias_correction), a if a is None else xp.nan_to_num(a)
+    fields = draft.shaped(replicates=found.values, bias=found.bias, mse=found.mse)
+    fields |= draft.shaped(acceleration=known, bias_correction=z0, n_failed=found.failed)
+    fields |= {"n_resamples": count, "seed": run.seed, "kernel": run.kernel}
+    of_pivots = run.pivots, run.pivot_scale, run.pivoted, run.restricted
+    arrays = run.flags.words((run.output.size,)), a, *of_pivots, run.rows_beyond
+    kept, fields["_terms"] = jax.tree.map(frozen, arrays), tuple(run.terms)
+    fields |= {"_eps": found.eps, "_refusal": run.refusal, "expand": level.expand}
+    fields["_freedom"] = run.freedom and tuple(run.freedom)
+    return draft.result(BootstrapResult, method, run.n, _run=kept, **fields)
