@@ -90,7 +90,7 @@ def with_reverse_rule(x):
 
 @pytest.mark.parametrize(
     ("function", "is_fixed"),
-    [(with_forward_rule, False), (with_reverse_rule, False), (jax.scipy.special.logit, True)],
+    [(with_forward_rule, False), (with_reverse_rule, False), (jnp.i0, True)],
 )
 def test_a_derivative_rule_is_found_with_its_source(function, is_fixed):
     with jax.disable_jit():

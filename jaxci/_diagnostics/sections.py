@@ -4,7 +4,7 @@ from functools import reduce
 
 import numpy as np
 
-from jaxci._arrays import is_float, namespace
+from jaxci._arrays import is_float, join, namespace
 from jaxci._designs import Layout
 from jaxci._diagnostics.evidence import Sectioned
 from jaxci._diagnostics.probes import FIRST_VALUES, Probe, may_jump
@@ -12,6 +12,7 @@ from jaxci._evaluation.evaluation import Evaluation
 from jaxci._evaluation.on_counts import OnCounts
 from jaxci._evaluation.plain import OfFunction
 from jaxci._mode import fetch, mode
+from jaxci._reductions.plan import Picked
 from jaxci._results.laws import score_of
 from jaxci._results.replicates import mean_and_error
 from jaxci._tracing.primitives import ORDER_OPERATIONS
@@ -45,12 +46,8 @@ def are_biased(evidence: Sectioned) -> Mask:
 def _are_biased(evidence: Sectioned) -> Mask:
     evaluation, values, count = evidence.evaluation, evidence.values, evidence.sections
     xp, layouts = namespace(values), evaluation.layouts
-    if isinstance(evaluation, OnCounts) and (found := evaluation.quantiles()) is not None:
-        (binding, rule), rows = found, np.reshape(layouts[0].rows, -1)
-        sizes = rows[:, None] // count + (np.arange(count) < rows[:, None] % count)
-        bias = np.repeat(rule.bias_in_sections(sizes), binding.table.shape[1], axis=-1)
-        biased = evaluation.plan.g([np.abs(bias) > _EXACT_BIAS]).reshape(evaluation.estimate.shape)
-        return biased & (values != values[..., :1, :]).any(axis=-2)
+    if isinstance(evaluation, OnCounts) and (bias := _known_bias(evaluation, count)) is not None:
+        return (abs(bias) > _EXACT_BIAS) & (values != values[..., :1, :]).any(axis=-2)
     gap, error = _gap_and_error(values, fetch(evaluation.estimate))
     gap = xp.where(
         xp.abs(gap) > _ROUNDINGS * evaluation.data.eps * abs(values).max(axis=-2), gap, 0
@@ -74,6 +71,26 @@ def _are_biased(evidence: Sectioned) -> Mask:
     gaps, errors = np.mean(trials, axis=0)
     limit = _SHUFFLED_BIAS * np.maximum(error, errors)
     return biased | (suspect & (abs(gaps) > limit) & (gap * gaps > 0))
+
+
+def _known_bias(evaluation: OnCounts, count: int) -> Outputs | None:
+    """In standard errors, for quantiles of whole columns, or sums and differences of one's."""
+    plan, found = evaluation.plan, evaluation.quantiles()
+    is_one_column = [column.ndim for column in evaluation.data.columns] == [1]
+    if not found or not (isinstance(plan.g, Picked) or (plan.is_linear and is_one_column)):
+        return None
+    biases = []
+    for (binding, rule), sample in zip(found, plan.samples, strict=True):
+        rows = np.reshape(evaluation.layouts[sample].rows, (-1, 1))
+        own = rule.bias_in_sections(rows // count + (np.arange(count) < rows % count))
+        biases.append(own.repeat(binding.table.shape[1], axis=-1))
+    if isinstance(plan.g, Picked):
+        return plan.g(biases).reshape(evaluation.estimate.shape)
+    edges = np.cumsum([each.shape[-1] for each in biases])
+    corners = np.eye(edges[-1] + 1, edges[-1], -1)
+    at = evaluation.g_at(np.split(corners, edges[:-1], axis=1))
+    signs = namespace(at).sign(at[..., 1:, :] - at[..., :1, :])
+    return (join(biases, axis=-1)[..., None] * signs).sum(-2).reshape(evaluation.estimate.shape)
 
 
 def _shuffled(layout: Layout, seed: list[int]) -> Vector:

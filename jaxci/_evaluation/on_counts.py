@@ -168,14 +168,14 @@ class OnCounts(OfPlan):
             shares.append(namespace(size).where(tails < OUTER_TAIL, of_all_rows, tails))
         return self._least_behind(shares, 0.5)
 
-    def quantiles(self) -> tuple[WholeColumns, Quantiles] | None:
-        """If the statistic is quantiles of whole columns and no more: their binding and rule."""
-        if len(self.bindings) != 1 or not isinstance(self.plan.g, Picked):
-            return None
-        (binding,) = self.bindings
-        if isinstance(binding, WholeColumns) and isinstance(binding.reduction.rule, Quantiles):
-            return binding, binding.reduction.rule
-        return None
+    def quantiles(self) -> list[tuple[WholeColumns, Quantiles]]:
+        """If all its reductions are quantiles of whole columns: each one's binding and rule."""
+        found = [
+            (each, each.reduction.rule)
+            for each in self.bindings
+            if isinstance(each, WholeColumns) and isinstance(each.reduction.rule, Quantiles)
+        ]
+        return found if len(found) == len(self.bindings) and self.plan.later is None else []
 
     def _rests_on(self, masks: Sequence[Mask]) -> Mask:
         """Which outputs depend on a value that is true in the mask of its reduction."""

@@ -64,6 +64,11 @@ class OnSums(OfPlan):
     def counted(self) -> OnCounts:
         """The same statistic on counts of the rows."""
 
+    @property
+    def exact(self) -> OnCounts:
+        """The same, as it was before any expansion into sums."""
+        return self.counted
+
     @abstractmethod
     def features(self, sample: int, rows: Vector | slice = slice(None)) -> Matrix:
         """Those of some rows, with nothing subtracted."""
@@ -250,7 +255,10 @@ class OnSums(OfPlan):
                     slopes = self.slopes[sample].reshape(-1, self.output.size, width)[groups]
                     linear.append(matmul(shifts, slopes.swapaxes(1, 2)))
             promised = (add_up(linear) ** 2).mean(axis=1) ** 0.5 if linear else np.nan
-            return apply_g(self.sums.combine, means, sizes), promised
+            sides = apply_g(self.sums.combine, means, sizes)
+            if self.sums.is_expanded and np.isnan(sides).any():  # which may be only lost digits
+                return self.exact.moves(error)(groups, moves)
+            return sides, promised
 
         return moved
 

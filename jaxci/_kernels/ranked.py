@@ -42,7 +42,7 @@ class Ranked:
             return self.xp.arange(1.0, len(self.values) + 1)
         return self.xp.cumsum(self._counts)
 
-    def _reaching(self, rank: Elementwise) -> tuple[Elementwise, Elementwise]:
+    def reaching(self, rank: Elementwise) -> tuple[Elementwise, Elementwise]:
         """The first value whose last copy has at least this rank, and that copy's rank."""
         xp, last = self.xp, len(self.values) - 1
         if self._counts is None:
@@ -61,7 +61,7 @@ class Ranked:
         return xp.minimum(block * _BLOCK + within, last), reached
 
     def kth(self, rank: Operand) -> Elementwise:
-        index, _ = self._reaching(self.xp.clip(rank, 1, self.size) - 0.5)
+        index, _ = self.reaching(self.xp.clip(rank, 1, self.size) - 0.5)
         return widen((self.values if self.xp is np else self.xp.asarray(self.values))[index])
 
     def total(self, weights: Vector | int, terms: Annotated[Array, "... rows"]) -> Elementwise:
@@ -71,7 +71,7 @@ class Ranked:
     def between(self, low: Size, high: Size) -> Vector:
         """How many of each value's copies have a rank above `low` and at most `high`."""
         xp, place = self.xp, self.xp.arange(len(self.values))
-        (first, last), (upto_first, upto_last) = self._reaching(xp.stack([low, high]))
+        (first, last), (upto_first, upto_last) = self.reaching(xp.stack([low, high]))
         held = xp.where(place == first, upto_first - low, self.counts)
         held = xp.where(place == last, held - (upto_last - high), held)
         return xp.where((place >= first) & (place <= last), held, 0)
@@ -186,9 +186,11 @@ class Quantiles(Rule):
     def _sides(self, column: Ranked) -> Values:
         """p less the share of each value's copies that lie below the quantile."""
         xp, p = column.xp, np.array(self.p)
-        counts = xp.where(column.counts > 0, column.counts, 1)
-        first = (column.upto - column.counts)[:, None]
-        return xp.subtract(p, xp.clip((column.size * p - first) / counts.reshape(-1, 1), 0, 1))
+        index, upto = column.reaching(column.size * p)
+        place, counts = xp.arange(len(column.values))[:, None], column.counts
+        copies = counts if isinstance(counts, int) else xp.where(counts > 0, counts, 1)[index]
+        share = xp.clip(1 - (upto - column.size * p) / copies, 0, 1)
+        return xp.subtract(p, xp.where(place == index, share, place < index))
 
     def influence(self, column: Ranked) -> Values:
         return self._contrast(self._sides(column) * self.sparsity(column))

@@ -101,7 +101,9 @@ def _by_curvatures(level: Level, z: Operand | None, choice: Choice, runner: Runn
     a = xp.nan_to_num(shape.acceleration)
     bias = add_up(b.sum(evaluation.curvatures(s, runner)) / 2 for s, b in enumerate(layouts))
     ways = [[own / layout.spread(xp.where(sigma > 0, sigma, 1))] for layout, own in pairs]
-    counted = evaluation.counted if isinstance(evaluation, OnSums) else evaluation
+    counted = evaluation
+    if isinstance(evaluation, OnSums):
+        counted = evaluation.exact if evaluation.sums.is_expanded else evaluation.counted
     assert isinstance(counted, OnCounts)
     how = outputs, CURVATURE_COST * counted.cost, Runner(batch=outputs)
     found = counted.each(

@@ -21,9 +21,8 @@ from jaxci._glossary import with_shared_options, with_shared_options_and_flags
 from jaxci._inference.collecting import Collected
 from jaxci._inference.draft import Draft
 from jaxci._inference.leaving_out import jackknife_draft, leave_each_out
-from jaxci._kernels.ranked import Quantiles
 from jaxci._mode import fetch, mode, widen
-from jaxci._reductions.sorted_columns import WholeColumns, flat
+from jaxci._reductions.sorted_columns import flat
 from jaxci._results.flags import flag
 from jaxci._results.interval import Interval
 from jaxci._results.kinds import ExtremeQuantileResult
@@ -78,7 +77,7 @@ def quantile_interval(
     groups = Groups.if_any(by, [x], data)
     evaluation = stats.quantile(p).best_evaluation(groups.dropped_from(data) if groups else data)
     assert isinstance(evaluation, ByCounts)
-    binding, rule = cast(tuple[WholeColumns, Quantiles], evaluation.quantiles())
+    ((binding, rule),) = evaluation.quantiles()
     table = binding.table
     rows, segments = slice(None), Segments(np.array(data.sizes))
     if groups:

@@ -41,7 +41,7 @@ class MomentContext:
 
 @dataclass(frozen=True)
 class Recipe:
-    powers: tuple[tuple[int, ...], ...]  # each feature is a product of these powers of the items
+    powers: tuple[tuple[int, ...], ...]  # of the items in each feature; the items come first
     from_moments: Callable[..., Array]  # of a context, and the means of the features
     from_data: Callable[..., Array]
 

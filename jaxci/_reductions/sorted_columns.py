@@ -74,11 +74,14 @@ class SortedColumns(Prepared):
         xp, column = namespace(stacked), np.arange(len(stacked))[:, None]
         if self.inside is not None:
             stacked = xp.where(self.inside[..., None], stacked, outside)
-        unsorted = xp.full((len(stacked), rows, stacked.shape[2]), outside, stacked.dtype)
-        if xp is not np:
-            return flat(jnp.asarray(unsorted).at[column, self.order].set(stacked))
-        unsorted[column, self.order] = stacked
-        return flat(unsorted)
+        if xp is np:
+            unsorted = np.full((len(stacked), rows, stacked.shape[2]), outside, stacked.dtype)
+            unsorted[column, self.order] = stacked
+            return flat(unsorted)
+        # Many resamples share the inverse of the order, and XLA fuses a gather but not a scatter.
+        places = jnp.full((len(stacked), rows), -1, np.int32)
+        places = places.at[column, self.order].set(np.arange(stacked.shape[1], dtype=np.int32))
+        return flat(jnp.where(places[..., None] < 0, outside, stacked[column, places]))
 
     def value(self, counts: Vector | None) -> Outputs:
         return flat(self.each(partial(_value, self.rule), counts))

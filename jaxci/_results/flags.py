@@ -7,7 +7,7 @@ from typing import Annotated, TypeAlias
 
 import numpy as np
 
-from jaxci._arrays import namespace
+from jaxci._arrays import is_tracer, namespace
 from jaxci._mode import fetch, widest_int
 from jaxci._results.status import Status
 from jaxci._types import Array, Mask, Sizes, pytree
@@ -96,7 +96,7 @@ def joined_words(first: Array, further: Array) -> Array:
 def holds_any(status: Array, further: Array | None, flags: Status) -> Array:
     """Whether each entry of what `Flags.packed` gave has any of these flags."""
     later, first = divmod(int(flags), 1 << _BITS)
-    status = namespace(status).asarray(status)
+    status = status if is_tracer(status) else np.asarray(status)
     if status.dtype == np.int64:
         return status & int(flags) != 0
     return (status & first != 0) | (further is not None and further & later != 0)

@@ -178,11 +178,12 @@ def unbiased(
     evaluation = recognised.best_evaluation(pilot)
     on_parts: Callable[..., Array]
     # A quantile inside a function is of what its steps make of the draws, which are not kept.
-    is_builtin = isinstance(evaluation, ByCounts) and not recognised.names_columns
+    is_function = recognised.names_columns
     if isinstance(evaluation, BySums):
         on_parts, p = partial(_of_means, evaluation), 1 - 2**-_SMOOTH_DECAY
-    elif is_builtin and isinstance(evaluation, ByCounts) and (found := evaluation.quantiles()):
-        on_parts, p = partial(_of_quantiles, found[1], evaluation.plan.g), 1 - 2**-_QUANTILE_DECAY
+    elif not is_function and isinstance(evaluation, ByCounts) and (found := evaluation.quantiles()):
+        on_parts = partial(_of_quantiles, found[0][1], evaluation.plan.g)
+        p = 1 - 2**-_QUANTILE_DECAY
     else:
         raise TypeError(
             "unbiased needs a quantile from jaxci.stats, or a function of means: write the "

@@ -167,7 +167,8 @@ class OfMoments(Reducing):
         return self._recipe.from_data(*arrays)
 
     def among(self, over: Over, *arrays: Array) -> Array:
-        moments = map(over.mean, self._recipe.features(list(map(over.centred, arrays))))
+        features = self._recipe.features(list(map(over.centred, arrays)))
+        moments = [0.0] * len(arrays) + list(map(over.mean, features[len(arrays) :]))
         known = MomentContext(over.count, [np.ones(())] * len(arrays), eps_of(arrays[0]))
         return self._recipe.from_moments(known, *moments)
 

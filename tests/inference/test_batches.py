@@ -39,10 +39,15 @@ METHODS = {
     "studentized": (jaxci.bootstrap, RESAMPLING | {"method": "studentized"}, "replicates"),
     "delta": (jaxci.delta, {}, "covariance"),
     "jackknife": (jaxci.jackknife, {}, "bias"),
+    "abc": (jaxci.abc, {}, "acceleration"),
+    "sectioning": (jaxci.sectioning, {"sections": 4}, "plug_in"),
 }
 CASES = [("ratio", method, scheme) for method in METHODS for scheme in SCHEMES]
 CASES = [case for case in CASES if case[1] != "studentized" or case[2] in ("rows", "both")]
+CASES.remove(("ratio", "sectioning", "frequencies"))
 CASES += [
+    ("ols", "abc", "strata"), ("variance", "abc", "rows"), ("trimmed", "sectioning", "both"),
+    ("ols", "studentized", "both"), ("medians", "studentized", "strata"),
     ("total", "bca", "clusters"), ("total", "delta", "both"), ("corr", "bca", "rows"),
     ("corr", "jackknife", "strata"), ("variance", "bca", "both"), ("variance", "delta", "strata"),
     ("variance", "jackknife", "clusters"), ("frame", "bca", "strata"), ("quantiles", "bca", "rows"),

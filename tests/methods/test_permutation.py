@@ -15,6 +15,7 @@ from scipy import stats as scipy_stats
 
 import jaxci
 from jaxci import IntervalWarning, schemes, stats
+from tests.inference.grouped import seeds_of
 from tests.support import as_on_an_accelerator, close, normal, quietly, same_law, skewed
 
 A, B, C = np.round(skewed(3, 6), 1)
@@ -240,3 +241,40 @@ def test_a_statistic_that_no_permutation_changes_is_flagged():
     with pytest.warns(IntervalWarning, match="check permutation_type"):
         result = jaxci.permutation_test(gap, A, B, permutation_type="pairings", rng=0)
     assert result.pvalue == 1
+
+
+@pytest.mark.parametrize("name", ["gap", "medians"])
+@pytest.mark.mostly_slow
+def test_each_group_gets_the_test_that_it_would_alone(name):
+    statistic = {"gap": gap, "medians": lambda a, b: np.median(a) - np.median(b)}[name]
+    labels = np.repeat(["a", "b", "c"], [4, 30, 2]), np.repeat(["b", "a"], [25, 5])
+    a, b = skewed(36), skewed(30, seed=1)
+    options = {"by": list(labels), "n_resamples": 300, "rng": 5}
+    result = quietly(jaxci.permutation_test, statistic, a, b, **options)
+    assert result.groups.tolist() == ["a", "b", "c"]
+    assert result.exact.tolist() == [True, False, False]
+    assert result.n_resamples.tolist() == [126, 300, 0]
+    close(result.pvalue[0], scipy_stats.permutation_test((a[:4], b[25:]), statistic).pvalue)
+    seed = seeds_of(result.groups, 5)[1]
+    alone = jaxci.permutation_test(statistic, a[4:34], b[:25], n_resamples=300, rng=seed)
+    close(result.null_distribution[:, 1], alone.null_distribution)
+    assert result.pvalue[1] == alone.pvalue and result.kernel == alone.kernel
+    assert result.has(jaxci.Status.SAMPLE_TOO_SMALL).tolist() == [False, False, True]
+    assert result.to_frame().iloc[:, 0].tolist() == ["a", "b", "c"]
+
+
+@pytest.mark.slow
+def test_groups_are_named_by_a_column_and_keep_their_strata():
+    frame = pd.DataFrame({"x": normal(24), "arm": [0, 1] * 12, "site": ["p"] * 12 + ["q"] * 12})
+    block, effect = np.arange(24) // 2, lambda d, arm: d.x[arm == 1].mean() - d.x[arm == 0].mean()
+    test = lambda rows, **options: jaxci.permutation_test(
+        effect,
+        frame[rows],
+        frame.arm[rows].to_numpy(),
+        permutation_type="pairings",
+        scheme=schemes.Strata(block[rows]),
+        n_resamples=np.inf,
+        **options,
+    )
+    result = test(block >= 0, by="site")
+    close(result.pvalue, [test(block < 6).pvalue, test(block >= 6).pvalue])

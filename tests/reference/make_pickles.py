@@ -46,6 +46,17 @@ def of_experiments():
     }
 
 
+def in_groups():
+    """What version 3 added."""
+    x, by = np.linspace(1, 2, 40) ** 2, np.arange(40) % 2
+    flips = {"permutation_type": "samples", "by": by[:8]}
+    return {
+        "abc in groups": jaxci.abc(np.mean, x, by=by),
+        "sections in groups": jaxci.sectioning(np.mean, x, sections=4, by=by),
+        "permutations in groups": jaxci.permutation_test(np.mean, x[:8], **flips),
+    }
+
+
 if __name__ == "__main__":
     with open(sys.argv[1], "xb") as file:
-        pickle.dump(one_of_each() | of_experiments(), file, protocol=4)
+        pickle.dump(one_of_each() | of_experiments() | in_groups(), file, protocol=4)

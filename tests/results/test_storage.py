@@ -9,7 +9,7 @@ import pytest
 
 import jaxci
 from jaxci import Status
-from tests.reference.make_pickles import of_experiments, one_of_each
+from tests.reference.make_pickles import in_groups, of_experiments, one_of_each
 from tests.support import ROOT, close, normal, quietly, same_interval
 
 
@@ -66,6 +66,17 @@ def test_stored_pickles_of_version_2_open(results):
     assert stored["band"].groups.tolist() == [(0, "a"), (0, "b"), (1, "a"), (1, "b")]
     same_interval(stored["groups"].interval(), stored["groups"])
     assert stored["permutation"].pvalue == 2 / 70
+
+
+@pytest.mark.slow
+def test_stored_pickles_of_version_3_open(results):
+    stored = pickle.loads((ROOT / "tests/reference/results_v3.pickle").read_bytes())
+    fresh = results | quietly(of_experiments) | quietly(in_groups)
+    assert {k: type(v) for k, v in stored.items()} == {k: type(v) for k, v in fresh.items()}
+    for name in ("abc in groups", "sections in groups"):
+        same_interval(stored[name], fresh[name])
+    close(stored[name].p_value(stored[name].low), 0.05, 1e-4)
+    assert stored["permutations in groups"].to_frame().pvalue.tolist() == [2 / 16] * 2
 
 
 @pytest.mark.slow
