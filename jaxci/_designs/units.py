@@ -89,7 +89,7 @@ class Units(Layout):
 
     @property
     def smallest_stratum(self) -> int:
-        return int(self.stratum_sizes().min())
+        return int((self.stratum_sizes() if self.frequencies is None else self.peers()).min())
 
     @property
     def units(self) -> Segments:

@@ -91,7 +91,8 @@ def has_few_units(evidence: Bootstrapped) -> Mask:
     if evidence.degrees is None or evidence.level.expand or evidence.method == "studentized":
         return False
     explained = evidence.flags.any_of(Status.FEW_CLUSTERS | Status.SMALL_STRATA)
-    return (evidence.degrees <= TOO_FEW_TO_RESAMPLE) & ~explained
+    estimate = evidence.run.replicates.estimate
+    return (evidence.degrees <= TOO_FEW_TO_RESAMPLE) & ~explained & (estimate == estimate)
 
 
 def is_off_centre(evidence: Bootstrapped) -> Mask:

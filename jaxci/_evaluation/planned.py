@@ -53,7 +53,7 @@ def expansion_of(evaluation: Evaluation) -> Expansion | None:
     return expansion if expansion is not None and expansion.sums else None
 
 
-def by_sums(evaluation: Evaluation) -> BySums | None:
+def by_sums(evaluation: Evaluation, may_lack_value: bool = False) -> BySums | None:
     """The same statistic by sums, if it adds, or if its sums in stages can be expanded."""
     if isinstance(evaluation, BySums):
         return evaluation
@@ -70,4 +70,5 @@ def by_sums(evaluation: Evaluation) -> BySums | None:
     # Its g gives NaN wherever it would lose its digits.
     sums = replace(sums, risky_up_to=np.inf, is_expanded=True)
     found = BySums(evaluation.subject, sums, lambda: evaluation)
-    return found if found.is_finite and np.isfinite(found.estimate).all() else None
+    has_value = may_lack_value or np.isfinite(found.estimate).all()
+    return found if found.is_finite and has_value else None

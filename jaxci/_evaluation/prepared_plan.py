@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from jaxci._reductions.plan import G, Picked
 from jaxci._reductions.reduction import Prepared, Slope
 from jaxci._types import Array, Arrays, Matrix, Outputs, Scalar, Values, pytree, static
 
+_WithInfluence: TypeAlias = tuple[Outputs, Values | None]
 _MOST_VALUES_AT_ONCE = 2**22  # 32 MB, in an array of the slopes of several outputs
 
 
@@ -45,15 +46,15 @@ class PreparedPlan:
             return self.g(values, sizes)
         return self.g(values, sizes, counts, self.columns)
 
-    def _each(self, counts: Arrays) -> list[tuple[Prepared, Array]]:
+    def each(self, counts: Arrays) -> list[tuple[Prepared, Array]]:
         return [(p, counts[own.sample]) for p, own in zip(self.prepared, self.traits, strict=True)]
 
     def at(self, counts: Arrays) -> Outputs:
-        return self.combine([prepared.value(own) for prepared, own in self._each(counts)], counts)
+        return self.combine([prepared.value(own) for prepared, own in self.each(counts)], counts)
 
     def at_each(self, counts: Arrays) -> Values:
         """For a row of counts in each lane."""
-        values = [prepared.on_lanes(own.T) for prepared, own in self._each(counts)]
+        values = [prepared.on_lanes(own.T) for prepared, own in self.each(counts)]
         return jax.vmap(self.combine)(values, counts)
 
     def more_thorough(self) -> "PreparedPlan | None":
@@ -66,7 +67,7 @@ class PreparedPlan:
         """The statistic near these counts, with its own bends but not the noise of its ranks."""
         smoothed = [
             prepared.value if traits.bends else _tangent(prepared, own)
-            for (prepared, own), traits in zip(self._each(counts), self.traits, strict=True)
+            for (prepared, own), traits in zip(self.each(counts), self.traits, strict=True)
         ]
 
         def at(counts: Arrays) -> Outputs:
@@ -75,10 +76,12 @@ class PreparedPlan:
 
         return at
 
-    def linearised(self, counts: Arrays, for_error: Sequence[bool]) -> Linearised:
+    def linearised(
+        self, counts: Arrays, for_error: Sequence[bool], found: Sequence[_WithInfluence] = ()
+    ) -> Linearised:
         """`for_error` says in which samples a reduction's customary divisor applies."""
         sizes = [each.sum() for each in counts]
-        found = [prepared.with_influence(own) for prepared, own in self._each(counts)]
+        found = found or [prepared.with_influence(own) for prepared, own in self.each(counts)]
         values = [value for value, _ in found]
         gains = [gain_of(own, sizes, for_error) for own in self.traits]
         scaled = zip(found, gains, strict=True)
@@ -94,7 +97,7 @@ class PreparedPlan:
         slopes = [
             _slope(prepared, own, rows, for_error[traits.sample])
             for (prepared, own), (_, rows), traits in zip(
-                self._each(counts), found, self.traits, strict=True
+                self.each(counts), found, self.traits, strict=True
             )
         ]
 

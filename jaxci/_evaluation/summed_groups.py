@@ -123,7 +123,7 @@ class SummedGroups(Batch, OnSums):
         widths = tuple(table.shape[1] for table in tables)
         # Counts are as quick for frequencies, or for many features.
         by_counts = any(layout.frequencies is not None for layout in self.layouts)
-        if by_counts or max(widths) > MOST_GATHERED_COLUMNS:
+        if by_counts or request.kernel != "means" or max(widths) > MOST_GATHERED_COLUMNS:
             return (self.counted.studentized if with_errors else self.counted.replicates)(request)
         self.unsure |= ~np.isfinite(join(self.means, axis=1)).all(axis=1)
         sums = []

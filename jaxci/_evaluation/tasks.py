@@ -2,19 +2,23 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Annotated, cast
+from typing import Annotated, Any, cast
 
 import jax
 import jax.numpy as jnp
 
+from jaxci._arrays import add_up, as_matrix, eps_of, matmul, segment_sum
 from jaxci._designs import Resamples, Units
 from jaxci._designs.half_samples import MOVES, move_of_rows
-from jaxci._evaluation.of_plan import unit_effects
 from jaxci._evaluation.prepared_plan import PreparedPlan
 from jaxci._kernels.draws import Draw
 from jaxci._kernels.sums import second_derivative
 from jaxci._kernels.words import SeedBits
-from jaxci._types import Array, Arrays, Ids, Outputs, Scalar, Values, Vector, pytree
+from jaxci._mode import widen
+from jaxci._types import Array, Arrays, Function, Ids, Outputs, Scalar, Values, Vector, pytree
+
+_FEW_STRATA = 16  # so few are summed quicker by a product with their indicators than by a scatter
+_ROUNDINGS = 64  # a variance this small beside its terms is noise
 
 
 @pytree
@@ -88,16 +92,45 @@ def on_resamples(context: Context, ids: Ids) -> Values:
 
 
 def studentized(context: Context, ids: Ids) -> Annotated[Array, "lanes 2 outputs"]:
-    def one(counts: Arrays) -> Array:
-        by_row = list(map(Units.to_rows, context.units, counts))
-        found, variance = context.plan.linearised(by_row, has_divisor(context.units)), jnp.zeros(())
-        for sample, (units, rows) in enumerate(zip(context.units, found.influence, strict=True)):
-            rows = rows + found.size_effects()[sample] if units.clustered else rows
-            drawn = replace(units, frequencies=counts[sample])
-            variance += drawn.sum(unit_effects(rows, drawn, by_row[sample].sum()) ** 2)
-        return jnp.stack([found.value, jnp.sqrt(variance)])
+    """Each resample's value, and the standard error that the delta method gives on it."""
 
-    return jax.vmap(one)(context.resamples.unit_counts(ids))
+    def linearised(counts: Arrays, of_reductions: Any) -> tuple[Outputs, list[Values]]:
+        found = context.plan.linearised(counts, has_divisor(context.units), of_reductions)
+        effects = []
+        for sample, rows in enumerate(found.influence):
+            through_n = found.size_effects()[sample] if context.units[sample].clustered else 0
+            effects.append((rows + through_n) / counts[sample].sum())
+        return found.value, effects
+
+    counts = context.resamples.unit_counts(ids)
+    by_row = [units.to_rows(own).T for units, own in zip(context.units, counts, strict=True)]
+    found = [prepared.influence_on_lanes(own) for prepared, own in context.plan.each(by_row)]
+    values, effects = jax.vmap(linearised, (1, [(0, 2)] * len(found)), (0, 2))(by_row, found)
+    variance = add_up(map(_variance, context.units, effects, counts))
+    return jnp.stack([values, jnp.sqrt(variance)], axis=1)
+
+
+def _variance(units: Units, effects: Array, counts: Array) -> Values:
+    """That of each resample. The effects are rows × outputs × lanes, and counts lanes × units."""
+    stratum = jnp.zeros(units.count, int) if units.stratum is None else units.stratum
+    if units.clustered:
+        effects = units.total(as_matrix(effects)).reshape(-1, *effects.shape[1:])
+    else:
+        counts, stratum = units.to_rows(counts), units.to_rows(stratum)
+    held = counts.T[:, None]
+    if units.n_strata <= _FEW_STRATA:
+        members = widen(stratum == jnp.arange(units.n_strata)[:, None])
+        total: Function = lambda terms: matmul(members, as_matrix(terms))
+    else:
+        total = lambda terms: segment_sum(as_matrix(terms), stratum, units.n_strata)
+    effects = jnp.where(held > 0, effects, 0)
+    n, sums, squares = (
+        total(terms).reshape(units.n_strata, -1, len(counts))
+        for terms in (held, held * effects, held * effects**2)
+    )
+    spread = squares - sums**2 / jnp.where(n > 0, n, 1)
+    spread = jnp.where(spread <= _ROUNDINGS * eps_of(spread) * squares, 0, spread)
+    return (spread * n / jnp.maximum(n - 1, 1)).sum(axis=0).T
 
 
 def without_unit(context: Context, ids: Ids, sample: int, reweights: bool) -> Values:

@@ -37,8 +37,7 @@ def ways(choice: Choice, layouts: Sequence[GroupedUnits], need: Need) -> Iterato
     resamples, every = need.work == "resamples", np.ones(len(units), bool)
     if isinstance(pooled, BySums):
         suits = units <= SAME_ROWS_UP_TO if resamples else every
-        is_narrow = sum(map(len, pooled.means)) <= _MOST_MEANS
-        if is_narrow and (choice.kernel == "means" or not resamples):
+        if sum(map(len, pooled.means)) <= _MOST_MEANS:
             yield Way(SummedGroups, pooled, suits)
         pooled = pooled.exact
         is_quadratic = need.work in ("leave-outs", "curvatures")

@@ -244,7 +244,7 @@ class _Split:
 
     def _has_gaps(self, batch: Batch, found: Found) -> Vector | bool:
         """Where NaN may stand for another branch of the function, or for digits that were lost."""
-        reference = batch.pooled.findings.reference
+        reference = self._choice and self._choice.best.findings.reference
         if not batch.may_fail and (reference is None or not reference.has_guards):
             return False
         values = (found.arrays[name] for name in _MUST_BE_FINITE if name in found.arrays)

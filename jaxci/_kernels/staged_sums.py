@@ -31,6 +31,7 @@ _WORDS, _WORDS_OF_PAIRS = {1: 16, 4: 32, 8: 16}, {1: 17, 4: 64, 8: 32}
 _IN_A_STEP, _PAIRS_IN_A_STEP = 2048, 8192
 _RUN = 4  # rows that are added before they join the rest, so that few additions wait for another
 _MOST_PADDING = 2  # times the words that are needed; beyond, shorter steps are faster
+_LEAST_DRAWS = 384  # in each of several tiles, for each column, to repay a copy of the window
 
 
 @pytree
@@ -88,6 +89,8 @@ def staged_rows(table: Matrix, sizes: Vector, draws: Vector) -> StagedRows | Non
     in_pairs = tiles == 1 and (n + 1) ** 2 <= _WINDOW
     words = (_WORDS_OF_PAIRS if in_pairs else _WORDS)[width]
     if 2 * words * (-(-draws // (2 * words))).sum() > _MOST_PADDING * draws.sum():
+        return None
+    if tiles > 1 and draws.mean() < _LEAST_DRAWS * width:
         return None
     rows = _WINDOW + (tiles > 1) * max(ceil_power_of_two(n + tiles), _WINDOW)
     padded = aligned_zeros((rows, width), table.dtype)

@@ -104,7 +104,7 @@ def bootstrap_stream(
         raise ValueError("The chunks hold fewer than two rows. Was the iterator already used up?")
     best = recognised.best_evaluation(first)
     fallback = best.findings.fallback
-    if (evaluation := by_sums(best)) is None:
+    if (evaluation := by_sums(best, may_lack_value=True)) is None:
         raise TypeError(
             "bootstrap_stream keeps sums, not rows, so it needs a function of finite means: one "
             "of jaxci.stats that is no quantile, jaxci.of_means(g, features), or a plain function "

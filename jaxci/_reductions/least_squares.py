@@ -130,17 +130,17 @@ class Fit(Prepared):
         add = lambda block, total: total + of_block(block * step, step)
         return cast(Matrix, lax.fori_loop(0, blocks, add, of_block(blocks * step, rest)))
 
-    def on_lanes(self, counts: ByLane) -> Values:
-        sums: Annotated[Array, "lanes columns both"]
+    def _normal_equations(self, counts: ByLane) -> Annotated[Array, "lanes columns both"]:
         if self.products is None and not mode().accelerator:
-            sums = jax.vmap(partial(self._sums, self.basis))(counts.T)
-        else:
-            k, m = len(self.scale), self.targets.shape[1]
-            place, (left, right) = np.zeros((k, k + m), int), np.triu_indices(k, m=k + m)
-            place[left, right] = np.arange(len(left))
-            place[:, :k] = np.maximum(place[:, :k], place[:, :k].T)
-            sums = self._sums_of_products(counts)[:, place]
-        values = jax.vmap(self._in_the_shared_basis)(sums)
+            return jax.vmap(partial(self._sums, self.basis))(counts.T)
+        k, m = len(self.scale), self.targets.shape[1]
+        place, (left, right) = np.zeros((k, k + m), int), np.triu_indices(k, m=k + m)
+        place[left, right] = np.arange(len(left))
+        place[:, :k] = np.maximum(place[:, :k], place[:, :k].T)
+        return self._sums_of_products(counts)[:, place]
+
+    def on_lanes(self, counts: ByLane) -> Values:
+        values = jax.vmap(self._in_the_shared_basis)(self._normal_equations(counts))
         failed, lanes = jnp.isnan(values[:, 0]), jnp.arange(len(values))
 
         # An accelerator waits for the host at each `cond`, so it must not have one for each lane.
@@ -168,6 +168,20 @@ class Fit(Prepared):
         pulls = matmul(basis, matmul(inverse, gram).T * (counts.sum() / self.scale))
         influence = pulls[:, :, None] * (self.targets - matmul(basis, solution))[:, None]
         return self._coefficients(inverse, solution), as_matrix(influence)
+
+    def influence_on_lanes(self, counts: ByLane) -> tuple[Values, Array]:
+        sums, k = self._normal_equations(counts), len(self.scale)
+        values = jax.vmap(self._in_the_shared_basis)(sums)
+
+        def in_the_shared_basis() -> tuple[Values, Array]:
+            gram = jnp.linalg.inv(sums[..., :k])
+            by_rows = lambda small: jnp.tensordot(self.basis, jnp.moveaxis(small, 0, -1), 1)
+            pulls = by_rows(gram @ self.inverse.T / self.scale) * counts.sum(axis=0)
+            residuals = self.targets[..., None] - by_rows(gram @ sums[..., k:])
+            return values, (pulls[:, :, None] * residuals[:, None]).reshape(-1, *values.T.shape)
+
+        each_own = partial(super().influence_on_lanes, counts)
+        return lax.cond(jnp.isnan(values).any(), each_own, in_the_shared_basis)  # type: ignore[no-any-return]
 
     def rests_on_few(self, counts: Vector, cluster: Vector | None) -> Mask:
         """A row of leverage 1 has no residual, so the sandwich misses all of its noise."""

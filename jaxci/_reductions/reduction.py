@@ -70,6 +70,10 @@ class Prepared(ABC):
     def with_influence(self, counts: Vector) -> tuple[Outputs, Values | None]:
         return self.value(counts), self.influence(counts)
 
+    def influence_on_lanes(self, counts: ByLane) -> tuple[Values, Array | None]:
+        """`with_influence` on many resamples at once. The influence is rows × outputs × lanes."""
+        return jax.vmap(self.with_influence, 1, (0, 2))(counts)
+
     def slope(self, counts: Vector, for_error: bool) -> Slope:
         """The linear approximation, if it has no `influence`.
 

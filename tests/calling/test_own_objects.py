@@ -70,9 +70,9 @@ def appending(rows):
 
 CASES = {
     "len of a frame": (lambda d: d["x"].sum() / len(d), [FRAME], "means"),
-    "std of a series": (lambda s: s.std(), [FRAME.x], "gather"),
-    "std in a dict": (lambda d: d["x"].std(), [{"x": FRAME.x}], "gather"),
-    "std in Polars": (lambda d: d["x"].std() / len(d), [pl.from_pandas(FRAME)], "gather"),
+    "std of a series": (lambda s: s.std(), [FRAME.x], "means"),
+    "std in a dict": (lambda d: d["x"].std(), [{"x": FRAME.x}], "means"),
+    "std in Polars": (lambda d: d["x"].std() / len(d), [pl.from_pandas(FRAME)], "means"),
     "or of booleans": (lambda a, b: (a + b).mean(), [A, B], "means"),
     "or in a frame": (lambda d: (d.a + d.b).mean(), [pd.DataFrame({"a": A, "b": B})], "means"),
     "nanoseconds": (lambda a, b: (b - a).mean(), [START, END], "means"),
@@ -86,7 +86,7 @@ CASES = {
     "Arrow": (lambda t: np.mean(np.asarray(t["x"])) / len(t), [pa.table(FRAME)], "means"),
     "a maximum": (lambda d: d["x"].max() - d["x"].mean(), [FRAME], "gather"),
     "a maximum and std": (lambda d: d["x"].max() / d["x"].std(), [FRAME], "gather"),
-    "JAX on estimates": (lambda s: jax.nn.softplus(s.var()), [FRAME.x], "gather"),
+    "JAX on estimates": (lambda s: jax.nn.softplus(s.var()), [FRAME.x], "means"),
     "a cumulative sum": (lambda d: d["x"].cumsum().mean() / d["x"].std(), [FRAME], "host"),
     "a cap": (capped, [np.arange(N) % 7], "host"),
     "rows that are changed": (appending, [RAGGED], "host"),

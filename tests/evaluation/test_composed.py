@@ -188,8 +188,8 @@ def test_a_studentized_interval_and_one_under_jit():
     function, data = lambda x: np.median(x) + 0, skewed(200)
     options = {"method": "studentized", "n_resamples": 199, "rng": 0}
     own = quietly(jaxci.bootstrap, function, data, **options)
-    assert own.kernel == "weights"
-    same_interval(own, quietly(jaxci.bootstrap, np.median, data, kernel="weights", **options))
+    assert own.kernel == "order"
+    same_interval(own, quietly(jaxci.bootstrap, np.median, data, **options))
     call = lambda x, y: jaxci.bootstrap(
         stats.spearman, x, y, method="normal", n_resamples=64, rng=0
     )

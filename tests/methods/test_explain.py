@@ -40,7 +40,7 @@ def in_pandas(s):
         (lambda x: np.average(x, weights=X), X, None, ["Pass that array as data"]),
         (lambda x: np.mean(x > np.mean(x)), X, None, ["delta cannot use it"]),
         (lambda x: np.sqrt(np.mean(x)), X, None, ["delta and the studentized"]),
-        (lambda x: np.log(np.std(x)), X, schemes.Poisson(), ["weights on the rows"]),
+        (lambda x: np.abs(x - x.mean()).mean(), X, schemes.Poisson(), ["weights on the rows"]),
         (stats.median, X, None, ["order statistics"]),
         (np.mean, X, schemes.Blocks(4), ["A block has 4 rows"]),
         (lambda x: np.percentile(x, 90), X.reshape(20, 3), None, ["several axes", "Clusters"]),

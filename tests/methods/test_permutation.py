@@ -32,7 +32,7 @@ def welch(a, b):
 CASES = {
     "means": ("independent", gap, [A, B[:5]], "means"),
     "signs": ("samples", np.mean, [A - 1], "means"),
-    "welch": ("independent", welch, [A, B], "weights"),
+    "welch": ("independent", welch, [A, B], "means"),
     "medians": ("independent", lambda a, b: np.median(a) - np.median(b), [A, B[:5]], "weights"),
     "three": (
         "independent",

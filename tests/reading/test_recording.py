@@ -214,7 +214,7 @@ def test_on_an_accelerator():
     function = lambda x, g: np.log(x[g == 1].mean()) / np.std(x)
     with as_on_an_accelerator():
         result = jaxci.bootstrap(function, jax.device_put(X.astype("f4")), jax.device_put(G), **FEW)
-    assert result.kernel == "gather"
+    assert result.kernel == "means"
     close(result.replicates, naive_replicates(function, X, G, count=64, rng=0), 1e-4)
 
 
