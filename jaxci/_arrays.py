@@ -210,9 +210,8 @@ def run_sums(values: Matrix, edges: Vector) -> Matrix:
     if isinstance(values, OnCard):
         return values.run_sums(edges)
     if namespace(edges) is np:
-        return segment_sum(
-            values, np.repeat(np.arange(len(edges) - 1), np.diff(edges)), len(edges) - 1
-        )
+        run = np.repeat(np.arange(len(edges) - 1), np.diff(edges))
+        return segment_sum(values, run, len(edges) - 1)
     labels = jnp.zeros(len(values), np.int32).at[edges].set(1).cumsum()
     return sum_along_runs(values, labels)[edges[1:] - 1]
 

@@ -19,9 +19,7 @@ _MANY_ROWS = 40_000  # which the means kernel cuts into tiles
 _IN_64_BITS, _IN_32_BITS, _BY_CHANCE = 1e-6, 1e-3, 5 * (2 / _RESAMPLES) ** 0.5
 
 
-_Ours: TypeAlias = Callable[
-    ..., tuple[Any, str]
-]  # values along axis 0, and the kernel that gave them
+_Ours: TypeAlias = Callable[..., tuple[Any, str]]  # values along axis 0, and their kernel
 
 
 class Trial(NamedTuple):

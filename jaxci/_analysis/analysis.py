@@ -85,9 +85,8 @@ def _on_real_data(
     elif before != states_of(generators):
         reference.fallback = IS_RANDOM
     elif readers and meaning.caller.writes_to_a_file:
-        reference.fallback = FallbackReason(
-            "writes to a file, which must get real values", Cause.PRINTS
-        )
+        reason = "writes to a file, which must get real values"
+        reference.fallback = FallbackReason(reason, Cause.PRINTS)
     else:
         yield from _first_verified(meaning.function, reference, readers)
     yield reference.host

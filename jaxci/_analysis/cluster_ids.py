@@ -67,11 +67,8 @@ def _keys(
 ) -> tuple[ByCalling | None, list[_Ids], bool]:
     """The function itself, the columns to rename, and whether another is also a value."""
     reference = evaluation.findings.reference
-    if not (
-        ids := _id_columns(
-            evaluation, evaluation.data if reference is None else reference.data, design
-        )
-    ):
+    ids = _id_columns(evaluation, (reference or evaluation).data, design)
+    if not ids:
         return None, [], False
     host = evaluation if reference is None else reference.host
     if not isinstance(host, ByCalling):
@@ -123,10 +120,8 @@ def _filled(labels: Array, has_rows: Array) -> Array:
 
 
 def _may_group_by(evaluation: Evaluation, place: Place, clusters: int) -> bool:
-    if (
-        isinstance(reference := evaluation.findings.reference, OwnValues)
-        and reference.recording is not None
-    ):
+    reference = evaluation.findings.reference
+    if isinstance(reference, OwnValues) and reference.recording is not None:
         return reference.recording.may_group_by(place, clusters)
     if (code := evaluation.findings.code) is None:
         return True

@@ -273,9 +273,8 @@ class Caller:
             with contextlib.suppress(Exception):
                 batches = [self._on_batch([*resamples[:size]], axis) for size in _TRIAL_BATCHES]
                 each = np.array(list(map(self.on, resamples)))
-                slack = min(_ROUNDINGS * self._eps, self._eps**0.5) * np.nan_to_num(abs(each)).max(
-                    0
-                )
+                largest = np.nan_to_num(abs(each)).max(axis=0)
+                slack = min(_ROUNDINGS * self._eps, self._eps**0.5) * largest
                 agree: Function = lambda b, each=each, slack=slack: np.isclose(
                     b, each[: len(b)], 0, slack, True
                 )

@@ -94,9 +94,8 @@ class _Removal:
         """By halves, as a function reads few columns of a wide table."""
         rest = self.data.without([*gone, *places])
         trials = chain([rest], self._changed(places))
-        if rest.item_samples == self.data.item_samples and all(
-            self._is_same_on(trial.objects()) for trial in trials
-        ):
+        has_all_items = rest.item_samples == self.data.item_samples
+        if has_all_items and all(self._is_same_on(trial.objects()) for trial in trials):
             return places
         if len(places) == 1:
             return []

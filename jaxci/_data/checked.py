@@ -8,10 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxci._arrays import is_float, is_resident, is_tracer, namespace, pad_rows
-from jaxci._data.columns import (
-    refuse_ragged,
-    why_not_numbers,
-)
+from jaxci._data.columns import refuse_ragged, why_not_numbers
 from jaxci._data.containers import Column, Container
 from jaxci._execution.placement import mode_for
 from jaxci._execution.resident import as_passed, residents
@@ -61,10 +58,6 @@ class Data:
     own: bool = False  # the statistic gets the caller's kinds of objects, and not dicts of floats
     as_read: Arrays = ()  # under a transformation, the columns before they became JAX's
     is_part: bool = False  # more rows will come, which may hold what these lack
-
-    @property
-    def n(self) -> int | Sizes:
-        return self.sizes[0] if len(self.sizes) == 1 else self.sizes
 
     @property
     def given_sizes(self) -> Sizes:
@@ -127,9 +120,8 @@ class Data:
         if all(type(column) is np.ndarray for column in self.columns):
             return self
         columns, generator = [], np.random.default_rng(0)
-        for column, given, place in zip(
-            self.columns, self.as_read or self.columns, self.places, strict=True
-        ):
+        as_read = self.as_read or self.columns
+        for column, given, place in zip(self.columns, as_read, self.places, strict=True):
             if is_tracer(given):
                 given = generator.random(given.shape)
                 given = given.round() if place.kind in "biu" else given
@@ -228,9 +220,8 @@ class Data:
     def without(self, places: Collection[Place]) -> "Data":
         keep = [i for i, place in enumerate(self.places) if place not in places]
         kept: Function = lambda each: tuple(each[i] for i in keep) if each else ()
-        return replace(
-            self, columns=kept(self.columns), places=kept(self.places), as_read=kept(self.as_read)
-        )
+        columns, places, as_read = map(kept, (self.columns, self.places, self.as_read))
+        return replace(self, columns=columns, places=places, as_read=as_read)
 
     def widened(self) -> "Data":
         return replace(self, columns=tuple(widen(c) if is_float(c) else c for c in self.columns))

@@ -68,9 +68,7 @@ def _copy(piece: Data) -> Data:
 def _together(pieces: list[Data]) -> Data:
     """With the columns that they all have."""
     layouts, first = list(map(_layout, pieces)), pieces[0]
-    shared: Callable[[str], bool] = lambda name: all(
-        layout.get(name) == layouts[0][name] for layout in layouts
-    )
+    shared: Callable[[str], bool] = lambda k: all(own.get(k) == layouts[0][k] for own in layouts)
     first = first.without([place for place in first.places if not shared(place.name)])
     each = [piece.by_place() for piece in pieces]
     if not first.places:

@@ -133,9 +133,8 @@ def container_of(item: Foreign, dtypes: Mapping[Hashable, Dtype], is_table: bool
     if isinstance(item, list | tuple) and next(iter(dtypes.values())).kind == "O":
         return Container(Listed(np.empty(0, object)))
     is_own = library_of(item) or is_table or np.ma.is_masked(item)
-    return Container(
-        item if is_own else None, dtypes, is_table, is_list=isinstance(item, list | tuple)
-    )
+    is_list = isinstance(item, list | tuple)
+    return Container(item if is_own else None, dtypes, is_table, is_list=is_list)
 
 
 def take(item: Foreign, rows: Vector, renumber: bool = True) -> Foreign:

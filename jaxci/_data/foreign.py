@@ -78,11 +78,9 @@ def _to_numpy(array: Foreign) -> OnHost:
         return np.asarray(array.numpy(force=True))
     if array.__dlpack_device__()[0] in _IN_HOST_MEMORY:
         return np.from_dlpack(array)
-    return (
-        np.asarray(array.get())
-        if "cupy" in _packages(array)
-        else np.from_dlpack(array, device="cpu")
-    )
+    if "cupy" in _packages(array):
+        return np.asarray(array.get())
+    return np.from_dlpack(array, device="cpu")
 
 
 def as_numpy(value: Foreign) -> Foreign:

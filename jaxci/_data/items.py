@@ -10,13 +10,7 @@ import numpy as np
 
 from jaxci._data.axes import axes_of, require_one_order, require_same_dimensions, require_same_rows
 from jaxci._data.checked import MOST_ROWS, WHOLE_ITEM, Data, Place, is_beyond_floats
-from jaxci._data.columns import (
-    as_float,
-    read,
-    split_table,
-    why_not_numbers,
-    with_holes,
-)
+from jaxci._data.columns import as_float, read, split_table, why_not_numbers, with_holes
 from jaxci._data.containers import container_of
 from jaxci._data.foreign import where_they_lie
 from jaxci._mode import mode
@@ -58,10 +52,8 @@ def read_items(items: Sequence[object], paired: bool = True) -> Data:
     data = Data((), tuple(places), (), axes=_shared_axes(sources), containers=held)
     if mode().traced:
         each = zip(columns, map(why_not_numbers, columns), strict=True)
-        data, columns = (
-            replace(data, as_read=columns),
-            [c if t else jnp.asarray(c) for c, t in each],
-        )
+        data = replace(data, as_read=columns)
+        columns = [c if t else jnp.asarray(c) for c, t in each]
     return replace(data.with_columns(columns), exact_integers=exact)
 
 

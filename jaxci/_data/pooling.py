@@ -27,19 +27,15 @@ def each_on_its_own(data: Data) -> Data:
 
 def pooled(data: Data, sources: Sequence[Sequence[int]], negated: bool = False) -> Data:
     """Each item holds the rows of its `sources` in turn; all but the first may be `negated`."""
-    layouts = [
-        {p.key: c.shape[1:] for p, c in zip(data.places, data.columns, strict=True) if p.item == i}
-        for i in range(len(sources))
-    ]
+    pairs = list(zip(data.places, data.columns, strict=True))
+    layouts = [{p.key: c.shape[1:] for p, c in pairs if p.item == i} for i in range(len(sources))]
     if any(layout != layouts[0] for layout in layouts):
         shown = [layout.get(..., layout) for layout in layouts]
         raise ValueError(
             "This permutation moves rows from one data item to another, so all must have the same "
             f'columns, not {shown}. To shuffle a column of labels, use permutation_type="pairings".'
         )
-    held = {
-        place[:2]: (place, column) for place, column in zip(data.places, data.columns, strict=True)
-    }
+    held = {place[:2]: (place, column) for place, column in pairs}
     integers = data.with_integers("iu").by_place() if data.exact_integers else {}
     places: list[Place] = []
     columns, exact = [], dict[Place, Array]()
@@ -57,9 +53,8 @@ def pooled(data: Data, sources: Sequence[Sequence[int]], negated: bool = False) 
         columns.append(_joined(parts, negated))
         if integers and numbers == "i":
             whole = _joined([integers[other[:2]] for other in others], negated)
-            exact |= (
-                {places[-1]: whole} if whole.dtype.kind in "iu" and is_beyond_floats(whole) else {}
-            )
+            if whole.dtype.kind in "iu" and is_beyond_floats(whole):
+                exact[places[-1]] = whole
     wide = replace(data, places=tuple(places), as_read=(), kept=(), axes={}).with_columns(columns)
     origin = tuple(np.arange(many) % few for many, few in zip(wide.sizes, data.sizes, strict=True))
     return replace(wide, altered=frozenset(places), exact_integers=exact, origin=origin)

@@ -33,9 +33,7 @@ def prepare(
     policy = options.choice("nan_policy", nan_policy, options.NanPolicy)
     data = read_items(items, paired)
     check_sizes(data, least, "")
-    data = (
-        _flagged(data, policy, unread) if mode().traced else with_nan_policy(data, policy, unread)
-    )
+    data = (_flagged if mode().traced else with_nan_policy)(data, policy, unread)
     check_sizes(data, least, " once the rows with NaN are omitted")
     return data
 
@@ -43,9 +41,8 @@ def prepare(
 def _holes_in(column: Array, place: Place) -> Array | None:
     """The rows with something missing, if there are any."""
     if column.dtype.kind in "OmM":
-        odd = (
-            np.vectorize(is_missing, [bool])(column) if column.dtype == object else column != column
-        )
+        are_objects = column.dtype == object
+        odd = np.vectorize(is_missing, [bool])(column) if are_objects else column != column
         return np.asarray(as_matrix(odd).any(axis=1)) if odd.any() else None
     xp, whole = namespace(column), place.kind in "biu" and not place.nulls
     if not is_float(column) or whole or not column.size or not _has_nan(column):

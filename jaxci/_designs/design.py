@@ -136,9 +136,7 @@ class Design:
 
     def sizes_of_sections(self, count: int) -> list[Sizes]:
         """The sizes of the smallest and the largest section. With clusters they are rough."""
-        rounded = (
-            tuple((n + extra) // count for n in self.observations) for extra in (0, count - 1)
-        )
+        rounded = (tuple((n + up) // count for n in self.observations) for up in (0, count - 1))
         return list(dict.fromkeys(rounded))
 
     @property

@@ -64,9 +64,8 @@ def _multinomials(parts: Matrix) -> float:
     """The product of the multinomial coefficients of the rows."""
     sizes, many = np.unique(parts, axis=0, return_counts=True)
     pairs = list(zip(sizes.tolist(), many.tolist(), strict=True))
-    log = sum(
-        m * (math.lgamma(sum(row) + 1) - sum(math.lgamma(n + 1) for n in row)) for row, m in pairs
-    )
+    log_ways = lambda row: math.lgamma(sum(row) + 1) - sum(math.lgamma(n + 1) for n in row)
+    log = sum(m * log_ways(row) for row, m in pairs)
     if log > _LARGEST_LOG:
         return math.inf
     ways = (math.prod(map(math.comb, itertools.accumulate(row), row)) ** m for row, m in pairs)
@@ -206,15 +205,8 @@ class Reorderings(Exchange):
         members = (members + units.rows * np.arange(items)[:, None]).ravel()
         firsts = (runs.starts[:, None] + units.rows * np.arange(items)).ravel()
         slots = units.unit_of_each_row() * items + np.arange(items)[:, None]
-        return Reorderings(
-            np.full(units.count, items),
-            members,
-            firsts,
-            runs.sizes.repeat(items),
-            slots,
-            offsets,
-            True,
-        )
+        strata, sizes = np.full(units.count, items), runs.sizes.repeat(items)
+        return Reorderings(strata, members, firsts, sizes, slots, offsets, True)
 
     @staticmethod
     def within_items(units: Units, data: Data) -> "Reorderings":
@@ -226,19 +218,11 @@ class Reorderings(Exchange):
                 "Clusters of unequal size can swap only what is the same in all their rows, such "
                 "as a treatment. Pass that as one data item, and all else together as one other."
             )
-        strata = np.concatenate(
-            [np.ones(units.count, int) if fixed else units.stratum_sizes() for fixed in stays]
-        )
+        singly = np.ones(units.count, int)
+        strata = np.concatenate([singly if fixed else units.stratum_sizes() for fixed in stays])
         slots = units.unit_of_each_row() + units.count * np.arange(items)[:, None]
-        return Reorderings(
-            strata,
-            members,
-            np.tile(runs.starts, items),
-            np.tile(runs.sizes, items),
-            slots,
-            offsets,
-            False,
-        )
+        firsts, sizes = np.tile(runs.starts, items), np.tile(runs.sizes, items)
+        return Reorderings(strata, members, firsts, sizes, slots, offsets, False)
 
     def widened(self, data: Data) -> Data:
         items = range(len(self.slots))
@@ -258,9 +242,8 @@ class Reorderings(Exchange):
     def every(self) -> Matrix:
         runs, small = Segments(self.strata), np.min_scalar_type(len(self.sizes))
         tables = (_table(itertools.permutations(range(n)), n) for n in self.strata.tolist())
-        return _side_by_side(
-            [(t + first).astype(small) for t, first in zip(tables, runs.starts, strict=True)]
-        )
+        pairs = zip(tables, runs.starts, strict=True)
+        return _side_by_side([(table + first).astype(small) for table, first in pairs])
 
     def drawn(self, seed: SeedBits, by_sorting: bool) -> Shuffled:
         runs = Segments(self.strata)

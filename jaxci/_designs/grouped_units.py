@@ -48,10 +48,8 @@ class GroupedUnits(Layout):
         if pooled.clustered:
             cluster = codes_of(groups.owner * pooled.count + pooled.of_row[rows])
             rows, clusters = rows[stable_order(cluster)], Segments(np.bincount(cluster))
-        units, strata = (
-            Segments(np.bincount(each[clusters.starts if clusters else slice(None)]))
-            for each in (groups.owner, stratum)
-        )
+        firsts = clusters.starts if clusters else slice(None)
+        units, strata = (Segments(np.bincount(each[firsts])) for each in (groups.owner, stratum))
         return GroupedUnits(rows, groups, units, strata, clusters, None, pooled.stratum is not None)
 
     @staticmethod

@@ -10,7 +10,7 @@ from typing import Annotated, TypeAlias
 
 import numpy as np
 
-from jaxci._arrays import matmul, namespace, scattered_rows, segment_sum
+from jaxci._arrays import namespace, scattered_rows, segment_sum
 from jaxci._designs.layout import Layout
 from jaxci._designs.segments import Segments
 from jaxci._designs.units import Units
@@ -81,7 +81,8 @@ def moves_of_sums(
     """What each of the first so many moves adds to the sums of groups of so many units."""
     buckets = np.minimum(units, _BUCKETS)
     if buckets.min() == buckets.max():
-        return matmul(widen(bucket_signs(int(buckets[0]), sample)[:moves]), totals)
+        signs = widen(bucket_signs(int(buckets[0]), sample)[:moves])
+        return namespace(totals).tensordot(totals, signs, (1, 1)).swapaxes(1, 2)
     found = np.empty((len(units), moves, totals.shape[2]))
     for each in np.unique(buckets).tolist():
         alike = buckets == each

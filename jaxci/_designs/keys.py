@@ -62,9 +62,8 @@ class Groups:
         places = tuple(place for key in keys for place in key.places)
         if data.kept:
             masks = zip(data.kept, labelled, data.sizes, strict=True)
-            codes = codes[
-                join([np.ones(n, bool) if kept is None else kept[own] for kept, own, n in masks])
-            ]
+            is_kept = [np.ones(n, bool) if kept is None else kept[own] for kept, own, n in masks]
+            codes = codes[join(is_kept)]
         each = np.split(codes, np.cumsum(data.sizes)[:-1])
         return Groups(GroupLabels(labels, tuple(names)), each, places)
 
@@ -104,17 +103,14 @@ class Groups:
     def rows_of(self, group: int) -> list[Vector]:
         """In each sample."""
         found = (self.rows(sample, np.array([group]))[0] for sample in range(len(self.codes)))
-        return [
-            np.arange(int(n)) if isinstance(rows, slice) else rows
-            for rows, n in zip(found, self.sizes[:, group], strict=True)
-        ]
+        pairs = zip(found, self.sizes[:, group], strict=True)
+        return [np.arange(int(n)) if isinstance(rows, slice) else rows for rows, n in pairs]
 
     @cached_property
     def marks(self) -> Matrix:
         """64 bits for each group that follow from its label alone, whatever type holds that."""
-        texts = (
-            repr(_plain(label)).encode(errors="replace") for label in _listed(self.named.labels)
-        )
+        labels = map(_plain, _listed(self.named.labels))
+        texts = (repr(label).encode(errors="replace") for label in labels)
         digests = b"".join(hashlib.blake2b(text, digest_size=8).digest() for text in texts)
         return np.frombuffer(digests, "<u4").astype(np.uint32).reshape(-1, 2)
 
@@ -176,13 +172,11 @@ def _keys(by: Any, items: Sequence[object], data: Data) -> list[_Key]:
         raise ValueError("by is empty. For no groups, leave it out.")
     if samples > 1 and all(map(is_column, by)) and list(map(len, by)) == rows:
         return [_Key(getattr(by[0], "name", None) or None, list(by))]
-    are_names = (
-        len(by) not in rows and len(by) <= len(names) and all(isinstance(k, str) for k in by)
-    )
+    are_few = len(by) not in rows and len(by) <= len(names)
+    are_names = are_few and all(isinstance(k, str) for k in by)
     are_keys = all(is_name(key) or is_column(key) for key in by) and len(by) not in rows
-    are_keys = (
-        are_keys or all(map(is_column, by)) or (all(map(is_name, by)) and len(set(by)) == len(by))
-    )
+    are_keys = are_keys or all(map(is_column, by))
+    are_keys = are_keys or (all(map(is_name, by)) and len(set(by)) == len(by))
     return list(map(one, by)) if are_names or are_keys else [one(list(by))]
 
 
@@ -237,18 +231,14 @@ def _coded(columns: list[_Column], labelled: Sequence[Vector | None]) -> tuple[V
     else:
         labels, numbers = _in_order(every)
     parts = np.split(numbers, np.cumsum([len(each) for each, _ in found])[:-1])
-    return labels, np.concatenate(
-        [part[codes] for part, (_, codes) in zip(parts, found, strict=True)]
-    )
+    pairs = zip(parts, found, strict=True)
+    return labels, np.concatenate([part[codes] for part, (_, codes) in pairs])
 
 
 def _in_order(values: Vector) -> tuple[Vector, Vector]:
     """As `np.unique` with its inverse, but sooner, and for labels of mixed types too."""
-    if (
-        values.dtype.kind in "iub"
-        and values.min() >= 0
-        and values.max() < MOST_SPARSE * len(values)
-    ):
+    are_counts = values.dtype.kind in "iub" and values.min() >= 0
+    if are_counts and values.max() < MOST_SPARSE * len(values):
         numbers = values.astype(np.intp, copy=False)
         present = np.bincount(numbers) > 0
         labels: Vector = np.flatnonzero(present).astype(values.dtype)

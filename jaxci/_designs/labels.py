@@ -72,9 +72,9 @@ def _missing_among(values: Vector) -> Vector:
         return np.asarray(values != values)
     listed = values.tolist()
     are_text = set(map(type, listed)) == {str}  # which is found ten times sooner
-    return (
-        np.zeros(len(values), bool) if are_text else np.array(list(map(is_missing, listed)), bool)
-    )
+    if are_text:
+        return np.zeros(len(values), bool)
+    return np.array(list(map(is_missing, listed)), bool)
 
 
 def _from_python(values: list[Any]) -> Any:

@@ -102,9 +102,8 @@ class Layout(ABC):
         if self.frequencies is None:
             return values
         held = self.frequencies[:, None]
-        return namespace(values, held).where(
-            held != 0, values * (held if power == 1 else held**power), 0
-        )
+        weighted = values * (held if power == 1 else held**power)
+        return namespace(weighted).where(held != 0, weighted, 0)
 
     def centred(self, values: Matrix) -> Matrix:
         """Each unit's values less the means of its stratum."""
@@ -125,8 +124,6 @@ class Layout(ABC):
         """The weighted sums over the rows of each section, and its observations as a column."""
         section, weights = self.sections(count)
         labels, shape = self.units.owner * count + section, (*np.shape(self.count)[:1], count, -1)
-        sums, sizes = (
-            segment_sum(totals * weights[:, None], labels, len(self.units) * count).reshape(shape)
-            for totals in (self.total(of_rows), self.rows_in_unit()[:, None])
-        )
-        return sums, sizes
+        total = lambda each: segment_sum(each * weights[:, None], labels, len(self.units) * count)
+        sums, sizes = total(self.total(of_rows)), total(self.rows_in_unit()[:, None])
+        return sums.reshape(shape), sizes.reshape(shape)

@@ -1,7 +1,7 @@
 """The one table of checks: each flag's tests and when they apply, its rank and its advice."""
 
 from collections.abc import Callable, Mapping
-from functools import reduce
+from functools import cache, reduce
 from operator import or_
 from typing import Any, NamedTuple
 
@@ -224,20 +224,19 @@ CHECKS = {
         {Probed: lambda evidence: evidence.trials.repeated_index},
     ),
 }
-_ENTRIES = (
-    f"{s.name}\n    {each.advice[0].upper()}{each.advice[1:]}." for s, each in CHECKS.items()
-)
+_ENTRIES = (f"{s.name}\n    {c.advice[0].upper()}{c.advice[1:]}." for s, c in CHECKS.items())
 sharing("\n".join(["Attributes\n----------", *_ENTRIES]))(Status)
+
+
+@cache
+def _tests_for(evidence: type) -> list[tuple[Status, Callable[[Any], Mask]]]:
+    tests = ((status, *each) for status, check in CHECKS.items() for each in check.tests.items())
+    return [(status, test) for status, kind, test in tests if issubclass(evidence, kind)]
 
 
 def diagnose(evidence: OnData | Bootstrapped) -> Flags:
     """Run each test that applies to this evidence. For groups, its masks have a row for each."""
-    found = (
-        flag(test(evidence), status)
-        for status, check in CHECKS.items()
-        for kind, test in check.tests.items()
-        if isinstance(evidence, kind)
-    )
+    found = (flag(test(evidence), status) for status, test in _tests_for(type(evidence)))
     return reduce(or_, found, evidence.flags)
 
 

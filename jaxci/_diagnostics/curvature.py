@@ -79,9 +79,8 @@ class _Judge:
     def bends(self, sides: Array, promised: Operand, n: Operand) -> Bends:
         bends, strays = self.departures(sides, promised, _MISS)
         bend = self.xp.minimum(bends, 2).mean(axis=0)
-        return Bends(
-            (bend > _BEND + _SMALL_SAMPLE_BEND / n**0.5) | strays, bend > _SKEWING * n**0.5
-        )
+        hides_slope = (bend > _BEND + _SMALL_SAMPLE_BEND / n**0.5) | strays
+        return Bends(hides_slope, skews=bend > _SKEWING * n**0.5)
 
 
 def _judged(

@@ -51,11 +51,9 @@ class Estimated(OnData):
     def rows(self) -> Count:
         """The observations behind each value of the statistic that the method takes."""
         layouts = self.evaluation.layouts
-        return (
-            layouts[0].rows // self.sections
-            if self.sections
-            else sum(a.observations for a in layouts)
-        )
+        if self.sections:
+            return layouts[0].rows // self.sections
+        return sum(layout.observations for layout in layouts)
 
 
 @dataclass(kw_only=True)

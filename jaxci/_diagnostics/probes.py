@@ -75,9 +75,7 @@ def _on_resamples(probe: "Probe", replicates: Replicates) -> Trials:
         harmful = probe.xp.abs(replicates.bias) > error * (_HARMFUL + 2 / replicates.count**0.5)
     extreme = probe.rests_on_an_end(error) | probe.is_often_repeated(replicates)
     by_order, by_array = probe.depends_on_order(error, harmful)
-    joined = np.asarray(
-        joins_a_fixed_array(probe.evaluation)
-    )  # which is then why the order matters
+    joined = np.asarray(joins_a_fixed_array(probe.evaluation))  # then that is why order matters
     varies = extreme & ~replicates.is_constant
     found = varies, by_order & ~joined, by_array | joined, probe.aligns_repeated_labels()
     return probe.unless_random(Trials(*found, probe.merges_copies(~extreme)))
@@ -135,10 +133,8 @@ class Probe:
 
     def aligns_repeated_labels(self) -> Mask:
         """Whether the index matters only once its labels repeat, which is by pandas' alignment."""
-        if (
-            not isinstance(self.evaluation, ByCalling)
-            or not self.evaluation.caller.may_repeat_labels
-        ):
+        evaluation = self.evaluation
+        if not isinstance(evaluation, ByCalling) or not evaluation.caller.may_repeat_labels:
             return False
         caller, sizes = self.evaluation.caller, self.evaluation.data.sizes
         shuffled = list(map(self.generator.permutation, sizes))

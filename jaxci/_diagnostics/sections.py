@@ -36,11 +36,9 @@ _T_LEVEL = 0.975  # a smooth statistic's is flagged at half the half-width of th
 def are_biased(evidence: Sectioned) -> Mask:
     """Whether the mean of the sections keeps their bias, on its own scale or a transform's."""
     found = evidence.is_centred_on_them and _are_biased(evidence)
-    return (
-        found
-        if evidence.scaled is None
-        else found | _is_shifted(*evidence.scaled, evidence.sections)
-    )
+    if evidence.scaled is None:
+        return found
+    return found | _is_shifted(*evidence.scaled, evidence.sections)
 
 
 def _are_biased(evidence: Sectioned) -> Mask:
@@ -49,9 +47,8 @@ def _are_biased(evidence: Sectioned) -> Mask:
     if isinstance(evaluation, OnCounts) and (bias := _known_bias(evaluation, count)) is not None:
         return (abs(bias) > _EXACT_BIAS) & (values != values[..., :1, :]).any(axis=-2)
     gap, error = _gap_and_error(values, fetch(evaluation.estimate))
-    gap = xp.where(
-        xp.abs(gap) > _ROUNDINGS * evaluation.data.eps * abs(values).max(axis=-2), gap, 0
-    )
+    rounding = _ROUNDINGS * evaluation.data.eps * abs(values).max(axis=-2)
+    gap = xp.where(abs(gap) > rounding, gap, 0)
     if not may_jump(evaluation):
         return _is_shifted(gap, error, count)
     biased = xp.abs(gap) > _SURE_BIAS * error if count >= _LEAST_SECTIONS else gap != gap

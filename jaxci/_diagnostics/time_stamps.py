@@ -38,9 +38,8 @@ def undoes_blocks(evaluation: Evaluation) -> Outputs:
     series = [sample for sample, draw in enumerate(draws) if draw.guarantees().keeps_order]
     found = np.zeros(evaluation.output.size, bool)
     if series and not mode().traced:
-        host = (
-            evaluation if isinstance(evaluation, ByCalling) or reference is None else reference.host
-        )
+        is_own = isinstance(evaluation, ByCalling)
+        host = evaluation if is_own or reference is None else reference.host
         trials = (_trials(host, sample) for sample in series if isinstance(host, ByCalling))
         for trial, rows in itertools.islice(itertools.chain(*trials), _MOST_TRIED):
             with contextlib.suppress(Exception), unasked():  # nobody asked about these data

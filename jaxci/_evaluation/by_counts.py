@@ -36,10 +36,8 @@ class ByCounts(OnCounts):
         super().__init__(subject)
         self.plan, units = plan, (self.design.units[sample] for sample in plan.samples)
         self.bindings = list(map(bind, plan.reductions, units, operands))
-        self.traits = tuple(
-            Traits(sample, each.bends, each.divides_by_n)
-            for each, sample in zip(plan.reductions, plan.samples, strict=True)
-        )
+        pairs = zip(plan.reductions, plan.samples, strict=True)
+        self.traits = tuple(Traits(sample, each.bends, each.divides_by_n) for each, sample in pairs)
 
     @cached_property
     def prepared(self) -> PreparedPlan:
@@ -65,9 +63,8 @@ class ByCounts(OnCounts):
     def flags(self) -> Flags:
         failures = (binding.failures() for binding in self.bindings)
         own = reduce(operator.or_, failures, NO_FLAGS)
-        return self.findings.flags | (
-            own.only(self.estimate != self.estimate) if own.masks else own
-        )
+        own = own.only(self.estimate != self.estimate) if own.masks else own
+        return self.findings.flags | own
 
     def ask(self, question: str) -> Sequence[Any]:
         answers = []
@@ -180,13 +177,11 @@ class ByCounts(OnCounts):
         if not self.leaves_out_at_once(sample, layout):
             return super().without_each(sample, layout, runner)
         assert isinstance(layout, Units)
-        values = [
-            cast(Values, binding.without_each(layout)) if own == sample else binding.value
-            for binding, own in zip(self.bindings, self.plan.samples, strict=True)
-        ]
+        pairs = zip(self.bindings, self.plan.samples, strict=True)
+        values = [b.without_each(layout) if s == sample else b.value for b, s in pairs]
         sizes = list(self.sizes)
         sizes[sample] = sizes[sample] - (layout.rows_in_unit()[:, None] if layout.clustered else 1)
-        found = apply_g(self.plan.g, values, sizes)
+        found = apply_g(self.plan.g, cast(Arrays, values), sizes)
         return found if found.ndim == 2 else found + np.zeros((layout.count, 1))
 
     def on_sections(self, count: int, runner: Runner) -> Values:

@@ -116,13 +116,11 @@ class ByOrder:
         quantiles, sparsities, n = cast(Arrays, self._drawn(seeds, run, True))
         levels, parts, lost = [], [], []
         for law in self.laws.values():
-            count, levels_of_all = law.sizes.shape[1], law.levels
-            first = sum(map(len, parts))
-            parts.append(first + np.arange(count).repeat(len(levels_of_all) // count))
-            levels.append(levels_of_all)
-            lost.append(
-                np.full(len(levels_of_all), law.part_of_row is not None and law.others is None)
-            )
+            count, first = law.sizes.shape[1], sum(map(len, parts))
+            parts.append(first + np.arange(count).repeat(len(law.levels) // count))
+            levels.append(law.levels)
+            is_stratum = law.part_of_row is not None and law.others is None
+            lost.append(np.full(len(law.levels), is_stratum))
         rule = _Errors(self.g, self.picks, *map(np.concatenate, (levels, parts, lost)))
         if isinstance(self.g, Picked) and not any(self.picks.spreads):
             shares = _covariance(rule.levels, rule.levels, n) * n / (n - rule.lost)

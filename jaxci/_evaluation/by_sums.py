@@ -13,9 +13,9 @@ from jax.tree_util import Partial
 from jaxci._arrays import IN_CACHE, InRuns, add_up, is_resident, join, matmul, namespace, some_rows
 from jaxci._data.checked import Data
 from jaxci._evaluation.by_counts import ByCounts
-from jaxci._evaluation.evaluation import Evaluation, Request, Subject
+from jaxci._evaluation.evaluation import Request, Subject
 from jaxci._evaluation.of_plan import apply_g
-from jaxci._evaluation.on_sums import FEW_MEANS, OnSums, with_products
+from jaxci._evaluation.on_sums import FEW_MEANS, Exactly, FromCombine, OnSums, with_products
 from jaxci._evaluation.plan_of_sums import PlanOfSums
 from jaxci._execution import Job, compiled, map_rows, mode_for, padded_size
 from jaxci._execution.pool import in_shares
@@ -45,9 +45,8 @@ _MOST_DIVIDED = 2**20  # units at once; more go in pieces, which spares an array
 
 def _in_runs(function: Callable[[slice], Array], block: Matrix, width: int = 1) -> InRuns:
     """`width` is that of the function's rows."""
-    step = (
-        max(_RUN // max(block.shape[1], width), 1) if isinstance(block, np.ndarray) else len(block)
-    )
+    step = max(_RUN // max(block.shape[1], width), 1)
+    step = step if isinstance(block, np.ndarray) else len(block)
     return InRuns(function, range(0, len(block), step))
 
 
@@ -124,9 +123,8 @@ class BySums(OnSums):
         return join([block[rows] for block in self.blocks[sample]], axis=1)
 
     def typical_magnitudes(self, sample: int) -> Array:
-        return join(
-            [abs(some_rows(each, _SCALE_ROWS)).mean(axis=0) for each in self.blocks[sample]]
-        )
+        some = (some_rows(block, _SCALE_ROWS) for block in self.blocks[sample])
+        return join([abs(rows).mean(axis=0) for rows in some])
 
     def on_copies(self, times: int) -> Outputs:
         return apply_g(self.sums.combine, self.means, [times * n for n in self.sizes])
@@ -135,12 +133,7 @@ class BySums(OnSums):
         means = [self.features(sample, own).mean(axis=0) for sample, own in enumerate(rows)]
         return apply_g(self.sums.combine, means, [np.asarray(len(own) * 1.0) for own in rows])
 
-    def safely(
-        self,
-        is_at_risk: bool,
-        by_sums: Callable[[Combine], Array],
-        exactly: Callable[[Evaluation], Array],
-    ) -> Array:
+    def safely(self, is_at_risk: bool, by_sums: FromCombine, exactly: Exactly) -> Array:
         if not is_at_risk or (self.sums.checked is not None and not self.is_finite):
             return by_sums(self.sums.combine)
         if self.sums.checked is not None and not mode().traced:
@@ -150,33 +143,23 @@ class BySums(OnSums):
         return exactly(self.exact)
 
     def resampled(self, request: Request, combine: Combine, with_errors: bool) -> Array:
-        by_counts: Function = ByCounts.studentized if with_errors else ByCounts.replicates
-        if not self.is_finite:
-            return cast(Array, by_counts(self.exact, request))
-        if request.kernel == "means":
-            fixed = map(self.design.fixed_size, range(len(self.layouts)))
-            sizes: list[Array | None] = [
-                np.asarray(n, self.sizes[0].dtype) if n else None for n in fixed
-            ]
-            tables, finish = self.summed(combine, sizes)
-            where = mode_for(request.count * sum(table.size for table in tables), *tables)
-            if not with_errors:
-                tables = (
-                    list(map(centring.narrowed, tables))
-                    if self.data.dtype == np.float32
-                    else tables
-                )
-                summers = [
-                    d.summer(t, where) for d, t in zip(self.design.draws, tables, strict=True)
-                ]
-                return self._run(summers, tables, finish, request, where)
-            if self._studentizes(tables, where):
-                summers = [self._with_moves(s, table, where) for s, table in enumerate(tables)]
-                widths = tuple(table.shape[1] for table in tables)
-                return self._run(
-                    summers, tables, StudentizedFromSums(finish, widths), request, where
-                )
-        return cast(Array, by_counts(self._counted(combine), request))
+        by_counts = ByCounts.studentized if with_errors else ByCounts.replicates
+        if not self.is_finite or request.kernel != "means":
+            return by_counts(self._counted(combine) if self.is_finite else self.exact, request)
+        fixed = map(self.design.fixed_size, range(len(self.layouts)))
+        sizes = [np.asarray(n, self.sizes[0].dtype) if n else None for n in fixed]
+        tables, finish = self.summed(combine, sizes)
+        where = mode_for(request.count * sum(table.size for table in tables), *tables)
+        if not with_errors:
+            if self.data.dtype == np.float32:
+                tables = list(map(centring.narrowed, tables))
+            summers = [d.summer(t, where) for d, t in zip(self.design.draws, tables, strict=True)]
+            return self._run(summers, tables, finish, request, where)
+        if not self._studentizes(tables, where):
+            return by_counts(self._counted(combine), request)
+        summers = [self._with_moves(s, table, where) for s, table in enumerate(tables)]
+        widths = tuple(table.shape[1] for table in tables)
+        return self._run(summers, tables, StudentizedFromSums(finish, widths), request, where)
 
     def _studentizes(self, tables: list[Matrix], where: Mode) -> bool:
         """Whether sums give the error of each resample."""
@@ -192,20 +175,14 @@ class BySums(OnSums):
         table, moves = with_products(table, units)
         in_passes = units.is_stratified or (table.shape[1] <= _MOST_IN_PASSES and not where.traced)
         step = MOST_GATHERED_COLUMNS if in_passes and not where.accelerator else table.shape[1]
-        passes = [
-            draw.summer(table[:, i : i + step], where) for i in range(0, table.shape[1], step)
-        ]
+        parts = (table[:, i : i + step] for i in range(0, table.shape[1], step))
+        passes = [draw.summer(part, where) for part in parts]
         lanes = [each.lanes for each in passes if each.lanes is not None]
         cost = sum(each.cost for each in passes)
         return SumsAndMoves(tuple(passes), moves, cost, min(lanes, default=None))
 
     def _run(
-        self,
-        summers: list[Summer],
-        tables: list[Matrix],
-        finish: Callable[[Arrays], Array],
-        request: Request,
-        where: Mode,
+        self, summers: list[Summer], tables: Arrays, finish: Function, request: Request, where: Mode
     ) -> Array:
         tuned = [summer.lanes for summer in summers if summer.lanes is not None]
         few = max(self.output.size, *(table.shape[1] for table in tables)) <= _FEW_SUMS
@@ -222,12 +199,8 @@ class BySums(OnSums):
     def around(self, method: Function, combine: Combine, sample: int, *of_units: Array) -> Values:
         is_small = mode().traced or len(of_units[0]) <= _MOST_DIVIDED
         is_the_mean = isinstance(combine, Picked) and len(self.means) == 1
-        if (
-            method is AroundMeans.changes
-            and is_the_mean
-            and is_small
-            and not is_resident(of_units[0])
-        ):
+        is_quick = is_the_mean and is_small and not is_resident(of_units[0])
+        if method is AroundMeans.changes and is_quick:
             totals, removed = of_units  # with no g to compile and call, a small call is quicker
             return combine([totals / (removed - self.sizes[0])[:, None]], ())
         near = AroundMeans(combine, self.means, self.sizes, self.centres[sample], sample)

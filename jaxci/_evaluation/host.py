@@ -112,9 +112,8 @@ class ByCalling(OfFunction):
         caller = self.caller if data is self.data else self.caller.holding(data.objects())
         read = data.without(self.unread)
         has_list = any(isinstance(container.source, Listed) for container in data.containers)
-        as_arrays = (
-            [] if data.are_arrays or has_list or not data.own else [replace(read, own=False)]
-        )
+        has_no_other = data.are_arrays or has_list or not data.own
+        as_arrays = [] if has_no_other else [replace(read, own=False)]
         return caller.trying_first(*as_arrays, *([read] if self.unread else []))
 
     def spread_over(self, runner: Runner, function: OfMany) -> OfMany:
@@ -151,9 +150,8 @@ class ByCalling(OfFunction):
             finish = lambda counts: on_units([[*map(listed, c)] for c in zip(*counts, strict=True)])
             task = Partial(Resamples.unit_counts, resamples)
         lanes = _KEYS_AT_ONCE if self.design.sampler else None
-        lanes = (
-            max(self._fitting(_ROWS_FOR_WORKERS), runner.workers) if runner.workers > 1 else lanes
-        )
+        if runner.workers > 1:
+            lanes = max(self._fitting(_ROWS_FOR_WORKERS), runner.workers)
         noting = partial(self._noting, finish)
         job = Job(task, sum(self.data.sizes), lanes, noting, finish_on_host=True)
         with self.caller.without_drift():

@@ -84,6 +84,6 @@ def in_blocks(
 
 def padded(array: Array) -> Array:
     """With a first axis of a length that similar calls share. A scalar stays as it is."""
-    return (
-        pad_rows(array, max(ceil_power_of_two(len(array)), _LEAST_PADDED)) if array.ndim else array
-    )
+    if not array.ndim:
+        return array
+    return pad_rows(array, max(ceil_power_of_two(len(array)), _LEAST_PADDED))

@@ -16,11 +16,10 @@ from jaxci._mode import fetch, mode, widest_float
 from jaxci._reductions.plan import G, Picked
 from jaxci._types import Array, Arrays, Mask, Matrix, Operand, Outputs, Values, Vector
 
+_Sides: TypeAlias = Annotated[Array, "moves 2 groups outputs"]
 # From the numbers of some groups and a number of half-samples: the values on both sides of each,
 # and the size of the moves that the slope predicts. An ordinary call is group 0.
-Moves: TypeAlias = Callable[
-    [Vector, int], tuple[Annotated[Array, "moves 2 groups outputs"], Operand]
-]
+Moves: TypeAlias = Callable[[Vector, int], tuple[_Sides, Operand]]
 
 _FEW_POINTS = 6  # at so few, g runs the code that gave the estimate, and compiles nothing more
 

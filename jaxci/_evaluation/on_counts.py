@@ -85,16 +85,14 @@ class OnCounts(OfPlan):
         return fetch(self.once(bound(tasks.estimate)))
 
     def replicates(self, request: Request) -> Values:
-        return self.each(
-            bound(tasks.on_resamples), request.count, self.cost, request.runner, request.seed
-        )
+        task = bound(tasks.on_resamples)
+        return self.each(task, request.count, self.cost, request.runner, request.seed)
 
     def studentized(self, request: Request) -> Array:
         by_row = sum(self.data.sizes) * sum(each.shape[-1] for each in self.values)
         cost = self.cost * (1 + self.output.size) + by_row
-        return self.each(
-            bound(tasks.studentized), request.count, cost, request.runner, request.seed
-        )
+        task = bound(tasks.studentized)
+        return self.each(task, request.count, cost, request.runner, request.seed)
 
     def leaves_out_at_once(self, sample: int, layout: Layout) -> bool:
         pairs = zip(self.bindings, self.plan.samples, strict=True)
@@ -170,11 +168,8 @@ class OnCounts(OfPlan):
 
     def quantiles(self) -> list[tuple[WholeColumns, Quantiles]]:
         """If all its reductions are quantiles of whole columns: each one's binding and rule."""
-        found = [
-            (each, each.reduction.rule)
-            for each in self.bindings
-            if isinstance(each, WholeColumns) and isinstance(each.reduction.rule, Quantiles)
-        ]
+        whole = [(b, b.reduction.rule) for b in self.bindings if isinstance(b, WholeColumns)]
+        found = [(binding, rule) for binding, rule in whole if isinstance(rule, Quantiles)]
         return found if len(found) == len(self.bindings) and self.plan.later is None else []
 
     def _rests_on(self, masks: Sequence[Mask]) -> Mask:

@@ -1,9 +1,9 @@
 """Evaluates a plan whose reductions all add. Its subclasses hold the sums of one group, or many."""
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import numpy as np
@@ -24,6 +24,9 @@ from jaxci._reductions import centring
 from jaxci._reductions.plan import Picked
 from jaxci._types import Array, Arrays, Function, Kernel, Mask, Matrix, Outputs, Values, Vector
 
+FromCombine: TypeAlias = Callable[[Combine], Array]
+Exactly: TypeAlias = Callable[[Evaluation], Array]
+_BOTH_WAYS = np.array([1, -1])[:, None, None]
 FEW_MEANS = 64  # forward mode takes a pass for each mean, and compiles faster than reverse mode
 _MOST_JACOBIAN_ENTRIES = 2**22  # 32 MB; beyond, influence values come from a pass over the rows
 _FEW_SECTIONS = 32  # under `jit`, so few can afford two passes each
@@ -82,12 +85,7 @@ class OnSums(OfPlan):
         """A method of `AroundMeans`, for each unit around its own group's means."""
 
     @abstractmethod
-    def safely(
-        self,
-        is_at_risk: bool,
-        by_sums: Callable[[Combine], Array],
-        exactly: Callable[[Evaluation], Array],
-    ) -> Array:
+    def safely(self, is_at_risk: bool, by_sums: FromCombine, exactly: Exactly) -> Array:
         """What the sums give, unless they lose their digits."""
 
     @abstractmethod
@@ -111,15 +109,14 @@ class OnSums(OfPlan):
 
     def studentized(self, request: Request) -> Array:
         by_sums = partial(self.resampled, request, with_errors=True)
-        exactly: Function = lambda exact: exact.studentized(request)
+        exactly: Exactly = lambda exact: exact.studentized(request)
         return self.safely(self.is_at_risk, by_sums, exactly)
 
-    def summed(self, combine: Combine, fixed_sizes: list[Array | None]) -> Summed:
+    def summed(self, combine: Combine, fixed_sizes: Sequence[Array | None]) -> Summed:
         """Where a resample's size is not fixed, a last column counts each unit's rows."""
         tables, repeats = [], []
-        for table, offset, layout, size in zip(
-            self.tables, self.offsets, self.layouts, fixed_sizes, strict=True
-        ):
+        each = zip(self.tables, self.offsets, self.layouts, fixed_sizes, strict=True)
+        for table, offset, layout, size in each:
             found = distinct_features(table, offset, layout) if self.sums.is_expanded else None
             table = layout.total(table if found is None else table[:, found[0]])
             if size is None:
@@ -143,9 +140,8 @@ class OnSums(OfPlan):
 
     def without_each(self, sample: int, layout: Layout, runner: Runner) -> Values:
         by_sums = partial(self._without_each, sample, layout)
-        return self.safely(
-            self.is_at_risk, by_sums, lambda e: e.without_each(sample, layout, runner)
-        )
+        exactly: Exactly = lambda exact: exact.without_each(sample, layout, runner)
+        return self.safely(self.is_at_risk, by_sums, exactly)
 
     def _moves_of_units(self, sample: int, layout: Layout) -> tuple[Matrix, Matrix, Vector]:
         """Each unit's sums of centred features, of their deviations from the means, and of rows."""
@@ -219,9 +215,8 @@ class OnSums(OfPlan):
     def size_effect(self, sample: int) -> Outputs:
         if isinstance(self.sums.combine, Picked):
             return np.zeros(self.estimate.shape)
-        return apply_g(
-            bound(_size_effect, self.sums.combine, sample=sample), self.means, self.sizes
-        )
+        effect = bound(_size_effect, self.sums.combine, sample=sample)
+        return apply_g(effect, self.means, self.sizes)
 
     def is_flat(self) -> Mask:
         return self.slopes is not None and (join(self.slopes, axis=-1) == 0).all(axis=-1)
@@ -245,16 +240,14 @@ class OnSums(OfPlan):
             means, sizes, linear = [], [], []
             for sample, (totals, units, scale) in enumerate(bucketed):
                 sums = moves_of_sums(totals[groups], units.sizes[groups], sample, moves)
-                shifts, width = sums * scale[groups, None, None], sums.shape[-1]
+                shifts, width = sums.swapaxes(1, 2) * scale[groups, None, None], sums.shape[-1]
                 own = self.means[sample].reshape(-1, width)[groups]
-                means.append(
-                    own + shifts.swapaxes(0, 1)[:, None] * np.array([1, -1])[:, None, None]
-                )
+                means.append(own + shifts.transpose(2, 0, 1)[:, None] * _BOTH_WAYS)
                 sizes.append(self.sizes[sample].reshape(-1, 1)[groups])
                 if self.slopes is not None:
                     slopes = self.slopes[sample].reshape(-1, self.output.size, width)[groups]
-                    linear.append(matmul(shifts, slopes.swapaxes(1, 2)))
-            promised = (add_up(linear) ** 2).mean(axis=1) ** 0.5 if linear else np.nan
+                    linear.append(matmul(slopes, shifts))
+            promised = (add_up(linear) ** 2).mean(axis=2) ** 0.5 if linear else np.nan
             sides = apply_g(self.sums.combine, means, sizes)
             if self.sums.is_expanded and np.isnan(sides).any():  # which may be only lost digits
                 return self.exact.moves(error)(groups, moves)

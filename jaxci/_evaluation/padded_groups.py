@@ -96,12 +96,10 @@ class PaddedGroups(Batch, OnCounts):
         stacked = (stacking.stacked_units(layout, filled, length) for layout in self.layouts)
         units, draws = zip(*stacked, strict=True)
         prepared, answers = [], []
-        for binding, sample, shared in zip(
-            self.bindings, self.plan.samples, constants, strict=True
-        ):
-            own = [
-                np.asarray(x)[rows[sample]] for x in binding.reduction.with_rows(binding.operands)
-            ]
+        each = zip(self.bindings, self.plan.samples, constants, strict=True)
+        for binding, sample, shared in each:
+            with_rows = binding.reduction.with_rows(binding.operands)
+            own = [np.asarray(operand)[rows[sample]] for operand in with_rows]
             for reduction in dict.fromkeys([binding.reduction, binding.reduction.more_thorough()]):
                 found = compiled(bound(_prepare, reduction=reduction), own, shared, units[sample])
                 if not np.isnan(found[1]["value"]).any():
@@ -113,10 +111,8 @@ class PaddedGroups(Batch, OnCounts):
             pairs = zip(self.data.widened().columns, self.data.samples, strict=True)
             columns = [np.asarray(column)[rows[sample]] for column, sample in pairs]
         plan = PreparedPlan(g, tuple(prepared), self.pooled.traits, columns)
-        counts = [np.arange(length) < each.rows[filled] for each in self.layouts]
-        counts = [
-            c * 1.0 if u.clustered else u.frequencies for c, u in zip(counts, units, strict=True)
-        ]
+        reals = [1.0 * (np.arange(length) < each.rows[filled]) for each in self.layouts]
+        counts = [r if u.clustered else u.frequencies for r, u in zip(reals, units, strict=True)]
         return _Stack(groups, filled, length, Context(plan, units, counts, draws=draws), answers)
 
     def _by_group(self, of_stack: Callable[[_Stack], Any], progress: bool = False) -> Any:
@@ -215,14 +211,10 @@ class PaddedGroups(Batch, OnCounts):
 
     def influence(self, for_error: bool = False) -> Sequence[Sequence[Values]]:
         task = bound(tasks.influence, for_error=for_error)
-        found = {
-            id(stack): fetched(bound(_in_each_group), task, self._context(stack, (), ()))
-            for stack in self._stacks
-        }
-        return [
-            [self._unpadded(layout.groups, lambda stack, s=sample: found[id(stack)][s])]  # type: ignore[misc]
-            for sample, layout in enumerate(self.layouts)
-        ]
+        run = partial(fetched, bound(_in_each_group), task)
+        found = {id(stack): run(self._context(stack, (), ())) for stack in self._stacks}
+        of_sample: Function = lambda sample: lambda stack: found[id(stack)][sample]
+        return [[self._unpadded(a.groups, of_sample(s))] for s, a in enumerate(self.layouts)]
 
 
 class GroupsByOrder(PaddedGroups):

@@ -65,10 +65,8 @@ class PreparedPlan:
 
     def without_noise(self, counts: Arrays) -> Callable[[Arrays], Outputs]:
         """The statistic near these counts, with its own bends but not the noise of its ranks."""
-        smoothed = [
-            prepared.value if traits.bends else _tangent(prepared, own)
-            for (prepared, own), traits in zip(self.each(counts), self.traits, strict=True)
-        ]
+        each = zip(self.each(counts), self.traits, strict=True)
+        smoothed = [p.value if traits.bends else _tangent(p, own) for (p, own), traits in each]
 
         def at(counts: Arrays) -> Outputs:
             pairs = zip(smoothed, self.traits, strict=True)
@@ -87,19 +85,12 @@ class PreparedPlan:
         scaled = zip(found, gains, strict=True)
         explicit = [rows * gain for (_, rows), gain in scaled if rows is not None]
         if self.columns is None and len(explicit) == len(found):
-            influence = [
-                pushed_forward(self.g, values, sizes, self.traits, explicit, sample, len(own))
-                for sample, own in enumerate(counts)
-            ]
+            influence = [self._pushed(values, sizes, explicit, *each) for each in enumerate(counts)]
             effects = lambda: size_effects(self.g, values, sizes)
             return Linearised(self.g(values, sizes), influence, effects)
 
-        slopes = [
-            _slope(prepared, own, rows, for_error[traits.sample])
-            for (prepared, own), (_, rows), traits in zip(
-                self.each(counts), found, self.traits, strict=True
-            )
-        ]
+        each = zip(self.each(counts), found, self.traits, strict=True)
+        slopes = [_slope(*own, rows, for_error[traits.sample]) for own, (_, rows), traits in each]
 
         def at_weights(weights: Arrays, sizes: Arrays) -> Outputs:
             moved = [w / w.sum() * n for w, n in zip(weights, sizes, strict=True)]
@@ -112,6 +103,15 @@ class PreparedPlan:
         effects = lambda: size_effects(at_weights, weights, sizes)
         return Linearised(self.combine(values, counts), influence, effects)
 
+    def _pushed(
+        self, values: Arrays, sizes: Arrays, influence: Arrays, sample: int, counts: Array
+    ) -> Values:
+        """The influence of one sample's rows on g, from that on each reduction."""
+        own = [number for number, each in enumerate(self.traits) if each.sample == sample]
+        if not own:
+            return jnp.zeros((len(counts), len(self.g(values, sizes))))
+        return slopes_along(self.g, values, sizes, join([influence[i] for i in own], axis=1), own)
+
 
 def gain_of(traits: Traits, sizes: Arrays, for_error: Sequence[bool]) -> Scalar | int:
     """The factor on a reduction's influence values that gives it its customary divisor."""
@@ -122,22 +122,6 @@ def gain_of(traits: Traits, sizes: Arrays, for_error: Sequence[bool]) -> Scalar 
 def size_effects(g: G, values: Arrays, sizes: Arrays) -> Arrays:
     slopes = jax.jacfwd(lambda sizes: g(values, sizes))(list(sizes))
     return [n * slope for n, slope in zip(sizes, slopes, strict=True)]
-
-
-def pushed_forward(
-    g: G,
-    values: Arrays,
-    sizes: Arrays,
-    traits: Sequence[Traits],
-    influence: Sequence[Matrix],
-    sample: int,
-    rows: int,
-) -> Values:
-    """The influence of one sample's rows on g, from that on each reduction."""
-    own = tuple(number for number, each in enumerate(traits) if each.sample == sample)
-    if not own:
-        return jnp.zeros((rows, len(g(values, sizes))))
-    return slopes_along(g, values, sizes, join([influence[i] for i in own], axis=1), own)
 
 
 def slopes_along(g: G, values: Arrays, sizes: Arrays, shifts: Matrix, own: Sequence[int]) -> Values:

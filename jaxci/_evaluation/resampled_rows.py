@@ -25,9 +25,8 @@ def resamples_of(design: Design, seed: SeedBits, ids: Vector) -> Iterator[Arrays
     resamples = design.resamples(seed)
     step = int(np.clip(_MOST_ROWS_AT_ONCE // sum(u.count for u in design.units), 1, _MOST_AT_ONCE))
     draw = Partial(Resamples.rows if design.has_rows else Resamples.unit_counts, resamples)
-    members = [
-        np.asarray if design.has_rows or u.of_row is None else u.members() for u in design.units
-    ]
+    lists_rows = design.has_rows
+    members = [np.asarray if lists_rows or u.of_row is None else u.members() for u in design.units]
     # What NumPy can draw compiles nothing.
     in_numpy = all(isinstance(each, Rows | DistinctRows) for each in design.draws)
     in_numpy = in_numpy and all(units.are_rows for units in design.units)

@@ -53,14 +53,12 @@ def stacked_units(layout: GroupedUnits, groups: Vector, length: int) -> tuple[Un
     if layout.is_stratified:
         stratum = np.where(real, own - own[:, :1], length - 1)
     start = np.where(real, layout.strata.starts[own] - units[:, :1], length - 1).astype(np.int32)
-    draw: Draw = PaddedRows(
-        length, start, (real * layout.strata.sizes[own]).astype(np.int32), layout.is_stratified
-    )
+    sizes = (real * layout.strata.sizes[own]).astype(np.int32)
+    draw: Draw = PaddedRows(length, start, sizes, layout.is_stratified)
     if layout.frequencies is not None:
         frequencies = frequencies * layout.frequencies[units]
         rest = np.cumsum(frequencies[:, ::-1], axis=1)[:, ::-1]
-        draw = Multinomial(
-            length, frequencies / np.maximum(rest, 1), rest * (np.arange(length) == 0)
-        )
+        shares = frequencies / np.maximum(rest, 1)
+        draw = Multinomial(length, shares, rest * (np.arange(length) == 0))
     strata = length if layout.is_stratified else 1
     return Units(length, length, of_row, stratum, strata, frequencies, bool(layout.clusters)), draw

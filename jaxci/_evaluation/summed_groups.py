@@ -1,6 +1,6 @@
 """Evaluates a plan that adds on many groups at once. One program serves all their sizes."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 
 import jax
@@ -9,9 +9,9 @@ import numpy as np
 from jaxci._arrays import add_up, ceil_power_of_two, join
 from jaxci._designs import GroupedUnits
 from jaxci._evaluation.by_sums import BySums
-from jaxci._evaluation.evaluation import Evaluation, Request
+from jaxci._evaluation.evaluation import Request
 from jaxci._evaluation.in_batches import Batch, in_blocks, padded
-from jaxci._evaluation.on_sums import OnSums, with_products
+from jaxci._evaluation.on_sums import Exactly, FromCombine, OnSums, with_products
 from jaxci._evaluation.padded_groups import PaddedGroups
 from jaxci._execution import bound, map_rows
 from jaxci._kernels.in_groups import StrataSums, SumsInGroups
@@ -40,9 +40,8 @@ def _around_own(
 
     def one(*own: Vector) -> Vector:
         centre, *samples = own[first:]
-        near = AroundMeans(
-            combine, [m[:-1] for m in samples], [m[-1] for m in samples], centre, sample
-        )
+        means, sizes = [each[:-1] for each in samples], [each[-1] for each in samples]
+        near = AroundMeans(combine, means, sizes, centre, sample)
         return method(near, *(each[None] for each in own[:first]))[0]  # type: ignore[no-any-return]
 
     return jax.vmap(one)(*rows)
@@ -58,10 +57,8 @@ class SummedGroups(Batch, OnSums):
         self.sums, self.may_fail = pooled.sums, pooled.sums.is_expanded
         self._features = [self.sums.in_groups(*each) for each in enumerate(layouts)]
         self.centres = tuple(map(centring.centres_in, self._features, layouts))
-        totals = [
-            layout.sum(layout.total(table))
-            for layout, table in zip(layouts, self.tables, strict=True)
-        ]
+        pairs = zip(layouts, self.tables, strict=True)
+        totals = [layout.sum(layout.total(table)) for layout, table in pairs]
         self.offsets = tuple(total / n for total, n in zip(totals, self.sizes, strict=True))
         self.means = tuple(map(mean_from_sum, self.centres, totals, self.sizes))
 
@@ -85,12 +82,7 @@ class SummedGroups(Batch, OnSums):
     def typical_magnitudes(self, sample: int) -> Array:
         return np.abs(self.layouts[sample].some_of(self._features[sample])).mean(axis=0)  # type: ignore[no-any-return]
 
-    def safely(
-        self,
-        is_at_risk: bool,
-        by_sums: Callable[[Combine], Array],
-        exactly: Callable[[Evaluation], Array],
-    ) -> Array:
+    def safely(self, is_at_risk: bool, by_sums: FromCombine, exactly: Exactly) -> Array:
         if not is_at_risk:
             return by_sums(self.sums.combine)
         self.may_fail = True
@@ -106,14 +98,11 @@ class SummedGroups(Batch, OnSums):
         if self.slopes is None:
             return self.counted.influence(for_error)
         found = []
-        for layout, table, offsets, slopes in zip(
-            self.layouts, self.tables, self.offsets, self.slopes, strict=True
-        ):
+        each = zip(self.layouts, self.tables, self.offsets, self.slopes, strict=True)
+        for layout, table, offsets, slopes in each:
             deviations = table - layout.spread(offsets, to_rows=True)
-            terms = (
-                layout.spread(slopes[:, :, feature], to_rows=True) * deviations[:, feature, None]
-                for feature in range(table.shape[1])
-            )
+            by_row = (layout.spread(own, to_rows=True) for own in np.moveaxis(slopes, 2, 0))
+            terms = map(np.multiply, by_row, deviations.T[..., None])
             found.append([add_up(terms)])
         return found
 
@@ -136,9 +125,8 @@ class SummedGroups(Batch, OnSums):
             sums.append(StrataSums(summer, padded(edges), jax.tree.map(padded, moves)))
         own = jax.tree.map(padded, (finish.centres, finish.sizes, finish.repeats))
         finish = FromSums(combine, *own)
-        work = SumsInGroups(
-            padded(request.seed), tuple(sums), finish, widths if with_errors else None
-        )
+        seeds = padded(request.seed)
+        work = SumsInGroups(seeds, tuple(sums), finish, widths if with_errors else None)
         cost, steps = _COST + self.output.size, sum(self.data.sizes) / self.groups
         shape = self.groups, request.count
         return in_blocks(work, shape, _even_width(request.count), cost, request.runner, steps)

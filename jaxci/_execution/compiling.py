@@ -42,9 +42,8 @@ def safe_jit(
     ) -> Callable[..., R]:
         def flat(*leaves: Array) -> R:
             arrays = leaves if held is None else jax.tree.unflatten(held, leaves)
-            args = jax.tree.unflatten(
-                tree, (x.value() if type(x) is Argument else x for x in arrays)
-            )
+            leaves = (x.value() if type(x) is Argument else x for x in arrays)
+            args = jax.tree.unflatten(tree, leaves)
             for i, value in zip(static_argnums, static, strict=True):
                 args.insert(i, value)
             return function(*args)
@@ -96,9 +95,8 @@ def _call(function: Callable[..., object], *args: object) -> object:
 def fetched(function: Callable[..., R], *args: object) -> R:
     """The same, with its results on the host, unless they are traced."""
     on_card = any(map(_is_compilable, map(type, jax.tree.leaves(args))))
-    with (
-        on_the_card() if on_card else contextlib.nullcontext()
-    ):  # an error may come as they are read
+    # An error may come only as the results are read.
+    with on_the_card() if on_card else contextlib.nullcontext():
         return cast(R, jax.tree.map(fetch, compiled(function, *args)))
 
 

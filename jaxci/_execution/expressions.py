@@ -35,9 +35,8 @@ def stays(size: int) -> bool:
 
 def capacity(rows: int, width: int) -> int:
     """The padded length, which leaves room for one more row."""
-    return max(
-        ceil_power_of_two(rows + 1), floor_power_of_two(LEAST_PADDED / max(width, _LEAST_WIDTH))
-    )
+    least = floor_power_of_two(LEAST_PADDED / max(width, _LEAST_WIDTH))
+    return max(ceil_power_of_two(rows + 1), least)
 
 
 class Expression(ABC):

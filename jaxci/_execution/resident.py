@@ -109,12 +109,10 @@ class Resident(OnCard, NDArrayOperatorsMixin):
             origin, shift = cast(Foreign, origin).operands
         origin, inner = _without_factors(origin)
         rows = _Padded(origin, self.padded().shape)
-        each = (
-            np.broadcast_to(x, (1, *self.shape[1:])).astype(float) for x in (inner, shift, outer)
-        )
-        return cast(
-            Reduction, fetched(bound(expressions.reduced), rows, np.int64(len(self)), *each)
-        )
+        shape = 1, *self.shape[1:]
+        each = (np.broadcast_to(x, shape).astype(float) for x in (inner, shift, outer))
+        found = fetched(bound(expressions.reduced), rows, np.int64(len(self)), *each)
+        return cast(Reduction, found)
 
     def scaled_power_sums(self) -> Arrays:
         return self._summary.power_sums

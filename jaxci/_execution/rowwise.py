@@ -60,9 +60,9 @@ def computed(function: Callable[..., R], *args: object) -> R:
         return fetched(function, *args)
 
     def delivered(result: _Staying | Array) -> Array:
-        return (
-            kept(result.stored, result.rows) if isinstance(result, _Staying) else np.asarray(result)
-        )
+        if isinstance(result, _Staying):
+            return kept(result.stored, result.rows)
+        return np.asarray(result)
 
     with on_the_card():
         results = compiled(bound(_storing), function, *args)

@@ -91,9 +91,8 @@ def shape_from_sums(evaluation: BySums, groups: Matrix) -> Shape:
         changes = evaluation.from_sums(groups.sum(axis=0) - groups)
     else:
         (centre,), offset = evaluation.centres, groups[:, :-1].sum(axis=0) / n
-        around = AroundMeans(
-            evaluation.sums.combine, (centre + offset,), (np.asarray(n),), centre, 0
-        )
+        means, combine = [centre + offset], evaluation.sums.combine
+        around = AroundMeans(combine, means, [np.asarray(n)], centre, 0)
         deviations = groups[:, :-1] - sizes[:, None] * offset
         changes = map_rows(Partial(AroundMeans.changes, around), deviations, sizes)
     return Shape.of([scaled_power_sums(changes.mean(axis=0) - changes)])

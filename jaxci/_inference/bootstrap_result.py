@@ -223,11 +223,8 @@ def interval_from(run: Run, method: str, level: Level) -> BootstrapResult:
     """The interval of this method and level."""
     rule = EndsOf(run, method, level)
     found, ends, a, level = run.replicates, rule.ends(), run.acceleration, rule.level
-    xp, count, details = (
-        found.xp,
-        len(found.values),
-        {**ADVICE_OF_METHOD.get(method, {}), **run.details},
-    )
+    xp, count = found.xp, len(found.values)
+    details = {**ADVICE_OF_METHOD.get(method, {}), **run.details}
     void = xp.isnan(found.estimate)  # the replicates that missed a NaN would mislead
     is_defined = ~(void | rule.scale.is_outside)
     flags = diagnose(Bootstrapped(run, method, level, is_defined))

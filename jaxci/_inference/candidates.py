@@ -55,9 +55,7 @@ class Candidates:
         raise ValueError(self._why_not(kernel, sizes))
 
     def _why_not(self, kernel: Kernel | None, sizes: Sequence[Sizes]) -> str:
-        possible = list(
-            dict.fromkeys(name for evaluation in self._all(sizes) for name in evaluation.kernels())
-        )
+        possible = list(dict.fromkeys(name for each in self._all(sizes) for name in each.kernels()))
         findings = self.best.findings
         reason = f" The statistic {findings.fallback.reason}." if findings.fallback else ""
         if not all(map(findings.holds_at, sizes)):

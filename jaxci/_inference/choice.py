@@ -73,12 +73,8 @@ def choose(
     """If it `shuns_compiling`, a function of no known structure runs on the host if it can."""
     design = _design_for(statistic, data, scheme, need)
     candidates = Candidates(statistic, data, design)
-    if (
-        shuns_compiling
-        and not need.kernel
-        and candidates.best.name == "gather"
-        and not mode().traced
-    ):
+    would_compile = not need.kernel and candidates.best.name == "gather" and not mode().traced
+    if shuns_compiling and would_compile:
         with contextlib.suppress(ValueError):
             host, _ = candidates.first("host")
             if isinstance(host, ByCalling) and not host.caller.uses_jax:

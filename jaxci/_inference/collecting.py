@@ -89,9 +89,8 @@ class Collected:
 
     def draft(self, level: Level, **more: Any) -> Draft:
         values = self.flat("estimate"), self.flat("error"), self.flags
-        return Draft(
-            self.whole_output, level, *values, details=self.details, groups=self.labels, **more
-        )
+        more |= {"details": self.details, "groups": self.labels}
+        return Draft(self.whole_output, level, *values, **more)
 
 
 def _key(output: Output) -> tuple[object, ...]:
@@ -111,14 +110,10 @@ class OfGroups(Collected):
     def add(self, groups: Vector, found: Found, sure: Vector) -> None:
         if not sure.all():
             shape = found.arrays["estimate"].shape
-            found = replace(
-                found,
-                arrays={name: each[sure] for name, each in found.arrays.items()},
-                flags=found.flags.changed(lambda _, mask: np.broadcast_to(mask, shape)[sure]),
-                counts={
-                    k: np.broadcast_to(n, (len(sure), 1))[sure] for k, n in found.counts.items()
-                },
-            )
+            arrays = {name: each[sure] for name, each in found.arrays.items()}
+            flags = found.flags.changed(lambda _, mask: np.broadcast_to(mask, shape)[sure])
+            counts = {k: np.broadcast_to(n, (len(sure), 1))[sure] for k, n in found.counts.items()}
+            found = replace(found, arrays=arrays, flags=flags, counts=counts)
         if sure.any():
             self._found.append(found)
             self._members.append(groups[sure])
@@ -165,12 +160,9 @@ class OfGroups(Collected):
     def flags(self) -> Flags:
         flags = NO_FLAGS
         for status in {status for each in self._found for status in each.flags.masks}:
-            masks = (
-                (each.flags.any_of(status), each.arrays["estimate"].shape) for each in self._found
-            )
-            whole = self._joined(
-                [namespace(m).broadcast_to(m, shape) for m, shape in masks], 1, False
-            )
+            masks = ((each.flags.any_of(status), each.arrays["estimate"]) for each in self._found)
+            parts = [namespace(mask).broadcast_to(mask, like.shape) for mask, like in masks]
+            whole = self._joined(parts, 1, False)
             flags |= flag(self.output.side_by_side(whole), status)
         tried = np.concatenate([list(self._failed), *self._members]).astype(int)
         too_small = np.bincount(tried, minlength=len(self.groups)) == 0
@@ -180,9 +172,8 @@ class OfGroups(Collected):
     def details(self) -> dict[Status, str]:
         details = super().details
         for error in list(self._failed.values())[:1]:
-            details[Status.NONFINITE] = (
-                f"the call on a group raised {type(error).__name__}: {error}"
-            )
+            name = type(error).__name__
+            details[Status.NONFINITE] = f"the call on a group raised {name}: {error}"
         return details
 
     def _matched(self, values: Array, own: Output, axis: int = -1, filler: float = np.nan) -> Array:

@@ -40,12 +40,9 @@ def by_slopes(evaluation: OfPlan, level: Level) -> Found:
     arguments = evaluation.sums.arguments if isinstance(evaluation, OnSums) else None
     if isinstance(evaluation, OnSums) and arguments and evaluation.slopes is not None:
         arrays["gradient"] = fetch(join(evaluation.slopes, axis=-1))
+    shape, error = spread.shape(), spread.error
     evidence = Differentiated(
-        evaluation,
-        shape=spread.shape(),
-        least_stratum=2,
-        error=spread.error,
-        transform=level.transform,
+        evaluation, shape=shape, least_stratum=2, error=error, transform=level.transform
     )
     flags = diagnose(evidence) | flag(spread.negative, Status.FEW_CLUSTERS)
     is_negative = not mode().traced and np.any(spread.negative)
@@ -94,8 +91,7 @@ def through_jacobian(
     error = xp.sqrt(xp.maximum(xp.diag(spread), 0))
     bends = curvature.of_covariance(near, jacobian, covariance, error, level.transform)
     is_flat = (error == 0) & (jacobian == 0).all(axis=1)
-    flags |= flag(is_flat | bends.hides_slope, Status.ZERO_GRADIENT) | flag(
-        bends.skews, Status.SKEWED
-    )
+    flags |= flag(is_flat | bends.hides_slope, Status.ZERO_GRADIENT)
+    flags |= flag(bends.skews, Status.SKEWED)
     flags |= flag(xp.isfinite(estimate) & ~xp.isfinite(error), Status.NONFINITE_GRADIENT)
     return _result(Draft(output, level, estimate, error, flags), output, spread, gradient, n)

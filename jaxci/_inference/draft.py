@@ -69,9 +69,8 @@ class Draft:
         broken |= ~xp.isfinite(error) & ~self.flags.any_of(Status.INFINITE_REPLICATES)
         has_width = level.tail(self.output.size) < 0.5
         flags = self.flags | flag(broken, Status.NONFINITE)
-        flags = standing(
-            flags | flag((ends[0] == ends[1]) & ~broken & has_width, Status.DEGENERATE)
-        )
+        is_degenerate = (ends[0] == ends[1]) & ~broken & has_width
+        flags = standing(flags | flag(is_degenerate, Status.DEGENERATE))
         if self.groups is not None:  # of a group that is too small, nothing else is known
             too_small = xp.isnan(error) & flags.any_of(Status.SAMPLE_TOO_SMALL)
             flags = flags.only(~too_small) | flag(too_small, Status.SAMPLE_TOO_SMALL)

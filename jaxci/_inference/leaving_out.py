@@ -52,9 +52,8 @@ def _together(samples: Sequence[_OfSample]) -> tuple[Outputs, Outputs]:
 def for_each_unit(evaluation: Evaluation, runner: Runner, changes: bool = False) -> list[Array]:
     """Each sample's leave-out values, or their `changes` from the estimate."""
     sets = sum(int(layout.units.sizes.sum()) for layout in evaluation.layouts)
-    require_room(
-        "The leave-out values", sets, evaluation.output.size, "Leave out sections, not rows."
-    )
+    remedy = "Leave out sections, not rows."
+    require_room("The leave-out values", sets, evaluation.output.size, remedy)
     found = (left_out(evaluation, *each, runner, changes) for each in enumerate(evaluation.layouts))
     return [values if is_resident(values) else fetch(values) for values in found]
 
@@ -74,9 +73,8 @@ def leave_each_out(
         mapped = (s.to(s.estimate + own) - s.centre for s, own in zip(scales, changes, strict=True))
         shift, spread = _together(on_scale := list(map(_of_sample, layouts, mapped)))
         arrays["centre"] = Scale(level.transform, plug_in, error).centre - shift
-        arrays["spread"] = namespace(spread).where(
-            namespace(spread).isfinite(spread), spread, np.nan
-        )
+        xp = namespace(spread)
+        arrays["spread"] = xp.where(xp.isfinite(spread), spread, np.nan)
     if level.simultaneous == "sup-t" and evaluation.output.size <= MOST_COVARIED_OUTPUTS:
         pairs = zip(layouts, on_scale, strict=True)
         arrays["covariance"] = add_up(layout.products(own.effects) for layout, own in pairs)

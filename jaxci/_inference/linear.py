@@ -80,16 +80,13 @@ class Spread:
         for effects in self._effects:
             # A matrix product has its own threads, and one for each run would fill the memory.
             of_run, count = partial(_squares, effects, is_needed), len(effects.runs)
-            for error, products in (
-                map(of_run, range(count)) if is_needed else in_shares(of_run, count)
-            ):
+            found = map(of_run, range(count)) if is_needed else in_shares(of_run, count)
+            for error, products in found:
                 self._errors[effects.adds].append(error)
                 if products is not None:
                     covariance = covariance + (products if effects.adds else -products)
         self.error = root_sum_of_squares(self._errors[True])
-        self.negative: Mask = (
-            False  # crossed factors gave such a variance, so nothing was taken off
-        )
+        self.negative: Mask = False  # as crossed factors gave it, so that nothing was taken off
         if self._errors[False]:
             xp, less = namespace(self.error), root_sum_of_squares(self._errors[False])
             self.negative = (less >= self.error) & (less > 0)

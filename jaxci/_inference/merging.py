@@ -42,14 +42,12 @@ def merged(candidates: Candidates, forced: Kernel | None) -> Candidates | None:
     pairs = zip(found, best.data.sizes, best.design.samplings, strict=True)
     rows, samplings = zip(*(each or (np.arange(n), own) for each, n, own in pairs), strict=True)
     with unasked(), contextlib.suppress(Exception):  # a function may fail on so few rows
-        fewer = Candidates(
-            candidates.statistic, candidates.data.take(rows), Design(samplings, best.design.refusal)
-        )
+        design = Design(samplings, best.design.refusal)
+        fewer = Candidates(candidates.statistic, candidates.data.take(rows), design)
         evaluation, _ = fewer.first(forced, best.design.sizes_drawn())
         alike = evaluation.output == best.output and _agree(evaluation.estimate, best.estimate)
-        return (
-            fewer if alike and evaluation is fewer.best and isinstance(evaluation, OfPlan) else None
-        )
+        if alike and evaluation is fewer.best and isinstance(evaluation, OfPlan):
+            return fewer
     return None
 
 
@@ -75,9 +73,7 @@ def _kinds(evaluation: OfPlan, sample: int) -> tuple[Vector, Sampling] | None:
         return None
     strata = [] if units.stratum is None else [units.to_rows(units.stratum)]
     for columns in _read_by(evaluation, sample):
-        most = (
-            units.rows // _ROWS_PER_KIND["means" if isinstance(evaluation, BySums) else "weights"]
-        )
+        most = units.rows // _ROWS_PER_KIND[evaluation.name]
         if (found := distinct_rows_of([*columns, *strata], most)) is not None:
             break
     else:

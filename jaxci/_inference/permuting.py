@@ -105,9 +105,8 @@ class Permuting:
         if not isinstance(self.exchange, Counted) or not isinstance(self.candidates.best, OfPlan):
             return None
         counts = self.exchange.counts(self.exchange.observed[None])
-        design = Design(
-            tuple(by_frequency(Units(c.size, c.size, frequencies=c[0])) for c in counts)
-        )
+        units = (Units(own.size, own.size, frequencies=own[0]) for own in counts)
+        design = Design(tuple(map(by_frequency, units)))
         evaluation = next(self.candidates.statistic.evaluations(self._wide, design))
         sizes = np.array(design.observations)
         varied = [] if self.exchange.keeps_sizes else [-(-sizes // 2), 2 * sizes]
@@ -147,17 +146,13 @@ class Permuting:
         """The statistic is read as under `jit`, so that each step follows the rows it gets."""
         if not self.exchange.keeps_sizes:
             return None
-        statistic, given, wide = (
-            self.candidates.statistic,
-            self.candidates.data,
-            self._wide.numeric_part(),
-        )
+        statistic, given = self.candidates.statistic, self.candidates.data
+        wide = self._wide.numeric_part()
         sample_of = dict(enumerate(given.item_samples))
         places = tuple(place._replace(sample=sample_of[place.item]) for place in wide.places)
         first = wide.widened().take(self.exchange.rows(self.exchange.observed))
-        plain = Data(
-            (), places, (), containers=tuple(map(_as_arrays, given.containers))
-        ).with_columns(first.columns)
+        containers = tuple(map(_as_arrays, given.containers))
+        plain = Data((), places, (), containers=containers).with_columns(first.columns)
 
         def value(*columns: Array) -> Arrays:
             with in_mode(replace(mode(), traced=True, for_one_call=not mode().under_jit)):
@@ -167,19 +162,16 @@ class Permuting:
         traced = trace(value, *plain.columns), self.candidates.best.output
         evaluation = ByGathering(value, plain, Design.of(plain), traced, AS_PLAIN)
         rows = Partial(_rows, self.exchange, self.source)
-        return lambda: evaluation.on_rows_of(
-            wide.widened(), rows, self.count, self.runner, self._sort_cost
-        )
+        how = self.count, self.runner, self._sort_cost
+        return lambda: evaluation.on_rows_of(wide.widened(), rows, *how)
 
     @cached_property
     def _caller(self) -> Caller:
         """Rows that change places lose their labels, which pandas would put back in place."""
         host = self.candidates.first("host")[0]
         assert isinstance(host, ByCalling)
-        caller, observed = (
-            host.caller.on_other(self.exchange.widened(host.data)),
-            self.exchange.rows(self.exchange.observed),
-        )
+        caller = host.caller.on_other(self.exchange.widened(host.data))
+        observed = self.exchange.rows(self.exchange.observed)
         with contextlib.suppress(Exception):
             if host.caller.draws_numbers or verify(caller.on(observed), host.estimate, 0, True):
                 return caller
@@ -192,9 +184,8 @@ class Permuting:
         return list(map(self.exchange.rows, np.asarray(arranged)[:, : len(self.exchange.observed)]))
 
     def _on_host(self, arranged: Arranged) -> Values:
-        workers = (
-            1 if self.runner.workers == 1 or self._caller.draws_numbers else self.runner.workers
-        )
+        stays = self.runner.workers == 1 or self._caller.draws_numbers
+        workers = 1 if stays else self.runner.workers
         return spread(self._caller.on_each, self._rows_in(arranged), workers)
 
     def _are_its_own(self, values: Values) -> bool:
@@ -208,9 +199,8 @@ class Permuting:
         ids, caller = np.array([0, first.argmin(), first.argmax(), failed.argmax()]), self._caller
         own = np.array(list(map(caller.quietly_on, self._rows_in(compiled(self.source, ids)))))
         is_rough = caller.uses_jax or any(place.narrow for place in self.candidates.data.places)
-        spread = np.nan_to_num(abs(own - fetch(self.candidates.best.estimate)), posinf=0).max(
-            axis=0
-        )
+        moves = abs(own - fetch(self.candidates.best.estimate))
+        spread = np.nan_to_num(moves, posinf=0).max(axis=0)
         return verify(values[ids], np.where(np.isfinite(own), own, np.nan), spread, is_rough)
 
 

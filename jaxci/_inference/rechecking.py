@@ -41,9 +41,8 @@ def _checked(
 ) -> Values | None:
     if (reference := evaluation.findings.reference) is None:
         return values
-    can_list = sum(evaluation.design.observations) <= max(
-        _MOST_LISTED_ROWS, sum(reference.data.sizes)
-    )
+    most = max(_MOST_LISTED_ROWS, sum(reference.data.sizes))
+    can_list = sum(evaluation.design.observations) <= most
     ranks = () if reference.data.is_resident else ranks
     return reference.checked(np.asarray(values), rows_of if can_list else None, ranks)
 
@@ -94,9 +93,8 @@ def left_out(
 def on_sections(evaluation: Evaluation, count: int, runner: Runner) -> Values:
     values = fetch(evaluation.on_sections(count, runner))
     rows_of: RowsOf = lambda ids: map(sections(evaluation.design, count).__getitem__, ids)
-    is_weighted = isinstance(evaluation, OfPlan) and any(
-        a.is_stratified for a in evaluation.layouts
-    )
+    has_strata = any(layout.is_stratified for layout in evaluation.layouts)
+    is_weighted = isinstance(evaluation, OfPlan) and has_strata
     ranks = _EXTREMES if _is_cheap(evaluation) else ()
     checked = _checked(evaluation, values, None if is_weighted else rows_of, ranks)
     if checked is None and evaluation.findings.reference is not None:

@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeAlias
 
@@ -22,6 +22,7 @@ from jaxci._inference import batching
 from jaxci._inference.candidates import Candidates
 from jaxci._inference.choice import Choice, Need, choose, decide
 from jaxci._inference.collecting import Collected, Found, OfGroups
+from jaxci._inference.resampling import require_room_for_replicates
 from jaxci._mode import mode
 from jaxci._results.level import MOST_COVARIED_OUTPUTS
 from jaxci._results.output import flatten_value
@@ -56,22 +57,21 @@ def run_method(
     return Collected(method(choice, runner), choice.candidates.best.design.n)
 
 
+@dataclass
 class _Split:
     """It finds the statistic's plan once, on all rows, and shares the groups out."""
 
-    def __init__(
-        self,
-        method: Method,
-        need: Need,
-        statistic: Statistic,
-        data: Data,
-        scheme: Schemes,
-        groups: Groups,
-        runner: Runner,
-    ) -> None:
-        self.method, self.need, self.statistic = method, need, statistic
-        self.scheme, self.groups, self.runner = scheme, groups, runner
-        self.data = data if statistic.names_columns else groups.dropped_from(data)
+    method: Method
+    need: Need
+    statistic: Statistic
+    data: Data
+    scheme: Schemes
+    groups: Groups
+    runner: Runner
+
+    def __post_init__(self) -> None:
+        need, data, scheme, groups = self.need, self.data, self.scheme, self.groups
+        self.data = data if self.statistic.names_columns else groups.dropped_from(data)
         if need.work != "resamples":
             Design.require_groupings(scheme, len(data.sizes), need.method)
         each = one_for_each_sample(scheme, len(data.sizes))
@@ -100,9 +100,8 @@ class _Split:
             )
         # The layouts, and whatever else says nothing of `groups`, hold the usable groups alone.
         self.usable = present[enough]
-        self.layouts = [
-            each if len(enough) == len(present) else each.take(enough) for each in layouts
-        ]
+        are_all = len(enough) == len(present)
+        self.layouts = layouts if are_all else [each.take(enough) for each in layouts]
 
     def collect(self) -> Collected:
         """Each usable group goes the first way that suits it and is sure of it, or else alone."""
@@ -111,9 +110,8 @@ class _Split:
         if (known := choice.best if choice else self._trial) is not None:
             self._require_room(known.output.size)
         kinds = batching.kinds_of_group(self.layouts, self.need)
-        holds = choice and np.all(
-            [self._holds(choice.best, n) for n in batching.sizes_taken(self.layouts, self.need)], 0
-        )
+        sizes = batching.sizes_taken(self.layouts, self.need) if choice else []
+        holds = choice and np.all([self._holds(choice.best, each) for each in sizes], axis=0)
         for way in batching.ways(choice, self.layouts, self.need) if choice else ():
             suited = left & way.suits & holds
             for kind in np.unique(kinds[suited]).tolist():
@@ -123,18 +121,15 @@ class _Split:
                         left[chosen[sure]] = False
             if not left.any():
                 break
-        collected.add_each_alone(
-            self.usable[left], self._alone, self.statistic, self.data, self.runner
-        )
+        rest = self.usable[left]
+        collected.add_each_alone(rest, self._alone, self.statistic, self.data, self.runner)
         return collected
 
     def _require_room(self, outputs: int) -> None:
         need, groups = self.need, len(self.groups)
         if need.work == "resamples":
             width = groups * outputs * (3 if need.interval == "studentized" else 1)
-            require_room(
-                "The replicates", need.count, width, "Lower n_resamples, or return fewer outputs."
-            )
+            require_room_for_replicates(need.count, width)
         elif need.work == "leave-outs":
             sets = sum(int(layout.units.sizes.sum()) for layout in self.layouts)
             require_room("The leave-out values", sets, outputs, "Leave out sections, not rows.")
@@ -158,9 +153,8 @@ class _Split:
             is_all = len(parts) == 1 and np.array_equal(chosen, np.arange(len(self.usable)))
             batch = way.kind(way.pooled, [a if is_all else a.take(chosen) for a in self.layouts])
             pivots = choice.pivots and (batch, choice.kernel)
-            marks = (
-                self.groups.marks[self.usable[chosen]] if self.need.work == "resamples" else None
-            )
+            resamples = self.need.work == "resamples"
+            marks = self.groups.marks[self.usable[chosen]] if resamples else None
             own = choice._replace(evaluation=batch, best=batch, pivots=pivots, marks=marks)
             found = self.method(own, self.runner)
             return found, ~(batch.unsure | self._has_gaps(batch, found)), batch.estimate
@@ -238,9 +232,8 @@ class _Split:
         if isinstance(reference, OwnValues) and reference.recording is not None:
             return False
         with unasked():
-            return self.statistic.may_branch_on_size(
-                (self._trial.findings.reference or self._trial).data
-            )
+            data = (self._trial.findings.reference or self._trial).data
+            return self.statistic.may_branch_on_size(data)
 
     def _has_gaps(self, batch: Batch, found: Found) -> Vector | bool:
         """Where NaN may stand for another branch of the function, or for digits that were lost."""
@@ -260,10 +253,7 @@ class _Split:
         groups = self.usable[chosen]
         for place in set(_telling(self._n[:, groups].sum(axis=0), estimates)):
             pairs = zip(self.groups.rows_of(groups[place]), self.design.units, strict=True)
-            rows = [
-                r if u.frequencies is None else r.repeat(u.frequencies[r].astype(int))
-                for r, u in pairs
-            ]
+            rows = [r.repeat(units.row_counts()[r].astype(int)) for r, units in pairs]
             if reference is not None:
                 agrees = reference.agrees(estimates[place][None], [rows])
             else:

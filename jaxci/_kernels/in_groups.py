@@ -39,9 +39,8 @@ class InBlocks:
             return self.work(group, block * self.width + jnp.arange(self.width))
 
         # Under `vmap`, a CPU would run both sides of each `cond`.
-        return cast(
-            Elementwise, jax.vmap(one)(items) if mode().accelerator else lax.map(one, items)
-        )
+        found = jax.vmap(one)(items) if mode().accelerator else lax.map(one, items)
+        return cast(Elementwise, found)
 
 
 @pytree
@@ -70,9 +69,8 @@ class PaddedRows(ListDraw):
         drawn = within_strata(*given, large=False)
         if self.n <= SAME_ROWS_UP_TO:
             return drawn
-        return jnp.where(
-            self.size.max() > SAME_ROWS_UP_TO, within_strata(*given, large=True), drawn
-        )
+        is_large = self.size.max() > SAME_ROWS_UP_TO
+        return jnp.where(is_large, within_strata(*given, large=True), drawn)
 
     def counts(self, states: Streams) -> Counts:
         return jnp.where(self.size > 0, super().counts(states), 0)
@@ -92,9 +90,8 @@ class StrataSums:
 
         def add(stratum: Scalar, total: Sums) -> Sums:
             first, size = tiles[stratum]
-            return total + extended(
-                stratum, self.summer.of_stratum(states, first - origin, first, size)
-            )
+            sums = self.summer.of_stratum(states, first - origin, first, size)
+            return total + extended(stratum, sums)
 
         def extended(stratum: Scalar, sums: Sums) -> Sums:
             if self.further is None:
@@ -125,9 +122,9 @@ class SumsInGroups:
     def __call__(self, group: Scalar, ids: Ids) -> Values:
         seed, finish = of_group((self.seeds, self.from_sums), group, self.from_sums.combine)
         sums = [each(group, streams(seed, sample, ids)) for sample, each in enumerate(self.sums)]
-        return (
-            finish(sums) if self.widths is None else StudentizedFromSums(finish, self.widths)(sums)
-        )
+        if self.widths is None:
+            return finish(sums)
+        return StudentizedFromSums(finish, self.widths)(sums)
 
 
 def in_own_group(task: Callable[[Ids], Elementwise], group: Scalar, ids: Ids) -> Elementwise:

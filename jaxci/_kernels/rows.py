@@ -6,10 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxci._arrays import (
-    namespace,
-    take_rows,
-)
+from jaxci._arrays import namespace, take_rows
 from jaxci._kernels.draws import CountedSums, Guarantees, Indices, ListDraw, Summer, Sums
 from jaxci._kernels.tiles import SAME_ROWS_UP_TO, TiledSums, sums_in_tiles
 from jaxci._kernels.words import Streams, halves, index_from_half, index_from_word, word
@@ -50,9 +47,8 @@ class Rows(ListDraw):
 
     @staticmethod
     def of(sizes: Vector) -> "Rows":
-        return Rows(
-            int(sizes.sum()), sizes if len(sizes) > 1 else None, bool(sizes.max() > SAME_ROWS_UP_TO)
-        )
+        is_large = bool(sizes.max() > SAME_ROWS_UP_TO)
+        return Rows(int(sizes.sum()), sizes if len(sizes) > 1 else None, is_large)
 
     def indices(self, states: Streams) -> Indices:
         states, xp = states[:, None], namespace(*jax.tree.leaves(states))

@@ -95,9 +95,8 @@ class Dealt:
         count = len(self.left)
         if self.by_sorting or count > SAME_ROWS_UP_TO:
             return self
-        more = lambda each: with_zero_rows(
-            as_matrix(each), max(ceil_power_of_two(count), _LEAST_UNITS)
-        )
+        length = max(ceil_power_of_two(count), _LEAST_UNITS)
+        more = lambda each: with_zero_rows(as_matrix(each), length)
         start, samples, left = (more(each)[:, 0] for each in (self.start, self.samples, self.left))
         return Dealt(self.seed, start, samples, left, more(self.places), False)
 
@@ -113,9 +112,8 @@ class Dealt:
             run, left, more = step
             free, taken = carry[0] >> shift, []
             if count > SAME_ROWS_UP_TO:
-                drawn = [
-                    index_from_word(word(states, _RUN * run + i), left[i]) for i in range(_RUN)
-                ]
+                words = (word(states, _RUN * run + i) for i in range(_RUN))
+                drawn = [index_from_word(each, left[i]) for i, each in enumerate(words)]
             else:
                 words = (word(states, _RUN // 2 * run + i) for i in range(_RUN // 2))
                 drawn = list(map(index_from_half, chain(*map(halves, words)), left))
@@ -123,9 +121,8 @@ class Dealt:
                 taken.append(own < (free := free + added[:, None]))
                 free = free - taken[-1]
             if shift:
-                free = reduce(
-                    or_, (jnp.where(t, 1 << i, 0) for i, t in enumerate(taken)), free << shift
-                )
+                bits = (jnp.where(t, 1 << i, 0) for i, t in enumerate(taken))
+                free = reduce(or_, bits, free << shift)
                 taken = [free >> i & 1 > 0 for i in range(_RUN)]
             kept, out = use(carry[1], taken, run)
             return (free, kept), out
@@ -173,9 +170,8 @@ class Tossed:
 
     def __call__(self, ids: Ids) -> Arranged:
         words = word(streams(self.seed, 0, ids)[:, None], jnp.arange(-(-self.units // 64)))
-        bits = jnp.stack(halves(words), axis=2).astype(np.uint32)[..., None] >> np.arange(
-            32, dtype=np.uint32
-        )
+        both = jnp.stack(halves(words), axis=2).astype(np.uint32)
+        bits = both[..., None] >> np.arange(32, dtype=np.uint32)
         return (bits & 1).reshape(len(ids), -1)[:, : self.units].astype(np.int32)
 
 

@@ -1,5 +1,7 @@
 """Draws of fewer units than there are, with replacement and without."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -84,16 +86,9 @@ class DistinctRows(ListDraw):
             pick, instead = step
             taken = (take_rows(marks, own + (pick >> 5)) >> (pick & 31)) & 1
             unit = jnp.where(taken, instead, pick)
-            marks = (
-                jnp.asarray(marks)
-                .at[own + (unit >> 5)]
-                .add(
-                    1 << (unit & 31),
-                    mode="promise_in_bounds",
-                    unique_indices=True,
-                    wrap_negative_indices=False,
-                )
-            )
+            safe: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+            places = jnp.asarray(marks).at[own + (unit >> 5)]
+            marks = places.add(1 << (unit & 31), unique_indices=True, **safe)
             return marks, unit
 
         none: Vector = jnp.zeros(lanes * words, np.int32)

@@ -134,11 +134,8 @@ class AroundMeans:
         mean, size = self.means[self.sample], self.sizes[self.sample]
 
         def one(total: Vector, added: Scalar) -> Outputs:
-            return second_derivative(
-                lambda step: self.at(
-                    mean + step * total / (size + step * added), size + step * added
-                )
-            )
+            at = lambda step, n: self.at(mean + step * total / n, n)
+            return second_derivative(lambda step: at(step, size + step * added))
 
         return jax.vmap(one)(totals, added)
 

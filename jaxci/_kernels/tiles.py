@@ -151,14 +151,10 @@ class WholeTileSums:
         words = _WHOLE_TILE if split else -(-int(draws.max()) // 2)
         words += 0 if split else -words % floor_power_of_two(words / _LENGTHS_IN_AN_OCTAVE)
         # Many rows make a chunk shorter, so that Ctrl-C is heard.
-        cost = max(
-            2 * words * table.shape[1], _padded_rows(len(table)) // max(_WIDTH_ABOVE.values())
-        )
-        table = (
-            table.padded()
-            if isinstance(table, OnCard)
-            else with_zero_rows(table, _padded_rows(len(table)))
-        )
+        least = _padded_rows(len(table)) // max(_WIDTH_ABOVE.values())
+        cost = max(2 * words * table.shape[1], least)
+        rows = _padded_rows(len(table))
+        table = table.padded() if isinstance(table, OnCard) else with_zero_rows(table, rows)
         room = ceil_power_of_two(len(table) / _TILE + len(strata))
         count = np.asarray(len(tiles), np.int32)
         return WholeTileSums(table, pad_rows(tiles, room), count, split, words, cost)

@@ -52,12 +52,10 @@ def _along_steepest_path(context: Context, ids: Ids) -> Array:
 
     def one(output: Scalar) -> Array:
         def at(step: Scalar) -> Array:
-            counts = [
-                units.to_rows(context.held(sample) * (1 + step * jnp.asarray(way)[:, output]))
-                for sample, (units, (way,)) in enumerate(
-                    zip(context.units, context.by_unit, strict=True)
-                )
-            ]
+            counts = []
+            for sample, (way,) in enumerate(context.by_unit):
+                moved = context.held(sample) * (1 + step * jnp.asarray(way)[:, output])
+                counts.append(context.units[sample].to_rows(moved))
             return context.plan.at(counts)[output]
 
         sigma, a, bias = (jnp.asarray(each)[output] for each in of_outputs)
@@ -71,24 +69,19 @@ def _along_steepest_path(context: Context, ids: Ids) -> Array:
 
 def _by_curvatures(level: Level, z: Operand | None, choice: Choice, runner: Runner) -> Found:
     """With no critical value `z`, it stops at the covariance, from which that follows."""
-    evaluation, layouts, outputs = (
-        choice.of_plan,
-        choice.of_plan.layouts,
-        choice.of_plan.output.size,
-    )
+    evaluation = choice.of_plan
+    layouts, outputs = evaluation.layouts, evaluation.output.size
     if evaluation.tails is not None:
         raise ValueError(
             "abc needs a second derivative, which a statistic of ranks does not have. Use "
             "bootstrap or, for a quantile, quantile_interval."
         )
     effects = []
-    for sample, (layout, rows) in enumerate(
-        zip(layouts, influence_values(evaluation), strict=True)
-    ):
+    for sample, rows in enumerate(influence_values(evaluation)):
+        layout = layouts[sample]
         totals = layout.total(with_size_effect(evaluation, sample, fetch(rows)))
-        effects.append(
-            layout.counted(layout.centred(totals), 0) / layout.spread(layout.observations)
-        )
+        centred = layout.counted(layout.centred(totals), 0)
+        effects.append(centred / layout.spread(layout.observations))
     pairs = list(zip(layouts, effects, strict=True))
     estimate, sigma = fetch(evaluation.estimate), root_sum_of_squares([a.norm(b) for a, b in pairs])
     arrays, xp = {"estimate": estimate, "error": sigma}, namespace(sigma)
@@ -106,16 +99,14 @@ def _by_curvatures(level: Level, z: Operand | None, choice: Choice, runner: Runn
         counted = evaluation.exact if evaluation.sums.is_expanded else evaluation.counted
     assert isinstance(counted, OnCounts)
     how = outputs, CURVATURE_COST * counted.cost, Runner(batch=outputs)
-    found = counted.each(
-        bound(_along_steepest_path), *how, None, [sigma, a, bias, xp.asarray(z)], ways
-    )
+    given = [sigma, a, bias, xp.asarray(z)]
+    found = counted.each(bound(_along_steepest_path), *how, None, given, ways)
     low, high, z0, *beyond = xp.moveaxis(found, -1, 0)
 
     # Past the breakdown, or across a pole of the statistic, the ends no longer lie in order.
     closed = level.closed[:, 0].tolist()
-    broken = (
-        ((beyond[0] > 0) & closed[0]) | ((beyond[1] > 0) & closed[1]) | ((low > high) & (z > 0))
-    )
+    broken = ((beyond[0] > 0) & closed[0]) | ((beyond[1] > 0) & closed[1])
+    broken |= (low > high) & (z > 0)
     strayed = (xp.isnan(low) & closed[0]) | (xp.isnan(high) & closed[1])
     strayed &= xp.isfinite(estimate + sigma)
     evidence = Differentiated(
@@ -187,6 +178,5 @@ def abc(
     ends = [found.flat("low"), found.flat("high")]
     draft = found.draft(level, ends=namespace(*ends).stack(ends))
     names = "acceleration", "bias_correction", "bias"
-    return draft.result(
-        AbcResult, "abc", found.n, **draft.shaped(**{k: found.flat(k) for k in names})
-    )
+    fields = draft.shaped(**{name: found.flat(name) for name in names})
+    return draft.result(AbcResult, "abc", found.n, **fields)

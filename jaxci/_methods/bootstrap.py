@@ -93,15 +93,13 @@ def bootstrap(
     count = options.count("n_resamples", n_resamples, least=2)
     runner = Runner.of(batch, devices, progress, workers)
     require_room_for_replicates(count, 1)
-    need = Need(
-        "bootstrap", "resamples", kernel, count, options.choice("method", method, options.Resampled)
-    )
+    interval = options.choice("method", method, options.Resampled)
+    need = Need("bootstrap", "resamples", kernel, count, interval)
     checked = recognised.prepare(data, paired, nan_policy)
     groups, seed = Groups.if_any(by, data, checked), make_seed(rng, runner.devices)
     checked = checked.for_work(count) if groups is None else checked
-    found = run_method(
-        partial(resample, need, seed), need, recognised, checked, scheme, groups, runner
-    )
+    resampling = partial(resample, need, seed)
+    found = run_method(resampling, need, recognised, checked, scheme, groups, runner)
     run = run_of(found, seed, checked.eps)
     return interval_from(run, resolve_method(method, run.refusal, run.terms.methods), level)
 

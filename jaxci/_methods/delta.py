@@ -109,9 +109,8 @@ def delta(
     def method(choice: Choice, runner: Runner) -> Found:
         return by_slopes(choice.of_plan, level)
 
-    found = run_method(
-        method, Need("delta", "slopes"), recognised, checked, scheme, groups, Runner()
-    )
+    need = Need("delta", "slopes")
+    found = run_method(method, need, recognised, checked, scheme, groups, Runner())
     return delta_result(found, level)
 
 
@@ -268,7 +267,6 @@ def influence(
     array([-2., -1.,  3.])
     """
     recognised = as_statistic(statistic, data, "influence")
-    evaluation = smooth_evaluation(
-        "influence", recognised, recognised.prepare(data, paired, nan_policy)
-    )
+    checked = recognised.prepare(data, paired, nan_policy)
+    evaluation = smooth_evaluation("influence", recognised, checked)
     return for_each_sample(evaluation.output, influence_values(evaluation))

@@ -127,11 +127,8 @@ def _what_stopped(evaluation: OfFunction, is_plain: bool) -> list[str]:
             fallback = fallback._replace(line=reason.fallback.line)
     remedy = _FOR_A_CAUSE.get(fallback.cause) or _FOR_AN_OPERATION.get(fallback.operation or "")
     where = [f"    {fallback.line}"] if fallback.line else []
-    return [
-        f"It gets no faster kernel, as it {fallback.reason}{':' if where else '.'}",
-        *where,
-        remedy or _OTHERWISE,
-    ]
+    cause = f"It gets no faster kernel, as it {fallback.reason}{':' if where else '.'}"
+    return [cause, *where, remedy or _OTHERWISE]
 
 
 def _on_host(evaluation: ByCalling) -> str:

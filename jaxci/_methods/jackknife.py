@@ -126,10 +126,8 @@ def leave_one_out(
     array([4. , 3.5, 1.5])
     """
     recognised = as_statistic(statistic, data, "leave_one_out", vectorized, kernel)
-    need, runner = (
-        Need("leave_one_out", "leave-outs", kernel),
-        Runner.of(batch, devices, progress, workers),
-    )
+    need = Need("leave_one_out", "leave-outs", kernel)
+    runner = Runner.of(batch, devices, progress, workers)
     return _leave_out_values(recognised, recognised.prepare(data, paired, nan_policy), need, runner)
 
 

@@ -116,9 +116,8 @@ def mean_interval(
         groups, flags = Groups.if_any(by, [x], data), flag(data.has_nan, Status.NAN_INPUT)
         data = groups.dropped_from(data) if groups else data
         data.require_numbers()
-        found = _summary(
-            _of_zeros_and_ones(data, method) if method in _OF_SHARES else data, scheme, groups
-        )
+        checked = _of_zeros_and_ones(data, method) if method in _OF_SHARES else data
+        found = _summary(checked, scheme, groups)
     if method == "t" and found.n is None:
         raise TypeError('method="t" needs n, which is traced in this Moments: use "normal".')
     if level.simultaneous == "sup-t" and method in ("chebyshev", "exact") and found.output.size > 1:
@@ -138,11 +137,8 @@ def _interval(
     degrees = np.maximum(np.asarray(found.n) - 1, 1) if method == "t" else None
     degrees = degrees if groups or degrees is None else int(degrees)
     if method in _OF_SHARES:
-        if (
-            method == "exact"
-            and mean.dtype != np.float64
-            and np.max(np.asarray(found.n)) > _MOST_IN_32_BITS
-        ):
+        is_narrow = method == "exact" and mean.dtype != np.float64
+        if is_narrow and np.max(np.asarray(found.n)) > _MOST_IN_32_BITS:
             raise TypeError(
                 f"In 32 bits, the exact interval loses its digits beyond {_MOST_IN_32_BITS:,} "
                 'trials. Call it outside jit, or use method="wilson".'
@@ -201,6 +197,5 @@ def _summary(data: Data, scheme: Schemes, groups: Groups | None) -> _Summary:
     powers = map(layout.sum, (squares, squares * table, squares * squares))
     of_groups = np.tile(n, output.size), pivot, offset, *powers
     sums = PowerSums(*map(output.side_by_side, of_groups), layout=())  # type: ignore[misc]
-    return _Summary(
-        output, sums, n[:, 0] if groups else int(n[0, 0]), lambda: layout.products(table)
-    )
+    sizes = n[:, 0] if groups else int(n[0, 0])
+    return _Summary(output, sums, sizes, lambda: layout.products(table))

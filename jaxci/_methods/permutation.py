@@ -157,11 +157,8 @@ class _Test:
         details: dict[Status, str] = {Status.DEGENERATE: _ALL_TIE}
         if not mode().traced and failed.any():
             details[Status.FAILED_REPLICATES] = f"{failed.max():,} of {count:,}"
-        arrays = {
-            "estimate": observed,
-            "pvalue": ranking.p_value(self.side, exact),
-            "values": values,
-        }
+        p_value = ranking.p_value(self.side, exact)
+        arrays = {"estimate": observed, "pvalue": p_value, "values": values}
         counts = {"n_resamples": count, "exact": exact}
         return Found(best.output, arrays, flags, counts, {"kernel": kernel}, details)
 
@@ -197,11 +194,8 @@ def _result(found: Collected, side: options.Alternative, seed: Seed) -> Permutat
     output, observed, flags = found.whole_output, found.flat("estimate"), found.flags
     is_lost = namespace(observed).isnan(observed) & ~flags.any_of(Status.SAMPLE_TOO_SMALL)
     flags = standing(flags | flag(is_lost, Status.NONFINITE))
-    arrays = {
-        "statistic": observed,
-        "pvalue": found.flat("pvalue"),
-        "null_distribution": found.flat("values"),
-    }
+    arrays = {"statistic": observed, "pvalue": found.flat("pvalue")}
+    arrays["null_distribution"] = found.flat("values")
     fields = {name: output.unflatten(frozen(each)) for name, each in arrays.items()}
     fields |= {name: read_only(found.count(name, 0)) for name in ("n_resamples", "exact")}
     fields |= flagged(flags, output, found.details, found.labels)

@@ -108,13 +108,11 @@ def quantile_interval(
     tail = level.tail(one.size * len(segments))
     low, high = _rank_below(n, levels, tail), n + 1 - _rank_below(n, 1 - levels, tail)
     unbounded = xp.stack([in_each_column(low < 1), in_each_column(high > n)])
-    ends = xp.where(
-        unbounded, np.array([-np.inf, np.inf])[:, None, None], xp.stack([kth(low), kth(high)])
-    )
+    infinite = np.array([-np.inf, np.inf])[:, None, None]
+    ends = xp.where(unbounded, infinite, xp.stack([kth(low), kth(high)]))
     first, last = rule.window(np.maximum(n, 1))
-    error = (kth(last) - kth(first)) * in_each_column(
-        np.sqrt(levels * (1 - levels) * n) / (last - first)
-    )
+    spread = np.sqrt(levels * (1 - levels) * n) / (last - first)
+    error = (kth(last) - kth(first)) * in_each_column(spread)
     too_few = ((unbounded & level.closed[..., None]).any(axis=0) & ~void) | (n < 2)
     flags = diagnose(OnData(evaluation)) | flag(one.side_by_side(too_few), Status.SAMPLE_TOO_SMALL)
     details = {}
@@ -123,9 +121,8 @@ def quantile_interval(
         needed = math.ceil(math.log(tail) / math.log(limits.max()))
         has = "" if groups else f"n is {data.sizes[0]:,}, and "
         details[Status.SAMPLE_TOO_SMALL] = f"{has}{needed:,} are needed"
-    estimate, error, ends = (
-        one.side_by_side(xp.where(void, np.nan, x)) for x in (estimate, error, ends)
-    )
+    voided = (xp.where(void, np.nan, each) for each in (estimate, error, ends))
+    estimate, error, ends = map(one.side_by_side, voided)
     output, named = (one.of_groups(len(groups)), groups.named) if groups else (one, None)
     draft = Draft(output, level, estimate, error, flags, ends, details, groups=named)
     return draft.result(Interval, "order statistics", segments.sizes if groups else data.sizes[0])
@@ -208,9 +205,8 @@ def extreme_quantile(
     design = Design.of_units([Units.in_sections(blocks, sections)])
     evaluation = next(stats.quantile(block_level).evaluations(extremes, design))
     too_few = min(block_level, 1 - block_level) * (blocks // sections) <= _EXTREMES_IN_A_TAIL
-    draft, fields = jackknife_draft(
-        Collected(leave_each_out(evaluation, level, Runner(), sections), blocks), level, 1
-    )
+    left = leave_each_out(evaluation, level, Runner(), sections)
+    draft, fields = jackknife_draft(Collected(left, blocks), level, 1)
     # Of the jackknife's flags, it keeps those that do not take the blocks for the rows.
     flags = diagnose(OnData(evaluation)) | flag(too_few, Status.SAMPLE_TOO_SMALL)
     details = {Status.SAMPLE_TOO_SMALL: f"level {block_level:.3g} of {blocks:,} block extremes"}

@@ -139,10 +139,8 @@ def sectioning(
     recognised = as_statistic(statistic, data, "sectioning", vectorized, kernel)
     count = options.count("sections", sections, least=2)
     need = Need("sectioning", "sections", kernel, count, takes_totals=False)
-    if any(
-        isinstance(each, Frequencies)
-        for each in (scheme if isinstance(scheme, list | tuple) else [scheme])
-    ):
+    schemes = scheme if isinstance(scheme, list | tuple) else [scheme]
+    if any(isinstance(each, Frequencies) for each in schemes):
         raise ValueError(
             "Frequencies keep no order of the observations, so they have no sections. Use "
             "jackknife, delta or bootstrap."
@@ -151,8 +149,7 @@ def sectioning(
     groups, method = Groups.if_any(by, data, checked), partial(_by_sections, need, level, on_sample)
     found = run_method(method, need, recognised, checked, scheme, groups, runner)
     level = level.joined(found.output.size, lambda: found.by_group("covariance", axes=2), count - 1)
-    draft = found.draft(
-        level, degrees=count - 1, scaled=(found.flat("centre"), found.flat("spread"))
-    )
+    scaled = found.flat("centre"), found.flat("spread")
+    draft = found.draft(level, degrees=count - 1, scaled=scaled)
     fields = draft.shaped(**{name: found.flat(name) for name in ("section_estimates", "plug_in")})
     return draft.result(SectioningResult, "sectioning", found.n, **fields)

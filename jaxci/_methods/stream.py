@@ -131,9 +131,8 @@ def bootstrap_stream(
     reach = int(RARE_DEVIATIONS * n**0.5)  # of the size of a resample
     require_same_formula(evaluation, [(n,), (n - reach,), (n + reach,)], "bootstrap_stream")
     total = groups.sum(axis=0, keepdims=True)
-    replicates = Replicates(
-        evaluation.from_sums(sums), evaluation.from_sums(total)[0], eps_of(sums)
-    )
+    estimate = evaluation.from_sums(total)[0]
+    replicates = Replicates(evaluation.from_sums(sums), estimate, eps_of(sums))
     reference = evaluation.findings.reference
     if reference is not None and reference.has_guards and np.isnan(replicates.estimate).all():
         raise ValueError(
@@ -142,10 +141,8 @@ def bootstrap_stream(
         )
     shape = shape_from_sums(evaluation, groups[groups[:, -1] > 0])
     flags = flag(shape.is_doubtful(min(n, _GROUPS)), Status.SKEWED)
-    found = (
-        flags | flag(shape.is_heaviest(min(n, _GROUPS)), Status.LOW_EFFECTIVE_SIZE),
-        shape.acceleration,
-    )
+    flags |= flag(shape.is_heaviest(min(n, _GROUPS)), Status.LOW_EFFECTIVE_SIZE)
+    found = flags, shape.acceleration
     freedom = Freedom(n, 1, has_lone_unit=False)
     run = Run(evaluation.output, replicates, n, seed.number, "means", None, *found, freedom=freedom)
     return interval_from(run, name, level)

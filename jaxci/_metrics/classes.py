@@ -70,9 +70,8 @@ def accuracy_score(
     true, called, weights = arguments(sample_weight, y_true=y_true, y_pred=y_pred)
     classes_in(true, called)  # which refuses what is no class
     is_multilabel(true, called)
-    return Metric(
-        Counted.mean if normalize else Counted.total, [(_is_right, true, called)], weights
-    )
+    formula = Counted.mean if normalize else Counted.total
+    return Metric(formula, [(_is_right, true, called)], weights)
 
 
 def _balanced(
@@ -278,9 +277,8 @@ def matthews_corrcoef(y_true: Item, y_pred: Item, *, sample_weight: Item | None 
     """
     true, called, weights = arguments(sample_weight, y_true=y_true, y_pred=y_pred)
     classes = classes_in(true, called) or (0, 1)
-    return Metric(
-        _matthews, _coded(true, called, Codes(classes)), weights, {"classes": len(classes)}
-    )
+    features = _coded(true, called, Codes(classes))
+    return Metric(_matthews, features, weights, {"classes": len(classes)})
 
 
 def _kappa(
@@ -297,10 +295,8 @@ def _kappa(
     first, second = xp.where(outside, -1, first), xp.where(outside, -1, second)
     rows, columns = (counted.tally(codes, classes) for codes in (first, second))
     if not power:
-        observed, expected = (
-            counted.total(first != second),
-            (rows * (columns.sum() - columns)).sum(),
-        )
+        observed = counted.total(first != second)
+        expected = (rows * (columns.sum() - columns)).sum()
     else:
         place = xp.arange(classes, dtype=rows.dtype)
         if not are_fixed:  # distances are among the classes that occur

@@ -118,9 +118,8 @@ def _r2(
     squares = counted.total(moved**2)
     spread = squares - counted.total(moved) ** 2 / counted.size(moved)
     spread = xp.where(spread <= _ROUNDINGS * eps_of(spread) * squares, 0, spread)
-    scores = 1 - (
-        share(missed, spread, xp.where(missed == 0, 0, 1.0)) if finite else missed / spread
-    )
+    if_constant = xp.where(missed == 0, 0, 1.0)
+    scores = 1 - (share(missed, spread, if_constant) if finite else missed / spread)
     scores = xp.where(counted.unweighted().size(moved) < 2, np.nan, scores)
     if multioutput == "variance_weighted":
         return share(xp.sum(scores * spread), xp.sum(spread), xp.mean(scores))

@@ -40,9 +40,8 @@ def _rows_of_result(call: Call, like: Value) -> RowAxis:
         return [call.real(*args, **options)]
 
     def spec(value: Value, rows: int) -> jax.ShapeDtypeStruct:
-        shape = [
-            rows if value.rows and i == value.rows.axis else n for i, n in enumerate(value.shape)
-        ]
+        axis = value.rows.axis if value.rows else None
+        shape = [rows if i == axis else n for i, n in enumerate(value.shape)]
         return jax.ShapeDtypeStruct(shape, widest_float())
 
     traces = [Trace(trace(on, *(spec(v, n) for v in call.values)), (n,)) for n in _TRIAL_SIZES]

@@ -53,9 +53,8 @@ def group_quantile(over: Over, x: Array, q: float, interpolation: str) -> Array:
 
 
 def polars_quantile(over: Over, x: Array, quantile: float, interpolation: str = "nearest") -> Array:
-    return pandas_quantile(
-        over, x, quantile, interpolation.replace("nearest", "nearest, a half up")
-    )
+    method = interpolation.replace("nearest", "nearest, a half up")
+    return pandas_quantile(over, x, quantile, method)
 
 
 def _in_units_of(value: Array, scale: Foreign, of_a_normal: float) -> Array:

@@ -69,9 +69,8 @@ def _as_data(columns: list[list[Array]], data: Data) -> Data:
 
 def record(function: Function, data: Data, only_sums: bool = False) -> Recording:
     """Raises NoRewrite, with the line that stopped it."""
-    tape = Tape(
-        [[] for _ in data.sizes], data.is_part, has_host=not mode().traced, only_sums=only_sums
-    )
+    has_host = not mode().traced
+    tape = Tape([[] for _ in data.sizes], data.is_part, has_host=has_host, only_sums=only_sums)
     pairs = zip(data.places, data.as_read or data.columns, strict=True)
     traced = {place[:2]: column for place, column in pairs if is_tracer(column)}
 
@@ -120,15 +119,9 @@ def _recorded(function: Function, values: list[Foreign], tape: Tape) -> Recordin
         cause = tape.refusal or error
         fallback = cause.fallback if isinstance(cause, NoRewrite) else _NOT_FOLLOWED
         raise NoRewrite(*fallback._replace(line=line_of(cause))) from None
-    return Recording(
-        Graph(result, output),
-        value,
-        tape.sources,
-        bool(tape.guards) or tape.defers or tape.has_handler,
-        frozenset(tape.names),
-        tape.groups,
-        tape.fits,
-    )
+    has_guards = bool(tape.guards) or tape.defers or tape.has_handler
+    graph, names = Graph(result, output), frozenset(tape.names)
+    return Recording(graph, value, tape.sources, has_guards, names, tape.groups, tape.fits)
 
 
 def _is_dict(tree: object) -> bool:

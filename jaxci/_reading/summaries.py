@@ -279,18 +279,14 @@ def product(call: Call, /, a: Foreign, b: Foreign) -> Value:
     native = all(value.is_native for value in call.values)
     if all(map(has_index, examples)) and not isinstance(b, Value) and call.real is not np.dot:
         examples[1] = b = b.reindex(examples[0].axes[-1])  # as pandas matches them by label
-    if (
-        all(map(has_index, examples))
-        and not native
-        and not examples[0].axes[-1].equals(examples[1].index)
-    ):
+    are_aligned = all(map(has_index, examples)) and not native
+    if are_aligned and not examples[0].axes[-1].equals(examples[1].index):
         call.refuse("on values whose labels differ")
     operands = [x if isinstance(x, Value) else np.asarray(x, float) for x in (a, b)]
     if not any(rows):
         return call.aggregate(jnp.matmul, *operands)
-    return call.keeping_rows(
-        a if rows[0] else b, 0 if rows[0] else dims[0] - 1, jnp.matmul, *operands
-    )
+    axis = 0 if rows[0] else dims[0] - 1
+    return call.keeping_rows(a if rows[0] else b, axis, jnp.matmul, *operands)
 
 
 def of_estimates(twin: Function, arity: int) -> Function:

@@ -73,12 +73,10 @@ class OrderLaw:
         column, part_of_row, parts_of, values, sizes = found
         kinds = tuple(dict.fromkeys(rules.values()))
         edges = np.cumsum([0, *(len(rule.p) for rule in kinds)])
-        picks = {
-            number: np.arange(len(rule.p))[:, None]
-            + edges[kinds.index(rule)]
-            + edges[-1] * np.array(parts_of[number])
-            for number, rule in rules.items()
-        }
+        picks = {}
+        for number, rule in rules.items():
+            levels = np.arange(len(rule.p))[:, None] + edges[kinds.index(rule)]
+            picks[number] = levels + edges[-1] * np.array(parts_of[number])
         keeps_sizes = part_of_row is None or units.is_stratified
         others = None if keeps_sizes else np.array([units.rows - sizes.sum()])
         return OrderLaw(kinds, picks, column, part_of_row, values, sizes[None], others)

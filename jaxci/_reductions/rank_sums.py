@@ -54,9 +54,8 @@ def running_sum(amounts: ByLane) -> ByLane:
         return xp.concatenate([xp.zeros_like(amounts[:1]), xp.cumsum(amounts, axis=0)])
     # On a CPU, a loop over the rows takes 2 ns for each count, and XLA's `cumsum` takes 7.
     step = lambda total, row: (total + row, total)
-    running: ByLane = lax.scan(
-        step, jnp.zeros_like(amounts[0]), jnp.pad(amounts, ((0, 1), (0, 0)))
-    )[1]
+    padded = jnp.pad(amounts, ((0, 1), (0, 0)))
+    running: ByLane = lax.scan(step, jnp.zeros_like(amounts[0]), padded)[1]
     return running
 
 
@@ -150,9 +149,8 @@ class _RankedPairs(_ColumnByColumn):
 
     def of_column(self, counts: ByLane) -> _OfLanes:
         xp, counts = namespace(counts, self.weights), counts * self.weights[:, None]
-        x, y = (
-            each.around(take_distinct(counts, each.order), take_any) for each in (self.x, self.y)
-        )
+        around = lambda each: each.around(take_distinct(counts, each.order), take_any)
+        x, y = around(self.x), around(self.y)
         a, b = (below + upto - n for below, upto, n in (x, y))  # twice the centred mid-ranks
         ones = xp.ones_like(self.weights)  # XLA is quicker at a product than at a sum over rows
         ab, aa, bb = (matmul(ones, counts * u * v) for u, v in ((a, b), (a, a), (b, b)))
@@ -291,9 +289,8 @@ class Area(Reduction):
         scores, positives, negatives = (each.reshape(-1, length) for each in columns)
         ranked = _Sorted.of(-scores)
         weights = (ranked.arranged(_spoiled(each, scores)) for each in (positives, negatives))
-        return _Curve(
-            next(weights), next(weights), ranked._replace(order=ranked.order % rows), self
-        )
+        by_row = ranked._replace(order=ranked.order % rows)
+        return _Curve(next(weights), next(weights), by_row, self)
 
 
 def areas_within_rows(truth: Matrix, scores: Matrix, of_precision: bool) -> Vector:

@@ -34,9 +34,7 @@ from jaxci._types import (
 
 T = TypeVar("T")
 Slope: TypeAlias = Callable[[Vector], Outputs]  # from a change in the counts to one in the value
-Finish: TypeAlias = Callable[
-    [Vector, Scalar], Outputs
-]  # a pytree, of means and their number of rows
+Finish: TypeAlias = Callable[[Vector, Scalar], Outputs]  # a pytree, of means and their n
 
 
 class Prepared(ABC):
@@ -109,9 +107,7 @@ class Sums(NamedTuple):
     finish: Finish | None = None  # None if the value is the means themselves
     risky_up_to: float = 0  # a resample of no more independent draws than this may lose its digits
     checked: Finish | None = None  # gives NaN where they are lost; None if that cannot be seen
-    in_groups: Callable[[GroupedUnits], Matrix] | None = (
-        None  # features that suit each group better
-    )
+    in_groups: Callable[[GroupedUnits], Matrix] | None = None  # features that suit each group
 
 
 class Reduction(ABC):
@@ -120,9 +116,7 @@ class Reduction(ABC):
     moves_in_steps: ClassVar[bool] = False  # it is one or two of the values, as a quantile is
     bends: ClassVar[bool] = False  # enough to bias a small sample's value, which no slope shows
     divides_by_n: ClassVar[bool] = False  # its customary variance does, in place of n − 1
-    runs_in_numpy: ClassVar[bool] = (
-        False  # its code takes NumPy's arrays too, and so needs no `jit`
-    )
+    runs_in_numpy: ClassVar[bool] = False  # its code takes NumPy's arrays too, and needs no `jit`
     takes_mask: ClassVar[bool] = False  # as a last operand, which may differ between columns
     takes_estimates: ClassVar[bool] = False  # it has a slope in its operands, which may then vary
     has_fixed_rows: ClassVar[bool] = False  # it holds code for one number of rows

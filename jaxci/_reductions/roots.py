@@ -88,9 +88,7 @@ class Root(WithShortcuts):
         return _Solution(self.equations(operands), *_search(counts, operands, self))
 
     def rough_step(self, estimated: Sequence[int]) -> FallbackReason | None:
-        inputs = [
-            number + (number < self.columns) for number in estimated if number != self.columns
-        ]
+        inputs = [i + (i < self.columns) for i in estimated if i != self.columns]
         if step := find_step(self.code, [0, *inputs], lambda slot: True):
             return FallbackReason.at_step(step)
         if self.minimise and self.code.names & KINKS:

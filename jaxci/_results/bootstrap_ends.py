@@ -172,15 +172,13 @@ class EndsOf:
             case "studentized":
                 pivots, scale = self._pivots
                 ends = estimate - xp.where(scale == 0, 0, scale * pivots.quantiles(p[::-1]))
-                flags = pivots.flags | (
-                    NO_FLAGS if self.run.terms.is_exhaustive else scarce(pivots, p)
-                )
+                is_exhaustive = self.run.terms.is_exhaustive
+                flags = pivots.flags | (NO_FLAGS if is_exhaustive else scarce(pivots, p))
                 if self.run.restricted is not None:
                     flags |= at_either_end(xp.isinf(ends), Status.FEW_CLUSTERS)
                 flags |= flag((scale == 0) & ~replicates.is_constant, Status.ZERO_GRADIENT)
-                flags |= flag(
-                    xp.isfinite(estimate) & ~xp.isfinite(scale), Status.NONFINITE_GRADIENT
-                )
+                has_no_error = xp.isfinite(estimate) & ~xp.isfinite(scale)
+                flags |= flag(has_no_error, Status.NONFINITE_GRADIENT)
                 return FoundEnds(ends, flags, lambda: scale * pivots.quantile_error(p[::-1]))
             case "percentile":
                 ends, flags = replicates.quantiles(p), scarce(replicates, p)

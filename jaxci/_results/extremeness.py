@@ -56,8 +56,6 @@ class Ranking:
     def p_value(self, side: str, exact: bool) -> Outputs:
         xp, added = namespace(self._count), not exact
         # The data's own arrangement is always among those that reach it.
-        p = {
-            name: xp.maximum(each + added, 1) / (self._count + added)
-            for name, each in self._reached.items()
-        }
+        total = self._count + added
+        p = {name: xp.maximum(each + added, 1) / total for name, each in self._reached.items()}
         return p[side] if side in p else xp.minimum(2 * xp.minimum(*p.values()), 1)

@@ -27,6 +27,8 @@ class Flags:
     masks: Mapping[Status, Array]
 
     def __or__(self, other: "Flags") -> "Flags":
+        if not (self.masks and other.masks):
+            return self if self.masks else other
         shared = self.masks.keys() & other.masks.keys()
         both = {status: self.masks[status] | other.masks[status] for status in shared}
         return Flags({**self.masks, **other.masks, **both})
@@ -84,6 +86,8 @@ NO_FLAGS = Flags({})
 
 
 def flag(where: Mask, status: Status) -> Flags:
+    if where is False or where is np.False_:
+        return NO_FLAGS
     xp = namespace(where)
     mask = xp.asarray(where, bool)
     return NO_FLAGS if xp is np and not mask.any() else Flags({status: mask})

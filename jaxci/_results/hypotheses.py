@@ -27,9 +27,8 @@ def flat_null(null: Any, estimate: Any, groups: Array | None) -> Outputs:
             leaves = [matched(given, estimate) if output.is_array else given] * len(output.shapes)
         xp = namespace(*jax.tree.leaves(leaves))
         arrays = (xp.asarray(leaf, widest_float()) for leaf in leaves)
-        flat = join(
-            [xp.broadcast_to(*pair).ravel() for pair in zip(arrays, output.shapes, strict=True)]
-        )
+        pairs = zip(arrays, output.shapes, strict=True)
+        flat = join([xp.broadcast_to(*pair).ravel() for pair in pairs])
     except (KeyError, TypeError, ValueError) as error:
         raise ValueError(
             f"null must be one number, or have the structure of the estimate, whose shapes are "

@@ -51,9 +51,6 @@ class Level:
     def sides(self) -> int:
         return 2 if self.alternative == "two-sided" else 1
 
-    def pointwise(self) -> "Level":
-        return replace(self, simultaneous=None)
-
     def joined(
         self, outputs: int, covariance: Callable[[], Array | None], degrees: Degrees = None
     ) -> "Level":
@@ -86,9 +83,8 @@ class Level:
         least = tails[self.closed[:, 0]].min(axis=0)
         if self.simultaneous == "sup-t" and outputs > 1:
             assert self.law is not None
-            return xp.where(
-                xp.isnan(least), np.nan, xp.minimum(self.law.risk(least, self.sides), 1)
-            )
+            risk = xp.minimum(self.law.risk(least, self.sides), 1)
+            return xp.where(xp.isnan(least), np.nan, risk)
         return xp.minimum(least * self.sides * (outputs if self.simultaneous else 1), 1)
 
     def critical(self, outputs: int, degrees: Degrees = None) -> Array:

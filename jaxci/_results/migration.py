@@ -62,9 +62,8 @@ def _law(fields: dict[str, Any]) -> dict[str, Any]:
     best, shape = np.where(usable, slack, np.inf).argmin(), output.shapes[0]
 
     def excess(outputs: int, degrees: int | None) -> float:
-        critical = (
-            level.chebyshev(outputs) if method == "chebyshev" else level.critical(outputs, degrees)
-        )
+        is_bound = method == "chebyshev"
+        critical = level.chebyshev(outputs) if is_bound else level.critical(outputs, degrees)
         return abs(float(critical)) - float(scores[best])
 
     for stacked in range(len(shape) + 1):

@@ -95,9 +95,8 @@ def _curves(table: Table, x: Array, ax: Any) -> Any:
         ends = np.clip(low[group], *limits), np.clip(high[group], *limits)
         ax.fill_between(x[order], *ends, color=lines[-1].get_color(), alpha=0.25, linewidth=0)
     if status.any():
-        ax.scatter(
-            np.tile(x[order], (len(status), 1))[status != 0], estimate[status != 0], 12, _RED
-        )
+        places = np.tile(x[order], (len(status), 1))
+        ax.scatter(places[status != 0], estimate[status != 0], 12, _RED)
     if table.keys is not None and len(lines) <= _MOST_CURVES:
         ax.legend(lines, [_literal(label_of(each)) for each in table.keys.labels], frameon=False)
     ax.set(ylabel="estimate", ylim=limits)

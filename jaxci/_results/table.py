@@ -105,9 +105,8 @@ class Table:
         if self.keys is None:
             return named, {}
         labels, names, n = self.keys
-        sizes: dict[Hashable, Array] = {
-            f"n{s + 1}" if len(n) > 1 else "n": n[s, group] for s in range(len(n))
-        }
+        headings = [f"n{s + 1}" for s in range(len(n))] if len(n) > 1 else ["n"] * len(n)
+        sizes: dict[Hashable, Array] = dict(zip(headings, n[:, group], strict=True))
         parts = [labels[group]]
         if len(names) > 1:
             parts = [np.fromiter(part, object, len(rows)) for part in zip(*parts[0], strict=True)]
@@ -126,10 +125,8 @@ class Table:
         for place, i in enumerate(shown):
             values = [float(self.columns[name][i]) for name in names]
             numbers = _formatted(values, float(self.columns["standard_error"][i]))
-            first = [
-                *(str(c[place]) for c in named.values()),
-                *(f"{c[place]:,}" for c in sizes.values()),
-            ]
+            first = [str(column[place]) for column in named.values()]
+            first += [f"{column[place]:,}" for column in sizes.values()]
             rows.append([*first, *numbers, str(Status(int(status[i])).name)])
         if count > _MOST_ROWS:
             rows.insert(len(rows) // 2 + 1, ["..."] * len(rows[0]))

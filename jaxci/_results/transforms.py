@@ -197,10 +197,8 @@ class Scale:
             good = self._is_in_range(self.centre + xp.sinh(middle))
             return xp.where(good, middle, bounds[0]), xp.where(good, bounds[1], middle)
 
-        bounds: Arrays = (
-            xp.zeros_like(y),
-            xp.arcsinh(xp.nan_to_num(y - self.centre) / 2) + xp.sign(y - self.centre),
-        )
+        far = xp.arcsinh(xp.nan_to_num(y - self.centre) / 2) + xp.sign(y - self.centre)
+        bounds: Arrays = xp.zeros_like(y), far
         if xp is np:
             bounds = reduce(lambda bounds, step: halve(step, bounds), range(_HALVINGS), bounds)
         else:

@@ -85,10 +85,8 @@ class Rescaled(Scheme):
         methods = ["normal", "percentile", "basic", "bc"]
         why_not = "a resample lacks a unit of each stratum, and may show no variance within it"
         if units.degrees < _LEAST_FOR_QUANTILES:
-            methods, why_not = (
-                methods[:1],
-                "so few units give resamples that show only their spread",
-            )
+            methods = methods[:1]
+            why_not = "so few units give resamples that show only their spread"
         terms = Terms(tuple(methods), uses_t=True, answers=_ANSWERS.value)
         return Sampling(units, draw, why_not, ids, terms=terms, in_copies=_in_copies(sizes))
 

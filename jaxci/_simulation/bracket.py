@@ -241,9 +241,8 @@ def bound_minimum(
     flags |= flag(collapsed, Status.LOW_EFFECTIVE_SIZE)
     details = {Status.LOW_EFFECTIVE_SIZE: f"{size:.1f} of {n:,}"}
     middle, error = means.mean(keepdims=True), errors.max(keepdims=True)
-    draft = Draft(
-        Output.of_shape(()), level, middle, error, flags, ends[:, None], details, count - 1
-    )
+    output = Output.of_shape(())
+    draft = Draft(output, level, middle, error, flags, ends[:, None], details, count - 1)
     fields = draft.shaped(lower=means[:1], upper=means[1:])
     fields["_errors"] = frozen(errors[:, None])
     fields["argmin"] = frozen(best).reshape(domain.shape)[()]

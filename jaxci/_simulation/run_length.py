@@ -169,12 +169,10 @@ class _MeansTally(_Tally):
         evaluation, moments = self.pilot, self._moments
         require_same_formula(evaluation, [(self.n,)], "run_until")
         combine, sizes = evaluation.sums.combine, (np.asarray(float(self.n)),)
-        near = Near(
-            combine, evaluation.centres[0] + moments.mean, sizes, evaluation.findings.may_curve
-        )
-        g = LinearisedG(
-            evaluation.output, near, fetched(bound(jacobian, combine), (near.point,), sizes)
-        )
+        point = evaluation.centres[0] + moments.mean
+        near = Near(combine, point, sizes, evaluation.findings.may_curve)
+        slopes = fetched(bound(jacobian, combine), (point,), sizes)
+        g = LinearisedG(evaluation.output, near, slopes)
         spread, flags = moments.covariance / self.n, moments.skew_flags(g.jacobian)
         return through_jacobian(g, self.level, spread, flags, self.n, gradient=None)
 

@@ -122,9 +122,8 @@ class Builtin(Statistic):
         plan, shape = self.plan(data, rows)
         output = Output.of_shape(shape)
         if keys is not None:
-            output = Output(
-                jax.tree.structure(OrderedDict.fromkeys(keys, 0)), (shape[:-1],) * len(keys)
-            )
+            tree = jax.tree.structure(OrderedDict.fromkeys(keys, 0))
+            output = Output(tree, (shape[:-1],) * len(keys))
             if len(shape) > 1:  # each column's values lie together
                 plan = replace(plan, g=Picked(np.arange(output.size).reshape(shape).T.ravel()))
         yield evaluation_of(plan, Subject(data, design, output), widens=not self.sorts)

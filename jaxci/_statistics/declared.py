@@ -35,9 +35,8 @@ class Declared(Statistic):
 
     def gathered(self, data: Data, design: Design) -> Iterator[Evaluation]:
         with contextlib.suppress(Exception):  # it may be written for NumPy
-            yield from gather_evaluations(
-                self.plain, replace(data.numeric_part(), own=False), design
-            )
+            as_arrays = replace(data.numeric_part(), own=False)
+            yield from gather_evaluations(self.plain, as_arrays, design)
 
 
 class AsReduction(NamedTuple):

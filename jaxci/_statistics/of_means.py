@@ -132,10 +132,8 @@ def _features_on(features: Function | None, data: Data) -> tuple[Any, ...]:
 
 def _leaves(features: Function | None, data: Data) -> list[Array]:
     leaves = jax.tree.leaves(_features_on(features, data))
-    return [
-        widen(x if is_resident(x) else fetch(x) if namespace(x) is not np else np.asarray(x))
-        for x in leaves
-    ]
+    held = lambda x: fetch(x) if namespace(x) is not np else np.asarray(x)
+    return [widen(x if is_resident(x) else held(x)) for x in leaves]
 
 
 def _evaluation(
@@ -160,9 +158,8 @@ def _evaluation(
     program, output = program_of(unflattened(arguments, point))
 
     def blocks(columns: Arrays) -> list[list[Array]]:
-        return blocks_on(
-            (widened.holding if data.is_part and data.own else widened.with_columns)(columns)
-        )
+        rebuild = widened.holding if data.is_part and data.own else widened.with_columns
+        return blocks_on(rebuild(columns))
 
     def blocks_on(rows: Data) -> list[list[Array]]:
         pairs = list(zip(owners, _leaves(features, rows), strict=True))

@@ -32,6 +32,7 @@ from jaxci._tracing.reasons import Cause, Unfaithful
 from jaxci._tracing.slopes import with_true_slopes
 from jaxci._types import Function, Outputs, Tree
 
+_AS_PURE_JAX = "Write it with jax.numpy, with no write in place, handler or test of a type"
 _SHIFT = 0.01  # of θ, to the second point at which a function is verified
 
 
@@ -76,9 +77,7 @@ class Solved(OneReduction):
         except Unfaithful as reason:
             remedy = "Pass what varies from row to row as data"
             if reason.fallback.cause in (Cause.DIFFERS, Cause.CAUGHT):
-                remedy = (
-                    "Write it with jax.numpy, with no write in place, handler or test of a type"
-                )
+                remedy = _AS_PURE_JAX
             raise Unfaithful(f"The function given to {self._name} {reason}. {remedy}.") from None
         if value.size != (1 if self._minimise else output.size):
             wanted = "one loss" if self._minimise else f"{output.size}, as many as theta has"
@@ -103,9 +102,8 @@ class Solved(OneReduction):
         attempt = partial(self._trace_row, start=start, output=output)
         data, program = with_either_dtype(attempt, data.numeric_part().widened())
         code, constants = program.opened()
-        return AsReduction(
-            Root(code, len(data.columns), self._minimise), data, [start, *constants], output
-        )
+        reduction = Root(code, len(data.columns), self._minimise)
+        return AsReduction(reduction, data, [start, *constants], output)
 
     def evaluations(self, data: Data, design: Design) -> Iterator[Evaluation]:
         require_one_sample(data, self._name)

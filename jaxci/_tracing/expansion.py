@@ -60,9 +60,8 @@ class Expansion:
         self._code = weighted.program.code
         self._sums = {slot: total for slot, total in weighted.later if isinstance(total, RowSum)}
         self._columns = self._code.n_inputs - len(weighted.laws)
-        self._moving = self._code.downstream(
-            [*self._sums, *range(self._columns, self._code.n_inputs)]
-        )
+        sizes_given = range(self._columns, self._code.n_inputs)
+        self._moving = self._code.downstream([*self._sums, *sizes_given])
         on_rows = (op for op in self._code.ops if op.outputs[0] in rows)
         self._met = sorted({s for op in on_rows for s in op.inputs} & self._moving - rows)
         self._layout: dict[int, list[_Powers]] = {}
@@ -186,13 +185,9 @@ class Expansion:
         for op in self._code.ops:
             if (layout := self._layout.get(op.outputs[0])) is not None:
                 sums = next(totals).reshape(len(layout), *self._sums[op.outputs[0]].shape)
-                terms = [
-                    math.prod(map(shift, powers), start=sums[i]) for i, powers in enumerate(layout)
-                ]
+                terms = [math.prod(map(shift, own), start=sums[i]) for i, own in enumerate(layout)]
                 total, size = add_up(terms), add_up(map(jnp.abs, terms))
-                values[op.outputs[0]] = jnp.where(
-                    jnp.abs(total) < _CANCELLED * size, jnp.nan, total
-                )
+                values[op.outputs[0]] = jnp.where(abs(total) < _CANCELLED * size, jnp.nan, total)
             elif op.outputs[0] not in self._rows:
                 results = self._code.apply(op, [values[slot] for slot in op.inputs])
                 values.update(zip(op.outputs, results, strict=True))

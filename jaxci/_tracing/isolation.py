@@ -37,9 +37,8 @@ def isolation(function: object) -> Iterator[Reach]:
     Only slots that then hold one are put back, as another thread may have changed the others.
     """
     reach, token = Reach(function), _is_isolated.set(True)
-    caches = [
-        (each, each.cache_info().misses) for _, each, _ in reach.found if type(each) is _CACHE
-    ]
+    cached = (each for _, each, _ in reach.found if type(each) is _CACHE)
+    caches = [(each, each.cache_info().misses) for each in cached]
     try:
         with contextlib.ExitStack() as stack:
             stack.enter_context(unasked())

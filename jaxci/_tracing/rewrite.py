@@ -64,15 +64,11 @@ class RowSum:
             return weights.reshape([-1 if a == axis else 1 for a in range(operand.ndim)])
 
         # A row that is left out may hold a value that is not finite.
-        first, *rest = (
-            jnp.where(along(axis, operand) != 0, widen(operand), 0)
-            for axis, operand in zip(self.axes, operands, strict=True)
-        )
+        pairs = zip(self.axes, operands, strict=True)
+        first, *rest = (jnp.where(along(axis, x) != 0, widen(x), 0) for axis, x in pairs)
         first = first * along(self.axes[0], first)
         if rest:
-            second = (
-                widen(operands[1]) if self.by_indicator else rest[0]
-            )  # so all resamples share it
+            second = widen(operands[1]) if self.by_indicator else rest[0]  # resamples share it
             return lax.dot_general(first, second, self.over)
         return first.sum(self.over)
 
@@ -141,9 +137,8 @@ class Formula:
         self, values: Arrays, sizes: Arrays, counts: Arrays = (), columns: Arrays = ()
     ) -> Array:
         samples, later = samples_of(self.sums), dict(self.later)
-        left = {
-            s: sum_from_mean(means, sizes[s]) for s, means in zip(samples, values, strict=False)
-        }
+        pairs = zip(samples, values, strict=False)
+        left = {sample: sum_from_mean(means, sizes[sample]) for sample, means in pairs}
         inputs = list(columns)
         for total in self.sums:
             width = math.prod(total.shape)
