@@ -10,7 +10,7 @@ from typing import Annotated, TypeAlias
 
 import numpy as np
 
-from jaxci._arrays import namespace, scattered_rows, segment_sum
+from jaxci._arrays import matmul, namespace, pad_rows, scattered_rows, segment_sum
 from jaxci._designs.layout import Layout
 from jaxci._designs.segments import Segments
 from jaxci._designs.units import Units
@@ -21,6 +21,7 @@ Buckets: TypeAlias = Annotated[Array, "groups buckets columns"]
 
 MOVES = 32  # the size of so many is known to an eighth
 _BUCKETS = 128  # their totals give the variance of a mean to an eighth too
+_ROWS = 32  # of one matrix product: so few that BLAS starts no threads to compete with ours
 _PERIOD = 65_521  # of the places' signs: a prime, so that it is in step with no period of the data
 _LEAST_PART, _ONE_IN = 1024, 256  # of many plain rows, a part gives the size of the moves
 
@@ -82,7 +83,10 @@ def moves_of_sums(
     buckets = np.minimum(units, _BUCKETS)
     if buckets.min() == buckets.max():
         signs = widen(bucket_signs(int(buckets[0]), sample)[:moves])
-        return namespace(totals).tensordot(totals, signs, (1, 1)).swapaxes(1, 2)
+        rows = totals.swapaxes(1, 2).reshape(-1, _BUCKETS)
+        blocks = pad_rows(rows, len(rows) + -len(rows) % _ROWS).reshape(-1, _ROWS, _BUCKETS)
+        sums = matmul(blocks, signs.T.copy()).reshape(-1, moves)[: len(rows)]
+        return sums.reshape(len(units), -1, moves).swapaxes(1, 2)
     found = np.empty((len(units), moves, totals.shape[2]))
     for each in np.unique(buckets).tolist():
         alike = buckets == each
