@@ -16,6 +16,7 @@ from jaxci._reductions import central_moments
 from jaxci._reductions.rank_sums import Gini, Spearman
 from jaxci._reductions.reduction import Reduction
 from jaxci._reductions.sorted_columns import OfColumns
+from jaxci._reductions.weighted_quantile import weighted_quantile as _weighted_quantile
 from jaxci._statistics.builtin import OfItemMeans, OfMoments, Reducing, exported
 from jaxci._statistics.regression import Regression
 from jaxci._types import Array
@@ -25,7 +26,7 @@ _Side: TypeAlias = Literal["upper", "lower"]
 
 __all__ = [
     "corr", "cov", "gini", "iqr", "kurtosis", "mad", "mean", "median", "ols", "quantile", "ratio",
-    "skewness", "spearman", "std", "tail_mean", "trimmed_mean", "var",
+    "skewness", "spearman", "std", "tail_mean", "trimmed_mean", "var", "weighted_quantile",
 ]  # fmt: skip
 
 mean = OfItemMeans(
@@ -287,3 +288,6 @@ def tail_mean(p: float | Sequence[float] | Array, side: _Side = "upper") -> Redu
     upper = options.choice("side", side, _Side) == "upper"
     rule = TailMean(options.probabilities("p", p, closed=True), upper)
     return OfColumns(rule, listed=np.ndim(p) > 0)
+
+
+weighted_quantile = exported(_weighted_quantile, items=2)

@@ -21,6 +21,7 @@ from jaxci._reading.formulas import Over
 from jaxci._reading.row_wise import entry_wise, natively
 from jaxci._reading.summaries import of_estimates, reduction
 from jaxci._reading.tape import Call, Value
+from jaxci._reductions.weighted_quantile import weighted_quantile
 from jaxci._types import Array, Foreign, Function
 
 
@@ -358,6 +359,18 @@ for _name, _planner in PLANNERS.items():
         models.planned(_planner),
         f"metrics.{{0}}({_given}, sample_weight=x)",
     )
+
+
+def _with_weights(
+    a: Foreign, q: Foreign, axis: int | None = None, *, weights: Foreign, method: str
+) -> tuple[Foreign, ...]:
+    """It serves vectors alone, whose every axis is that of the rows."""
+    if method != "inverted_cdf":
+        raise ValueError(f"Only the method 'inverted_cdf' takes weights, not {method!r}.")
+    return weighted_quantile(q), a, weights
+
+
+_reduces("numpy", "quantile", _with_weights, "np.{}(x, 0.3, weights=u, method='inverted_cdf')")
 
 
 @cache
