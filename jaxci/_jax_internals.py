@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping
 from contextlib import AbstractContextManager
-from typing import Any
+from typing import Any, cast
 
 from jax._src import config, xla_bridge
 from jax.extend import core
@@ -29,7 +29,7 @@ def has_started() -> bool:
 
 def unchecked() -> AbstractContextManager[Any]:
     """A scope in which JAX does not check along which axes of a mesh a value varies."""
-    return config._check_vma(False)
+    return cast(AbstractContextManager[Any], config._check_vma(False))
 
 
 def has_visible_effects(jaxpr: Any) -> bool:

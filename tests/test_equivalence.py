@@ -174,3 +174,14 @@ def test_explain_reports_the_kernel_that_runs(name, scheme, capsys):
     result = quietly(jaxci.bootstrap, spellings[-1], *data, scheme=scheme, n_resamples=399, rng=0)
     assert capsys.readouterr().out.startswith(f"Kernel: {result.kernel}\n")
     assert not result.has(Status.NONFINITE)
+
+
+@pytest.mark.parametrize("statistic", [stats.ratio, stats.weighted_quantile(0.5)], ids=repr)
+@pytest.mark.mostly_slow
+def test_a_matrix_beside_a_vector_is_read_under_a_mask(statistic):
+    both, mask = np.c_[X, X**2], Y > 2
+    masked = quietly(jaxci.jackknife, lambda x, y: statistic(x[y > 2], y[y > 2]), both, Y)
+    close(masked.plug_in, statistic(both[mask], Y[mask]))
+    influence = jaxci.influence(lambda x, y: statistic(x[y > 2], y[y > 2]), both, Y)
+    close(influence[mask] * mask.mean(), jaxci.influence(statistic, both[mask], Y[mask]))
+    close(influence[~mask], 0)

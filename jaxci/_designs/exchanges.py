@@ -22,7 +22,7 @@ from jaxci._designs.units import Units
 from jaxci._kernels.shuffles import Arranged, Dealt, Shuffled, Tossed
 from jaxci._kernels.words import SeedBits
 from jaxci._mode import widen
-from jaxci._types import Arrays, Ids, Matrix, Sizes, Vector, pytree, static
+from jaxci._types import Arrays, Function, Ids, Matrix, Sizes, Vector, pytree, static
 
 _LARGEST_LOG = 90  # of a number of arrangements that is worth working out
 
@@ -64,7 +64,9 @@ def _multinomials(parts: Matrix) -> float:
     """The product of the multinomial coefficients of the rows."""
     sizes, many = np.unique(parts, axis=0, return_counts=True)
     pairs = list(zip(sizes.tolist(), many.tolist(), strict=True))
-    log_ways = lambda row: math.lgamma(sum(row) + 1) - sum(math.lgamma(n + 1) for n in row)
+    log_ways: Function = lambda row: (
+        math.lgamma(sum(row) + 1) - sum(math.lgamma(n + 1) for n in row)
+    )
     log = sum(m * log_ways(row) for row, m in pairs)
     if log > _LARGEST_LOG:
         return math.inf

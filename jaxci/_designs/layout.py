@@ -124,6 +124,6 @@ class Layout(ABC):
         """The weighted sums over the rows of each section, and its observations as a column."""
         section, weights = self.sections(count)
         labels, shape = self.units.owner * count + section, (*np.shape(self.count)[:1], count, -1)
-        total = lambda each: segment_sum(each * weights[:, None], labels, len(self.units) * count)
-        sums, sizes = total(self.total(of_rows)), total(self.rows_in_unit()[:, None])
+        both = self.total(of_rows) * weights[:, None], (self.rows_in_unit() * weights)[:, None]
+        sums, sizes = (segment_sum(each, labels, len(self.units) * count) for each in both)
         return sums.reshape(shape), sizes.reshape(shape)

@@ -236,7 +236,8 @@ def _tests_for(evidence: type) -> list[tuple[Status, Callable[[Any], Mask]]]:
 
 def diagnose(evidence: OnData | Bootstrapped) -> Flags:
     """Run each test that applies to this evidence. For groups, its masks have a row for each."""
-    found = (flag(test(evidence), status) for status, test in _tests_for(type(evidence)))
+    kind: type = type(evidence)
+    found = (flag(test(evidence), status) for status, test in _tests_for(kind))
     return reduce(or_, found, evidence.flags)
 
 

@@ -18,7 +18,7 @@ from jaxci._evaluation.of_plan import Moves, apply_g, is_smooth
 from jaxci._kernels.sums import Combine
 from jaxci._mode import fetch
 from jaxci._results.transforms import Scale, Transform
-from jaxci._types import Array, Arrays, Mask, Matrix, Operand, Outputs, Vector
+from jaxci._types import Array, Arrays, Function, Mask, Matrix, Operand, Outputs, Vector
 
 # A few pairs are tried first. Only if one bends by this many errors, or their moves miss by this
 # factor, are all of them tried.
@@ -90,9 +90,9 @@ def _judged(
     shape, outputs = estimate.shape, estimate.shape[-1]
     estimate, error = (fetch(each).reshape(-1, outputs) for each in (estimate, error))
     groups, n = np.arange(len(estimate)), np.reshape(n, (-1, 1))
-    judge = lambda some: _Judge(estimate[some], error[some], transform)
+    judge: Function = lambda some: _Judge(estimate[some], error[some], transform)
     if namespace(estimate) is not np:
-        return Bends(*(x[0] for x in judge(groups).bends(*moves(groups, MOVES), n)))  # type: ignore[index]
+        return Bends(*(x[0] for x in judge(groups).bends(*moves(groups, MOVES), n)))
     found, step = np.zeros((2, *estimate.shape), bool), max(IN_CACHE // outputs // 4, 1)
     for some in (groups[start : start + step] for start in range(0, len(groups), step)):
         if len(some := some[judge(some).suspects(*moves(some, _FIRST_PAIRS)).any(axis=1)]):

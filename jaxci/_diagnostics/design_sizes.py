@@ -1,14 +1,12 @@
 """Whether there are too few rows, clusters, or units in a stratum."""
 
 from collections.abc import Iterator, Sequence
-from functools import reduce
-
-import numpy as np
 
 from jaxci._designs import Layout
 from jaxci._designs.design import FEW_CLUSTERS
 from jaxci._diagnostics.evidence import Estimated, Linear, Sectioned
 from jaxci._diagnostics.shape import TOO_FEW_FOR_AN_ERROR
+from jaxci._results.flags import in_any
 from jaxci._results.status import Status
 from jaxci._types import Count, Mask
 
@@ -24,7 +22,7 @@ def _unanswered(evidence: Estimated, status: Status) -> Iterator[Layout]:
 def has_small_strata(evidence: Estimated) -> Mask:
     stratified = (a for a in _unanswered(evidence, Status.SMALL_STRATA) if a.is_stratified)
     small = (layout.smallest_stratum < evidence.least_stratum for layout in stratified)
-    return reduce(np.logical_or, small, np.False_)
+    return in_any(small)
 
 
 def has_uneven_strata(evidence: Sectioned) -> Mask:
@@ -36,7 +34,7 @@ def has_uneven_strata(evidence: Sectioned) -> Mask:
 
 def has_few_clusters(evidence: Estimated) -> Mask:
     clustered = (each for each in _unanswered(evidence, Status.FEW_CLUSTERS) if each.clustered)
-    return reduce(np.logical_or, (layout.count < FEW_CLUSTERS for layout in clustered), np.False_)
+    return in_any(layout.count < FEW_CLUSTERS for layout in clustered)
 
 
 def are_too_few(rows: Sequence[Count], most: int = TOO_FEW_FOR_AN_ERROR) -> Mask:

@@ -136,7 +136,7 @@ class Probe:
         evaluation = self.evaluation
         if not isinstance(evaluation, ByCalling) or not evaluation.caller.may_repeat_labels:
             return False
-        caller, sizes = self.evaluation.caller, self.evaluation.data.sizes
+        caller, sizes = evaluation.caller, evaluation.data.sizes
         shuffled = list(map(self.generator.permutation, sizes))
         trials = shuffled, [self.generator.integers(n, size=n) for n in sizes]
         with contextlib.suppress(Exception):

@@ -45,10 +45,10 @@ def _are_biased(evidence: Sectioned) -> Mask:
     evaluation, values, count = evidence.evaluation, evidence.values, evidence.sections
     xp, layouts = namespace(values), evaluation.layouts
     if isinstance(evaluation, OnCounts) and (bias := _known_bias(evaluation, count)) is not None:
-        return (abs(bias) > _EXACT_BIAS) & (values != values[..., :1, :]).any(axis=-2)
+        return (xp.abs(bias) > _EXACT_BIAS) & (values != values[..., :1, :]).any(axis=-2)
     gap, error = _gap_and_error(values, fetch(evaluation.estimate))
-    rounding = _ROUNDINGS * evaluation.data.eps * abs(values).max(axis=-2)
-    gap = xp.where(abs(gap) > rounding, gap, 0)
+    rounding = _ROUNDINGS * evaluation.data.eps * xp.abs(values).max(axis=-2)
+    gap = xp.where(xp.abs(gap) > rounding, gap, 0)
     if not may_jump(evaluation):
         return _is_shifted(gap, error, count)
     biased = xp.abs(gap) > _SURE_BIAS * error if count >= _LEAST_SECTIONS else gap != gap
@@ -67,7 +67,7 @@ def _are_biased(evidence: Sectioned) -> Mask:
         return biased
     gaps, errors = np.mean(trials, axis=0)
     limit = _SHUFFLED_BIAS * np.maximum(error, errors)
-    return biased | (suspect & (abs(gaps) > limit) & (gap * gaps > 0))
+    return np.asarray(biased | (suspect & (abs(gaps) > limit) & (gap * gaps > 0)))
 
 
 def _known_bias(evaluation: OnCounts, count: int) -> Outputs | None:

@@ -89,8 +89,8 @@ class ByCounts(OnCounts):
         given: Arrays = (),
         by_unit: Sequence[Arrays] = (),
     ) -> Array:
-        own = (self.counts, None, ()) if seed is None else ((), seed, self.design.draws)
-        context = Context(self.prepared, self.design.units, *own, given, by_unit)
+        counts, draws = (self.counts, ()) if seed is None else ((), self.design.draws)
+        context = Context(self.prepared, self.design.units, counts, seed, draws, given, by_unit)
         return self.run(task, context, count, cost, runner)
 
     def each_unit(
@@ -195,7 +195,7 @@ class ByCounts(OnCounts):
     def influence(self, for_error: bool = False) -> Sequence[Sequence[Values]]:
         self.require_room_for_influence()
         has_all = self.plan.later is None and len(set(self.plan.samples)) == len(self.layouts)
-        explicit = [binding.ask("influence") for binding in self.bindings] if has_all else [None]
+        explicit = self.ask("influence") if has_all else cast(Any, [None])
         if any(each is None for each in explicit):
             return [[rows] for rows in self.once(bound(tasks.influence, for_error=for_error))]
         scaled = [for_error and each for each in tasks.has_divisor(self.design.units)]

@@ -76,7 +76,8 @@ class ByOrder:
     def of(
         plan: Plan, bindings: Sequence[Binding], design: Design, sizes: Arrays
     ) -> "ByOrder | None":
-        laws, places, first = {}, {}, 0
+        places: dict[int, Matrix] = {}
+        laws, first = {}, 0
         for sample, sampling in enumerate(design.samplings):
             own = {i: each for i, each in enumerate(bindings) if plan.samples[i] == sample}
             if not own or (law := OrderLaw.of(own, sampling)) is None:
@@ -114,14 +115,13 @@ class ByOrder:
 
     def studentized(self, seeds: Seeds, run: Run) -> Array:
         quantiles, sparsities, n = cast(Arrays, self._drawn(seeds, run, True))
-        levels, parts, lost = [], [], []
-        for law in self.laws.values():
-            count, first = law.sizes.shape[1], sum(map(len, parts))
-            parts.append(first + np.arange(count).repeat(len(law.levels) // count))
-            levels.append(law.levels)
-            is_stratum = law.part_of_row is not None and law.others is None
-            lost.append(np.full(len(law.levels), is_stratum))
-        rule = _Errors(self.g, self.picks, *map(np.concatenate, (levels, parts, lost)))
+        laws = self.laws.values()
+        in_a_part = [len(law.levels) // law.sizes.shape[1] for law in laws for _ in law.sizes[0]]
+        are_strata = [law.part_of_row is not None and law.others is None for law in laws]
+        levels = join([law.levels for law in laws])
+        parts = np.arange(len(in_a_part)).repeat(in_a_part)
+        lost = np.repeat(are_strata, [len(law.levels) for law in laws])
+        rule = _Errors(self.g, self.picks, levels, parts, lost)
         if isinstance(self.g, Picked) and not any(self.picks.spreads):
             shares = _covariance(rule.levels, rule.levels, n) * n / (n - rule.lost)
             errors = self.g(self.picks(sparsities * shares**0.5))

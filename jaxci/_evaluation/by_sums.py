@@ -124,7 +124,7 @@ class BySums(OnSums):
 
     def typical_magnitudes(self, sample: int) -> Array:
         some = (some_rows(block, _SCALE_ROWS) for block in self.blocks[sample])
-        return join([abs(rows).mean(axis=0) for rows in some])
+        return join([namespace(rows).abs(rows).mean(axis=0) for rows in some])
 
     def on_copies(self, times: int) -> Outputs:
         return apply_g(self.sums.combine, self.means, [times * n for n in self.sizes])

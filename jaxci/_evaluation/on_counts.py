@@ -196,6 +196,7 @@ class OnCounts(OfPlan):
         steps = _NUDGE * np.sqrt(np.arange(len(kind)) + 2) * xp.where(values, abs(values), 1)
         nudged = values + steps * (np.arange(-1, len(first))[:, None] == kind)
         edges = np.cumsum([each.shape[-1] for each in self.values])[:-1]
-        before, after = xp.split(self.g_at(xp.split(nudged, edges, axis=-1)), [1], axis=-2)
+        outputs = self.g_at(list(xp.split(nudged, edges, axis=-1)))
+        before, after = outputs[..., :1, :], outputs[..., 1:, :]
         depends = (after != before) & ~xp.isnan(before)
         return xp.where(depends, marked[..., first, None], none).min(axis=-2)

@@ -11,7 +11,7 @@ import numpy as np
 from jaxci._arrays import add_up, eps_of, join, matmul, namespace, true_divide
 from jaxci._designs import Layout, Segments
 from jaxci._designs.half_samples import bucket_totals, moves_of_sums, part_of_rows
-from jaxci._evaluation.evaluation import Evaluation, Request
+from jaxci._evaluation.evaluation import Request
 from jaxci._evaluation.of_plan import Moves, OfPlan, apply_g
 from jaxci._evaluation.on_counts import OnCounts
 from jaxci._evaluation.plan_of_sums import PlanOfSums, distinct_features
@@ -22,10 +22,21 @@ from jaxci._kernels.sums import AroundMeans, Combine, FromSums, mean_from_sum
 from jaxci._mode import fetch, mode
 from jaxci._reductions import centring
 from jaxci._reductions.plan import Picked
-from jaxci._types import Array, Arrays, Function, Kernel, Mask, Matrix, Outputs, Values, Vector
+from jaxci._types import (
+    Array,
+    Arrays,
+    Function,
+    Kernel,
+    Mask,
+    Matrix,
+    Operand,
+    Outputs,
+    Values,
+    Vector,
+)
 
 FromCombine: TypeAlias = Callable[[Combine], Array]
-Exactly: TypeAlias = Callable[[Evaluation], Array]
+Exactly: TypeAlias = Callable[[OfPlan], Array]
 _BOTH_WAYS = np.array([1, -1])[:, None, None]
 FEW_MEANS = 64  # forward mode takes a pass for each mean, and compiles faster than reverse mode
 _MOST_JACOBIAN_ENTRIES = 2**22  # 32 MB; beyond, influence values come from a pass over the rows
@@ -152,7 +163,9 @@ class OnSums(OfPlan):
         return sums, layout.counted(totals, 0), rows
 
     def _changes(self, sample: int, layout: Layout, combine: Combine) -> Values:
-        direct = lambda: self._without_each(sample, layout, combine) - layout.spread(self.estimate)
+        def direct() -> Values:
+            return self._without_each(sample, layout, combine) - layout.spread(self.estimate)
+
         if self.findings.fallback:
             return direct()
         sums, totals, rows = self._moves_of_units(sample, layout)
@@ -236,7 +249,7 @@ class OnSums(OfPlan):
     def moves(self, error: Outputs) -> Moves:
         bucketed = list(map(self._bucketed, range(len(self.layouts))))
 
-        def moved(groups: Vector, moves: int) -> tuple[Array, Array | float]:
+        def moved(groups: Vector, moves: int) -> tuple[Array, Operand]:
             means, sizes, linear = [], [], []
             for sample, (totals, units, scale) in enumerate(bucketed):
                 sums = moves_of_sums(totals[groups], units.sizes[groups], sample, moves)

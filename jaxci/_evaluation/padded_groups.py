@@ -41,8 +41,8 @@ def _prepare(
         counts = units.row_counts()
         prepared = reduction.prepare(counts, *with_rows, *constants)
         value = prepared.value(counts)
-        answers = {"value": value, "size": prepared.size(counts), "failures": prepared.failures()}
-        answers["is_tied"] = prepared.is_tied(counts)
+        answers: dict[str, Any] = {"value": value, "size": prepared.size(counts)}
+        answers |= {"failures": prepared.failures(), "is_tied": prepared.is_tied(counts)}
         answers["rests_on_few"] = prepared.rests_on_few(counts, units.of_row)
         return prepared, jax.tree.map(lambda x: jnp.broadcast_to(x, value.shape), answers)
 

@@ -80,7 +80,7 @@ class SummedGroups(Batch, OnSums):
         return self._features[sample][rows]
 
     def typical_magnitudes(self, sample: int) -> Array:
-        return np.abs(self.layouts[sample].some_of(self._features[sample])).mean(axis=0)  # type: ignore[no-any-return]
+        return np.abs(self.layouts[sample].some_of(self._features[sample])).mean(axis=0)
 
     def safely(self, is_at_risk: bool, by_sums: FromCombine, exactly: Exactly) -> Array:
         if not is_at_risk:
@@ -101,7 +101,7 @@ class SummedGroups(Batch, OnSums):
         each = zip(self.layouts, self.tables, self.offsets, self.slopes, strict=True)
         for layout, table, offsets, slopes in each:
             deviations = table - layout.spread(offsets, to_rows=True)
-            by_row = (layout.spread(own, to_rows=True) for own in np.moveaxis(slopes, 2, 0))
+            by_row = (layout.spread(own, to_rows=True) for own in slopes.transpose(2, 0, 1))
             terms = map(np.multiply, by_row, deviations.T[..., None])
             found.append([add_up(terms)])
         return found

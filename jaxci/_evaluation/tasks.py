@@ -80,7 +80,8 @@ def on_both_sides(context: Context) -> Annotated[Array, "moves 2 outputs"]:
     def add(move: Scalar, found: Array) -> Array:
         each = zip(context.units, of_buckets, context.by_unit, strict=True)
         gains = [move_of_rows(units, jnp.asarray(own)[move], *signs) for units, own, signs in each]
-        side = lambda way: at([c + way * g for c, g in zip(context.counts, gains, strict=True)])
+        pairs = list(zip(context.counts, gains, strict=True))
+        side: Function = lambda way: at([c + way * g for c, g in pairs])
         return jnp.asarray(found).at[move].set(jax.vmap(side)(jnp.array([1, -1])))
 
     none = jnp.zeros((MOVES, 2, *jax.eval_shape(at, context.counts).shape))
@@ -130,7 +131,7 @@ def _variance(units: Units, effects: Array, counts: Array) -> Values:
     )
     spread = squares - sums**2 / jnp.where(n > 0, n, 1)
     spread = jnp.where(spread <= _ROUNDINGS * eps_of(spread) * squares, 0, spread)
-    return (spread * n / jnp.maximum(n - 1, 1)).sum(axis=0).T
+    return jnp.sum(spread * n / jnp.maximum(n - 1, 1), axis=0).T
 
 
 def without_unit(context: Context, ids: Ids, sample: int, reweights: bool) -> Values:

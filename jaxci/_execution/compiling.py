@@ -42,8 +42,8 @@ def safe_jit(
     ) -> Callable[..., R]:
         def flat(*leaves: Array) -> R:
             arrays = leaves if held is None else jax.tree.unflatten(held, leaves)
-            leaves = (x.value() if type(x) is Argument else x for x in arrays)
-            args = jax.tree.unflatten(tree, leaves)
+            values = (x.value() if type(x) is Argument else x for x in arrays)
+            args = jax.tree.unflatten(tree, values)
             for i, value in zip(static_argnums, static, strict=True):
                 args.insert(i, value)
             return function(*args)

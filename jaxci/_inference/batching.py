@@ -28,7 +28,7 @@ class Way(NamedTuple):
 
 
 def _most_units(layouts: Sequence[GroupedUnits]) -> Vector:
-    return np.max([layout.units.sizes for layout in layouts], axis=0)  # type: ignore[no-any-return]
+    return np.max([layout.units.sizes for layout in layouts], axis=0)
 
 
 def ways(choice: Choice, layouts: Sequence[GroupedUnits], need: Need) -> Iterator[Way]:

@@ -141,7 +141,7 @@ class OfGroups(Collected):
                     self._failed[group] = error
                     is_hopeless = tried == min(len(order), _MOST_FAILURES) and not self._found
                     if is_hopeless or mode().traced or isinstance(error, Warning | MemoryError):
-                        first = self._failed[order[0]] if is_hopeless else error
+                        first = self._failed[int(order[0])] if is_hopeless else error
                         raise _noted(first, statistic, data) from None
                 advance(1)
         if any(_key(each.output) != _key(self._found[0].output) for each in self._found):

@@ -65,8 +65,8 @@ class Draft:
         level, estimate, error = self.level, fetch(self.estimate), fetch(self.error)
         xp, scale, details = namespace(estimate), Scale(level.transform, estimate, error), {}
         ends, scaled = self._ends(scale, method)
-        broken = ~xp.isfinite(estimate) | xp.isnan(ends).any(axis=0)
-        broken |= ~xp.isfinite(error) & ~self.flags.any_of(Status.INFINITE_REPLICATES)
+        has_no_error = ~xp.isfinite(error) & ~self.flags.any_of(Status.INFINITE_REPLICATES)
+        broken = ~xp.isfinite(estimate) | xp.isnan(ends).any(axis=0) | has_no_error
         has_width = level.tail(self.output.size) < 0.5
         flags = self.flags | flag(broken, Status.NONFINITE)
         is_degenerate = (ends[0] == ends[1]) & ~broken & has_width

@@ -106,7 +106,7 @@ class PermutationResult(Flagged):
         """
         output = Output.of(self.statistic)
         fields = {"statistic": self.statistic, "pvalue": self.pvalue, "status": status_of(self)}
-        columns = {name: np.asarray(output.flatten(value)) for name, value in fields.items()}
+        columns: dict[str, Array] = {k: np.asarray(output.flatten(v)) for k, v in fields.items()}
         if self.groups is None:
             return Table("", output, columns).frame()
         keys = Keys(self.groups, self.group_names, np.empty((0, len(self.groups))))

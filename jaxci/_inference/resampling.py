@@ -2,7 +2,8 @@
 
 import math
 from dataclasses import replace
-from functools import cache, partial, reduce
+from functools import cache, partial
+from typing import Any
 
 import numpy as np
 
@@ -23,6 +24,7 @@ from jaxci._inference.refitting import refit
 from jaxci._kernels.rows import Rows
 from jaxci._mode import fetch
 from jaxci._results.bootstrap_ends import Freedom, Run
+from jaxci._results.flags import in_any
 from jaxci._results.replicates import Replicates
 from jaxci._results.terms import resolve_method
 from jaxci._types import Array, Count
@@ -94,7 +96,8 @@ def _studentize(evaluation: OfPlan, request: Request) -> dict[str, Array]:
     pivots = moves / errors
     if xp is not np or not errors.all():
         # A resample that neither moves nor varies says nothing against the estimate.
-        pivots = xp.where((errors == 0) & (abs(moves) <= _STILL * scale[..., None, :]), 0, pivots)
+        is_still = xp.abs(moves) <= _STILL * scale[..., None, :]
+        pivots = xp.where((errors == 0) & is_still, 0, pivots)
     return {"pivoted": values.copy(), "pivots": pivots, "pivot_scale": scale}
 
 
@@ -109,13 +112,13 @@ def _freedom(evaluation: Evaluation) -> dict[str, Count]:
     layouts, design = evaluation.layouts, evaluation.design
     units, strata = list(map(independent, layouts, design.samplings)), [a.n_strata for a in layouts]
     if design.terms.uses_t:  # the smallest sample may hold nearly all of the variance
-        smallest = int(np.argmin(np.subtract(units, strata)))
+        smallest = int(np.argmin(np.array(units) - np.array(strata)))
         units, strata = units[smallest:][:1], strata[smallest:][:1]
     alone = (layout.smallest_stratum < 2 for layout in layouts if layout.is_stratified)
     return {
         "units": sum(units),
         "strata": sum(strata),
-        "has_lone_unit": reduce(np.logical_or, alone, False),
+        "has_lone_unit": np.asarray(in_any(alone)),
     }
 
 
@@ -124,6 +127,7 @@ def run_of(found: Collected, seed: Seed, eps: float) -> Run:
     strictest = lambda each: (not each[1].methods, len(each[1].methods), not each[0])
     refusal, terms = min(found.facts("allows"), key=strictest)
     ((kernel, _),) = found.facts("kernel").most_common(1)
+    kept: dict[str, Any] = {name: found.flat(name) if found.has(name) else None for name in _KEPT}
     return Run(
         found.whole_output,
         Replicates(found.flat("replicates"), found.flat("estimate"), eps),
@@ -132,9 +136,9 @@ def run_of(found: Collected, seed: Seed, eps: float) -> Run:
         kernel,
         refusal,
         found.flags,
-        *(found.flat(name) if found.has(name) else None for name in _KEPT),
         freedom=Freedom(*map(found.count, Freedom._fields)),
         terms=terms,
         groups=found.labels,
         details=found.details,
+        **kept,
     )

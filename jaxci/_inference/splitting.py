@@ -12,10 +12,10 @@ from jaxci._analysis.verification import OwnValues, verify
 from jaxci._data.checked import Data
 from jaxci._designs import Design, GroupedUnits, Grouping, Groups, Sample, Schemes
 from jaxci._designs.design import one_for_each_sample
+from jaxci._evaluation.by_sums import BySums
 from jaxci._evaluation.evaluation import Evaluation
 from jaxci._evaluation.in_batches import Batch
 from jaxci._evaluation.of_plan import OfPlan
-from jaxci._evaluation.summed_groups import SummedGroups
 from jaxci._execution import Runner, require_room
 from jaxci._execution.pool import on_each_core
 from jaxci._inference import batching
@@ -110,8 +110,8 @@ class _Split:
         if (known := choice.best if choice else self._trial) is not None:
             self._require_room(known.output.size)
         kinds = batching.kinds_of_group(self.layouts, self.need)
-        sizes = batching.sizes_taken(self.layouts, self.need) if choice else []
-        holds = choice and np.all([self._holds(choice.best, each) for each in sizes], axis=0)
+        sizes = batching.sizes_taken(self.layouts, self.need)
+        holds = np.all([self._holds(choice.best, each) for each in sizes], 0) if choice else False
         for way in batching.ways(choice, self.layouts, self.need) if choice else ():
             suited = left & way.suits & holds
             for kind in np.unique(kinds[suited]).tolist():
@@ -139,11 +139,11 @@ class _Split:
     def _in_batches(self, way: batching.Way, suited: Vector) -> list[tuple[Vector, Found, Vector]]:
         """Some groups, what was found for them, and which of them that is sure for."""
         parts = [np.flatnonzero(suited)]
-        if way.kind is SummedGroups and self.need.work == "slopes":
+        if isinstance(way.pooled, BySums) and self.need.work == "slopes":
             # This is all NumPy's work, and is quickest on groups of like size in the cache.
-            rows = sum(layout.groups.sizes for layout in self.layouts)
+            rows = np.sum([layout.groups.sizes for layout in self.layouts], axis=0)
             chosen = parts[0][np.argsort(rows[parts[0]], kind="stable")]
-            width = sum(map(len, way.pooled.means))  # type: ignore[attr-defined]
+            width = sum(map(len, way.pooled.means))
             edges = np.diff(np.cumsum(rows[chosen]) * width // _VALUES_AT_ONCE)
             parts = np.split(chosen, np.flatnonzero(edges) + 1)
 

@@ -28,7 +28,18 @@ from jaxci._kernels.words import (
     word,
 )
 from jaxci._mode import widest_int
-from jaxci._types import Array, Arrays, Elementwise, Ids, Matrix, Scalar, Vector, pytree, static
+from jaxci._types import (
+    Array,
+    Arrays,
+    Elementwise,
+    Function,
+    Ids,
+    Matrix,
+    Scalar,
+    Vector,
+    pytree,
+    static,
+)
 
 Arranged: TypeAlias = Annotated[Array, "lanes units"]
 T = TypeVar("T")
@@ -96,7 +107,7 @@ class Dealt:
         if self.by_sorting or count > SAME_ROWS_UP_TO:
             return self
         length = max(ceil_power_of_two(count), _LEAST_UNITS)
-        more = lambda each: with_zero_rows(as_matrix(each), length)
+        more: Function = lambda each: with_zero_rows(as_matrix(each), length)
         start, samples, left = (more(each)[:, 0] for each in (self.start, self.samples, self.left))
         return Dealt(self.seed, start, samples, left, more(self.places), False)
 

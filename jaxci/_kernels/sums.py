@@ -134,7 +134,7 @@ class AroundMeans:
         mean, size = self.means[self.sample], self.sizes[self.sample]
 
         def one(total: Vector, added: Scalar) -> Outputs:
-            at = lambda step, n: self.at(mean + step * total / n, n)
+            at: Callable[..., Outputs] = lambda step, n: self.at(mean + step * total / n, n)
             return second_derivative(lambda step: at(step, size + step * added))
 
         return jax.vmap(one)(totals, added)

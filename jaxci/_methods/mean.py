@@ -196,6 +196,6 @@ def _summary(data: Data, scheme: Schemes, groups: Groups | None) -> _Summary:
     output, squares = PowerSums.of_data(data.take([slice(1)]), pairs=False).output, table * table
     powers = map(layout.sum, (squares, squares * table, squares * squares))
     of_groups = np.tile(n, output.size), pivot, offset, *powers
-    sums = PowerSums(*map(output.side_by_side, of_groups), layout=())  # type: ignore[misc]
+    sums = PowerSums(*map(output.side_by_side, of_groups), layout=())  # type: ignore[misc, arg-type]
     sizes = n[:, 0] if groups else int(n[0, 0])
     return _Summary(output, sums, sizes, lambda: layout.products(table))

@@ -57,6 +57,8 @@ class Reduced:
     keepdims: bool = False
 
     def __call__(self, mask: Array | None, *operands: Array, **options: object) -> Array:
+        axes = max(map(jnp.ndim, operands))
+        operands = tuple(x.reshape(x.shape + (1,) * (axes - x.ndim)) for x in operands)
         shape = jnp.broadcast_shapes(*map(jnp.shape, operands))
         if mask is not None:
             others = [axis for axis in range(len(shape)) if axis != self.mask_axis]

@@ -52,7 +52,8 @@ def builtin(formula: Function, **options: Foreign) -> Function:
 
     def rule(call: Call, /, *items: Foreign) -> object:
         values = _of_the_same_rows(call, *items)
-        return _with_labels(call, summary_step(call, formula, values, (0,), False, **options), -1)
+        step = summary_step(call, formula, values, (0,), False, pads=True, **options)
+        return _with_labels(call, step, -1)
 
     return rule
 

@@ -34,6 +34,7 @@ def summary_step(
     axes: tuple[int, ...],
     skips_nan: bool,
     keepdims: bool = False,
+    pads: bool = False,  # an operand that has fewer axes gains them at its end
     **options: object,
 ) -> Step:
     x = operands[0]
@@ -42,7 +43,7 @@ def summary_step(
         call.refuse("across rows")
     if len(axes) > 1 and getattr(formula, "func", formula).__module__ == ranks.__name__:
         call.refuse(FallbackReason("over several axes at once", Cause.SEVERAL_AXES))
-    if len({(each.rows, len(each.shape)) for each in operands}) > 1:
+    if len({(each.rows, pads or len(each.shape)) for each in operands}) > 1:
         call.refuse(FIXED_ARRAY)
     call.require_same_rows(operands)
     skips_nan = skips_nan and any(map(call.tape.may_hold_nan, operands))
@@ -57,7 +58,7 @@ def _along(
     axis: Foreign,
     skips_nan: bool,
     keepdims: bool = False,
-    **options: object,
+    **options: Any,
 ) -> Value:
     x = operands[0]
     axis = _AXES.get(axis, axis)
@@ -163,7 +164,7 @@ def _vectors(call: Call, *operands: Foreign) -> list[Value]:
     return values
 
 
-def _of_pair(call: Call, formula: Function, x: Foreign, y: Foreign, **options: object) -> Step:
+def _of_pair(call: Call, formula: Function, x: Foreign, y: Foreign, **options: Any) -> Step:
     is_method = call.name.startswith(".")  # pandas leaves out the pairs that hold NaN
     return summary_step(call, formula, _vectors(call, x, y), (0,), is_method, False, **options)
 

@@ -56,8 +56,8 @@ class Binding:
         given, thorough = (self.frequencies, self.operands), self.reduction.more_thorough()
         found = self.run(bound(_prepare, reduction=self.reduction), *given)
         if thorough != self.reduction and np.isnan(found[1]).any():
-            return self.run(bound(_prepare, reduction=thorough), *given)
-        return found
+            found = self.run(bound(_prepare, reduction=thorough), *given)
+        return found[0], found[1]
 
     @property
     def prepared(self) -> Prepared:

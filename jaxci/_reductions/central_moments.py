@@ -145,8 +145,9 @@ class CentralMoments(Reduction):
 
         shapes = tuple(each.shape[1:] for each in self.recipe.features([a[:1] for a in operands]))
         finish = _FromMoments(tuple(scales), self.recipe, shapes, self.eps)
-        risk = (_FEW_DRAWS, replace(finish, checked=True)) if is_in_range else (np.inf, None)
-        return Sums(lambda *arrays: about(pivots, arrays), finish, *risk, in_groups)
+        checked = replace(finish, checked=True) if is_in_range else None
+        risky_up_to = _FEW_DRAWS if is_in_range else np.inf
+        return Sums(lambda *arrays: about(pivots, arrays), finish, risky_up_to, checked, in_groups)
 
 
 def _shaped_like(matrix: Matrix, array: Array) -> Array:

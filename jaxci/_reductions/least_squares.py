@@ -20,6 +20,7 @@ from jaxci._types import (
     Array,
     ByLane,
     Elementwise,
+    Function,
     Mask,
     Matrix,
     Outputs,
@@ -175,7 +176,9 @@ class Fit(Prepared):
 
         def in_the_shared_basis() -> tuple[Values, Array]:
             gram = jnp.linalg.inv(sums[..., :k])
-            by_rows = lambda small: jnp.tensordot(self.basis, jnp.moveaxis(small, 0, -1), 1)
+            by_rows: Function = lambda small: jnp.tensordot(
+                self.basis, jnp.moveaxis(small, 0, -1), 1
+            )
             pulls = by_rows(gram @ self.inverse.T / self.scale) * counts.sum(axis=0)
             residuals = self.targets[..., None] - by_rows(gram @ sums[..., k:])
             return values, (pulls[:, :, None] * residuals[:, None]).reshape(-1, *values.T.shape)

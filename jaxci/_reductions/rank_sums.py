@@ -149,8 +149,8 @@ class _RankedPairs(_ColumnByColumn):
 
     def of_column(self, counts: ByLane) -> _OfLanes:
         xp, counts = namespace(counts, self.weights), counts * self.weights[:, None]
-        around = lambda each: each.around(take_distinct(counts, each.order), take_any)
-        x, y = around(self.x), around(self.y)
+        x = self.x.around(take_distinct(counts, self.x.order), take_any)
+        y = self.y.around(take_distinct(counts, self.y.order), take_any)
         a, b = (below + upto - n for below, upto, n in (x, y))  # twice the centred mid-ranks
         ones = xp.ones_like(self.weights)  # XLA is quicker at a product than at a sum over rows
         ab, aa, bb = (matmul(ones, counts * u * v) for u, v in ((a, b), (a, a), (b, b)))

@@ -125,7 +125,7 @@ class _Solved(Binding):
         found = fetched(bound(_search, root=root), counts, self.operands)
         if not root.thorough and found[1]:
             found = fetched(bound(_search, root=root.more_thorough()), counts, self.operands)
-        solution = _Solution(root.equations(self.operands), *found, jumps=np.False_)
+        solution = _Solution(root.equations(self.operands), *found, np.False_)  # type: ignore[call-arg]
         if root.rough_step(()) is None:
             return solution
         jumps = fetched(bound(_has_jump), counts, solution.equations, solution.frame)
@@ -134,7 +134,7 @@ class _Solved(Binding):
     @cached_property
     def value(self) -> Outputs:
         # Under a transformation it is solved again, which gives it its derivative.
-        return self.ask("value") if mode().traced else self.prepared.frame.start  # type: ignore[no-any-return]
+        return self.ask("value") if mode().traced else self.prepared.frame.start
 
     @property
     def fallback(self) -> FallbackReason | None:

@@ -7,9 +7,11 @@ import numpy as np
 
 from jaxci import _normal as normal
 from jaxci import _options as options
-from jaxci._arrays import namespace
+from jaxci._arrays import as_matrix, namespace
 from jaxci._reductions.reduction import Prepared, Reduction
 from jaxci._types import Array, Matrix, Operand, Outputs, Sizes, Values, Vector, pytree, static
+
+_LEAST_TAIL = 1e-12  # keeps the normal quantile finite at p = 0 and 1
 
 
 @pytree
@@ -30,14 +32,14 @@ class _Sorted(Prepared):
         columns = xp.arange(self.x.shape[1])
         found = self.x[self.order[reached.argmax(axis=1), columns], columns]
         has_nan = (xp.isnan(self.x) & (mass > 0)[:, None]).any(axis=0)
-        return xp.where((mass.sum() > 0) & ~has_nan, found, xp.nan)
+        return xp.where((mass.sum() > 0) & ~has_nan, found, np.nan)
 
     def _shares(self, counts: Vector) -> Vector:
         """One copy of each row has this share of all the weight."""
         xp = namespace(counts, self.x)
         weights = xp.where(counts > 0, self.weights, 0)
         total = (counts * weights).sum()
-        return weights / xp.where(total > 0, total, xp.nan)
+        return weights / xp.where(total > 0, total, np.nan)
 
     def value(self, counts: Vector) -> Outputs:
         return self._quantiles(counts, np.array(self.levels)).ravel()
@@ -48,30 +50,27 @@ class _Sorted(Prepared):
 
     def influence(self, counts: Vector) -> Values:
         xp, p = namespace(counts, self.x), np.array(self.levels)
-        z = normal.quantile(p.clip(1e-12, 1 - 1e-12))
+        z = normal.quantile(p.clip(_LEAST_TAIL, 1 - _LEAST_TAIL))
         curvature = 1.5 * np.exp(-(z**2)) / (2 * np.pi) / (2 * z**2 + 1)
         width = (normal.quantile(0.975) ** 2 * curvature / self.size(counts)) ** (1 / 3)
         low, high = xp.maximum(p - width, 0), xp.minimum(p + width, 1)
         lower, at, upper = xp.split(self._quantiles(counts, xp.concatenate([low, p, high])), 3)
         sparsity = (upper - lower) / (high - low)[:, None]
         shares = self._shares(counts)[:, None, None]
-        mass, under, equal = (
-            counts[:, None, None] * shares,
-            self.x[:, None] < at,
-            self.x[:, None] == at,
-        )
+        mass = counts[:, None, None] * shares
+        under, equal = self.x[:, None] < at, self.x[:, None] == at
         # Rows at the quantile count as below it by the part that makes the mean influence 0.
         tied = (mass * equal).sum(axis=0)
-        part = (p[:, None] - (mass * under).sum(axis=0)) / xp.where(tied > 0, tied, xp.nan)
+        part = (p[:, None] - (mass * under).sum(axis=0)) / xp.where(tied > 0, tied, np.nan)
         slopes = counts.sum() * shares * (p[:, None] - under - part * equal) * sparsity
-        return slopes.reshape(len(counts), -1)
+        return as_matrix(slopes)
 
     def is_tied(self, counts: Vector) -> Array:
         """Ties matter where the quantile's other rows hold over a standard error of the weight."""
         p, shares = np.array(self.levels)[:, None], self._shares(counts)[:, None, None]
         equal = shares * (self.x[:, None] == self._quantiles(counts, p[:, 0]))
         others = (counts[:, None, None] * equal).sum(axis=0) - equal.max(axis=0)
-        return (others**2 * self.size(counts) > p * (1 - p)).ravel()
+        return namespace(others).ravel(others**2 * self.size(counts) > p * (1 - p))
 
 
 @dataclass(frozen=True)
@@ -96,11 +95,8 @@ class WeightedQuantile(Reduction):
 
     def prepare(self, counts: Vector, *operands: Array) -> Prepared:
         xp, (x, weights) = namespace(counts, *operands), operands
-        x, weights = (
-            x.reshape(len(x), -1).astype(counts.dtype),
-            weights.ravel().astype(counts.dtype),
-        )
-        weights = xp.where((weights >= 0) & (weights < xp.inf), weights, xp.nan)
+        x, weights = as_matrix(x).astype(counts.dtype), weights.ravel().astype(counts.dtype)
+        weights = xp.where((weights >= 0) & xp.isfinite(weights), weights, np.nan)
         return _Sorted(x, xp.argsort(x, axis=0), weights, self.levels)
 
 

@@ -1,9 +1,9 @@
 """Where each flag is set while a result is made, and how the result holds that in integers."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import reduce
 from operator import or_
-from typing import Annotated, TypeAlias
+from typing import Annotated, TypeAlias, cast
 
 import numpy as np
 
@@ -34,7 +34,7 @@ class Flags:
         return Flags({**self.masks, **other.masks, **both})
 
     def any_of(self, status: Status) -> Mask:
-        return reduce(or_, (mask for each, mask in self.masks.items() if each & status), np.False_)
+        return in_any(mask for each, mask in self.masks.items() if each & status)
 
     def changed(self, change: Callable[[Status, Array], Mask]) -> "Flags":
         return reduce(or_, (flag(change(s, mask), s) for s, mask in self.masks.items()), NO_FLAGS)
@@ -91,6 +91,10 @@ def flag(where: Mask, status: Status) -> Flags:
     xp = namespace(where)
     mask = xp.asarray(where, bool)
     return NO_FLAGS if xp is np and not mask.any() else Flags({status: mask})
+
+
+def in_any(masks: Iterable[Mask]) -> Mask:
+    return cast(Mask, reduce(or_, masks, np.False_))
 
 
 def joined_words(first: Array, further: Array) -> Array:

@@ -319,7 +319,7 @@ def table_of(result: Interval, p_values: Numbers | None = None) -> table.Table:
     how = result.simultaneous, result.transform, getattr(result, "expand", False)
     notes = [table.title(result.method, result.confidence_level, result.alternative, *how)]
     for each in sorted(dataclasses.fields(result), key=lambda each: each.name == "status"):
-        value = status_of(result) if each.name == "status" else getattr(result, each.name)
+        value: Any = status_of(result) if each.name == "status" else getattr(result, each.name)
         if each.name == "status" and p_values is not None:
             columns["p_value"] = np.asarray(output.flatten(p_values))
         if "column" in each.metadata:

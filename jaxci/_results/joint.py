@@ -112,8 +112,8 @@ def _spreads(
     for start in range(0, draws, step):
         shape = len(roots), min(step, draws - start)
         lower = np.tril(_normals(generator, *shape, size, rank), -1)
-        squares = generator.chisquare(degrees - diagonal, (*shape, rank))
-        lower[..., diagonal, diagonal] = squares**0.5
+        chi_squares = generator.chisquare(degrees - diagonal, (*shape, rank))
+        lower[..., diagonal, diagonal] = chi_squares**0.5
         mixed = matmul(roots, lower.swapaxes(1, 2).reshape(len(roots), size, -1))
         parts.append((mixed.reshape(len(roots), size, -1, rank) ** 2).sum(axis=3))
     squares = xp.concatenate(parts, axis=2)[..., np.arange(count) % draws]

@@ -14,7 +14,7 @@ from jaxci._results import migration
 from jaxci._results.flags import joined_words
 from jaxci._results.labelled import labels_of, with_labels
 from jaxci._results.status import Status
-from jaxci._types import Numbers, static
+from jaxci._types import Array, Numbers, static
 
 T = TypeVar("T")
 VERSION = 3  # of the fields: a change to those of any result raises it
@@ -57,7 +57,7 @@ def whole_status(status: Numbers, further: Numbers | None) -> Any:
     """All flags in 64 bits on the host, also those of a result that was made in 32."""
 
     def widened(first: Any, further: Any) -> Any:
-        wide = np.asarray(first, np.int64)
+        wide: Array = np.asarray(first, np.int64)
         wide = wide if further is None else joined_words(wide, np.asarray(further))
         return with_labels(wide[()], labels_of(first))
 

@@ -132,7 +132,7 @@ def _features_on(features: Function | None, data: Data) -> tuple[Any, ...]:
 
 def _leaves(features: Function | None, data: Data) -> list[Array]:
     leaves = jax.tree.leaves(_features_on(features, data))
-    held = lambda x: fetch(x) if namespace(x) is not np else np.asarray(x)
+    held: Function = lambda x: fetch(x) if namespace(x) is not np else np.asarray(x)
     return [widen(x if is_resident(x) else held(x)) for x in leaves]
 
 

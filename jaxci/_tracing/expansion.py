@@ -21,7 +21,7 @@ from jaxci._tracing.build import trace
 from jaxci._tracing.program import Op, Program
 from jaxci._tracing.reasons import NoRewrite
 from jaxci._tracing.rewrite import Formula, RowSteps, RowSum
-from jaxci._types import Array, Arrays, Sizes
+from jaxci._types import Array, Arrays, Shaped, Sizes
 
 _LINEAR = primitives.LINEAR - {"dynamic_slice", "split", "unstack"}
 # Beyond so many terms of one polynomial, or features in all, weighting the rows is as quick.
@@ -76,7 +76,7 @@ class Expansion:
     @cached_property
     def _traced(self) -> tuple[Program, Program, tuple[RowSum, ...]] | None:
         """The features and the rest, which both take the centres as their last inputs."""
-        vector = lambda size: jax.ShapeDtypeStruct((size,), widest_float())
+        vector: Callable[[int], Shaped] = lambda size: jax.ShapeDtypeStruct((size,), widest_float())
         centres = [vector(math.prod(self._code.kinds[slot].shape)) for slot in self._met]
         columns = [jax.ShapeDtypeStruct(*kind) for kind in self._code.kinds[: self._columns]]
         try:
@@ -187,7 +187,8 @@ class Expansion:
                 sums = next(totals).reshape(len(layout), *self._sums[op.outputs[0]].shape)
                 terms = [math.prod(map(shift, own), start=sums[i]) for i, own in enumerate(layout)]
                 total, size = add_up(terms), add_up(map(jnp.abs, terms))
-                values[op.outputs[0]] = jnp.where(abs(total) < _CANCELLED * size, jnp.nan, total)
+                is_lost = jnp.abs(total) < _CANCELLED * size
+                values[op.outputs[0]] = jnp.where(is_lost, jnp.nan, total)
             elif op.outputs[0] not in self._rows:
                 results = self._code.apply(op, [values[slot] for slot in op.inputs])
                 values.update(zip(op.outputs, results, strict=True))

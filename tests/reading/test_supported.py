@@ -66,4 +66,4 @@ def test_the_manual_lists_the_table():
     page = (ROOT / "docs/functions.md").read_text(encoding="utf-8")
     for owner, title in (MODULES | OBJECTS).items():
         (row,) = re.findall(rf"^\| {re.escape(title)} \| (.*) \|$", page, re.M)
-        assert row.strip("`").split() == sorted(e.name for e in TABLE if e.owner == owner)
+        assert row.strip("`").split() == sorted({e.name for e in TABLE if e.owner == owner})
