@@ -7,7 +7,7 @@ from typing import Annotated, Any, cast
 import jax
 import jax.numpy as jnp
 
-from jaxci._arrays import add_up, as_matrix, eps_of, matmul, segment_sum
+from jaxci._arrays import add_up, as_matrix, matmul, segment_sum, take_rows
 from jaxci._designs import Resamples, Units
 from jaxci._designs.half_samples import MOVES, move_of_rows
 from jaxci._evaluation.prepared_plan import PreparedPlan
@@ -18,7 +18,6 @@ from jaxci._mode import widen
 from jaxci._types import Array, Arrays, Function, Ids, Outputs, Scalar, Values, Vector, pytree
 
 _FEW_STRATA = 16  # so few are summed quicker by a product with their indicators than by a scatter
-_ROUNDINGS = 64  # a variance this small beside its terms is noise
 
 
 @pytree
@@ -119,19 +118,18 @@ def _variance(units: Units, effects: Array, counts: Array) -> Values:
     else:
         counts, stratum = units.to_rows(counts), units.to_rows(stratum)
     held = counts.T[:, None]
-    if units.n_strata <= _FEW_STRATA:
-        members = widen(stratum == jnp.arange(units.n_strata)[:, None])
-        total: Function = lambda terms: matmul(members, as_matrix(terms))
-    else:
-        total = lambda terms: segment_sum(as_matrix(terms), stratum, units.n_strata)
-    effects = jnp.where(held > 0, effects, 0)
-    n, sums, squares = (
-        total(terms).reshape(units.n_strata, -1, len(counts))
-        for terms in (held, held * effects, held * effects**2)
-    )
-    spread = squares - sums**2 / jnp.where(n > 0, n, 1)
-    spread = jnp.where(spread <= _ROUNDINGS * eps_of(spread) * squares, 0, spread)
-    return jnp.sum(spread * n / jnp.maximum(n - 1, 1), axis=0).T
+
+    def total(terms: Array) -> Array:
+        if units.n_strata <= _FEW_STRATA:
+            sums = matmul(widen(stratum == jnp.arange(units.n_strata)[:, None]), as_matrix(terms))
+        else:
+            sums = segment_sum(as_matrix(terms), stratum, units.n_strata)
+        return sums.reshape(-1, *terms.shape[1:])
+
+    n, effects = total(held), jnp.where(held > 0, effects, 0)
+    means = total(held * effects) / jnp.where(n > 0, n, 1)
+    squares = total(held * (effects - take_rows(means, stratum)) ** 2)
+    return jnp.sum(squares * n / jnp.maximum(n - 1, 1), axis=0).T
 
 
 def without_unit(context: Context, ids: Ids, sample: int, reweights: bool) -> Values:

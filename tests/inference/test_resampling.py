@@ -11,6 +11,8 @@ from tests.support import (
     close,
     naive_acceleration,
     naive_leave_out,
+    quietly,
+    replicates_of,
     skewed,
 )
 
@@ -52,3 +54,29 @@ def test_studentized_errors_are_the_delta_method_on_each_resample(statistic, dat
         [(part.estimate - whole.estimate) / part.standard_error for part in parts], axis=0
     )
     close(result.confidence_interval, whole.estimate - whole.standard_error * pivots[[14, 4]], 1e-7)
+
+
+@pytest.mark.parametrize("strata", [3, 40])
+@pytest.mark.parametrize("kernel", ["means", "weights"])
+@pytest.mark.mostly_slow
+def test_pivots_in_strata_are_those_of_a_loop_however_far_apart_they_lie(kernel, strata):
+    stratum = np.arange(240) % strata
+    noise, scheme = skewed(240), jaxci.schemes.Strata(stratum)
+    options = {"scheme": scheme, "n_resamples": 199, "rng": 0}
+    result = quietly(
+        jaxci.bootstrap,
+        np.mean,
+        noise + 1e6 * stratum,
+        method="studentized",
+        kernel=kernel,
+        **options,
+    )
+    assert result.kernel == kernel
+
+    def error(values):
+        return (sum(values[stratum == h].var(ddof=1) for h in range(strata)) / strata / 240) ** 0.5
+
+    pivot = lambda values: (values.mean() - noise.mean()) / error(values)
+    pivots = np.sort(replicates_of(pivot, noise, count=199, scheme=scheme, kernel="host"))
+    ends = np.subtract(result.confidence_interval, result.estimate)
+    close(ends, -error(noise) * pivots[[194, 4]], 1e-5)
