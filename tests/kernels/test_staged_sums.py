@@ -32,7 +32,7 @@ def summed(table, strata, lanes=24):
         ([255], StagedPairs),
         ([256], StagedRows),
         ([16_384], StagedRows),
-        ([101, 64, 333], StagedRows),
+        ([101, 64, 10_333], StagedRows),
         ([40_000, 77, 30_000], StagedRows),
     ],
 )
@@ -64,3 +64,9 @@ def test_float32_stays_float32_until_the_sums():
 def test_strata_too_small_to_fill_a_step_take_the_short_loop():
     strata = np.full(50, 4)
     assert isinstance(sums_in_tiles(skewed(200, 1), strata, strata, Mode.decide()), TiledSums)
+
+
+def test_strata_too_small_to_repay_a_window_take_the_short_loop():
+    summer, sums, expected = summed(skewed(498, 2), [101, 64, 333])
+    assert isinstance(summer, TiledSums)
+    close(sums, expected)
