@@ -105,7 +105,7 @@ ON_DATA = {
         np.mean, scheme=schemes.Parametric(lambda key, x: jax.random.normal(key, x.shape, x.dtype))
     ),
     "leave out": lambda x, y: jaxci.jackknife(
-        lambda x: x.std(), x, scheme=schemes.Clusters(ids, ids % 4)
+        lambda x: abs(x - x.mean()).mean(), x, scheme=schemes.Clusters(ids, ids % 4)
     ),
     "sections": lambda x, y: (
         jaxci.sectioning(jnp.max, x),

@@ -36,8 +36,8 @@ def test_it_equals_numpy_with_ties_and_zeros(scale):
     rng, levels = np.random.default_rng(1), [0, 0.1, 0.25, 0.5, 0.9, 1]
     for _ in range(20):
         x, w = rng.integers(9, size=(20, 2)), rng.integers(4, size=20) * scale
-        # At the level 0, NumPy 2.1 would pick a row that has no weight.
-        expected = in_numpy(x[w > 0], w[w > 0], levels)
+        expected = in_numpy(x, w, levels)
+        expected[0] = x[w > 0].min(axis=0)  # NumPy 2.1 would pick a row that has no weight
         np.testing.assert_array_equal(stats.weighted_quantile(levels)(x, w), expected)
 
 
