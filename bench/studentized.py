@@ -1,13 +1,13 @@
 """python -m bench.studentized: the warm time of the studentized interval, over that of BCa."""
 
 import statistics
+import timeit
 import warnings
 from functools import partial
 
 import numpy as np
 
 import jaxci
-from bench.__main__ import timed
 from jaxci import schemes, stats
 
 N, B = 10_000, 4_999
@@ -17,7 +17,8 @@ def ratio_to_bca(statistic, data, options):
     call = partial(jaxci.bootstrap, statistic, *data, n_resamples=B, rng=0, **options)
     bca, studentized = partial(call, method="bca"), partial(call, method="studentized")
     np.testing.assert_allclose(bca().standard_error, studentized().standard_error, rtol=0.1)
-    return statistics.median(timed(studentized)[0] / timed(bca)[0] for _ in range(3))
+    seconds = partial(timeit.timeit, number=1)
+    return statistics.median(seconds(studentized) / seconds(bca) for _ in range(3))
 
 
 def main():

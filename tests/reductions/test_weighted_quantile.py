@@ -36,9 +36,11 @@ def test_it_equals_numpy_with_ties_and_zeros(scale):
     rng, levels = np.random.default_rng(1), [0, 0.1, 0.25, 0.5, 0.9, 1]
     for _ in range(20):
         x, w = rng.integers(9, size=(20, 2)), rng.integers(4, size=20) * scale
-        expected = in_numpy(x, w, levels)
-        expected[0] = x[w > 0].min(axis=0)  # NumPy 2.1 would pick a row that has no weight
-        np.testing.assert_array_equal(stats.weighted_quantile(levels)(x, w), expected)
+        # Unless the weights are whole, rounding decides a level that falls exactly on a step.
+        slack = np.array([[-1], [1]]) * 1e-12 * (scale != 1)
+        low, high = (in_numpy(x[w > 0], w[w > 0], p) for p in np.clip(levels + slack, 0, 1))
+        found = stats.weighted_quantile(levels)(x, w)
+        assert ((found == low) | (found == high)).all()
 
 
 def test_bad_data_give_nan_and_bad_options_raise():
