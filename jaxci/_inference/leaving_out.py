@@ -49,11 +49,14 @@ def _together(samples: Sequence[_OfSample]) -> tuple[Outputs, Outputs]:
     return add_up(each.bias for each in samples), root_sum_of_squares([a.error for a in samples])
 
 
+def require_room_for_leave_outs(layouts: Sequence[Layout], outputs: int) -> None:
+    sets = sum(int(layout.units.sizes.sum()) for layout in layouts)
+    require_room("The leave-out values", sets, outputs, "Leave out sections, not rows.")
+
+
 def for_each_unit(evaluation: Evaluation, runner: Runner, changes: bool = False) -> list[Array]:
     """Each sample's leave-out values, or their `changes` from the estimate."""
-    sets = sum(int(layout.units.sizes.sum()) for layout in evaluation.layouts)
-    remedy = "Leave out sections, not rows."
-    require_room("The leave-out values", sets, evaluation.output.size, remedy)
+    require_room_for_leave_outs(evaluation.layouts, evaluation.output.size)
     found = (left_out(evaluation, *each, runner, changes) for each in enumerate(evaluation.layouts))
     return [values if is_resident(values) else fetch(values) for values in found]
 

@@ -22,6 +22,7 @@ from jaxci._inference import batching
 from jaxci._inference.candidates import Candidates
 from jaxci._inference.choice import Choice, Need, choose, decide
 from jaxci._inference.collecting import Collected, Found, OfGroups
+from jaxci._inference.leaving_out import require_room_for_leave_outs
 from jaxci._inference.resampling import require_room_for_replicates
 from jaxci._mode import mode
 from jaxci._results.level import MOST_COVARIED_OUTPUTS
@@ -131,8 +132,7 @@ class _Split:
             width = groups * outputs * (3 if need.interval == "studentized" else 1)
             require_room_for_replicates(need.count, width)
         elif need.work == "leave-outs":
-            sets = sum(int(layout.units.sizes.sum()) for layout in self.layouts)
-            require_room("The leave-out values", sets, outputs, "Leave out sections, not rows.")
+            require_room_for_leave_outs(self.layouts, outputs)
         elif outputs <= MOST_COVARIED_OUTPUTS:
             require_room("The covariances", groups, outputs**2, "Return fewer outputs.")
 

@@ -20,6 +20,13 @@ _TIE_DEVIATIONS = 2  # of its rank: how far a quantile moves by chance
 _TIE_LEAP = 4  # in the variance, as the cut moves by chance: the error then doubles
 
 
+def bandwidth(p: Vector, n: Operand) -> Vector:
+    """How far to either side of each level the density is measured (Hall and Sheather 1988)."""
+    z = _normal.quantile(np.clip(p, _LEAST_TAIL, 1 - _LEAST_TAIL))
+    cubed: Vector = 1.96**2 * 1.5 * np.exp(-(z**2)) / (2 * np.pi) / (2 * z**2 + 1) / n
+    return cubed ** (1 / 3)
+
+
 class Ranked:
     """Sorted values, each there `counts` times (once, if None). Ranks start at 1."""
 
@@ -171,10 +178,9 @@ class Quantiles(Rule):
         return xp.where(missing < missing.sum(), np.nan, found)
 
     def window(self, n: Size) -> tuple[Vector, Vector]:
-        """The ranks between which the density is measured (Hall and Sheather 1988)."""
+        """The ranks between which the density is measured."""
         xp, p = namespace(n), np.array(self.p)
-        z = _normal.quantile(np.clip(p, _LEAST_TAIL, 1 - _LEAST_TAIL))
-        width = (1.96**2 * 1.5 * np.exp(-(z**2)) / (2 * np.pi) / (2 * z**2 + 1) / n) ** (1 / 3)
+        width = bandwidth(p, n)
         middle, reach = xp.clip(safe_ceil(n * p), 1, n), xp.maximum(xp.round(n * width), 1)
         return xp.maximum(middle - reach, 1), xp.minimum(middle + reach, n)
 

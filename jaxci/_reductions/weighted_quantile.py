@@ -5,13 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxci import _normal as normal
 from jaxci import _options as options
 from jaxci._arrays import as_matrix, namespace
+from jaxci._kernels.ranked import bandwidth
 from jaxci._reductions.reduction import Prepared, Reduction
 from jaxci._types import Array, Matrix, Operand, Outputs, Sizes, Values, Vector, pytree, static
-
-_LEAST_TAIL = 1e-12  # keeps the normal quantile finite at p = 0 and 1
 
 
 @pytree
@@ -50,9 +48,7 @@ class _Sorted(Prepared):
 
     def influence(self, counts: Vector) -> Values:
         xp, p = namespace(counts, self.x), np.array(self.levels)
-        z = normal.quantile(p.clip(_LEAST_TAIL, 1 - _LEAST_TAIL))
-        curvature = 1.5 * np.exp(-(z**2)) / (2 * np.pi) / (2 * z**2 + 1)
-        width = (normal.quantile(0.975) ** 2 * curvature / self.size(counts)) ** (1 / 3)
+        width = bandwidth(p, self.size(counts))
         low, high = xp.maximum(p - width, 0), xp.minimum(p + width, 1)
         lower, at, upper = xp.split(self._quantiles(counts, xp.concatenate([low, p, high])), 3)
         sparsity = (upper - lower) / (high - low)[:, None]
