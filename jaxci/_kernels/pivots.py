@@ -56,7 +56,9 @@ class SumsAndMoves:
         else:
             assert isinstance(first, TileSummer)
             width = self.moves.totals.shape[1]
-            sums, moves = jnp.split(first(states, self.moves), [-width * (width + 1) // 2], axis=1)
+            pairs = width * (width + 1) // 2
+            both = first(states, self.moves)
+            sums, moves = both[:, :-pairs], both[:, -pairs:]
         return jnp.concatenate([sums, *(each(states) for each in others), moves], axis=1)
 
 
