@@ -23,6 +23,7 @@ from jaxci._kernels.draws import Summer
 from jaxci._kernels.pivots import StudentizedFromSums, SumsAndMoves
 from jaxci._kernels.rows import MOST_GATHERED_COLUMNS, Rows
 from jaxci._kernels.sums import AroundMeans, Combine, ResampledSums, mean_from_sum
+from jaxci._kernels.tiles import TiledSums
 from jaxci._mode import Mode, mode
 from jaxci._reductions import centring
 from jaxci._reductions.means import Means
@@ -173,10 +174,14 @@ class BySums(OnSums):
     def _with_moves(self, sample: int, table: Matrix, where: Mode) -> Summer:
         units, draw = self.design.units[sample], self.design.draws[sample]
         table, moves = with_products(table, units)
-        in_passes = units.is_stratified or (table.shape[1] <= _MOST_IN_PASSES and not where.traced)
-        step = MOST_GATHERED_COLUMNS if in_passes and not where.accelerator else table.shape[1]
-        parts = (table[:, i : i + step] for i in range(0, table.shape[1], step))
-        passes = [draw.summer(part, where) for part in parts]
+        width, step = table.shape[1], MOST_GATHERED_COLUMNS
+        passes: list[Summer]
+        if width > step and units.is_stratified:  # one loop, whose rows fill whole vectors
+            passes = [TiledSums.of(np.pad(table, ((0, 0), (0, -width % step))), units.strata.sizes)]
+        elif width > _MOST_IN_PASSES or where.traced or where.accelerator:
+            passes = [draw.summer(table, where)]
+        else:
+            passes = [draw.summer(table[:, i : i + step], where) for i in range(0, width, step)]
         lanes = [each.lanes for each in passes if each.lanes is not None]
         cost = sum(each.cost for each in passes)
         return SumsAndMoves(tuple(passes), moves, cost, min(lanes, default=None))

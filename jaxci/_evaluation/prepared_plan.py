@@ -10,8 +10,8 @@ import numpy as np
 
 from jaxci._arrays import floor_power_of_two, join, matmul, namespace
 from jaxci._reductions.plan import G, Picked
-from jaxci._reductions.reduction import Prepared, Slope
-from jaxci._types import Array, Arrays, Matrix, Outputs, Scalar, Values, pytree, static
+from jaxci._reductions.reduction import Prepared
+from jaxci._types import Array, Arrays, Function, Matrix, Outputs, Scalar, Values, pytree, static
 
 _WithInfluence: TypeAlias = tuple[Outputs, Values | None]
 _MOST_VALUES_AT_ONCE = 2**22  # 32 MB, in an array of the slopes of several outputs
@@ -46,8 +46,9 @@ class PreparedPlan:
             return self.g(values, sizes)
         return self.g(values, sizes, counts, self.columns)
 
-    def each(self, counts: Arrays) -> list[tuple[Prepared, Array]]:
-        return [(p, counts[own.sample]) for p, own in zip(self.prepared, self.traits, strict=True)]
+    def each(self, counts: Arrays, for_error: Sequence[bool] = ()) -> list[tuple[Prepared, Array]]:
+        pairs = zip(self.prepared, (own.sample for own in self.traits), strict=True)
+        return [(p.for_error() if for_error and for_error[s] else p, counts[s]) for p, s in pairs]
 
     def at(self, counts: Arrays) -> Outputs:
         return self.combine([prepared.value(own) for prepared, own in self.each(counts)], counts)
@@ -89,8 +90,8 @@ class PreparedPlan:
             effects = lambda: size_effects(self.g, values, sizes)
             return Linearised(self.g(values, sizes), influence, effects)
 
-        each = zip(self.each(counts), found, self.traits, strict=True)
-        slopes = [_slope(*own, rows, for_error[traits.sample]) for own, (_, rows), traits in each]
+        each = zip(self.each(counts, for_error), found, strict=True)
+        slopes = [_slope(*own, rows) for own, (_, rows) in each]
 
         def at_weights(weights: Arrays, sizes: Arrays) -> Outputs:
             moved = [w / w.sum() * n for w, n in zip(weights, sizes, strict=True)]
@@ -138,15 +139,16 @@ def slopes_along(g: G, values: Arrays, sizes: Arrays, shifts: Matrix, own: Seque
     return jax.vmap(lambda shift: jax.jvp(at, (point,), (shift,))[1])(shifts)  # type: ignore[no-any-return]
 
 
-def _slope(prepared: Prepared, counts: Array, influence: Values | None, for_error: bool) -> Slope:
+def _slope(prepared: Prepared, counts: Array, influence: Values | None) -> Function:
+    """From a change in the counts to one in the value."""
     if influence is None:
-        return prepared.slope(counts, for_error)
+        return jax.linearize(prepared.value, counts)[1]
     return lambda change: matmul(change, influence) / counts.sum()
 
 
 def _tangent(prepared: Prepared, counts: Array) -> Callable[[Array], Outputs]:
     value, influence = prepared.with_influence(counts)
-    slope = _slope(prepared, counts, influence, False)
+    slope = _slope(prepared, counts, influence)
     return lambda moved: value + slope(moved - counts)
 
 

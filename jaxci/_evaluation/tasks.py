@@ -14,10 +14,21 @@ from jaxci._evaluation.prepared_plan import PreparedPlan
 from jaxci._kernels.draws import Draw
 from jaxci._kernels.sums import second_derivative
 from jaxci._kernels.words import SeedBits
-from jaxci._mode import widen
-from jaxci._types import Array, Arrays, Function, Ids, Outputs, Scalar, Values, Vector, pytree
+from jaxci._mode import mode, widen
+from jaxci._types import (
+    Array,
+    Arrays,
+    ByLane,
+    Function,
+    Ids,
+    Outputs,
+    Scalar,
+    Values,
+    Vector,
+    pytree,
+)
 
-_FEW_STRATA = 16  # so few are summed quicker by a product with their indicators than by a scatter
+_FEW_STRATA = 16  # an accelerator sums so few by one product with their indicators
 
 
 @pytree
@@ -93,43 +104,44 @@ def on_resamples(context: Context, ids: Ids) -> Values:
 
 def studentized(context: Context, ids: Ids) -> Annotated[Array, "lanes 2 outputs"]:
     """Each resample's value, and the standard error that the delta method gives on it."""
+    scaled = has_divisor(context.units)
 
     def linearised(counts: Arrays, of_reductions: Any) -> tuple[Outputs, list[Values]]:
-        found = context.plan.linearised(counts, has_divisor(context.units), of_reductions)
-        effects = []
-        for sample, rows in enumerate(found.influence):
-            through_n = found.size_effects()[sample] if context.units[sample].clustered else 0
-            effects.append((rows + through_n) / counts[sample].sum())
-        return found.value, effects
+        found = context.plan.linearised(counts, scaled, of_reductions)
+        each = enumerate(zip(context.units, found.influence, strict=True))
+        return found.value, [
+            x + found.size_effects()[s] if u.clustered else x for s, (u, x) in each
+        ]
 
-    counts = context.resamples.unit_counts(ids)
-    by_row = [units.to_rows(own).T for units, own in zip(context.units, counts, strict=True)]
-    found = [prepared.influence_on_lanes(own) for prepared, own in context.plan.each(by_row)]
-    values, effects = jax.vmap(linearised, (1, [(0, 2)] * len(found)), (0, 2))(by_row, found)
-    variance = add_up(map(_variance, context.units, effects, counts))
+    by_unit = [own.T for own in context.resamples.unit_counts(ids)]
+    pairs = zip(context.units, by_unit, strict=True)
+    by_row = [own if units.of_row is None else take_rows(own, units.of_row) for units, own in pairs]
+    found = [p.influence_on_lanes(own) for p, own in context.plan.each(by_row, scaled)]
+    values, influence = jax.vmap(linearised, (1, [(0, 2)] * len(found)), (0, 2))(by_row, found)
+    variance = add_up(map(_variance, context.units, influence, by_unit, by_row))
     return jnp.stack([values, jnp.sqrt(variance)], axis=1)
 
 
-def _variance(units: Units, effects: Array, counts: Array) -> Values:
-    """That of each resample. The effects are rows × outputs × lanes, and counts lanes × units."""
+def _variance(units: Units, influence: Array, by_unit: ByLane, by_row: ByLane) -> Values:
+    """That of each resample, from its counts. The influence is rows × outputs × lanes."""
     stratum = jnp.zeros(units.count, int) if units.stratum is None else units.stratum
     if units.clustered:
-        effects = units.total(as_matrix(effects)).reshape(-1, *effects.shape[1:])
+        influence = units.total(as_matrix(influence)).reshape(-1, *influence.shape[1:])
+        held = by_unit[:, None]
     else:
-        counts, stratum = units.to_rows(counts), units.to_rows(stratum)
-    held = counts.T[:, None]
+        held, stratum = by_row[:, None], units.to_rows(stratum)
 
     def total(terms: Array) -> Array:
-        if units.n_strata <= _FEW_STRATA:
+        if mode().accelerator and units.n_strata <= _FEW_STRATA:
             sums = matmul(widen(stratum == jnp.arange(units.n_strata)[:, None]), as_matrix(terms))
         else:
             sums = segment_sum(as_matrix(terms), stratum, units.n_strata)
         return sums.reshape(-1, *terms.shape[1:])
 
-    n, effects = total(held), jnp.where(held > 0, effects, 0)
-    means = total(held * effects) / jnp.where(n > 0, n, 1)
-    squares = total(held * (effects - take_rows(means, stratum)) ** 2)
-    return jnp.sum(squares * n / jnp.maximum(n - 1, 1), axis=0).T
+    n, influence = total(held), jnp.where(held > 0, influence, 0)
+    means = total(held * influence) / jnp.where(n > 0, n, 1)
+    squares = total(held * (influence - take_rows(means, stratum)) ** 2)
+    return (jnp.sum(squares * n / jnp.maximum(n - 1, 1), axis=0) / by_row.sum(axis=0) ** 2).T
 
 
 def without_unit(context: Context, ids: Ids, sample: int, reweights: bool) -> Values:

@@ -50,21 +50,16 @@ class SumsAndMoves:
 
     def __call__(self, states: Streams) -> Sums:
         first, *others = self.summers
-        if len(self.moves.sizes) == 1:
-            sums = first(states)
-            moves = self.moves(0, sums)
-        else:
-            assert isinstance(first, TileSummer)
-            width = self.moves.totals.shape[1]
-            pairs = width * (width + 1) // 2
-            both = first(states, self.moves)
-            sums, moves = both[:, :-pairs], both[:, -pairs:]
-        return jnp.concatenate([sums, *(each(states) for each in others), moves], axis=1)
+        if len(self.moves.sizes) > 1:
+            assert isinstance(first, TileSummer) and not others
+            return first(states, self.moves)
+        sums = jnp.concatenate([each(states) for each in self.summers], axis=1)
+        return jnp.concatenate([sums, self.moves(0, sums)], axis=1)
 
 
 @pytree
 class StudentizedFromSums:
-    """g and its standard error, from the sums of the features, their products and the moves."""
+    """g and its standard error, from sums: the features, their products, any padding, the moves."""
 
     from_sums: FromSums
     widths: tuple[int, ...] = static()
@@ -76,8 +71,9 @@ class StudentizedFromSums:
             for own, slope in zip(sums, jax.jacfwd(self.from_sums.one)(firsts), strict=True):
                 width = slope.shape[1]
                 pair = np.zeros((width, width), int)
-                pair[np.triu_indices(width)] = np.arange(width * (width + 1) // 2)
-                products, moves = own[width:].reshape(2, -1)[:, np.maximum(pair, pair.T)]
+                pair[np.triu_indices(width)] = np.arange(pairs := width * (width + 1) // 2)
+                pair = np.maximum(pair, pair.T)
+                products, moves = own[width + pair], own[len(own) - pairs + pair]
                 spread = ((slope @ (products - moves)) * slope).sum(axis=1)
                 # A resample of one repeated row leaves only rounding error here.
                 noise = _CANCELLED * (jnp.abs(slope) @ jnp.sqrt(jnp.diag(products))) ** 2

@@ -20,7 +20,6 @@ from jaxci._types import (
     Array,
     ByLane,
     Elementwise,
-    Function,
     Mask,
     Matrix,
     Outputs,
@@ -74,6 +73,11 @@ def _products(basis: Matrix, targets: Matrix) -> Matrix:
     return products.T
 
 
+def _bread(inverse: Matrix, sums: Matrix) -> Matrix:
+    """The inverse of the design's cross product, from that of a basis's R and its sums."""
+    return matmul(inverse, namespace(sums).linalg.solve(sums[:, : len(sums)], inverse.T))
+
+
 @pytree
 class Fit(Prepared):
     design: Matrix  # weighted, and each column divided by its `scale`
@@ -102,10 +106,15 @@ class Fit(Prepared):
         inverse = _inverse(triangle_of(rows if xp is np else lax.stop_gradient(rows)))
         return matmul(self.design, inverse), inverse
 
-    def value(self, counts: Vector) -> Outputs:
+    def _own_fit(self, counts: Vector) -> tuple[Outputs, Matrix]:
+        """The coefficients and the bread of their sandwich."""
         basis, inverse = self._own_basis(counts)
         sums, k = self._sums(basis, counts), len(inverse)
-        return self._coefficients(inverse, namespace(sums).linalg.solve(sums[:, :k], sums[:, k:]))
+        solution = namespace(sums).linalg.solve(sums[:, :k], sums[:, k:])
+        return self._coefficients(inverse, solution), _bread(inverse, sums)
+
+    def value(self, counts: Vector) -> Outputs:
+        return self._own_fit(counts)[0]
 
     def _in_the_shared_basis(self, sums: Matrix) -> Outputs:
         """NaN where that would lose digits."""
@@ -158,33 +167,29 @@ class Fit(Prepared):
 
         return mend(0, len(values), values)
 
-    def influence(self, counts: Vector) -> Values:
-        return self.with_influence(counts)[1]
+    def _influence(self, counts: ByLane, values: Values, breads: Array) -> Array:
+        """Rows × outputs × lanes."""
+        pulls = (breads / self.scale).transpose(1, 2, 0) * counts.sum(axis=0)
+        solutions = values.T.reshape(len(self.scale), -1, len(values)) * self.scale[:, None, None]
+        pulls, fitted = (
+            matmul(self.design, as_matrix(each)).reshape(-1, *each.shape[1:])
+            for each in (pulls, solutions)
+        )
+        influence = pulls[:, :, None] * (self.targets[..., None] - fitted)[:, None]
+        return influence.reshape(-1, *values.T.shape)
 
-    def with_influence(self, counts: Vector) -> tuple[Outputs, Values]:
-        basis, inverse = self._own_basis(counts)
-        sums, k = self._sums(basis, counts), len(inverse)
-        gram = namespace(sums).linalg.inv(sums[:, :k])
-        solution = matmul(gram, sums[:, k:])
-        pulls = matmul(basis, matmul(inverse, gram).T * (counts.sum() / self.scale))
-        influence = pulls[:, :, None] * (self.targets - matmul(basis, solution))[:, None]
-        return self._coefficients(inverse, solution), as_matrix(influence)
+    def influence(self, counts: Vector) -> Values:
+        value, bread = self._own_fit(counts)
+        return self._influence(counts[:, None], value[None], bread[None])[..., 0]
 
     def influence_on_lanes(self, counts: ByLane) -> tuple[Values, Array]:
-        sums, k = self._normal_equations(counts), len(self.scale)
+        sums = self._normal_equations(counts)
         values = jax.vmap(self._in_the_shared_basis)(sums)
-
-        def in_the_shared_basis() -> tuple[Values, Array]:
-            gram = jnp.linalg.inv(sums[..., :k])
-            by_rows: Function = lambda small: jnp.tensordot(
-                self.basis, jnp.moveaxis(small, 0, -1), 1
-            )
-            pulls = by_rows(gram @ self.inverse.T / self.scale) * counts.sum(axis=0)
-            residuals = self.targets[..., None] - by_rows(gram @ sums[..., k:])
-            return values, (pulls[:, :, None] * residuals[:, None]).reshape(-1, *values.T.shape)
-
-        each_own = partial(super().influence_on_lanes, counts)
-        return lax.cond(jnp.isnan(values).any(), each_own, in_the_shared_basis)  # type: ignore[no-any-return]
+        # Only small arrays leave the `cond`, as XLA would copy large ones.
+        each_own = lambda: jax.vmap(self._own_fit, 1)(counts)
+        shared = lambda: (values, jax.vmap(partial(_bread, self.inverse))(sums))
+        values, breads = lax.cond(jnp.isnan(values).any(), each_own, shared)
+        return values, self._influence(counts, values, breads)
 
     def rests_on_few(self, counts: Vector, cluster: Vector | None) -> Mask:
         """A row of leverage 1 has no residual, so the sandwich misses all of its noise."""

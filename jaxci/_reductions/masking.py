@@ -6,7 +6,7 @@ from typing import Self, TypeVar
 
 import jax.numpy as jnp
 
-from jaxci._reductions.reduction import Prepared, Reduction, Slope
+from jaxci._reductions.reduction import Prepared, Reduction
 from jaxci._results.flags import Flags
 from jaxci._tracing.marking import reduce_rows
 from jaxci._tracing.reasons import FallbackReason
@@ -45,9 +45,8 @@ class _Inside(Prepared):
             return None
         return jnp.where(self.mask[:, None], own * counts.sum() / (counts * self.mask).sum(), 0)
 
-    def slope(self, counts: Vector, for_error: bool) -> Slope:
-        own = self.inner.slope(counts * self.mask, for_error)
-        return lambda change: own(change * self.mask)
+    def for_error(self) -> Self:
+        return replace(self, inner=self.inner.for_error())
 
     def size(self, counts: Vector) -> Operand:
         return self.inner.size(counts * self.mask)

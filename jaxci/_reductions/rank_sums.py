@@ -3,8 +3,8 @@
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Annotated, NamedTuple, TypeAlias
+from dataclasses import dataclass, replace
+from typing import Annotated, Any, NamedTuple, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -17,12 +17,11 @@ from jaxci._arrays import (
     matmul,
     namespace,
     segment_sum,
-    take_rows,
     true_divide,
 )
 from jaxci._kernels.gathers import take_any, take_ascending, take_distinct
 from jaxci._mode import mode, widen
-from jaxci._reductions.reduction import Prepared, Reduction, Slope
+from jaxci._reductions.reduction import Prepared, Reduction
 from jaxci._types import (
     Array,
     ByLane,
@@ -120,15 +119,23 @@ class _ColumnByColumn(Prepared):
         copies = jnp.broadcast_to(counts, (len(jax.tree.leaves(self)[0]), *counts.shape))
         return self.each(type(self).of_column, copies).T
 
-    def each(self, function: Callable[..., Elementwise], *more: Elementwise) -> Elementwise:
+    def influence_on_lanes(self, counts: ByLane) -> tuple[Values, Array]:
+        def of_column(column: Self) -> tuple[_OfLanes, ByLane]:
+            values, pull_back = jax.vjp(column.of_column, counts)
+            return values, pull_back(counts.sum(axis=0))[0]  # no lane moves another
+
+        values, influence = self.each(of_column)
+        return values.T, influence.swapaxes(0, 1)
+
+    def each(self, function: Function, *more: Elementwise) -> Any:
         leaves = jax.tree.leaves((self, more))
         if len(leaves[0]) > 1 and namespace(*leaves) is not np:
             if mode().accelerator:
                 return jax.vmap(function)(jax.tree.map(jnp.asarray, self), *more)
-            return lax.map(lambda column: function(*column), (self, *more))  # type: ignore[no-any-return]
+            return lax.map(lambda column: function(*column), (self, *more))
         columns = (jax.tree.map(lambda a, i=i: a[i], (self, *more)) for i in range(len(leaves[0])))
         results = [function(*column) for column in columns]
-        return namespace(*results).stack(results)
+        return jax.tree.map(lambda *each: namespace(*each).stack(each), *results)
 
 
 def _columns(*operands: Elementwise) -> Sequence[_ByColumn]:
@@ -212,12 +219,15 @@ class _Curve(_ColumnByColumn):
     negatives: _ByColumn
     scores: _Sorted  # whose `order` holds rows
     kind: "Area" = static()
+    by_delong: bool = static(default=False)  # whose variance divides by each class's size less one
 
     def of_column(self, counts: ByLane) -> _OfLanes:
-        take = take_any if self.kind.pooled else take_distinct
-        return self._area(take(counts, self.scores.order))
-
-    def _area(self, held: ByLane) -> _OfLanes:
+        held = (take_any if self.kind.pooled else take_distinct)(counts, self.scores.order)
+        if self.by_delong:
+            fixed, n = lax.stop_gradient((held, counts.sum(axis=0)))
+            sizes = (matmul(widen(each > 0), fixed) for each in (self.positives, self.negatives))
+            gains = (jnp.sqrt(m / jnp.where(m > 1, m - 1, 1) * (1 - 1 / n)) for m in sizes)
+            held = fixed + (held - fixed) * jnp.where(self.positives[:, None] > 0, *gains)
         area = self._swept(held)
         # At either end no row moves it, but autodiff would leave a slope of rounding errors.
         xp, slack = namespace(area), _END_ROUNDINGS * eps_of(area)
@@ -239,21 +249,8 @@ class _Curve(_ColumnByColumn):
         area = matmul(self.negatives, held * share * height) / (positives * negatives)
         return (1 + (area - limit**2 / 2) / (limit - limit**2 / 2)) / 2  # McClish's (1989) scale
 
-    def slope(self, counts: Vector, for_error: bool) -> Slope:
-        def on_entries(held: _ByColumn) -> Outputs:
-            return self.each(lambda column, own: column._area(own[:, None])[0], held)
-
-        order = self.scores.order
-        held = take_rows(counts, order)
-        linear, gain = jax.linearize(on_entries, held)[1], jnp.ones(())
-        if for_error and not self.kind.of_precision:
-            # DeLong's variance divides by one less than the size of each class.
-            classes = self.positives > 0, self.negatives > 0
-            m, n = ((held * members).sum(axis=1, keepdims=True) for members in classes)
-            own = jnp.where(classes[0], m, n)
-            gain = jnp.sqrt(own / jnp.where(own > 1, own - 1, 1) * (1 - 1 / counts.sum()))
-        take = take_distinct if order.size == len(counts) else take_any
-        return lambda change: linear(take(change, order.ravel()).reshape(order.shape) * gain)
+    def for_error(self) -> Self:
+        return replace(self, by_delong=not self.kind.of_precision)
 
     def rests_on_few(self, counts: Vector, cluster: Vector | None) -> Mask:
         xp = namespace(counts, self.positives)

@@ -33,7 +33,6 @@ from jaxci._types import (
 )
 
 T = TypeVar("T")
-Slope: TypeAlias = Callable[[Vector], Outputs]  # from a change in the counts to one in the value
 Finish: TypeAlias = Callable[[Vector, Scalar], Outputs]  # a pytree, of means and their n
 
 
@@ -72,12 +71,9 @@ class Prepared(ABC):
         """`with_influence` on many resamples at once. The influence is rows × outputs × lanes."""
         return jax.vmap(self.with_influence, 1, (0, 2))(counts)
 
-    def slope(self, counts: Vector, for_error: bool) -> Slope:
-        """The linear approximation, if it has no `influence`.
-
-        `for_error` asks for the scale at which a divisor of n − 1 gives the customary error.
-        """
-        return jax.linearize(self.value, counts)[1]
+    def for_error(self) -> Self:
+        """One with the same value, whose slope gives the customary error when divided by n − 1."""
+        return self
 
     def size(self, counts: Vector) -> Operand:
         """The number of observations among which each value is taken."""

@@ -163,7 +163,7 @@ def test_an_accelerators_slope_by_tied_ranks_is_that_of_a_cpu(reduction, columns
     scores, labels = np.random.default_rng(0).integers([9, 2], size=(70, columns, 2)).T * 1.0
     features = [each.T for each in (scores, labels, 1 - labels)][: 2 + isinstance(reduction, Area)]
     prepared, counts = prepare(reduction, *features), np.arange(70.0) % 3
-    gradient = lambda: jax.jit(jax.grad(lambda c: prepared.slope(counts, False)(c).sum()))(counts)
+    gradient = lambda: jax.jit(jax.grad(lambda c: prepared.for_error().value(c).sum()))(counts)
     expected = gradient()
     with in_an_accelerators_form():
         close(gradient(), expected)
