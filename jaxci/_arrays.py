@@ -169,7 +169,7 @@ def segment_sum(values: Matrix, segments: Vector, count: int) -> Matrix:
     if isinstance(values, OnCard):
         return values.segment_sum(segments, count)
     if namespace(values, segments) is np:
-        return np.stack([np.bincount(segments, column, count) for column in values.T], axis=1)
+        return join([np.bincount(segments, column, count)[:, None] for column in values.T], axis=1)
     if not mode().accelerator:
         return jax.ops.segment_sum(values, segments, count)
     return _scanned_segment_sum(values, segments, count)

@@ -121,7 +121,7 @@ class GroupedUnits(Layout):
         places = np.cumsum(n) - n + (2 * np.arange(_SOME)[:, None] + 1) * n // (2 * _SOME)
         if self.frequencies is not None:
             places = np.searchsorted(np.cumsum(self.frequencies), places, side="right")
-        return of_rows[np.minimum(places, len(of_rows) - 1)]
+        return of_rows.T.take(places, axis=1, mode="clip").transpose(1, 2, 0)
 
     def rows_in_unit(self) -> Vector:
         return self.clusters.sizes if self.clusters else np.ones(self.units.sizes.sum(), int)

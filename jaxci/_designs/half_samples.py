@@ -5,19 +5,20 @@ its place in its group and the group's size, so a group makes the moves that it 
 It is the product of a fixed sign of the place and the move's sign for the place's *bucket*.
 """
 
+import math
 from functools import cache
 from typing import Annotated, TypeAlias
 
 import numpy as np
 
-from jaxci._arrays import matmul, namespace, pad_rows, scattered_rows, segment_sum
+from jaxci._arrays import join, matmul, namespace, scattered_rows, segment_sum
 from jaxci._designs.layout import Layout
 from jaxci._designs.segments import Segments
 from jaxci._designs.units import Units
 from jaxci._mode import widen
 from jaxci._types import Array, Matrix, Vector
 
-Buckets: TypeAlias = Annotated[Array, "groups buckets columns"]
+_ByMove: TypeAlias = Annotated[Array, "groups columns moves"]
 
 MOVES = 32  # the size of so many is known to an eighth
 _BUCKETS = 128  # their totals give the variance of a mean to an eighth too
@@ -68,27 +69,26 @@ def part_of_rows(layout: Layout) -> tuple[Vector | slice, Segments]:
     return parts.spread(layout.units.starts) + places, parts
 
 
-def bucket_totals(values: Matrix, groups: Segments) -> Buckets:
-    """The units' values, times the signs of their places, summed in each bucket."""
-    places = groups.within()
+def moves_of_sums(values: Matrix, groups: Segments, sample: int) -> _ByMove:
+    """What each move adds to each group's sums of its units' values."""
+    places, shape = groups.within(), (values.shape[1], len(groups), _BUCKETS)
     labels = groups.owner * _BUCKETS + (places & _BUCKETS - 1)
-    totals = segment_sum(values * place_signs(places)[:, None], labels, len(groups) * _BUCKETS)
-    return totals.reshape(len(groups), _BUCKETS, -1)
+    labels = labels + len(groups) * _BUCKETS * np.arange(values.shape[1])[:, None]
+    signed = (values.T * place_signs(places)).reshape(-1, 1)
+    totals = segment_sum(signed, labels.ravel(), math.prod(shape)).reshape(shape)
+    return _signed_sums(totals, np.minimum(groups.sizes, _BUCKETS), sample).swapaxes(0, 1)
 
 
-def moves_of_sums(
-    totals: Buckets, units: Vector, sample: int, moves: int
-) -> Annotated[Array, "groups moves columns"]:
-    """What each of the first so many moves adds to the sums of groups of so many units."""
-    buckets = np.minimum(units, _BUCKETS)
+def _signed_sums(totals: Array, buckets: Vector, sample: int) -> Array:
+    """Of columns × groups × buckets, of which each group uses so many."""
     if buckets.min() == buckets.max():
-        signs = widen(bucket_signs(int(buckets[0]), sample)[:moves])
-        rows = totals.swapaxes(1, 2).reshape(-1, _BUCKETS)
-        blocks = pad_rows(rows, len(rows) + -len(rows) % _ROWS).reshape(-1, _ROWS, _BUCKETS)
-        sums = matmul(blocks, signs.T.copy()).reshape(-1, moves)[: len(rows)]
-        return sums.reshape(len(units), -1, moves).swapaxes(1, 2)
-    found = np.empty((len(units), moves, totals.shape[2]))
+        signs = widen(bucket_signs(int(buckets[0]), sample)).T.copy()
+        rows = totals.reshape(-1, _BUCKETS)
+        whole = len(rows) - len(rows) % _ROWS
+        in_blocks = matmul(rows[:whole].reshape(-1, _ROWS, _BUCKETS), signs).reshape(-1, MOVES)
+        return join([in_blocks, matmul(rows[whole:], signs)]).reshape(len(totals), -1, MOVES)
+    found = np.empty((*totals.shape[:2], MOVES))
     for each in np.unique(buckets).tolist():
         alike = buckets == each
-        found[alike] = moves_of_sums(totals[alike], units[alike], sample, moves)
+        found[:, alike] = _signed_sums(totals[:, alike], buckets[alike], sample)
     return found

@@ -9,8 +9,8 @@ import jax
 import numpy as np
 
 from jaxci._arrays import add_up, eps_of, join, matmul, namespace, true_divide
-from jaxci._designs import Layout, Segments
-from jaxci._designs.half_samples import bucket_totals, moves_of_sums, part_of_rows
+from jaxci._designs import Layout
+from jaxci._designs.half_samples import moves_of_sums, part_of_rows
 from jaxci._evaluation.evaluation import Request
 from jaxci._evaluation.of_plan import Moves, OfPlan, apply_g
 from jaxci._evaluation.on_counts import OnCounts
@@ -234,26 +234,26 @@ class OnSums(OfPlan):
     def is_flat(self) -> Mask:
         return self.slopes is not None and (join(self.slopes, axis=-1) == 0).all(axis=-1)
 
-    def _bucketed(self, sample: int) -> tuple[Array, Segments, Vector]:
-        """The deviations in buckets, the units behind them, and from a move's sum to its mean."""
+    def _shifts(self, sample: int) -> Array:
+        """What each move adds to each group's means."""
         layout, size = self.coarsest[sample], np.reshape(self.layouts[sample].observations, -1)
         if not layout.are_rows:
             deviations = self.tables[sample] - layout.spread(self.offsets[sample], to_rows=True)
             scores = layout.counted(layout.centred(fetch(layout.total(deviations))), 0.5)
-            return bucket_totals(scores, layout.units), layout.units, 1 / size
+            return moves_of_sums(scores, layout.units, sample) / size[:, None, None]
         rows, parts = part_of_rows(layout)
         means = self.means[sample].reshape(len(parts), -1)
         deviations = fetch(self.features(sample, rows)) - parts.spread(means.T).T
-        return bucket_totals(deviations, parts), parts, (1.0 * size * parts.sizes) ** -0.5
+        scale = (1.0 * size * parts.sizes) ** -0.5
+        return moves_of_sums(deviations, parts, sample) * scale[:, None, None]
 
     def moves(self, error: Outputs) -> Moves:
-        bucketed = list(map(self._bucketed, range(len(self.layouts))))
+        of_samples = list(map(self._shifts, range(len(self.layouts))))
 
         def moved(groups: Vector, moves: int) -> tuple[Array, Operand]:
             means, sizes, linear = [], [], []
-            for sample, (totals, units, scale) in enumerate(bucketed):
-                sums = moves_of_sums(totals[groups], units.sizes[groups], sample, moves)
-                shifts, width = sums.swapaxes(1, 2) * scale[groups, None, None], sums.shape[-1]
+            for sample, every in enumerate(of_samples):
+                shifts, width = every[groups, :, :moves], every.shape[1]
                 own = self.means[sample].reshape(-1, width)[groups]
                 means.append(own + shifts.transpose(2, 0, 1)[:, None] * _BOTH_WAYS)
                 sizes.append(self.sizes[sample].reshape(-1, 1)[groups])

@@ -64,8 +64,7 @@ def plan_lanes(job: Job, batch: int | None, devices: Devices) -> int:
 
 def plan_workers(job: Job, lanes: int) -> int:
     """The threads of a CPU that may each hold a chunk."""
-    # A callback may wait for JAX, whose threads must then not all be inside callbacks.
-    if job.finish_on_host or threads.is_forked() or "pure_callback" in _operations(job):
+    if job.finish_on_host or threads.is_forked() or calls_back(job):
         return 1
     fitting = max(memory.working_bytes() // (lanes * _item_bytes(job)), 2)
     return min(memory.cpu_count(), fitting) if job.lanes is None else memory.cpu_count()
@@ -78,6 +77,11 @@ def plan_capacity(job: Job, lanes: int, batch: int | None) -> int:
     elements = _ELEMENTS_PER_CALL if job.lanes is None else _PER_TUNED_CALL
     capacity = ceil_power_of_two(elements / (lanes * job.cost))
     return max(min(capacity, job.most_rows // lanes), 1)
+
+
+def calls_back(job: Job) -> bool:
+    """A callback may wait for JAX, whose threads must then not all be inside callbacks."""
+    return "pure_callback" in _operations(job)
 
 
 def _operations(job: Job) -> set[str]:

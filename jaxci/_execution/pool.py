@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxci._execution import memory, threads
-from jaxci._execution.chunking import plan_workers
+from jaxci._execution.chunking import calls_back, plan_workers
 from jaxci._execution.job import Chunks, Job, evaluate_on_cpu, evaluate_tuned_loop
 
 R = TypeVar("R")
@@ -67,7 +67,7 @@ def on_threads(
             assert finish is not None
             yield finish()
         return
-    if is_brief and job.lanes is not None:  # a tuned task holds no callback that could wait
+    if is_brief and (job.lanes is not None or not calls_back(job)):
         finish = begin(items.start)
         meanwhile()
         yield finish()
