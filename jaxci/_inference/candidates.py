@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Callable, Iterator, Sequence
 
 from jaxci._data.checked import Data
-from jaxci._designs import Design, Schemes
+from jaxci._designs import Design
 from jaxci._evaluation.evaluation import Evaluation
 from jaxci._evaluation.of_plan import OfPlan, is_smooth
 from jaxci._statistics.statistic import Statistic
@@ -98,12 +98,6 @@ def require_smooth(evaluation: Evaluation, method: str) -> OfPlan:
         f"{fallback.with_line}. Use bootstrap with its default method, or write it with "
         "jaxci.stats, of_means, weighted or root."
     )
-
-
-def smooth_evaluation(method: str, given: Statistic, data: Data, scheme: Schemes = None) -> OfPlan:
-    """For a method that takes the derivative of the statistic, and never resamples."""
-    design = Design.without_resampling(data, scheme, method)
-    return require_smooth(next(given.evaluations(data, design)), method)
 
 
 def require_same_formula(evaluation: Evaluation, sizes: Sequence[Sizes], method: str) -> None:

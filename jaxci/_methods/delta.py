@@ -19,8 +19,7 @@ from jaxci._diagnostics.curvature import Near
 from jaxci._evaluation.on_sums import jacobian
 from jaxci._execution import Runner, bound, fetched, interval_method
 from jaxci._glossary import with_shared_options, with_shared_options_and_flags
-from jaxci._inference.candidates import smooth_evaluation
-from jaxci._inference.choice import Choice, Need
+from jaxci._inference.choice import Choice, Need, choose
 from jaxci._inference.collecting import Found
 from jaxci._inference.delta_method import LinearisedG, by_slopes, delta_result, through_jacobian
 from jaxci._inference.linear import influence_values
@@ -268,5 +267,5 @@ def influence(
     """
     recognised = as_statistic(statistic, data, "influence")
     checked = recognised.prepare(data, paired, nan_policy)
-    evaluation = smooth_evaluation("influence", recognised, checked)
+    evaluation = choose(recognised, checked, None, Need("influence", "slopes")).of_plan
     return for_each_sample(evaluation.output, influence_values(evaluation))

@@ -26,7 +26,8 @@ from jaxci._execution import (
     require_untraced,
 )
 from jaxci._glossary import with_shared_options, with_shared_options_and_flags
-from jaxci._inference.candidates import require_same_formula, require_smooth, smooth_evaluation
+from jaxci._inference.candidates import require_same_formula, require_smooth
+from jaxci._inference.choice import Need, choose
 from jaxci._inference.collecting import Collected
 from jaxci._inference.delta_method import LinearisedG, by_slopes, delta_result, through_jacobian
 from jaxci._inference.draft import Draft
@@ -257,7 +258,7 @@ def run_until(
     simulation = Simulation.of(simulator, rng, Runner.of(batch, devices))
 
     first = simulation.data(simulation.leaves(0, 0, min(least, _MOST_PILOT_DRAWS)))
-    pilot = smooth_evaluation("run_until", recognised, first)
+    pilot = choose(recognised, first, None, Need("run_until", "slopes")).of_plan
     kind = _MeansTally if isinstance(pilot, BySums) else _Tally
     refuse_scaling(pilot, "run_until")
     most = most or max(kind.default_most, least)
