@@ -244,7 +244,7 @@ class OnSums(OfPlan):
         rows, parts = part_of_rows(layout)
         means = self.means[sample].reshape(len(parts), -1)
         deviations = fetch(self.features(sample, rows)) - parts.spread(means.T).T
-        scale = (1.0 * size * parts.sizes) ** -0.5
+        scale: Vector = (1.0 * size * parts.sizes) ** -0.5
         return moves_of_sums(deviations, parts, sample) * scale[:, None, None]
 
     def moves(self, error: Outputs) -> Moves:

@@ -4,7 +4,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Annotated, Any, NamedTuple, Self, TypeAlias
+from typing import Annotated, Any, NamedTuple, Self, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
@@ -114,10 +114,10 @@ class _ColumnByColumn(Prepared):
 
     def on_lanes(self, counts: ByLane) -> Values:
         if namespace(counts) is np or not mode().accelerator:
-            return self.each(lambda column: column.of_column(counts)).T
+            return cast(Values, self.each(lambda column: column.of_column(counts)).T)
         # With a copy for each column, their slopes are added in a fixed order.
         copies = jnp.broadcast_to(counts, (len(jax.tree.leaves(self)[0]), *counts.shape))
-        return self.each(type(self).of_column, copies).T
+        return cast(Values, self.each(type(self).of_column, copies).T)
 
     def influence_on_lanes(self, counts: ByLane) -> tuple[Values, Array]:
         def of_column(column: Self) -> tuple[_OfLanes, ByLane]:
@@ -227,7 +227,8 @@ class _Curve(_ColumnByColumn):
             fixed, n = lax.stop_gradient((held, counts.sum(axis=0)))
             sizes = (matmul(widen(each > 0), fixed) for each in (self.positives, self.negatives))
             gains = (jnp.sqrt(m / jnp.where(m > 1, m - 1, 1) * (1 - 1 / n)) for m in sizes)
-            held = fixed + (held - fixed) * jnp.where(self.positives[:, None] > 0, *gains)
+            gain = jnp.where(self.positives[:, None] > 0, next(gains), next(gains))
+            held = fixed + (held - fixed) * gain  # the same counts, with a steeper slope
         area = self._swept(held)
         # At either end no row moves it, but autodiff would leave a slope of rounding errors.
         xp, slack = namespace(area), _END_ROUNDINGS * eps_of(area)

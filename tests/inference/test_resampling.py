@@ -38,16 +38,22 @@ def test_acceleration_at_large_n_comes_from_groups(function):
         (lambda x: x.std() / x.mean(), (x,)),
         (stats.trimmed_mean(0.1), (x,)),
         (stats.mean, (skewed(40, 14),)),
+        (stats.ols, (np.c_[np.ones(40), x], y)),
+        (stats.ols, (np.c_[np.ones(40), np.append(x[1:], 1e4)], y)),  # resamples lack its outlier
+        (stats.gini, (np.c_[x, y],)),
+        (stats.spearman, (x, y.round(1))),
+        (jaxci.metrics.roc_auc_score, (np.arange(40) % 2, x.round(1))),
+        (jaxci.metrics.average_precision_score, (np.arange(40) % 2, x.round(1))),
     ],
 )
 @pytest.mark.mostly_slow
 def test_studentized_errors_are_the_delta_method_on_each_resample(statistic, data):
-    result = jaxci.bootstrap(
-        statistic, *data, n_resamples=20, confidence_level=0.5, method="studentized", rng=0
-    )
-    whole = jaxci.delta(statistic, *data)
+    options = {"n_resamples": 20, "confidence_level": 0.5, "method": "studentized", "rng": 0}
+    result = quietly(jaxci.bootstrap, statistic, *data, **options)
+    assert result.kernel in ("means", "weights")
+    whole = quietly(jaxci.delta, statistic, *data)
     parts = [
-        jaxci.delta(statistic, *(d[rows] for d in data))
+        quietly(jaxci.delta, statistic, *(d[rows] for d in data))
         for rows in jaxci.bootstrap_indices(40, 20, rng=0)
     ]
     pivots = np.sort(
@@ -80,3 +86,20 @@ def test_pivots_in_strata_are_those_of_a_loop_however_far_apart_they_lie(kernel,
     pivots = np.sort(replicates_of(pivot, noise, count=199, scheme=scheme, kernel="host"))
     ends = np.subtract(result.confidence_interval, result.estimate)
     close(ends, -error(noise) * pivots[[194, 4]], 1e-5)
+
+
+@pytest.mark.mostly_slow
+def test_pivots_of_many_means_in_strata_are_those_of_the_delta_method():
+    stratum, table = np.arange(60) % 3, skewed(60, 2)
+    options = {"scheme": jaxci.schemes.Strata(stratum), "n_resamples": 39, "rng": 0}
+    result = quietly(jaxci.bootstrap, stats.corr, *table.T, method="studentized", **options)
+    assert result.kernel == "means"
+
+    def error(table):
+        u, v = ((table - table.mean(axis=0)) / table.std(axis=0)).T
+        influence = u * v - (u * v).mean() * (u**2 + v**2) / 2
+        return (sum(influence[stratum == h].var(ddof=1) for h in range(3)) / 180) ** 0.5
+
+    pivot = lambda table: (np.corrcoef(table.T)[0, 1] - result.estimate) / error(table)
+    pivots = np.sort(quietly(jaxci.bootstrap, pivot, table, kernel="host", **options).replicates)
+    close(result.confidence_interval, result.estimate - error(table) * pivots[[38, 0]], 1e-7)
