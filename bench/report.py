@@ -103,7 +103,7 @@ def chart(rows):
     ax.scatter([found.warm for found, _ in races], places, color=_BLUE, label="jaxci", zorder=3)
     ax.scatter([found.its_time for found, _ in races], places, color=_GREY, label="fastest peer")
     ax.set_yticks(places, [(FASTER | LEVEL)[work].replace("`", "") for _, work in races])
-    ax.set(xscale="log", xlim=(7e-4, 600), xlabel=f"Time of a warm call; {rows[0]['machine']}")
+    ax.set(xscale="log", xlim=(7e-4, 600), xlabel="Time of a warm call, on two cores")
     ax.xaxis.set_major_formatter(lambda value, _: seconds(value))
     ax.tick_params(which="both", length=0)
     ax.grid(axis="x", alpha=0.25)
