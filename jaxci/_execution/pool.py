@@ -67,6 +67,7 @@ def on_threads(
             assert finish is not None
             yield finish()
         return
+    # A tuned task holds no callback, so it is spared the search for one.
     if is_brief and (job.lanes is not None or not calls_back(job)):
         finish = begin(items.start)
         meanwhile()

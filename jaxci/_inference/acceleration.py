@@ -14,7 +14,7 @@ from jaxci._evaluation.of_plan import OfPlan, is_smooth
 from jaxci._evaluation.on_counts import OnCounts
 from jaxci._evaluation.plain import NeedsEveryRow
 from jaxci._execution import Runner, map_rows
-from jaxci._inference.linear import influence_values, with_size_effect
+from jaxci._inference.linear import centred_effects
 from jaxci._inference.rechecking import left_out
 from jaxci._kernels.sums import AroundMeans
 from jaxci._types import Arrays, Matrix
@@ -57,10 +57,8 @@ def _is_too_wide(evaluation: Evaluation) -> bool:
 
 
 def _from_influence(evaluation: OfPlan) -> Iterator[Arrays]:
-    for sample, rows in enumerate(influence_values(evaluation)):
-        layout = evaluation.layouts[sample]
-        totals = layout.total(with_size_effect(evaluation, sample, rows))
-        yield from layout.power_sums(layout.centred(totals) / layout.spread(layout.observations))
+    for layout, effects in zip(evaluation.layouts, centred_effects(evaluation), strict=True):
+        yield from layout.power_sums(effects)
 
 
 def _from_jackknife(evaluation: Evaluation, budget: int, runner: Runner) -> Iterator[Arrays]:

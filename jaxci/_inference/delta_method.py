@@ -17,7 +17,7 @@ from jaxci._inference.collecting import Collected, Found
 from jaxci._inference.draft import Draft
 from jaxci._inference.linear import Spread
 from jaxci._mode import fetch, mode
-from jaxci._results.flags import Advice, Flags, flag
+from jaxci._results.flags import Advice, Flags, flag, gradient_flags
 from jaxci._results.interval import Observations, frozen
 from jaxci._results.kinds import DeltaResult
 from jaxci._results.level import MOST_COVARIED_OUTPUTS, Level
@@ -90,8 +90,6 @@ def through_jacobian(
     xp = namespace(jacobian)
     error = xp.sqrt(xp.maximum(xp.diag(spread), 0))
     bends = curvature.of_covariance(near, jacobian, covariance, error, level.transform)
-    is_flat = (error == 0) & (jacobian == 0).all(axis=1)
-    flags |= flag(is_flat | bends.hides_slope, Status.ZERO_GRADIENT)
-    flags |= flag(bends.skews, Status.SKEWED)
-    flags |= flag(xp.isfinite(estimate) & ~xp.isfinite(error), Status.NONFINITE_GRADIENT)
+    flags |= gradient_flags(estimate, error, (jacobian == 0).all(axis=1))
+    flags |= flag(bends.hides_slope, Status.ZERO_GRADIENT) | flag(bends.skews, Status.SKEWED)
     return _result(Draft(output, level, estimate, error, flags), output, spread, gradient, n)

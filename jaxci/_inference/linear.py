@@ -29,6 +29,14 @@ def with_size_effect(evaluation: OfPlan, sample: int, influence: Values) -> Valu
     return influence + layout.spread(evaluation.size_effect(sample), to_rows=True)
 
 
+def centred_effects(evaluation: OfPlan) -> Iterator[Values]:
+    """For each sample, the slope of the statistic as count moves to each unit from its stratum."""
+    for sample, rows in enumerate(influence_values(evaluation)):
+        layout = evaluation.layouts[sample]
+        totals = layout.total(with_size_effect(evaluation, sample, rows))
+        yield layout.centred(totals) / layout.spread(layout.observations)
+
+
 def root_sum_of_squares(errors: Arrays) -> Outputs:
     if len(errors) == 1:
         return fetch(errors[0])

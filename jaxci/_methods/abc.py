@@ -18,7 +18,7 @@ from jaxci._execution import Runner, bound, interval_method
 from jaxci._glossary import with_shared_options_and_flags
 from jaxci._inference.choice import Choice, Need
 from jaxci._inference.collecting import Collected, Found
-from jaxci._inference.linear import influence_values, root_sum_of_squares, with_size_effect
+from jaxci._inference.linear import centred_effects, root_sum_of_squares
 from jaxci._inference.splitting import run_method
 from jaxci._kernels.sums import second_derivative
 from jaxci._mode import fetch, mode
@@ -76,13 +76,8 @@ def _by_curvatures(level: Level, z: Operand | None, choice: Choice, runner: Runn
             "abc needs a second derivative, which a statistic of ranks does not have. Use "
             "bootstrap or, for a quantile, quantile_interval."
         )
-    effects = []
-    for sample, rows in enumerate(influence_values(evaluation)):
-        layout = layouts[sample]
-        totals = layout.total(with_size_effect(evaluation, sample, fetch(rows)))
-        centred = layout.counted(layout.centred(totals), 0)
-        effects.append(centred / layout.spread(layout.observations))
-    pairs = list(zip(layouts, effects, strict=True))
+    effects = zip(layouts, centred_effects(evaluation), strict=True)
+    pairs = [(layout, layout.counted(fetch(own), 0)) for layout, own in effects]
     estimate, sigma = fetch(evaluation.estimate), root_sum_of_squares([a.norm(b) for a, b in pairs])
     arrays, xp = {"estimate": estimate, "error": sigma}, namespace(sigma)
     if z is None:

@@ -11,7 +11,7 @@ from jaxci import _normal
 from jaxci._arrays import matmul
 from jaxci._kernels.restricted import Pivots
 from jaxci._results import joint
-from jaxci._results.flags import NO_FLAGS, Flags, flag
+from jaxci._results.flags import NO_FLAGS, Flags, flag, gradient_flags
 from jaxci._results.interval import GroupLabels, Observations
 from jaxci._results.inverted import Inverted
 from jaxci._results.laws import in_errors, score_of, tail_beyond
@@ -176,9 +176,7 @@ class EndsOf:
                 flags = pivots.flags | (NO_FLAGS if is_exhaustive else scarce(pivots, p))
                 if self.run.restricted is not None:
                     flags |= at_either_end(xp.isinf(ends), Status.FEW_CLUSTERS)
-                flags |= flag((scale == 0) & ~replicates.is_constant, Status.ZERO_GRADIENT)
-                has_no_error = xp.isfinite(estimate) & ~xp.isfinite(scale)
-                flags |= flag(has_no_error, Status.NONFINITE_GRADIENT)
+                flags |= gradient_flags(estimate, scale, ~replicates.is_constant)
                 return FoundEnds(ends, flags, lambda: scale * pivots.quantile_error(p[::-1]))
             case "percentile":
                 ends, flags = replicates.quantiles(p), scarce(replicates, p)

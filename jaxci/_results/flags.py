@@ -93,6 +93,12 @@ def flag(where: Mask, status: Status) -> Flags:
     return NO_FLAGS if xp is np and not mask.any() else Flags({status: mask})
 
 
+def gradient_flags(estimate: Array, error: Array, is_flat: Mask) -> Flags:
+    """Why a standard error from the gradient cannot be trusted, if it cannot."""
+    xp, vanishes = namespace(estimate, error), flag((error == 0) & is_flat, Status.ZERO_GRADIENT)
+    return vanishes | flag(xp.isfinite(estimate) & ~xp.isfinite(error), Status.NONFINITE_GRADIENT)
+
+
 def in_any(masks: Iterable[Mask]) -> Mask:
     return cast(Mask, reduce(or_, masks, np.False_))
 
