@@ -5,9 +5,11 @@ With --record, here and in the other timed suites, the figures also go to docs/b
 
 import compileall
 import json
+import os
 import resource
 import subprocess
 import sys
+import tempfile
 import time
 import warnings
 from importlib.metadata import version
@@ -17,6 +19,7 @@ from pathlib import Path
 import numpy as np
 
 from bench import machine, record
+from jaxci._execution.disk import VARIABLE
 
 WARM_SECONDS = 2  # for each contender; at least one call
 
@@ -58,9 +61,12 @@ def measure(case):
     return {name: {**found[name], "warm": float(np.median(times[name]))} for name in calls}
 
 
-def in_a_fresh_process(module, *words):
+def in_a_fresh_process(module, *words, cache=None):
+    """Unless it is given a folder of compiled kernels, it starts with an empty one."""
     command = [sys.executable, "-m", module, *map(str, words)]
-    return json.loads(subprocess.check_output(command).splitlines()[-1])
+    with tempfile.TemporaryDirectory() as empty:
+        printed = subprocess.check_output(command, env={**os.environ, VARIABLE: cache or empty})
+    return json.loads(printed.splitlines()[-1])
 
 
 def measured(module, cases, words):

@@ -22,6 +22,14 @@ def scipy_bootstrap(data, statistic, count, method="BCa", vectorized=True, **opt
     return lambda: run(best, count, method).confidence_interval
 
 
+def scipy_loop(n, on_rows, count):
+    """For a function that takes no batches, in whose calls nearly all the time goes."""
+    from scipy.stats import bootstrap
+
+    options = {"n_resamples": count, "batch": max(2**17 // n, 1), "vectorized": False, "rng": 0}
+    return lambda: bootstrap((np.arange(n),), on_rows, **options).confidence_interval
+
+
 def foostrap(data, statistic, count, **options):
     from foostrap import foostrap
 

@@ -8,24 +8,32 @@ for NumPy's.
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
-from typing import Protocol, cast
+from itertools import accumulate, pairwise
+from typing import Protocol, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxci._jax_internals import is_tracing
 from jaxci._mode import mode
 from jaxci._types import Array, Arrays, Dtype, Function, Matrix, Operand, Scalar, Vector
 
+T = TypeVar("T")
 _LEAST_SQUARES = 1e-280  # a sum of squares below this may have lost terms to underflow
 # How far, relatively, a product such as B × (1 − level) may lie above a whole number and still be
 # one. 1 − level loses digits, so this is many roundings; yet never a hundredth of a rank.
 _SLACK_64, _SLACK_32, _MOST_SLACK = 2e-13, 2.5e-7, 1e-2
 _SAME = 1e-9  # of the value: far above what another order of summation changes
 IN_CACHE = 2**15  # values that fit any L2 cache; work on the host goes in such pieces
+PRODUCTS_IN_A_PASS = 12  # that BLAS makes and adds in the time of one of NumPy's own operations
 _ALIGNMENT = 64  # bytes; JAX uses memory that is so aligned as it is, and copies any other
 _STRIDE = 2654435761  # Knuth's prime: rows taken by it are in no step with a period of the data
 _RADIX = 4  # of a scan on an accelerator: half the passes of 2, each still bound by memory
+
+
+class NeedsJax(Exception):
+    """Code that was given NumPy's arrays has met a step that only JAX can take."""
 
 
 class Namespace(Protocol):
@@ -99,6 +107,11 @@ def namespace(*arrays: object) -> Namespace:
     return np
 
 
+def in_numpy(*arrays: object) -> bool:
+    """Whether work on these is NumPy's. In a trace it is not, as it may close over tracers."""
+    return namespace(*arrays) is np and not is_tracing()
+
+
 def is_tracer(value: object) -> bool:
     return isinstance(value, jax.core.Tracer)
 
@@ -127,6 +140,30 @@ def as_matrix(array: Array) -> Matrix:
 
 def join(blocks: Arrays, axis: int = 0) -> Array:
     return blocks[0] if len(blocks) == 1 else namespace(*blocks).concatenate(blocks, axis=axis)
+
+
+def last_axis_as(array: Array, shape: tuple[int, ...]) -> Array:
+    return array.reshape(array.shape[:-1] + shape)
+
+
+def split_last_axis(array: Array, shapes: Sequence[tuple[int, ...]]) -> list[Array]:
+    """Into consecutive parts of these shapes."""
+    edges = pairwise(accumulate(map(math.prod, shapes), initial=0))
+    return [last_axis_as(array[..., a:b], s) for (a, b), s in zip(edges, shapes, strict=True)]
+
+
+def flat_after(array: Array, rank: int) -> Array:
+    """With its last so many axes as one."""
+    first = array.ndim - rank
+    return array.reshape(*array.shape[:first], math.prod(array.shape[first:]))
+
+
+def side_by_side(arrays: Arrays) -> Array:
+    """Joined along the last axis. The others broadcast."""
+    if len(shapes := {each.shape[:-1] for each in arrays}) > 1:
+        shared = np.broadcast_shapes(*shapes)
+        arrays = [namespace(x).broadcast_to(x, shared + x.shape[-1:]) for x in arrays]
+    return join(arrays, axis=-1)
 
 
 def add_up(arrays: Iterable[Array]) -> Array:
@@ -161,7 +198,29 @@ def aligned_zeros(shape: tuple[int, ...], dtype: Dtype) -> Array:
 
 def take_rows(array: Array, rows: Array | tuple[Array | int, ...]) -> Array:
     """Gather rows known to be in range, without the checks that would stop XLA from fusing."""
+    if isinstance(array, np.ndarray) and isinstance(rows, np.ndarray):
+        return array.take(rows, axis=0, mode="wrap")
     return jnp.asarray(array).at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def while_loop(goes_on: Function, step: Callable[[T], T], state: T, xp: Namespace) -> T:
+    """As JAX's."""
+    if xp is not np:
+        return jax.lax.while_loop(goes_on, step, state)
+    while goes_on(state):
+        state = step(state)
+    return state
+
+
+def scan(step: Function, state: T, rows: Arrays, xp: Namespace) -> tuple[T, Array | None]:
+    """As JAX's, along some arrays, for a step that gives one array or None beside the state."""
+    if xp is not np:
+        return cast(tuple[T, Array | None], jax.lax.scan(step, state, rows))
+    outputs = []
+    for row in zip(*rows, strict=True):
+        state, output = step(state, row)
+        outputs.append(output)
+    return state, None if outputs[0] is None else np.stack(outputs)
 
 
 def segment_sum(values: Matrix, segments: Vector, count: int) -> Matrix:

@@ -8,11 +8,11 @@ import jax
 import numpy as np
 
 from jaxci._analysis.verification import require_own_values
-from jaxci._arrays import is_tracer
+from jaxci._arrays import is_tracer, side_by_side
 from jaxci._calling.adapters import is_final, on_real_values, telling_error
 from jaxci._calling.traces import Traced, trace_of_vector
 from jaxci._data.nulls import library_of
-from jaxci._execution import compiled
+from jaxci._execution import evaluated
 from jaxci._mode import widest_float
 from jaxci._reading.recording import record_on_vector
 from jaxci._results.output import BadOutput, Output
@@ -34,8 +34,8 @@ class OfMeansProgram:
     order: tuple[int, ...] | None = static(default=None)  # from by-sample to by-argument
 
     def __call__(self, means: Arrays, sizes: Arrays) -> Array:
-        vector = jax.numpy.concatenate(list(means))
-        return self.program(vector if self.order is None else vector[np.array(self.order)])[0]
+        vector = side_by_side(means)
+        return self.program(vector if self.order is None else vector[..., np.array(self.order)])[0]
 
 
 def unflattened(structures: Sequence[Output], vector: Vector) -> list[Foreign]:
@@ -113,7 +113,7 @@ def _first(readers: Sequence[Callable[[], Traced]], check: Callable[[Traced], No
 def _verify(g: Function, kind: Arguments, at: Vector, own: Outputs, traced: Traced) -> None:
     def ours(point: Vector) -> Outputs:
         with jax.ensure_compile_time_eval():
-            return compiled(OfMeansProgram(traced[0]), (point.astype(widest_float()),), ())
+            return evaluated(OfMeansProgram(traced[0]), (point.astype(widest_float()),), ())
 
     if is_tracer(own):  # g closes over one
         return

@@ -1,6 +1,7 @@
 """The plan of a plain function, from a rewrite of its trace."""
 
 import contextlib
+from dataclasses import replace
 from functools import lru_cache, partial
 from typing import TypeAlias
 
@@ -8,13 +9,13 @@ import jax
 import numpy as np
 
 from jaxci._analysis.verification import trial_size
-from jaxci._calling.traces import Traced, trace_on
+from jaxci._calling.traces import Rows, Traced, model_of, rows_of, trace_on
 from jaxci._data.checked import Data, Place
 from jaxci._designs import Design
 from jaxci._evaluation.evaluation import Findings, Subject
 from jaxci._evaluation.of_plan import OfPlan
 from jaxci._evaluation.planned import evaluation_of, operands_by
-from jaxci._execution import compiled
+from jaxci._execution import evaluated
 from jaxci._mode import widest_float
 from jaxci._reading.graph import Graph
 from jaxci._reductions.means import Means
@@ -24,6 +25,7 @@ from jaxci._tracing.build import written_out
 from jaxci._tracing.expansion import Expansion
 from jaxci._tracing.program import Code, Program
 from jaxci._tracing.reasons import NoRewrite
+from jaxci._tracing.resizing import LEAST_ROWS, resized
 from jaxci._tracing.rewrite import (
     Formula,
     OneValuePerRow,
@@ -34,7 +36,7 @@ from jaxci._tracing.rewrite import (
     samples_of,
 )
 from jaxci._tracing.row_axis import Trace
-from jaxci._types import Dtype, Function, Sizes
+from jaxci._types import Function, Sizes
 
 _Cut: TypeAlias = tuple[Rewrite, Expansion | None]
 _MOST_GRAPHS = 128  # more functions than a program cycles through
@@ -59,8 +61,8 @@ def rewritten(function: Function, data: Data, design: Design, traced: Traced) ->
 
     code, formula, later = program.code, found.formula, None
     if formula.later:
-        resized = partial(_resized, function, widened, found)
-        later = LaterSteps(formula.cost_within(code.cost), resized, expansion)
+        at_sizes = partial(_resized, function, widened, found)
+        later = LaterSteps(formula.cost_within(code.cost), at_sizes, expansion)
     of_sums = [(Means(), sample) for sample in samples_of(formula.sums)]
     each = [*of_sums, *found.reductions]
     plan = Plan(
@@ -93,7 +95,7 @@ def _picked(code: Code) -> Picked | None:
     every = np.arange(sum(sizes), dtype=widest_float())
     inputs = map(np.reshape, np.split(every, np.cumsum(sizes)[:-1]), (k.shape for k in code.kinds))
     with jax.ensure_compile_time_eval():
-        places = np.asarray(compiled(Program(code, ()), *inputs)[0])
+        places = np.asarray(evaluated(Program(code, ()), *inputs)[0])
     return Picked(None if np.array_equal(places, every) else places.astype(int))
 
 
@@ -108,8 +110,7 @@ def _rewrite_at(
     function: Function, data: Data, sizes: Sizes, observations: Sizes, known: Program | None = None
 ) -> _Cut:
     if isinstance(function, Graph):
-        rows = tuple((column.shape[1:], column.dtype) for column in data.columns)
-        return _of_graph(function, data.places, rows, sizes, observations)
+        return _of_graph(function, data.places, rows_of(data.columns), sizes, observations)
     base = Trace(known or trace_on(function, data, sizes)[0], sizes)
     return _rewrite(function, data, base, observations, known is not None)
 
@@ -136,14 +137,30 @@ def _cut(function: Function, data: Data, base: Trace, observations: Sizes, known
         raise
 
 
+def _with_sizes(found: Rewrite, old: Sizes, new: Sizes) -> Rewrite:
+    """That of a graph whose trace has a model, and so the same steps at all but a few rows."""
+    steps = replace(found.steps, program=resized(found.steps.program, old, new))
+    formula, holds_at = found.formula, found.holds_at
+    if formula.later:
+        formula = replace(formula, program=resized(formula.program, old, new))
+    anywhere: Function = lambda sizes: min(sizes) >= LEAST_ROWS or holds_at(sizes)
+    return replace(found, steps=steps, formula=formula, holds_at=anywhere)
+
+
 @lru_cache(_MOST_GRAPHS)
 def _of_graph(
     graph: Graph,
     places: tuple[Place, ...],
-    rows: tuple[tuple[Sizes, Dtype], ...],
+    rows: Rows,
     sizes: Sizes,
     observations: Sizes,
 ) -> _Cut:
     """Unlike a function, a graph cannot change, so its rewrite can be kept. It holds no data."""
+    model = model_of(graph, places, rows, sizes) if min(observations) >= LEAST_ROWS else None
+    if model is not None and (sizes, observations) != ((own := model.base.sizes), own):
+        with contextlib.suppress(NoRewrite):  # its tables may fit at these sizes, if not at those
+            found, expansion = _of_graph(graph, places, rows, own, own)
+            if (found := _with_sizes(found, own, sizes)).steps.fit:
+                return found, expansion and expansion.resized(found.formula, sizes)
     empty = Data(tuple(np.empty((0, *shape), dtype) for shape, dtype in rows), places, sizes)
     return _rewrite(graph, empty, Trace(trace_on(graph, empty)[0], sizes), observations)

@@ -17,10 +17,14 @@ from jaxci._tracing.faithful import faithfully
 from jaxci._tracing.isolation import isolation
 from jaxci._tracing.narrow import deciding_in_float32
 from jaxci._tracing.program import Program
+from jaxci._tracing.resizing import Model, model_sizes
+from jaxci._tracing.rewrite import larger
+from jaxci._tracing.row_axis import Trace
 from jaxci._tracing.slopes import with_true_slopes
-from jaxci._types import Array, Dtype, Function, Shaped, Vector
+from jaxci._types import Array, Dtype, Function, Shaped, Sizes, Vector
 
 _MOST_GRAPHS = 512  # five traces of each of more functions than a program cycles through
+Rows: TypeAlias = tuple[tuple[Sizes, Dtype], ...]  # the shape and type of a row of each column
 Traced: TypeAlias = tuple[Program, Output]
 
 
@@ -56,8 +60,35 @@ def _of_graph(
     graph: Graph, places: tuple[Place, ...], specs: tuple[Shaped, ...], _: Dtype
 ) -> Program:
     """Unlike a function, a graph cannot change, so its traces can be kept."""
-    layout = Data((), places, ())
+    lengths = {place.sample: spec.shape[0] for place, spec in zip(places, specs, strict=True)}
+    sizes, rows = tuple(n for _, n in sorted(lengths.items())), rows_of(specs)
+    model = model_of(graph, places, rows, sizes)
+    return _trace_graph(graph, places, rows, sizes) if model is None else model.at(sizes)
+
+
+def rows_of(columns: Sequence[Shaped]) -> Rows:
+    return tuple((column.shape[1:], column.dtype) for column in columns)
+
+
+def _trace_graph(graph: Graph, places: tuple[Place, ...], rows: Rows, sizes: Sizes) -> Program:
+    layout, pairs = Data((), places, ()), zip(places, rows, strict=True)
+    specs = (jax.ShapeDtypeStruct((sizes[p.sample], *shape), dtype) for p, (shape, dtype) in pairs)
     return trace(lambda *columns: [graph(*layout.items(columns))], *specs)
+
+
+def model_of(graph: Graph, places: tuple[Place, ...], rows: Rows, sizes: Sizes) -> Model | None:
+    """The trace that stands for the graph's at these sizes, and at most others."""
+    own = model_sizes(sizes) if widest_float() == np.float64 else None
+    return own and _model(graph, places, rows, own)  # type: ignore[return-value]
+
+
+@lru_cache(_MOST_GRAPHS)
+def _model(graph: Graph, places: tuple[Place, ...], rows: Rows, sizes: Sizes) -> Model | None:
+    try:
+        traces = [Trace(_trace_graph(graph, places, rows, n), n) for n in (sizes, *larger(sizes))]
+    except Exception:
+        return None  # it may work for the data's own size alone
+    return Model.of(traces)
 
 
 def trace_faithfully(function: object, trace_once: Callable[[], Traced]) -> Traced:

@@ -8,7 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxci._arrays import take_rows
+from jaxci._arrays import namespace, take_rows
 from jaxci._data.checked import Data
 from jaxci._designs.scheme import Grouping, Influence, Sample, Sampling, Scheme, Schemes
 from jaxci._designs.units import Units
@@ -16,7 +16,7 @@ from jaxci._kernels.draws import RARE_DEVIATIONS, Draw, ListDraw
 from jaxci._kernels.words import SeedBits, streams
 from jaxci._mode import widen
 from jaxci._results.terms import Terms
-from jaxci._types import Arrays, Function, Ids, Sizes, pytree
+from jaxci._types import Arrays, Function, Ids, Sizes, Vector, pytree
 
 FEW_CLUSTERS = 30  # the usual rule (Cameron and Miller 2015); the t quantile is 4% above z there
 
@@ -43,10 +43,18 @@ class Resamples:
             assert isinstance(draw, ListDraw)
             drawn = draw.indices(streams(self.seed, sample, ids))
             if units.of_row is not None:
-                number = jnp.arange(units.rows, dtype=np.int32)
-                drawn = units.to_rows(take_rows(number.at[units.of_row].set(number), drawn))
+                drawn = units.to_rows(take_rows(_inverse(units.of_row), drawn))
             chosen.append(drawn)
         return tuple(chosen)
+
+
+def _inverse(order: Vector) -> Vector:
+    number = namespace(order).arange(len(order), dtype=np.int32)
+    if not isinstance(order, np.ndarray):
+        return jnp.asarray(number).at[order].set(number)
+    inverse = np.empty_like(number)
+    inverse[order] = number
+    return inverse
 
 
 @dataclass(frozen=True)
@@ -160,6 +168,10 @@ class Design:
         """Whether a resample is a list of rows, of one length."""
         lists = (isinstance(d, ListDraw) and self.fixed_size(s) for s, d in enumerate(self.draws))
         return not any(units.clustered for units in self.units) and all(lists)
+
+    @property
+    def runs_in_numpy(self) -> bool:
+        return self.sampler is None and all(draw.runs_in_numpy for draw in self.draws)
 
     @property
     def whole_counts(self) -> bool:

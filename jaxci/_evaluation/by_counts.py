@@ -10,16 +10,26 @@ import jax
 import numpy as np
 from jax.tree_util import Partial
 
-from jaxci._arrays import join
+from jaxci._arrays import join, split_last_axis
 from jaxci._designs import Layout, Units, section_edges
-from jaxci._evaluation import tasks
+from jaxci._evaluation import numpy_jobs, tasks
 from jaxci._evaluation.by_order import ByOrder
 from jaxci._evaluation.evaluation import Request, Subject
 from jaxci._evaluation.of_plan import apply_g
 from jaxci._evaluation.on_counts import OnCounts
 from jaxci._evaluation.prepared_plan import PreparedPlan, Traits, gain_of, slopes_along
 from jaxci._evaluation.tasks import Context
-from jaxci._execution import FEW_OUTPUTS, Job, Runner, bound, computed, map_rows
+from jaxci._execution import (
+    FEW_OUTPUTS,
+    InNumpy,
+    Job,
+    Runner,
+    bound,
+    computed,
+    evaluated,
+    fits_numpy,
+    map_rows,
+)
 from jaxci._kernels.words import SeedBits
 from jaxci._mode import fetch, widen
 from jaxci._reductions.binding import bind
@@ -27,6 +37,8 @@ from jaxci._reductions.order_law import GAMMA_COST, Run
 from jaxci._reductions.plan import Picked, Plan
 from jaxci._results.flags import NO_FLAGS, Flags
 from jaxci._types import Array, Arrays, Function, Kernel, Outputs, Values, Vector
+
+_PASSES_OF_LATER_STEPS = 8  # over each value that they hold, roughly
 
 
 class ByCounts(OnCounts):
@@ -77,7 +89,11 @@ class ByCounts(OnCounts):
     def once(self, task: Function, given: Arrays = (), by_unit: Sequence[Arrays] = ()) -> Any:
         units = tuple(sampling.coarsest for sampling in self.design.samplings)
         context = Context(self.prepared, units, self.counts, given=given, by_unit=by_unit)
-        return computed(task, context)
+        return self._call(task, context)
+
+    def _call(self, task: Function, context: Context) -> Any:
+        in_numpy = all(each.reduction.runs_in_numpy for each in self.bindings)
+        return (evaluated if in_numpy else computed)(task, context)
 
     def each(
         self,
@@ -91,7 +107,8 @@ class ByCounts(OnCounts):
     ) -> Array:
         counts, draws = (self.counts, ()) if seed is None else ((), self.design.draws)
         context = Context(self.prepared, self.design.units, counts, seed, draws, given, by_unit)
-        return self.run(task, context, count, cost, runner)
+        form = self._in_numpy(cost) if seed is None or self.design.runs_in_numpy else None
+        return self.run(task, context, count, cost, runner, in_numpy=form)
 
     def each_unit(
         self, task: Function, sample: int, layout: Layout, cost: int, runner: Runner
@@ -99,7 +116,22 @@ class ByCounts(OnCounts):
         assert isinstance(layout, Units)
         units = *self.design.units[:sample], layout, *self.design.units[sample + 1 :]
         context = Context(self.prepared, units, self.counts)
-        return self.run(task, context, layout.count, cost, runner, "leave-out sets")
+        return self.run(
+            task, context, layout.count, cost, runner, "leave-out sets", self._in_numpy(cost)
+        )
+
+    def _in_numpy(self, cost: int) -> InNumpy | None:
+        """Of a task that holds so many values for each item."""
+        if any(each.searches for each in self.plan.reductions):
+            return None
+        work = self.work * cost / self.cost
+        return numpy_jobs.on_counts(sum(self.data.sizes), work, cost)
+
+    @cached_property
+    def work(self) -> float:
+        """The values that one resample goes through."""
+        later = 0 if self.plan.later is None else _PASSES_OF_LATER_STEPS * self.plan.later.cost
+        return sum(each.work for each in self.prepared.prepared) + later
 
     def run(
         self,
@@ -109,12 +141,13 @@ class ByCounts(OnCounts):
         cost: int,
         runner: Runner,
         unit: str = "resamples",
+        in_numpy: InNumpy | None = None,
     ) -> Array:
         """The task's rows; if any are NaN, those that a more thorough plan gives."""
 
         def rows_in(context: Context) -> Array:
             work, few = Partial(operator.call, task, context), self.output.size <= FEW_OUTPUTS
-            return runner.run(Job(work, cost, small_output=few), count, unit)
+            return runner.run(Job(work, cost, small_output=few, in_numpy=in_numpy), count, unit)
 
         rows = rows_in(context)
         if (thorough := context.plan.more_thorough()) is not None and np.isnan(rows).any():
@@ -124,7 +157,7 @@ class ByCounts(OnCounts):
     def at(self, counts: Arrays) -> Outputs:
         units = tuple(sampling.coarsest for sampling in self.design.samplings)
         context = Context(self.prepared, units, tuple(map(widen, counts)))
-        return fetch(computed(bound(tasks.estimate), context))
+        return fetch(self._call(bound(tasks.estimate), context))
 
     def on_copies(self, times: int) -> Outputs:
         if self.plan.later is not None:
@@ -155,15 +188,28 @@ class ByCounts(OnCounts):
     def _drawing(self, request: Request) -> Run:
         def run(task: Function, cost: int) -> Array:
             own = jax.tree.map(lambda each: each[0] if np.ndim(each) else each, task)
-            job = Job(own, cost, small_output=cost <= GAMMA_COST * 2 * FEW_OUTPUTS)
+            few = cost <= GAMMA_COST * 2 * FEW_OUTPUTS
+            job = Job(own, cost, small_output=few, in_numpy=numpy_jobs.of_ranks(cost))
             return request.runner.run(job, request.count)[None]
 
         return run
 
     def replicates(self, request: Request) -> Values:
-        if request.kernel != "order" or self.order is None:
+        if request.kernel == "order" and self.order is not None:
+            return self.order.replicates(request.seed[None], self._drawing(request))[0]
+        count, shapes = request.count, [each.shape for each in self.values]
+        values = count * sum(size for (size,) in shapes)
+        if self.plan.later is not None or not fits_numpy(count, values, self.plan.g):
             return super().replicates(request)
-        return self.order.replicates(request.seed[None], self._drawing(request))[0]
+        # Without g, the kernel is the same for every function of these reductions.
+        plan, design = replace(self.prepared, g=Picked()), self.design
+        context = Context(plan, design.units, seed=request.seed, draws=design.draws)
+        form = self._in_numpy(self.cost) if design.runs_in_numpy else None
+        rows = self.run(
+            bound(tasks.reduced), context, count, self.cost, request.runner, in_numpy=form
+        )
+        parts = split_last_axis(rows, shapes + [(1,)] * len(self.layouts))
+        return apply_g(self.plan.g, parts[: len(shapes)], parts[len(shapes) :])
 
     def studentized(self, request: Request) -> Array:
         if request.kernel != "order" or self.order is None:

@@ -7,13 +7,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import cast
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxci._arrays import join, matmul, namespace
 from jaxci._designs import Design, GroupedUnits
 from jaxci._evaluation.of_plan import apply_g
+from jaxci._interpreter.duals import jacobian
 from jaxci._kernels.in_groups import Seeds
 from jaxci._kernels.ranked import Quantiles
 from jaxci._reductions.binding import Binding
@@ -59,10 +58,11 @@ class _Errors:
 
     def __call__(self, values: Arrays, sizes: Arrays) -> Outputs:
         quantiles, sparsities, n = values
-        slopes = jax.jacfwd(lambda at: self.g(self.picks(at), sizes))(quantiles) * sparsities
+        slopes = jacobian(lambda at: self.g(self.picks(at), sizes), [quantiles])
+        xp, slopes, n = namespace(n), slopes * sparsities[..., None, :], n[..., None, :]
         shares = _covariance(self.levels[:, None], self.levels, n) * n / (n - self.lost)
-        shares = jnp.where(self.parts[:, None] == self.parts, shares, 0)
-        return jnp.sqrt((matmul(slopes, shares) * slopes).sum(axis=1))
+        shares = xp.where(self.parts[:, None] == self.parts, shares, 0)
+        return xp.sqrt((matmul(slopes, shares) * slopes).sum(axis=-1))
 
 
 @dataclass(frozen=True)

@@ -12,23 +12,33 @@ from jax.tree_util import Partial
 
 from jaxci._arrays import IN_CACHE, InRuns, add_up, is_resident, join, matmul, namespace, some_rows
 from jaxci._data.checked import Data
+from jaxci._evaluation import numpy_jobs
 from jaxci._evaluation.by_counts import ByCounts
 from jaxci._evaluation.evaluation import Request, Subject
 from jaxci._evaluation.of_plan import apply_g
 from jaxci._evaluation.on_sums import FEW_MEANS, Exactly, FromCombine, OnSums, with_products
 from jaxci._evaluation.plan_of_sums import PlanOfSums
-from jaxci._execution import Job, compiled, map_rows, mode_for, padded_size
+from jaxci._execution import (
+    Job,
+    bound,
+    compiled,
+    fits_numpy,
+    map_rows,
+    mode_for,
+    on_rows,
+    padded_size,
+)
 from jaxci._execution.pool import in_shares
 from jaxci._kernels.draws import Summer
-from jaxci._kernels.pivots import StudentizedFromSums, SumsAndMoves
+from jaxci._kernels.pivots import InPasses, StratumMoves, StudentizedFromSums, SumsAndMoves
 from jaxci._kernels.rows import MOST_GATHERED_COLUMNS, Rows
-from jaxci._kernels.sums import AroundMeans, Combine, ResampledSums, mean_from_sum
-from jaxci._kernels.tiles import TiledSums
+from jaxci._kernels.sums import AroundMeans, Combine, ResampledSums, mean_from_sum, of_joined
+from jaxci._kernels.tiles import TiledSums, TileSummer
 from jaxci._mode import Mode, mode
 from jaxci._reductions import centring
 from jaxci._reductions.means import Means
 from jaxci._reductions.plan import Picked, Plan
-from jaxci._types import Array, Arrays, Function, Ids, Matrix, Outputs, Values, Vector
+from jaxci._types import Array, Arrays, Function, Ids, Matrix, Outputs, Sizes, Values, Vector
 
 _FEW_SUMS = 32  # of a resample: so few that a call may keep those of many chunks
 _MOST_TUNED_OUTPUTS = 4096  # for more, a tuned chunk of values would not fit in the working memory
@@ -62,7 +72,7 @@ def _times(spare: Any, matrix: Any) -> Any:
     return np.multiply(spare, matrix[0, 0], out=spare) if matrix.size == 1 else spare @ matrix
 
 
-def _then(task: Callable[[Ids], Arrays], finish: Callable[[Arrays], Array], ids: Ids) -> Array:
+def _then(task: Callable[[Ids], Array], finish: Callable[[Array], Array], ids: Ids) -> Array:
     return finish(task(ids))
 
 
@@ -155,12 +165,14 @@ class BySums(OnSums):
             if self.data.dtype == np.float32:
                 tables = list(map(centring.narrowed, tables))
             summers = [d.summer(t, where) for d, t in zip(self.design.draws, tables, strict=True)]
-            return self._run(summers, tables, finish, request, where)
+            widths = tuple(table.shape[1] for table in tables)
+            return self._run(summers, finish, widths, request, where)
         if not self._studentizes(tables, where):
             return by_counts(self._counted(combine), request)
-        summers = [self._with_moves(s, table, where) for s, table in enumerate(tables)]
-        widths = tuple(table.shape[1] for table in tables)
-        return self._run(summers, tables, StudentizedFromSums(finish, widths), request, where)
+        each = (self._with_moves(sample, table, where) for sample, table in enumerate(tables))
+        loops, moves, widths = zip(*each, strict=True)
+        errors = StudentizedFromSums(finish, moves, tuple(table.shape[1] for table in tables))
+        return self._run(loops, errors, widths, request, where)
 
     def _studentizes(self, tables: list[Matrix], where: Mode) -> bool:
         """Whether sums give the error of each resample."""
@@ -171,34 +183,55 @@ class BySums(OnSums):
         is_ordinary = all(isinstance(draw, Rows) for draw in self.design.draws)
         return is_ordinary and all(t.shape[1] <= most and t.dtype == np.float64 for t in tables)
 
-    def _with_moves(self, sample: int, table: Matrix, where: Mode) -> Summer:
+    def _with_moves(
+        self, sample: int, table: Matrix, where: Mode
+    ) -> tuple[Summer, StratumMoves | None, int]:
+        """The summer, the moves that it leaves to be found, and the width of its sums."""
         units, draw = self.design.units[sample], self.design.draws[sample]
-        table, moves = with_products(table, units)
+        features, (table, moves) = table.shape[1], with_products(table, units)
         width, step = table.shape[1], MOST_GATHERED_COLUMNS
-        passes: list[Summer]
-        if width > step and units.is_stratified:  # one loop, whose rows fill whole vectors
-            passes = [TiledSums.of(np.pad(table, ((0, 0), (0, -width % step))), units.strata.sizes)]
-        elif width > _MOST_IN_PASSES or where.traced or where.accelerator:
-            passes = [draw.summer(table, where)]
-        else:
-            passes = [draw.summer(table[:, i : i + step], where) for i in range(0, width, step)]
-        lanes = [each.lanes for each in passes if each.lanes is not None]
-        cost = sum(each.cost for each in passes)
-        return SumsAndMoves(tuple(passes), moves, cost, min(lanes, default=None))
+        if len(moves.sizes) > 1:
+            if width > step:  # one loop, whose rows fill whole vectors
+                table = np.pad(table, ((0, 0), (0, -width % step)))
+            loop = (
+                TiledSums.of(table, units.strata.sizes)
+                if width > step
+                else draw.summer(table, where)
+            )
+            return (
+                SumsAndMoves(cast(TileSummer, loop), moves),
+                None,
+                table.shape[1] + width - features,
+            )
+        if width > _MOST_IN_PASSES or where.traced or where.accelerator:
+            return draw.summer(table, where), moves, width
+        passes = (draw.summer(table[:, i : i + step], where) for i in range(0, width, step))
+        return InPasses(tuple(passes)), moves, width
 
     def _run(
-        self, summers: list[Summer], tables: Arrays, finish: Function, request: Request, where: Mode
+        self,
+        summers: Sequence[Summer],
+        finish: Function,
+        widths: Sizes,
+        request: Request,
+        where: Mode,
     ) -> Array:
+        """`finish` takes the sums of each sample, which have so many columns."""
         tuned = [summer.lanes for summer in summers if summer.lanes is not None]
-        few = max(self.output.size, *(table.shape[1] for table in tables)) <= _FEW_SUMS
-        fits = len(tuned) == len(summers) and self.output.size <= _MOST_TUNED_OUTPUTS
+        finish, width = bound(of_joined, finish, widths=widths), sum(widths)
         task, cost = ResampledSums(request.seed, tuple(summers)), sum(each.cost for each in summers)
-        lanes = min(tuned) if fits else None
+        lanes = min(tuned) if len(tuned) == len(summers) else None
+        job = Job(task, cost + width, lanes, small_output=width <= _FEW_SUMS, built_for=where)
+        if not where.accelerator and fits_numpy(request.count, request.count * width, finish):
+            job = replace(job, in_numpy=numpy_jobs.of_sums(task))
+            return map_rows(finish, request.runner.run(job, request.count))
+        lanes = lanes if self.output.size <= _MOST_TUNED_OUTPUTS else None
+        few = max(self.output.size, width) <= _FEW_SUMS
         job = Job(task, cost + self.output.size, lanes, small_output=few, built_for=where)
         if where.accelerator or isinstance(self.sums.combine, Picked):
-            job = replace(job, task=Partial(_then, task, finish))
+            job = replace(job, task=Partial(_then, task, bound(on_rows, finish)))
         else:  # so that every g shares the compiled sums
-            job = replace(job, finish=Partial(compiled, finish))
+            job = replace(job, finish=Partial(compiled, bound(on_rows, finish)))
         return request.runner.run(job, request.count)
 
     def around(self, method: Function, combine: Combine, sample: int, *of_units: Array) -> Values:

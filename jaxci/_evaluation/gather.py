@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from jaxci._arrays import join, take_rows
+from jaxci._arrays import join, namespace, take_rows
 from jaxci._calling.traces import Traced, trace_on
 from jaxci._data.checked import Data
 from jaxci._designs import Design, Layout, Resamples, Units, equal_sections
+from jaxci._evaluation import numpy_jobs
 from jaxci._evaluation.evaluation import Findings, Request, Subject
 from jaxci._evaluation.host import on_host
 from jaxci._evaluation.plain import NeedsEveryRow, OfFunction, sample_from_model
@@ -22,9 +23,10 @@ from jaxci._execution import (
     Job,
     Runner,
     SortingOnHost,
-    compiled,
+    evaluated,
     has_long_sort,
     mode_for,
+    on_rows,
 )
 from jaxci._kernels.words import SeedBits, replicate_keys
 from jaxci._mode import fetch, mode
@@ -54,13 +56,15 @@ class _Gathered:
     def __call__(self, ids: Ids) -> list[Array]:
         rows = self.choose(ids)
         pairs = zip(self.columns, (rows[sample] for sample in self.samples), strict=True)
-        whole: Function = lambda column: jnp.broadcast_to(column, (len(ids), *column.shape))
+        whole: Function = lambda column: namespace(ids).broadcast_to(
+            column, (len(ids), *column.shape)
+        )
         return [whole(c) if chosen is None else take_rows(c, chosen) for c, chosen in pairs]
 
 
 def stacked(columns: Arrays, ids: Ids) -> Arrays:
     """The columns of data sets that lie along axis 0."""
-    return [take_rows(column, jnp.minimum(ids, len(column) - 1)) for column in columns]
+    return [take_rows(column, namespace(ids).minimum(ids, len(column) - 1)) for column in columns]
 
 
 def _simulated(sampler: Program, seed: SeedBits, columns: Arrays, ids: Ids) -> Arrays:
@@ -69,7 +73,7 @@ def _simulated(sampler: Program, seed: SeedBits, columns: Arrays, ids: Ids) -> A
 
 
 def _applied(program: Program, source: _Source, ids: Ids) -> Values:
-    return jax.vmap(program)(*source(ids))[0]
+    return on_rows(lambda *columns: program(*columns)[0], *source(ids))
 
 
 @pytree
@@ -84,10 +88,13 @@ class _RowsWithout:
     samples: int = static()
 
     def __call__(self, ids: Ids) -> list[Array | None]:
-        marks = jnp.asarray(self.marks)[jnp.minimum(ids, len(self.marks) - 1), None]
-        position = jnp.arange(self.rows - self.size, dtype=np.int32)
+        xp = namespace(ids)
+        marks = xp.asarray(self.marks)[xp.minimum(ids, len(self.marks) - 1), None]
+        position = xp.arange(self.rows - self.size, dtype=np.int32)
         if self.of_row is None:
-            rows = jnp.where(position >= marks, position + self.size, position)
+            rows = xp.where(position >= marks, position + self.size, position)
+        elif xp is np:
+            rows = np.nonzero(self.of_row != marks)[1].reshape(len(ids), -1)
         else:
             rows = jax.vmap(partial(jnp.flatnonzero, size=len(position)))(self.of_row != marks)
         return [rows if sample == self.sample else None for sample in range(self.samples)]
@@ -151,15 +158,16 @@ class ByGathering(OfFunction):
         runner: Runner,
         unit: str = "resamples",
         extra_cost: int = 0,
+        in_numpy: bool = True,  # the source can run there
     ) -> Values:
         """The program's value on each of `count` data sets from the source."""
         cost = program.code.cost + extra_cost
-        if (staged := self._staged(program, runner, count)) is not None:
+        form = numpy_jobs.of_program(program) if in_numpy and not mode().traced else None
+        few = self.output.size <= FEW_OUTPUTS
+        job = Job(Partial(_applied, program, source), cost, small_output=few, in_numpy=form)
+        if not runner.suits_numpy(job, count) and (staged := self._staged(program, runner, count)):
             lanes = _LEAST_SORTED_LANES
             job = Job(source, 2 * cost, finish=staged, least_lanes=lanes, built_for=mode())
-        else:
-            task = Partial(_applied, program, source)
-            job = Job(task, cost, small_output=self.output.size <= FEW_OUTPUTS)
         return runner.run(job, count, unit)
 
     def _retraced(self, data: Data, sizes: Sequence[int]) -> Program:
@@ -182,21 +190,21 @@ class ByGathering(OfFunction):
         return [*super().fixed_shapes(), *map(np.shape, self.program.constants)]
 
     def _once(self, program: Program, data: Data) -> Array:
-        if (staged := self._staged(program, Runner(), 1)) is not None:
-            return np.asarray(staged([column[None] for column in data.columns])).ravel()
-        return fetch(compiled(program, *data.columns)[0])
+        if numpy_jobs.of_program(program) or not (staged := self._staged(program, Runner(), 1)):
+            return fetch(evaluated(program, *data.columns, at_any_size=True)[0])
+        return np.asarray(staged([column[None] for column in data.columns])).ravel()
 
     def replicates(self, request: Request) -> Values:
         seed, count, runner = request.seed, request.count, request.runner
         if self.sampler is not None:
             model = Partial(_simulated, self.sampler, seed, self.data.columns)
-            return self._run(self.program, model, count, runner, extra_cost=self.sampler.code.cost)
+            cost = self.sampler.code.cost
+            return self._run(self.program, model, count, runner, extra_cost=cost, in_numpy=False)
         choose = Partial(Resamples.rows, self.design.resamples(seed))
         (sizes,) = self.design.sizes_drawn()
-        if sizes == self.data.sizes:
-            return self.on_rows_of(self.data, choose, count, runner)
+        program = self.program if sizes == self.data.sizes else self._retraced(self.data, sizes)
         source = _Gathered(choose, self.data.columns, self.data.samples)
-        return self._run(self._retraced(self.data, sizes), source, count, runner)
+        return self._run(program, source, count, runner, in_numpy=self.design.runs_in_numpy)
 
     def on_rows_of(
         self, data: Data, choose: _Source, count: int, runner: Runner, cost: int = 0
@@ -206,7 +214,7 @@ class ByGathering(OfFunction):
         It holds `cost` more values while it does so.
         """
         source = _Gathered(choose, data.columns, data.samples)
-        return self._run(self.program, source, count, runner, extra_cost=cost)
+        return self._run(self.program, source, count, runner, extra_cost=cost, in_numpy=False)
 
     def without_each(self, sample: int, layout: Layout, runner: Runner) -> Values:
         units = cast(Units, layout)

@@ -15,6 +15,7 @@ from jaxci._calling.unread import unread_columns
 from jaxci._data.checked import Data, Place
 from jaxci._data.containers import Listed
 from jaxci._designs import Design, Layout, Resamples, Units
+from jaxci._evaluation import numpy_jobs
 from jaxci._evaluation.evaluation import Findings, Request, Subject
 from jaxci._evaluation.plain import NeedsEveryRow, OfFunction, sample_from_model
 from jaxci._evaluation.resampled_rows import listed, rows_without, sections
@@ -153,7 +154,9 @@ class ByCalling(OfFunction):
         if runner.workers > 1:
             lanes = max(self._fitting(_ROWS_FOR_WORKERS), runner.workers)
         noting = partial(self._noting, finish)
-        job = Job(task, sum(self.data.sizes), lanes, noting, finish_on_host=True)
+        form = numpy_jobs.on_rows(self.design) if self.design.has_rows else None
+        form = form and form._replace(lanes=lanes or form.lanes)
+        job = Job(task, sum(self.data.sizes), lanes, noting, finish_on_host=True, in_numpy=form)
         with self.caller.without_drift():
             return runner.run(job, request.count)
 

@@ -5,14 +5,13 @@ from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Annotated, TypeAlias, TypeGuard
 
-import jax
 import numpy as np
 
 from jaxci._arrays import namespace
 from jaxci._designs import Layout
 from jaxci._evaluation.evaluation import Evaluation, Request
-from jaxci._execution import Runner, bound, compiled, map_rows, require_room
-from jaxci._mode import fetch, mode, widest_float
+from jaxci._execution import Runner, bound, evaluated, map_rows, require_room
+from jaxci._mode import widest_float
 from jaxci._reductions.plan import G, Picked
 from jaxci._types import Array, Arrays, Mask, Matrix, Operand, Outputs, Values, Vector
 
@@ -20,8 +19,6 @@ _Sides: TypeAlias = Annotated[Array, "moves 2 groups outputs"]
 # From the numbers of some groups and a number of half-samples: the values on both sides of each,
 # and the size of the moves that the slope predicts. An ordinary call is group 0.
 Moves: TypeAlias = Callable[[Vector, int], tuple[_Sides, Operand]]
-
-_FEW_POINTS = 6  # at so few, g runs the code that gave the estimate, and compiles nothing more
 
 
 class OfPlan(Evaluation):
@@ -87,16 +84,12 @@ def apply_g(g: G, values: Arrays, sizes: Arrays) -> Array:
     """g at each point of the leading axes. A size is a scalar, or has a last axis of length 1."""
     leading = np.broadcast_shapes(*(np.shape(each)[:-1] for each in (*values, *sizes)))
     if not leading and not isinstance(g, Picked):
-        return fetch(compiled(g, tuple(values), tuple(sizes)))
+        return evaluated(g, tuple(values), tuple(sizes))
     if isinstance(g, Picked):
         return g([_with_leading_axes(each, leading) for each in values])
     rows = [_with_leading_axes(each, leading) for each in (*values, *sizes)]
     rows, count = [each.reshape(-1, each.shape[-1]) for each in rows], len(values)
-    if len(rows[0]) > _FEW_POINTS or mode().traced:
-        found = map_rows(bound(_at_each_point, g, count=count), *rows)
-    else:
-        points = zip(*rows, strict=True)
-        found = np.stack([apply_g(g, p[:count], [n[0] for n in p[count:]]) for p in points])
+    found = map_rows(bound(_at_each_point, g, count=count), *rows)
     return found.reshape(*leading, *found.shape[1:])
 
 
@@ -106,4 +99,4 @@ def _with_leading_axes(array: Array, leading: tuple[int, ...]) -> Array:
 
 
 def _at_each_point(g: G, *rows: Matrix, count: int) -> Array:
-    return jax.vmap(g)(rows[:count], [size[:, 0] for size in rows[count:]])
+    return g(rows[:count], [size[:, 0] for size in rows[count:]])

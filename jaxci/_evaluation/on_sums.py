@@ -3,12 +3,12 @@
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, cast
 
 import jax
 import numpy as np
 
-from jaxci._arrays import add_up, eps_of, join, matmul, namespace, true_divide
+from jaxci._arrays import NeedsJax, add_up, eps_of, in_numpy, join, matmul, namespace, true_divide
 from jaxci._designs import Layout
 from jaxci._designs.half_samples import moves_of_sums, part_of_rows
 from jaxci._evaluation.evaluation import Request
@@ -17,6 +17,7 @@ from jaxci._evaluation.on_counts import OnCounts
 from jaxci._evaluation.plan_of_sums import PlanOfSums, distinct_features
 from jaxci._evaluation.prepared_plan import size_effects
 from jaxci._execution import Runner, bound
+from jaxci._interpreter import duals
 from jaxci._kernels.pivots import StratumMoves, products_of_pairs
 from jaxci._kernels.sums import AroundMeans, Combine, FromSums, mean_from_sum
 from jaxci._mode import fetch, mode
@@ -51,9 +52,13 @@ class Summed(NamedTuple):
 
 
 def jacobian(combine: Combine, means: Arrays, sizes: Arrays) -> Matrix:
-    """The derivative of each output by each mean of each sample in turn."""
-    few_means = sum(map(len, means)) <= FEW_MEANS
-    return join((jax.jacfwd if few_means else jax.jacrev)(combine)(list(means), sizes), axis=1)
+    """The derivative of each output by each mean of each sample in turn, after any leading axes."""
+    if sum(each.shape[-1] for each in means) <= FEW_MEANS:
+        return duals.jacobian(lambda *means: combine(means, sizes), means)
+    if in_numpy(*means):
+        raise NeedsJax("reverse mode")
+    of_one: Function = lambda means, sizes: join(jax.jacrev(combine)(means, sizes), axis=1)
+    return cast(Matrix, (jax.vmap(of_one) if means[0].ndim > 1 else of_one)(list(means), sizes))
 
 
 def _size_effect(combine: Combine, means: Arrays, sizes: Arrays, sample: int) -> Outputs:

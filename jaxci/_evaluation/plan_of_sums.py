@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import chain
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxci._arrays import join, some_rows, typical_magnitude
@@ -85,7 +84,7 @@ class _Finished:
     def __call__(self, means: Arrays, sizes: Arrays) -> Outputs:
         left, values = list(means), []
         for finish, sample, width in zip(self.finishes, self.samples, self.widths, strict=True):
-            own, left[sample] = jnp.split(left[sample], [width])
+            own, left[sample] = left[sample][..., :width], left[sample][..., width:]
             values.append(own if finish is None else finish(own, sizes[sample]))
         return self.g(values, sizes)
 

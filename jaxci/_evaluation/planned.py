@@ -1,6 +1,7 @@
 """From a plan to its evaluation in an ordinary call: by sums wherever it adds."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from jaxci._evaluation.by_sums import BySums
 from jaxci._evaluation.evaluation import Evaluation, Subject
 from jaxci._evaluation.of_plan import OfPlan
 from jaxci._evaluation.plan_of_sums import PlanOfSums
-from jaxci._execution import compiled, computed
+from jaxci._execution import evaluated
 from jaxci._mode import mode
 from jaxci._reductions.means import Means
 from jaxci._reductions.plan import Plan
@@ -42,7 +43,7 @@ def evaluation_of(plan: Plan, subject: Subject, widens: bool = True) -> OfPlan:
 def operands_by(steps: RowSteps, columns: Arrays) -> list[Arrays]:
     if steps.is_selection and (not steps.sums or all(map(is_float, columns))):
         return steps(columns)
-    return computed(steps, columns)
+    return evaluated(steps, columns, at_any_size=True)
 
 
 def expansion_of(evaluation: Evaluation) -> Expansion | None:
@@ -61,10 +62,10 @@ def by_sums(evaluation: Evaluation, may_lack_value: bool = False) -> BySums | No
         return None
     assert isinstance(evaluation, ByCounts)
     columns, (program, sizes) = evaluation.data.widened().columns, expansion.centres()
-    steps, g = expansion.around(list(map(np.asarray, compiled(program, *columns, *sizes))))
+    steps, g = expansion.around(list(map(np.asarray, evaluated(program, *columns, *sizes))))
     samples = tuple(range(len(evaluation.layouts)))
     means = (Means(),) * len(samples)
-    plan = Plan(lambda rows: computed(steps, rows), means, samples, g, compiles_steps=True)
+    plan = Plan(partial(evaluated, steps, at_any_size=True), means, samples, g, compiles_steps=True)
     sums = PlanOfSums.of(plan, plan.steps(columns), evaluation.design)
     assert sums is not None
     # Its g gives NaN wherever it would lose its digits.

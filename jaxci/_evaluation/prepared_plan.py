@@ -8,7 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxci._arrays import floor_power_of_two, join, matmul, namespace
+from jaxci._arrays import floor_power_of_two, in_numpy, join, matmul, namespace, split_last_axis
+from jaxci._execution import on_rows
+from jaxci._interpreter import duals
 from jaxci._reductions.plan import G, Picked
 from jaxci._reductions.reduction import Prepared
 from jaxci._types import Array, Arrays, Function, Matrix, Outputs, Scalar, Values, pytree, static
@@ -41,7 +43,7 @@ class PreparedPlan:
     columns: Arrays | None = None  # if g has later steps on rows
 
     def combine(self, values: Arrays, counts: Arrays, sizes: Arrays | None = None) -> Outputs:
-        sizes = [each.sum() for each in counts] if sizes is None else sizes
+        sizes = [each.sum(axis=-1) for each in counts] if sizes is None else sizes
         if self.columns is None:
             return self.g(values, sizes)
         return self.g(values, sizes, counts, self.columns)
@@ -56,7 +58,14 @@ class PreparedPlan:
     def at_each(self, counts: Arrays) -> Values:
         """For a row of counts in each lane."""
         values = [prepared.on_lanes(own.T) for prepared, own in self.each(counts)]
-        return jax.vmap(self.combine)(values, counts)
+        if self.columns is not None and not in_numpy(*counts):
+            return jax.vmap(self.combine)(values, counts)
+        return on_rows(lambda *_: self.combine(values, counts), counts[0])
+
+    def reduced(self, counts: Arrays) -> Matrix:
+        """For a row of counts in each lane: what g takes, with the sizes last."""
+        values = [prepared.on_lanes(own.T) for prepared, own in self.each(counts)]
+        return join([*values, *(each.sum(axis=1, keepdims=True) for each in counts)], axis=1)
 
     def more_thorough(self) -> "PreparedPlan | None":
         """A slower one to try where this one gives NaN, if there is one."""
@@ -121,26 +130,29 @@ def gain_of(traits: Traits, sizes: Arrays, for_error: Sequence[bool]) -> Scalar 
 
 
 def size_effects(g: G, values: Arrays, sizes: Arrays) -> Arrays:
-    slopes = jax.jacfwd(lambda sizes: g(values, sizes))(list(sizes))
-    return [n * slope for n, slope in zip(sizes, slopes, strict=True)]
+    """For each sample, n times the slope in n."""
+    at: Function = lambda *sizes: g(values, sizes)
+    only: Function = lambda sample: [n * (own == sample) for own, n in enumerate(sizes)]
+    return [duals.jvp(at, sizes, only(sample))[1] for sample in range(len(sizes))]
 
 
 def slopes_along(g: G, values: Arrays, sizes: Arrays, shifts: Matrix, own: Sequence[int]) -> Values:
     """The slope of g along each row of shifts, which move the values of these reductions."""
     if isinstance(g, Picked) and len(own) == len(values):
         return g([shifts])
-    edges = np.cumsum([len(values[number]) for number in own])[:-1]
+    points = [values[number] for number in own]
 
-    def at(flat: Array) -> Outputs:
-        moved = dict(zip(own, jnp.split(flat, edges), strict=True))
+    def at(*parts: Array) -> Outputs:
+        moved = dict(zip(own, parts, strict=True))
         return g([moved.get(number, value) for number, value in enumerate(values)], sizes)
 
-    point = jnp.concatenate([values[number] for number in own])
-    return jax.vmap(lambda shift: jax.jvp(at, (point,), (shift,))[1])(shifts)  # type: ignore[no-any-return]
+    return duals.slopes(at, points, split_last_axis(shifts, [each.shape for each in points]))
 
 
 def _slope(prepared: Prepared, counts: Array, influence: Values | None) -> Function:
     """From a change in the counts to one in the value."""
+    if influence is None and in_numpy(counts):
+        return lambda change: duals.jvp(prepared.value, [counts], [change])[1]
     if influence is None:
         return jax.linearize(prepared.value, counts)[1]
     return lambda change: matmul(change, influence) / counts.sum()

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import cast
 
 import jax
 import numpy as np
@@ -37,14 +38,9 @@ def _around_own(
     combine: Combine, *rows: Matrix, method: Function, sample: int, first: int
 ) -> Values:
     """After the `first` arrays, which the method takes, come the centres, means and sizes."""
-
-    def one(*own: Vector) -> Vector:
-        centre, *samples = own[first:]
-        means, sizes = [each[:-1] for each in samples], [each[-1] for each in samples]
-        near = AroundMeans(combine, means, sizes, centre, sample)
-        return method(near, *(each[None] for each in own[:first]))[0]  # type: ignore[no-any-return]
-
-    return jax.vmap(one)(*rows)
+    centre, *samples = rows[first:]
+    means, sizes = [each[:, :-1] for each in samples], [each[:, -1] for each in samples]
+    return cast(Values, method(AroundMeans(combine, means, sizes, centre, sample), *rows[:first]))
 
 
 class SummedGroups(Batch, OnSums):

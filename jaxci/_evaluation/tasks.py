@@ -6,21 +6,34 @@ from typing import Annotated, Any, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxci._arrays import add_up, as_matrix, matmul, segment_sum, take_rows
+from jaxci._arrays import (
+    NeedsJax,
+    add_up,
+    as_matrix,
+    in_numpy,
+    matmul,
+    namespace,
+    segment_sum,
+    take_rows,
+)
 from jaxci._designs import Resamples, Units
 from jaxci._designs.half_samples import MOVES, move_of_rows
+from jaxci._evaluation import prepared_plan
 from jaxci._evaluation.prepared_plan import PreparedPlan
+from jaxci._execution import bound, interpreted, on_rows
 from jaxci._kernels.draws import Draw
 from jaxci._kernels.sums import second_derivative
 from jaxci._kernels.words import SeedBits
-from jaxci._mode import mode, widen
+from jaxci._mode import mode, widen, widest_float
 from jaxci._types import (
     Array,
     Arrays,
     ByLane,
     Function,
     Ids,
+    Matrix,
     Outputs,
     Scalar,
     Values,
@@ -49,19 +62,27 @@ class Context:
         return Resamples(self.seed, self.units, self.draws)
 
     def counts_with(self, sample: int, of_units: Vector) -> Arrays:
-        """With other counts of one sample's units."""
-        own = self.units[sample].to_rows(of_units)
-        return [*self.counts[:sample], own, *self.counts[sample + 1 :]]
+        """With other counts of one sample's units, which may have a first axis for lanes."""
+        own, xp = self.units[sample].to_rows(of_units), namespace(of_units)
+        others = [xp.broadcast_to(each, own.shape[:-1] + each.shape) for each in self.counts]
+        return [*others[:sample], own, *others[sample + 1 :]]
 
     def held(self, sample: int) -> Vector:
         """The count of each unit in the data."""
         units = self.units[sample]
-        return jnp.ones(units.count) if units.frequencies is None else units.frequencies
+        return (
+            np.ones(units.count, widest_float()) if units.frequencies is None else units.frequencies
+        )
 
 
 def has_divisor(units: Sequence[Units]) -> tuple[bool, ...]:
     """In a few clusters or small strata, a divisor of n would be a real understatement."""
     return tuple(not each.clustered and not each.is_stratified for each in units)
+
+
+def _require_jax(context: Context) -> None:
+    if in_numpy(*context.counts):
+        raise NeedsJax("reverse mode")
 
 
 def estimate(context: Context) -> Outputs:
@@ -70,15 +91,21 @@ def estimate(context: Context) -> Outputs:
 
 def with_values(context: Context) -> Values:
     """g on the data, at each row of the given values of the reductions."""
-    return jax.vmap(lambda values: context.plan.combine(values, context.counts))(context.given)
+    at: Function = lambda *values: context.plan.combine(values, context.counts)
+    return on_rows(at if in_numpy(*context.given) else jax.vmap(at), *context.given)
 
 
 def influence(context: Context, for_error: bool) -> Sequence[Values]:
+    _require_jax(context)
     scaled = [for_error and each for each in has_divisor(context.units)]
     return context.plan.linearised(context.counts, scaled).influence
 
 
 def size_effects(context: Context) -> Arrays:
+    if context.plan.columns is None:
+        values = [prepared.value(own) for prepared, own in context.plan.each(context.counts)]
+        return prepared_plan.size_effects(context.plan.g, values, [n.sum() for n in context.counts])
+    _require_jax(context)
     return context.plan.linearised(context.counts, [False] * len(context.units)).size_effects()
 
 
@@ -87,15 +114,22 @@ def on_both_sides(context: Context) -> Annotated[Array, "moves 2 outputs"]:
     *of_buckets, wanted = context.given
     at = context.plan.without_noise(context.counts)
 
-    def add(move: Scalar, found: Array) -> Array:
+    def sides(move: Scalar | int) -> Array:
         each = zip(context.units, of_buckets, context.by_unit, strict=True)
-        gains = [move_of_rows(units, jnp.asarray(own)[move], *signs) for units, own, signs in each]
+        gains = [move_of_rows(units, xp.asarray(own)[move], *signs) for units, own, signs in each]
         pairs = list(zip(context.counts, gains, strict=True))
         side: Function = lambda way: at([c + way * g for c, g in pairs])
-        return jnp.asarray(found).at[move].set(jax.vmap(side)(jnp.array([1, -1])))
+        return np.stack([side(1), side(-1)]) if xp is np else jax.vmap(side)(jnp.array([1, -1]))
 
+    if (xp := namespace(*context.counts)) is np:
+        return np.stack(list(map(sides, range(wanted))))
+    add: Function = lambda move, found: found.at[move].set(sides(move))
     none = jnp.zeros((MOVES, 2, *jax.eval_shape(at, context.counts).shape))
     return cast(Array, jax.lax.fori_loop(0, MOVES if wanted is None else wanted, add, none))
+
+
+def reduced(context: Context, ids: Ids) -> Matrix:
+    return context.plan.reduced(context.resamples.row_counts(ids))
 
 
 def on_resamples(context: Context, ids: Ids) -> Values:
@@ -104,6 +138,13 @@ def on_resamples(context: Context, ids: Ids) -> Values:
 
 def studentized(context: Context, ids: Ids) -> Annotated[Array, "lanes 2 outputs"]:
     """Each resample's value, and the standard error that the delta method gives on it."""
+    counts, context = context.resamples.unit_counts(ids), replace(context, seed=None, draws=())
+    if in_numpy(ids):
+        return cast(Array, interpreted(bound(_studentized), context, counts))
+    return _studentized(context, counts)
+
+
+def _studentized(context: Context, counts: Arrays) -> Annotated[Array, "lanes 2 outputs"]:
     scaled = has_divisor(context.units)
 
     def linearised(counts: Arrays, of_reductions: Any) -> tuple[Outputs, list[Values]]:
@@ -113,7 +154,7 @@ def studentized(context: Context, ids: Ids) -> Annotated[Array, "lanes 2 outputs
             x + found.size_effects()[s] if u.clustered else x for s, (u, x) in each
         ]
 
-    by_unit = [own.T for own in context.resamples.unit_counts(ids)]
+    by_unit = [own.T for own in counts]
     pairs = zip(context.units, by_unit, strict=True)
     by_row = [own if units.of_row is None else take_rows(own, units.of_row) for units, own in pairs]
     found = [p.influence_on_lanes(own) for p, own in context.plan.each(by_row, scaled)]
@@ -146,18 +187,17 @@ def _variance(units: Units, influence: Array, by_unit: ByLane, by_row: ByLane) -
 
 def without_unit(context: Context, ids: Ids, sample: int, reweights: bool) -> Values:
     units, held = context.units[sample], context.held(sample)
-
-    def counts_without(unit: Scalar) -> Arrays:
-        kept = jnp.maximum(held - (jnp.arange(units.count) == unit), 0)
-        if units.is_stratified and reweights:
-            left = replace(units, frequencies=kept).peers()[:, 0]
-            kept = jnp.where(left > 0, kept * units.peers()[:, 0] / left, held)
-        return context.counts_with(sample, kept)
-
-    return context.plan.at_each(jax.vmap(counts_without)(ids))
+    xp = namespace(ids)
+    kept = xp.maximum(held[:, None] - (xp.arange(units.count)[:, None] == ids), 0)
+    if units.is_stratified and reweights:
+        left = replace(units, frequencies=None).stratum_total(kept)
+        kept = xp.where(left > 0, kept * units.peers() / left, held[:, None])
+    return context.plan.at_each(context.counts_with(sample, kept.T))
 
 
 def curvatures(context: Context, ids: Ids, sample: int) -> Values:
+    if in_numpy(ids):
+        return cast(Array, interpreted(bound(curvatures, sample=sample), context, ids))
     units, held = context.units[sample], context.held(sample)
 
     def towards(unit: Scalar) -> Outputs:
@@ -173,6 +213,6 @@ def on_sections(context: Context, ids: Ids) -> Values:
     """Each unit has its section and its weight there."""
     counts = []
     for sample, (section, weights) in enumerate(context.by_unit):
-        inside = section == jnp.minimum(ids, section.max())[:, None]
+        inside = section == namespace(ids).minimum(ids, section.max())[:, None]
         counts.append(context.units[sample].to_rows(inside * weights * context.held(sample)))
     return context.plan.at_each(counts)

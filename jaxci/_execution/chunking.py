@@ -31,8 +31,8 @@ def _item_bytes(job: Job) -> int:
 
 def plan_mode(job: Job, count: int) -> Mode:
     """Where it runs. Rows for the user's Python are drawn on the host, which must read them."""
-    if job.built_for is not None or mode().card is None:
-        return job.built_for or mode()
+    if job.built_for is not None:
+        return job.built_for
     loops = not _operations(job).isdisjoint({"scan", "while"})
     work = 0 if job.finish_on_host else count * job.cost * (_TURNS if loops else 1)
     return mode_for(work, *jax.tree.leaves(job.task))

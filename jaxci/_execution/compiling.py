@@ -1,11 +1,12 @@
 """Compiles in such a way that no function, thread or fork can make JAX hang or crash."""
 
 import contextlib
+import contextvars
 import functools
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeVar, cast
+from typing import Any, Generic, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,22 +14,24 @@ import numpy as np
 from jax.tree_util import Partial, PyTreeDef
 
 from jaxci._arrays import Compilable, ceil_power_of_two
-from jaxci._execution import threads
+from jaxci._execution import disk, threads
 from jaxci._execution.eviction import MOST_COMPILATIONS, counted
 from jaxci._execution.expressions import Argument
+from jaxci._execution.fixed_kernels import FixedKernel, description_of
 from jaxci._execution.placement import on_the_card
-from jaxci._mode import fetch, mode
+from jaxci._jax_internals import is_tracing
+from jaxci._mode import fetch, mode, widest_float
 from jaxci._tracing import lapack
-from jaxci._types import Array, Function, Shaped
+from jaxci._types import Array, Arrays, Foreign, Function, Shaped
 
 _LEAST_PADDED_ROWS = 4096  # so that short runs of rows share compiled code
+_MOST_FIXED_KERNELS = 128  # that stay loaded
 
 R = TypeVar("R")
+_only_traces = contextvars.ContextVar("only_traces", default=False)
 
 
-def safe_jit(
-    function: Callable[..., R], static_argnums: tuple[int, ...] = (), **options: Any
-) -> Callable[..., R]:
+class safe_jit(Generic[R]):
     """`jax.jit`, for code that must not hang or crash, on any thread and for any function.
 
     JAX's own cache is corrupted if one thread adds to it while another compares the static parts
@@ -36,45 +39,105 @@ def safe_jit(
     A call that reads resident data runs on their device.
     """
 
-    @functools.lru_cache(MOST_COMPILATIONS)
-    def for_structure(
-        tree: PyTreeDef, held: PyTreeDef | None, static: Sequence[object], accelerator: bool
-    ) -> Callable[..., R]:
+    def __init__(
+        self, function: Callable[..., R], static_argnums: tuple[int, ...] = (), **options: Any
+    ) -> None:
+        self._function, self._static_argnums, self._options = function, static_argnums, options
+        self._for_structure = functools.lru_cache(MOST_COMPILATIONS)(self._new)
+
+    def _new(
+        self, tree: PyTreeDef, held: PyTreeDef | None, static: Sequence[object], accelerator: bool
+    ) -> "Jitted":
         def flat(*leaves: Array) -> R:
             arrays = leaves if held is None else jax.tree.unflatten(held, leaves)
             values = (x.value() if type(x) is Argument else x for x in arrays)
             args = jax.tree.unflatten(tree, values)
-            for i, value in zip(static_argnums, static, strict=True):
+            for i, value in zip(self._static_argnums, static, strict=True):
                 args.insert(i, value)
-            return function(*args)
+            return self._function(*args)
 
         def staged(*leaves: Array) -> object:
-            if threads.is_forked():
+            if threads.is_forked() and not _only_traces.get():
                 raise threads.ForkedError  # the compiler would wait for its threads
             if not lapack.BATCHES_CAN_DEADLOCK or accelerator:
                 return flat(*leaves)
             return lapack.without_batches(flat, *leaves)
 
-        staged.__name__ = function.__name__
-        return jax.jit(staged, **options)
+        staged.__name__ = self._function.__name__
+        parts = self._function, repr(self._options), tree, static
+        return Jitted(jax.jit(staged, **self._options), None if accelerator else parts)
 
-    def call(*args: object) -> R:
-        leaves, tree = jax.tree.flatten([a for i, a in enumerate(args) if i not in static_argnums])
-        static = tuple(args[i] for i in static_argnums)
+    def _split(self, args: Sequence[object]) -> tuple[list[Array], PyTreeDef, Sequence[object]]:
+        traced = [each for i, each in enumerate(args) if i not in self._static_argnums]
+        return *jax.tree.flatten(traced), tuple(args[i] for i in self._static_argnums)
+
+    def _jitted(self, tree: PyTreeDef, held: PyTreeDef | None, static: object) -> "Jitted":
+        key = tree, held, static, mode().accelerator
+        with threads.lock:  # so that two threads share one compilation
+            return self._for_structure(*key)
+
+    def on_host(self, *args: object) -> tuple["Jitted", list[Array]]:
+        """The function of flat arrays that a call would run, and those arrays."""
+        leaves, tree, static = self._split(args)
+        return self._jitted(tree, None, static), leaves
+
+    def __call__(self, *args: object) -> R:
+        leaves, tree, static = self._split(args)
         if not any(map(_is_compilable, map(type, leaves))):
-            return run(leaves, tree, None, static)
+            return cast(R, self._jitted(tree, None, static)(*leaves))
         with on_the_card():
             arguments = [x.argument() if isinstance(x, Compilable) else x for x in leaves]
             leaves, held = jax.tree.flatten(arguments)
-            return run(leaves, tree, held, static)
+            return cast(R, self._jitted(tree, held, static)(*leaves))
 
-    def run(leaves: list[Array], *structure: object) -> R:
-        key = *structure, mode().accelerator
-        with threads.lock:  # so that two threads share one compilation
-            jitted = for_structure(*key)
-        return jitted(*leaves) if mode().traced else cast(R, counted(jitted, *leaves))
 
-    return call
+class Jitted:
+    """A function of flat arrays. On a CPU, its `parts` say what it computes."""
+
+    def __init__(self, function: Foreign, parts: Sequence[object] | None) -> None:
+        self._function, self._parts = function, parts
+
+    @functools.cached_property
+    def _description(self) -> str | None:
+        return self._parts and description_of(*self._parts)  # type: ignore[return-value]
+
+    def fixed_kernel(self, leaves: Arrays) -> FixedKernel | None:
+        """None if it may not be kept on disk."""
+        if not disk.is_on() or self._description is None or jax.config.jax_disable_jit:
+            return None
+        key = (
+            self._function,
+            self._description,
+            types_of(leaves),
+            jax.config.jax_disable_most_optimizations,
+        )
+        with threads.lock:
+            return _fixed_kernel(*key)
+
+    def __call__(self, *leaves: Array) -> Foreign:
+        if mode().traced or is_tracing():
+            return self._function(*leaves) if mode().traced else counted(self._function, *leaves)
+        kernel = self.fixed_kernel(leaves)
+        # Stored code is tied to the first device.
+        is_stored = kernel is not None and not mode().devices and jax.device_count("cpu") == 1
+        return counted(cast(Function, kernel) if is_stored else self._function, *leaves)
+
+    def traced(self, leaves: Sequence[Shaped]) -> Foreign:
+        """JAX keeps the trace, so that a call need not repeat it."""
+        token = _only_traces.set(True)
+        try:
+            return self._function.trace(*leaves)
+        finally:
+            _only_traces.reset(token)
+
+
+def types_of(leaves: Arrays) -> Hashable:
+    return widest_float(), *map(jax.typeof, leaves)
+
+
+@functools.lru_cache(_MOST_FIXED_KERNELS)
+def _fixed_kernel(function: Function, description: str, *arguments: Hashable) -> FixedKernel:
+    return FixedKernel(function, description + repr(arguments))
 
 
 @functools.cache
@@ -84,12 +147,14 @@ def _is_compilable(kind: type) -> bool:
 
 def compiled(function: Callable[..., R], *args: object) -> R:
     """Call a pytree function. Compiled code is cached by its structure, not its identity."""
-    return cast(R, _call(function, *args))
+    return cast(R, jitted_call(function, *args))
 
 
-@safe_jit
 def _call(function: Callable[..., object], *args: object) -> object:
     return function(*args)
+
+
+jitted_call = safe_jit(_call)
 
 
 def fetched(function: Callable[..., R], *args: object) -> R:

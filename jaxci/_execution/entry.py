@@ -13,6 +13,7 @@ from jaxci._arrays import is_tracer
 from jaxci._execution import meshes
 from jaxci._execution.compiling import compiled
 from jaxci._execution.devices import resolve_devices
+from jaxci._execution.memory import keep_freed_chunks
 from jaxci._mode import Mode, has_cpu, in_mode, is_accelerator, mode
 from jaxci._tracing.build import trace
 from jaxci._types import Array, Devices
@@ -63,6 +64,7 @@ def entry_point(function: Callable[P, R]) -> Callable[P, R]:
         devices: Devices = ()
         with contextlib.suppress(TypeError, ValueError):  # the function reports a bad option
             devices = resolve_devices(kwargs.get("devices"))
+        keep_freed_chunks()
         with settings(Mode.decide(devices)):
             return function(*args, **kwargs)
 

@@ -7,7 +7,7 @@ item's value depends on its number alone, so chunks, threads and devices never c
 from collections.abc import Callable, Generator
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,12 +18,22 @@ from jaxci._execution.compiling import safe_jit
 from jaxci._mode import Mode, widest_int
 from jaxci._types import Array, Ids, Operand, Scalar
 
+R = TypeVar("R")
 Task: TypeAlias = Callable[[Ids], object]
 Chunks: TypeAlias = Generator[tuple[int, Any], None, None]  # the first item's number, and the rows
 
 FEW_OUTPUTS = 16  # of an item: so few that a call may keep those of many chunks
 _MOST_ROWS_AT_ONCE = 2**15  # that it keeps: 4 MB of those at most
 _LEAST_LANES = 32  # enough to hide the cost of a chunk
+
+
+class InNumpy(NamedTuple):
+    """What is known of a task that takes NumPy's arrays too. It may still raise NeedsJax."""
+
+    nanoseconds: float  # that an item takes on one core, roughly
+    lanes: int  # the chunk size that suits NumPy
+    is_exact: bool = False  # it gives the very bits that compiled code does
+    adapted: Callable[[Any, int], Task] = lambda task, count: task  # to so many items in NumPy
 
 
 @dataclass(frozen=True)
@@ -37,6 +47,7 @@ class Job:
     most_rows: int = _MOST_ROWS_AT_ONCE  # of output from such a call
     least_lanes: int = _LEAST_LANES  # on a CPU, if memory allows
     built_for: Mode | None = None  # if its kernel has a form for each kind of device
+    in_numpy: InNumpy | None = None
 
     def finished(self, rows: object) -> object:
         return rows if self.finish is None else self.finish(rows)
@@ -74,10 +85,16 @@ def _evaluate_chunks(task: Task, start: Scalar, steps: Scalar, lanes: int, capac
 
 evaluate_chunks = safe_jit(_evaluate_chunks, static_argnums=(3, 4))
 _WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}  # XLA would leave half of AVX-512 unused
+# Before 0.12, XLA would share each short step among cores that have chunks of their own, which
+# doubles the time of a mean in groups. On jax 0.12.1 this option costs a tiled ratio a third more.
+_ON_ONE_CORE = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+_TUNED = _WIDE_VECTORS | (_ON_ONE_CORE if jax.__version_info__ < (0, 12) else {})
+
+
+def tuned_jit(function: Callable[..., R], static_argnums: tuple[int, ...]) -> safe_jit[R]:
+    """For a loop of short steps on a CPU."""
+    return safe_jit(function, static_argnums, compiler_options=_TUNED)
+
+
 evaluate_on_cpu = safe_jit(_evaluate_chunks, (3, 4), compiler_options=_WIDE_VECTORS)
-evaluate_tuned_loop = evaluate_on_cpu
-if jax.__version_info__ < (0, 12):
-    # It would share each short step among cores that have chunks of their own, which doubles the
-    # time of a mean in groups. On jax 0.12.1 this option costs a tiled ratio a third more.
-    _ON_ONE_CORE = _WIDE_VECTORS | {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-    evaluate_tuned_loop = safe_jit(_evaluate_chunks, (3, 4), compiler_options=_ON_ONE_CORE)
+evaluate_tuned_loop = tuned_jit(_evaluate_chunks, (3, 4))

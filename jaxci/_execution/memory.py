@@ -6,12 +6,14 @@ import math
 import os
 
 import jax
+import numpy as np
 
 from jaxci._execution import cgroups
 
 # For all chunks in flight on a CPU: room for many, yet within any laptop. A small container gives
 # them this share of its memory.
 _WORKING_BYTES, _WORKING_SHARE = 192 * 2**20, 1 / 8
+_FREED_BYTES = 2**24
 _DEVICE_SHARE = 1 / 4  # of what is free on an accelerator; the rest is for XLA's temporaries
 
 _cpu_quota = functools.cache(cgroups.cpu_quota)
@@ -35,6 +37,16 @@ def host_bytes() -> int:
 
 def working_bytes() -> int:
     return min(_WORKING_BYTES, int(_WORKING_SHARE * host_bytes()))
+
+
+@functools.cache
+def keep_freed_chunks() -> None:
+    """Free one large block, which is never touched.
+
+    From then on glibc keeps smaller blocks for the next request. Until then it returns each of
+    NumPy's temporaries to the system, and the page faults double the time of a job.
+    """
+    np.empty(_FREED_BYTES, np.uint8)
 
 
 def device_working_bytes(device: jax.Device) -> int:

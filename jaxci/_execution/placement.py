@@ -14,9 +14,9 @@ import numpy as np
 from jaxci._arrays import Compilable
 from jaxci._mode import Mode, in_mode, mode
 
-# Array elements that a job goes through. Two cores take 15 ms or more over so many, and less would
-# not repay an accelerator's launches, its transfers and its slower compiler.
-LEAST_WORK = 2**24
+# Array elements that a job goes through. Two cores take 30 ms or more over so many, and less would
+# not repay an accelerator's start, its transfers and its slower compiler.
+LEAST_WORK = 2**26
 _STEP = 2.0**-40  # lost in float32, but kept by the pairs of floats with which a TPU emulates 64
 _TO_THE_CPU = 'run the call on the CPU, inside `with jax.default_device("cpu"):`'
 

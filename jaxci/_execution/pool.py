@@ -9,11 +9,14 @@ from typing import TypeVar
 import jax
 import numpy as np
 
-from jaxci._execution import memory, threads
+from jaxci._execution import memory, threads, tiers
 from jaxci._execution.chunking import calls_back, plan_workers
+from jaxci._execution.compiling import safe_jit
 from jaxci._execution.job import Chunks, Job, evaluate_on_cpu, evaluate_tuned_loop
 
 R = TypeVar("R")
+_BRIEF_NANOSECONDS = 4e6  # of NumPy's work, which a second thread would not shorten
+_MOST_NUMPY_THREADS = 4  # more would only wait for the interpreter
 _LEAST_IN_A_SHARE = 8  # pieces of about a megabyte; fewer are done before a thread would wake
 _BRIEF = 2**21  # elements, or a millisecond: handing them to threads would take as long
 
@@ -41,6 +44,26 @@ def in_shares(function: Callable[[int], R], count: int) -> list[R]:
     return list(chain(*on_each_core(lambda i: list(map(function, runs[i])), shares)))
 
 
+def in_numpy(job: Job, items: range, batch: int | None) -> Chunks:
+    """All chunks have one size, which the number of cores has no say in."""
+    assert job.in_numpy is not None
+    chunks = -(-len(items) // min(job.in_numpy.lanes, batch or len(items)))
+    starts = items[:: -(-len(items) // chunks)]
+    task = job.in_numpy.adapted(tiers.on_host(job.task), len(items))
+
+    def work(start: int) -> tuple[int, object]:
+        rows = task(np.arange(start, start + starts.step))
+        return start, job.delivered(rows, min(starts.step, items.stop - start))
+
+    is_brief = len(items) * job.in_numpy.nanoseconds <= _BRIEF_NANOSECONDS or chunks == 1
+    workers = min(memory.cpu_count(), _MOST_NUMPY_THREADS)
+    return _in_order(work, starts, 1 if is_brief or job.finish_on_host else workers, lambda: None)
+
+
+def kernel_of(job: Job) -> safe_jit[object]:
+    return evaluate_on_cpu if job.lanes is None else evaluate_tuned_loop
+
+
 def on_threads(
     job: Job, items: range, lanes: int, capacity: int, meanwhile: Callable[[], object]
 ) -> Chunks:
@@ -51,7 +74,7 @@ def on_threads(
     calls = workers * -(-total_steps // (capacity * workers))
     starts = items[:: lanes * -(-total_steps // calls)]
     task = jax.device_put(job.task) if len(starts) > 2 else job.task
-    evaluate = evaluate_on_cpu if job.lanes is None else evaluate_tuned_loop
+    evaluate = kernel_of(job)
 
     def begin(start: int) -> Callable[[], tuple[int, object]]:
         wanted = min(starts.step, items.stop - start)
@@ -73,6 +96,15 @@ def on_threads(
         meanwhile()
         yield finish()
         return
+    yield from _in_order(work, starts, workers, meanwhile)
+
+
+def _in_order(
+    work: Callable[[int], tuple[int, object]],
+    starts: range,
+    workers: int,
+    meanwhile: Callable[[], object],
+) -> Chunks:
     if workers == 1:
         yield from map(work, starts)
         return

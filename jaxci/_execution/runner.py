@@ -9,12 +9,14 @@ import jax
 import numpy as np
 
 from jaxci import _options as options
+from jaxci._arrays import NeedsJax
+from jaxci._execution import tiers
 from jaxci._execution.chunking import even_lanes, plan_capacity, plan_lanes, plan_mode
 from jaxci._execution.device_queue import placed, queued
 from jaxci._execution.devices import resolve_devices
 from jaxci._execution.halving import halving
 from jaxci._execution.job import Chunks, Job
-from jaxci._execution.pool import on_threads
+from jaxci._execution.pool import in_numpy, kernel_of, on_threads
 from jaxci._execution.traced import in_trace
 from jaxci._execution.workers import count_workers
 from jaxci._mode import in_mode, mode
@@ -52,7 +54,33 @@ class Runner:
 
     def chunks(self, job: Job, count: int, first: int = 0) -> Chunks:
         """The NumPy rows of items first … first + count − 1, in order."""
-        items, where = range(first, first + count), plan_mode(job, count)
+        items = range(first, first + count)
+        if self.suits_numpy(job, count):
+            return self._numpy_first(job, items)
+        return self._compiled(job, items)
+
+    def suits_numpy(self, job: Job, count: int) -> bool:
+        if job.in_numpy is None or self.devices or plan_mode(job, count).accelerator:
+            return False
+        if not tiers.may_use_numpy(*jax.tree.leaves(job.task)):
+            return False
+        seconds = count * job.in_numpy.nanoseconds / 1e9
+        if not job.in_numpy.is_exact:
+            return seconds <= tiers.MOST_SECONDS
+        lanes = plan_lanes(job, self.batch, ())
+        given = job.task, np.int64(0), np.int64(0), lanes, plan_capacity(job, lanes, self.batch)
+        return not tiers.repays(kernel_of(job), given, seconds)
+
+    def _numpy_first(self, job: Job, items: range) -> Chunks:
+        with contextlib.suppress(NeedsJax), closing(in_numpy(job, items, self.batch)) as chunks:
+            for start, rows in chunks:
+                items = range(start + len(jax.tree.leaves(rows)[0]), items.stop)
+                yield start, rows
+        if items:
+            yield from self._compiled(job, items)
+
+    def _compiled(self, job: Job, items: range) -> Chunks:
+        count, where = len(items), plan_mode(job, len(items))
         with in_mode(where):
             lanes = plan_lanes(job, self.batch, self.devices)
         if not self.devices and not where.accelerator:

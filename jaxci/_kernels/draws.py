@@ -1,7 +1,7 @@
 """What a way of drawing resamples must state, and must offer to the kernels."""
 
 from abc import ABC, abstractmethod
-from typing import Annotated, NamedTuple, Protocol, TypeAlias
+from typing import Annotated, ClassVar, NamedTuple, Protocol, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from jaxci._arrays import matmul
 from jaxci._kernels.words import Streams
 from jaxci._mode import Mode
-from jaxci._types import Array, Matrix, pytree, static
+from jaxci._types import Array, ByLane, Matrix, pytree, static
 
 Counts: TypeAlias = Annotated[Array, "lanes units"]  # how often each holds each unit
 Indices: TypeAlias = Annotated[Array, "lanes draws"]  # the units that each holds
@@ -45,6 +45,7 @@ class Draw(ABC):
     """A law for resampling `n` units, as a pytree. Methods take one stream for each resample."""
 
     n: int
+    runs_in_numpy: ClassVar[bool] = False  # its methods take NumPy's streams too
 
     @abstractmethod
     def guarantees(self) -> Guarantees: ...
@@ -65,10 +66,20 @@ class ListDraw(Draw):
 
     def counts(self, states: Streams) -> Counts:
         drawn = self.indices(states)
+        if isinstance(drawn, np.ndarray):
+            return counted_by_lane(drawn.T.astype(np.intp), self.n)
         cells = drawn + self.n * jnp.arange(len(drawn), dtype=np.int32)[:, None]
         counts = jnp.zeros(len(drawn) * self.n, np.int32).at[cells.ravel()]
         added = counts.add(1, mode="promise_in_bounds", wrap_negative_indices=False)
         return added.reshape(len(drawn), self.n)
+
+
+def counted_by_lane(drawn: ByLane, n: int) -> Counts:
+    """From a NumPy array of the units that each lane holds, which is overwritten."""
+    lanes = drawn.shape[1]
+    drawn *= lanes
+    drawn += np.arange(lanes)
+    return np.bincount(drawn.ravel("K"), minlength=n * lanes).reshape(n, lanes).T
 
 
 @pytree

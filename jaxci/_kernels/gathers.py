@@ -46,7 +46,7 @@ def _value_and_change(linear: _Linear, primals: Arrays, tangents: Arrays) -> tup
 
 def _take(linear: _Linear, array: ByLane, rows: Vector) -> ByLane:
     if namespace(array, rows) is np:
-        return array[rows]
+        return np.take(array, rows, axis=0, mode="wrap")
     return _with_slope(linear, array, rows) if mode().accelerator else take_rows(array, rows)
 
 

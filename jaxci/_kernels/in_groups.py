@@ -124,7 +124,7 @@ class SumsInGroups:
         sums = [each(group, streams(seed, sample, ids)) for sample, each in enumerate(self.sums)]
         if self.widths is None:
             return finish(sums)
-        return StudentizedFromSums(finish, self.widths)(sums)
+        return StudentizedFromSums(finish, (None,) * len(sums), self.widths)(sums)
 
 
 def in_own_group(task: Callable[[Ids], Elementwise], group: Scalar, ids: Ids) -> Elementwise:

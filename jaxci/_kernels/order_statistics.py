@@ -10,7 +10,7 @@ from jax import lax
 
 from jaxci._arrays import namespace
 from jaxci._kernels.samplers import gamma, multinomial
-from jaxci._kernels.words import SeedBits, Word, streams, word
+from jaxci._kernels.words import SeedBits, Word, namespace_of, streams, word
 from jaxci._mode import mode, widen
 from jaxci._types import (
     Array,
@@ -47,14 +47,15 @@ class ResampledRanks:
     sample: Operand = 0
 
     def __call__(self, ids: Ids) -> Annotated[Array, "lanes ranks"]:
-        return _places(streams(self.seed, self.sample, ids), self.gaps, jnp.sum(self.gaps) - 1)
+        return _places(streams(self.seed, self.sample, ids), self.gaps, self.gaps.sum() - 1)
 
 
 def _places(states: Word, gaps: Elementwise, rows: Elementwise) -> Elementwise:
     """Among so many sorted rows. The gaps lie along a last axis, which the states lack."""
-    sums = jnp.cumsum(gamma(word(states[..., None], jnp.arange(gaps.shape[-1])), widen(gaps)), -1)
+    xp = namespace_of(states)
+    sums = xp.cumsum(gamma(word(states[..., None], xp.arange(gaps.shape[-1])), widen(gaps)), -1)
     places = rows * (sums[..., :-1] / sums[..., -1:])
-    return jnp.minimum(places.astype(np.int32), rows.astype(np.int32) - 1)
+    return xp.minimum(places.astype(np.int32), rows.astype(np.int32) - 1)
 
 
 @pytree
@@ -69,20 +70,21 @@ class RanksOfParts:
 
     def __call__(self, ids: Ids) -> Annotated[Array, "lanes parts ranks+1"]:
         states, parts = streams(self.seed, self.sample, ids), len(self.sizes)
+        xp = namespace(ids)
         sizes: Elementwise = widen(self.sizes)[None]
         if self.others is not None:
-            rest = jnp.cumsum(sizes[0, ::-1])[::-1] + self.others
-            draws = jnp.zeros(parts).at[0].set(rest[0])
+            rest = xp.cumsum(sizes[0, ::-1])[::-1] + self.others
+            draws = rest[0] * (np.arange(parts) == 0)
             sizes = multinomial(word(states, 0), sizes[0] / rest, draws)
-        at_least_one = jnp.maximum(sizes, 1)[..., None]
+        at_least_one = xp.maximum(sizes, 1)[..., None]
         ranks = self.ranks(at_least_one)
-        order = jnp.argsort(ranks, axis=-1)
-        ends = jnp.concatenate([jnp.take_along_axis(ranks, order, -1), at_least_one + 1], axis=-1)
-        gaps = jnp.broadcast_to(jnp.diff(ends, prepend=0), (len(ids), *ends.shape[1:]))
-        places = _places(word(states[:, None], 1 + jnp.arange(parts)), gaps, self.sizes[:, None])
-        places = jnp.take_along_axis(places, jnp.argsort(order, axis=-1), -1)
-        sizes = jnp.broadcast_to(sizes, places.shape[:2])[..., None]
-        return jnp.concatenate([places, sizes.astype(places.dtype)], axis=-1)
+        order = xp.argsort(ranks, axis=-1)
+        ends = xp.concatenate([xp.take_along_axis(ranks, order, -1), at_least_one + 1], axis=-1)
+        gaps = xp.broadcast_to(xp.diff(ends, prepend=0), (len(ids), *ends.shape[1:]))
+        places = _places(word(states[:, None], 1 + xp.arange(parts)), gaps, self.sizes[:, None])
+        places = xp.take_along_axis(places, xp.argsort(order, axis=-1), -1)
+        sizes = xp.broadcast_to(sizes, places.shape[:2])[..., None]
+        return xp.concatenate([places, sizes.astype(places.dtype)], axis=-1)
 
 
 def select(values: Values, ranks: Values) -> Values:

@@ -8,16 +8,16 @@ strata have moved from those means.
 from collections.abc import Sequence
 from typing import Annotated
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
+from jaxci._arrays import add_up, join, namespace, split_last_axis
+from jaxci._interpreter.duals import jacobian
 from jaxci._kernels.draws import Summer, Sums
 from jaxci._kernels.sums import FromSums
 from jaxci._kernels.tiles import TileSummer
 from jaxci._kernels.words import Streams
 from jaxci._mode import widen
-from jaxci._types import Array, Matrix, Scalar, Vector, pytree, static
+from jaxci._types import Array, Matrix, Scalar, Values, Vector, pytree, static
 
 _CANCELLED = 2.0**-46  # 64 roundings: a variance this small beside its terms is noise
 
@@ -35,26 +35,46 @@ class StratumMoves:
     sizes: Vector
 
     def __call__(self, stratum: Scalar | int, sums: Sums) -> Sums:
-        moved = widen(sums[:, : self.totals.shape[1]]) - jnp.asarray(self.totals)[stratum]
-        return products_of_pairs(moved) / jnp.maximum(jnp.asarray(self.sizes)[stratum] - 1, 1)
+        xp = namespace(sums)
+        moved = widen(sums[:, : self.totals.shape[1]]) - xp.asarray(self.totals)[stratum]
+        return products_of_pairs(moved) / xp.maximum(xp.asarray(self.sizes)[stratum] - 1, 1)
+
+
+@pytree
+class InPasses:
+    """The sums of a table whose columns are shared out among summers."""
+
+    summers: tuple[Summer, ...]
+
+    @property
+    def cost(self) -> int:
+        return sum(each.cost for each in self.summers)
+
+    @property
+    def lanes(self) -> int | None:
+        return min((each.lanes for each in self.summers if each.lanes is not None), default=None)
+
+    def __call__(self, states: Streams) -> Sums:
+        return join([widen(each(states)) for each in self.summers], axis=1)
 
 
 @pytree
 class SumsAndMoves:
-    """The sums of a table, and then the moves. Its summers share out the columns."""
+    """The sums of a table over several strata, and then their moves."""
 
-    summers: tuple[Summer, ...]
+    summer: TileSummer
     moves: StratumMoves
-    cost: int = static()
-    lanes: int | None = static()
+
+    @property
+    def cost(self) -> int:
+        return self.summer.cost
+
+    @property
+    def lanes(self) -> int | None:
+        return self.summer.lanes
 
     def __call__(self, states: Streams) -> Sums:
-        first, *others = self.summers
-        if len(self.moves.sizes) > 1:
-            assert isinstance(first, TileSummer) and not others
-            return first(states, self.moves)
-        sums = jnp.concatenate([each(states) for each in self.summers], axis=1)
-        return jnp.concatenate([sums, self.moves(0, sums)], axis=1)
+        return self.summer(states, self.moves)
 
 
 @pytree
@@ -62,22 +82,28 @@ class StudentizedFromSums:
     """g and its standard error, from sums: the features, their products, any padding, the moves."""
 
     from_sums: FromSums
+    moves: tuple[StratumMoves | None, ...]  # of a sample of one stratum, whose sums lack them
     widths: tuple[int, ...] = static()
 
     def __call__(self, sums: Sequence[Sums]) -> Annotated[Array, "lanes 2 outputs"]:
-        def one(sums: Sequence[Vector]) -> Annotated[Array, "2 outputs"]:
-            firsts = [own[:width] for own, width in zip(sums, self.widths, strict=True)]
-            variance = jnp.zeros(())
-            for own, slope in zip(sums, jax.jacfwd(self.from_sums.one)(firsts), strict=True):
-                width = slope.shape[1]
-                pair = np.zeros((width, width), int)
-                pair[np.triu_indices(width)] = np.arange(pairs := width * (width + 1) // 2)
-                pair = np.maximum(pair, pair.T)
-                products, moves = own[width + pair], own[len(own) - pairs + pair]
-                spread = ((slope @ (products - moves)) * slope).sum(axis=1)
-                # A resample of one repeated row leaves only rounding error here.
-                noise = _CANCELLED * (jnp.abs(slope) @ jnp.sqrt(jnp.diag(products))) ** 2
-                variance += jnp.where(spread <= noise, 0, spread)
-            return jnp.stack([self.from_sums.one(firsts), jnp.sqrt(variance)])
+        xp, firsts = namespace(*sums), [s[:, :w] for s, w in zip(sums, self.widths, strict=True)]
+        of_all = jacobian(lambda *firsts: self.from_sums(firsts), firsts)
+        slopes = split_last_axis(of_all, [(width,) for width in self.widths])
+        variance = add_up(map(_variance, sums, slopes, self.moves))
+        return xp.stack(xp.broadcast_arrays(self.from_sums(firsts), xp.sqrt(variance)), axis=1)
 
-        return jax.vmap(one)(sums)
+
+def _variance(
+    sums: Sums, slope: Annotated[Array, "lanes outputs features"], own: StratumMoves | None
+) -> Values:
+    xp, width = namespace(sums), slope.shape[-1]
+    left, right = np.triu_indices(width)
+    products = sums[:, width : width + len(left)]
+    moves = sums[:, -len(left) :] if own is None else own(0, sums)
+    terms = (
+        slope[..., left] * slope[..., right] * (1 + (left < right)) * (products - moves)[:, None]
+    )
+    spread = terms.sum(axis=-1)
+    # A resample of one repeated row leaves only rounding error here.
+    sizes = xp.sqrt(products[:, None, np.flatnonzero(left == right)])
+    return xp.where(spread <= _CANCELLED * (xp.abs(slope) * sizes).sum(axis=-1) ** 2, 0, spread)

@@ -3,14 +3,27 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Annotated
+from typing import Annotated, cast
 
 import numpy as np
 
 from jaxci import _normal
-from jaxci._arrays import namespace, safe_ceil, segment_sum
+from jaxci._arrays import matmul, namespace, safe_ceil, segment_sum
+from jaxci._kernels.running import running_sum
 from jaxci._mode import widen
-from jaxci._types import Array, Elementwise, Matrix, Operand, Outputs, Scalar, Size, Values, Vector
+from jaxci._types import (
+    Array,
+    ByLane,
+    Elementwise,
+    Matrix,
+    OnHost,
+    Operand,
+    Outputs,
+    Scalar,
+    Size,
+    Values,
+    Vector,
+)
 
 # Near √n for the usual n, so that both running sums are short. A trimmed mean at n = 10⁴ takes 162,
 # 126 and 176 ms with 4, 64 and 1,024.
@@ -98,10 +111,36 @@ class Ranked:
         return self.xp.isnan(self.kth(self.size)) | (self.size == 0)
 
 
+class RankedLanes(Ranked):
+    """The same on many resamples in NumPy. Sizes and ranks have a row for each lane."""
+
+    def __init__(self, values: Vector, counts: ByLane) -> None:
+        self.values, self.xp, self._running = values, np, running_sum(counts)
+        self.size = np.round(self._running[-1])[:, None]
+
+    def reaching(self, rank: Elementwise) -> tuple[Elementwise, Elementwise]:
+        upto, last, rank = self._running[1:].T, len(self.values) - 1, np.asarray(rank)[..., None]
+        lane = np.arange(len(upto))[:, None]
+        first = _BLOCK * (upto[:, None, _BLOCK - 1 :: _BLOCK] < rank).sum(axis=-1)
+        block = upto[lane[..., None], np.minimum(first[..., None] + np.arange(_BLOCK), last)]
+        index = np.minimum(first + (block < rank).sum(axis=-1), last)
+        return index, upto[lane, index]
+
+    def total(self, weights: Vector | int, terms: Annotated[Array, "... rows"]) -> Elementwise:
+        if np.isfinite(terms).all():
+            return matmul(cast(Array, weights), terms)[:, None]
+        return super().total(weights, terms)[:, None]
+
+    def between(self, low: Size, high: Size) -> Vector:
+        within: OnHost = np.maximum(self._running, np.ravel(low))
+        return np.diff(np.minimum(within, np.ravel(high), out=within), axis=0).T
+
+
 class Rule(ABC):
     """A statistic of one sorted column, which may have several outputs."""
 
     moves_in_steps = False  # it is one or two of the values, so leaving out a row shows no slope
+    takes_lanes = True  # its `value` can take `RankedLanes`
 
     @abstractmethod
     def value(self, column: Ranked) -> Outputs: ...
@@ -228,7 +267,8 @@ class TrimmedMean(Rule):
 
     def value(self, column: Ranked) -> Outputs:
         cut, n = self._cut(column.size), column.size
-        return (column.total(column.between(cut, n - cut), column.values) / (n - 2 * cut))[None]
+        total = column.total(column.between(cut, n - cut), column.values)
+        return column.xp.atleast_1d(total / (n - 2 * cut))
 
     def without_each(self, column: Ranked) -> Values:
         xp, cut, n = column.xp, self._cut(column.size - 1), column.size
@@ -267,6 +307,7 @@ def _winsorised(column: Ranked, cut: Scalar) -> Vector:
 class TailMean(Rule):
     p: tuple[float, ...]
     upper: bool
+    takes_lanes = False
 
     def tails(self) -> Outputs:
         return np.array([min(p, 1 - p) for p in self.p])

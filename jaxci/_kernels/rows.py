@@ -6,11 +6,28 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxci._arrays import namespace, take_rows
-from jaxci._kernels.draws import CountedSums, Guarantees, Indices, ListDraw, Summer, Sums
+from jaxci._arrays import Namespace, take_rows
+from jaxci._kernels.counts import counts_by_loop, counts_in_numpy
+from jaxci._kernels.draws import (
+    CountedSums,
+    Counts,
+    Guarantees,
+    Indices,
+    ListDraw,
+    Summer,
+    Sums,
+)
 from jaxci._kernels.tiles import SAME_ROWS_UP_TO, TiledSums, sums_in_tiles
-from jaxci._kernels.words import Streams, halves, index_from_half, index_from_word, word
-from jaxci._mode import Mode, widen
+from jaxci._kernels.words import (
+    Streams,
+    both_indices,
+    halves,
+    index_from_half,
+    index_from_word,
+    namespace_of,
+    word,
+)
+from jaxci._mode import Mode, mode, widen
 from jaxci._types import Matrix, Vector, pytree, static
 
 # Beyond a few columns, counts times the table are faster. At n = 10⁴, gathering takes 0.6 of their
@@ -41,6 +58,7 @@ class Rows(ListDraw):
     n: int = static()
     strata: Vector | None = None  # their sizes
     large: bool = static(default=False)  # some stratum exceeds a tile
+    runs_in_numpy = True
 
     def guarantees(self) -> Guarantees:
         return Guarantees((self.n, self.n), whole_counts=True, pieces=self.n, keeps_order=False)
@@ -51,17 +69,36 @@ class Rows(ListDraw):
         return Rows(int(sizes.sum()), sizes if len(sizes) > 1 else None, is_large)
 
     def indices(self, states: Streams) -> Indices:
-        states, xp = states[:, None], namespace(*jax.tree.leaves(states))
-        if self.strata is None and not self.large:
-            low, high = halves(word(states, xp.arange((self.n + 1) // 2, dtype=np.int32)))
+        states, xp = states[:, None], namespace_of(states)
+        if self.is_one_tile:
+            words = word(states, xp.arange((self.n + 1) // 2, dtype=np.int32))
+            if xp is np:
+                first, second = both_indices(words, self.n)
+                return np.concatenate([first, second[:, : self.n // 2]], axis=1)
+            low, high = halves(words)
             drawn = index_from_half(low, self.n), index_from_half(high[:, : self.n // 2], self.n)
             return xp.concatenate(drawn, axis=1)
         position = xp.arange(self.n, dtype=np.int32)
-        return within_strata(states, position, *self._stratum_of_each_position(), self.large)
+        return within_strata(states, position, *self._stratum_of_each_position(xp), self.large)
 
-    def _stratum_of_each_position(self) -> tuple[Vector | int, Vector | int]:
+    @property
+    def is_one_tile(self) -> bool:
+        return self.strata is None and not self.large
+
+    def counts(self, states: Streams) -> Counts:
+        if not self.is_one_tile or mode().traced or mode().accelerator:
+            return super().counts(states)
+        if namespace_of(states) is np:
+            return counts_in_numpy(states, self.n).T
+        return counts_by_loop(states, np.asarray(self.n, np.int32), self.n + 1)[:-1].T.astype(
+            np.int32
+        )
+
+    def _stratum_of_each_position(self, xp: Namespace) -> tuple[Vector | int, Vector | int]:
         if self.strata is None:
             return 0, self.n
+        if xp is np:
+            return np.repeat([np.cumsum(self.strata) - self.strata, self.strata], self.strata, 1)  # type: ignore[return-value]
         sizes = jnp.asarray(self.strata, np.int32)
         stratum = jnp.repeat(jnp.arange(len(sizes)), sizes, total_repeat_length=self.n)
         return (jnp.cumsum(sizes, dtype=np.int32) - sizes)[stratum], sizes[stratum]

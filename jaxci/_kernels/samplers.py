@@ -7,17 +7,15 @@ not depend on which other lanes share its chunk.
 import math
 from collections.abc import Callable
 from itertools import accumulate
-from typing import Annotated
+from typing import Annotated, cast
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from jaxci._arrays import add_up
-from jaxci._kernels.words import Streams, Word, halves, lane_count, uniform, word
+from jaxci._arrays import add_up, namespace, scan, while_loop
+from jaxci._kernels.words import Streams, Word, halves, lane_count, namespace_of, uniform, word
 from jaxci._mode import mode, widen
-from jaxci._types import Array, Arrays, Elementwise, Scalar, Vector
+from jaxci._types import Array, Arrays, Elementwise, Matrix, Scalar, Vector
 
 _LEAST_MEAN_TO_REJECT = 10  # BTRS holds from this mean on (Hörmann 1993)
 # An accelerator makes all tries at once, as a loop would wait for the host at each. BTRS accepts
@@ -32,39 +30,43 @@ _POISSON_STEPS = [np.uint32(min(round(total * 2**32), 2**32 - 1)) for total in _
 
 
 def _first_accepted(propose: Callable[[Scalar], Arrays], done: Elementwise) -> Elementwise:
+    xp = namespace(done)
+
     def attempt(state: Arrays) -> Arrays:
         tries, values, done = state
         candidates, accepted = propose(tries)
-        return tries + 1, jnp.where(done, values, candidates), done | accepted
+        return tries + 1, xp.where(done, values, candidates), done | accepted
 
-    start: Arrays = (jnp.int32(0), jnp.zeros(done.shape), done)
-    return lax.while_loop(lambda state: ~state[2].all(), attempt, start)[1]
+    start: Arrays = xp.zeros((), np.int32), xp.zeros(done.shape), done
+    return while_loop(lambda state: ~state[2].all(), attempt, start, xp)[1]
 
 
 def gamma(states: Word, shape: Elementwise) -> Elementwise:
     """Gamma(shape) for shape ≥ 1, and 0 for shape 0 (Marsaglia and Tsang 2000)."""
-    d = jnp.maximum(shape, 1) - 1 / 3
+    xp = namespace_of(states)
+    d = xp.maximum(shape, 1) - 1 / 3
 
     def propose(tries: Scalar) -> Arrays:
         u, v, w = (uniform(word(states, 3 * tries + i)) for i in range(3))
-        normal = jnp.sqrt(-2 * jnp.log(u)) * jnp.cos(2 * np.pi * v)
-        step = normal / jnp.sqrt(9 * d)
+        normal = xp.sqrt(-2 * xp.log(u)) * xp.cos(2 * np.pi * v)
+        step = normal / xp.sqrt(9 * d)
         excess = step * (3 + step * (3 + step))
-        bound = normal**2 / 2 + d * (3 * jnp.log1p(step) - excess)
+        bound = normal**2 / 2 + d * (3 * xp.log1p(step) - excess)
         # Shape 1 is exponential. Its rejections, one in twenty, would hold up all the lanes.
-        plain, log_w = shape == 1, jnp.log(w)
-        return jnp.where(plain, -log_w, d * (1 + excess)), plain | ((step > -1) & (log_w < bound))
+        plain, log_w = shape == 1, xp.log(w)
+        return xp.where(plain, -log_w, d * (1 + excess)), plain | ((step > -1) & (log_w < bound))
 
-    return _first_accepted(propose, jnp.broadcast_to(shape == 0, halves(states)[0].shape))
+    return _first_accepted(propose, xp.broadcast_to(shape == 0, halves(states)[0].shape))
 
 
 def binomial(states: Word, trials: Elementwise, p: Elementwise) -> Elementwise:
     """Binomial(trials, p) as a float: inversion for a small mean, else BTRS (Hörmann 1993)."""
-    q = jnp.minimum(p, 1 - p)
+    xp = namespace_of(states)
+    q = xp.minimum(p, 1 - p)
     small = trials * q < _LEAST_MEAN_TO_REJECT
-    by_inversion = _binomial_by_inversion(states, jnp.where(small, trials, 0), q)
-    draws = jnp.where(small, by_inversion, _binomial_by_rejection(states, trials, q, small))
-    return jnp.where(p > 0.5, trials - draws, draws)
+    by_inversion = _binomial_by_inversion(states, xp.where(small, trials, 0), q)
+    draws = xp.where(small, by_inversion, _binomial_by_rejection(states, trials, q, small))
+    return xp.where(p > 0.5, trials - draws, draws)
 
 
 def multinomial(states: Streams, shares: Vector, draws: Vector) -> Annotated[Array, "lanes cells"]:
@@ -78,16 +80,18 @@ def multinomial(states: Streams, shares: Vector, draws: Vector) -> Annotated[Arr
         count = binomial(word(states, number), left + more, share)
         return left + more - count, count
 
-    none: Vector = jnp.zeros(lane_count(states))
-    return lax.scan(draw, none, (jnp.arange(len(shares)), widen(shares), widen(draws)))[1].T
+    xp = namespace_of(states)
+    cells = xp.arange(len(shares)), widen(shares), widen(draws)
+    return cast(Matrix, scan(draw, xp.zeros(lane_count(states)), cells, xp)[1]).T
 
 
 def _binomial_by_inversion(states: Word, trials: Elementwise, p: Elementwise) -> Elementwise:
-    none, left = jnp.exp(trials * jnp.log1p(-p)), uniform(word(states, 0))
+    xp = namespace_of(states)
+    none, left = xp.exp(trials * xp.log1p(-p)), uniform(word(states, 0))
     if mode().accelerator:
-        k = jnp.arange(_MOST_BY_INVERSION, dtype=none.dtype).reshape(-1, *[1] * left.ndim)
-        ratios = jnp.where(k == 0, none, jnp.maximum(trials - k + 1, 0) / k * p / (1 - p))
-        return ((left > jnp.cumprod(ratios, 0).cumsum(0)) & (k < trials)).sum(0, none.dtype)
+        k = xp.arange(_MOST_BY_INVERSION, dtype=none.dtype).reshape(-1, *[1] * left.ndim)
+        ratios = xp.where(k == 0, none, xp.maximum(trials - k + 1, 0) / k * p / (1 - p))
+        return ((left > xp.cumprod(ratios, 0).cumsum(0)) & (k < trials)).sum(0, none.dtype)
 
     def unfinished(state: Arrays) -> Elementwise:
         k, mass, left = state
@@ -97,49 +101,53 @@ def _binomial_by_inversion(states: Word, trials: Elementwise, p: Elementwise) ->
         k, mass, left = state
         following = (k + 1, mass * (trials - k) / (k + 1) * p / (1 - p), left - mass)
         going = unfinished(state)
-        return tuple(jnp.where(going, new, old) for new, old in zip(following, state, strict=True))
+        return tuple(xp.where(going, new, old) for new, old in zip(following, state, strict=True))
 
-    start: Arrays = jnp.zeros_like(trials), none, left
-    return lax.while_loop(lambda state: unfinished(state).any(), step, start)[0]
+    start: Arrays = xp.zeros_like(trials), none, left
+    return while_loop(lambda state: unfinished(state).any(), step, start, xp)[0]
 
 
 def _stirling_remainder(k: Elementwise) -> Elementwise:
     """log k! less its Stirling approximation."""
+    xp = namespace(k)
     half_log_tau, small = math.log(2 * math.pi) / 2, range(_EXACT_FACTORIALS)
     exact = [math.lgamma(j + 1) - (j + 0.5) * math.log(j + 1) + j + 1 - half_log_tau for j in small]
     square = (k + 1) ** 2
     series = (1 / 12 - (1 / 360 - 1 / 1260 / square) / square) / (k + 1)
-    looked_up = jnp.asarray(exact)[jnp.clip(k, 0, small[-1]).astype(np.int32)]
-    return jnp.where(k < _EXACT_FACTORIALS, looked_up, series)
+    looked_up = xp.asarray(exact)[
+        xp.clip(xp.nan_to_num(k) if xp is np else k, 0, small[-1]).astype(np.int32)
+    ]
+    return xp.where(k < _EXACT_FACTORIALS, looked_up, series)
 
 
 def _binomial_by_rejection(
     states: Word, n: Elementwise, p: Elementwise, skip: Elementwise
 ) -> Elementwise:
-    spread = jnp.sqrt(n * p * (1 - p))
+    xp = namespace_of(states)
+    spread = xp.sqrt(n * p * (1 - p))
     b = 1.15 + 2.53 * spread
     a = -0.0873 + 0.0248 * b + 0.01 * p
-    peak = jnp.floor((n + 1) * p)
+    peak = xp.floor((n + 1) * p)
 
     def propose(tries: Scalar) -> Arrays:
         u = uniform(word(states, 2 * tries + 1)) - 0.5
         v = uniform(word(states, 2 * tries + 2))
-        edge = 0.5 - jnp.abs(u)
-        k = jnp.floor((2 * a / edge + b) * u + n * p + 0.5)
+        edge = 0.5 - xp.abs(u)
+        k = xp.floor((2 * a / edge + b) * u + n * p + 0.5)
         # log P(k)/P(peak), arranged so that no large terms cancel.
-        log_ratio = (peak + 0.5) * jnp.log1p((peak - k) / (k + 1))
-        log_ratio += (n - peak + 0.5) * jnp.log1p((k - peak) / (n - k + 1))
-        log_ratio += (k - peak) * jnp.log(p * (n - k + 1) / ((1 - p) * (k + 1)))
+        log_ratio = (peak + 0.5) * xp.log1p((peak - k) / (k + 1))
+        log_ratio += (n - peak + 0.5) * xp.log1p((k - peak) / (n - k + 1))
+        log_ratio += (k - peak) * xp.log(p * (n - k + 1) / ((1 - p) * (k + 1)))
         log_ratio = log_ratio + _stirling_remainder(peak) + _stirling_remainder(n - peak)
         log_ratio = log_ratio - _stirling_remainder(k) - _stirling_remainder(n - k)
-        height = jnp.log(v * (2.83 + 5.1 / b) * spread / (a / edge**2 + b))
+        height = xp.log(v * (2.83 + 5.1 / b) * spread / (a / edge**2 + b))
         return k, (k >= 0) & (k <= n) & (height <= log_ratio)
 
     if not mode().accelerator:
         return _first_accepted(propose, skip)
-    candidates, accepted = jax.vmap(propose)(jnp.arange(_TRIES_AT_ONCE, dtype=np.int32))
-    first = jnp.take_along_axis(candidates, accepted.argmax(axis=0)[None], axis=0)[0]
-    return jnp.where(accepted.any(axis=0), first, peak)
+    candidates, accepted = jax.vmap(propose)(xp.arange(_TRIES_AT_ONCE, dtype=np.int32))
+    first = xp.take_along_axis(candidates, accepted.argmax(axis=0)[None], axis=0)[0]
+    return xp.where(accepted.any(axis=0), first, peak)
 
 
 def poisson_one(words: Word) -> Elementwise:

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -11,7 +10,14 @@ from jaxci._arrays import namespace, take_rows
 from jaxci._kernels.draws import CountedSums, Guarantees, Indices, ListDraw, Summer
 from jaxci._kernels.rows import MOST_GATHERED_COLUMNS, GatheredSums
 from jaxci._kernels.tiles import SAME_ROWS_UP_TO, sums_in_tiles
-from jaxci._kernels.words import Streams, halves, index_from_half, index_from_word, word
+from jaxci._kernels.words import (
+    Streams,
+    halves,
+    index_from_half,
+    index_from_word,
+    namespace_of,
+    word,
+)
 from jaxci._mode import Mode, mode
 from jaxci._types import Arrays, Elementwise, Function, Matrix, Vector, pytree, static
 
@@ -66,13 +72,14 @@ class DistinctRows(ListDraw):
 
     n: int = static()
     size: int = static()
+    runs_in_numpy = True
 
     def guarantees(self) -> Guarantees:
         totals = self.size, self.size
         return Guarantees(totals, whole_counts=True, pieces=self.size, keeps_order=False)
 
     def indices(self, states: Streams) -> Indices:
-        xp = namespace(*jax.tree.leaves(states))
+        xp = namespace_of(states)
         last = xp.arange(self.n - self.size, self.n, dtype=np.int32)
         picks = index_from_word(word(states[None], last[:, None]), last[:, None] + 1)
         return (self._at_once if mode().accelerator or xp is np else self._in_turn)(picks, last).T

@@ -16,9 +16,10 @@ from jax import lax
 
 from jaxci._arrays import aligned_zeros, ceil_power_of_two, take_rows
 from jaxci._kernels.draws import Sums
+from jaxci._kernels.numpy_sums import RUN, tile_sums
 from jaxci._kernels.words import Streams, halves, index_from_half, lane_count, word
 from jaxci._mode import widen
-from jaxci._types import Array, Matrix, Scalar, Vector, pytree, static
+from jaxci._types import Array, Matrix, OnHost, Scalar, Vector, pytree, static
 
 _Halves: TypeAlias = Sequence[Annotated[Array, "words lanes"]]  # for the low and the high one
 
@@ -29,7 +30,6 @@ _WORDS, _WORDS_OF_PAIRS = {1: 16, 4: 32, 8: 16}, {1: 17, 4: 64, 8: 32}
 # Words of all lanes in a step, whose numbers then stay in the L1 cache. Pairs have so few steps
 # that more lanes are worth a miss.
 _IN_A_STEP, _PAIRS_IN_A_STEP = 2048, 8192
-_RUN = 4  # rows that are added before they join the rest, so that few additions wait for another
 _MOST_PADDING = 2  # times the words that are needed; beyond, shorter steps are faster
 _LEAST_DRAWS = 384  # in each of several tiles, for each column, to repay a copy of the window
 
@@ -43,6 +43,9 @@ class StagedRows:
     words: int = static()
     lanes: int = static()
 
+    def own_rows(self, first: int, size: int) -> OnHost:
+        return np.asarray(self.table[first : first + size])
+
     def numbers(self, drawn: _Halves, starts: _Halves, size: Scalar) -> _Halves:
         """The rows to add, in 16 bits."""
         low, high = (each.astype(np.uint32) for each in drawn)
@@ -52,6 +55,11 @@ class StagedRows:
     def of_tile(
         self, states: Streams, skip: Scalar | int, first: Scalar, size: Scalar, draws: Vector
     ) -> Sums:
+        if isinstance(states, np.ndarray):
+            own, in_pairs = self.own_rows(int(first), int(size)), isinstance(self, StagedPairs)
+            return tile_sums(
+                own[:, : self.columns], states, int(skip), int(draws), self.words, in_pairs
+            )
         size = size.astype(np.uint16)
 
         def step(index: Scalar, sums: Sums) -> Sums:
@@ -65,7 +73,7 @@ class StagedRows:
                 self.table, first, _WINDOW, allow_negative_indices=False
             )
             rows = [take_rows(window, row.astype(np.int32)) for each in numbers for row in each]
-            runs = (reduce(add, rows[i : i + _RUN]) for i in range(0, len(rows), _RUN))
+            runs = (reduce(add, rows[i : i + RUN]) for i in range(0, len(rows), RUN))
             return sums + reduce(add, runs)
 
         empty = jnp.zeros((lane_count(states), self.table.shape[1]), self.table.dtype)
@@ -76,6 +84,9 @@ class StagedRows:
 @pytree
 class StagedPairs(StagedRows):
     """The sums of all pairs of one tile's rows and its zeros: one load serves both of a word's."""
+
+    def own_rows(self, first: int, size: int) -> OnHost:
+        return np.asarray(self.table[size * (size + 1) :][:size])
 
     def numbers(self, drawn: _Halves, starts: _Halves, size: Scalar) -> _Halves:
         low, high = (each.astype(np.uint16) + at for each, at in zip(drawn, starts, strict=True))

@@ -19,12 +19,14 @@ from jaxci._arrays import (
     is_tracer,
     namespace,
     pad_rows,
+    scan,
     take_rows,
 )
-from jaxci._kernels.draws import Sums
+from jaxci._kernels.draws import Summer, Sums
+from jaxci._kernels.numpy_sums import RUN, lanes_for, tile_sums
 from jaxci._kernels.samplers import binomial
 from jaxci._kernels.staged_sums import StagedPairs, StagedRows, staged_rows
-from jaxci._kernels.words import Streams, halves, index_from_half, lane_count, word
+from jaxci._kernels.words import Streams, halves, index_from_half, lane_count, namespace_of, word
 from jaxci._mode import Mode, mode, widen
 from jaxci._types import Array, Arrays, Matrix, Scalar, Vector, pytree, static
 
@@ -34,7 +36,7 @@ _TILE = 16_384
 SAME_ROWS_UP_TO = _TILE  # beyond, the sums have the law of `indices`, but not its very rows
 # Words in one step of the loop. A mean at n = B = 10⁴ takes the same with 1 and 4, within the
 # noise, and a third longer with 16.
-_UNROLLED = 4
+_UNROLLED = RUN
 # Streams in one step of the loop on a CPU. That mean takes 113, 108 and 157 ms with 16, 512 and
 # 4,096.
 VECTOR_LANES = 512
@@ -51,6 +53,8 @@ _WHOLE_TILE, _LENGTHS_IN_AN_OCTAVE = _TILE // 2 + 640, 8
 # Zen 5 with 2,048 lanes, that takes 1.1, 0.85 and 0.7 of the time for 32, 64 and 400 rows. The sums
 # take 1.4 MB, and repay their making from so many lanes and draws.
 _MOST_PAIR_VALUES, _LEAST_LANES_FOR_PAIRS, _LEAST_DRAWS_FOR_PAIRS = 416**2, 1024, 10**5
+# In NumPy: the time of a draw, that of each column of it, and the draws that starting a tile costs.
+_DRAW_NANOSECONDS, _COLUMN_NANOSECONDS, _DRAWS_FOR_A_TILE = 1.3, 0.4, 4
 _MOST_PAIRS = 128  # that a resample loads from `StagedPairs`
 
 # The first unit, the units, those to the stratum's end, and in a stratum's first tile its draws.
@@ -88,12 +92,13 @@ def _over_tiles(
 
     With a `count`, the tiles after so many are padding.
     """
+    xp = namespace_of(states)
 
     def add_tile(carry: Arrays, each: Arrays) -> tuple[Arrays, None]:
         (total, left, *more), (number, (first, size, rest, drawn)) = carry, each
         if split:
             own = word(states, first)
-            left = jnp.where(drawn > 0, drawn, left)
+            left = xp.where(drawn > 0, drawn, left)
             draws = binomial(word(own, 0), left, size.astype(left.dtype) / rest)
             sums = of_tile(number, word(own, 1), 0, first, size, draws.astype(np.int32))
             left = left - draws
@@ -101,19 +106,19 @@ def _over_tiles(
             sums = of_tile(number, states, first, first, size, drawn)
         if further is not None:
             (stratum, so_far, added), is_last = more, size == rest
-            added = added + jnp.where(is_last, further(stratum, so_far + sums), 0)
-            more = [stratum + is_last, jnp.where(is_last, 0, so_far + sums), added]
+            added = added + xp.where(is_last, further(stratum, so_far + sums), 0)
+            more = [stratum + is_last, xp.where(is_last, 0, so_far + sums), added]
         return [total + sums, left, *more], None
 
-    none, zero = jnp.zeros((lane_count(states), columns)), jnp.zeros((), np.int32)
-    more = [] if further is None else [zero, none, jnp.zeros_like(further(zero, none))]
-    start: Arrays = [none, jnp.zeros(len(none)), *more]
+    none, zero = xp.zeros((lane_count(states), columns)), xp.zeros((), np.int32)
+    more = [] if further is None else [zero, none, xp.zeros_like(further(zero, none))]
+    start: Arrays = [none, xp.zeros(len(none)), *more]
     if count is None:
-        end = lax.scan(add_tile, start, (jnp.arange(len(tiles), dtype=np.int32), tiles))[0]
+        end = scan(add_tile, start, (xp.arange(len(tiles), dtype=np.int32), tiles), xp)[0]
     else:
-        step = lambda number, carry: add_tile(carry, (number, jnp.asarray(tiles)[number]))[0]
+        step = lambda number, carry: add_tile(carry, (number, xp.asarray(tiles)[number]))[0]
         end = lax.fori_loop(zero, count, step, start)
-    return end[0] if further is None else jnp.concatenate([end[0], end[-1]], axis=1)
+    return end[0] if further is None else xp.concatenate([end[0], end[-1]], axis=1)
 
 
 def sums_in_tiles(table: Matrix, strata: Vector, draws: Vector, mode: Mode) -> "TileSummer":
@@ -233,6 +238,9 @@ class TiledSums:
         self, states: Streams, skip: Scalar | int, first: Scalar, size: Scalar, draws: Vector
     ) -> Sums:
         """Sum `draws` rows from one tile, using the streams from word `skip` on."""
+        if isinstance(states, np.ndarray):
+            rows = np.asarray(self.table[first : first + size])
+            return tile_sums(rows, states, int(skip), int(draws), _UNROLLED, in_pairs=True)
         both = lambda one, other: take_rows(self.table, one) + take_rows(self.table, other)
         return self._summed(both, states, skip, first, size, draws, np.int32(len(self.table) - 1))
 
@@ -292,6 +300,18 @@ class TiledSums:
 
 
 TileSummer: TypeAlias = WholeTileSums | StagedSums | TiledSums
+
+
+def numpy_form(summer: Summer) -> tuple[float, int] | None:
+    """The nanoseconds that a resample takes in NumPy, and its chunk size, if it can run there."""
+    if not isinstance(summer, StagedSums | TiledSums) or summer.split:
+        return None
+    if isinstance(summer, StagedSums):
+        columns, words = summer.rows.columns, summer.rows.words
+    else:
+        columns, words = summer.table.shape[1], _UNROLLED
+    draws = int(summer.tiles[:, 3].sum()) + _DRAWS_FOR_A_TILE * len(summer.tiles)
+    return draws * (_DRAW_NANOSECONDS + _COLUMN_NANOSECONDS * columns), lanes_for(words, columns)
 
 
 def with_zero_rows(table: Matrix, rows: int) -> Matrix:

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxci._arrays import namespace
+from jaxci._arrays import Namespace, namespace
 from jaxci._mode import widest_int
-from jaxci._types import Array, Elementwise, Ids, Operand, pytree
+from jaxci._types import Array, Elementwise, Ids, OnHost, Operand, pytree
 
 # Which of the two it is follows from the precision in force, which a type checker cannot see.
 Word: TypeAlias = Annotated[Any, "..."]  # a uint64 array, or Limbs
@@ -23,6 +23,7 @@ SeedBits: TypeAlias = Annotated[Array, "2"]  # uint32, high then low
 Keys: TypeAlias = Annotated[jax.Array, "lanes"]  # a JAX key for each
 
 GAMMA = 0x9E3779B97F4A7C15  # 2⁶⁴ over the golden ratio, made odd
+_ROUNDS = (30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)
 
 
 @pytree
@@ -77,9 +78,12 @@ def _from_count(count: Operand) -> Word:
 
 
 def _mix(z: Word) -> Word:
-    z = (z ^ (z >> 30)) * _constant(0xBF58476D1CE4E5B9)
-    z = (z ^ (z >> 27)) * _constant(0x94D049BB133111EB)
-    return z ^ (z >> 31)
+    """A NumPy array is changed in place."""
+    for shift, factor in _ROUNDS:
+        z ^= z >> shift
+        z *= _constant(factor)
+    z ^= z >> 31
+    return z
 
 
 @np.errstate(over="ignore")  # the arithmetic wraps on purpose, in NumPy too
@@ -97,6 +101,10 @@ def streams(seed: SeedBits, sample: Operand, replicates: Ids) -> Streams:
         state = Limbs(seed[0], seed[1])
     # Mixing first keeps seeds that differ by a multiple of γ from sharing streams.
     return word(word(_mix(state), sample), replicates)
+
+
+def namespace_of(words: Word) -> Namespace:
+    return jnp if isinstance(words, Limbs) else namespace(words)
 
 
 def lane_count(states: Streams) -> int:
@@ -117,6 +125,16 @@ def index_from_half(half: Elementwise, size: Operand) -> Elementwise:
     return scaled.astype(np.int32)
 
 
+def both_indices(words: OnHost, size: Operand) -> tuple[OnHost, OnHost]:
+    """`index_from_half` of each half, in NumPy's own type of index. The words are overwritten."""
+    size, low = np.asarray(size, np.uint64), words & np.uint64(0xFFFFFFFF)
+    words >>= 32
+    for half in (low, words):
+        half *= size
+        half >>= 32
+    return low.view(np.int64), words.view(np.int64)
+
+
 def index_from_word(words: Word, size: Operand) -> Elementwise:
     """⌊word · size / 2⁶⁴⌋, for a size below 2³¹."""
     low, high = halves(words)
@@ -132,7 +150,8 @@ def uniform(words: Word) -> Elementwise:
     """A float strictly between 0 and 1, in the widest type in force."""
     if isinstance(words, Limbs):
         return ((words.high >> 9).astype(np.float32) + 0.5) * 2.0**-23
-    return (jnp.asarray(words >> 12).astype(np.int64).astype(np.float64) + 0.5) * 2.0**-52
+    bits: Elementwise = (words >> 12).astype(np.int64)
+    return (bits.astype(np.float64) + 0.5) * 2.0**-52
 
 
 def replicate_keys(seed: SeedBits, ids: Ids, stream: Operand = 0) -> Keys:

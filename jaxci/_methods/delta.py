@@ -17,7 +17,7 @@ from jaxci._data.nulls import library_of
 from jaxci._designs import Groups, Schemes
 from jaxci._diagnostics.curvature import Near
 from jaxci._evaluation.on_sums import jacobian
-from jaxci._execution import Runner, bound, fetched, interval_method
+from jaxci._execution import Runner, bound, evaluated, interval_method
 from jaxci._glossary import with_shared_options, with_shared_options_and_flags
 from jaxci._inference.choice import Choice, Need, choose
 from jaxci._inference.collecting import Found
@@ -126,7 +126,7 @@ def _linearised(g: Function, at: Vector, kinds: Sequence[Arguments]) -> Linearis
     if name := find_underivable(program.code, [0]):
         raise TypeError(f"g uses `{name}`, which JAX cannot differentiate.")
     combine = OfMeansProgram(program)
-    return LinearisedG(output, Near(combine, at), fetched(bound(jacobian, combine), (at,), ()))
+    return LinearisedG(output, Near(combine, at), evaluated(bound(jacobian, combine), (at,), ()))
 
 
 def _on_moments(statistic: Statistic, sums: PowerSums, level: Level) -> DeltaResult:

@@ -11,7 +11,15 @@ from dataclasses import dataclass, replace
 import jax.numpy as jnp
 import numpy as np
 
-from jaxci._arrays import as_matrix, eps_of, join, namespace, typical_magnitude
+from jaxci._arrays import (
+    as_matrix,
+    eps_of,
+    flat_after,
+    join,
+    namespace,
+    split_last_axis,
+    typical_magnitude,
+)
 from jaxci._designs import GroupedUnits, Units
 from jaxci._mode import mode, widest_float
 from jaxci._reductions.centring import constant, typical_rows, typical_value
@@ -36,7 +44,7 @@ class MomentContext:
     def variance(self, m1: Array, m2: Array) -> Array:
         """Zero where only rounding is left, as in a resample of one repeated row."""
         spread = m2 - m1**2
-        return jnp.where(spread <= _VARIANCE_ROUNDINGS * self.eps * m2, 0, spread)
+        return namespace(spread).where(spread <= _VARIANCE_ROUNDINGS * self.eps * m2, 0, spread)
 
 
 @dataclass(frozen=True)
@@ -68,12 +76,15 @@ class _FromMoments:
     checked: bool = static(default=False)  # it gives NaN if the moments have cancelled
 
     def __call__(self, means: Vector, size: Scalar) -> Outputs:
-        edges = np.cumsum([math.prod(shape) for shape in self.shapes])[:-1]
-        moments = list(map(jnp.reshape, jnp.split(means, edges), self.shapes))
-        value = self.recipe.from_moments(MomentContext(size, self.scales, self.eps), *moments)
-        return jnp.where(self.checked and self._cancel(moments), jnp.nan, value.ravel())
+        rank = max(map(len, self.shapes))
+        moments = split_last_axis(means, [(1,) * (rank - len(s)) + s for s in self.shapes])
+        known = MomentContext(size[..., *[None] * rank], self.scales, self.eps)
+        value = flat_after(self.recipe.from_moments(known, *moments), rank)
+        if not self.checked:
+            return value
+        return namespace(value).where(self._cancel(moments, rank), np.nan, value)
 
-    def _cancel(self, moments: Arrays) -> Array:
+    def _cancel(self, moments: Arrays, rank: int) -> Array:
         """Whether the rows' spread is tiny beside their distance from the pivot."""
         by_powers = dict(zip(self.recipe.powers, moments, strict=True))
         limit = self.eps ** (_MOST_LOST / max(map(sum, by_powers)))
@@ -81,8 +92,8 @@ class _FromMoments:
         for powers, moment in by_powers.items():
             if sum(powers) == 2:
                 product = _monomial(moments[: len(powers)], powers)
-                found.append((jnp.abs(moment - product) < limit * jnp.abs(product)).any())
-        return jnp.stack(found).any()
+                found.append(flat_after(abs(moment - product) < limit * abs(product), rank))
+        return join(found, axis=-1).any(axis=-1, keepdims=True)
 
 
 @pytree
@@ -156,17 +167,21 @@ def _shaped_like(matrix: Matrix, array: Array) -> Array:
 
 def _skewness(c: MomentContext, m1: Array, m2: Array, m3: Array) -> Array:
     variance = c.variance(m1, m2)
-    return jnp.where(variance > 0, (m3 - 3 * m1 * m2 + 2 * m1**3) / variance**1.5, jnp.nan)
+    xp, third = namespace(variance), m3 - 3 * m1 * m2 + 2 * m1**2 * m1
+    return xp.where(variance > 0, third / (variance * xp.sqrt(variance)), np.nan)
 
 
 def _kurtosis(c: MomentContext, m1: Array, m2: Array, m3: Array, m4: Array) -> Array:
-    variance, fourth = c.variance(m1, m2), m4 - 4 * m1 * m3 + 6 * m1**2 * m2 - 3 * m1**4
-    return jnp.where(variance > 0, fourth / variance**2 - 3, jnp.nan)
+    variance, fourth = c.variance(m1, m2), m4 - 4 * m1 * m3 + 6 * m1**2 * m2 - 3 * (m1**2) ** 2
+    return namespace(variance).where(variance > 0, fourth / variance**2 - 3, np.nan)
 
 
 def _correlation(c: MomentContext, x: Array, y: Array, xy: Array, xx: Array, yy: Array) -> Array:
     spread = c.variance(x, xx) * c.variance(y, yy)
-    return jnp.where(spread > 0, jnp.clip((xy - x * y) / jnp.sqrt(spread), -1, 1), jnp.nan)
+    xp = namespace(spread)
+    return xp.where(
+        spread > 0, xp.minimum(xp.maximum((xy - x * y) / xp.sqrt(spread), -1), 1), np.nan
+    )
 
 
 def _central(x: Array, power: int) -> Array:
@@ -180,7 +195,11 @@ def _covariance(x: Array, y: Array) -> Array:
 def spread(ddof: int, root: bool) -> Recipe:
     def from_moments(c: MomentContext, m1: Array, m2: Array) -> Array:
         scaled = c.variance(m1, m2) * c.n / (c.n - ddof)
-        return jnp.sqrt(scaled) * c.scales[0] if root else scaled * c.scales[0] * c.scales[0]
+        return (
+            namespace(scaled).sqrt(scaled) * c.scales[0]
+            if root
+            else scaled * c.scales[0] * c.scales[0]
+        )
 
     from_data = lambda x: (x.std if root else x.var)(axis=0, ddof=ddof)
     return Recipe(((1,), (2,)), from_moments, from_data)

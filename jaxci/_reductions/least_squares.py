@@ -13,7 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxci._arrays import as_matrix, eps_of, largest_magnitude, matmul, namespace
+from jaxci._arrays import (
+    PRODUCTS_IN_A_PASS,
+    NeedsJax,
+    as_matrix,
+    eps_of,
+    in_numpy,
+    largest_magnitude,
+    matmul,
+    namespace,
+)
 from jaxci._mode import mode, widen
 from jaxci._reductions.reduction import Prepared, Reduction
 from jaxci._types import (
@@ -34,6 +43,7 @@ from jaxci._types import (
 # earlier ones is collinear. A pivot of the normal equations below the second costs five digits.
 _COLLINEAR, _ILL = 0.75, 0.3
 _MOST_PRODUCTS = 2**24  # 128 MB; beyond, they are not kept
+_SOLVING = 500  # values that NumPy goes through while LAPACK takes one column of a small system
 _PARTS = 8  # that the lanes are split into, again and again, to find the few ill-conditioned ones
 
 
@@ -92,6 +102,11 @@ class Fit(Prepared):
         by_products = self.products is not None or mode().card is not None
         return len(self.design) if by_products else 2 * self.design.size
 
+    @property
+    def work(self) -> float:
+        rows, width = len(self.design), len(self.scale) + self.targets.shape[1]
+        return self.cost + rows * len(self.scale) * width / PRODUCTS_IN_A_PASS + _SOLVING * width
+
     def _sums(self, basis: Matrix, counts: Vector) -> Matrix:
         both = namespace(basis, counts).concatenate([basis, self.targets], axis=1)
         return matmul((basis * counts[:, None]).T, both)
@@ -149,7 +164,26 @@ class Fit(Prepared):
         place[:, :k] = np.maximum(place[:, :k], place[:, :k].T)
         return self._sums_of_products(counts)[:, place]
 
+    def _on_lanes_in_numpy(self, counts: ByLane) -> Values:
+        """NumPy raises for a whole stack if one matrix is singular, so it is given none."""
+        if self.products is None:
+            raise NeedsJax("a fit whose products are not kept")
+        k, sums = len(self.scale), np.asarray(self._normal_equations(counts))
+        size = sums[:, :, :k].trace(axis1=1, axis2=2)[:, None, None] / k
+        is_usable = np.isfinite(sums).all(axis=(1, 2), keepdims=True) & (size > 0)
+        matrices, eps = np.where(is_usable, sums[:, :, :k] / size, np.eye(k)), eps_of(sums)
+        roots = np.linalg.cholesky(matrices + eps**0.5 * np.eye(k)).diagonal(axis1=1, axis2=2)
+        is_sound = is_usable.ravel() & (roots**2 > eps**_ILL).all(axis=1)
+        matrices[~is_sound] = np.eye(k)
+        solutions = np.linalg.solve(matrices, sums[:, :, k:] / size)
+        values = (self.inverse @ solutions / self.scale[:, None]).reshape(len(sums), -1)
+        for lane in np.flatnonzero(~is_sound & is_usable.ravel()):
+            values[lane] = self.value(counts[:, lane])
+        return np.where(is_usable[:, 0], values, np.nan)
+
     def on_lanes(self, counts: ByLane) -> Values:
+        if in_numpy(counts):
+            return self._on_lanes_in_numpy(counts)
         values = jax.vmap(self._in_the_shared_basis)(self._normal_equations(counts))
         failed, lanes = jnp.isnan(values[:, 0]), jnp.arange(len(values))
 

@@ -4,8 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self, TypeVar
 
-import jax.numpy as jnp
-
+from jaxci._arrays import namespace
 from jaxci._reductions.reduction import Prepared, Reduction
 from jaxci._results.flags import Flags
 from jaxci._tracing.marking import reduce_rows
@@ -13,7 +12,10 @@ from jaxci._tracing.reasons import FallbackReason
 from jaxci._types import Array, ByLane, Mask, Operand, Outputs, Sizes, Values, Vector, pytree
 
 T = TypeVar("T")
-_TRAITS = "moves_in_steps", "bends", "divides_by_n", "takes_estimates", "has_fixed_rows"
+_TRAITS = (
+    "moves_in_steps", "bends", "divides_by_n", "runs_in_numpy", "searches", "takes_estimates",
+    "has_fixed_rows",
+)  # fmt: skip
 
 
 def reduce_among(mask: Array | None, reduction: Reduction, *operands: Array) -> Array:
@@ -40,10 +42,16 @@ class _Inside(Prepared):
     def cost(self) -> int:
         return self.inner.cost
 
+    @property
+    def work(self) -> float:
+        return self.inner.work + len(self.mask)
+
     def influence(self, counts: Vector) -> Values | None:
         if (own := self.inner.influence(counts * self.mask)) is None:
             return None
-        return jnp.where(self.mask[:, None], own * counts.sum() / (counts * self.mask).sum(), 0)
+        return namespace(own).where(
+            self.mask[:, None], own * counts.sum() / (counts * self.mask).sum(), 0
+        )
 
     def for_error(self) -> Self:
         return replace(self, inner=self.inner.for_error())
@@ -81,8 +89,9 @@ class _Masked(Reduction):
         mask, *own = operands
         with_rows = self.inner.with_rows(own)
         # A row outside may hold NaN, which would reach a slope through its weight of 0.
-        rows = jnp.where(mask, jnp.arange(len(mask)), jnp.argmax(mask))
-        own[: len(with_rows)] = [jnp.asarray(each)[rows] for each in with_rows]
+        xp = namespace(counts, *operands)
+        rows = xp.where(mask, xp.arange(len(mask)), xp.argmax(mask))
+        own[: len(with_rows)] = [xp.asarray(each)[rows] for each in with_rows]
         return _Inside(mask, self.inner.prepare(counts * mask, *own))
 
     def tails(self, *rows: Sizes) -> Outputs | None:

@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 import jax.numpy as jnp
 import numpy as np
 
-from jaxci._arrays import join, matmul, namespace, true_divide
+from jaxci._arrays import PRODUCTS_IN_A_PASS, join, matmul, namespace, true_divide
 from jaxci._designs import Units
 from jaxci._kernels.sums import mean_from_sum
 from jaxci._mode import mode
 from jaxci._reductions.binding import Binding, WithShortcuts
 from jaxci._reductions.centring import centre_of
 from jaxci._reductions.reduction import Prepared, Sums
-from jaxci._types import Array, Arrays, Matrix, Outputs, Sizes, Values, Vector, pytree
+from jaxci._types import Array, Arrays, ByLane, Matrix, Outputs, Sizes, Values, Vector, pytree
 
 
 def masked_mean(weights: Vector, values: Array) -> Array:
@@ -32,6 +32,13 @@ class CentredMeans(Prepared):
 
     def value(self, counts: Vector) -> Outputs:
         return mean_from_sum(self.centre, matmul(counts, self.table), counts.sum())
+
+    @property
+    def work(self) -> float:
+        return len(self.table) + self.table.size / PRODUCTS_IN_A_PASS
+
+    def on_lanes(self, counts: ByLane) -> Values:
+        return mean_from_sum(self.centre, matmul(counts.T, self.table), counts.sum(axis=0)[:, None])
 
     def influence(self, counts: Vector) -> Values:
         return self.table - matmul(counts, self.table) / counts.sum()

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
-from jaxci._arrays import join
+from jaxci._arrays import side_by_side
 from jaxci._reductions.reduction import Reduction
 from jaxci._results.output import Output
 from jaxci._tracing.expansion import Expansion
@@ -22,7 +22,7 @@ class Picked:
     places: Vector | None = None  # of each output among all values; None if they are in order
 
     def __call__(self, values: Arrays, sizes: Arrays = ()) -> Array:
-        flat = join(values, axis=-1)
+        flat = side_by_side(values)
         return flat if self.places is None else flat[..., self.places]
 
 

@@ -20,6 +20,7 @@ from jaxci._arrays import (
     true_divide,
 )
 from jaxci._kernels.gathers import take_any, take_ascending, take_distinct
+from jaxci._kernels.running import running_sum
 from jaxci._mode import mode, widen
 from jaxci._reductions.reduction import Prepared, Reduction
 from jaxci._types import (
@@ -42,20 +43,9 @@ _ByColumn: TypeAlias = Annotated[Array, "columns entries"]
 _OfLanes: TypeAlias = Annotated[Array, "lanes"]
 
 _HELD = 3  # arrays of a resample's size at once: its counts, their running sum, and a product
+_PASSES = 2  # over a resample's counts, for each array that the statistic keeps
 _END_ROUNDINGS = 16  # by which sums of weights may leave a perfect area short of 1
 _LEAST_IN_A_CLASS = 5  # units; with fewer, the spread of their placements is barely known
-
-
-def running_sum(amounts: ByLane) -> ByLane:
-    """Of the rows before each, and then of all."""
-    xp = namespace(amounts)
-    if xp is np or mode().accelerator or amounts.shape[1] == 1:
-        return xp.concatenate([xp.zeros_like(amounts[:1]), xp.cumsum(amounts, axis=0)])
-    # On a CPU, a loop over the rows takes 2 ns for each count, and XLA's `cumsum` takes 7.
-    step = lambda total, row: (total + row, total)
-    padded = jnp.pad(amounts, ((0, 1), (0, 0)))
-    running: ByLane = lax.scan(step, jnp.zeros_like(amounts[0]), padded)[1]
-    return running
 
 
 class _Sorted(NamedTuple):
@@ -104,6 +94,10 @@ class _ColumnByColumn(Prepared):
     def cost(self) -> int:
         first = jax.tree.leaves(self)[0]
         return int(_HELD * (first.size if mode().card else first.shape[1]))
+
+    @property
+    def work(self) -> float:
+        return _PASSES * sum(map(np.size, jax.tree.leaves(self)))
 
     @abstractmethod
     def of_column(self, counts: ByLane) -> _OfLanes:

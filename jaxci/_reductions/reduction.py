@@ -7,14 +7,15 @@ member has a default that suits a smooth statistic.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import ClassVar, NamedTuple, Self, TypeAlias, TypeVar
+from typing import ClassVar, NamedTuple, Self, TypeAlias, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxci._arrays import namespace
+from jaxci._arrays import in_numpy, namespace
 from jaxci._designs import GroupedUnits, Units
+from jaxci._execution import bound, interpreted
 from jaxci._mode import widest_float
 from jaxci._results.flags import NO_FLAGS, Flags
 from jaxci._tracing.reasons import FallbackReason
@@ -33,6 +34,7 @@ from jaxci._types import (
 )
 
 T = TypeVar("T")
+_PASSES = 12  # over each value that a reduction holds, if it does not say
 Finish: TypeAlias = Callable[[Vector, Scalar], Outputs]  # a pytree, of means and their n
 
 
@@ -48,13 +50,20 @@ class Prepared(ABC):
         """The value on data that hold each row so often."""
 
     def on_lanes(self, counts: ByLane) -> Values:
-        """The values on many resamples at once."""
+        """The values on many resamples at once. A chunk of a short job has NumPy's counts."""
+        if in_numpy(counts):
+            return cast(Array, interpreted(bound(Prepared.on_lanes), self, counts))
         return jax.vmap(self.value, 1)(counts)
 
     @property
     def cost(self) -> int:
         """The array elements that one resample holds at once, roughly."""
         return sum(map(np.size, jax.tree.leaves(self)))
+
+    @property
+    def work(self) -> float:
+        """The array elements that one resample goes through, in all of NumPy's passes."""
+        return _PASSES * self.cost
 
     def influence(self, counts: Vector) -> Values | None:
         """The slope of the value as weight moves to each row. With None, autodiff finds it.
@@ -113,6 +122,7 @@ class Reduction(ABC):
     bends: ClassVar[bool] = False  # enough to bias a small sample's value, which no slope shows
     divides_by_n: ClassVar[bool] = False  # its customary variance does, in place of n − 1
     runs_in_numpy: ClassVar[bool] = False  # its code takes NumPy's arrays too, and needs no `jit`
+    searches: ClassVar[bool] = False  # in a loop, so that its resamples are always compiled
     takes_mask: ClassVar[bool] = False  # as a last operand, which may differ between columns
     takes_estimates: ClassVar[bool] = False  # it has a slope in its operands, which may then vary
     has_fixed_rows: ClassVar[bool] = False  # it holds code for one number of rows

@@ -72,7 +72,7 @@ class Root(WithShortcuts):
     columns: int
     minimise: bool
     thorough: bool = False
-    divides_by_n = takes_estimates = True
+    divides_by_n = takes_estimates = searches = True
 
     def shape(self, *rows: Sizes) -> Sizes:
         return self.code.kinds[0].shape

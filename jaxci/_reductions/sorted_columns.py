@@ -9,10 +9,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxci._arrays import OnCard, as_matrix, ceil_power_of_two, is_resident, join, namespace
+from jaxci._arrays import (
+    OnCard,
+    as_matrix,
+    ceil_power_of_two,
+    in_numpy,
+    is_resident,
+    join,
+    namespace,
+    take_rows,
+)
 from jaxci._designs import Layout, Units, equal_sections
 from jaxci._execution import bound, in_place
-from jaxci._kernels.ranked import Quantiles, Ranked, Rule
+from jaxci._kernels.ranked import Quantiles, Ranked, RankedLanes, Rule
 from jaxci._mode import fetch, widen
 from jaxci._reductions.binding import Binding, WithShortcuts
 from jaxci._reductions.reduction import Prepared
@@ -20,6 +29,7 @@ from jaxci._results.flags import NO_FLAGS, Flags
 from jaxci._types import (
     Array,
     Arrays,
+    ByLane,
     Elementwise,
     Matrix,
     Operand,
@@ -33,6 +43,9 @@ from jaxci._types import (
 
 _ByColumn: TypeAlias = Annotated[Array, "columns rows"]
 _OfColumn: TypeAlias = Callable[[Ranked], Elementwise]
+
+
+_PASSES = 5  # over the counts of each column, in NumPy
 
 
 def _value(rule: Rule, column: Ranked) -> Outputs:
@@ -58,6 +71,10 @@ class SortedColumns(Prepared):
     @property
     def cost(self) -> int:
         return self.values.size * len(self.rule.tails())
+
+    @property
+    def work(self) -> float:
+        return _PASSES * self.values.size if self.rule.takes_lanes else super().work
 
     def each(self, function: _OfColumn, counts: Vector | None) -> Elementwise:
         """Stack a function of each column along a new axis 0."""
@@ -85,6 +102,20 @@ class SortedColumns(Prepared):
 
     def value(self, counts: Vector | None) -> Outputs:
         return flat(self.each(partial(_value, self.rule), counts))
+
+    def on_lanes(self, counts: ByLane) -> Values:
+        if not in_numpy(counts) or not self.rule.takes_lanes:
+            return super().on_lanes(counts)
+        assert self.order is not None
+        found: list[Array] = []
+        for column, (values, order) in enumerate(zip(self.values, self.order, strict=True)):
+            if self.inside is not None:
+                values, order = values[self.inside[column]], order[self.inside[column]]
+            if not len(order):
+                found.append(np.full((counts.shape[1], len(self.rule.tails())), np.nan))
+                continue
+            found.append(_value(self.rule, RankedLanes(values, take_rows(counts, order))))
+        return flat(np.stack(found))
 
     def without_each(self, counts: Vector | None, rows: int) -> Values:
         """The value without one copy of each row."""

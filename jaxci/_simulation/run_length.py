@@ -20,7 +20,7 @@ from jaxci._execution import (
     Runner,
     bound,
     entry_point,
-    fetched,
+    evaluated,
     padded_size,
     progress_bar,
     require_untraced,
@@ -172,7 +172,7 @@ class _MeansTally(_Tally):
         combine, sizes = evaluation.sums.combine, (np.asarray(float(self.n)),)
         point = evaluation.centres[0] + moments.mean
         near = Near(combine, point, sizes, evaluation.findings.may_curve)
-        slopes = fetched(bound(jacobian, combine), (point,), sizes)
+        slopes = evaluated(bound(jacobian, combine), (point,), sizes)
         g = LinearisedG(evaluation.output, near, slopes)
         spread, flags = moments.covariance / self.n, moments.skew_flags(g.jacobian)
         return through_jacobian(g, self.level, spread, flags, self.n, gradient=None)

@@ -2,7 +2,6 @@
 
 import functools
 import inspect
-import math
 import pkgutil
 import sys
 from abc import abstractmethod
@@ -13,10 +12,9 @@ from inspect import Parameter, Signature
 from typing import ParamSpec, SupportsIndex
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxci._arrays import as_matrix, eps_of
+from jaxci._arrays import as_matrix, eps_of, flat_after, side_by_side, split_last_axis
 from jaxci._data.checked import Data
 from jaxci._data.tables import as_arrays, table_keys
 from jaxci._designs import Design
@@ -179,8 +177,7 @@ class OfMoments(Reducing):
 def _of_shaped_means(
     means: Arrays, sizes: Arrays, g: Function, shapes: tuple[Sizes, ...]
 ) -> Outputs:
-    parts = jnp.split(jnp.concatenate(list(means)), np.cumsum(list(map(math.prod, shapes)))[:-1])
-    return g(*map(jnp.reshape, parts, shapes)).ravel()  # type: ignore[no-any-return]
+    return flat_after(g(*split_last_axis(side_by_side(means), shapes)), len(shapes[0]))
 
 
 class OfItemMeans(Builtin):

@@ -4,6 +4,7 @@ Where rows meet an estimate m in a polynomial, m is written as its value on the 
 The polynomial's coefficients in δ are then features, and δ waits until they have been summed.
 """
 
+import copy
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property, reduce
@@ -20,6 +21,7 @@ from jaxci._tracing import primitives
 from jaxci._tracing.build import trace
 from jaxci._tracing.program import Op, Program
 from jaxci._tracing.reasons import NoRewrite
+from jaxci._tracing.resizing import resized
 from jaxci._tracing.rewrite import Formula, RowSteps, RowSum
 from jaxci._types import Array, Arrays, Shaped, Sizes
 
@@ -65,6 +67,15 @@ class Expansion:
         on_rows = (op for op in self._code.ops if op.outputs[0] in rows)
         self._met = sorted({s for op in on_rows for s in op.inputs} & self._moving - rows)
         self._layout: dict[int, list[_Powers]] = {}
+        self._model: Expansion | None = None
+
+    def resized(self, weighted: Formula, sizes: Sizes) -> "Expansion":
+        """That of the same formula at other sizes, which shares this one's traces."""
+        other = copy.copy(self)
+        vars(other).pop("_traced", None)
+        other._weighted, other._code, other._sizes = weighted, weighted.program.code, sizes
+        other._model = self
+        return other
 
     def centres(self) -> tuple[Program, Arrays]:
         """The program from the columns to the estimates that meet rows, and its other inputs."""
@@ -76,6 +87,9 @@ class Expansion:
     @cached_property
     def _traced(self) -> tuple[Program, Program, tuple[RowSum, ...]] | None:
         """The features and the rest, which both take the centres as their last inputs."""
+        if (model := self._model) is not None:
+            found = model._traced
+            return found and (resized(found[0], model._sizes, self._sizes), *found[1:])
         vector: Callable[[int], Shaped] = lambda size: jax.ShapeDtypeStruct((size,), widest_float())
         centres = [vector(math.prod(self._code.kinds[slot].shape)) for slot in self._met]
         columns = [jax.ShapeDtypeStruct(*kind) for kind in self._code.kinds[: self._columns]]

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 from jax import lax
 
-from jaxci._arrays import is_float
+from jaxci._arrays import in_numpy, is_float
 from jaxci._tracing import primitives
 from jaxci._tracing.program import Program
 from jaxci._types import Array
@@ -37,6 +37,8 @@ def _rounded(plain: Callable[..., list[Array]], values: list[Array]) -> list[Arr
     kind = np.finfo(np.float32)
 
     def rounded(x: Array) -> Array:
+        if is_float(x) and in_numpy(*values):
+            return x.astype(np.float32).astype(x.dtype)
         # XLA would drop a pair of casts.
         return lax.reduce_precision(x, kind.nexp, kind.nmant) if is_float(x) else x
 

@@ -8,14 +8,17 @@ global is not missed.
 import math
 from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from jaxci._arrays import is_float, is_tracer, true_divide
+from jaxci._arrays import NeedsJax, in_numpy, is_float, is_tracer, true_divide
+from jaxci._interpreter.operation import Operation
+from jaxci._interpreter.steps import Step, Steps, step_of
 from jaxci._mode import mode
 from jaxci._tracing import fingerprint, nested, primitives
 from jaxci._types import Array, Arrays, pytree, static
@@ -23,6 +26,7 @@ from jaxci._types import Array, Arrays, pytree, static
 # A product with sums at least this long, and at most this many of them, is done as plain sums.
 # `corrcoef` of two columns at n = 10⁴ then takes 69 ms in place of 115.
 _THIN_LENGTH, _THIN_SUMS = 256, 4
+_MOST_CODES = 512  # several for each of more functions than a program cycles through
 
 
 class Kind(NamedTuple):
@@ -123,6 +127,20 @@ class Code:
                     alive.pop(slot, None)
         return max(peak, 1)
 
+    @cached_property
+    def in_numpy(self) -> Steps:
+        """Raises NeedsJax if NumPy has no rule for one of its operations."""
+        return _in_numpy(self)
+
+    def step_in_numpy(self, op: Op) -> Step:
+        kinds = ([self.kinds[slot] for slot in side] for side in (op.inputs, op.outputs))
+        step = step_of(Operation(op.name, op.params, *kinds), op.inputs, op.outputs)
+        if (through := op.through) is None:
+            return step
+        if len(op.outputs) > 1 or op.name not in primitives.ELEMENTWISE:
+            raise NeedsJax("a derivative that has a rule of its own")
+        return step._replace(function=lambda *x: through(lambda *v: [step.function(*v)], list(x)))
+
     def apply(self, op: Op, values: Arrays) -> list[Array]:
         """Run one operation. Values may be wider than traced, or counts that became fractions."""
         if op.through is not None:
@@ -148,6 +166,11 @@ class Code:
         if op.name == "div" and op.outputs[0] in self.decisive and is_float(values[0]):
             return [true_divide(*values)]
         return nested.bind(op.primitive, params, values)
+
+
+@lru_cache(_MOST_CODES)
+def _in_numpy(code: Code) -> Steps:
+    return Steps(list(map(code.step_in_numpy, code.ops)), code.literals, code.outputs)
 
 
 def _is_thin(operands: Arrays, params: Mapping[str, Any]) -> bool:
@@ -179,7 +202,24 @@ class Program:
     constants: Arrays
 
     def __call__(self, *inputs: Array) -> list[Array]:
-        return self.run(inputs, self.code.apply)
+        """The inputs may have leading axes, which broadcast. NumPy's arrays run in NumPy."""
+        if in_numpy(*inputs):
+            return self.run_in_numpy(inputs, self.code.in_numpy)
+        more = [x.ndim - len(kind.shape) for x, kind in zip(inputs, self.code.kinds, strict=False)]
+        if max(more, default=0) <= 0:
+            return self.run(inputs, self.code.apply)
+        pairs = list(zip(inputs, more, strict=True))
+        size = max(len(x) for x, own in pairs if own == max(more))
+        axes = [0 if own == max(more) and len(x) == size else None for x, own in pairs]
+        each = zip(pairs, axes, strict=True)
+        given = [x[0] if own == max(more) and axis is None else x for (x, own), axis in each]
+        return jax.vmap(self, axes)(*given)
+
+    def run_in_numpy(self, inputs: Arrays, steps: Steps) -> list[Array]:
+        """Any further inputs that the steps take come last, in the slots …, −2, −1."""
+        slots = *range(self.code.n_inputs), *range(self.code.n_inputs - len(inputs), 0)
+        constants = zip(self.code.constants, map(np.asarray, self.constants), strict=True)
+        return steps({**dict(zip(slots, inputs, strict=True)), **dict(constants)})
 
     def run(self, inputs: Arrays, apply: Callable[[Op, list[Array]], list[Array]]) -> list[Array]:
         code = self.code

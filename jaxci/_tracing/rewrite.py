@@ -3,19 +3,20 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, cast
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxci._arrays import as_matrix, pad_rows
+from jaxci._arrays import NeedsJax, as_matrix, in_numpy, last_axis_as, namespace, pad_rows
+from jaxci._interpreter.along_axes import product
+from jaxci._interpreter.steps import Steps
 from jaxci._kernels.sums import sum_from_mean
 from jaxci._mode import mode, widen, widest_int
 from jaxci._tracing.marking import Reduction
-from jaxci._tracing.program import Code, Op, Program
+from jaxci._tracing.program import Code, Kind, Op, Program
 from jaxci._tracing.reasons import Cause, FallbackReason, NoRewrite
 from jaxci._tracing.row_axis import RowAxis, Trace, follow_rows
 from jaxci._tracing.sizes import SizeLaw, find_size_laws, follow_sizes_plainly, laws_far_from
@@ -27,6 +28,7 @@ from jaxci._types import Array, Arrays, Sizes, pytree, static
 _MOST_PRODUCT_VALUES, _MOST_PRODUCT_GROWTH = 2**23, 4
 _OPERAND_ROOM = 2  # times that, for the operands of other reductions, which have no other kernel
 _HELD_AT_ONCE = 4  # arrays of a resample: its counts, a step's operands and its result
+_MOST_FORMULAS = 128  # more functions than a program cycles through
 _LEAST_TRACED_ROWS = 3  # at fewer, JAX may take other steps to broadcast
 _PROBE_GAP = 6  # between the samples' probe sizes, so that none is mistaken for another ± 1 or 2
 _MOST_TRACED_ROWS_64, _MOST_TRACED_ROWS_32 = 2**48, 2**30  # JAX counts elements in its integers
@@ -46,31 +48,46 @@ class RowSum:
     over: Any  # reduce_sum's axes, or dot_general's dimension numbers
     shape: tuple[int, ...]
     by_indicator: bool = False  # the second operand is 0 or 1
+    ranks: tuple[int, ...] = (2,)  # of the operands
 
     def terms(self, operands: Arrays) -> Array:
         """What each row adds to the sum."""
         if len(operands) == 1:
             (axis,) = self.axes
             others = tuple(a for a in self.over if a != axis)
-            summed = jnp.sum(widen(operands[0]), axis=others, keepdims=True)
-            return as_matrix(jnp.moveaxis(summed, axis, 0))
+            summed = widen(operands[0]).sum(others, keepdims=True) if others else widen(operands[0])
+            return as_matrix(namespace(summed).moveaxis(summed, axis, 0))
         contracted, batched = (list(zip(*dims, strict=True)) for dims in self.over)
         contracted.remove(self.axes)
         numbers = (_unzip(contracted), _unzip([self.axes, *batched]))
-        return as_matrix(lax.dot_general(widen(operands[0]), widen(operands[1]), numbers))
+        return as_matrix(_product(widen(operands[0]), widen(operands[1]), numbers, self.ranks))
 
-    def weighted(self, operands: Arrays, weights: Array) -> Array:
-        def along(axis: int, operand: Array) -> Array:
-            return weights.reshape([-1 if a == axis else 1 for a in range(operand.ndim)])
+    def weighted(self, weights: Array, *operands: Array) -> Array:
+        xp, n = namespace(weights, *operands), weights.shape[-1]
+        pairs = zip(self.axes, self.ranks, strict=True)
+        along = [
+            last_axis_as(weights, (1,) * a + (n,) + (1,) * (rank - a - 1)) for a, rank in pairs
+        ]
 
-        # A row that is left out may hold a value that is not finite.
-        pairs = zip(self.axes, operands, strict=True)
-        first, *rest = (jnp.where(along(axis, x) != 0, widen(x), 0) for axis, x in pairs)
-        first = first * along(self.axes[0], first)
-        if rest:
-            second = widen(operands[1]) if self.by_indicator else rest[0]  # resamples share it
-            return lax.dot_general(first, second, self.over)
-        return first.sum(self.over)
+        def held(weights: Array, x: Array) -> Array:
+            """A row that is left out may hold a value that is not finite."""
+            is_finite = isinstance(x, np.ndarray) and np.isfinite(x.sum())
+            return widen(x) if is_finite else xp.where(weights != 0, widen(x), 0)
+
+        first = held(along[0], operands[0]) * along[0]
+        if len(operands) == 1:
+            return first.sum(tuple(axis - self.ranks[0] for axis in self.over))
+        # Resamples share an indicator.
+        second = widen(operands[1]) if self.by_indicator else held(along[1], operands[1])
+        return _product(first, second, self.over, self.ranks)
+
+
+def _product(a: Array, b: Array, numbers: Any, ranks: Sizes) -> Array:
+    """`lax.dot_general` of arrays with these ranks."""
+    if not in_numpy(a, b):
+        return lax.dot_general(a, b, numbers)
+    kinds = [Kind(x.shape[x.ndim - rank :], x.dtype) for x, rank in zip((a, b), ranks, strict=True)]
+    return cast(Array, product(kinds, numbers, a.dtype)(a, b))
 
 
 def _unzip(pairs: list[tuple[int, ...]]) -> tuple[list[int], list[int]]:
@@ -94,18 +111,35 @@ class RowSteps:
         """Whether the operands are the columns themselves, so that nothing need be compiled."""
         return not self.program.code.ops and all(total.over == (0,) for total in self.sums)
 
+    @property
+    def fit(self) -> bool:
+        """Whether the operands are few enough to keep."""
+        code, tables = self.program.code, []
+        shapes = (code.kinds[slot].shape for slot in code.outputs)
+        for total in self.sums:
+            rows, *_ = (next(shapes)[axis] for axis in total.axes)
+            tables.append(rows * math.prod(total.shape))
+        others = list(map(math.prod, shapes))
+        return table_fits(code, tables) and table_fits(code, others, _OPERAND_ROOM)
+
     def __call__(self, columns: Arrays) -> list[Arrays]:
         rows, traced = len(columns[0]), self.program.code.kinds[0].shape[0]
         if rows == traced or self.is_selection:
-            return self._at_traced_size(columns)
+            return self._arranged(self.program(*columns))
         # The program's shapes are fixed, but it works row by row, so it can take them in runs.
         padded = (pad_rows(column, rows + -rows % traced) for column in columns)
-        stacks = [column.reshape(-1, traced, *column.shape[1:]) for column in padded]
-        stacked = jax.vmap(self._at_traced_size)(stacks)
-        return [[block.reshape(-1, block.shape[2])[:rows] for block in each] for each in stacked]
+        in_runs = self.program(*(each.reshape(-1, traced, *each.shape[1:]) for each in padded))
 
-    def _at_traced_size(self, columns: Arrays) -> list[Arrays]:
-        operands = iter(self.program(*columns))
+        def whole(runs: Array, axis: int, slot: int) -> Array:
+            xp, shape = namespace(runs), self.program.code.kinds[slot].shape
+            runs = xp.moveaxis(xp.broadcast_to(runs, (-(-rows // traced), *shape)), axis + 1, 1)
+            return xp.moveaxis(runs.reshape(-1, *runs.shape[2:])[:rows], 0, axis)
+
+        axes = [*(axis for total in self.sums for axis in total.axes), *[0] * sum(self.arities)]
+        return self._arranged(list(map(whole, in_runs, axes, self.program.code.outputs)))
+
+    def _arranged(self, results: Arrays) -> list[Arrays]:
+        operands = iter(results)
         blocks: dict[int, list[Array]] = {sample: [] for sample in samples_of(self.sums)}
         for total in self.sums:
             values = [next(operands) for _ in total.axes]
@@ -138,22 +172,29 @@ class Formula:
     ) -> Array:
         samples, later = samples_of(self.sums), dict(self.later)
         pairs = zip(samples, values, strict=False)
-        left = {sample: sum_from_mean(means, sizes[sample]) for sample, means in pairs}
+        left = {sample: sum_from_mean(means, sizes[sample][..., None]) for sample, means in pairs}
         inputs = list(columns)
         for total in self.sums:
             width = math.prod(total.shape)
-            inputs.append(left[total.sample][:width].reshape(total.shape))
-            left[total.sample] = left[total.sample][width:]
-        inputs += map(jnp.reshape, values[len(samples) :], self.shapes)
+            inputs.append(last_axis_as(left[total.sample][..., :width], total.shape))
+            left[total.sample] = left[total.sample][..., width:]
+        inputs += map(last_axis_as, values[len(samples) :], self.shapes)
+        is_numpy = in_numpy(*values, *sizes, *counts)
+        inputs += [law(sizes, np if is_numpy else jnp) for law in self.laws]
+        if not later:
+            return self.program(*inputs)[0]
+        if is_numpy:
+            steps = _later_in_numpy(self.program.code, self.later, len(counts))
+            return self.program.run_in_numpy([*inputs, *counts], steps)[0]
 
         def apply(op: Op, operands: list[Array]) -> list[Array]:
             if (how := later.get(op.outputs[0])) is None:
                 return self.program.code.apply(op, operands)
             if isinstance(how, RowSum):
-                return [how.weighted(operands, counts[how.sample])]
+                return [how.weighted(counts[how.sample], *operands)]
             return [op.params["reduction"].on_counts(counts[how], *map(jnp.asarray, operands))]
 
-        return self.program.run([*inputs, *(law(sizes) for law in self.laws)], apply)[0]
+        return self.program.run(inputs, apply)[0]
 
     def cost_within(self, whole: int) -> int:
         """What one resample holds, if the `whole` cost includes indicators that all share."""
@@ -166,6 +207,17 @@ class Formula:
         weighted = (s for op, total in summing for s in op.inputs[: 1 if total.by_indicator else 2])
         sizes = (math.prod(code.kinds[slot].shape) for slot in {*weighted, *code.downstream(sums)})
         return min(whole, _HELD_AT_ONCE * max(sizes))
+
+
+@lru_cache(_MOST_FORMULAS)
+def _later_in_numpy(code: Code, later: tuple[tuple[int, RowSum | int], ...], samples: int) -> Steps:
+    """Each sample's counts are further inputs."""
+    steps, sums = list(map(code.step_in_numpy, code.ops)), dict(later)
+    for place, step in enumerate(steps):
+        if isinstance(total := sums.get(cast(int, step.outputs[0])), RowSum):
+            inputs = total.sample - samples, *step.inputs
+            steps[place] = step._replace(function=total.weighted, inputs=inputs)
+    return Steps(steps, code.literals, code.outputs)
 
 
 @dataclass(frozen=True)
@@ -190,7 +242,7 @@ def rewrite(
     code = program.code
     if any(op.refs for op in code.ops) or "io_callback" in code.names:
         raise NoRewrite("has side effects")
-    traces = [base, *_traced(trace_at, _larger(base.sizes))]
+    traces = [base, *_traced(trace_at, larger(base.sizes))]
     rows, sum_ops = follow_rows(traces)
     if mode().traced or not follow_sizes_plainly(traces):
         traces += _traced(trace_at, _smaller(base.sizes, probe_size))
@@ -202,7 +254,7 @@ def rewrite(
     except NoRewrite:
         if observations == base.sizes:
             raise
-        near = [*_larger(observations), *_smaller(observations, max(observations) + 2)]
+        near = [*larger(observations), *_smaller(observations, max(observations) + 2)]
         traces = _traced(trace_at, [observations, *near])
         follow_rows([base, *traces])
         laws = laws_far_from(base, traces)
@@ -267,7 +319,10 @@ def _has_nan(program: Program, columns: Arrays, slot: int) -> bool:
     if not columns or mode().traced:
         return True
     part = program.between(range(program.code.n_inputs), [slot])
-    return bool(np.isnan(part(*map(np.asarray, columns))[0]).any())
+    try:
+        return bool(np.isnan(part(*map(np.asarray, columns))[0]).any())
+    except NeedsJax:
+        return bool(np.isnan(part(*map(jnp.asarray, columns))[0]).any())
 
 
 def _traced(trace_at: TraceAt, sizes: Sequence[Sizes]) -> list[Trace]:
@@ -281,7 +336,7 @@ def _traced(trace_at: TraceAt, sizes: Sequence[Sizes]) -> list[Trace]:
         ) from error
 
 
-def _larger(sizes: Sizes) -> list[Sizes]:
+def larger(sizes: Sizes) -> list[Sizes]:
     """With each sample in turn about twice as large, and odd if it was even."""
     return [(*sizes[:s], 2 * n + 1 - n % 2, *sizes[s + 1 :]) for s, n in enumerate(sizes)]
 
@@ -315,10 +370,11 @@ def _describe(op: Op, rows: dict[int, RowAxis], program: Program) -> RowSum:
     axes = tuple(rows[slot].axis for slot in op.inputs)
     shape = program.code.kinds[op.outputs[0]].shape
     code = program.code
+    ranks = tuple(len(code.kinds[slot].shape) for slot in op.inputs)
     casts = (each for each in code.ops if each.name == "convert_element_type")
     sources = [each.inputs[0] for each in casts if each.outputs == op.inputs[1:]]
     by_indicator = any(code.kinds[slot].dtype == bool for slot in sources)
-    return RowSum(rows[op.inputs[0]].sample, axes, tuple(over), shape, by_indicator)
+    return RowSum(rows[op.inputs[0]].sample, axes, tuple(over), shape, by_indicator, ranks)
 
 
 def table_fits(code: Code, sizes: Sequence[int], room: int = 1) -> bool:

@@ -1,0 +1,99 @@
+"""Decides what NumPy computes, as compiling it would take longer.
+
+NumPy rounds otherwise than XLA does, so the choice follows from the call alone. Only a kernel that
+gives the same bits both ways is compiled once earlier calls have shown that this will be repaid.
+"""
+
+import contextlib
+import functools
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxci._arrays import Compilable, NeedsJax
+from jaxci._execution import threads
+from jaxci._execution.compiling import Jitted, jitted_call, safe_jit, types_of
+from jaxci._execution.eviction import MOST_COMPILATIONS
+from jaxci._interpreter.steps import Steps
+from jaxci._jax_internals import is_tracing
+from jaxci._mode import mode
+
+R = TypeVar("R")
+# Seconds are those of NumPy on one core, as a job reckons them from its size.
+MOST_SECONDS = 0.6  # beyond, compiling a statistic is done sooner
+# A fixed kernel is compiled for one job of the first length, for any but the first job of the
+# second, and once all its jobs add up to the third. It is loaded once they add up to the fourth.
+_LONG_JOB, _REPEATED_JOB, _ALL_JOBS, _LOADING = 0.25, 0.03, 0.5, 0.06
+# In the arguments of a function that is called once, and in all of its steps.
+MOST_VALUES, _MOST_WORK = 2**22, 2**26
+
+
+def may_use_numpy(*leaves: object) -> bool:
+    """Whether these are all on the host, and no trace is being made."""
+    is_away = lambda x: isinstance(x, Compilable | jax.core.Tracer) or _is_key(x)
+    others = (each for each in leaves if type(each) is not np.ndarray)
+    return MOST_SECONDS > 0 and not (mode().traced or is_tracing() or any(map(is_away, others)))
+
+
+def _is_key(leaf: object) -> bool:
+    return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def on_host(tree: R) -> R:
+    """With a NumPy array for each of JAX's."""
+    leaves, structure = jax.tree.flatten(tree)
+    if not any(type(x) is not np.ndarray and isinstance(x, jax.Array) for x in leaves):
+        return tree
+    return cast(R, jax.tree.unflatten(structure, map(np.asarray, leaves)))
+
+
+def is_small(*leaves: Any) -> bool:
+    return may_use_numpy(*leaves) and sum(map(np.size, leaves)) <= MOST_VALUES
+
+
+def interpreted(function: Callable[..., R], *args: object) -> R:
+    """Run the trace of a pytree function in NumPy. If that is long, it raises NeedsJax too."""
+    jitted, leaves = jitted_call.on_host(function, *args)
+    arrays = [np.asarray(x, jax.typeof(x).dtype) for x in leaves]
+    if (found := _steps(jitted, types_of(leaves))) is None:
+        raise NeedsJax("a trace")
+    return cast(R, found[1].unflatten(map(np.asarray, found[0](dict(enumerate(arrays))))))
+
+
+@functools.lru_cache(MOST_COMPILATIONS)
+def _steps(jitted: Jitted, types: tuple[Any, ...]) -> tuple[Steps, Any] | None:
+    with contextlib.suppress(NeedsJax):
+        traced = jitted.traced(
+            [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in types[1:]]
+        )
+        if (steps := Steps.of_jaxpr(traced.jaxpr)).work <= _MOST_WORK:
+            return steps, jax.tree.structure(traced.out_info)
+    return None
+
+
+@functools.lru_cache(MOST_COMPILATIONS)
+def _account(jitted: Jitted, types: Hashable) -> list[float]:
+    """The seconds that NumPy has spent in place of a kernel."""
+    return [0.0]
+
+
+def forget() -> None:
+    """Start all kernels' accounts afresh."""
+    _account.cache_clear()
+
+
+def repays(kernel: safe_jit[Any], args: tuple[object, ...], seconds: float) -> bool:
+    """Whether to run a kernel whose NumPy form gives the same bits, and would take so long."""
+    if threads.is_forked():
+        return False
+    jitted, leaves = kernel.on_host(*args)
+    account = _account(jitted, types_of(leaves))
+    is_repeated, account[0] = account[0] > 0, account[0] + seconds
+    wanted = account[0] >= _ALL_JOBS or seconds >= (_REPEATED_JOB if is_repeated else _LONG_JOB)
+    if not wanted and account[0] >= _LOADING:
+        wanted = (fixed := jitted.fixed_kernel(leaves)) is not None and fixed.is_on_disk
+    account[0] = np.inf if wanted else account[0]
+    return wanted

@@ -1,0 +1,1 @@
+"""Runs JAX's operations in NumPy, at many points at once and with their slopes."""
