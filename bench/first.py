@@ -156,7 +156,7 @@ def other_method(method, name):
 def in_groups(name):
     sizes = np.random.default_rng(0).integers(20, 400, 1000)
     labels = np.repeat(np.arange(len(sizes)), sizes)
-    return partial(bootstrap, WORK[name](len(labels)), by=labels), None
+    return partial(bootstrap, WORK[name](len(labels)), by=labels, n_resamples=1999), None
 
 
 CASES = {f"{k}, n = {n:,}": partial(one, k, n) for k in WORK for n in (60, 1000)}

@@ -62,7 +62,9 @@ def rewritten(function: Function, data: Data, design: Design, traced: Traced) ->
     code, formula, later = program.code, found.formula, None
     if formula.later:
         at_sizes = partial(_resized, function, widened, found)
-        later = LaterSteps(formula.cost_within(code.cost), at_sizes, expansion)
+        rows = rows_of(widened.columns)
+        model = isinstance(function, Graph) and model_of(function, data.places, rows, data.sizes)
+        later = LaterSteps(formula.cost_within(code.cost), at_sizes, expansion, bool(model))
     of_sums = [(Means(), sample) for sample in samples_of(formula.sums)]
     each = [*of_sums, *found.reductions]
     plan = Plan(

@@ -9,7 +9,7 @@ import numpy as np
 from jaxci._arrays import ceil_power_of_two, pad_rows
 from jaxci._designs import GroupedUnits, Layout
 from jaxci._evaluation.of_plan import OfPlan
-from jaxci._execution import Job, Runner, even_lanes, mode_for
+from jaxci._execution import InNumpy, Job, Runner, even_lanes, mode_for
 from jaxci._kernels.in_groups import InBlocks
 from jaxci._types import Array, Arrays, Ids, Outputs, Scalar, Vector
 
@@ -61,24 +61,35 @@ def in_blocks(
     width: int,
     cost: int,
     runner: Runner,
+    in_numpy: InNumpy | None = None,
     steps: float = 1,
 ) -> Annotated[Array, "groups items ..."]:
     """Do `work` for so many groups and items, about `width` items at a time.
 
-    Each item costs as in `Job`, in each of so many `steps`.
+    Each item costs as in `Job`, in each of so many `steps`, and may run `in_numpy`.
     """
     groups, count = shape
     where = mode_for(groups * count * cost * steps)
-    width = min(width, ceil_power_of_two(count), runner.batch or width)
-    width = even_lanes(count, width) if where.accelerator else width
-    blocks = -(-count // width)
-    task = InBlocks(work, np.asarray(groups), np.asarray(blocks), width)
-    runner = replace(runner, batch=runner.batch and runner.batch // width)
-    job = Job(task, width * cost, least_lanes=1, built_for=where)
-    if not (where.accelerator or runner.devices or runner.batch) and job.cost < _IN_A_CALL:
-        # The number of blocks in a call is then a value, so the threads share even a few.
-        job = replace(job, lanes=1, small_output=True, most_rows=_IN_A_CALL // job.cost)
-    rows = runner.run(job, groups * blocks, "blocks")
+
+    def job_of(width: int, form: InNumpy | None) -> tuple[Job, int]:
+        blocks = -(-count // width)
+        task = InBlocks(work, np.asarray(groups), np.asarray(blocks), width)
+        return Job(
+            task, width * cost, least_lanes=1, built_for=where, in_numpy=form
+        ), groups * blocks
+
+    if in_numpy is not None:  # whose blocks are wide, and are each a chunk
+        wide = even_lanes(count, min(in_numpy.lanes, runner.batch or count))
+        job, items = job_of(wide, InNumpy(in_numpy.nanoseconds * wide, lanes=1))
+    if in_numpy is None or not runner.suits_numpy(job, items):
+        width = min(width, ceil_power_of_two(count), runner.batch or width)
+        width = even_lanes(count, width) if where.accelerator else width
+        (job, items), batch = job_of(width, None), runner.batch
+        runner = replace(runner, batch=batch and batch // width)
+        if not (where.accelerator or runner.devices or batch) and job.cost < _IN_A_CALL:
+            # The number of blocks in a call is then a value, so the threads share even a few.
+            job = replace(job, lanes=1, small_output=True, most_rows=_IN_A_CALL // job.cost)
+    rows = runner.run(job, items, "blocks")
     return rows.reshape(groups, -1, *rows.shape[2:])[:, :count]
 
 

@@ -23,8 +23,8 @@ from jaxci._types import Function, pytree, static
 T = TypeVar("T")
 # For each unit of a resample: its draw, its count, and a pass over a value of it.
 DRAW_NANOSECONDS, COUNT_NANOSECONDS, PASS_NANOSECONDS = 1.5, 3, 0.6
-_GAMMA_NANOSECONDS, _GAMMA_ARRAYS = 120, 8  # of one variate
-_VALUES_AT_ONCE = 2**17  # 1 MB, so that a pass stays in the cache but repays its call
+_GAMMA_NANOSECONDS, _GAMMA_ARRAYS = 50, 8  # of one variate
+_VALUES_AT_ONCE = 2**18  # with fewer, threads wait for the interpreter; more miss the cache
 _LEAST_LANES, _LEAST_ROOM = 16, 256
 _MOST_HELD = 16  # times as many values, in all the arrays of a chunk
 _counts = tuned_jit(counts_by_loop, (2,))

@@ -14,22 +14,19 @@ from jaxci._arrays import floor_power_of_two, pad_rows
 from jaxci._designs import GroupedUnits, Layout, Segments, Units
 from jaxci._evaluation import stacking, tasks
 from jaxci._evaluation.by_counts import ByCounts
-from jaxci._evaluation.evaluation import Request
-from jaxci._evaluation.in_batches import Batch, in_blocks, padded
+from jaxci._evaluation.in_batches import Batch, in_blocks
 from jaxci._evaluation.on_counts import OnCounts
 from jaxci._evaluation.prepared_plan import PreparedPlan
 from jaxci._evaluation.tasks import Context
 from jaxci._execution import Runner, bound, compiled, fetched, progress_bar
-from jaxci._kernels.in_groups import in_own_group, of_group
+from jaxci._kernels.in_groups import of_group
 from jaxci._kernels.words import SeedBits
-from jaxci._reductions.order_law import Run
 from jaxci._reductions.reduction import Prepared, Reduction
 from jaxci._results.flags import NO_FLAGS, Flags
 from jaxci._types import Array, Arrays, Function, Ids, Scalar, Values, Vector
 
 _VALUES_IN_A_BLOCK, _MOST_IN_A_BLOCK = 2**15, 128  # it stays in the cache, and wastes few resamples
 _LEAST_IN_A_BLOCK, _MOST_VALUES = 32, 2**22  # lanes that fill a vector loop, if memory allows
-_ORDER_LANES = 128  # a gamma variate is drawn again until every lane has one, so few are quicker
 
 
 def _prepare(
@@ -152,9 +149,12 @@ class PaddedGroups(Batch, OnCounts):
     def ask(self, question: str) -> Sequence[Any]:
         return [answers[question] for answers in self._answers]
 
+    def _failures(self) -> Sequence[Flags]:
+        return [answers["failures"] for answers in self._answers]
+
     @property
     def flags(self) -> Flags:
-        failures = (each.changed(lambda _, mask: mask[:, :1]) for each in self.ask("failures"))
+        failures = (each.changed(lambda _, mask: mask[:, :1]) for each in self._failures())
         return reduce(operator.or_, failures, NO_FLAGS).only(np.isnan(self.estimate))
 
     def _context(self, stack: _Stack, given: Arrays, by_unit: Sequence[Arrays]) -> Context:
@@ -215,42 +215,3 @@ class PaddedGroups(Batch, OnCounts):
         found = {id(stack): run(self._context(stack, (), ())) for stack in self._stacks}
         of_sample: Function = lambda sample: lambda stack: found[id(stack)][sample]
         return [[self._unpadded(a.groups, of_sample(s))] for s, a in enumerate(self.layouts)]
-
-
-class GroupsByOrder(PaddedGroups):
-    """It resamples by the order kernel, which needs no padding, and compiles once for all sizes."""
-
-    def __init__(self, pooled: ByCounts, layouts: Sequence[GroupedUnits]) -> None:
-        super().__init__(pooled, layouts)
-        assert pooled.order is not None
-        self.order = pooled.order.in_groups(layouts)
-        for law in self.order.laws.values():
-            self.unsure |= (law.sizes == 0).any(axis=1)
-
-    @cached_property
-    def values(self) -> Arrays:
-        return self.order.picks(self.order.on_data()[:, 0])
-
-    @property
-    def flags(self) -> Flags:
-        return NO_FLAGS
-
-    def ask(self, question: str) -> Sequence[Any]:
-        return self.order.sizes_of_parts() if question == "size" else super().ask(question)
-
-    def _drawing(self, request: Request) -> Run:
-        def run(task: Function, cost: int) -> Array:
-            work = bound(in_own_group, jax.tree.map(padded, task))
-            return in_blocks(work, (self.groups, request.count), _ORDER_LANES, cost, request.runner)
-
-        return run
-
-    def replicates(self, request: Request) -> Values:
-        return self.order.replicates(request.seed, self._drawing(request))
-
-    def studentized(self, request: Request) -> Array:
-        return self.order.studentized(request.seed, self._drawing(request))
-
-    def without_each(self, sample: int, layout: Layout, runner: Runner) -> Values:
-        law = self.order.laws[sample]
-        return self.order.without(sample, layout.units.owner, law.column, law.part_of_row)

@@ -8,7 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxci._arrays import floor_power_of_two, in_numpy, join, matmul, namespace, split_last_axis
+from jaxci._arrays import (
+    NeedsJax,
+    floor_power_of_two,
+    in_numpy,
+    join,
+    matmul,
+    namespace,
+    split_last_axis,
+)
 from jaxci._execution import on_rows
 from jaxci._interpreter import duals
 from jaxci._reductions.plan import G, Picked
@@ -99,6 +107,8 @@ class PreparedPlan:
             effects = lambda: size_effects(self.g, values, sizes)
             return Linearised(self.g(values, sizes), influence, effects)
 
+        if in_numpy(*counts):
+            raise NeedsJax("reverse mode")
         each = zip(self.each(counts, for_error), found, strict=True)
         slopes = [_slope(*own, rows) for own, (_, rows) in each]
 
@@ -119,7 +129,7 @@ class PreparedPlan:
         """The influence of one sample's rows on g, from that on each reduction."""
         own = [number for number, each in enumerate(self.traits) if each.sample == sample]
         if not own:
-            return jnp.zeros((len(counts), len(self.g(values, sizes))))
+            return namespace(counts).zeros((len(counts), len(self.g(values, sizes))))
         return slopes_along(self.g, values, sizes, join([influence[i] for i in own], axis=1), own)
 
 

@@ -10,12 +10,13 @@ import numpy as np
 from jaxci._arrays import add_up, ceil_power_of_two, join
 from jaxci._designs import GroupedUnits
 from jaxci._evaluation.by_sums import BySums
+from jaxci._evaluation.each_group import EachGroup
 from jaxci._evaluation.evaluation import Request
 from jaxci._evaluation.in_batches import Batch, in_blocks, padded
 from jaxci._evaluation.on_sums import Exactly, FromCombine, OnSums, with_products
-from jaxci._evaluation.padded_groups import PaddedGroups
-from jaxci._execution import bound, map_rows
+from jaxci._execution import InNumpy, bound, map_rows
 from jaxci._kernels.in_groups import StrataSums, SumsInGroups
+from jaxci._kernels.numpy_sums import RUN, lanes_for, nanoseconds_for
 from jaxci._kernels.rows import MOST_GATHERED_COLUMNS
 from jaxci._kernels.sums import AroundMeans, Combine, FromSums, mean_from_sum
 from jaxci._kernels.tiles import TiledSums, with_zero_rows
@@ -23,6 +24,7 @@ from jaxci._reductions import centring
 from jaxci._types import Array, Arrays, Function, Matrix, Values, Vector
 
 _LEAST_ROWS = 2**14  # of the padded table, so that small data share their compiled code
+_DRAWS_FOR_G = 50  # that take NumPy as long as g does on a resample, roughly
 _COST = 4  # values that a resample holds, as if: so a chunk has enough blocks to hide a dispatch
 # A wide block shares its sums of pairs among more resamples. Few widths compile.
 _WIDEST_BLOCK, _WIDTH_STEP = 2048, 256
@@ -64,8 +66,8 @@ class SummedGroups(Batch, OnSums):
         return [own.counted(f - own.spread(centres, to_rows=True), 0) for own, f, centres in each]
 
     @cached_property
-    def counted(self) -> PaddedGroups:
-        return PaddedGroups(self.pooled.exact, self.layouts)
+    def counted(self) -> EachGroup:
+        return EachGroup(self.pooled.exact, self.layouts)
 
     @property
     def is_at_risk(self) -> bool:
@@ -125,4 +127,6 @@ class SummedGroups(Batch, OnSums):
         work = SumsInGroups(seeds, tuple(sums), finish, widths if with_errors else None)
         cost, steps = _COST + self.output.size, sum(self.data.sizes) / self.groups
         shape = self.groups, request.count
-        return in_blocks(work, shape, _even_width(request.count), cost, request.runner, steps)
+        columns = sum(each.summer.table.shape[1] for each in sums)
+        form = InNumpy(nanoseconds_for(steps + _DRAWS_FOR_G, columns), lanes_for(RUN))
+        return in_blocks(work, shape, _even_width(request.count), cost, request.runner, form, steps)

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxci._arrays import (
-    NeedsJax,
     add_up,
     as_matrix,
     in_numpy,
@@ -80,11 +79,6 @@ def has_divisor(units: Sequence[Units]) -> tuple[bool, ...]:
     return tuple(not each.clustered and not each.is_stratified for each in units)
 
 
-def _require_jax(context: Context) -> None:
-    if in_numpy(*context.counts):
-        raise NeedsJax("reverse mode")
-
-
 def estimate(context: Context) -> Outputs:
     return context.plan.at(context.counts)
 
@@ -96,7 +90,6 @@ def with_values(context: Context) -> Values:
 
 
 def influence(context: Context, for_error: bool) -> Sequence[Values]:
-    _require_jax(context)
     scaled = [for_error and each for each in has_divisor(context.units)]
     return context.plan.linearised(context.counts, scaled).influence
 
@@ -105,7 +98,6 @@ def size_effects(context: Context) -> Arrays:
     if context.plan.columns is None:
         values = [prepared.value(own) for prepared, own in context.plan.each(context.counts)]
         return prepared_plan.size_effects(context.plan.g, values, [n.sum() for n in context.counts])
-    _require_jax(context)
     return context.plan.linearised(context.counts, [False] * len(context.units)).size_effects()
 
 

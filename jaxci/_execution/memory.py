@@ -13,7 +13,7 @@ from jaxci._execution import cgroups
 # For all chunks in flight on a CPU: room for many, yet within any laptop. A small container gives
 # them this share of its memory.
 _WORKING_BYTES, _WORKING_SHARE = 192 * 2**20, 1 / 8
-_FREED_BYTES = 2**24
+_FREED_BYTES = 2**24  # more than any array of a chunk, and under the 32 MB that glibc will keep
 _DEVICE_SHARE = 1 / 4  # of what is free on an accelerator; the rest is for XLA's temporaries
 
 _cpu_quota = functools.cache(cgroups.cpu_quota)

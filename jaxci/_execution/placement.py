@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from jaxci._arrays import Compilable
+from jaxci._jax_internals import has_started
 from jaxci._mode import Mode, in_mode, mode
 
 # Array elements that a job goes through. Two cores take 30 ms or more over so many, and less would
@@ -57,7 +58,7 @@ def on_the_card() -> contextlib.AbstractContextManager[None]:
 
 def card_is_in_use() -> bool:
     """Whether JAX holds any array on the accelerator, such as the weights of the user's model."""
-    card = mode().card
+    card = mode().card if has_started() else None
     return card is not None and any(card in x.devices() for x in jax.live_arrays(card.platform))
 
 

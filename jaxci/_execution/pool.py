@@ -16,7 +16,7 @@ from jaxci._execution.job import Chunks, Job, evaluate_on_cpu, evaluate_tuned_lo
 
 R = TypeVar("R")
 _BRIEF_NANOSECONDS = 4e6  # of NumPy's work, which a second thread would not shorten
-_MOST_NUMPY_THREADS = 4  # more would only wait for the interpreter
+MOST_NUMPY_THREADS = 4  # more would only wait for the interpreter
 _LEAST_IN_A_SHARE = 8  # pieces of about a megabyte; fewer are done before a thread would wake
 _BRIEF = 2**21  # elements, or a millisecond: handing them to threads would take as long
 
@@ -56,7 +56,7 @@ def in_numpy(job: Job, items: range, batch: int | None) -> Chunks:
         return start, job.delivered(rows, min(starts.step, items.stop - start))
 
     is_brief = len(items) * job.in_numpy.nanoseconds <= _BRIEF_NANOSECONDS or chunks == 1
-    workers = min(memory.cpu_count(), _MOST_NUMPY_THREADS)
+    workers = min(memory.cpu_count(), MOST_NUMPY_THREADS)
     return _in_order(work, starts, 1 if is_brief or job.finish_on_host else workers, lambda: None)
 
 

@@ -29,7 +29,7 @@ from jaxci._mode import mode
 from jaxci._types import Array, Arrays, Function, pytree, static
 
 R = TypeVar("R")
-_MOST_ROWS_IN_NUMPY = 2**17  # on which a g of a hundred operations takes 10 ms
+_MOST_ROWS_IN_NUMPY = 2**19  # on which leaving out each row takes as long as compiling that does
 _VALUES_AT_ONCE = 2**17  # 1 MB, so that a step stays in the cache
 _FEW_ROWS, _MANY_ROWS = 1024, 2**14  # steps are padded to these at least, so few shapes compile
 

@@ -5,8 +5,9 @@ gives the same bits both ways is compiled once earlier calls have shown that thi
 """
 
 import contextlib
+import contextvars
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, TypeVar, cast
 
 import jax
@@ -17,7 +18,7 @@ from jaxci._arrays import Compilable, NeedsJax
 from jaxci._execution import threads
 from jaxci._execution.compiling import Jitted, jitted_call, safe_jit, types_of
 from jaxci._execution.eviction import MOST_COMPILATIONS
-from jaxci._interpreter.steps import Steps
+from jaxci._interpreter.interpreting import Steps
 from jaxci._jax_internals import is_tracing
 from jaxci._mode import mode
 
@@ -29,6 +30,7 @@ MOST_SECONDS = 0.6  # beyond, compiling a statistic is done sooner
 _LONG_JOB, _REPEATED_JOB, _ALL_JOBS, _LOADING = 0.25, 0.03, 0.5, 0.06
 # In the arguments of a function that is called once, and in all of its steps.
 MOST_VALUES, _MOST_WORK = 2**22, 2**26
+_may_trace = contextvars.ContextVar("may_trace", default=True)
 
 
 def may_use_numpy(*leaves: object) -> bool:
@@ -54,8 +56,20 @@ def is_small(*leaves: Any) -> bool:
     return may_use_numpy(*leaves) and sum(map(np.size, leaves)) <= MOST_VALUES
 
 
+@contextlib.contextmanager
+def without_traces() -> Iterator[None]:
+    """For work on so many shapes that a trace of each would take longer than compiling."""
+    token = _may_trace.set(False)
+    try:
+        yield
+    finally:
+        _may_trace.reset(token)
+
+
 def interpreted(function: Callable[..., R], *args: object) -> R:
     """Run the trace of a pytree function in NumPy. If that is long, it raises NeedsJax too."""
+    if not _may_trace.get():
+        raise NeedsJax("a trace for each of many sizes")
     jitted, leaves = jitted_call.on_host(function, *args)
     arrays = [np.asarray(x, jax.typeof(x).dtype) for x in leaves]
     if (found := _steps(jitted, types_of(leaves))) is None:

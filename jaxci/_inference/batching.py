@@ -8,9 +8,10 @@ import numpy as np
 from jaxci._designs import GroupedUnits
 from jaxci._evaluation.by_counts import ByCounts
 from jaxci._evaluation.by_sums import BySums
+from jaxci._evaluation.each_group import EachGroup
+from jaxci._evaluation.groups_by_order import GroupsByOrder
 from jaxci._evaluation.in_batches import Batch
 from jaxci._evaluation.of_plan import OfPlan, is_smooth
-from jaxci._evaluation.padded_groups import GroupsByOrder, PaddedGroups
 from jaxci._evaluation.summed_groups import SummedGroups
 from jaxci._inference.acceleration import LEAST_GROUPS, MOST_GROUPS
 from jaxci._inference.choice import Choice, Need
@@ -41,7 +42,7 @@ def ways(choice: Choice, layouts: Sequence[GroupedUnits], need: Need) -> Iterato
             yield Way(SummedGroups, pooled, suits)
         pooled = pooled.exact
         is_quadratic = need.work in ("leave-outs", "curvatures")
-        yield Way(PaddedGroups, pooled, units <= _MOST_LEFT_OUT if is_quadratic else suits)
+        yield Way(EachGroup, pooled, units <= _MOST_LEFT_OUT if is_quadratic else suits)
     elif isinstance(pooled, ByCounts) and resamples and choice.kernel == "order":
         yield Way(GroupsByOrder, pooled, units <= _MOST_LEFT_OUT if choice.pivots else every)
     elif isinstance(pooled, ByCounts):
@@ -50,7 +51,7 @@ def ways(choice: Choice, layouts: Sequence[GroupedUnits], need: Need) -> Iterato
             suits = units <= _MOST_LEFT_OUT
         elif resamples and not is_smooth(pooled):  # beyond, its acceleration takes random groups
             suits = units <= max(need.count, LEAST_GROUPS)
-        yield Way(PaddedGroups, pooled, suits)
+        yield Way(EachGroup, pooled, suits)
 
 
 def kinds_of_group(layouts: Sequence[GroupedUnits], need: Need) -> Vector:

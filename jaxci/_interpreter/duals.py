@@ -101,9 +101,9 @@ class Dual(NDArrayOperatorsMixin):
         raise NeedsJax("the slope would be lost")
 
     def __array_ufunc__(
-        self, ufunc: Any, method: str, *operands: Foreign, out: object = None
+        self, ufunc: Any, method: str, *operands: Foreign, **options: object
     ) -> Any:
-        """`out` is ignored, so that `a *= b` rebinds a."""
+        """An `out` is ignored, so that `a *= b` rebinds a."""
         values = list(map(value_of, operands))
         if method == "__call__" and ufunc in _WITHOUT_SLOPE:
             return ufunc(*values)

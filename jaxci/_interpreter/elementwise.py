@@ -29,6 +29,12 @@ def _select(which: Array, *cases: Array) -> Array:
     return reduce(lambda kept, i: np.where(which >= i, cases[i], kept), range(len(cases)), cases[0])
 
 
+def _logistic(x: Array) -> Array:
+    """Nothing overflows, as that would spoil the slope."""
+    small = np.exp(-np.abs(x))
+    return np.where(x >= 0, 1, small) / (1 + small)
+
+
 _FUNCTIONS: dict[str, Function] = {
     **{name: getattr(np, name) for name in _SAME_NAME.split()},
     "add_any": np.add, "sub": np.subtract, "mul": np.multiply, "neg": np.negative,
@@ -38,7 +44,7 @@ _FUNCTIONS: dict[str, Function] = {
     "not": np.invert, "and": np.bitwise_and, "or": np.bitwise_or, "xor": np.bitwise_xor,
     "select_n": _select, "stop_gradient": _constant, "copy": lambda x: x, "real": lambda x: x,
     "rsqrt": lambda x: 1 / np.sqrt(x),
-    "logistic": lambda x: np.where(x < -30, np.exp(x) / (1 + np.exp(x)), 1 / (1 + np.exp(-x))),
+    "logistic": _logistic,
     "one_minus_square": lambda x: (1 - x) * (1 + x),
     "clamp": lambda low, x, high: np.minimum(np.maximum(x, low), high),
 }  # fmt: skip

@@ -37,5 +37,5 @@ def counts_by_loop(states: Streams, n: Scalar, room: int) -> ByLane:
 
 
 def counts_in_numpy(states: Streams, n: int) -> OnHost:
-    low, high = both_indices(word(states, np.arange((n + 1) // 2)[:, None]), n)
-    return np.asarray(counted_by_lane(np.concatenate([low, high[: n // 2]]), n)).T
+    drawn = both_indices(word(states, np.arange((n + 1) // 2)[:, None]), n)
+    return np.asarray(counted_by_lane(drawn.reshape(-1, len(states))[:n], n)).T

@@ -11,12 +11,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxci._arrays import add_up, namespace
 from jaxci._kernels.draws import Counts, Guarantees, Indices, ListDraw, Sums
 from jaxci._kernels.pivots import StudentizedFromSums
 from jaxci._kernels.rows import within_strata
 from jaxci._kernels.sums import FromSums
 from jaxci._kernels.tiles import SAME_ROWS_UP_TO, OfStratum, TiledSums
-from jaxci._kernels.words import Streams, halves, index_from_half, lane_count, streams, word
+from jaxci._kernels.words import (
+    Streams,
+    halves,
+    index_from_half,
+    lane_count,
+    namespace_of,
+    streams,
+    word,
+)
 from jaxci._mode import mode
 from jaxci._types import Array, Elementwise, Ids, Scalar, Values, Vector, pytree, static
 
@@ -34,10 +43,14 @@ class InBlocks:
     width: int = static()
 
     def __call__(self, items: Ids) -> Elementwise:
-        def one(item: Scalar) -> Elementwise:
-            group, block = jnp.minimum(item // self.blocks, self.groups - 1), item % self.blocks
-            return self.work(group, block * self.width + jnp.arange(self.width))
+        xp = namespace(items)
 
+        def one(item: Scalar) -> Elementwise:
+            group, block = xp.minimum(item // self.blocks, self.groups - 1), item % self.blocks
+            return self.work(group, block * self.width + xp.arange(self.width))
+
+        if xp is np:
+            return np.stack(list(map(one, items)))
         # Under `vmap`, a CPU would run both sides of each `cond`.
         found = jax.vmap(one)(items) if mode().accelerator else lax.map(one, items)
         return cast(Elementwise, found)
@@ -85,7 +98,8 @@ class StrataSums:
     further: OfStratum | None
 
     def __call__(self, group: Scalar, states: Streams) -> Sums:
-        edges, tiles = jnp.asarray(self.edges), jnp.asarray(self.summer.tiles)
+        xp = namespace_of(states)
+        edges, tiles = xp.asarray(self.edges), xp.asarray(self.summer.tiles)
         origin = tiles[edges[group], 0]
 
         def add(stratum: Scalar, total: Sums) -> Sums:
@@ -96,10 +110,12 @@ class StrataSums:
         def extended(stratum: Scalar, sums: Sums) -> Sums:
             if self.further is None:
                 return sums
-            return jnp.concatenate([sums, self.further(stratum, sums)], axis=1)
+            return xp.concatenate([sums, self.further(stratum, sums)], axis=1)
 
-        none = jnp.zeros((lane_count(states), self.summer.table.shape[1]))
-        none = jnp.zeros_like(extended(edges[0], none))
+        none = xp.zeros((lane_count(states), self.summer.table.shape[1]))
+        none = xp.zeros_like(extended(edges[0], none))
+        if xp is np:
+            return add_up(add(stratum, none) for stratum in np.arange(*edges[group : group + 2]))
         return cast(Sums, lax.fori_loop(edges[group], edges[group + 1], add, none))
 
 
@@ -107,7 +123,9 @@ def of_group(tree: T, group: Scalar, shared: object = None) -> T:
     """One group's part of a pytree. All groups have the same scalars and the same `shared` node."""
 
     def own(node: Elementwise) -> Elementwise:
-        return node if node is shared or not np.ndim(node) else jnp.asarray(node)[group]
+        return (
+            node if node is shared or not np.ndim(node) else namespace(group).asarray(node)[group]
+        )
 
     return cast(T, jax.tree.map(own, tree, is_leaf=lambda node: node is shared))
 
@@ -123,7 +141,8 @@ class SumsInGroups:
         seed, finish = of_group((self.seeds, self.from_sums), group, self.from_sums.combine)
         sums = [each(group, streams(seed, sample, ids)) for sample, each in enumerate(self.sums)]
         if self.widths is None:
-            return finish(sums)
+            values = finish(sums)
+            return namespace(values).broadcast_to(values, (len(ids), values.shape[-1]))
         return StudentizedFromSums(finish, (None,) * len(sums), self.widths)(sums)
 
 

@@ -6,10 +6,12 @@ not depend on which other lanes share its chunk.
 
 import math
 from collections.abc import Callable
+from functools import partial
 from itertools import accumulate
 from typing import Annotated, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxci._arrays import add_up, namespace, scan, while_loop
@@ -41,22 +43,30 @@ def _first_accepted(propose: Callable[[Scalar], Arrays], done: Elementwise) -> E
     return while_loop(lambda state: ~state[2].all(), attempt, start, xp)[1]
 
 
-def gamma(states: Word, shape: Elementwise) -> Elementwise:
-    """Gamma(shape) for shape ≥ 1, and 0 for shape 0 (Marsaglia and Tsang 2000)."""
+def _propose_gamma(states: Word, shape: Elementwise, tries: Scalar | int) -> Arrays:
     xp = namespace_of(states)
     d = xp.maximum(shape, 1) - 1 / 3
+    u, v, w = (uniform(word(states, 3 * tries + i)) for i in range(3))
+    normal = xp.sqrt(-2 * xp.log(u)) * xp.cos(2 * np.pi * v)
+    step = normal / xp.sqrt(9 * d)
+    excess = step * (3 + step * (3 + step))
+    bound = normal**2 / 2 + d * (3 * xp.log1p(step) - excess)
+    # Shape 1 is exponential. Its rejections, one in twenty, would hold up all the lanes.
+    plain, log_w = shape == 1, xp.log(w)
+    return xp.where(plain, -log_w, d * (1 + excess)), plain | ((step > -1) & (log_w < bound))
 
-    def propose(tries: Scalar) -> Arrays:
-        u, v, w = (uniform(word(states, 3 * tries + i)) for i in range(3))
-        normal = xp.sqrt(-2 * xp.log(u)) * xp.cos(2 * np.pi * v)
-        step = normal / xp.sqrt(9 * d)
-        excess = step * (3 + step * (3 + step))
-        bound = normal**2 / 2 + d * (3 * xp.log1p(step) - excess)
-        # Shape 1 is exponential. Its rejections, one in twenty, would hold up all the lanes.
-        plain, log_w = shape == 1, xp.log(w)
-        return xp.where(plain, -log_w, d * (1 + excess)), plain | ((step > -1) & (log_w < bound))
 
-    return _first_accepted(propose, xp.broadcast_to(shape == 0, halves(states)[0].shape))
+def gamma(states: Word, shape: Elementwise) -> Elementwise:
+    """Gamma(shape) for shape ≥ 1, and 0 for shape 0 (Marsaglia and Tsang 2000)."""
+    if not isinstance(states, np.ndarray):
+        is_zero = jnp.broadcast_to(shape == 0, halves(states)[0].shape)
+        return _first_accepted(partial(_propose_gamma, states, shape), is_zero)
+    shapes, values, tries = np.broadcast_to(shape, states.shape).ravel(), np.zeros(states.size), 0
+    left = np.flatnonzero(shapes)
+    while len(left):  # NumPy tries again only where it must
+        values[left], accepted = _propose_gamma(states.take(left), shapes.take(left), tries)
+        left, tries = left[~accepted], tries + 1
+    return values.reshape(states.shape)
 
 
 def binomial(states: Word, trials: Elementwise, p: Elementwise) -> Elementwise:

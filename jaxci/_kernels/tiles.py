@@ -23,7 +23,7 @@ from jaxci._arrays import (
     take_rows,
 )
 from jaxci._kernels.draws import Summer, Sums
-from jaxci._kernels.numpy_sums import RUN, lanes_for, tile_sums
+from jaxci._kernels.numpy_sums import RUN, lanes_for, nanoseconds_for, tile_sums
 from jaxci._kernels.samplers import binomial
 from jaxci._kernels.staged_sums import StagedPairs, StagedRows, staged_rows
 from jaxci._kernels.words import Streams, halves, index_from_half, lane_count, namespace_of, word
@@ -53,8 +53,7 @@ _WHOLE_TILE, _LENGTHS_IN_AN_OCTAVE = _TILE // 2 + 640, 8
 # Zen 5 with 2,048 lanes, that takes 1.1, 0.85 and 0.7 of the time for 32, 64 and 400 rows. The sums
 # take 1.4 MB, and repay their making from so many lanes and draws.
 _MOST_PAIR_VALUES, _LEAST_LANES_FOR_PAIRS, _LEAST_DRAWS_FOR_PAIRS = 416**2, 1024, 10**5
-# In NumPy: the time of a draw, that of each column of it, and the draws that starting a tile costs.
-_DRAW_NANOSECONDS, _COLUMN_NANOSECONDS, _DRAWS_FOR_A_TILE = 1.3, 0.4, 4
+_DRAWS_FOR_A_TILE = 4  # in NumPy, that take as long as starting on a tile does
 _MOST_PAIRS = 128  # that a resample loads from `StagedPairs`
 
 # The first unit, the units, those to the stratum's end, and in a stratum's first tile its draws.
@@ -258,7 +257,7 @@ class TiledSums:
             both = lambda one, other: take_rows(pairs, one * stride + other)
             return self._summed(both, states, skip, np.int32(0), size, size, size)
 
-        if lanes < _LEAST_LANES_FOR_PAIRS or mode().accelerator:
+        if lanes < _LEAST_LANES_FOR_PAIRS or mode().accelerator or namespace_of(states) is np:
             return singly()
         repays = (size < room) & (size * lanes >= _LEAST_DRAWS_FOR_PAIRS)
         return cast(Sums, lax.cond(repays, in_pairs, singly))
@@ -311,7 +310,7 @@ def numpy_form(summer: Summer) -> tuple[float, int] | None:
     else:
         columns, words = summer.table.shape[1], _UNROLLED
     draws = int(summer.tiles[:, 3].sum()) + _DRAWS_FOR_A_TILE * len(summer.tiles)
-    return draws * (_DRAW_NANOSECONDS + _COLUMN_NANOSECONDS * columns), lanes_for(words, columns)
+    return nanoseconds_for(draws, columns), lanes_for(words)
 
 
 def with_zero_rows(table: Matrix, rows: int) -> Matrix:

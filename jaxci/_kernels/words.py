@@ -125,14 +125,14 @@ def index_from_half(half: Elementwise, size: Operand) -> Elementwise:
     return scaled.astype(np.int32)
 
 
-def both_indices(words: OnHost, size: Operand) -> tuple[OnHost, OnHost]:
-    """`index_from_half` of each half, in NumPy's own type of index. The words are overwritten."""
-    size, low = np.asarray(size, np.uint64), words & np.uint64(0xFFFFFFFF)
-    words >>= 32
-    for half in (low, words):
-        half *= size
-        half >>= 32
-    return low.view(np.int64), words.view(np.int64)
+def both_indices(words: OnHost, size: int) -> OnHost:
+    """`index_from_half` of the low halves and then of the high ones, along a new first axis."""
+    both = np.empty((2, *words.shape), np.uint64)
+    np.bitwise_and(words, 0xFFFFFFFF, out=both[0])
+    np.right_shift(words, 32, out=both[1])
+    both *= size
+    both >>= 32
+    return both.view(np.int64)
 
 
 def index_from_word(words: Word, size: Operand) -> Elementwise:

@@ -26,7 +26,7 @@ from jaxci._results.status import Status
 from jaxci._results.terms import resolve_method
 from jaxci._schemes.reweighting import PoissonCounts
 from jaxci._statistics.recognise import as_statistic
-from jaxci._types import Array, Function, Item
+from jaxci._types import Function, Item
 
 _BLOCK = 16_384  # rows are regrouped into these, so that even rounding ignores the chunking
 _GROUPS = 2048  # random groups of rows, whose jackknife gives the acceleration to 0.0002
@@ -122,7 +122,7 @@ def bootstrap_stream(
             table = np.zeros((ceil_power_of_two(first.sizes[0]), width))
             table[:rows, :-1], table[:rows, -1] = evaluation.table_of(block), 1
             summer = PoissonCounts(len(table), np.int64(n)).summer(table, mode())
-            job = Job(ResampledSums(seed.bits, (summer,)), summer.cost, finish=_only)
+            job = Job(ResampledSums(seed.bits, (summer,)), summer.cost)
             sums += runner.run(job, count)
             groups += segment_sum(table[:rows], shuffle(rows) % _GROUPS, _GROUPS)
             n += rows
@@ -146,7 +146,3 @@ def bootstrap_stream(
     freedom = Freedom(n, 1, has_lone_unit=False)
     run = Run(evaluation.output, replicates, n, seed.number, "means", None, *found, freedom=freedom)
     return interval_from(run, name, level)
-
-
-def _only(sums: list[Array]) -> Array:
-    return sums[0]

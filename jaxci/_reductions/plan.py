@@ -33,6 +33,7 @@ class LaterSteps:
     cost: int  # the array elements that one resample holds for them
     resized: Callable[[Sizes], G]  # g for other numbers of rows; it may raise NoRewrite
     expansion: Expansion | None = None  # into plain sums, if they are sums and nothing else
+    resizes_quickly: bool = False  # `resized` traces nothing
 
 
 @dataclass(frozen=True)

@@ -93,7 +93,7 @@ class _ColumnByColumn(Prepared):
     @property
     def cost(self) -> int:
         first = jax.tree.leaves(self)[0]
-        return int(_HELD * (first.size if mode().card else first.shape[1]))
+        return int(_HELD * (first.size if len(first) > 1 and mode().card else first.shape[1]))
 
     @property
     def work(self) -> float:

@@ -17,8 +17,8 @@ import numpy as np
 from jax.extend import core
 
 from jaxci._arrays import NeedsJax, in_numpy, is_float, is_tracer, true_divide
+from jaxci._interpreter.interpreting import Step, Steps, step_of
 from jaxci._interpreter.operation import Operation
-from jaxci._interpreter.steps import Step, Steps, step_of
 from jaxci._mode import mode
 from jaxci._tracing import fingerprint, nested, primitives
 from jaxci._types import Array, Arrays, pytree, static

@@ -12,7 +12,7 @@ from jax import lax
 
 from jaxci._arrays import NeedsJax, as_matrix, in_numpy, last_axis_as, namespace, pad_rows
 from jaxci._interpreter.along_axes import product
-from jaxci._interpreter.steps import Steps
+from jaxci._interpreter.interpreting import Steps
 from jaxci._kernels.sums import sum_from_mean
 from jaxci._mode import mode, widen, widest_int
 from jaxci._tracing.marking import Reduction
