@@ -29,6 +29,11 @@ def has_cpu() -> bool:
     return "cpu" in (jax.config.jax_platforms or "cpu")
 
 
+def compiles_for_the_only_cpu() -> bool:
+    """Whether JAX's default device is now the CPU, which it has not split into several."""
+    return jax.config.jax_default_device == "cpu" and jax.device_count("cpu") == 1
+
+
 @dataclass(frozen=True)
 class Mode:
     traced: bool  # under `jit`, `vmap` or `grad`, even if the arguments are plain arrays

@@ -7,6 +7,7 @@ import sys
 import textwrap
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import jax
 import numpy as np
@@ -15,8 +16,11 @@ import pytest
 import jaxci
 from bench.gpu.rehearsal import rehearsal
 from bench.gpu.worker import compilations as compilations
+from jaxci._execution import tiers
 from jaxci._execution.placement import on_the_card
+from jaxci._jax_internals import BEFORE_COMPILING
 
+_MOST_SECONDS = 0.6
 ROOT = Path(__file__).parents[1]
 
 
@@ -110,6 +114,33 @@ def flags_of(method, statistic, /, *data, **options):
 def replicates_of(statistic, *data, count=64, rng=0, **options):
     options = {"n_resamples": count, "rng": rng, "method": "normal", **options}
     return quietly(jaxci.bootstrap, statistic, *data, **options).replicates
+
+
+@contextlib.contextmanager
+def all_compiled():
+    """Leave no work to NumPy, however little there is."""
+    with mock.patch.object(tiers, "MOST_SECONDS", 0):
+        yield
+
+
+@contextlib.contextmanager
+def in_numpy():
+    """Leave small work to NumPy, and give the lists of what is traced and what is compiled."""
+    traced, compiled = [], []
+
+    def note(event, seconds, fun_name="", **_):
+        if event == BEFORE_COMPILING:
+            compiled.append(fun_name)
+        elif event.endswith("jaxpr_trace_duration"):
+            traced.append(fun_name)
+
+    jax.clear_caches()
+    jax.monitoring.register_event_duration_secs_listener(note)
+    try:
+        with mock.patch.object(tiers, "MOST_SECONDS", _MOST_SECONDS):
+            yield traced, compiled
+    finally:
+        jax.monitoring.unregister_event_duration_listener(note)
 
 
 def as_on_an_accelerator():

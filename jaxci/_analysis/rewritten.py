@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxci._analysis.verification import trial_size
-from jaxci._calling.traces import Rows, Traced, model_of, rows_of, trace_on
+from jaxci._calling.traces import Rows, Traced, model_of, rows_of, trace_on, with_blanks
 from jaxci._data.checked import Data, Place
 from jaxci._designs import Design
 from jaxci._evaluation.evaluation import Findings, Subject
@@ -25,7 +25,7 @@ from jaxci._tracing.build import written_out
 from jaxci._tracing.expansion import Expansion
 from jaxci._tracing.program import Code, Program
 from jaxci._tracing.reasons import NoRewrite
-from jaxci._tracing.resizing import LEAST_ROWS, resized
+from jaxci._tracing.resizing import LEAST_ROWS, filled, resized
 from jaxci._tracing.rewrite import (
     Formula,
     OneValuePerRow,
@@ -36,7 +36,7 @@ from jaxci._tracing.rewrite import (
     samples_of,
 )
 from jaxci._tracing.row_axis import Trace
-from jaxci._types import Function, Sizes
+from jaxci._types import Arrays, Function, Sizes
 
 _Cut: TypeAlias = tuple[Rewrite, Expansion | None]
 _MOST_GRAPHS = 128  # more functions than a program cycles through
@@ -139,12 +139,12 @@ def _cut(function: Function, data: Data, base: Trace, observations: Sizes, known
         raise
 
 
-def _with_sizes(found: Rewrite, old: Sizes, new: Sizes) -> Rewrite:
+def _with_sizes(found: Rewrite, old: Sizes, new: Sizes, numbers: Arrays) -> Rewrite:
     """That of a graph whose trace has a model, and so the same steps at all but a few rows."""
-    steps = replace(found.steps, program=resized(found.steps.program, old, new))
-    formula, holds_at = found.formula, found.holds_at
-    if formula.later:
-        formula = replace(formula, program=resized(formula.program, old, new))
+    steps, formula, holds_at = found.steps, found.formula, found.holds_at
+    steps = replace(steps, program=filled(resized(steps.program, old, new), numbers))
+    program = resized(formula.program, old, new) if formula.later else formula.program
+    formula = replace(formula, program=filled(program, numbers))
     anywhere: Function = lambda sizes: min(sizes) >= LEAST_ROWS or holds_at(sizes)
     return replace(found, steps=steps, formula=formula, holds_at=anywhere)
 
@@ -159,10 +159,11 @@ def _of_graph(
 ) -> _Cut:
     """Unlike a function, a graph cannot change, so its rewrite can be kept. It holds no data."""
     model = model_of(graph, places, rows, sizes) if min(observations) >= LEAST_ROWS else None
-    if model is not None and (sizes, observations) != ((own := model.base.sizes), own):
+    own = model.base.sizes if model else ()
+    if model and (graph, sizes, observations) != (with_blanks(graph), own, own):
         with contextlib.suppress(NoRewrite):  # its tables may fit at these sizes, if not at those
-            found, expansion = _of_graph(graph, places, rows, own, own)
-            if (found := _with_sizes(found, own, sizes)).steps.fit:
+            found, expansion = _of_graph(with_blanks(graph), places, rows, own, own)
+            if (found := _with_sizes(found, own, sizes, graph.numbers)).steps.fit:
                 return found, expansion and expansion.resized(found.formula, sizes)
     empty = Data(tuple(np.empty((0, *shape), dtype) for shape, dtype in rows), places, sizes)
     return _rewrite(graph, empty, Trace(trace_on(graph, empty)[0], sizes), observations)

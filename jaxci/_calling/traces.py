@@ -1,7 +1,7 @@
 """Traces a user's function on the columns of the data, or on a vector of parameters."""
 
 from collections.abc import Callable, Sequence
-from functools import lru_cache, partial
+from functools import cache, lru_cache, partial
 from itertools import pairwise
 from typing import TypeAlias
 
@@ -17,7 +17,7 @@ from jaxci._tracing.faithful import faithfully
 from jaxci._tracing.isolation import isolation
 from jaxci._tracing.narrow import deciding_in_float32
 from jaxci._tracing.program import Program
-from jaxci._tracing.resizing import Model, model_sizes
+from jaxci._tracing.resizing import Blank, Model, filled, model_sizes
 from jaxci._tracing.rewrite import larger
 from jaxci._tracing.row_axis import Trace
 from jaxci._tracing.slopes import with_true_slopes
@@ -25,6 +25,7 @@ from jaxci._types import Array, Dtype, Function, Shaped, Sizes, Vector
 
 _MOST_GRAPHS = 512  # five traces of each of more functions than a program cycles through
 Rows: TypeAlias = tuple[tuple[Sizes, Dtype], ...]  # the shape and type of a row of each column
+_blank = cache(Blank)  # traces compare their constants by identity
 Traced: TypeAlias = tuple[Program, Output]
 
 
@@ -63,7 +64,11 @@ def _of_graph(
     lengths = {place.sample: spec.shape[0] for place, spec in zip(places, specs, strict=True)}
     sizes, rows = tuple(n for _, n in sorted(lengths.items())), rows_of(specs)
     model = model_of(graph, places, rows, sizes)
-    return _trace_graph(graph, places, rows, sizes) if model is None else model.at(sizes)
+    return (
+        _trace_graph(graph, places, rows, sizes)
+        if model is None
+        else filled(model.at(sizes), graph.numbers)
+    )
 
 
 def rows_of(columns: Sequence[Shaped]) -> Rows:
@@ -73,13 +78,23 @@ def rows_of(columns: Sequence[Shaped]) -> Rows:
 def _trace_graph(graph: Graph, places: tuple[Place, ...], rows: Rows, sizes: Sizes) -> Program:
     layout, pairs = Data((), places, ()), zip(places, rows, strict=True)
     specs = (jax.ShapeDtypeStruct((sizes[p.sample], *shape), dtype) for p, (shape, dtype) in pairs)
-    return trace(lambda *columns: [graph(*layout.items(columns))], *specs)
+    numbers = [jax.ShapeDtypeStruct((), widest_float())] * len(graph.numbers)
+
+    def value(*inputs: Array) -> list[Array]:
+        return [graph.with_numbers(inputs[len(places) :])(*layout.items(inputs[: len(places)]))]
+
+    return trace(value, *specs, *numbers).closed(graph.numbers)
+
+
+def with_blanks(graph: Graph) -> Graph:
+    """It equals that of any graph that differs only in its numbers."""
+    return graph.with_numbers(list(map(_blank, range(len(graph.numbers)))))
 
 
 def model_of(graph: Graph, places: tuple[Place, ...], rows: Rows, sizes: Sizes) -> Model | None:
     """The trace that stands for the graph's at these sizes, and at most others."""
     own = model_sizes(sizes) if widest_float() == np.float64 else None
-    return own and _model(graph, places, rows, own)  # type: ignore[return-value]
+    return own and _model(with_blanks(graph), places, rows, own)  # type: ignore[return-value]
 
 
 @lru_cache(_MOST_GRAPHS)

@@ -6,7 +6,7 @@ What NumPy cannot do without a trace for each size of group goes to the padded s
 import contextlib
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import jax
@@ -37,7 +37,7 @@ _GROUPS_AT_ONCE = 64  # between steps of the progress bar
 
 def _units_of(layout: GroupedUnits, group: int) -> Units:
     rows, units = layout.groups.members(np.array([group])), layout.units.members(np.array([group]))
-    of_row = layout.clusters and layout.clusters.owner[rows] - units[0]
+    of_row = layout.clusters.owner[rows] - units[0] if layout.clusters else None
     stratum = layout.strata.owner[units] - layout.strata.owner[units[0]]
     strata = int(stratum[-1]) + 1
     own = stratum if layout.is_stratified else None
@@ -100,7 +100,7 @@ class EachGroup(PaddedGroups):
 
     def ask(self, question: str) -> Sequence[Any]:
         def answers(group: int) -> list[Array]:
-            context, found = self._contexts[group], []
+            context, found = self._contexts[group], list[Array]()
             each = zip(
                 context.plan.each(context.counts), self.bindings, self.plan.samples, strict=True
             )
@@ -143,7 +143,7 @@ class EachGroup(PaddedGroups):
         runner: Runner,
     ) -> list[Array]:
         """So many items of a task in each group, if one costs so much on all the rows."""
-        rows = sum(each.groups.sizes for each in self.layouts)
+        rows = np.sum([each.groups.sizes for each in self.layouts], axis=0)
         shares, work = rows / sum(self.data.sizes), self.pooled.work * cost / self.cost
         forms = [
             numpy_jobs.on_counts(n, work * own, cost * own)
@@ -156,8 +156,9 @@ class EachGroup(PaddedGroups):
         if not self._suits_numpy or is_away or is_shared or are_many:
             raise NeedsJax("so much work")
 
-        def run(group: int) -> Array:
-            context, ids = context_of(group), np.arange(counts[group])
+        def run(first: int, place: int) -> Array:
+            group = first + place
+            context, ids = context_of(group), np.arange(int(counts[group]))
             draws = (numpy_jobs.quickest(draw, int(counts.sum())) for draw in context.draws)
             context, step = (
                 replace(context, draws=tuple(draws)),
@@ -166,11 +167,11 @@ class EachGroup(PaddedGroups):
             with tiers.without_traces():
                 return np.concatenate([task(context, ids[i : i + step]) for i in ids[::step]])
 
-        found = [run(0)]  # which shows if NumPy can do it
+        found = [run(0, 0)]  # which shows if NumPy can do it
         with progress_bar(runner.progress, self.groups, "groups") as advance:
             for first in range(1, self.groups, _GROUPS_AT_ONCE):
                 many = min(_GROUPS_AT_ONCE, self.groups - first)
-                found += on_each_core(lambda i, first=first: run(first + i), many)
+                found += on_each_core(partial(run, first), many)
                 advance(many + (first == 1))
         return found
 

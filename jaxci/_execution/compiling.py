@@ -20,7 +20,7 @@ from jaxci._execution.expressions import Argument
 from jaxci._execution.fixed_kernels import FixedKernel, description_of
 from jaxci._execution.placement import on_the_card
 from jaxci._jax_internals import is_tracing
-from jaxci._mode import fetch, mode, widest_float
+from jaxci._mode import compiles_for_the_only_cpu, fetch, mode, widest_float
 from jaxci._tracing import lapack
 from jaxci._types import Array, Arrays, Foreign, Function, Shaped
 
@@ -109,7 +109,7 @@ class Jitted:
             self._function,
             self._description,
             types_of(leaves),
-            jax.config.jax_disable_most_optimizations,
+            jax.config.read("jax_disable_most_optimizations"),
         )
         with threads.lock:
             return _fixed_kernel(*key)
@@ -118,8 +118,7 @@ class Jitted:
         if mode().traced or is_tracing():
             return self._function(*leaves) if mode().traced else counted(self._function, *leaves)
         kernel = self.fixed_kernel(leaves)
-        # Stored code is tied to the first device.
-        is_stored = kernel is not None and not mode().devices and jax.device_count("cpu") == 1
+        is_stored = kernel is not None and not mode().devices and compiles_for_the_only_cpu()
         return counted(cast(Function, kernel) if is_stored else self._function, *leaves)
 
     def traced(self, leaves: Sequence[Shaped]) -> Foreign:

@@ -11,7 +11,6 @@ import platform
 import threading
 from pathlib import Path
 from types import FunctionType
-from typing import cast
 
 import jax
 import numpy as np
@@ -21,6 +20,7 @@ from jaxci._execution import disk, threads
 from jaxci._tracing.program import Code
 from jaxci._types import Foreign, Function
 
+_OF_PYTHON = tuple, list, Partial, type(None), operator.call, operator.truediv
 _PROCESSOR_FIELDS = "vendor_id", "model", "flags", "Features", "CPU part", "CPU implementer"
 
 
@@ -36,8 +36,8 @@ def _described(part: Foreign) -> object:
     if isinstance(part, PyTreeDef):
         node: Foreign = part.node_data() or (None, None)
         kind, held = node
-        return _described([kind, held.fun if kind is Partial else held, *part.children()])
-    if part in (tuple, list, Partial, type(None), operator.call, operator.truediv):
+        return _described([kind, getattr(held, "fun", held), *part.children()])
+    if any(part is each for each in _OF_PYTHON):
         return part.__name__
     is_named = isinstance(part, type | FunctionType)
     named = part if is_named else type(part)
@@ -97,16 +97,21 @@ class FixedKernel:
             if threads.is_forked():
                 raise threads.ForkedError
             with self._lock:
-                self._executable = self._executable or self._loaded() or self._compiled(leaves)
+                if self._executable is None and (found := self._load_and_run(leaves)) is not None:
+                    return found
+                self._executable = self._executable or self._compiled(leaves)
         return self._executable(*leaves)
 
-    def _loaded(self) -> Function | None:
+    def _load_and_run(self, leaves: Foreign) -> Foreign:
+        """Only a run shows that it is whole, as code from JAX's own cache is saved in part."""
         from jax.experimental.serialize_executable import deserialize_and_load
 
         if (content := disk.read(self._name)) is not None:
             with contextlib.suppress(Exception):  # JAX names no errors for code that it refuses
                 code, inputs, outputs = pickle.loads(content)
-                return cast(Function, deserialize_and_load(code, inputs, outputs, "cpu"))
+                executable: Function = deserialize_and_load(code, inputs, outputs, "cpu")
+                found, self._executable = jax.block_until_ready(executable(*leaves)), executable
+                return found
         return None
 
     def _compiled(self, leaves: Foreign) -> Function:

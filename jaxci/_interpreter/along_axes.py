@@ -95,7 +95,7 @@ def _extreme_place(op: Operation) -> Function:
 
 def _running(op: Operation) -> Function:
     (axis,), name = op.from_the_end([op.params["axis"]]), op.name.removeprefix("cum")
-    running: Function = np.cumsum if name == "sum" else _COMBINING[name].accumulate
+    running: Foreign = np.cumsum if name == "sum" else _COMBINING[name].accumulate
     turned: Function = partial(np.flip, axis=axis) if op.params["reverse"] else lambda x: x
     return lambda x: turned(running(turned(x), axis, x.dtype))
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxci._interpreter.duals import Dual, value_of
 from jaxci._interpreter.operation import Operation, Rule
-from jaxci._types import Array, Dtype, Function
+from jaxci._types import Array, Dtype, Foreign, Function
 
 _SAME_NAME = """abs acos acosh add asin asinh atan atan2 atanh cbrt ceil cos cosh exp exp2 expm1
     floor log log1p log2 pow sign sin sinh sqrt square tan tanh"""
@@ -29,7 +29,7 @@ def _select(which: Array, *cases: Array) -> Array:
     return reduce(lambda kept, i: np.where(which >= i, cases[i], kept), range(len(cases)), cases[0])
 
 
-def _logistic(x: Array) -> Array:
+def _logistic(x: Array) -> Foreign:
     """Nothing overflows, as that would spoil the slope."""
     small = np.exp(-np.abs(x))
     return np.where(x >= 0, 1, small) / (1 + small)
@@ -42,7 +42,7 @@ _FUNCTIONS: dict[str, Function] = {
     "eq": np.equal, "ne": np.not_equal, "lt": np.less, "le": np.less_equal,
     "gt": np.greater, "ge": np.greater_equal,
     "not": np.invert, "and": np.bitwise_and, "or": np.bitwise_or, "xor": np.bitwise_xor,
-    "select_n": _select, "stop_gradient": _constant, "copy": lambda x: x, "real": lambda x: x,
+    "select_n": _select, "stop_gradient": _constant, "copy": lambda x: x,
     "rsqrt": lambda x: 1 / np.sqrt(x),
     "logistic": _logistic,
     "one_minus_square": lambda x: (1 - x) * (1 + x),

@@ -115,7 +115,7 @@ class StrataSums:
         none = xp.zeros((lane_count(states), self.summer.table.shape[1]))
         none = xp.zeros_like(extended(edges[0], none))
         if xp is np:
-            return add_up(add(stratum, none) for stratum in np.arange(*edges[group : group + 2]))
+            return add_up(add(stratum, none) for stratum in xp.arange(*edges[group : group + 2]))
         return cast(Sums, lax.fori_loop(edges[group], edges[group + 1], add, none))
 
 

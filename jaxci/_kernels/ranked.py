@@ -133,7 +133,8 @@ class RankedLanes(Ranked):
 
     def between(self, low: Size, high: Size) -> Vector:
         within: OnHost = np.maximum(self._running, np.ravel(low))
-        return np.diff(np.minimum(within, np.ravel(high), out=within), axis=0).T
+        np.minimum(within, np.ravel(high), out=within)
+        return cast(Vector, (within[1:] - within[:-1]).T)
 
 
 class Rule(ABC):

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxci._arrays import Namespace, take_rows
+from jaxci._arrays import Namespace, namespace, take_rows
 from jaxci._kernels.counts import counts_by_loop, counts_in_numpy
 from jaxci._kernels.draws import (
     CountedSums,
@@ -43,7 +43,7 @@ def within_strata(
         return start + index_from_word(word(states, position), size)
     second = position - start >= (size + 1) // 2
     low, high = halves(word(states, position - second * ((size + 1) // 2)))
-    return start + index_from_half(jnp.where(second, high, low), size)
+    return start + index_from_half(namespace(high).where(second, high, low), size)
 
 
 @final  # its summer assumes its law

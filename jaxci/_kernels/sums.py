@@ -30,6 +30,7 @@ from jaxci._types import (
 _SUM_ROUNDINGS, _FINEST_FRACTION = 1.5, 1024
 # The roundings by which g(after) − g(before) may be off, and by which a mean may miss zero.
 _G_ROUNDINGS, _MEAN_ROUNDINGS = 8, 4
+_NEGLIGIBLE = 1e-11  # a rounding of this share of a typical change is not worth a slope
 
 # g(values, sizes): the flat value of each reduction, and the observations in each sample. All
 # may have leading axes, which broadcast, and may be NumPy's arrays or JAX's.
@@ -161,12 +162,18 @@ class AroundMeans:
         all, so it is used wherever the two agree to within that rounding.
         """
         xp, mean, size = namespace(totals), self.means[self.sample], self.sizes[self.sample]
-        eps, before = eps_of(mean), self.at(mean, size)
         signs = np.array([[1], [-1]], mean.dtype) ** np.arange(mean.shape[-1], dtype=mean.dtype)
+        eps, before = eps_of(mean), self.at(mean, size)
         probes = xp.abs(self.slopes(signs[:, None] * xp.abs(mean))).max(axis=0)
         noise = _G_ROUNDINGS * eps * (xp.abs(before) + xp.where(xp.isfinite(probes), probes, 0))
         shift = -totals / (size - removed)[:, None]
         has_vanished = xp.abs(mean + shift) <= _MEAN_ROUNDINGS * eps * xp.abs(mean)
         direct = self.at(xp.where(has_vanished, 0, mean + shift), size - removed) - before
+        if (
+            xp is np
+            and mean.ndim == 1
+            and (noise <= _NEGLIGIBLE * xp.median(xp.abs(direct), 0)).all()
+        ):
+            return direct
         smooth = jvp(self.at, (mean + shift / 2, size - removed / 2), (shift, -removed))[1]
         return xp.where(xp.abs(smooth - direct) <= noise, smooth, direct)

@@ -7,6 +7,7 @@ from jax.tree_util import Partial
 from jaxci import _options as options
 from jaxci._data.checked import MOST_ROWS
 from jaxci._designs import Design, Groups, Resamples, Schemes, Units
+from jaxci._evaluation import numpy_jobs
 from jaxci._execution import Job, Runner, interval_method, make_seed, require_room
 from jaxci._glossary import with_shared_options, with_shared_options_and_flags
 from jaxci._inference.bootstrap_result import BootstrapResult, interval_from
@@ -143,9 +144,10 @@ def bootstrap_indices(n: int, n_resamples: int = 9999, *, rng: options.Rng = Non
     if n > MOST_ROWS:
         raise ValueError(f"n must be below 2**31, not {n}: for more rows, use bootstrap_stream.")
     require_room("The indices", count, n, "jaxci.bootstrap never stores them.", itemsize=4)
-    resamples = Design.of_units([Units.each_row(n)]).resamples(make_seed(rng).bits)
-    return Runner().run(Job(Partial(_first_sample, resamples), n), count)
+    design = Design.of_units([Units.each_row(n)])
+    task = Partial(_first_sample, design.resamples(make_seed(rng).bits))
+    return Runner().run(Job(task, n, in_numpy=numpy_jobs.on_rows(design)), count)
 
 
 def _first_sample(resamples: Resamples, ids: Array) -> Array:
-    return resamples.rows(ids)[0]
+    return resamples.rows(ids)[0].astype("int32")

@@ -4,6 +4,7 @@ A *native* step works on each row alone, so the caller's own library runs it, on
 a `Graph`: a JAX function of what the native steps gave, at any number of rows.
 """
 
+import copy
 import operator
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Mapping, Sequence
@@ -20,6 +21,7 @@ from jaxci._results.output import Output
 from jaxci._types import Array, Foreign, Function, OnHost
 
 T = TypeVar("T")
+_ARITHMETIC = jnp.add, jnp.subtract, jnp.multiply, jnp.divide
 _MAY_WRAP = {operator.add, operator.sub, operator.mul, operator.pow}
 _MAY_WRAP |= {np.add, np.subtract, np.multiply, np.power, np.square}
 
@@ -125,11 +127,19 @@ class _Slot(NamedTuple):
     number: int
 
 
+class _Number(NamedTuple):
+    place: int
+
+
 class Graph:
-    """From a table of inputs for each sample to the flat value. Equal graphs compute the same."""
+    """From a table of inputs for each sample to the flat value. Equal graphs compute the same.
+
+    The floats in its arithmetic are its `numbers`, so that one trace serves any values of them.
+    """
 
     def __init__(self, result: Step, output: Output) -> None:
         self.output = output
+        self.numbers: list[Foreign] = []
         self._calls: list[tuple[Function, Any]] = []
         slots: dict[Step, _Slot] = {}  # not kept, as the steps lead back to the caller's data
         pending = [result]  # a loop in the function makes a chain too long for recursion
@@ -139,20 +149,36 @@ class Graph:
             if missing := [each for each in found_in(Step, arguments) if each not in slots]:
                 pending += reversed(missing)
             elif pending.pop() not in slots:
+                if any(step.function is each for each in _ARITHMETIC):
+                    arguments = tuple(map(self._number, step.args)), step.options
                 self._calls.append((step.function, replaced(Step, slots.__getitem__, arguments)))
                 slots[step] = _Slot(len(slots))
+        self._form = key_of(self._calls)
+
+    def _number(self, operand: object) -> object:
+        if type(operand) is not float:
+            return operand
+        self.numbers.append(np.array(operand, widest_float()))
+        return _Number(len(self.numbers) - 1)
+
+    def with_numbers(self, numbers: Sequence[Foreign]) -> "Graph":
+        other = copy.copy(self)
+        vars(other).pop("_key", None)
+        other.numbers = list(numbers)
+        return other
 
     def __call__(self, *tables: Mapping[int, Array]) -> Array:
         values: list[Array] = []
         for function, arguments in self._calls:
             args, options = replaced(_Slot, lambda slot: values[slot.number], arguments)
+            args = [self.numbers[x.place] if type(x) is _Number else x for x in args]
             given = (tables,) if isinstance(function, Input | Size) else args
             values.append(function(*given, **options))
         return values[-1]
 
     @cached_property
     def _key(self) -> Hashable:
-        return key_of(self._calls)
+        return self._form, key_of(self.numbers)
 
     def __hash__(self) -> int:
         return hash(self._key)

@@ -7,15 +7,16 @@ The polynomial's coefficients in δ are then features, and δ waits until they h
 import copy
 import math
 from collections.abc import Callable, Sequence
-from functools import cached_property, reduce
+from functools import cache, cached_property, reduce
 from itertools import product
 from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-from jaxci._arrays import add_up
+from jaxci._arrays import split_last_axis
 from jaxci._mode import widest_float
 from jaxci._tracing import primitives
 from jaxci._tracing.build import trace
@@ -54,6 +55,13 @@ def _times(multiply: Callable[..., Array], *factors: _Polynomial) -> _Polynomial
     return result
 
 
+def _unless_cancelled(terms: Arrays) -> Array:
+    if len(terms) == 1:
+        return terms[0]
+    total, size = reduce(lax.add, terms), reduce(lax.add, map(lax.abs, terms))
+    return jnp.where(lax.abs(total) < _CANCELLED * size, jnp.nan, total)
+
+
 class Expansion:
     """The sums of a formula that has no other reductions. Its `rows` have an entry for each row."""
 
@@ -86,12 +94,13 @@ class Expansion:
 
     @cached_property
     def _traced(self) -> tuple[Program, Program, tuple[RowSum, ...]] | None:
-        """The features and the rest, which both take the centres as their last inputs."""
+        """The features and the rest, whose last inputs are the centres and the constants."""
         if (model := self._model) is not None:
             found = model._traced
             return found and (resized(found[0], model._sizes, self._sizes), *found[1:])
         vector: Callable[[int], Shaped] = lambda size: jax.ShapeDtypeStruct((size,), widest_float())
         centres = [vector(math.prod(self._code.kinds[slot].shape)) for slot in self._met]
+        centres += [jax.ShapeDtypeStruct(*self._code.kinds[slot]) for slot in self._code.constants]
         columns = [jax.ShapeDtypeStruct(*kind) for kind in self._code.kinds[: self._columns]]
         try:
             terms = trace(self._features, *columns, *centres)
@@ -118,21 +127,26 @@ class Expansion:
     def around(self, centres: Arrays) -> tuple[RowSteps, Formula]:
         assert self._traced is not None
         terms, rest, sums = self._traced
-        known = [np.where(np.isfinite(each), each, 0).astype(float).ravel() for each in centres]
+        known: list[Array] = [
+            np.where(np.isfinite(each), each, 0).astype(float).ravel() for each in centres
+        ]
+        known += self._weighted.program.constants
         steps = RowSteps(terms.closed(known), sums, ())
         return steps, Formula(rest.closed(known), self._weighted.laws, sums)
 
-    def _without_centres(self, inputs: Arrays) -> tuple[Arrays, dict[int, Array]]:
-        first = len(inputs) - len(self._met)
-        return inputs[:first], dict(zip(self._met, inputs[first:], strict=True))
-
-    def _start(self) -> dict[int, Array]:
-        constants = zip(self._code.constants, self._weighted.program.constants, strict=True)
-        return {**self._code.literals, **dict(constants)}
+    def _parts(self, inputs: Arrays) -> tuple[Arrays, dict[int, Array], dict[int, Array]]:
+        """The first inputs, the centres, and the values that are known from the start."""
+        last = len(inputs) - len(self._code.constants)
+        first, constants = (
+            last - len(self._met),
+            zip(self._code.constants, inputs[last:], strict=True),
+        )
+        centres = dict(zip(self._met, inputs[first:last], strict=True))
+        return inputs[:first], centres, {**self._code.literals, **dict(constants)}
 
     def _features(self, *inputs: Array) -> Arrays:
-        columns, centres = self._without_centres(inputs)
-        values, blocks = {**self._start(), **dict(enumerate(columns))}, []
+        columns, centres, known = self._parts(inputs)
+        values, blocks = {**known, **dict(enumerate(columns))}, []
         mixed: dict[int, _Polynomial] = {}
 
         def polynomial(slot: int, inverted: bool = False) -> _Polynomial:
@@ -187,10 +201,11 @@ class Expansion:
         return {powers: linear(*(term(each, powers) for each in operands)) for powers in every}
 
     def _value(self, *given: Array) -> list[Array]:
-        inputs, centres = self._without_centres(given)
+        inputs, centres, known = self._parts(given)
         totals, sizes = iter(inputs), enumerate(inputs[len(self._layout) :], self._columns)
-        values = {**self._start(), **dict(sizes)}
+        values = {**known, **dict(sizes)}
 
+        @cache
         def shift(estimate: _Estimate) -> Array:
             value = values[estimate.slot].ravel()[estimate.entry]
             centre = centres[estimate.slot][estimate.entry]
@@ -198,11 +213,12 @@ class Expansion:
 
         for op in self._code.ops:
             if (layout := self._layout.get(op.outputs[0])) is not None:
-                sums = next(totals).reshape(len(layout), *self._sums[op.outputs[0]].shape)
-                terms = [math.prod(map(shift, own), start=sums[i]) for i, own in enumerate(layout)]
-                total, size = add_up(terms), add_up(map(jnp.abs, terms))
-                is_lost = jnp.abs(total) < _CANCELLED * size
-                values[op.outputs[0]] = jnp.where(is_lost, jnp.nan, total)
+                shape = self._sums[op.outputs[0]].shape
+                sums = zip(
+                    split_last_axis(next(totals), [shape] * len(layout)), layout, strict=True
+                )
+                terms = [math.prod(map(shift, powers), start=own) for own, powers in sums]
+                values[op.outputs[0]] = _unless_cancelled(terms)
             elif op.outputs[0] not in self._rows:
                 results = self._code.apply(op, [values[slot] for slot in op.inputs])
                 values.update(zip(op.outputs, results, strict=True))

@@ -1,8 +1,8 @@
 """Gives a program other numbers of rows, in a twentieth of the time that tracing it again takes."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,17 @@ from jaxci._types import Sizes
 _MODEL_SIZES = 1009, 1013, 1019, 1021, 1031, 1033
 LEAST_ROWS = 9  # with fewer, JAX or a formula may take other steps
 _RESIZED = primitives.SHAPED - {"custom_jvp_call"}  # whose inner program would keep its shapes
+
+
+class Blank(NamedTuple):
+    """Stands for one of some numbers among the constants of a program, which then cannot run."""
+
+    place: int
+
+
+def filled(program: Program, numbers: Sequence[Any]) -> Program:
+    given = (numbers[x.place] if isinstance(x, Blank) else x for x in program.constants)
+    return Program(program.code, tuple(given))
 
 
 def model_sizes(sizes: Sizes) -> Sizes | None:
