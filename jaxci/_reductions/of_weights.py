@@ -4,12 +4,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
-from jaxci._execution import on_rows
 from jaxci._reductions.reduction import Prepared, Reduction
 from jaxci._tracing.program import Code, Program
 from jaxci._tracing.reasons import FallbackReason
 from jaxci._tracing.steps import find_rough_step
-from jaxci._types import Array, Arrays, ByLane, Outputs, Sizes, Values, Vector, pytree
+from jaxci._types import Array, Arrays, Outputs, Sizes, Vector, pytree
 
 T = TypeVar("T")
 
@@ -20,11 +19,7 @@ class _OnWeights(Prepared):
     operands: Arrays
 
     def value(self, counts: Vector) -> Outputs:
-        return self.program(counts / counts.sum(), *self.operands)[0]
-
-    def on_lanes(self, counts: ByLane) -> Values:
-        weights = (counts / counts.sum(axis=0)).T
-        return on_rows(lambda weights: self.program(weights, *self.operands)[0], weights)
+        return self.program(counts / counts.sum(axis=-1, keepdims=True), *self.operands)[0]
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxci._arrays import in_numpy, namespace
+from jaxci._arrays import in_numpy, last_axis_as, namespace
 from jaxci._designs import GroupedUnits, Units
 from jaxci._execution import bound, interpreted
 from jaxci._mode import widest_float
@@ -149,7 +149,7 @@ class Reduction(ABC):
     def on_counts(self, counts: Vector, *operands: Array) -> Array:
         """The value in its shape, with nothing prepared beforehand."""
         prepared = self.more_thorough().prepare(counts, *operands)
-        return prepared.value(counts).reshape(self.shape_on(operands))
+        return last_axis_as(prepared.value(counts), self.shape_on(operands))
 
     def plain(self, *operands: Array) -> Array:
         """The value with each row counted once."""

@@ -127,24 +127,26 @@ def test_threads_that_compile_at_once_do_not_crash():
 @pytest.mark.parametrize("dispatch", [False, True])
 @pytest.mark.slow
 def test_a_forked_child_answers_or_says_what_to_do(dispatch):
-    same, new = run(
+    in_numpy, same, new = run(
         f"""
         import os, signal
         jax.config.update("jax_cpu_enable_async_dispatch", {dispatch})
         x = generator.normal(size=1000)
-        low = jaxci.bootstrap(np.mean, x, rng=0).low
+        ways = None, schemes.Blocks(5), schemes.Bayesian()
+        lows = [jaxci.bootstrap(np.mean, x, scheme=each, rng=0).low for each in ways[:2]]
         if os.fork() == 0:
             signal.alarm(60)
-            for statistic in (np.mean, lambda v: jnp.sin(v).max()):
+            for scheme, low in zip(ways, [*lows, None]):
                 try:
-                    print(jaxci.bootstrap(statistic, x, rng=0).low == low, flush=True)
+                    print(jaxci.bootstrap(np.mean, x, scheme=scheme, rng=0).low == low, flush=True)
                 except RuntimeError as error:
                     print("spawn" if "spawn" in str(error) else error, flush=True)
             os._exit(0)
         os.wait()
         """
     )
-    assert new == "spawn" and same in (["True", "spawn"] if dispatch else ["True"])
+    assert in_numpy == "True" and new == "spawn"
+    assert same in (["True", "spawn"] if dispatch else ["True"])
 
 
 @needs_fork

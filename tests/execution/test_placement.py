@@ -48,7 +48,10 @@ WATCHING = """
     jit = jax.jit
     def watched_jit(function, **options):
         jitted = jit(function, **options)
-        return noting(jitted, ran) if function.__qualname__.endswith("staged") else jitted
+        if not function.__qualname__.endswith("staged"):
+            return jitted
+        (watched := noting(jitted, ran)).trace = jitted.trace
+        return watched
     jax.jit, jax.device_put = watched_jit, noting(jax.device_put, sent)
     jax.device_get, np.asarray = noting(jax.device_get, read), noting(np.asarray, read)
     from jaxci._calling import caller as calling

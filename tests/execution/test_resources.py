@@ -65,7 +65,7 @@ def test_memory_is_bounded(call):
 def test_a_thousand_calls_do_not_grow_memory():
     one = "jaxci.bootstrap(lambda v: (v * x[:2].copy()).mean(), x[:200].reshape(-1, 2)).low"
     call = f"[{one} for _ in range(size or 1000)]"
-    assert extra_mb(call, warm_up=100) < 15
+    assert extra_mb(call, warm_up=1000) < 15  # by then their kernel has been compiled
 
 
 @posix

@@ -42,7 +42,7 @@ def test_means_kernel_uses_the_published_rows(n, columns):
 def test_sums_of_pairs_serve_a_small_stratum_and_draw_its_rows(columns, most):
     table = skewed(500, columns)
     with jax.enable_x64(True):
-        states = streams(make_seed(0).bits, 0, np.arange(1024))
+        states = streams(make_seed(0).bits, 0, jnp.arange(1024))
         summer = TiledSums.of(table, np.array([500]))
         pairs_only = jax.jit(lambda size: summer.of_stratum(states, 0, np.int32(7), size))
         with mock.patch.object(TiledSums, "of_tile", lambda *_: jnp.full((1024, columns), np.nan)):
