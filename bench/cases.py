@@ -71,7 +71,7 @@ def mean_against(n, count, *names):
     return ours(np.mean, data, count), {name: known[name] for name in names}
 
 
-@case("mean, n = B = 10⁴", {"foostrap": 4 if WIDE else 3, "SciPy": 20})
+@case("mean, n = B = 10⁴", {"foostrap": 4 if WIDE else 3.5, "SciPy": 20})
 def mean():
     return mean_against(N, N, "foostrap", "SciPy", "arch")
 
@@ -81,13 +81,13 @@ def mean_first_call():
     return mean_against(N, N, "SciPy", "foostrap")
 
 
-@case("ratio of means, n = B = 10⁴", {"foostrap": 4 if WIDE else 2.5})
+@case("ratio of means, n = B = 10⁴", {"foostrap": 4 if WIDE else 3})
 def ratio_of_means():
     data = related(N)
     return ours(stats.ratio, data, N), {"foostrap": partial(peers.foostrap, data, "ratio", N)}
 
 
-@case("correlation, n = B = 10⁴", {"foostrap": 3 if WIDE else 2})
+@case("correlation, n = B = 10⁴", {"foostrap": 3 if WIDE else 2.5})
 def corr():
     data = related(N)
     return ours(stats.corr, data, N), {"foostrap": partial(peers.foostrap, data, "pearson", N)}

@@ -13,5 +13,8 @@ def without_collections() -> Iterator[None]:
     try:
         yield
     finally:
+        if not gc.get_freeze_count():  # this makes them old, or the first call would search them
+            gc.freeze()
+            gc.unfreeze()
         if was_enabled:
             gc.enable()

@@ -79,5 +79,9 @@ def static(**options: Any) -> Any:
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
 def pytree(cls: type[T]) -> type[T]:
-    """Make a frozen dataclass that can be an argument of a jitted function."""
-    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+    """Make a dataclass that can be an argument of a jitted function.
+
+    Only a type checker holds it to be frozen, as each method that is generated slows the import.
+    """
+    cls.__doc__ = cls.__doc__ or cls.__name__  # or that would be generated too
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(eq=False, repr=False)(cls))

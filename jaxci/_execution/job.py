@@ -87,8 +87,9 @@ evaluate_chunks = safe_jit(_evaluate_chunks, static_argnums=(3, 4))
 _WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}  # XLA would leave half of AVX-512 unused
 # Before 0.12, XLA would share each short step among cores that have chunks of their own, which
 # doubles the time of a mean in groups. On jax 0.12.1 this option costs a tiled ratio a third more.
-_ON_ONE_CORE = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-_TUNED = _WIDE_VECTORS | (_ON_ONE_CORE if jax.__version_info__ < (0, 12) else {})
+# It would also drop the barriers between the stages of a step, and so make each word twice.
+_BEFORE_0_12 = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander"}
+_TUNED = _WIDE_VECTORS | (_BEFORE_0_12 if jax.__version_info__ < (0, 12) else {})
 
 
 def tuned_jit(function: Callable[..., R], static_argnums: tuple[int, ...]) -> safe_jit[R]:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxci import _normal
+from jaxci import _normal, _student
 from jaxci._arrays import namespace
 from jaxci._types import Arrays, Elementwise, Operand
 
@@ -73,6 +73,10 @@ def score_of(tail: Operand, degrees: Degrees) -> Elementwise:
     """The inverse of `tail_beyond`."""
     if degrees is None:
         return -_normal.quantile(tail)
+    if isinstance(degrees, int) and isinstance(tail, float):
+        is_usual = _student.LEAST_TAIL <= tail <= 0.5 and 1 <= degrees <= _student.MOST_DEGREES
+        if is_usual:
+            return np.asarray(_student.score_beyond(tail, degrees))
     if namespace(tail) is np:
         from scipy.special import stdtrit
 

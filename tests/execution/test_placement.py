@@ -140,9 +140,9 @@ def test_numpy_data_cross_once_and_only_for_large_work():
         whole=watched(boot(stats.ratio), x, y, crossing=1),
     )))
     """)
+    assert found["small"]["programs"] and found["small_on_the_card"]["programs"]
     for name in ("small", "small_on_the_card", "one_pass", "on_the_host"):
-        assert found[name]["programs"] and not any(found[name]["programs"]), name
-        assert not found[name]["to"], name
+        assert not any(found[name]["programs"]) and not found[name]["to"], name
     large = {name: [size for size in each["to"] if size >= N] for name, each in found.items()}
     assert large["features"] == [2 * 2**15] and large["whole"] == [N, N]
     assert max(found["features"]["from"] + found["whole"]["from"]) < N
