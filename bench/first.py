@@ -1,7 +1,8 @@
 """python -m bench.first [words …]: first calls at B = 9,999, against SciPy at its best.
 
 Each is timed in fresh processes, after the imports: with no kernel on disk, and then with what the
-same program left there. SciPy's time is that of its best batch, once warm.
+same program left there. Groups have B = 1,999. SciPy's time is that of its best batch,
+once warm.
 """
 
 import json
@@ -22,6 +23,7 @@ from bench.cases import correlation, lognormal, ratio, related
 from jaxci import stats
 
 B, PROCESSES = 9999, 3
+_LONG = 1  # seconds; so long a call is steady enough to be timed once
 PATH = record.PATH.with_name("first_call.csv")
 GRACE, SMALL_CALL, GROUPS_GRACE = 0.05, 0.05, 0.5  # seconds
 
@@ -204,6 +206,8 @@ def measure(title):
         with tempfile.TemporaryDirectory() as folder:
             ever.append(fresh(cache=folder)["first"])
             later.append(fresh(cache=folder)["first"])
+        if ever[-1] > _LONG:
+            break
     return fresh("--whole") | {"first": np.median(ever), "later": np.median(later)}
 
 

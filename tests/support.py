@@ -20,7 +20,7 @@ from jaxci._execution import tiers
 from jaxci._execution.placement import on_the_card
 from jaxci._jax_internals import BEFORE_COMPILING
 
-_MOST_SECONDS = 0.6
+_MOST_SECONDS = 0.25  # as in `tiers`, which --compile-all has changed
 ROOT = Path(__file__).parents[1]
 
 

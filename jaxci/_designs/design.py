@@ -13,6 +13,7 @@ from jaxci._data.checked import Data
 from jaxci._designs.scheme import Grouping, Influence, Sample, Sampling, Scheme, Schemes
 from jaxci._designs.units import Units
 from jaxci._kernels.draws import RARE_DEVIATIONS, Draw, ListDraw
+from jaxci._kernels.rows import Rows
 from jaxci._kernels.words import SeedBits, streams
 from jaxci._mode import widen
 from jaxci._results.terms import Terms
@@ -171,7 +172,7 @@ class Design:
 
     @property
     def runs_in_numpy(self) -> bool:
-        return self.sampler is None and all(draw.runs_in_numpy for draw in self.draws)
+        return self.sampler is None and all(isinstance(draw, Rows) for draw in self.draws)
 
     @property
     def whole_counts(self) -> bool:

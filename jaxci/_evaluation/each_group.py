@@ -31,7 +31,7 @@ R = TypeVar("R")
 # Python takes a few tenths of a millisecond for each group. For so many groups that is less than
 # compiling the stacks, and it does not count beside so many nanoseconds of work on each.
 _MOST_GROUPS, _LEAST_NANOSECONDS = 2048, 10**6
-_COMPILING_SECONDS = 5  # for the stacks, which unlike NumPy can then use many cores
+_COMPILING_NANOSECONDS = 5e9  # for the stacks, which unlike NumPy can then use many cores
 _GROUPS_AT_ONCE = 64  # between steps of the progress bar
 
 
@@ -151,7 +151,7 @@ class EachGroup(PaddedGroups):
         ]
         total = np.dot(counts, [each.nanoseconds for each in forms])
         is_away = runner.devices or mode_for(np.dot(counts, shares) * cost).accelerator
-        is_shared = memory.cpu_count() > MOST_NUMPY_THREADS and total > 1e9 * _COMPILING_SECONDS
+        is_shared = memory.cpu_count() > MOST_NUMPY_THREADS and total > _COMPILING_NANOSECONDS
         are_many = self.groups > _MOST_GROUPS and total < _LEAST_NANOSECONDS * self.groups
         if not self._suits_numpy or is_away or is_shared or are_many:
             raise NeedsJax("so much work")

@@ -78,10 +78,13 @@ def in_blocks(
             task, width * cost, least_lanes=1, built_for=where, in_numpy=form
         ), groups * blocks
 
+    suits_numpy = False
     if in_numpy is not None:  # whose blocks are wide, and are each a chunk
         wide = even_lanes(count, min(in_numpy.lanes, runner.batch or count))
-        job, items = job_of(wide, InNumpy(in_numpy.nanoseconds * wide, lanes=1))
-    if in_numpy is None or not runner.suits_numpy(job, items):
+        form = InNumpy(in_numpy.nanoseconds * wide, lanes=1)
+        suits_numpy = runner.suits_numpy(*job_of(wide, form._replace(is_exact=in_numpy.is_exact)))
+        job, items = job_of(wide, form)
+    if not suits_numpy:
         width = min(width, ceil_power_of_two(count), runner.batch or width)
         width = even_lanes(count, width) if where.accelerator else width
         (job, items), batch = job_of(width, None), runner.batch

@@ -26,7 +26,7 @@ DRAW_NANOSECONDS, COUNT_NANOSECONDS, PASS_NANOSECONDS = 1.5, 3, 0.6
 _GAMMA_NANOSECONDS, _GAMMA_ARRAYS = 50, 8  # of one variate
 _VALUES_AT_ONCE = 2**18  # with fewer, threads wait for the interpreter; more miss the cache
 _LEAST_LANES, _LEAST_ROOM = 16, 256
-_MOST_HELD = 16  # times as many values, in all the arrays of a chunk
+_MOST_HELD = 8  # times as many values, in all the arrays of a chunk
 _counts = tuned_jit(counts_by_loop, (2,))
 
 
@@ -39,16 +39,20 @@ def lanes_for(values: float, least: int = _LEAST_LANES) -> int:
     return max(floor_power_of_two(_VALUES_AT_ONCE / max(values, 1)), least)
 
 
+def _lanes_of_counts(n: int) -> int:
+    """Twice the usual, which halves the calls of the kernel."""
+    return lanes_for(_room(n) / 2)
+
+
 @pytree
 class _CompiledCounts(Draw):
     """`Rows` of one tile. NumPy's streams go to a kernel that serves many n."""
 
     n: int = static()
-    runs_in_numpy = True
 
     @property
     def _lanes(self) -> int:
-        return lanes_for(_room(self.n))
+        return _lanes_of_counts(self.n)
 
     def arguments(self, states: Streams) -> tuple[object, ...]:
         return np.resize(states, self._lanes), np.int32(self.n), _room(self.n) + 1
@@ -76,7 +80,7 @@ def quickest(draw: Draw, count: int) -> Draw:
 
 def on_counts(units: int, work: float, cost: int) -> InNumpy:
     """Of a task that goes through so many values after the counts, and holds `cost` at once."""
-    lanes = min(lanes_for(_room(units)), lanes_for(cost / _MOST_HELD, 1))
+    lanes = min(_lanes_of_counts(units), lanes_for(cost / _MOST_HELD, 1))
     return InNumpy(
         COUNT_NANOSECONDS * units + PASS_NANOSECONDS * work, lanes, False, with_quickest_draws
     )
@@ -114,7 +118,7 @@ def _of_summer(summer: Summer) -> list[InNumpy | None]:
         return [form for each in summer.summers for form in _of_summer(each)]
     if isinstance(summer, SumsAndMoves):  # XLA rounds the moves in its own way
         return [form and form._replace(is_exact=False) for form in _of_summer(summer.summer)]
-    if isinstance(summer, CountedSums) and summer.draw.runs_in_numpy:
+    if isinstance(summer, CountedSums) and isinstance(summer.draw, Rows):
         work = summer.table.size / PRODUCTS_IN_A_PASS
         return [on_counts(summer.draw.n, summer.draw.n + work, summer.cost)]
     return [InNumpy(*form, is_exact=True) if (form := numpy_form(summer)) else None]

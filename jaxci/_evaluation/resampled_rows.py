@@ -7,6 +7,8 @@ from jax.tree_util import Partial
 
 from jaxci._designs import Design, Resamples, Units
 from jaxci._execution import compiled
+from jaxci._kernels.rows import Rows
+from jaxci._kernels.some_rows import DistinctRows
 from jaxci._kernels.words import SeedBits
 from jaxci._types import Arrays, Vector
 
@@ -25,8 +27,10 @@ def resamples_of(design: Design, seed: SeedBits, ids: Vector) -> Iterator[Arrays
     draw = Partial(Resamples.rows if design.has_rows else Resamples.unit_counts, resamples)
     lists_rows = design.has_rows
     members = [np.asarray if lists_rows or u.of_row is None else u.members() for u in design.units]
+    # What NumPy can draw compiles nothing.
+    in_numpy = all(isinstance(each, Rows | DistinctRows) for each in design.draws)
     for some in np.split(ids, range(step, len(ids), step)):
-        drawn = draw(some) if design.runs_in_numpy else compiled(draw, np.resize(some, step))
+        drawn = draw(some) if in_numpy else compiled(draw, np.resize(some, step))
         for each in zip(*(np.asarray(part)[: len(some)] for part in drawn), strict=True):
             units = each if design.has_rows else map(listed, each)
             yield [rows_in(own) for rows_in, own in zip(members, units, strict=True)]

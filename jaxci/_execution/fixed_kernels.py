@@ -68,12 +68,8 @@ def _setting() -> str:
     with contextlib.suppress(OSError):
         first = Path("/proc/cpuinfo").read_text().partition("\n\n")[0].splitlines()
         processor = [line for line in first if line.startswith(_PROCESSOR_FIELDS)] or processor
-    versions = (
-        jax.__version__,
-        jaxlib.version.__version__,
-        np.__version__,
-        platform.python_version(),
-    )
+    modules = sys.modules["jaxci"], jax, jaxlib.version, np
+    versions = *(each.__version__ for each in modules), platform.python_version()
     return repr([package, versions, platform.machine(), processor, os.environ.get("XLA_FLAGS")])
 
 

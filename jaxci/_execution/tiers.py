@@ -24,7 +24,7 @@ from jaxci._mode import mode
 
 R = TypeVar("R")
 # Seconds are those of NumPy on one core, as a job reckons them from its size.
-MOST_SECONDS = 0.6  # beyond, compiling a statistic is done sooner
+MOST_SECONDS = 0.25  # beyond, a statistic is compiled, as SciPy would then take longer than that
 # A fixed kernel is compiled for one job of the first length, for any but the first job of the
 # second, and once all its jobs add up to the third. It is loaded once they add up to the fourth.
 _LONG_JOB, _REPEATED_JOB, _ALL_JOBS, _LOADING = 0.25, 0.02, 1, 0.08
@@ -37,7 +37,8 @@ def may_use_numpy(*leaves: object) -> bool:
     """Whether these are all on the host, and no trace is being made."""
     is_away = lambda x: isinstance(x, Compilable | jax.core.Tracer) or _is_key(x)
     others = (each for each in leaves if type(each) is not np.ndarray)
-    return MOST_SECONDS > 0 and not (mode().traced or is_tracing() or any(map(is_away, others)))
+    is_allowed = MOST_SECONDS > 0 and not (mode().traced or mode().insists or is_tracing())
+    return is_allowed and not any(map(is_away, others))
 
 
 def _is_key(leaf: object) -> bool:

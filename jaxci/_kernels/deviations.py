@@ -43,7 +43,7 @@ def _nearest(column: Ranked, centre: Elementwise, count: Elementwise) -> Element
 
 @dataclass(frozen=True)
 class MedianDeviation(Rule):
-    moves_in_steps = True
+    moves_in_steps, passes = True, 25
 
     def tails(self) -> Outputs:
         return _MEDIAN.tails()

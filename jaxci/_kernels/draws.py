@@ -1,7 +1,7 @@
 """What a way of drawing resamples must state, and must offer to the kernels."""
 
 from abc import ABC, abstractmethod
-from typing import Annotated, ClassVar, NamedTuple, Protocol, TypeAlias
+from typing import Annotated, NamedTuple, Protocol, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -45,7 +45,6 @@ class Draw(ABC):
     """A law for resampling `n` units, as a pytree. Methods take one stream for each resample."""
 
     n: int
-    runs_in_numpy: ClassVar[bool] = False  # its methods take NumPy's streams too
 
     @abstractmethod
     def guarantees(self) -> Guarantees: ...

@@ -142,6 +142,7 @@ class Rule(ABC):
 
     moves_in_steps = False  # it is one or two of the values, so leaving out a row shows no slope
     takes_lanes = True  # its `value` can take `RankedLanes`
+    passes = 5  # of NumPy over a resample's counts, that this takes as long as
 
     @abstractmethod
     def value(self, column: Ranked) -> Outputs: ...

@@ -53,12 +53,12 @@ class Rows(ListDraw):
 
     In a stratum of m units, up to a tile, that starts at unit s, words s, s + 1, … give two draws
     each: their low halves fill the first ⌈m/2⌉ positions and their high halves the rest.
+    Its methods take NumPy's streams too.
     """
 
     n: int = static()
     strata: Vector | None = None  # their sizes
     large: bool = static(default=False)  # some stratum exceeds a tile
-    runs_in_numpy = True
 
     def guarantees(self) -> Guarantees:
         return Guarantees((self.n, self.n), whole_counts=True, pieces=self.n, keeps_order=False)

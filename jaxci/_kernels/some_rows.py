@@ -72,7 +72,6 @@ class DistinctRows(ListDraw):
 
     n: int = static()
     size: int = static()
-    runs_in_numpy = True
 
     def guarantees(self) -> Guarantees:
         totals = self.size, self.size

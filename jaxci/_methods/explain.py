@@ -21,7 +21,7 @@ _WHY: dict[Kernel, str] = {
     "means": "The statistic is a function of sums over the rows, so a resample is one fused pass.",
     "order": "The statistic needs only order statistics, which are drawn from their exact law.",
     "weights": "The statistic is a function of weights on the rows, so a resample is their counts.",
-    "gather": "The statistic is compiled, and runs on the gathered rows of many resamples at once.",
+    "gather": "The statistic's trace runs on the gathered rows of many resamples at once.",
     "host": "The statistic itself is called on each resample.",
 }
 _WILD = "The statistic is linear in a least-squares fit, so a resample costs O(clusters)."

@@ -45,9 +45,6 @@ _ByColumn: TypeAlias = Annotated[Array, "columns rows"]
 _OfColumn: TypeAlias = Callable[[Ranked], Elementwise]
 
 
-_PASSES = 5  # over the counts of each column, in NumPy
-
-
 def _value(rule: Rule, column: Ranked) -> Outputs:
     return column.xp.where(column.is_void(), np.nan, rule.value(column))
 
@@ -74,7 +71,7 @@ class SortedColumns(Prepared):
 
     @property
     def work(self) -> float:
-        return _PASSES * self.values.size if self.rule.takes_lanes else super().work
+        return self.rule.passes * self.values.size if self.rule.takes_lanes else super().work
 
     def each(self, function: _OfColumn, counts: Vector | None) -> Elementwise:
         """Stack a function of each column along a new axis 0."""

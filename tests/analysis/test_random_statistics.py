@@ -238,4 +238,4 @@ def test_a_few():
 @pytest.mark.slow
 @pytest.mark.parametrize("name", SCHEMES)
 def test_many(name):
-    assert fast_share(hunt(name, 20 if name == "rows" else 8)) > 0.4
+    assert fast_share(hunt(name, 40 if name == "rows" else 15)) > 0.4

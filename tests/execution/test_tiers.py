@@ -2,6 +2,7 @@
 
 from unittest import mock
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -91,10 +92,10 @@ def test_compiled_code_gives_the_same(name, call):
     with all_compiled():
         theirs = quietly(method, *STATISTICS[name])
     same_interval(ours, theirs)
-    assert np.array_equal(ours.status, theirs.status)
+    assert np.array_equal(*(jax.tree.leaves(each.status) for each in (ours, theirs)))
     if isinstance(ours, jaxci.BootstrapResult):
         assert ours.kernel == theirs.kernel
-        close(ours.replicates, theirs.replicates, equal_nan=True)
+        close(*(jax.tree.leaves(each.replicates) for each in (ours, theirs)), equal_nan=True)
 
 
 SUMS = {

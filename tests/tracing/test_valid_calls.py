@@ -178,7 +178,7 @@ def test_a_regression_by_lstsq_on_the_rand_health_data():
         from statsmodels.datasets import randhie
         data = randhie.load_pandas()
         X, y = np.c_[np.ones(len(data.exog)), data.exog], data.endog.to_numpy(float)
-        fit = jaxci.bootstrap(lambda X, y: jnp.linalg.lstsq(X, y)[0], X, y, n_resamples=299, rng=0)
+        fit = jaxci.bootstrap(lambda X, y: jnp.linalg.lstsq(X, y)[0], X, y, n_resamples=999, rng=0)
         coefficients = np.linalg.lstsq(X, y)[0]
         np.testing.assert_allclose(fit.estimate, coefficients, rtol=1e-9)
         rows = jaxci.bootstrap_indices(len(y), 30, rng=0)
@@ -186,7 +186,7 @@ def test_a_regression_by_lstsq_on_the_rand_health_data():
         np.testing.assert_allclose(fit.replicates[:30], expected, rtol=1e-7)
         scores = (X * (y - X @ coefficients)[:, None]) @ np.linalg.inv(X.T @ X)
         sandwich = np.sqrt((scores**2).sum(axis=0))
-        np.testing.assert_allclose(fit.standard_error, sandwich, rtol=4 / np.sqrt(2 * 299))
+        np.testing.assert_allclose(fit.standard_error, sandwich, rtol=4 / np.sqrt(2 * 999))
         print(fit.kernel, fit.status.max())
         """,
         seconds=200,
