@@ -24,7 +24,6 @@ from jaxci import stats
 
 B, PROCESSES = 9999, 3
 _LONG = 1  # seconds; so long a call is steady enough to be timed once
-PATH = record.PATH.with_name("first_call.csv")
 GRACE, SMALL_CALL, GROUPS_GRACE = 0.05, 0.05, 0.5  # seconds
 
 
@@ -162,7 +161,8 @@ def in_groups(name):
 
 
 CASES = {f"{k}, n = {n:,}": partial(one, k, n) for k in WORK for n in (60, 1000)}
-CASES |= {f"{k}, n = {n:,}": partial(one, k, n) for n in (10_000, 30_000) for k in QUICK}
+CASES |= {f"{k}, n = {n:,}": partial(one, k, n) for n in [10_000] for k in QUICK}
+CASES |= {f"{k}, n = 30,000": partial(one, k, 30_000) for k in ("mean", "signal to noise")}
 CASES |= {f"200 lengths: {k}": partial(many_lengths, k) for k in QUICK}
 for each in ("a share above it", "a Sharpe ratio over it", "a quantile at it"):
     CASES[f"200 constants: {each}"] = partial(changing_constant, each)
@@ -188,14 +188,14 @@ def in_this_process(title, whole):
     found = {"first": first, "warm": best_of(ours)}
     if set_up is not None:
         took, theirs = timed(peer := set_up())
-        found["scipy"] = took if took > 2 else best_of(peer)
+        found["scipy"] = took if took > _LONG else best_of(peer)
         found["gap"] = float(np.median(np.abs(theirs - answer) / (answer[1] - answer[0])))
     return found
 
 
 def best_of(call):
     times = [timed(call)[0]]
-    while sum(times) < 1.5 and len(times) < 60:
+    while sum(times) < 1 and len(times) < 60:
         times.append(timed(call)[0])
     return min(times)
 
@@ -262,7 +262,7 @@ def main(words):
         if "--record" in words:
             row = {k: record.figure(v) for k, v in (times | {"gap": found.get("gap")}).items()}
             row = {"work": title, **row, "missed": missed, "machine": machine.described()}
-            record.replace([row], ["work"], PATH)
+            record.replace([row], ["work"], record.FIRST_CALLS)
 
 
 if __name__ == "__main__":

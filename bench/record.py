@@ -5,6 +5,7 @@ from operator import itemgetter
 from pathlib import Path
 
 PATH = Path(__file__).parents[1] / "docs" / "benchmark.csv"
+FIRST_CALLS = PATH.with_name("first_call.csv")
 
 
 def figure(value):

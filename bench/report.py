@@ -48,6 +48,26 @@ DRAWN = [
     "mean, n = 100, B = 9,999",
     "host: Gini's coefficient",
 ]
+FIRST = [
+    "mean, n = 60",
+    "signal to noise, n = 60",
+    "mean, n = 1,000",
+    "signal to noise, n = 1,000",
+    "median, n = 1,000",
+    "`stats.trimmed_mean`, n = 1,000",
+    "`lstsq`, n = 1,000",
+    "`groupby`, n = 1,000",
+    "`roc_auc_score`, n = 1,000",
+    "on the host, n = 1,000",
+    "mean, n = 10,000",
+    "signal to noise, n = 10,000",
+    "mean, n = 30,000",
+    "200 lengths: mean",
+    "200 lengths: signal to noise",
+    "200 lengths: median",
+    "200 constants: a Sharpe ratio over it",
+    "a whole script",
+]
 _BLUE, _GREY = "#2166ac", "#777777"
 
 
@@ -61,8 +81,11 @@ class Race(NamedTuple):
 
     @property
     def ratio(self):
-        ratio = self.its_time / self.warm
-        return f"{ratio:,.0f}×" if ratio >= 10 else f"{ratio:.1f}×"
+        return times_as_fast(self.its_time / self.warm)
+
+
+def times_as_fast(ratio):
+    return f"{ratio:,.0f}×" if ratio >= 10 else f"{ratio:.1f}×"
 
 
 def race(work, rows):
@@ -86,24 +109,45 @@ def table(works, rows):
     return "\n".join(lines)
 
 
+def first_calls(rows):
+    lines = ["| Work | First ever | In a later process | SciPy | Ratio |", "|---|--:|--:|--:|--:|"]
+    for row in map({row["work"]: row for row in rows}.get, FIRST):
+        times = [
+            row[name] and seconds(float(row[name])) for name in ("first_s", "later_s", "scipy_s")
+        ]
+        ratio = times_as_fast(float(row["scipy_s"]) / float(row["first_s"]))
+        lines.append("| " + " | ".join([row["work"], *times, ratio]) + " |")
+    return "\n".join(lines)
+
+
 def chart(rows):
     import matplotlib.pyplot as plt
 
     figure, ax = plt.subplots(figsize=(8.6, 3.5), layout="constrained")
     races = sorted(((race(w, rows), w) for w in DRAWN), key=lambda x: x[0].its_time / x[0].warm)
     for place, (found, _) in enumerate(races):
-        ax.plot([found.warm, found.its_time], [place, place], color="#cccccc", zorder=1)
+        ax.plot([found.warm, found.first, found.its_time], [place] * 3, color="#cccccc", zorder=1)
         beside = {"textcoords": "offset points", "va": "center"}
-        quicker, slower = sorted([found.warm, found.its_time])
+        quicker, _, slower = sorted([found.warm, found.first, found.its_time])
         ax.annotate(
             found.ratio, (quicker, place), (-8, 0), ha="right", color=_BLUE, weight="bold", **beside
         )
         ax.annotate(found.peer, (slower, place), (8, 0), color=_GREY, **beside)
     places = range(len(races))
-    ax.scatter([found.warm for found, _ in races], places, color=_BLUE, label="jaxci", zorder=3)
-    ax.scatter([found.its_time for found, _ in races], places, color=_GREY, label="fastest peer")
+    ax.scatter(
+        [found.warm for found, _ in races], places, color=_BLUE, label="jaxci, warm", zorder=3
+    )
+    hollow = {"facecolor": "white", "edgecolor": _BLUE, "zorder": 2}
+    ax.scatter([found.first for found, _ in races], places, label="jaxci, first call", **hollow)
+    ax.scatter(
+        [found.its_time for found, _ in races], places, color=_GREY, label="fastest peer, warm"
+    )
     ax.set_yticks(places, [(FASTER | LEVEL)[work].replace("`", "") for _, work in races])
-    ax.set(xscale="log", xlim=(7e-4, 600), xlabel="Time of a warm call, on two cores")
+    ax.set(
+        xscale="log",
+        xlim=(7e-4, 600),
+        xlabel="Time of a call, on two cores; the ratio is of warm calls",
+    )
     ax.xaxis.set_major_formatter(lambda value, _: seconds(value))
     ax.tick_params(which="both", length=0)
     ax.grid(axis="x", alpha=0.25)
@@ -115,4 +159,5 @@ def chart(rows):
 if __name__ == "__main__":
     recorded = record.read()
     chart(recorded).savefig(record.PATH.with_name("speed.png"), dpi=110)
+    print(first_calls(record.read(record.FIRST_CALLS)), end="\n\n")
     print(table(FASTER, recorded), table(LEVEL, recorded), sep="\n\n")

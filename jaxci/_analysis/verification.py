@@ -26,6 +26,7 @@ _SLACK, _ROUGH_SLACK = (1e-9, 1e-7), (1e-5, 1e-3)
 _NUDGES, _TIMES_ROUNDING, _MOST_ROUNDING = 1 + 2.0**-40 * np.array([1, 3, 7]), 8, 0.01
 # A trial resample has so few rows that n − 1 for n shows, but enough for a regression's rank.
 _ROWS_PER_COLUMN, _LEAST_TRIAL, _MOST_TRIAL = 4, 64, 1024
+_MOST_UNFLIPPED = 1e-4  # of a value: float32 rounds less, and a flipped comparison moves more
 _ODD = 3  # less than a power of two, which is a length that no other axis is likely to have
 _FEW_ROWS = 2**14  # a call on so many takes about as long as on a small resample
 _MOST_FAILED = 4  # values that are not finite, on which the function is tried
@@ -67,7 +68,7 @@ class OwnValues(Reference):
 
     def use(self, recording: Recording | None) -> None:
         """Start on the evaluations of another reading."""
-        self.recording = recording
+        self.recording, self._jumps = recording, False
         self.has_guards = self.caller.has_handler or bool(recording and recording.has_guards)
         is_narrow = any(place.narrow for place in self.data.places)
         self._is_rough = self.caller.uses_jax or is_narrow or bool(recording and recording.fits)
@@ -124,7 +125,10 @@ class OwnValues(Reference):
         if not self.caller.repeats():
             return np.zeros_like(own)
         if any(place.narrow for place in data.places):
-            return 2 * moved_on(data)
+            # Where the value jumps, a rounding may flip a comparison, which is no mere rounding.
+            return np.minimum(
+                2 * moved_on(data), _MOST_UNFLIPPED * np.abs(own) if self._jumps else np.inf
+            )
         pairs = zip(data.places, data.columns, strict=True)
         floats = {p: c for p, c in pairs if p.kind == "f" and is_float(c)}
         moves = [moved_on(data.altering({p: c * k for p, c in floats.items()})) for k in _NUDGES]
@@ -133,6 +137,7 @@ class OwnValues(Reference):
     def confirms(self, evaluation: Evaluation, on_a_resample: bool) -> bool:
         """Whether it gives the function's value on the data and, if asked, on a resample."""
         rows, estimate = self.caller.rows, self.caller.estimate
+        self._jumps = (fallback := evaluation.findings.fallback) is not None and fallback.jumps
         if rows is not None and not np.isfinite(evaluation.estimate).any() and self.has_guards:
             return False  # it has left the branch that was read, on each row once
         value = evaluation.estimate if rows is None else evaluation.on_rows(rows)

@@ -191,7 +191,7 @@ class ByGathering(OfFunction):
 
     def _once(self, program: Program, data: Data) -> Array:
         if numpy_jobs.of_program(program) or not (staged := self._staged(program, Runner(), 1)):
-            return fetch(evaluated(program, *data.columns, at_any_size=True)[0])
+            return fetch(evaluated(program, *data.columns, at_any_size=True)[0]).copy()
         return np.asarray(staged([column[None] for column in data.columns])).ravel()
 
     def replicates(self, request: Request) -> Values:

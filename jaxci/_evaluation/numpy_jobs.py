@@ -25,6 +25,7 @@ T = TypeVar("T")
 DRAW_NANOSECONDS, COUNT_NANOSECONDS, PASS_NANOSECONDS = 1.5, 3, 0.6
 _GAMMA_NANOSECONDS, _GAMMA_ARRAYS = 50, 8  # of one variate
 _VALUES_AT_ONCE = 2**18  # with fewer, threads wait for the interpreter; more miss the cache
+# Lanes that fill a vector, and rows that spare the short samples kernels of their own.
 _LEAST_LANES, _LEAST_ROOM = 16, 256
 _MOST_HELD = 8  # times as many values, in all the arrays of a chunk
 _counts = tuned_jit(counts_by_loop, (2,))

@@ -48,7 +48,7 @@ class OnCounts(OfPlan):
 
     @abstractmethod
     def once(self, task: Function, given: Arrays = (), by_unit: Sequence[Arrays] = ()) -> Any:
-        """Run a task, which is a pytree function of a context."""
+        """Run a task, which is a pytree function of a context, whose arrays may be NumPy's."""
 
     @abstractmethod
     def each(
@@ -61,7 +61,10 @@ class OnCounts(OfPlan):
         given: Arrays = (),
         by_unit: Sequence[Arrays] = (),
     ) -> Array:
-        """Run a task of a context and some item numbers, for so many items."""
+        """Run a task of a context and some item numbers, for so many items.
+
+        The numbers may be NumPy's. A task that is written for JAX alone then calls `interpreted`.
+        """
 
     @abstractmethod
     def each_unit(

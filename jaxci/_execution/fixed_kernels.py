@@ -8,6 +8,7 @@ import operator
 import os
 import pickle
 import platform
+import sys
 import threading
 from pathlib import Path
 from types import FunctionType

@@ -89,12 +89,12 @@ _WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}  # XLA would leave half of 
 # doubles the time of a mean in groups. On jax 0.12.1 this option costs a tiled ratio a third more.
 # It would also drop the barriers between the stages of a step, and so make each word twice.
 _BEFORE_0_12 = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander"}
-_TUNED = _WIDE_VECTORS | (_BEFORE_0_12 if jax.__version_info__ < (0, 12) else {})
 
 
 def tuned_jit(function: Callable[..., R], static_argnums: tuple[int, ...]) -> safe_jit[R]:
     """For a loop of short steps on a CPU."""
-    return safe_jit(function, static_argnums, compiler_options=_TUNED)
+    more = _BEFORE_0_12 if jax.__version_info__ < (0, 12) else {}
+    return safe_jit(function, static_argnums, compiler_options=_WIDE_VECTORS | more)
 
 
 evaluate_on_cpu = safe_jit(_evaluate_chunks, (3, 4), compiler_options=_WIDE_VECTORS)

@@ -96,7 +96,8 @@ def evaluated(function: Callable[..., R], *args: object, at_any_size: bool = Fal
     if (tiers.may_use_numpy if at_any_size else tiers.is_small)(*leaves):
         with contextlib.suppress(NeedsJax):
             own, given = tiers.on_host((function, args))
-            return cast(R, jax.tree.map(np.asarray, own(*given)))
+            # A result may be a view of the caller's array, which only large ones may stay.
+            return cast(R, jax.tree.map(np.asarray if at_any_size else np.array, own(*given)))
     return computed(function, *args)
 
 

@@ -75,7 +75,7 @@ def interpreted(function: Callable[..., R], *args: object) -> R:
     arrays = [np.asarray(x, jax.typeof(x).dtype) for x in leaves]
     if (found := _steps(jitted, types_of(leaves))) is None:
         raise NeedsJax("a trace")
-    return cast(R, found[1].unflatten(map(np.asarray, found[0](dict(enumerate(arrays))))))
+    return cast(R, found[1].unflatten(map(np.array, found[0](dict(enumerate(arrays))))))
 
 
 @functools.lru_cache(MOST_COMPILATIONS)

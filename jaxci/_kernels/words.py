@@ -23,7 +23,7 @@ SeedBits: TypeAlias = Annotated[Array, "2"]  # uint32, high then low
 Keys: TypeAlias = Annotated[jax.Array, "lanes"]  # a JAX key for each
 
 GAMMA = 0x9E3779B97F4A7C15  # 2⁶⁴ over the golden ratio, made odd
-_ROUNDS = (30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)
+_ROUNDS = (30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)  # of the mixing function
 
 
 @pytree

@@ -1,12 +1,13 @@
 """Approximate bootstrap confidence intervals (DiCiccio and Efron 1992)."""
 
 from functools import partial
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 
 from jaxci import _options as options
-from jaxci._arrays import add_up, namespace
+from jaxci._arrays import add_up, in_numpy, namespace
 from jaxci._designs import Groups, Schemes
 from jaxci._diagnostics.checks import diagnose
 from jaxci._diagnostics.evidence import Differentiated
@@ -14,7 +15,7 @@ from jaxci._diagnostics.shape import TOO_FEW_TO_RESAMPLE, Shape
 from jaxci._evaluation.on_counts import CURVATURE_COST, OnCounts
 from jaxci._evaluation.on_sums import OnSums
 from jaxci._evaluation.tasks import Context
-from jaxci._execution import Runner, bound, interval_method
+from jaxci._execution import Runner, bound, interpreted, interval_method
 from jaxci._glossary import with_shared_options_and_flags
 from jaxci._inference.choice import Choice, Need
 from jaxci._inference.collecting import Collected, Found
@@ -48,6 +49,8 @@ _STRAYED = {
 
 def _along_steepest_path(context: Context, ids: Ids) -> Array:
     """For each output: the two ends, z₀, and where the correction broke down."""
+    if in_numpy(ids):
+        return cast(Array, interpreted(bound(_along_steepest_path), context, ids))
     *of_outputs, z = context.given
 
     def one(output: Scalar) -> Array:

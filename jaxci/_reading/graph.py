@@ -167,11 +167,17 @@ class Graph:
         other.numbers = list(numbers)
         return other
 
+    def _with_numbers_in(self, args: Sequence[Foreign]) -> list[Foreign]:
+        """Each has the type that a Python float would take beside the other operands."""
+        kind = jnp.result_type(*(0.0 if type(x) is _Number else x for x in args))
+        return [self.numbers[x.place].astype(kind) if type(x) is _Number else x for x in args]
+
     def __call__(self, *tables: Mapping[int, Array]) -> Array:
         values: list[Array] = []
         for function, arguments in self._calls:
             args, options = replaced(_Slot, lambda slot: values[slot.number], arguments)
-            args = [self.numbers[x.place] if type(x) is _Number else x for x in args]
+            if any(type(each) is _Number for each in args):
+                args = self._with_numbers_in(args)
             given = (tables,) if isinstance(function, Input | Size) else args
             values.append(function(*given, **options))
         return values[-1]

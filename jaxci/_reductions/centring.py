@@ -98,6 +98,11 @@ def dominant_units(totals: Array, floor: Array, layout: Layout) -> Array | None:
 
 
 def narrowed(table: Array) -> Array:
-    """In float32, unless a power of an outlier would overflow it."""
-    fits = not mode().traced and largest_magnitude(table).max() < _MOST_IN_FLOAT32
+    """In float32, unless a power of an outlier would overflow it, or a column underflow."""
+    if mode().traced:
+        return table
+    largest = largest_magnitude(table)
+    fits = (
+        (largest < _MOST_IN_FLOAT32) & ((largest == 0) | (largest > 1 / _MOST_IN_FLOAT32))
+    ).all()
     return table.astype(np.float32) if fits else table

@@ -347,7 +347,7 @@ RESIDENT = {
 
 @pytest.mark.parametrize("name", RESIDENT)
 def test_the_programs_that_prepare_data_on_the_device(name, h100):
-    programs, call = {}, compiling._call
+    programs, call = {}, compiling.jitted_call
 
     def record(*arguments):
         if mode().accelerator:
@@ -355,7 +355,7 @@ def test_the_programs_that_prepare_data_on_the_device(name, h100):
         return call(*arguments)
 
     with as_on_a_gpu():
-        with mock.patch.object(compiling, "_call", record):
+        with mock.patch.object(compiling, "jitted_call", record):
             RESIDENT[name](*on_the_device(*skewed(2, N)))
         assert len(programs) >= 3
         with settings(Mode.decide()), on_the_card():

@@ -103,6 +103,7 @@ SUMS = {
     "pairs": (stats.ratio, skewed(2, 101), None),
     "rows": (stats.corr, skewed(2, 1001), None),
     "float32": (stats.mean, (skewed(777).astype(np.float32),), None),
+    "tiny float32": (stats.mean, ((skewed(500) * 1e-38).astype(np.float32),), None),
     "small strata": (stats.ratio, skewed(2, 90), schemes.Strata(np.arange(90) % 7)),
     "large strata": (stats.mean, (skewed(1501),), schemes.Strata(np.arange(1501) % 2)),
     "clusters": (stats.mean, (skewed(999),), schemes.Clusters(np.arange(999) % 301)),
@@ -129,6 +130,12 @@ def test_a_kernel_that_earlier_calls_have_had_compiled_changes_no_bit(name, coun
     assert name == "counts" or np.array_equal(before[:2], alone)
 
 
+def test_abc_compiles_no_step_on_its_own():
+    with in_numpy() as (_, compiled):
+        quietly(jaxci.abc, stats.ratio, X, Y)
+    assert len(compiled) <= 1
+
+
 def test_a_kernel_is_compiled_when_a_job_of_some_length_comes_again():
     x = skewed(3000)
     with in_numpy() as (_, compiled):
@@ -151,6 +158,28 @@ def test_another_length_or_constant_is_not_traced_again():
             assert result.kernel == "means"
             close(result.replicates, naive_replicates(sharpe(rate), x, count=199, rng=0))
     assert not traced and not compiled
+
+
+@pytest.mark.parametrize(
+    "share",
+    [
+        lambda x: (x <= x.min() + 0.1).mean(),
+        lambda x: (x >= x.max() * 0.9).mean(),
+        lambda x: (x <= np.median(x) + 0.2).mean(),
+    ],
+)
+def test_a_constant_beside_float32_is_float32(share):
+    x = (np.arange(41) / 10).astype(np.float32)
+    result = quietly(jaxci.bootstrap, share, x, **RESAMPLING)
+    close(result.estimate, share(x), 1e-6)
+    close(result.replicates, naive_replicates(share, x, count=199, rng=0), 1e-6)
+
+
+def test_a_result_is_no_view_of_the_callers_array():
+    rows, point = skewed(20, 2), np.array([1.0, 2.0])
+    first = quietly(jaxci.bootstrap, lambda rows: rows[0], rows, **RESAMPLING)
+    same = jaxci.propagate(lambda point: point, point, np.eye(2))
+    assert not np.shares_memory(first.estimate, rows) and not np.shares_memory(same.estimate, point)
 
 
 def test_an_axis_as_long_as_the_traced_rows_keeps_its_length():
