@@ -7,14 +7,12 @@ from collections.abc import Iterator
 
 @contextlib.contextmanager
 def without_collections() -> Iterator[None]:
-    """Imports make many objects and no garbage, yet searching those takes a sixth of their time."""
+    """Imports make many objects and no garbage, yet would have them searched again and again."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:
         yield
     finally:
-        if not gc.get_freeze_count():  # this makes them old, or the first call would search them
-            gc.freeze()
-            gc.unfreeze()
         if was_enabled:
+            gc.collect()  # once and now, or it would fall due in the first call
             gc.enable()

@@ -10,7 +10,7 @@ import tempfile
 from pathlib import Path
 
 VARIABLE = "JAXCI_CACHE_DIR"
-MOST_BYTES = 64 * 2**20  # about a thousand kernels
+MOST_BYTES = 64 * 2**20  # about 500 kernels
 _SUFFIX = ".jaxci-kernel"  # the folder may be one that holds other files too
 
 

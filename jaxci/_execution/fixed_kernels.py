@@ -37,6 +37,8 @@ def _described(part: Foreign) -> object:
     if isinstance(part, PyTreeDef):
         node: Foreign = part.node_data() or (None, None)
         kind, held = node
+        if kind is dict and not held:  # the keywords of a `Partial`; other keys may be the user's
+            return "{}"
         return _described([kind, getattr(held, "fun", held), *part.children()])
     if any(part is each for each in _OF_PYTHON):
         return part.__name__
@@ -46,6 +48,8 @@ def _described(part: Foreign) -> object:
         raise _NotFixed
     if is_named:
         return named.__module__, named.__qualname__
+    if isinstance(part, tuple):
+        return _described([named, *part])
     if not dataclasses.is_dataclass(part):
         raise _NotFixed
     return _described([named, *(getattr(part, each.name) for each in dataclasses.fields(part))])

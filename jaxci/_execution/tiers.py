@@ -27,7 +27,7 @@ R = TypeVar("R")
 MOST_SECONDS = 0.25  # beyond, a statistic is compiled, as SciPy would then take longer than that
 # A fixed kernel is compiled for one job of the first length, for any but the first job of the
 # second, and once all its jobs add up to the third. It is loaded once they add up to the fourth.
-_LONG_JOB, _REPEATED_JOB, _ALL_JOBS, _LOADING = 0.25, 0.02, 1, 0.08
+_LONG_JOB, _REPEATED_JOB, _ALL_JOBS, _LOADING = 0.2, 0.02, 1, 0.08
 # In the arguments of a function that is called once, and in all of its steps.
 MOST_VALUES, _MOST_WORK = 2**22, 2**26
 _may_trace = contextvars.ContextVar("may_trace", default=True)

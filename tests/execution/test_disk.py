@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 from jax.experimental.compilation_cache import compilation_cache
 from jax.tree_util import Partial
+from scipy.stats import trim_mean
 
 import jaxci
 from jaxci import schemes, stats
@@ -50,6 +51,12 @@ def test_another_statistic_of_other_data_loads_the_kernel(folder):
     again, compiled = afresh()
     assert compiled == 0 and np.array_equal(again, replicates)
     assert afresh(lambda x: np.exp(np.log(x).mean()), X[:400])[1] == 0
+
+
+def test_a_long_job_on_counts_is_kept_without_its_g(folder):
+    with mock.patch.object(tiers, "MOST_SECONDS", 1e-9):
+        replicates_of(lambda x: np.log(trim_mean(x, 0.1)), X)
+    assert len(list(folder.iterdir())) == 1
 
 
 @pytest.mark.skipif(not hasattr(os, "getuid"), reason="there are no owners")
