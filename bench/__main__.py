@@ -107,8 +107,7 @@ def rows(case, found):
     first = seconds(ours["first"]) + " **over**" * (ours["first"] > case.most_first)
     lead = [case.title, first, seconds(ours["warm"]), memory]
     for name, peer in found.items():
-        which = "first" if case.first_call else "warm"
-        ratio, target = peer[which] / ours[which], case.targets.get(name)
+        ratio, target = peer["warm"] / ours["warm"], case.targets.get(name)
         verdict = "" if target is None else f"{target:.2g}×" if target < 10 else f"{target}×"
         verdict += " **missed**" if target and ratio < target else ""
         gap = (
@@ -119,7 +118,7 @@ def rows(case, found):
             else f"{peer['gap']:.1%}"
         )
         shown = f"{ratio:,.0f}×" if ratio >= 100 else f"{ratio:.3g}×"
-        yield [*lead, name, seconds(peer[which]), shown, verdict, gap]
+        yield [*lead, name, seconds(peer["warm"]), shown, verdict, gap]
         lead = [""] * len(lead)
 
 

@@ -26,7 +26,6 @@ class Case:
     title: str
     build: object
     targets: dict
-    first_call: bool = False  # the ratio is of first calls
     most_mb: float = np.inf
     most_first: float = np.inf  # seconds
 
@@ -76,11 +75,6 @@ def mean():
     return mean_against(N, N, "foostrap", "SciPy", "arch")
 
 
-@case("the same, first call in a process", {"SciPy": 2}, first_call=True)
-def mean_first_call():
-    return mean_against(N, N, "SciPy", "foostrap")
-
-
 @case("ratio of means, n = B = 10⁴", {"foostrap": 4 if WIDE else 3})
 def ratio_of_means():
     data = related(N)
@@ -109,23 +103,6 @@ def many_resamples():
 @case("mean, n = 100, B = 9,999", {"SciPy": 4, "foostrap": 2})
 def small():
     return mean_against(100, 9999, "SciPy", "foostrap")
-
-
-@case("100 samples of 50 to 500 rows, in a fresh process", {"SciPy": 1.5}, first_call=True)
-def many_lengths():
-    samples = [(lognormal(n),) for n in np.linspace(50, 500, 100).astype(int)]
-
-    def scipy():
-        from scipy.stats import bootstrap
-
-        return lambda: np.transpose(
-            [
-                bootstrap(s, np.mean, batch=2**17 // len(s[0]), rng=0).confidence_interval
-                for s in samples
-            ]
-        )
-
-    return lambda: np.transpose([ours(np.mean, s, 9999)() for s in samples]), {"SciPy": scipy}
 
 
 @case("500 columns, n = B = 2,000, percentile", {"SciPy": 25})

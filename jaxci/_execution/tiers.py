@@ -8,6 +8,7 @@ import contextlib
 import contextvars
 import functools
 from collections.abc import Callable, Hashable, Iterator
+from dataclasses import dataclass
 from typing import Any, TypeVar, cast
 
 import jax
@@ -28,6 +29,7 @@ MOST_SECONDS = 0.25  # beyond, a statistic is compiled, as SciPy would then take
 # A fixed kernel is compiled for one job of the first length, for any but the first job of the
 # second, and once all its jobs add up to the third. It is loaded once they add up to the fourth.
 _LONG_JOB, _REPEATED_JOB, _ALL_JOBS, _LOADING = 0.2, 0.02, 1, 0.08
+_REPEATS_OF_A_LOOP = 32  # jobs of one size in a row, after which many more are likely to come
 # In the arguments of a function that is called once, and in all of its steps.
 MOST_VALUES, _MOST_WORK = 2**22, 2**26
 _may_trace = contextvars.ContextVar("may_trace", default=True)
@@ -89,10 +91,18 @@ def _steps(jitted: Jitted, types: tuple[Any, ...]) -> tuple[Steps, Any] | None:
     return None
 
 
+@dataclass
+class _Account:
+    """What NumPy has done in place of a kernel."""
+
+    seconds: float = 0
+    last_job: float = 0
+    repeats: int = 0  # of a job of that very size
+
+
 @functools.lru_cache(MOST_COMPILATIONS)
-def _account(jitted: Jitted, types: Hashable) -> list[float]:
-    """The seconds that NumPy has spent in place of a kernel."""
-    return [0.0]
+def _account(jitted: Jitted, types: Hashable) -> _Account:
+    return _Account()
 
 
 def forget() -> None:
@@ -106,9 +116,11 @@ def repays(kernel: safe_jit[Any], args: tuple[object, ...], seconds: float) -> b
         return False
     jitted, leaves = kernel.on_host(*args)
     account = _account(jitted, types_of(leaves))
-    is_repeated, account[0] = account[0] > 0, account[0] + seconds
-    wanted = account[0] >= _ALL_JOBS or seconds >= (_REPEATED_JOB if is_repeated else _LONG_JOB)
-    if not wanted and account[0] >= _LOADING:
+    is_long = seconds >= (_REPEATED_JOB if account.seconds else _LONG_JOB)
+    account.repeats = account.repeats + 1 if seconds == account.last_job else 0
+    account.seconds, account.last_job = account.seconds + seconds, seconds
+    wanted = is_long or account.seconds >= _ALL_JOBS or account.repeats >= _REPEATS_OF_A_LOOP
+    if not wanted and account.seconds >= _LOADING:
         wanted = (fixed := jitted.fixed_kernel(leaves)) is not None and fixed.is_on_disk
-    account[0] = np.inf if wanted else account[0]
+    account.seconds = np.inf if wanted else account.seconds
     return wanted

@@ -147,6 +147,16 @@ def test_a_kernel_is_compiled_when_a_job_of_some_length_comes_again():
         assert len(compiled) == 1
 
 
+def test_a_kernel_is_compiled_for_a_loop_over_samples_of_one_size():
+    with in_numpy() as (_, compiled):
+        for n in range(40, 80):
+            replicates_of(np.mean, X[:n])
+        assert not compiled
+        for seed in range(40):
+            replicates_of(np.mean, skewed(50, seed=seed))
+        assert len(compiled) == 1
+
+
 def test_another_length_or_constant_is_not_traced_again():
     sharpe = lambda rate: lambda x: (x.mean() - rate) / x.std(ddof=1)
     with in_numpy() as (traced, compiled):
