@@ -11,6 +11,7 @@ from pathlib import Path
 
 VARIABLE = "JAXCI_CACHE_DIR"
 MOST_BYTES = 64 * 2**20  # about 500 kernels
+_FAULTS = OSError, RuntimeError  # the second, for a user who has no home folder
 _SUFFIX = ".jaxci-kernel"  # the folder may be one that holds other files too
 
 
@@ -26,7 +27,9 @@ def _path(name: str) -> Path:
 
 
 def has(name: str) -> bool:
-    return os.path.isfile(_path(name))
+    with contextlib.suppress(*_FAULTS):
+        return _path(name).is_file()
+    return False
 
 
 def _checksum(name: str, content: bytes) -> bytes:
@@ -41,7 +44,7 @@ def _is_private(status: os.stat_result) -> bool:
 
 
 def read(name: str) -> bytes | None:
-    with contextlib.suppress(OSError), _path(name).open("rb") as file:
+    with contextlib.suppress(*_FAULTS), _path(name).open("rb") as file:
         checksum, content = file.read(len(_checksum("", b""))), file.read(MOST_BYTES)
         if _is_private(os.fstat(file.fileno())) and checksum == _checksum(name, content):
             with contextlib.suppress(OSError):
@@ -52,15 +55,16 @@ def read(name: str) -> bytes | None:
 
 def write(name: str, content: bytes) -> None:
     """The file appears whole or not at all, however many processes write it."""
-    path, draft = _path(name), None
+    draft = None
     try:
+        path = _path(name)
         path.parent.mkdir(0o700, parents=True, exist_ok=True)
         handle, draft = tempfile.mkstemp(_SUFFIX, dir=path.parent)
         with open(handle, "wb") as file:
             file.write(_checksum(name, content) + content)
         os.replace(draft, path)
         _drop_the_oldest(path.parent)
-    except OSError:
+    except _FAULTS:
         with contextlib.suppress(OSError):
             if draft is not None:
                 os.unlink(draft)

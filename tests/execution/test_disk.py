@@ -109,6 +109,12 @@ def test_a_file_in_place_of_the_folder_costs_only_time(folder):
     assert afresh()[1] == 1 and folder.read_text() == "in the way"
 
 
+def test_a_user_without_a_home_folder_keeps_nothing(monkeypatch):
+    monkeypatch.setenv(disk.VARIABLE, "~no-such-user/kernels")
+    disk.write("kernel", b"code")
+    assert not disk.has("kernel") and disk.read("kernel") is None
+
+
 def test_those_that_were_used_longest_ago_go_and_other_files_stay(folder, monkeypatch):
     monkeypatch.setattr(disk, "MOST_BYTES", 3500)
     for age, name in enumerate("abc"):
