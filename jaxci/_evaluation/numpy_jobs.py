@@ -62,8 +62,6 @@ class _CompiledCounts(Draw):
         return Rows(self.n).guarantees()
 
     def counts(self, states: Streams) -> Counts:
-        if not isinstance(states, np.ndarray):
-            return Rows(self.n).counts(states)
         runs = (states[start : start + self._lanes] for start in range(0, len(states), self._lanes))
         parts = [np.asarray(_counts(*self.arguments(run)))[: self.n, : len(run)] for run in runs]
         return (parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)).T

@@ -115,9 +115,9 @@ class Jitted:
             return _fixed_kernel(*key)
 
     def __call__(self, *leaves: Array) -> Foreign:
-        if mode().traced or is_tracing():
-            return self._function(*leaves) if mode().traced else counted(self._function, *leaves)
-        kernel = self.fixed_kernel(leaves)
+        if mode().traced:
+            return self._function(*leaves)
+        kernel = None if is_tracing() else self.fixed_kernel(leaves)
         is_stored = kernel is not None and not mode().devices and compiles_for_the_only_cpu()
         return counted(cast(Function, kernel) if is_stored else self._function, *leaves)
 
