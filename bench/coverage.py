@@ -1,7 +1,7 @@
 """python -m bench.coverage [words …] [--out DIRECTORY]: each method's coverage, and its flags.
 
-Prints a table of coverage, and holds the flags to their goals. With --out, also writes every
-cell's figures and a plot.
+Prints a table of coverage, and holds the default and the flags to their goals. With --out, also
+writes every cell's figures and a plot.
 """
 
 import argparse
@@ -17,34 +17,51 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
 import scipy.stats
-from jax.scipy.special import log_ndtr
 
 import jaxci
 from jaxci import metrics, stats
 
 RESAMPLES = 999
-EXPERIMENTS = {20: 10_000, 200: 10_000, 2000: 2000}  # for each n
-BRIEF_EXPERIMENTS = {20: 2500, 200: 1000}
+EXPERIMENTS = {10: 5000, 20: 5000, 50: 5000, 200: 4000, 2000: 1000}  # for each n
+BRIEF_EXPERIMENTS = {10: 4000, 20: 4000, 50: 2000, 200: 1000, 2000: 400}
 SIZES = tuple(EXPERIMENTS)
 LAWS = {
     "normal": scipy.stats.norm(4),
+    "uniform": scipy.stats.uniform(1, 2),
+    "t(5)": scipy.stats.t(5, 6),
     "exponential": scipy.stats.expon(),
+    "gamma(½)": scipy.stats.gamma(0.5),
     "lognormal": scipy.stats.lognorm(1),
+    "Laplace": scipy.stats.laplace(8),
+    "Pareto(5)": scipy.stats.pareto(5),
 }
+LIGHT = "normal", "uniform"
+SCORES = np.linspace(-6.5, 6.5, 2**14)  # at which each law's quantiles are tabulated
 RESAMPLED = ("bca", "bc", "percentile", "basic", "normal", "studentized")
-PLOTTED = *RESAMPLED, "abc", "delta", "jackknife", "sections", "sectioning"
-SHOWN = "bca", "percentile", "basic", "studentized", "abc", "delta", "jackknife", "sectioning"
+PLOTTED = "auto", *RESAMPLED, "abc", "delta", "jackknife", "sections", "sectioning"
+SHOWN = (
+    "auto",
+    "bca",
+    "percentile",
+    "basic",
+    "studentized",
+    "abc",
+    "delta",
+    "jackknife",
+    "sectioning",
+)
 # The goals: a cell that covers under WEAK is flagged in MOSTLY of its runs, and one of normal data
 # from 200 rows that covers SOUND in under HARDLY.
 WEAK, MOSTLY, SOUND, HARDLY = 0.88, 0.7, 0.94, 0.05
 
 
+def at_score(law, z):
+    return np.where(z < 0, law.ppf(scipy.stats.norm.cdf(z)), law.isf(scipy.stats.norm.sf(z)))
+
+
 def correlation(law):
-    nodes, weights = np.polynomial.hermite_e.hermegauss(20)
-    x, y = (
-        np.where(z < 0, law.ppf(scipy.stats.norm.cdf(z)), law.isf(scipy.stats.norm.sf(z)))
-        for z in (nodes[:, None], nodes[:, None] / 2 + nodes * 0.75**0.5)
-    )
+    nodes, weights = np.polynomial.hermite_e.hermegauss(60)
+    x, y = (at_score(law, z) for z in (nodes[:, None], nodes[:, None] / 2 + nodes * 0.75**0.5))
     return (weights @ ((x - law.mean()) * (y - law.mean())) @ weights) / (2 * np.pi) / law.var()
 
 
@@ -74,7 +91,7 @@ def both(x, y):
 
 
 # Statistics that take long to compile and to run get the main methods, in smaller samples.
-BRIEFLY = {"sizes": SIZES[:2], "laws": ("normal", "lognormal"), "brief": True}
+BRIEFLY = {"sizes": SIZES[:4], "laws": ("normal", "lognormal"), "brief": True}
 ANY_LAW = BRIEFLY | {"laws": ("normal",)}  # ranks are the same under all
 STATISTICS = {
     "mean": Studied(stats.mean, lambda law: law.mean()),
@@ -82,9 +99,9 @@ STATISTICS = {
     "variance": Studied(stats.var, lambda law: law.var()),
     "correlation": Studied(stats.corr, correlation, both, "fisher"),
     "median": Studied(stats.median, lambda law: law.median(), quantile=0.5),
-    # 20 rows say nothing of it.
+    # 50 rows say nothing of it.
     "0.99-quantile": Studied(
-        stats.quantile(0.99), lambda law: law.ppf(0.99), sizes=SIZES[1:], quantile=0.99
+        stats.quantile(0.99), lambda law: law.ppf(0.99), sizes=SIZES[3:], quantile=0.99
     ),
     "MAD": Studied(stats.mad, mad, **BRIEFLY),
     "Gini": Studied(stats.gini, gini, **BRIEFLY),
@@ -93,7 +110,8 @@ STATISTICS = {
         lambda design, y: stats.ols(design, y)[1],
         correlation,
         lambda x, y: (jnp.stack([jnp.ones_like(x), x], axis=1), y),
-        **BRIEFLY,
+        laws=("normal", "t(5)", "lognormal", "Pareto(5)"),
+        brief=True,
     ),
     "Spearman": Studied(
         stats.spearman, lambda law: 6 / np.pi * np.arcsin(0.25), both, "fisher", **ANY_LAW
@@ -102,20 +120,22 @@ STATISTICS = {
     "AUC": Studied(
         metrics.roc_auc_score,
         lambda law: 0.5 + 2 / np.pi * np.arcsin(0.5**1.5),
-        lambda x, y: (1.0 * (y > 4), x),
+        lambda x, y: (y > 4, x),
         **ANY_LAW,
     ),
 }
 
 
-def simulator(law):
-    """Pairs with that law, joined by a normal copula of correlation 1/2."""
-    chosen = np.array([name == law for name in LAWS])  # a value, so all laws share compiled code
+def simulator(laws):
+    """Pairs joined by a normal copula of correlation 1/2, with an entry for each of these laws."""
+    table = np.array([at_score(LAWS[law], SCORES) for law in laws]).T
 
     def draw(key):
         a, b = jax.random.normal(key, (2,))
-        z = jnp.stack([a, a / 2 + b * 0.75**0.5])
-        return tuple(chosen @ jnp.stack([4 + z, -log_ndtr(-z), jnp.exp(z)]))
+        z = jnp.clip(jnp.stack([a, a / 2 + b * 0.75**0.5]), SCORES[0], SCORES[-2])
+        place, rest = jnp.divmod((z - SCORES[0]) / (SCORES[1] - SCORES[0]), 1)
+        below, above = (jnp.asarray(table)[place.astype(int) + step] for step in (0, 1))
+        return tuple(below + rest[:, None] * (above - below))
 
     return draw
 
@@ -125,8 +145,10 @@ def intervals(name, key, x, y):
     own = STATISTICS[name]
     given = own.statistic, *own.data(x, y)
     run = jaxci.bootstrap(*given, n_resamples=RESAMPLES, method="studentized", rng=key)
-    found = {method: run.interval(method) for method in RESAMPLED}
-    found |= {"delta": jaxci.delta(*given), "jackknife": jaxci.jackknife(*given)}
+    found = {method: run.interval(method) for method in ("auto", *RESAMPLED)}
+    found["delta"] = jaxci.delta(*given)
+    if not own.quantile and name != "MAD":
+        found["jackknife"] = jaxci.jackknife(*given)
     if not own.brief:
         found |= further_intervals(name, given, run)
     fields = {f: {m: getattr(r, f) for m, r in found.items()} for f in ("low", "high", "status")}
@@ -139,9 +161,8 @@ def further_intervals(name, given, run):
     found["studentized+transform"] = run.interval("studentized", transform=own.transform)
     found["delta+transform"] = jaxci.delta(*given, transform=own.transform)
     found["sections"] = jaxci.jackknife(*given, sections=10)
-    sections = 5 if n == 20 else 10
-    found["sectioning"] = jaxci.sectioning(*given, sections=sections)
-    found["sectioning+center"] = jaxci.sectioning(*given, sections=sections, center="sample")
+    if n > 10:
+        found["sectioning"] = jaxci.sectioning(*given, sections=5 if n == 20 else 10)
     if own.quantile:
         found["order"] = jaxci.quantile_interval(x, own.quantile)
     else:
@@ -153,53 +174,59 @@ def further_intervals(name, given, run):
     return found
 
 
-def scipy_bca(function, key, x, y):
+def under_each_law(name, truths, key, x, y):
+    """The ends less the truth. All laws share one trace, which takes longer than most runs."""
+
+    def errors(own):
+        result = intervals(name, key, *own[1:])
+        ends = {
+            f: {m: end - own[0] for m, end in getattr(result, f).items()} for f in ("low", "high")
+        }
+        return dataclasses.replace(result, **ends)
+
+    return jax.lax.map(errors, (truths, x.T, y.T))
+
+
+def scipy_bca(name, truths, key, x, y):
     rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
-    low, high = scipy.stats.bootstrap(
-        (np.asarray(x),), function, n_resamples=RESAMPLES, rng=rng
-    ).confidence_interval
-    return {"scipy": low}, {"scipy": high}
+    found = scipy.stats.bootstrap((np.asarray(x),), np.mean, n_resamples=RESAMPLES, rng=rng)
+    return [{"scipy": end - truths} for end in found.confidence_interval]
+
+
+def studied(name, n, laws, procedure, count):
+    truths = np.array([STATISTICS[name].truth(LAWS[law]) for law in laws])
+    options = {"truth": 0, "n": n, "n_experiments": count, "rng": n}
+    result = jaxci.coverage(partial(procedure, name, truths), simulator(laws), **options)
+    for (place, law), method in itertools.product(enumerate(laws), result.estimate):
+        figures = {
+            "coverage": result.estimate[method],
+            "flagged": result.n_flagged[method] / count,
+            "miss_low": result.miss_low[method],
+            "miss_high": result.miss_high[method],
+            "mean_width": result.mean_width[method],
+            "failed": result.n_failed[method] / count,
+        }
+        cell = {"statistic": name, "law": law, "n": n, "method": method}
+        yield cell | {k: float(f"{v[place]:.4g}") for k, v in figures.items()}
 
 
 def cells(names, share):
     for name in names:
         own = STATISTICS[name]
-        for n, law in itertools.product(own.sizes, own.laws):
-            procedures = [partial(intervals, name)]
-            count = int(share * (BRIEF_EXPERIMENTS if own.brief else EXPERIMENTS)[n])
-            if n == 20 and name in ("mean", "variance"):
-                function = np.mean if name == "mean" else partial(np.var, ddof=1)
-                procedures.append(partial(scipy_bca, function))
-            options = {"truth": own.truth(LAWS[law]), "n": n, "n_experiments": count, "rng": n}
-            for procedure in procedures:
-                result = jaxci.coverage(procedure, simulator(law), **options)
-                for method in result.estimate:
-                    figures = {
-                        "coverage": result.estimate[method],
-                        "error": result.standard_error[method],
-                        "flagged": result.n_flagged[method] / count,
-                        "miss_low": result.miss_low[method],
-                        "miss_high": result.miss_high[method],
-                        "mean_width": result.mean_width[method],
-                        "failed": result.n_failed[method] / count,
-                    }
-                    cell = {"statistic": name, "law": law, "n": n, "method": method}
-                    yield cell | {k: float(f"{v:.4g}") for k, v in figures.items()}
+        for n in own.sizes:
+            count = int(share * (EXPERIMENTS | (BRIEF_EXPERIMENTS if own.brief else {}))[n])
+            yield from studied(name, n, own.laws, under_each_law, count)
+            if n == 20 and name == "mean":
+                yield from studied(name, n, ["normal", "lognormal"], scipy_bca, count)
         jax.clear_caches()
 
 
 def remedy(row):
     """The method and the n that the cell's warning tells a user to turn to."""
     own, method, n = STATISTICS[row["statistic"]], row["method"], row["n"]
-    if own.quantile == 0.99 and n == 200:
-        return "bca", 10 * n
-    if method == "basic":
-        return "bca", n
-    if own.quantile or row["statistic"] == "MAD":
-        return "order" if own.quantile else "bca", n
-    if row["statistic"] in ("correlation", "Spearman", "slope"):
-        return "percentile", n
-    return (method, 10 * n) if method.startswith("studentized") else ("studentized", n)
+    if method == "auto" or (own.quantile == 0.99 and n == 200):
+        return "auto", min(size for size in SIZES if size >= min(10 * n, SIZES[-1]))
+    return "auto", n
 
 
 def with_remedies(rows):
@@ -214,7 +241,39 @@ def with_remedies(rows):
         }
 
 
+def by_case(rows):
+    cases = {}
+    for row in rows:
+        cases.setdefault((row["statistic"], row["law"], row["n"]), {})[row["method"]] = row
+    return cases
+
+
+def misses_of_default(rows):
+    """The targets that it misses, in each case."""
+    for (name, law, n), own in by_case(rows).items():
+        covers, width = (
+            own["auto"]["coverage"],
+            own["auto"]["mean_width"] / own["bca"]["mean_width"],
+        )
+        best = max(own[method]["coverage"] for method in RESAMPLED)
+        is_plain = name in ("mean", "ratio", "correlation", "slope") and n >= 20
+        missed = {
+            f"is over a point under {min(best, 0.95):.1%}": covers < min(best, 0.95) - 0.01,
+            "is under 92%": is_plain and covers < 0.92,
+            "is over 97.5%": law == "normal" and covers > 0.975,
+            f"is {width:.3f} times as wide as BCa": (
+                width > 1.2 if (name, law, n) == ("mean", "normal", 20)
+                else law in LIGHT and n >= 2000 and width > 1.02
+            ),
+        }  # fmt: skip
+        yield from (
+            f"  {name}, {law}, {n}: {covers:.1%} {k}" for k, is_so in missed.items() if is_so
+        )
+
+
 def verdict(rows):
+    yield f"Of {len(by_case(rows))} cases, the default misses a target in these:"
+    yield from misses_of_default(rows)
     weak = [r for r in rows if r["remedy"]]
     normal = (r for r in rows if r["law"] == "normal" and r["n"] >= 200)
     sound = [r for r in normal if r["coverage"] >= SOUND]
@@ -238,9 +297,7 @@ def table(rows):
         "| statistic | data | n | " + " | ".join(SHOWN) + " |",
         "|---|---|" + "--:|" * (1 + len(SHOWN)),
     ]
-    cases = {}
-    for row in rows:
-        cases.setdefault((row["statistic"], row["law"], row["n"]), {})[row["method"]] = row
+    cases = by_case(rows)
     for case in sorted(
         cases, key=lambda c: (list(STATISTICS).index(c[0]), list(LAWS).index(c[1]), c[2])
     ):
@@ -261,7 +318,7 @@ def plot(rows, path):
     shown = PLOTTED
     for ax, name in zip(axes.flat, STATISTICS, strict=False):
         for offset, n, colour in zip(
-            (-0.27, 0, 0.27), SIZES, ("#c6dbef", "#6baed6", "#08519c"), strict=True
+            (-0.27, 0, 0.27), (20, 200, 2000), ("#c6dbef", "#6baed6", "#08519c"), strict=True
         ):
             mine = [
                 r

@@ -3,11 +3,10 @@
 from functools import partial
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import jaxci
-from jaxci import schemes, stats
+from jaxci import stats
 
 EXPERIMENTS = 4000
 
@@ -42,26 +41,14 @@ def correlated(key):
     return a, 0.8 * a + 0.6 * b
 
 
-def clustered(key):
-    return jax.random.normal(key, (6,)) @ jnp.vstack([jnp.ones(5), jnp.eye(5)])
-
-
-def flattened(procedure):
-    return lambda key, x, **options: procedure(key, x.ravel(), **options)
-
-
-def rare(key):
-    return jax.random.bernoulli(key, 0.02) * 1.0
-
-
-normal, exponential = jax.random.normal, jax.random.exponential
+normal = jax.random.normal
 BAND, EXPAND = {"simultaneous": "sup-t"}, {"expand": True}
 percentile = partial(resampled, method="percentile")
-ten_clusters = schemes.Clusters(np.arange(50) // 5)
 # The title, the procedure, its remedy, the simulator, n and the truth.
 CASES = [
     ("`delta`, a curve of 20 points", whole(keyless(jaxci.delta, stats.mean)), BAND, walk, 200, 0),
     ("percentile, that curve", whole(percentile(stats.mean, 1999)), BAND, walk, 200, 0),
+    ("the default, that curve", whole(resampled(stats.mean, 1999)), BAND, walk, 20, 0),
     (
         "`t`, a curve of 5 points",
         whole(keyless(jaxci.mean_interval, method="t")),
@@ -95,39 +82,6 @@ CASES = [
         0.8,
     ),
     ("percentile, a normal mean", percentile(np.mean), EXPAND, normal, 10, 0),
-    (
-        "BCa, 10 clusters of 5",
-        flattened(resampled(np.mean, scheme=ten_clusters)),
-        EXPAND,
-        clustered,
-        10,
-        0,
-    ),
-    (
-        "BCa, 15 strata of 2",
-        resampled(np.mean, scheme=schemes.Strata(np.arange(30) // 2)),
-        EXPAND,
-        normal,
-        30,
-        0,
-    ),
-    (
-        "`sectioning`, an exponential 0.99-quantile",
-        keyless(jaxci.sectioning, stats.quantile(0.99)),
-        {"center": "sample"},
-        exponential,
-        2000,
-        np.log(100),
-    ),
-    (
-        "`mean_interval`, a share of 2%",
-        keyless(jaxci.mean_interval),
-        {"method": "wilson"},
-        rare,
-        100,
-        0.02,
-    ),
-    ("the same", keyless(jaxci.mean_interval), {"method": "exact"}, rare, 100, 0.02),
 ]
 
 

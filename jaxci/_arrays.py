@@ -20,6 +20,8 @@ from jaxci._mode import mode
 from jaxci._types import Array, Arrays, Dtype, Function, Matrix, Operand, Scalar, Vector
 
 T = TypeVar("T")
+# Of the low and the high end. Of an array of floats, JAX would remember the precision of one trace.
+SIGNS = np.array([[-1], [1]], np.int8)
 _LEAST_SQUARES = 1e-280  # a sum of squares below this may have lost terms to underflow
 # How far, relatively, a product such as B × (1 − level) may lie above a whole number and still be
 # one. 1 − level loses digits, so this is many roundings; yet never a hundredth of a rank.
@@ -119,6 +121,11 @@ def is_tracer(value: object) -> bool:
 def on_every_device(value: Array) -> Array:
     """Whole on each device of an explicit mesh, as a resample may want any row."""
     return jax.sharding.reshard(value, jax.P()) if any(jax.typeof(value).sharding.spec) else value
+
+
+def without_slope(tree: T) -> T:
+    """The same arrays, which a derivative takes to be fixed."""
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_tracer(x) else x, tree)  # type: ignore[no-any-return]
 
 
 def eps_of(array: Array) -> float:

@@ -2,7 +2,7 @@
 
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import jax
 import numpy as np
@@ -13,6 +13,7 @@ from jaxci._arrays import (
     add_up,
     as_matrix,
     cross_products,
+    eps_of,
     is_resident,
     is_tracer,
     join,
@@ -39,6 +40,8 @@ _LEAST_ROWS_AT_ONCE = 256  # so that very wide rows still give the matrix produc
 _PIVOT_ROWS = 1024  # their mean is within a thirtieth of a deviation, so nothing cancels
 # Cochran's rule asks for n ≥ 25 g². Normal data give n g² a mean of 6, and 24 is at two errors.
 _COCHRAN, _SKEWNESS_NOISE = 25, 24
+# The moments of 0s and 1s are a share's to this power of the precision, and so many roundings.
+_SHARE_DIGITS, _SHARE_ROUNDINGS = 0.6, 8
 
 # For each item, its shape or, for a table, pairs of a column's name and shape.
 Layout = tuple[Any, ...]
@@ -326,6 +329,18 @@ class PowerSums:
         """By Cochran's rule, if the skewness is too large to be the noise of a small sample."""
         square = self.skewness**2
         return (_COCHRAN * square > self.n) & (square * self.n > _SKEWNESS_NOISE)
+
+    @property
+    def are_shares(self) -> Array:
+        """Whether each column has only 0s and 1s, which is when its x (1 − x) is always 0."""
+        p, eps = self.mean, eps_of(self.offset)
+        spread, slack = p * (1 - p), eps**_SHARE_DIGITS
+        moments = (each / self.n for each in (self._squares, self.third, self.fourth))
+        of_shares = spread, spread * (1 - 2 * p), spread * (1 - 3 * spread)
+        gaps = (abs(own - other) for own, other in zip(moments, of_shares, strict=True))
+        is_constant = (self._squares == 0) & (spread != 0)
+        fits: Array = add_up(gaps) <= slack * spread + _SHARE_ROUNDINGS * eps * p
+        return cast(Array, fits & ~is_constant)
 
     def skew_flags(self, jacobian: Array) -> Flags:
         """For each output that depends on a mean too skewed for n."""

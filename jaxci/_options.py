@@ -19,7 +19,7 @@ Transform: TypeAlias = NamedTransform | tuple[Function, Function] | None
 By: TypeAlias = Item | Hashable | Sequence[Item | Hashable] | None
 NanPolicy: TypeAlias = Literal["raise", "omit", "propagate"]
 Resampled: TypeAlias = Literal[
-    "auto", "bca", "bc", "percentile", "basic", "pivot", "normal", "studentized"
+    "auto", "bca+t", "bca", "bc", "percentile", "basic", "pivot", "normal", "studentized"
 ]
 Method: TypeAlias = Resampled | Literal["BCa"]  # as SciPy spells it
 WildWeights: TypeAlias = Literal["auto", "rademacher", "webb", "mammen"]

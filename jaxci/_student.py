@@ -4,8 +4,17 @@ import math
 from functools import lru_cache
 from statistics import NormalDist
 
+import numpy as np
+
 # Within these, the sum below keeps twelve digits and takes under a millisecond.
-MOST_DEGREES, LEAST_TAIL = 1000, 1e-4
+_MOST_DEGREES, LEAST_TAIL = 1000, 1e-4
+# For more degrees, the terms in each power of 1/degrees (Abramowitz and Stegun, 26.7.5).
+_SERIES = [
+    ([1, 1], 4),
+    ([5, 16, 3], 96),
+    ([3, 19, 17, -15], 384),
+    ([79, 776, 1482, -1920, -945], 92160),
+]
 _MOST_STEPS, _SETTLED = 100, 1e-9  # of Newton's method, whose next step would square that error
 
 
@@ -23,8 +32,15 @@ def _within(angle: float, degrees: int) -> tuple[float, float]:
 @lru_cache
 def score_beyond(tail: float, degrees: int) -> float:
     """The score that T exceeds with this chance, which is at most a half."""
+    z = -NormalDist().inv_cdf(tail)
+    if degrees > _MOST_DEGREES:
+        terms = (
+            np.polyval(each, z * z) / (divisor * degrees**power)
+            for power, (each, divisor) in enumerate(_SERIES, 1)
+        )
+        return z * (1 + math.fsum(terms))
     # The chance is concave in the angle, and the normal score is too low, so no step overshoots.
-    angle = math.atan(-NormalDist().inv_cdf(tail) / math.sqrt(degrees))
+    angle = math.atan(z / math.sqrt(degrees))
     for _ in range(_MOST_STEPS):
         chance, slope = _within(angle, degrees)
         angle += (step := (1 - 2 * tail - chance) / slope)

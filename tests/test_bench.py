@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import jaxci
-from bench import coverage, designs, machine, record, report
+from bench import coverage, defaults, designs, machine, record, report
 from bench.gpu import __main__ as gpu
 from tests.support import ROOT, quietly
 
@@ -18,7 +18,8 @@ from tests.support import ROOT, quietly
 @pytest.mark.parametrize("law", coverage.LAWS)
 @pytest.mark.slow
 def test_the_true_values_of_the_coverage_study(law):
-    data = jaxci.simulate(coverage.simulator(law), 10**6, rng=0)
+    data = jaxci.simulate(coverage.simulator([law]), 10**6, rng=0)
+    data = [each[:, 0] for each in data]
     for own in coverage.STATISTICS.values():
         if law in own.laws:
             result = quietly(jaxci.delta, own.statistic, *own.data(*data))
@@ -34,6 +35,22 @@ def test_a_small_lognormal_mean_is_covered_as_well_as_is_known():
     options = {"truth": np.exp(0.5), "n": 20, "n_experiments": 10_000, "rng": 0}
     result = jaxci.coverage(procedure, jax.random.lognormal, **options)
     assert (abs(result.estimate - [0.92, 0.87]) < 0.005 + 3 * result.standard_error).all()
+
+
+@pytest.mark.parametrize("title", defaults.MENDED)
+@pytest.mark.slow
+def test_the_default_covers_a_hard_case(title):
+    count = 150
+    assert (
+        defaults.measure(defaults.MENDED[title]._replace(other=None), count)[0]
+        > 0.93 - 3 * (0.065 / count) ** 0.5
+    )
+
+
+@pytest.mark.parametrize("title", defaults.SOUND)
+@pytest.mark.slow
+def test_sound_data_stay_unflagged(title):
+    assert defaults.measure(defaults.SOUND[title], 60)[1] <= 0.05
 
 
 @pytest.mark.parametrize("design", designs.DESIGNS)

@@ -63,7 +63,7 @@ SPELLINGS = {
     "root": ("weights", (X,), [MEAN, lambda x: MEAN(x)]),
 }  # fmt: skip
 METHODS = {
-    "bca": (jaxci.bootstrap, {"n_resamples": 399, "rng": 3, "confidence_level": 0.8}),
+    "default": (jaxci.bootstrap, {"n_resamples": 399, "rng": 3, "confidence_level": 0.8}),
     "studentized": (jaxci.bootstrap, {"n_resamples": 399, "rng": 3, "method": "studentized"}),
     "delta": (jaxci.delta, {}),
     "jackknife": (jaxci.jackknife, {}),
@@ -82,7 +82,7 @@ def same(a, b):
 def cases():
     for name in SPELLINGS:
         for method in METHODS:
-            is_quick = (name, method) in {("ratio", "bca"), ("median", "studentized")}
+            is_quick = (name, method) in {("ratio", "default"), ("median", "studentized")}
             if method != "abc" or name not in ("median", "iqr", "trimmed"):  # which it refuses
                 yield pytest.param(name, method, marks=[pytest.mark.slow] * (not is_quick))
 
@@ -90,6 +90,8 @@ def cases():
 @pytest.mark.parametrize(("name", "method"), list(cases()))
 def test_every_spelling_gives_one_result_alone_and_in_groups(name, method):
     (kernel, data, spellings), (call, options) = SPELLINGS[name], METHODS[method]
+    if method == "jackknife" and name in ("median", "iqr"):
+        options = {"sections": 8}
     expected = quietly(call, spellings[0], *data, **options)
     assert getattr(expected, "kernel", kernel) == kernel
     each = in_a_loop(call, spellings[0], *data, by=GROUP, **options)
@@ -101,7 +103,7 @@ def test_every_spelling_gives_one_result_alone_and_in_groups(name, method):
         assert not alone and getattr(grouped, "kernel", kernel) == kernel
 
 
-@pytest.mark.parametrize("method", ["delta", "bca"])
+@pytest.mark.parametrize("method", ["delta", "default"])
 @pytest.mark.parametrize("name", SPELLINGS)
 @pytest.mark.mostly_slow
 def test_neither_the_container_nor_earlier_calls_matter(name, method):
@@ -150,7 +152,7 @@ USES = {
 @pytest.mark.mostly_slow
 def test_a_declared_statistic_composes_as_a_mean_does(mean, use):
     close(jaxci.influence(USES[use](mean), X, Y), jaxci.influence(USES[use](np.mean), X, Y), 1e-6)
-    for call, options in map(METHODS.get, ("bca", "jackknife")):
+    for call, options in map(METHODS.get, ("default", "jackknife")):
         result = quietly(call, USES[use](mean), X, Y, **options)
         same_interval(result, quietly(call, USES[use](np.mean), X, Y, **options), 1e-6)
         assert getattr(result, "kernel", "means") in ("means", "weights")
@@ -180,7 +182,9 @@ def test_explain_reports_the_kernel_that_runs(name, scheme, capsys):
 @pytest.mark.mostly_slow
 def test_a_matrix_beside_a_vector_is_read_under_a_mask(statistic):
     both, mask = np.c_[X, X**2], Y > 2
-    masked = quietly(jaxci.jackknife, lambda x, y: statistic(x[y > 2], y[y > 2]), both, Y)
+    masked = quietly(
+        jaxci.jackknife, lambda x, y: statistic(x[y > 2], y[y > 2]), both, Y, sections=9
+    )
     close(masked.plug_in, statistic(both[mask], Y[mask]))
     influence = jaxci.influence(lambda x, y: statistic(x[y > 2], y[y > 2]), both, Y)
     close(influence[mask] * mask.mean(), jaxci.influence(statistic, both[mask], Y[mask]))

@@ -1,7 +1,7 @@
 """Running moments."""
 
 from fractions import Fraction
-from functools import reduce
+from functools import partial, reduce
 
 import jax
 import jax.numpy as jnp
@@ -84,9 +84,13 @@ def test_in_place_of_data():
 
 def test_skewness_too_large_for_n_is_flagged():
     moments = Moments.of(np.arange(1000) < 5)
-    for call in (jaxci.mean_interval, lambda m: jaxci.delta(jaxci.of_means(jnp.log), m)):
+    for call in (
+        partial(jaxci.mean_interval, method="t"),
+        lambda m: jaxci.delta(jaxci.of_means(jnp.log), m),
+    ):
         with pytest.warns(IntervalWarning, match="skewness"):
             assert call(moments).status == Status.SKEWED
+    assert jaxci.mean_interval(moments).method == "wilson"
     assert jaxci.mean_interval(moments, "chebyshev").status == Status.OK
 
 

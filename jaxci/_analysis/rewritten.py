@@ -76,7 +76,9 @@ def rewritten(function: Function, data: Data, design: Design, traced: Traced) ->
         found.is_linear,
         compiles_steps=not found.steps.is_selection,
     )
-    findings = Findings(found.fallback, code, code.has_effects, holds_at=found.holds_at)
+    findings = Findings(
+        found.fallback, code, code.has_effects, may_loop=code.may_loop, holds_at=found.holds_at
+    )
     return evaluation_of(plan, Subject(data, design, output, findings))
 
 

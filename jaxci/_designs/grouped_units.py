@@ -106,7 +106,6 @@ class GroupedUnits(Layout):
         return self.strata_in_group.min(self.strata.sizes)[:, None]
 
     def gathered(self, blocks: Arrays) -> Matrix:
-        """The groups' rows of these matrices of all rows, side by side in a new one."""
         if namespace(*blocks) is not np:
             return join([block[self.order] for block in blocks], axis=1)
         columns = [column for block in blocks for column in np.asarray(block).T]

@@ -48,6 +48,10 @@ class Layout(ABC):
         """The same rows, each as a unit of its own and with no strata."""
 
     @abstractmethod
+    def gathered(self, blocks: Arrays) -> Matrix:
+        """Its rows of these matrices of all rows, side by side."""
+
+    @abstractmethod
     def total(self, of_rows: Matrix) -> Matrix:
         """Sum the rows within each unit."""
 

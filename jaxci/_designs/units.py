@@ -10,6 +10,7 @@ import numpy as np
 from jaxci._arrays import (
     IN_CACHE,
     cross_products,
+    join,
     largest_magnitude,
     norm,
     run_sums,
@@ -138,6 +139,9 @@ class Units(Layout):
 
     def stratum_sizes(self) -> Array:
         return np.array([self.count]) if self.stratum is None else np.bincount(self.stratum)
+
+    def gathered(self, blocks: Arrays) -> Matrix:
+        return join(blocks, axis=1)
 
     def total(self, of_rows: Matrix) -> Matrix:
         return of_rows if self.of_row is None else segment_sum(of_rows, self.of_row, self.count)

@@ -5,7 +5,7 @@ from functools import cache, reduce
 from operator import or_
 from typing import Any, NamedTuple
 
-from jaxci._diagnostics import design_sizes, estimate, intervals, rare_events, sections
+from jaxci._diagnostics import design_sizes, estimate, intervals, rare_events, row_checks, sections
 from jaxci._diagnostics.evidence import (
     Differentiated,
     Estimated,
@@ -31,11 +31,14 @@ class Check(NamedTuple):
     supersedes: Status = Status.OK  # flags that have the same cause, and a worse remedy
 
 
+# What a fault of the statistic also shows in the tails of its replicates, or in their outline.
+_OF_THE_TAILS = Status.SKEWED | Status.LOW_EFFECTIVE_SIZE | Status.TOO_FEW_RESAMPLES
+_OF_THE_OUTLINE = Status.SKEWED | Status.LOW_EFFECTIVE_SIZE | Status.BIASED | Status.KINK
+_OF_THE_OUTLINE |= Status.TWO_HEAPS | Status.ZERO_DENOMINATOR
 CHECKS = {
     Status.DEGENERATE: Check(
         "the interval is degenerate: the statistic does not vary, so it has no width. Check for "
-        'constant data, or collect more. For 0/1 data, use mean_interval with method="wilson" or '
-        '"exact"',
+        "constant data, or collect more. For 0/1 data, use mean_interval with no method",
         supersedes=Status.SKEWED,
     ),
     Status.NAN_INPUT: Check(
@@ -67,7 +70,7 @@ CHECKS = {
     ),
     Status.BCA_BREAKDOWN: Check(
         "the acceleration is too large for this level, so the correction breaks down. Lower the "
-        'level, or use method="percentile"'
+        "level, or use bootstrap with no method"
     ),
     Status.TOO_FEW_RESAMPLES: Check(
         "there are too few resamples for this tail: an end of the interval is the most extreme "
@@ -77,9 +80,9 @@ CHECKS = {
     Status.ZERO_GRADIENT: Check(
         "zero gradient, or nearly: the curvature outweighs the slope, so the first-order error "
         'misleads. Pass a transform that straightens the statistic, as in transform="log"; make '
-        "an interval for the inner quantity; or, if the data are skewed, use bootstrap",
+        "an interval for the inner quantity; or use bootstrap with no method",
         {Linear: estimate.hides_its_slope, Differentiated: estimate.has_no_slope},
-        supersedes=Status.SKEWED,
+        supersedes=Status.SKEWED | Status.KINK,
     ),
     Status.NONFINITE_GRADIENT: Check(
         "the gradient is not finite, so there is no linear approximation. Use bootstrap",
@@ -108,26 +111,24 @@ CHECKS = {
         {Estimated: lambda evidence: evidence.grows},
     ),
     Status.SMALL_STRATA: Check(
-        "some strata are small, which understates their variance (a stratum of one unit shows "
-        "none). Use bootstrap with schemes.Rescaled(ids, strata) or expand=True, or merge similar "
-        "strata",
+        "some strata are small, which understates their variance. Use bootstrap with no method, "
+        "or with schemes.Rescaled(ids, strata) or expand=True. A stratum of one unit shows no "
+        "variance at all: merge it with a similar one",
         {Estimated: design_sizes.has_small_strata, Sectioned: design_sizes.has_uneven_strata},
         supersedes=Status.SKEWED,
     ),
     Status.FEW_CLUSTERS: Check(
-        "there are few clusters (under 30), so the interval is likely too narrow. If they are "
-        "crossed, keep Multiway and use bootstrap with expand=True. If not, use bootstrap with "
-        "schemes.Wild(ids) for means and regressions, or schemes.Rescaled(ids, strata) within "
-        "strata; otherwise expand=True, or the jackknife, with its t interval",
+        "there are few clusters (under 30), so the interval is likely too narrow. Use bootstrap "
+        "with the same scheme, and no method or expand=True. For a treatment of whole clusters, "
+        "use schemes.Wild(ids)",
         {Estimated: design_sizes.has_few_clusters},
         supersedes=Status.SKEWED,
     ),
     Status.SAMPLE_TOO_SMALL: Check(
         "the sample (or a group, or each section) is too small for the method or to bound this "
         "quantile, or has too few rows of a class or for a coefficient. Collect more data, use "
-        "fewer sections or a lower level, or pool rare classes. For a share of few successes or "
-        'failures, use mean_interval with method="wilson" or "exact". For under eight rows or '
-        'very few clusters, use bootstrap with method="normal" and expand=True',
+        "fewer sections or a lower level, or pool rare classes. For under eight rows, or a share "
+        "of few successes or failures, use bootstrap or mean_interval with no method",
         {
             Estimated: estimate.has_thin_tails,
             Linear: design_sizes.has_few_rows,
@@ -139,9 +140,7 @@ CHECKS = {
     ),
     Status.SKEWED: Check(
         "the skewness, the tails or the bias are too large for this n, so the interval likely "
-        "falls short on one side. Collect more data or, if delta takes the statistic, use "
-        'bootstrap with method="studentized"; for a correlation or a regression, "percentile". '
-        'For 0/1 data, use mean_interval with method="wilson"',
+        "falls short on one side. Use bootstrap with no method, or collect more data",
         {
             Estimated: estimate.has_skewed_effects,
             Linear: estimate.is_bent,
@@ -170,7 +169,7 @@ CHECKS = {
         "so rows meet the wrong entries. Pass that array as data, unless it is a fixed design and "
         "the rows are its residuals",
         {Probed: lambda evidence: evidence.trials.fixed_array},
-        supersedes=Status.SKEWED | Status.BIASED,
+        supersedes=_OF_THE_OUTLINE | Status.EXTREME,
     ),
     Status.EXTREME: Check(
         "the statistic rests on the most extreme rows, like a maximum or minimum, and no resample "
@@ -179,15 +178,51 @@ CHECKS = {
         "first. Otherwise use an inner quantile with quantile_interval, or model the tail with "
         'schemes.Parametric and method="basic"',
         {Probed: lambda evidence: evidence.trials.extreme},
-        supersedes=Status.SKEWED | Status.TOO_FEW_RESAMPLES,
+        supersedes=_OF_THE_TAILS | Status.KINK | Status.TWO_HEAPS | Status.BIASED,
     ),
     Status.BIASED: Check(
-        "the estimate lies far out among its replicates, so they are biased. If repeated rows "
-        "change the statistic (distinct values, neighbours), score each row first and resample "
-        "the scores, or draw new rows from a model with schemes.Parametric. At a kink or an "
-        "optimum, make an interval for the inner quantity",
-        {Bootstrapped: intervals.is_biased},
-        supersedes=Status.SKEWED | Status.TOO_FEW_RESAMPLES,
+        "the estimate lies far out among its replicates, so they are biased. If copies of a row "
+        "change the statistic (cross-validation, neighbours, distinct values), score each row "
+        "first and resample the scores, or draw new rows with schemes.Parametric. For a best, a "
+        'gap or a distance, bound the inner quantities with simultaneous="sup-t"',
+        {Resampled: estimate.is_biased, Bootstrapped: intervals.is_biased},
+        supersedes=_OF_THE_TAILS,
+    ),
+    Status.KINK: Check(
+        "the truth may lie where the statistic folds, as a best, a gap or a square does at a tie "
+        "or at zero, and the estimate then errs to one side. Use bootstrap with no method, on a "
+        "function that jaxci can read; or bound the inner quantities with "
+        'simultaneous="sup-t"',
+        {Linear: estimate.outgrows_its_error, Resampled: estimate.has_kink},
+        supersedes=_OF_THE_TAILS | Status.BIASED,
+    ),
+    Status.ZERO_DENOMINATOR: Check(
+        "a denominator may be zero, so no finite interval holds the ratio a / b. Collect more "
+        "data or, to test a value r, make an interval for a - r * b",
+        {Resampled: estimate.has_wild_tails, Bootstrapped: intervals.may_divide_by_zero},
+        supersedes=_OF_THE_OUTLINE & ~Status.ZERO_DENOMINATOR | Status.EXTREME,
+    ),
+    Status.TWO_HEAPS: Check(
+        "the replicates fall in two heaps, so the output means something else in some resamples. "
+        "Give a vector the sign of the estimate's, measure an angle from the estimate, or keep a "
+        "rare level with schemes.Strata(labels). One outlying row may also be the cause",
+        {Resampled: estimate.has_two_heaps},
+        supersedes=_OF_THE_TAILS | Status.BIASED | Status.KINK,
+    ),
+    Status.DEPENDENT_ROWS: Check(
+        "the rows are not independent. If neighbours are alike, use bootstrap with "
+        "schemes.Blocks() for a series in time, or schemes.Clusters(ids). For samples that were "
+        "each sorted, pass paired=False. For a matrix of pairs, resample np.arange(n), and pick "
+        "both its rows and its columns",
+        {Estimated: row_checks.are_dependent},
+        supersedes=Status.SKEWED,
+    ),
+    Status.LONG_MEMORY: Check(
+        "the series remembers for longer than a section or a block lasts, so the error is too "
+        "small. Use sectioning and leave sections out. If that is flagged too, the run is too "
+        "short for any: make it ten times as long, and drop its warm-up",
+        {Estimated: row_checks.has_long_memory},
+        supersedes=Status.SKEWED,
     ),
     Status.BIASED_SECTIONS: Check(
         'the sections are biased, and their mean keeps that bias. Pass center="sample", or use '
@@ -199,13 +234,13 @@ CHECKS = {
         "join), or it sorts or groups them by time, which undoes the blocks. Sort the rows, and "
         "sum up each period, beforehand. Pass lags as columns, as in x[1:], x[:-1], with "
         "schemes.Blocks, or use sectioning; for a whole path, as in a drawdown, use longer "
-        "blocks. If position tells groups apart, pass their labels as data",
+        "blocks. If position tells groups or folds apart, pass their labels as data",
         {Probed: lambda evidence: evidence.trials.row_order},
-        supersedes=Status.SKEWED | Status.BIASED,
+        supersedes=_OF_THE_OUTLINE | Status.DEPENDENT_ROWS,
     ),
     Status.TIES: Check(
         "there are many ties at the threshold, so the statistic moves in leaps that its slope "
-        'does not show. Use bootstrap with method="percentile", or quantile_interval',
+        "does not show. Use bootstrap with no method, or quantile_interval",
         {Estimated: estimate.is_tied},
         supersedes=Status.SKEWED,
     ),

@@ -15,6 +15,7 @@ from jaxci._diagnostics.evidence import (
     OnData,
     Resampled,
 )
+from jaxci._diagnostics.kinks import is_read
 from jaxci._diagnostics.probes import FIRST_VALUES, may_jump
 from jaxci._diagnostics.shape import fewest_units
 from jaxci._evaluation.host import ByCalling
@@ -22,12 +23,14 @@ from jaxci._evaluation.of_plan import OfPlan, is_smooth
 from jaxci._evaluation.on_counts import OUTER_TAIL
 from jaxci._evaluation.plain import OfFunction
 from jaxci._mode import fetch
+from jaxci._results.flags import in_any
 from jaxci._tracing.primitives import ORDER_OPERATIONS
-from jaxci._types import Array, Mask
+from jaxci._types import Array, Count, Mask
 
 _ROWS_IN_A_TAIL = 2 + 1e-9  # no more, and the quantile is one of the last few; 1e-9 is slack
 _MOST_BIAS = 0.05  # times √n, in standard errors; a Gini coefficient of 20 rows mostly passes it
 _ROUNDING = 1e-9  # of the estimate: n times its rounding, which is all the bias of a constant
+_LEAST_FOR_EDGES = 15  # degrees of freedom
 _FEW_UNITS = 50  # or √n if that is more: the jackknife multiplies a jump by the number of units
 _LEAST_STEPS = 5  # between the distinct values of a column that is not a count or a rating
 # A quantile or two has few leave-one-out values: one for this many units, within these bounds.
@@ -128,3 +131,44 @@ def _few_values_from_many(changes: Array, data: Data) -> Mask:
     steps = [(xp.diff(xp.sort(c.ravel()[:FIRST_VALUES])) != 0).sum() for c in numbers]
     few = distinct <= np.clip(len(changes) // _UNITS_PER_VALUE, *_FEW_VALUES)
     return xp.logical_and(few, xp.any(xp.asarray(steps) >= _LEAST_STEPS))
+
+
+def outgrows_its_error(evidence: Linear) -> Mask:
+    return evidence.kinks is not None and evidence.kinks.outgrow(evidence.error)
+
+
+def _is_unread(evidence: Resampled) -> bool:
+    """Whether only the replicates can show a kink. Other schemes give them other outlines."""
+    return not evidence.evaluation.design.refusal and not is_read(evidence.evaluation)
+
+
+def _degrees(evidence: Resampled) -> Count:
+    return np.maximum(fewest_units(evidence.evaluation.layouts) - 1, 1)
+
+
+def has_kink(evidence: Resampled) -> Mask:
+    """Without a plan, a hard edge shows it. But the replicates of a few units always have one."""
+    found: list[Mask] = [evidence.kinks is not None and evidence.kinks.where]
+    if _is_unread(evidence):
+        found.append(evidence.outline.has_hard_edge() & (_degrees(evidence) >= _LEAST_FOR_EDGES))
+    return in_any(found)
+
+
+def is_biased(evidence: Resampled) -> Mask:
+    is_off = _is_unread(evidence) and evidence.outline.is_off_centre(_degrees(evidence))
+    return evidence.trials.leak | is_off
+
+
+def has_two_heaps(evidence: Resampled) -> Mask:
+    evaluation = evidence.evaluation
+    may_leap = not evaluation.findings.is_linear and evaluation.design.shrink == 1
+    return may_leap and evidence.outline.has_two_heaps()
+
+
+def has_wild_tails(evidence: Resampled) -> Mask:
+    """A plan's pole is measured instead, if the run has what the default interval needs."""
+    evaluation = evidence.evaluation
+    is_measured = is_smooth(evaluation) and evidence.shape is not None
+    return (
+        not evaluation.findings.is_linear and not is_measured and evidence.outline.has_wild_tails()
+    )

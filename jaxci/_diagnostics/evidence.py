@@ -1,18 +1,20 @@
 """What each method knows once it has its estimate, and hands to the table of checks."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import ClassVar
 
 from jaxci._diagnostics import curvature, probes
+from jaxci._diagnostics.kinks import Kinks
+from jaxci._diagnostics.outlines import Outline
 from jaxci._diagnostics.shape import TOO_FEW_FOR_AN_ERROR, Shape
 from jaxci._evaluation.evaluation import Evaluation
 from jaxci._evaluation.of_plan import OfPlan
 from jaxci._results.flags import Flags
 from jaxci._results.replicates import Replicates
 from jaxci._results.transforms import Transform
-from jaxci._types import Arrays, Count, Mask, Outputs, Values
+from jaxci._types import Arrays, Count, Mask, Operand, Outputs, Values
 
 SMALL_STRATUM = 10  # below this, resampling understates its standard error by over 5%
 _THINNER = 2  # times: around the whole sample's value, the tails of sections may be so much thinner
@@ -42,6 +44,9 @@ class Estimated(OnData):
     """That of a method that makes an interval from how the estimate varies."""
 
     shape: Shape | None = None  # of the units' effects; None if it is unknown or known to be sound
+    effects: Sequence[Sequence[Values]] = ()  # of each sample's units, in runs, if they are known
+    kinks: Kinks | None = None  # that the plan shows
+    memory: Operand = 0  # of the series behind each output, as a share of its rows
     grows: Mask = False  # with n, which is an error outside a transformation
     takes_slope: bool = True  # the error comes from small changes of the data
     least_stratum: int = SMALL_STRATUM
@@ -88,6 +93,7 @@ class Probed(Estimated):
 @dataclass(kw_only=True)
 class Resampled(Probed):
     replicates: Callable[[], Replicates]
+    outline: Outline
     resamples_counts = True
 
     @property
@@ -97,7 +103,7 @@ class Resampled(Probed):
 
     @cached_property
     def trials(self) -> probes.Trials:
-        return probes.for_resampling(self.evaluation, self.replicates)
+        return probes.for_resampling(self.evaluation, self.replicates, self.effects)
 
 
 @dataclass(kw_only=True)
@@ -108,7 +114,7 @@ class Jackknifed(Linear, Probed):
 
     @cached_property
     def trials(self) -> probes.Trials:
-        return probes.for_leaving_out(self.evaluation, self.error)
+        return probes.for_leaving_out(self.evaluation, self.error, self.effects)
 
 
 @dataclass(kw_only=True)

@@ -2,7 +2,7 @@
 
 import contextlib
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -16,10 +16,11 @@ from jaxci._evaluation.evaluation import Evaluation
 from jaxci._evaluation.host import ByCalling
 from jaxci._evaluation.plain import OfFunction
 from jaxci._mode import fetch
-from jaxci._results.replicates import LEAST_TO_JUDGE, Replicates
+from jaxci._results.replicates import LEAST_TO_JUDGE, Replicates, mean_and_error
 from jaxci._results.status import Status
 from jaxci._tracing.primitives import EXTREMES, ORDER_OPERATIONS
-from jaxci._types import Array, Arrays, Mask, Scalar
+from jaxci._types import Array, Arrays, Mask, Scalar, Values, Vector
+from jaxci._unasked import unasked
 
 FIRST_VALUES = 1000  # of a column: enough to tell its size, and whether it is continuous
 _TRIALS = 8  # of a test that a sound statistic passes by chance at most half the time
@@ -35,6 +36,10 @@ _MOST_KINK = 30  # times the effect of the whole end; more is a jump, not an ext
 # Among this many replicates, a maximum recurs in 63%. The first share is suspect if the others lie
 # on one side, and the second in any case.
 _LOOKED_AT, _OFTEN, _MOSTLY = 512, 0.25, 0.5
+# A row stands out if its effect is the typical one times this over n, within these bounds.
+_OUTSTANDING_IN_ALL, _OUTSTANDING = 1000, (5, 20)
+# The share of that effect which a copy of a maximum may have, and the most rows of a "top few".
+_BY_A_COPY, _MOST_TOP_ROWS = 0.02, 20
 _RESOLVED = 1 / 64  # of the standard error: in float32, rounding may be as large as real moves
 
 
@@ -46,6 +51,7 @@ class Trials(NamedTuple):
     fixed_array: Mask = False
     repeated_index: Mask = False
     merged_copies: Mask = False
+    leak: Mask = False  # copies of a row meet, as in a training fold and a test fold
 
 
 def may_jump(evaluation: Evaluation) -> bool:
@@ -54,10 +60,14 @@ def may_jump(evaluation: Evaluation) -> bool:
     return evaluation.tails is not None or (fallback is not None and fallback.jumps)
 
 
-def for_resampling(evaluation: Evaluation, replicates: Callable[[], Replicates]) -> Trials:
+def for_resampling(
+    evaluation: Evaluation,
+    replicates: Callable[[], Replicates],
+    effects: Sequence[Sequence[Values]],
+) -> Trials:
     found, answers = Trials(), evaluation.design.terms.answers
     if isinstance(evaluation, OfFunction) and evaluation.design.sampler is None:
-        found = _on_resamples(Probe(evaluation), replicates())
+        found = _on_resamples(Probe(evaluation), replicates(), effects)
     undone = undoes_blocks(evaluation)  # which is then why a repeated index matters
     return found._replace(
         extreme=found.extreme & (not answers & Status.EXTREME),
@@ -67,25 +77,32 @@ def for_resampling(evaluation: Evaluation, replicates: Callable[[], Replicates])
     )
 
 
-def _on_resamples(probe: "Probe", replicates: Replicates) -> Trials:
+def _on_resamples(
+    probe: "Probe", replicates: Replicates, effects: Sequence[Sequence[Values]]
+) -> Trials:
     error = replicates.standard_error
     harmful: Mask = True
-    if any(draw.guarantees().keeps_order for draw in probe.evaluation.design.draws):
+    if in_blocks := any(draw.guarantees().keeps_order for draw in probe.evaluation.design.draws):
         # Blocks keep the order but for the joins, which matter only if they leave a bias.
         harmful = probe.xp.abs(replicates.bias) > error * (_HARMFUL + 2 / replicates.count**0.5)
     extreme = probe.rests_on_an_end(error) | probe.is_often_repeated(replicates)
+    extreme |= rests_on_top_rows(probe, effects, error)
     by_order, by_array = probe.depends_on_order(error, harmful)
     joined = np.asarray(joins_a_fixed_array(probe.evaluation))  # then that is why order matters
     varies = extreme & ~replicates.is_constant
-    found = varies, by_order & ~joined, by_array | joined, probe.aligns_repeated_labels()
-    return probe.unless_random(Trials(*found, probe.merges_copies(~extreme)))
+    leak = probe.nowhere if in_blocks else probe.copies_meet(by_order, replicates)
+    found = varies, by_order & ~joined & ~leak, by_array | joined, probe.aligns_repeated_labels()
+    return probe.unless_random(Trials(*found, probe.merges_copies(~extreme), leak))
 
 
-def for_leaving_out(evaluation: Evaluation, error: Array) -> Trials:
+def for_leaving_out(
+    evaluation: Evaluation, error: Array, effects: Sequence[Sequence[Values]]
+) -> Trials:
     if not isinstance(evaluation, OfFunction):
         return Trials()
     probe = Probe(evaluation)
-    found = Trials(probe.rests_on_an_end(error), fixed_array=joins_a_fixed_array(evaluation))
+    extreme = probe.rests_on_an_end(error) | rests_on_top_rows(probe, effects, error)
+    found = Trials(extreme, fixed_array=joins_a_fixed_array(evaluation))
     if not any(units.clustered for units in evaluation.design.units):
         by_order, by_array = probe.depends_on_order(error, True)
         found = found._replace(row_order=by_order, fixed_array=by_array | found.fixed_array)
@@ -130,6 +147,16 @@ class Probe:
         if any(n in shape for shape in self.evaluation.fixed_shapes() for n in self.data.sizes):
             return False, change > _NOTICED * error
         return (change > error * _HARMFUL) & harmful, False
+
+    def copies_meet(self, suspect: Mask, replicates: Replicates) -> Array:
+        """Whether resamples differ from shuffles, so that copies matter beside the order."""
+        if self.xp is not np or not np.any(suspect):
+            return self.nowhere
+        units, sizes = self.evaluation.design.units, self.data.sizes
+        shuffles = (list(map(self._shuffled, units, sizes)) for _ in range(2 * _TRIALS))
+        mean, error = mean_and_error(np.array([self.value(self.data.take(x)) for x in shuffles]))
+        gap = np.abs(self.estimate + replicates.bias - mean)
+        return np.logical_and(suspect, gap > replicates.standard_error / 2 + 2 * error)
 
     def aligns_repeated_labels(self) -> Mask:
         """Whether the index matters only once its labels repeat, which is by pandas' alignment."""
@@ -256,6 +283,45 @@ class Probe:
         rows = [np.arange(n) for n in self.data.sizes]
         rows[sample][replaced] = copied
         return self.data.take(rows)
+
+
+def rests_on_top_rows(probe: Probe, effects: Sequence[Sequence[Values]], error: Array) -> Array:
+    """Whether a fixed number of rows decide an output by their rank, in whatever they rank."""
+    evaluation, found = probe.evaluation, probe.nowhere.copy()
+    are_rows = all(layout.are_rows for layout in evaluation.layouts)
+    if probe.xp is not np or not are_rows or not evaluation.may_use(ORDER_OPERATIONS):
+        return found
+    for sample, (own, *_) in enumerate(effects):
+        sizes = np.abs(own - np.median(own, axis=0))
+        top, typical = sizes.max(axis=0), np.median(sizes, axis=0)
+        factor = np.clip(_OUTSTANDING_IN_ALL / len(own), *_OUTSTANDING)
+        stands_out = top > np.maximum(factor * typical, probe.rounding)
+        stands_out &= len(own) >= _LEAST_ROWS
+        for output in np.flatnonzero(stands_out)[:_MOST_COLUMNS]:
+            found[output] |= _is_a_maximum(probe, sample, output, sizes[:, output])
+
+        # If every row is there twice, the top ten are the top five. A total only doubles.
+        are_few = (sizes > _BY_A_COPY**3 * top).sum(axis=0) <= min(_MOST_TOP_ROWS, len(own) // 4)
+        if (stands_out & are_few & ~found).any():
+            with contextlib.suppress(Exception), unasked():
+                twice = evaluation.on_copies(2)
+                moves = np.abs([twice - probe.estimate, twice / 2 - probe.estimate]).min(axis=0)
+                found |= stands_out & are_few & (moves > _HARMFUL * error)
+    return found
+
+
+def _is_a_maximum(probe: Probe, sample: int, output: int, sizes: Vector) -> bool:
+    """A second copy of the top row does not move it, nor does any resample that holds that row."""
+    row, top, typical = int(sizes.argmax()), sizes.max(), np.median(sizes)
+    by_copy = probe.change(probe.with_copies(sample, int(sizes.argmin()), row))[output]
+    if not by_copy <= _BY_A_COPY * top + min(4 * typical, top / 2):
+        return False
+    for _ in range(_TRIALS):
+        rows = [probe.generator.integers(n, size=n) for n in probe.data.sizes]
+        rows[sample][0] = row
+        if probe.change(probe.data.take(rows))[output] > top / 2 + 8 * typical * len(sizes) ** 0.5:
+            return False
+    return True
 
 
 def _with_values(data: Data, column: int, part: int, rows: Array, values: Array) -> Data:

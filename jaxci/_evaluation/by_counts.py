@@ -172,6 +172,20 @@ class ByCounts(OnCounts):
         values = [b.on_rows(rows[s]) for b, s in zip(self.bindings, self.plan.samples, strict=True)]
         return apply_g(self.plan.g, values, [np.asarray(len(each) * 1.0) for each in rows])
 
+    def without_g(self) -> "ByCounts":
+        operands = [each.operands for each in self.bindings]
+        return ByCounts(self.subject_without_g(), replace(self.plan, g=Picked()), operands)
+
+    def on_other_data(self, columns: Arrays) -> Values | None:
+        if any(each.searches or each.has_fixed_rows for each in self.plan.reductions):
+            return None
+
+        def on(*columns: Array) -> Outputs:
+            subject = self.subject._replace(data=self.data.with_columns(columns))
+            return ByCounts(subject, self.plan, self.plan.steps(columns)).estimate
+
+        return self.in_each_trial(on, columns)  # type: ignore[no-any-return]
+
     @cached_property
     def order(self) -> ByOrder | None:
         """The kernel that draws no resamples, if the plan has one."""

@@ -144,6 +144,22 @@ class BySums(OnSums):
         means = [self.features(sample, own).mean(axis=0) for sample, own in enumerate(rows)]
         return apply_g(self.sums.combine, means, [np.asarray(len(own) * 1.0) for own in rows])
 
+    def without_g(self) -> "BySums":
+        sums = replace(self.sums, combine=Picked(), checked=None, risky_up_to=0, is_expanded=False)
+        return BySums(self.subject_without_g(), sums, self._exact)
+
+    def on_other_data(self, columns: Arrays) -> Values:
+        def means_on(*columns: Array, trials: int = 1) -> list[Array]:
+            tables = (join(own, axis=1) for own in self.sums.features(columns))
+            return [each.reshape(trials, -1, each.shape[1]).mean(axis=1) for each in tables]
+
+        if len(set(self.data.sizes)) > 1:  # its steps then take no other numbers of rows
+            means = [each[:, 0] for each in self.in_each_trial(means_on, columns)]
+        else:
+            stacked = (each.reshape(-1, *each.shape[2:]) for each in columns)
+            means = means_on(*stacked, trials=len(columns[0]))
+        return apply_g(self.sums.combine, means, self.sizes)
+
     def safely(self, is_at_risk: bool, by_sums: FromCombine, exactly: Exactly) -> Array:
         if not is_at_risk or (self.sums.checked is not None and not self.is_finite):
             return by_sums(self.sums.combine)

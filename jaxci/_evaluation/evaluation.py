@@ -68,6 +68,8 @@ class Findings:
     code: Code | None = None  # of a plain function, traced on the columns
     omits_effects: bool = False  # the function prints or calls out, and this evaluation does not
     may_curve: bool = True  # so much, for all that is known, that its slope misjudges the error
+    is_linear: bool = False  # it has a plan whose g is, in the values of the reductions
+    may_loop: bool = False  # for ever, on data unlike the user's, so none may be made up
     flags: Flags = NO_FLAGS  # on the estimate itself
     # Whether the evaluation gives the function's value on samples of these sizes.
     holds_at: Callable[[Sizes], bool] = lambda sizes: True
@@ -103,6 +105,11 @@ class Evaluation(ABC):
     @property
     def subject(self) -> Subject:
         return Subject(self.data, self.design, self.output, self.findings)
+
+    @property
+    def whole(self) -> "Evaluation":
+        """That of all rows together, if this one is of groups."""
+        return self
 
     @property
     def coarsest(self) -> Sequence[Layout]:

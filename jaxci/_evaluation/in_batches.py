@@ -11,7 +11,7 @@ from jaxci._designs import GroupedUnits, Layout
 from jaxci._evaluation.of_plan import OfPlan
 from jaxci._execution import InNumpy, Job, Runner, even_lanes, mode_for
 from jaxci._kernels.in_groups import InBlocks
-from jaxci._types import Array, Arrays, Ids, Outputs, Scalar, Vector
+from jaxci._types import Array, Arrays, Ids, Outputs, Scalar, Values, Vector
 
 _LEAST_PADDED = 1024  # so that few groups share their compiled code, however many they are
 _IN_A_CALL = 2**18  # values, as `Job` counts them: enough to hide a dispatch
@@ -33,6 +33,10 @@ class Batch(OfPlan):
         self.unsure: Vector = np.zeros(self.groups, bool)  # these turn out to need a slower way
 
     @property
+    def whole(self) -> OfPlan:
+        return self.pooled
+
+    @property
     def coarsest(self) -> Sequence[Layout]:
         return self.layouts
 
@@ -47,6 +51,12 @@ class Batch(OfPlan):
             for layout, own in zip(self.layouts, places, strict=True)
         ]
         return type(self)(self.pooled, layouts)
+
+    def without_g(self) -> "Batch":
+        return type(self)(self.pooled.without_g(), self.layouts)
+
+    def on_other_data(self, columns: Arrays) -> Values | None:
+        return self.pooled.on_other_data(columns)
 
     def on_rows(self, rows: Arrays) -> Outputs:
         return self.pooled.on_rows(rows)

@@ -3,17 +3,19 @@
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Annotated, TypeAlias, TypeGuard
+from typing import Annotated, Any, TypeAlias, TypeGuard
 
+import jax
 import numpy as np
 
 from jaxci._arrays import namespace
 from jaxci._designs import Layout
-from jaxci._evaluation.evaluation import Evaluation, Request
+from jaxci._evaluation.evaluation import Evaluation, Findings, Request, Subject
 from jaxci._execution import Runner, bound, evaluated, map_rows, require_room
-from jaxci._mode import widest_float
+from jaxci._mode import mode, widest_float
 from jaxci._reductions.plan import G, Picked
-from jaxci._types import Array, Arrays, Mask, Matrix, Operand, Outputs, Values, Vector
+from jaxci._results.output import Output
+from jaxci._types import Array, Arrays, Function, Mask, Matrix, Operand, Outputs, Values, Vector
 
 _Sides: TypeAlias = Annotated[Array, "moves 2 groups outputs"]
 # From the numbers of some groups and a number of half-samples: the values on both sides of each,
@@ -52,6 +54,24 @@ class OfPlan(Evaluation):
     def moves(self, error: Outputs) -> Moves:
         """How it responds to the fixed half-samples."""
 
+    @property
+    @abstractmethod
+    def g(self) -> G | None:
+        """The function of the reductions' values, unless it has later steps on rows."""
+
+    @abstractmethod
+    def without_g(self) -> "OfPlan":
+        """The evaluation whose outputs are the values that g takes."""
+
+    @property
+    @abstractmethod
+    def values(self) -> Arrays:
+        """Those values on the data, flat for each reduction."""
+
+    @abstractmethod
+    def on_other_data(self, columns: Arrays) -> Values | None:
+        """The value on each of some small data sets along axis 0, unless that takes a search."""
+
     @abstractmethod
     def is_flat(self) -> Mask:
         """Which outputs have a zero gradient, among those whose standard error is zero."""
@@ -63,6 +83,21 @@ class OfPlan(Evaluation):
     def rests_on_few(self) -> Mask:
         """Where too few units decide an output for their influence values to show its error."""
         return False
+
+    def in_each_trial(self, function: Function, columns: Arrays) -> Any:
+        """Call it on each of those data sets, with their rows repeated to the data's number."""
+
+        def on(*columns: Array) -> Any:
+            pairs = zip(columns, self.data.columns, strict=True)
+            return function(*(few[np.arange(len(whole)) % len(few)] for few, whole in pairs))
+
+        if mode().traced:
+            return jax.vmap(on)(*columns)
+        return jax.tree.map(lambda *each: np.array(each), *map(on, *columns))
+
+    def subject_without_g(self) -> Subject:
+        output = Output.of_shape([sum(each.shape[-1] for each in self.values)])
+        return Subject(self.data, self.design, output, Findings(is_linear=True))
 
     def require_room_for_influence(self) -> None:
         remedy = "Return fewer outputs, or use bootstrap with its default method."

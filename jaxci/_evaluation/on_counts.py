@@ -18,7 +18,7 @@ from jaxci._kernels.ranked import Quantiles
 from jaxci._kernels.words import SeedBits
 from jaxci._mode import fetch, mode
 from jaxci._reductions.binding import Binding
-from jaxci._reductions.plan import Picked, Plan
+from jaxci._reductions.plan import G, Picked, Plan
 from jaxci._reductions.sorted_columns import WholeColumns
 from jaxci._types import Array, Arrays, Function, Kernel, Mask, Outputs, Values, Vector
 
@@ -38,9 +38,8 @@ class OnCounts(OfPlan):
         """The array elements that one resample of all the rows holds at once."""
 
     @property
-    @abstractmethod
-    def values(self) -> Arrays:
-        """The flat value of each reduction on the data."""
+    def g(self) -> G | None:
+        return self.plan.g if self.plan.later is None else None
 
     @abstractmethod
     def ask(self, question: str) -> Sequence[Any]:

@@ -22,7 +22,7 @@ from jaxci._kernels.pivots import StratumMoves, products_of_pairs
 from jaxci._kernels.sums import AroundMeans, Combine, FromSums, mean_from_sum
 from jaxci._mode import fetch, mode
 from jaxci._reductions import centring
-from jaxci._reductions.plan import Picked
+from jaxci._reductions.plan import G, Picked
 from jaxci._types import (
     Array,
     Arrays,
@@ -111,6 +111,14 @@ class OnSums(OfPlan):
     @abstractmethod
     def is_at_risk(self) -> bool:
         """Whether a resample has so few independent draws that its sums may lose their digits."""
+
+    @property
+    def g(self) -> G:
+        return self.sums.combine
+
+    @property
+    def values(self) -> Arrays:
+        return self.means
 
     def kernels(self) -> tuple[Kernel, ...]:
         return () if self.design.sampler else ("means", "weights")

@@ -26,7 +26,8 @@ def evaluation_of(plan: Plan, subject: Subject, widens: bool = True) -> OfPlan:
     """If it `widens`, the plan's steps get the columns in the widest floats."""
     operands = plan.steps((subject.data.widened() if widens else subject.data).columns)
     may_curve = not plan.is_linear or any(each.bends for each in plan.reductions)
-    subject = subject._replace(findings=replace(subject.findings, may_curve=may_curve))
+    findings = replace(subject.findings, may_curve=may_curve, is_linear=plan.is_linear)
+    subject = subject._replace(findings=findings)
     if (sums := PlanOfSums.of(plan, operands, subject.design)) is not None:
         return BySums(subject, sums, lambda: ByCounts(subject, plan, operands))
     found = ByCounts(subject, plan, operands)

@@ -1,23 +1,24 @@
 """The units' effects on the statistic, whose skewness over six is the acceleration of BCa."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from jax.tree_util import Partial
 
-from jaxci._arrays import eps_of, namespace, scaled_power_sums
-from jaxci._designs import Units
+from jaxci._arrays import eps_of, is_tracer, namespace, scaled_power_sums, without_slope
+from jaxci._designs import Layout, Units
 from jaxci._diagnostics.shape import Shape
 from jaxci._evaluation.by_sums import BySums
 from jaxci._evaluation.evaluation import Evaluation
-from jaxci._evaluation.of_plan import OfPlan, is_smooth
+from jaxci._evaluation.of_plan import is_smooth
 from jaxci._evaluation.on_counts import OnCounts
 from jaxci._evaluation.plain import NeedsEveryRow
 from jaxci._execution import Runner, map_rows
 from jaxci._inference.linear import centred_effects
 from jaxci._inference.rechecking import left_out
 from jaxci._kernels.sums import AroundMeans
-from jaxci._types import Arrays, Matrix
+from jaxci._types import Matrix, Values
 
 _ROUNDINGS = 4  # of the estimate: values that agree but for these have no skewness to speak of
 # Beyond its budget, a statistic with no shortcut leaves out random groups of units. The
@@ -34,17 +35,39 @@ def is_cheap(evaluation: Evaluation) -> bool:
     return is_smooth(evaluation) or all(_are_closed(evaluation))
 
 
-def shape_of_effects(evaluation: Evaluation, budget: int, runner: Runner) -> Shape:
-    """With about `budget` evaluations of the statistic at most."""
+class Effects(NamedTuple):
+    """Those of one sample's units on the estimate, about the means of their strata."""
+
+    values: Values
+    layout: Layout
+    are_own: bool = True  # the units are the sample's, and neither random groups nor kinds of them
+    are_grouped: bool = False
+
+    def with_finite_slope(self) -> "Effects":
+        """A column of zeros has no shape, whose slope would spoil that of the other outputs."""
+        if not is_tracer(self.values):
+            return self
+        varies = self.layout.spread(self.layout.largest(self.values) > 0)
+        values = namespace(self.values).where(varies, self.values, without_slope(self.values))
+        return self._replace(values=values)
+
+
+def shape_of(effects: Sequence[Effects]) -> Shape:
+    return Shape.of(part for each in effects for part in each.layout.power_sums(each.values))
+
+
+def effects_of(evaluation: Evaluation, budget: int, runner: Runner) -> list[Effects]:
+    """For each sample, from about `budget` evaluations at most. They are NaN if unknown."""
     pairs = zip(evaluation.layouts, _are_closed(evaluation), strict=True)
     few = min(budget, MOST_GROUPS)
     takes_long = any(np.any(layout.count > few) and not closed for layout, closed in pairs)
     if is_smooth(evaluation) and takes_long and not _is_too_wide(evaluation):
-        return Shape.of(_from_influence(evaluation))
+        return list(map(Effects, centred_effects(evaluation), evaluation.layouts))
     try:
-        return Shape.of(_from_jackknife(evaluation, budget, runner))
+        return list(_from_jackknife(evaluation, budget, runner))
     except NeedsEveryRow:
-        return Shape(*np.full((2, evaluation.output.size), np.nan))
+        unknown = np.full((2, evaluation.output.size), np.nan)
+        return [Effects(unknown, Units.each_row(2), False, True) for _ in evaluation.layouts]
 
 
 def _is_too_wide(evaluation: Evaluation) -> bool:
@@ -56,17 +79,13 @@ def _is_too_wide(evaluation: Evaluation) -> bool:
     return evaluation.has_many_outputs or (by_passes and evaluation.output.size > MOST_GROUPS)
 
 
-def _from_influence(evaluation: OfPlan) -> Iterator[Arrays]:
-    for layout, effects in zip(evaluation.layouts, centred_effects(evaluation), strict=True):
-        yield from layout.power_sums(effects)
-
-
-def _from_jackknife(evaluation: Evaluation, budget: int, runner: Runner) -> Iterator[Arrays]:
+def _from_jackknife(evaluation: Evaluation, budget: int, runner: Runner) -> Iterator[Effects]:
     for sample, layout in enumerate(evaluation.layouts):
         if (found := evaluation.distinct_changes(sample)) is not None:
             (changes, rows), n = found, layout.rows
             centred = (rows[:, None] * changes).sum(axis=0) / n - changes
-            yield scaled_power_sums(centred * (n - 1) / n, rows)
+            kinds = Units(len(rows), len(rows), frequencies=rows)
+            yield Effects(centred * (n - 1) / n, kinds, are_own=False)
             continue
         if isinstance(layout, Units):
             is_slow = layout.count > budget and not evaluation.leaves_out_at_once(sample, layout)
@@ -79,7 +98,8 @@ def _from_jackknife(evaluation: Evaluation, budget: int, runner: Runner) -> Iter
             xp = namespace(values, evaluation.estimate)
             noise = _ROUNDINGS * eps_of(values) * xp.abs(evaluation.estimate)
             values = xp.where(layout.spread(layout.largest(values) <= noise), 0, values)
-        yield from layout.power_sums(values)
+        are_own = layout is evaluation.layouts[sample]
+        yield Effects(values, layout, are_own, are_grouped=not are_own)
 
 
 def shape_from_sums(evaluation: BySums, groups: Matrix) -> Shape:

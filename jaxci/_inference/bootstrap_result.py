@@ -1,7 +1,7 @@
 """The result of a bootstrap, which can make any kind of interval from its replicates."""
 
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import jax
 import numpy as np
@@ -32,7 +32,7 @@ from jaxci._results.output import Output
 from jaxci._results.replicates import Replicates
 from jaxci._results.status import Status
 from jaxci._results.storage import column, note, result_type
-from jaxci._results.terms import Terms, resolve_method
+from jaxci._results.terms import LEAST_FOR_QUANTILES, Terms, resolve_method
 from jaxci._types import Ends, Kernel, Numbers, Outputs, static
 
 _UNDER_WILD = {
@@ -48,7 +48,7 @@ _UNDER_WILD = {
 }
 _AT_THE_EDGE = Advice(
     "some replicates lie at or beyond the edge of the transform's domain, where they are infinite. "
-    'Use method="bca", which needs no transform; for a share, mean_interval with method="wilson"'
+    "Leave method and transform out"
 )
 
 
@@ -101,6 +101,7 @@ class BootstrapResult(Interval):
     _refusal: str | None = static()
     _freedom: tuple[Any, ...] | None = static(default=None)
     _terms: tuple[Any, ...] = static(default=())
+    _chose_expand: bool = static(default=False)  # "auto" did, so a method that is named does not
 
     def _as_run(self) -> Run:
         output = Output.of(self.estimate)
@@ -159,28 +160,31 @@ class BootstrapResult(Interval):
         >>> print(f"{result.interval('percentile', confidence_level=0.5).low:.0f}")
         23
         """
-        allowed = Terms(*self._terms).methods
-        name = resolve_method(self.method if method is None else method, self._refusal, allowed)
+        if method is None:
+            method = "auto" if self._chose_expand and expand is None else cast(Any, self.method)
         level = Level.of(
             self.confidence_level if confidence_level is None else confidence_level,
             self.alternative if alternative is None else alternative,
             self.simultaneous if simultaneous == "unchanged" else simultaneous,
             transform_of(self) if transform == "unchanged" else transform,
-            self.expand if expand is None else expand,
+            self.expand and not self._chose_expand if expand is None else expand,
         )
-        return self._reused(name, level)
+        return self._reused(options.choice("method", method, options.Resampled), level)
 
     @interval_method
     def _reused(self, method: str, level: Level) -> "BootstrapResult":
         if is_stacked(self):
             return jax.vmap(lambda one: one._reused(method, level))(self)  # type: ignore[no-any-return]
         run = self._as_run()
-        needs = {"bca": run.acceleration, "studentized": run.pivot_scale}
-        if method in needs and needs[method] is None:
-            what = "acceleration" if method == "bca" else "studentized pivots"
+        if method == "auto" and not run.refusal and run.widening is None:
+            method = "bca+t" if run.acceleration is None else "bca"  # of an older release
+        name = resolve_method(method, run.refusal, run.terms.methods)
+        needs = {"bca": run.acceleration, "bca+t": run.widening, "studentized": run.pivot_scale}
+        if name in needs and needs[name] is None:
+            what = "studentized pivots" if name == "studentized" else "acceleration"
             raise ValueError(
                 f"This run did not compute the {what}. Call "
-                f'jaxci.bootstrap(statistic, *data, method="{method}", rng={self.seed}).'
+                f'jaxci.bootstrap(statistic, *data, method="{name}", rng={self.seed}).'
             )
         if level.expand and run.freedom is None:
             raise ValueError(
@@ -220,7 +224,12 @@ class BootstrapResult(Interval):
 
 
 def interval_from(run: Run, method: str, level: Level) -> BootstrapResult:
-    """The interval of this method and level."""
+    """The interval of this method, which may be "auto", at this level."""
+    chooses_expand = method == "auto" and run.terms.expands and not level.expand
+    is_auto, method = method == "auto", resolve_method(method, run.refusal, run.terms.methods)
+    if is_auto and run.terms.expands and run.freedom is not None:
+        are_few = np.min(run.freedom.units - run.freedom.strata) < LEAST_FOR_QUANTILES
+        method, level = "normal" if are_few else method, replace(level, expand=True)
     rule = EndsOf(run, method, level)
     found, ends, a, level = run.replicates, rule.ends(), run.acceleration, rule.level
     xp, count = found.xp, len(found.values)
@@ -243,8 +252,9 @@ def interval_from(run: Run, method: str, level: Level) -> BootstrapResult:
     fields |= draft.shaped(acceleration=known, bias_correction=z0, n_failed=found.failed)
     fields |= {"n_resamples": count, "seed": run.seed, "kernel": run.kernel}
     of_pivots = run.pivots, run.pivot_scale, run.pivoted, run.restricted
-    arrays = run.flags.words((run.output.size,)), a, *of_pivots, run.rows_beyond
+    arrays = run.flags.words((run.output.size,)), a, *of_pivots, run.rows_beyond, run.widening
     kept, fields["_terms"] = jax.tree.map(frozen, arrays), tuple(run.terms)
     fields |= {"_eps": found.eps, "_refusal": run.refusal, "expand": level.expand}
+    fields["_chose_expand"] = chooses_expand
     fields["_freedom"] = run.freedom and tuple(run.freedom)
     return draft.result(BootstrapResult, method, run.n, _run=kept, **fields)

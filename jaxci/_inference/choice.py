@@ -139,6 +139,8 @@ def decide(given: Candidates, need: Need, for_groups: bool = False) -> Choice:
         is_slow = lambda each: not for_groups and _gathers_faster(each)
         evaluation, kernel = candidates.first(forced, sizes, is_slow=is_slow)
 
+    if need.method == "jackknife" and not need.count:
+        _refuse_quantiles(given.best)
     grows: Mask = False
     if not need.takes_totals or design.shrink != 1:
         grows = refuse_scaling(best, need.method if design.shrink == 1 else "Subsample")
@@ -149,6 +151,19 @@ def decide(given: Candidates, need: Need, for_groups: bool = False) -> Choice:
         pivots = smooth, kernel if evaluation is smooth else smooth.kernels()[0]
         evaluation, kernel = (evaluation, kernel) if forced else pivots
     return Choice(evaluation, kernel, best, given, grows, pivots, is_merged=fewer is not None)
+
+
+def _refuse_quantiles(evaluation: Evaluation) -> None:
+    """Without one row, a quantile moves by the gap to its neighbour, which says nothing."""
+    if not isinstance(evaluation, ByCounts):
+        return
+    pairs = zip(evaluation.plan.reductions, evaluation.plan.samples, strict=True)
+    if any(each.moves_in_steps and not evaluation.layouts[s].clustered for each, s in pairs):
+        raise ValueError(
+            "The jackknife cannot find the error of a quantile by leaving out single rows, at any "
+            "n. Call jaxci.bootstrap(statistic, *data) or, for one quantile, "
+            "jaxci.quantile_interval(x, p). On a long series, pass sections=10."
+        )
 
 
 def _in_sums(evaluation: E, need: Need, for_groups: bool) -> E | BySums:

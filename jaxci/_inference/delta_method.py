@@ -11,11 +11,12 @@ from jaxci._diagnostics import curvature
 from jaxci._diagnostics.checks import diagnose
 from jaxci._diagnostics.curvature import Near
 from jaxci._diagnostics.evidence import Differentiated
+from jaxci._diagnostics.kinks import kinks_of
 from jaxci._evaluation.of_plan import OfPlan
 from jaxci._evaluation.on_sums import OnSums
 from jaxci._inference.collecting import Collected, Found
 from jaxci._inference.draft import Draft
-from jaxci._inference.linear import Spread
+from jaxci._inference.linear import Spread, kinks_in
 from jaxci._mode import fetch, mode
 from jaxci._results.flags import Advice, Flags, flag, gradient_flags
 from jaxci._results.interval import Observations, frozen
@@ -42,7 +43,13 @@ def by_slopes(evaluation: OfPlan, level: Level) -> Found:
         arrays["gradient"] = fetch(join(evaluation.slopes, axis=-1))
     shape, error = spread.shape(), spread.error
     evidence = Differentiated(
-        evaluation, shape=shape, least_stratum=2, error=error, transform=level.transform
+        evaluation,
+        shape=shape,
+        effects=spread.of_rows(),
+        kinks=kinks_in(evaluation),
+        least_stratum=2,
+        error=error,
+        transform=level.transform,
     )
     flags = diagnose(evidence) | flag(spread.negative, Status.FEW_CLUSTERS)
     is_negative = not mode().traced and np.any(spread.negative)
@@ -67,7 +74,7 @@ def _result(
 ) -> DeltaResult:
     """`output` is that of one group."""
     covariance = None if covariance is None else frozen(covariance)
-    draft = replace(draft, level=draft.level.joined(output.size, lambda: covariance))
+    draft = replace(draft, level=draft.level.joined(output.size, lambda: covariance, draft.degrees))
     if covariance is not None:
         shape = output.shapes[0] * 2 if output.is_array else (output.size, output.size)
         covariance = covariance.reshape((*covariance.shape[:-2], *shape))[()]
@@ -82,7 +89,13 @@ class LinearisedG(NamedTuple):
 
 
 def through_jacobian(
-    g: LinearisedG, level: Level, covariance: Matrix, flags: Flags, n: int | None, gradient: object
+    g: LinearisedG,
+    level: Level,
+    covariance: Matrix,
+    flags: Flags,
+    n: int | None,
+    gradient: object,
+    degrees: int | None = None,
 ) -> DeltaResult:
     """The delta method, given the covariance of what the estimate is a function of."""
     output, near, jacobian = g
@@ -92,4 +105,8 @@ def through_jacobian(
     bends = curvature.of_covariance(near, jacobian, covariance, error, level.transform)
     flags |= gradient_flags(estimate, error, (jacobian == 0).all(axis=1))
     flags |= flag(bends.hides_slope, Status.ZERO_GRADIENT) | flag(bends.skews, Status.SKEWED)
-    return _result(Draft(output, level, estimate, error, flags), output, spread, gradient, n)
+    if kinks := kinks_of(near.combine, [near.point], near.sizes, lambda: covariance):
+        flags |= flag(kinks.outgrow(error), Status.KINK)
+    return _result(
+        Draft(output, level, estimate, error, flags, degrees=degrees), output, spread, gradient, n
+    )

@@ -1,12 +1,12 @@
 """How a result is put together from flat arrays."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 import numpy as np
 
-from jaxci._arrays import namespace
+from jaxci._arrays import is_tracer, namespace
 from jaxci._diagnostics.checks import standing
 from jaxci._diagnostics.reporting import report
 from jaxci._mode import fetch
@@ -18,7 +18,7 @@ from jaxci._results.output import Output
 from jaxci._results.status import Status
 from jaxci._results.storage import as_flags, read_only
 from jaxci._results.transforms import Scale
-from jaxci._types import Array, Ends, Outputs
+from jaxci._types import Array, Ends, Mask, Outputs
 
 Result = TypeVar("Result", bound=Interval)
 
@@ -38,6 +38,7 @@ class Draft:
     # The centre and the error on the scale of the transform; None for those that its slope gives.
     scaled: tuple[Outputs, Outputs] | None = None
     groups: GroupLabels | None = None
+    has_own_ends: Mask = True  # where `ends` hold, if they are given
 
     def shaped(self, **flat: Array | None) -> dict[str, Any]:
         """Fields of the result that have the structure too."""
@@ -47,7 +48,11 @@ class Draft:
         """And what they were made from, if the result's other fields do not say."""
         xp, level = namespace(scale.estimate), self.level
         if self.ends is not None:
-            return xp.where(scale.is_outside, np.nan, fetch(self.ends)), None
+            own = xp.where(scale.is_outside, np.nan, fetch(self.ends))
+            if self.has_own_ends is True:
+                return own, None
+            others, scaled = replace(self, ends=None)._ends(scale, method)
+            return xp.where(self.has_own_ends, own, others), scaled
         centre, spread = scale.centre, scale.error
         if level.transform is not None:
             centre, spread = self.scaled or (centre, spread * scale.slope(scale.estimate))
@@ -82,6 +87,8 @@ class Draft:
         fields |= self.shaped(estimate=estimate, low=low, high=high, standard_error=error)
         fields |= {"alternative": level.alternative, "simultaneous": level.simultaneous}
         fields |= {"_transform": level.transform, "_degrees": self.degrees, "_scaled": scaled}
+        if is_tracer(self.degrees):
+            fields |= {"_degrees": None, "_traced_degrees": self.degrees}
         if level.correlation is not None:
             fields["_correlation"] = frozen(level.correlation)
         if self.groups is not None:

@@ -10,12 +10,13 @@ from jaxci._arrays import add_up, is_resident, namespace
 from jaxci._designs import Layout
 from jaxci._diagnostics.checks import diagnose
 from jaxci._diagnostics.evidence import SMALL_STRATUM, Jackknifed
+from jaxci._diagnostics.row_checks import memory_behind
 from jaxci._diagnostics.shape import Shape
 from jaxci._evaluation.evaluation import Evaluation
 from jaxci._execution import Runner, require_room
 from jaxci._inference.collecting import Collected, Found
 from jaxci._inference.draft import Draft
-from jaxci._inference.linear import root_sum_of_squares, shape_of_rows
+from jaxci._inference.linear import influence_of_rows, kinks_in, root_sum_of_squares, shape_of_rows
 from jaxci._inference.rechecking import left_out
 from jaxci._mode import fetch
 from jaxci._results.level import MOST_COVARIED_OUTPUTS, Level
@@ -85,9 +86,13 @@ def leave_each_out(
     pairs = zip(layouts, samples, strict=True)
     parts = (part for layout, own in pairs for part in layout.power_sums(own.effects))
     reweights = all(evaluation.reweights_strata(*each) for each in enumerate(layouts))
+    effects = influence_of_rows(evaluation) if sections else [[each.effects] for each in samples]
     evidence = Jackknifed(
         evaluation,
-        shape=shape_of_rows(evaluation) if sections else Shape.of(parts),
+        shape=shape_of_rows(evaluation, effects) if sections else Shape.of(parts),
+        effects=effects,
+        kinks=kinks_in(evaluation),
+        memory=memory_behind(evaluation, effects) if sections else 0,
         grows=grows,
         least_stratum=2 if reweights else SMALL_STRATUM,
         sections=sections,

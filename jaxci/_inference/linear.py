@@ -8,12 +8,14 @@ import numpy as np
 
 from jaxci._arrays import join, namespace, norm, scaled_power_sums
 from jaxci._designs import Layout
+from jaxci._diagnostics.kinks import Kinks, kinks_of
 from jaxci._diagnostics.shape import Shape, fewest_units
 from jaxci._evaluation.evaluation import Evaluation
 from jaxci._evaluation.of_plan import OfPlan, is_smooth, unit_effects
 from jaxci._execution.pool import in_shares
 from jaxci._mode import fetch
-from jaxci._types import Array, Arrays, Mask, Operand, Outputs, Values
+from jaxci._tracing.secants import may_fold
+from jaxci._types import Array, Arrays, Function, Mask, Operand, Outputs, Values
 
 
 def influence_values(evaluation: OfPlan) -> list[Values]:
@@ -103,6 +105,10 @@ class Spread:
             covariance = covariance + xp.diag(xp.where(self.negative, less**2, 0))
         self.covariance = covariance if is_needed else self.error[..., None] ** 2
 
+    def of_rows(self) -> list[Sequence[Values]]:
+        """For each sample, the effects of its first set of units."""
+        return [each.runs for each in self._effects][: len(self._evaluation.layouts)]
+
     def shape(self) -> Shape | None:
         """That of the effects, unless it is sure to be sound or has no meaning."""
         if self._errors[False]:
@@ -115,10 +121,20 @@ class Spread:
         return Shape.of(part for effects in self._effects for part in effects.power_sums())
 
 
-def shape_of_rows(evaluation: Evaluation) -> Shape | None:
-    """From each row's influence, for a method whose sections are too few to show a shape."""
-    if not is_smooth(evaluation):
-        return None
-    pairs = zip(evaluation.influence(), evaluation.layouts, strict=True)
+def influence_of_rows(evaluation: Evaluation) -> Sequence[Sequence[Values]]:
+    """For a method whose sections are too few to show their shape. Without slopes there is none."""
+    return evaluation.influence() if is_smooth(evaluation) else ()
+
+
+def shape_of_rows(evaluation: Evaluation, influence: Sequence[Sequence[Values]]) -> Shape | None:
+    pairs = zip(influence, evaluation.layouts, strict=False)
     every = (_Effects(runs, 1 / layout.rows, layout.as_rows()) for runs, layout in pairs)
-    return Shape.of(part for effects in every for part in effects.power_sums())
+    return Shape.of(part for each in every for part in each.power_sums()) if influence else None
+
+
+def kinks_in(evaluation: Evaluation) -> Kinks | None:
+    """Those that its plan shows."""
+    if not is_smooth(evaluation) or not may_fold(evaluation.g):
+        return None
+    covariance: Function = lambda: Spread(evaluation.without_g(), True).covariance
+    return kinks_of(evaluation.g, evaluation.values, evaluation.sizes, covariance)

@@ -12,13 +12,19 @@ from jaxci._designs import Layout, Sampling
 from jaxci._diagnostics.checks import diagnose
 from jaxci._diagnostics.evidence import Resampled
 from jaxci._diagnostics.intervals import rows_beyond
+from jaxci._diagnostics.kinks import Kinks
+from jaxci._diagnostics.outlines import Outline
+from jaxci._diagnostics.row_checks import memory_behind
+from jaxci._diagnostics.unseen import unseen_events
 from jaxci._evaluation.evaluation import Evaluation, Request
-from jaxci._evaluation.of_plan import OfPlan
+from jaxci._evaluation.of_plan import OfPlan, is_smooth
 from jaxci._execution import Runner, Seed, require_room
-from jaxci._inference.acceleration import is_cheap, shape_of_effects
+from jaxci._inference.acceleration import effects_of, is_cheap, shape_of
 from jaxci._inference.choice import Choice, Need, decide
 from jaxci._inference.collecting import Collected, Found
-from jaxci._inference.linear import Spread
+from jaxci._inference.freedom import widening_of
+from jaxci._inference.limits import limits_of
+from jaxci._inference.linear import Spread, influence_of_rows, kinks_in
 from jaxci._inference.rechecking import checked_replicates, rows_are_known
 from jaxci._inference.refitting import refit
 from jaxci._kernels.rows import Rows
@@ -27,11 +33,12 @@ from jaxci._results.bootstrap_ends import Freedom, Run
 from jaxci._results.flags import in_any
 from jaxci._results.replicates import Replicates
 from jaxci._results.terms import resolve_method
-from jaxci._types import Array, Count
+from jaxci._results.widened import Widening
+from jaxci._types import Array, Count, Operand
 
 _MOST_ROWS_TO_OVERLAP = 2**20  # beyond, finding the acceleration while resampling costs memory
 _STILL = 1e-9  # of the standard error: a move that is only rounding
-_KEPT = "acceleration", "pivots", "pivot_scale", "pivoted", "restricted", "rows_beyond"
+_KEPT = "acceleration", "pivots", "pivot_scale", "pivoted", "restricted", "rows_beyond", "widening"
 
 
 def require_room_for_replicates(count: int, width: int, what: str = "The replicates") -> None:
@@ -46,10 +53,10 @@ def resample(need: Need, seed: Seed, choice: Choice, runner: Runner) -> Found:
     require_room_for_replicates(need.count, best.output.size * (3 if choice.pivots else 1))
 
     source = evaluation if need.kernel else best
-    shape = cache(partial(shape_of_effects, source, need.count, replace(runner, progress=False)))
+    effects = cache(partial(effects_of, source, need.count, replace(runner, progress=False)))
     cheap = is_cheap(source) and not design.refusal
     overlaps = cheap and sum(best.data.sizes) <= _MOST_ROWS_TO_OVERLAP
-    busy = replace(runner, meanwhile=shape) if overlaps else runner
+    busy = replace(runner, meanwhile=effects) if overlaps else runner
     request, arrays = Request(choice.kernel, bits, need.count, busy), {}
     if choice.pivots is not None:
         arrays = _studentize(choice.pivots[0], replace(request, kernel=choice.pivots[1]))
@@ -62,18 +69,46 @@ def resample(need: Need, seed: Seed, choice: Choice, runner: Runner) -> Found:
     if design.shrink != 1:
         values = estimate + design.shrink * (values - estimate)
     arrays |= {"estimate": estimate, "replicates": values, "rows_beyond": rows_beyond(best)}
-    is_bca = resolve_method(need.interval, design.refusal, design.terms.methods) == "bca"
-    if cheap or is_bca:
-        arrays["acceleration"] = shape().acceleration
+    outline, kinks = Outline(values, estimate), kinks_in(best)
+    name = resolve_method(need.interval, design.refusal, design.terms.methods)
+    is_wanted = cheap or name in ("bca", "bca+t")
+    known = [each.with_finite_slope() for each in effects()] if is_wanted else []
+    shape = shape_of(known) if known else None
+    if shape is not None:
+        widening = _with_plan(widening_of(known, shape, best.layouts), best, outline, kinks)
+        widening = widening._replace(limits=limits_of(best, values, widening))
+        arrays |= {"acceleration": shape.acceleration, "widening": widening.stacked()}
     evidence = Resampled(
         best,
-        shape=shape() if cheap or is_bca else None,
+        shape=shape,
+        effects=[[each.values] for each in known] if all(each.are_own for each in known) else (),
+        kinks=kinks,
+        memory=_memory_in_blocks(best),
         grows=choice.grows,
         takes_slope=choice.pivots is not None,
         replicates=partial(Replicates, values, estimate, best.data.eps),
+        outline=outline,
     )
     facts = {"kernel": choice.kernel, "allows": (design.refusal, design.terms)}
     return Found(evaluation.output, arrays, diagnose(evidence), _freedom(best), facts)
+
+
+def _with_plan(
+    widening: Widening, evaluation: Evaluation, outline: Outline, kinks: Kinks | None
+) -> Widening:
+    """With what the statistic's plan shows, and no resample does."""
+    if kinks is not None:
+        widening = widening._replace(kink_bias=kinks.bias, kink_spread=kinks.spread)
+    if (unseen := unseen_events(evaluation)) is not None:
+        widening = widening._replace(unseen=unseen)
+    if is_smooth(evaluation) and not evaluation.findings.is_linear:
+        widening = widening._replace(pole=outline.pole(evaluation))
+    return widening
+
+
+def _memory_in_blocks(evaluation: Evaluation) -> Operand:
+    has_blocks = any(draw.guarantees().keeps_order for draw in evaluation.design.draws)
+    return memory_behind(evaluation, influence_of_rows(evaluation)) if has_blocks else 0
 
 
 def _more_faithful(choice: Choice, need: Need, request: Request) -> Choice:

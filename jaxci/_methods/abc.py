@@ -19,7 +19,7 @@ from jaxci._execution import Runner, bound, interpreted, interval_method
 from jaxci._glossary import with_shared_options_and_flags
 from jaxci._inference.choice import Choice, Need
 from jaxci._inference.collecting import Collected, Found
-from jaxci._inference.linear import centred_effects, root_sum_of_squares
+from jaxci._inference.linear import centred_effects, kinks_in, root_sum_of_squares
 from jaxci._inference.splitting import run_method
 from jaxci._kernels.sums import second_derivative
 from jaxci._mode import fetch, mode
@@ -108,7 +108,13 @@ def _by_curvatures(level: Level, z: Operand | None, choice: Choice, runner: Runn
     strayed = (xp.isnan(low) & closed[0]) | (xp.isnan(high) & closed[1])
     strayed &= xp.isfinite(estimate + sigma)
     evidence = Differentiated(
-        evaluation, shape=shape, error=sigma, transform=level.transform, too_few=TOO_FEW_TO_RESAMPLE
+        evaluation,
+        shape=shape,
+        effects=[[own] for _, own in pairs],
+        kinks=kinks_in(evaluation),
+        error=sigma,
+        transform=level.transform,
+        too_few=TOO_FEW_TO_RESAMPLE,
     )
     flags = diagnose(evidence) | flag(broken | strayed, Status.BCA_BREAKDOWN)
     arrays |= {"low": low, "high": high, "acceleration": a, "bias_correction": z0, "bias": bias}

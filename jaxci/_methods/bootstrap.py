@@ -15,7 +15,6 @@ from jaxci._inference.choice import Need
 from jaxci._inference.resampling import require_room_for_replicates, resample, run_of
 from jaxci._inference.splitting import run_method
 from jaxci._results.level import Level
-from jaxci._results.terms import resolve_method
 from jaxci._statistics.recognise import as_statistic
 from jaxci._types import Array, Function, Item, Kernel
 
@@ -50,11 +49,12 @@ def bootstrap(
     ----------
     n_resamples : int
         More make the ends steadier from seed to seed, but the interval no narrower.
-    method : {"auto", "bca", "bc", "percentile", "basic", "pivot", "normal", "studentized"}
-        "auto" is BCa, or what suits a scheme that has no acceleration. "studentized" covers best
-        for a small, skewed sample, and needs no formula for the error. "pivot" is "basic".
+    method : {"auto", "bca+t", "bca", "bc", "percentile", "basic", "pivot", "normal", "studentized"}
+        "auto" takes what covers best under the scheme, and the result's `method` says which. That
+        is mostly "bca+t": BCa, widened as far as few units, heavy tails or a kink call for. The
+        others are the textbook's; "bca" is SciPy's, and "pivot" is "basic".
     expand : bool
-        Whether to widen the level as Student's t does, for few rows or clusters.
+        Whether to widen a textbook method's level as Student's t does, for few rows or clusters.
     scheme : scheme or list
         How the rows arose, if they are not independent: one of `jaxci.schemes`. With
         `paired=False`, a list with a scheme or None for each sample.
@@ -87,7 +87,7 @@ def bootstrap(
     >>> before, after = [138, 93, 61, 179, 48, 37, 29, 23], [143, 104, 69, 260, 75, 63, 50, 48]
     >>> result = jaxci.bootstrap(lambda u, x: x.mean() / u.mean(), before, after, rng=0)
     >>> print(f"{result.estimate:.2f} ± {result.standard_error:.1f}", result.method)
-    1.34 ± 0.1 bca
+    1.34 ± 0.1 bca+t
     """
     recognised = as_statistic(statistic, data, "bootstrap", vectorized, kernel)
     level = Level.of(confidence_level, alternative, simultaneous, transform, expand)
@@ -101,8 +101,7 @@ def bootstrap(
     checked = checked.for_work(count) if groups is None else checked
     resampling = partial(resample, need, seed)
     found = run_method(resampling, need, recognised, checked, scheme, groups, runner)
-    run = run_of(found, seed, checked.eps)
-    return interval_from(run, resolve_method(method, run.refusal, run.terms.methods), level)
+    return interval_from(run_of(found, seed, checked.eps), interval, level)
 
 
 @with_shared_options

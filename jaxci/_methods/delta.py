@@ -1,5 +1,6 @@
 """The delta method: on data, on running moments, and on a fitted model's parameters."""
 
+import math
 from collections import OrderedDict
 from collections.abc import Sequence
 from functools import partial
@@ -36,7 +37,7 @@ from jaxci._statistics.statistic import Statistic
 from jaxci._tracing.isolation import TRACER_ERRORS
 from jaxci._tracing.reasons import NoRewrite
 from jaxci._tracing.slopes import find_underivable
-from jaxci._types import Array, Foreign, Function, Item, Numbers, Vector
+from jaxci._types import Array, Foreign, Function, Item, Matrix, Numbers, OnHost, Vector
 
 _COVARIANCE_SLACK = 1e-5  # of a correlation: what float32, or a printed table, may leave
 
@@ -149,6 +150,7 @@ def propagate(
     estimate: Any,
     covariance: Any,
     *,
+    df: float | None = None,
     confidence_level: float = 0.95,
     alternative: options.Alternative = "two-sided",
     simultaneous: options.Simultaneous | None = None,
@@ -156,9 +158,7 @@ def propagate(
 ) -> DeltaResult:
     """The delta method for `g(parameters)`, from a fitted model's estimate and its covariance.
 
-    They may come from statsmodels, from SciPy's `curve_fit`, or from `delta` of a `root`. The
-    interval is normal, so it is too short for a fit with few degrees of freedom; there, multiply
-    `standard_error` by Student's t.
+    They may come from statsmodels, from SciPy's `curve_fit`, or from `delta` of a `root`.
 
     Parameters
     ----------
@@ -168,6 +168,9 @@ def propagate(
         The fitted parameters.
     covariance : array_like or data frame
         Theirs. It is matched to `estimate` by label if both have labels, and otherwise by position.
+    df : float, optional
+        The fit's degrees of freedom, such as its `df_resid`, for Student's t. Without them the
+        interval is normal, which is too short for a fit of few rows. A fraction is rounded down.
 
     Returns
     -------
@@ -177,7 +180,8 @@ def propagate(
     Raises
     ------
     ValueError
-        If `covariance` has the wrong size, or is not symmetric and positive semi-definite.
+        If `covariance` has the wrong size, or is not symmetric and positive semi-definite in the
+        parameters that `g` reads.
     TypeError
         If `g` cannot be differentiated.
 
@@ -193,6 +197,9 @@ def propagate(
     """
     level = Level.of(confidence_level, alternative, simultaneous, transform)
     options.function("g", g, "of the parameters")
+    if df is not None and not options.real("df", df) >= 1:
+        raise ValueError(f"df must be at least 1, not {df!r}.")
+    degrees = None if df is None or math.isinf(df) else math.floor(df)
     estimate, covariance = as_numpy(estimate), as_numpy(covariance)
     names, listed = labels_of_vector(estimate), isinstance(estimate, list | tuple)
     covariance = in_order_of(names, covariance, "covariance")
@@ -202,14 +209,15 @@ def propagate(
     elif library_of(estimate) or (listed and not any(map(np.ndim, estimate))):
         estimate = namespace(*estimate).asarray(estimate)
     at, argument = flatten_value(estimate)
-    matrix = _checked_covariance(covariance, len(at))
+    matrix = _as_square(covariance, len(at))
     kinds: list[Arguments] = [partial(unflattened, [argument])]
     if names is not None and labelled is not None:  # a g for JAX gets a vector, or else a dict
         by_name = Output.of(OrderedDict.fromkeys(names, 0.0))
         kinds = [partial(_like, labelled), *kinds, partial(unflattened, [by_name])]
     linear = _linearised(g, at, kinds)
     gradient = by_argument(linear.jacobian, [argument], linear.output)[0]
-    return through_jacobian(linear, level, matrix, NO_FLAGS, n=None, gradient=gradient)
+    matrix = _checked_covariance(matrix, linear.jacobian)
+    return through_jacobian(linear, level, matrix, NO_FLAGS, None, gradient, degrees)
 
 
 def _like(labelled: Foreign, values: Vector) -> list[Foreign]:
@@ -218,23 +226,34 @@ def _like(labelled: Foreign, values: Vector) -> list[Foreign]:
     return [other]
 
 
-def _checked_covariance(covariance: Any, size: int) -> Array:
+def _as_square(covariance: Any, size: int) -> Array:
     matrix = namespace(*jax.tree.leaves(covariance)).asarray(covariance, widest_float())
     if matrix.shape != (size, size) and not size == matrix.size == 1:
         raise ValueError(
             f"covariance must be {size} × {size}, as there are {size} parameters, not of shape "
             f"{matrix.shape}. For independent parameters, pass np.diag(standard_errors**2)."
         )
-    matrix = matrix.reshape(size, size)
-    if is_tracer(matrix):
-        return matrix
-    values = np.asarray(matrix)
+    return matrix.reshape(size, size)
+
+
+def _checked_covariance(matrix: Matrix, jacobian: Matrix) -> Matrix:
+    """One that is clustered two ways may be indefinite in dummies, which do no harm if unread."""
+    if is_tracer(matrix) or _is_covariance(np.asarray(matrix)):
+        return fetch(matrix)
+    if not is_tracer(jacobian):
+        is_read = (jacobian != 0).any(axis=0)
+        if is_read.any() and _is_covariance(
+            part := np.where(np.outer(is_read, is_read), matrix, 0)
+        ):
+            return fetch(part)
+    raise ValueError("covariance must be finite, symmetric and positive semi-definite.")
+
+
+def _is_covariance(values: OnHost) -> bool:
     scale = np.sqrt(np.abs(np.diag(values)))
     scaled = values / np.outer(*[np.where(scale > 0, scale, 1)] * 2)
     symmetric = np.allclose(scaled, scaled.T, atol=_COVARIANCE_SLACK)
-    if not symmetric or not np.linalg.eigvalsh(scaled)[0] > -_COVARIANCE_SLACK:
-        raise ValueError("covariance must be finite, symmetric and positive semi-definite.")
-    return fetch(matrix)
+    return symmetric and bool(np.linalg.eigvalsh(scaled)[0] > -_COVARIANCE_SLACK)
 
 
 @with_shared_options

@@ -7,28 +7,31 @@ from typing import Literal, NamedTuple, TypeAlias
 import numpy as np
 
 from jaxci import _options as options
-from jaxci._arrays import as_matrix, namespace
+from jaxci._arrays import as_matrix, join, namespace
 from jaxci._data.checked import Data
 from jaxci._data.preparation import prepare
-from jaxci._designs import Design, GroupedUnits, Groups, Schemes, Segments
+from jaxci._designs import Design, GroupedUnits, Groups, Schemes, Segments, Units
+from jaxci._diagnostics.dependence import MOST_ROWS_IN_TIME, follow_each_other
 from jaxci._diagnostics.design_sizes import are_too_few
 from jaxci._execution import interval_method
 from jaxci._glossary import with_shared_options_and_flags
 from jaxci._inference.draft import Draft
-from jaxci._mode import fetch
+from jaxci._mode import fetch, mode
 from jaxci._moments import Moments, PowerSums, sums_of
 from jaxci._results import proportions
 from jaxci._results.flags import NO_FLAGS, Flags, flag
-from jaxci._results.interval import Interval, Observations
+from jaxci._results.interval import Interval, Observations, frozen
+from jaxci._results.laws import Degrees
 from jaxci._results.level import Level
 from jaxci._results.output import Output
 from jaxci._results.status import Status
 from jaxci._schemes.frequencies import Frequencies
-from jaxci._types import Array, Item
+from jaxci._types import Array, Function, Item, Mask
 
-_Method: TypeAlias = Literal["normal", "t", "chebyshev", "wilson", "exact"]
+_Method: TypeAlias = Literal["auto", "normal", "t", "chebyshev", "wilson", "exact"]
 
 _MOST_IN_32_BITS = 10_000  # trials, at which a binomial tail is still right to half a percent
+_EITHER = "t or wilson"  # as each output calls for
 _OF_SHARES = {"wilson": proportions.wilson_ends, "exact": proportions.exact_ends}
 
 
@@ -37,13 +40,14 @@ class _Summary(NamedTuple):
     sums: PowerSums  # of all groups, side by side
     n: Observations
     covariance: Callable[[], Array]  # within each group, up to a factor
+    are_dependent: Mask = False
 
 
 @with_shared_options_and_flags
 @interval_method
 def mean_interval(
     x: Item | Moments,
-    method: _Method = "normal",
+    method: _Method = "auto",
     *,
     confidence_level: float = 0.95,
     alternative: options.Alternative = "two-sided",
@@ -59,9 +63,10 @@ def mean_interval(
     ----------
     x : array_like, table or Moments
         Observations along axis 0.
-    method : {"normal", "t", "chebyshev", "wilson", "exact"}
-        The first two are flagged when the skewness is too large for n. "chebyshev" is wide, but
-        assumes no shape. "wilson" and "exact" (Clopper and Pearson's) are for data of 0s and 1s.
+    method : {"auto", "normal", "t", "chebyshev", "wilson", "exact"}
+        "auto" is Wilson's for a column of 0s and 1s, and t for any other. "normal" and "t" are
+        flagged when the skewness is too large for n. "chebyshev" is wide, but assumes no shape.
+        "wilson" and "exact" (Clopper and Pearson's) are for data of 0s and 1s.
     scheme : Frequencies
         How many observations each row stands for. For k successes in n trials, pass `[1, 0]` with
         `Frequencies([k, n - k])`.
@@ -118,8 +123,7 @@ def mean_interval(
         data.require_numbers()
         checked = _of_zeros_and_ones(data, method) if method in _OF_SHARES else data
         found = _summary(checked, scheme, groups)
-    if method == "t" and found.n is None:
-        raise TypeError('method="t" needs n, which is traced in this Moments: use "normal".')
+        flags |= flag(found.are_dependent, Status.DEPENDENT_ROWS)
     if level.simultaneous == "sup-t" and method in ("chebyshev", "exact") and found.output.size > 1:
         raise ValueError(
             f'simultaneous="sup-t" takes the outputs to be normal, which would void the promise of '
@@ -134,8 +138,16 @@ def _interval(
     output = found.output.of_groups(len(groups)) if groups else found.output
     sums, mean = found.sums, fetch(found.sums.mean)
     xp, named = namespace(mean), groups.named if groups else None
-    degrees = np.maximum(np.asarray(found.n) - 1, 1) if method == "t" else None
-    degrees = degrees if groups or degrees is None else int(degrees)
+    are_shares: Mask = method in _OF_SHARES
+    if method == "auto":
+        are_shares = fetch(sums.are_shares) & (sums.n > 0)
+        method = _chosen(are_shares)
+    degrees: Degrees = None
+    if method in ("t", _EITHER) and found.n is None:
+        degrees = xp.maximum(sums.n - 1.0, 1)
+    elif method in ("t", _EITHER):
+        degrees = np.maximum(np.asarray(found.n) - 1, 1)
+        degrees = degrees if groups else int(degrees)
     if method in _OF_SHARES:
         is_narrow = method == "exact" and mean.dtype != np.float64
         if is_narrow and np.max(np.asarray(found.n)) > _MOST_IN_32_BITS:
@@ -149,14 +161,30 @@ def _interval(
         ends = _OF_SHARES[method](share, sums.n, level.tail(output.size))
         flags |= flag(sums.n < 1, Status.SAMPLE_TOO_SMALL)
         draft = Draft(output, level, share, xp.sqrt(share * (1 - share) / sums.n), flags, ends)
-    else:
-        level = level.joined(found.output.size, found.covariance, degrees)
-        flags |= flag(sums.is_skewed & (method != "chebyshev"), Status.SKEWED)
-        flags |= flag(method == "normal" and are_too_few([sums.n]), Status.SAMPLE_TOO_SMALL)
-        flags |= flag((sums.n < 2) & bool(groups), Status.SAMPLE_TOO_SMALL)
-        mean, error = xp.where(sums.n < 2, np.nan, mean), xp.sqrt(sums.variance / sums.n)
-        draft = Draft(output, level, mean, error, flags, degrees=degrees)
-    return replace(draft, groups=named).result(Interval, method, found.n)
+        return replace(draft, groups=named).result(Interval, method, found.n)
+
+    level = level.joined(found.output.size, found.covariance, None if found.n is None else degrees)
+    is_plain = xp.logical_not(are_shares)
+    flags |= flag(sums.is_skewed & is_plain & (method != "chebyshev"), Status.SKEWED)
+    flags |= flag(method == "normal" and are_too_few([sums.n]), Status.SAMPLE_TOO_SMALL)
+    flags |= flag((sums.n < 2) & is_plain & bool(groups), Status.SAMPLE_TOO_SMALL)
+    mean, error = xp.where((sums.n < 2) & is_plain, np.nan, mean), xp.sqrt(sums.variance / sums.n)
+    draft = Draft(output, level, mean, error, flags, degrees=degrees, groups=named)
+    if method == _EITHER:
+        share = xp.where(are_shares, xp.round(mean * sums.n) / sums.n, 0.5)
+        ends = proportions.wilson_ends(share, sums.n, level.tail(output.size))
+        estimate = xp.where(are_shares, share, mean)
+        error = xp.where(are_shares, xp.sqrt(share * (1 - share) / sums.n), error)
+        draft = replace(draft, estimate=estimate, error=error, ends=ends, has_own_ends=are_shares)
+        return draft.result(Interval, method, found.n, _are_shares=frozen(are_shares))
+    return draft.result(Interval, method, found.n)
+
+
+def _chosen(are_shares: Array) -> str:
+    """Under `jit` the data cannot be seen, so the name says both."""
+    if mode().traced or are_shares.any() != are_shares.all():
+        return _EITHER
+    return "wilson" if are_shares.any() else "t"
 
 
 def _with_spread(covariance: Array) -> Array:
@@ -182,7 +210,11 @@ def _of_zeros_and_ones(data: Data, method: str) -> Data:
 def _summary(data: Data, scheme: Schemes, groups: Groups | None) -> _Summary:
     if scheme is None and groups is None:
         sums = PowerSums.of_data(data, pairs=False)
-        return _Summary(sums.output, sums, data.sizes[0], lambda: PowerSums.of_data(data).second)
+        head = join([as_matrix(column[:MOST_ROWS_IN_TIME]) for column in data.columns], axis=1)
+        each_row = Units.each_row(len(head))
+        follow = not data.is_resident and follow_each_other(head, each_row, data, 0)
+        covariance: Function = lambda: PowerSums.of_data(data).second
+        return _Summary(sums.output, sums, data.sizes[0], covariance, follow)
     rows = slice(None), Segments(np.array(data.sizes))
     rows = groups.rows(0, np.arange(len(groups))) if groups else rows  # type: ignore[assignment]
     layout = GroupedUnits.of(*rows, Design.of(data, scheme).units[0])
@@ -198,4 +230,6 @@ def _summary(data: Data, scheme: Schemes, groups: Groups | None) -> _Summary:
     of_groups = np.tile(n, output.size), pivot, offset, *powers
     sums = PowerSums(*map(output.side_by_side, of_groups), layout=())  # type: ignore[misc, arg-type]
     sizes = n[:, 0] if groups else int(n[0, 0])
-    return _Summary(output, sums, sizes, lambda: layout.products(table))
+    follow = np.broadcast_to(follow_each_other(table, layout, data, 0), pivot.shape)
+    covariance = lambda: layout.products(table)
+    return _Summary(output, sums, sizes, covariance, output.side_by_side(follow))

@@ -36,6 +36,10 @@ from jaxci._statistics.statistic import Statistic
 from jaxci._types import Function, Item, Kernel
 
 _Type: TypeAlias = Literal["independent", "samples", "pairings"]
+_FOLDED = Advice(
+    "the statistic looks like a distance, and a two-sided test counts a small one as extreme too. "
+    'Pass alternative="greater"'
+)
 _ALL_TIE = Advice(
     "no permutation changes the statistic by more than rounding, so check permutation_type. "
     '"pairings" moves whole rows of each data item: pass the treatment as an item of its own'
@@ -154,7 +158,9 @@ class _Test:
         failed = xp.where(xp.isnan(observed), 0, xp.isnan(values).sum(axis=0))
         flags = diagnose(OnData(best)) | flag(failed > 0, Status.FAILED_REPLICATES)
         flags |= flag(ranking.all_tie, Status.DEGENERATE)
-        details: dict[Status, str] = {Status.DEGENERATE: _ALL_TIE}
+        may_fold = self.side == "two-sided" and not best.findings.is_linear
+        flags |= flag(may_fold and ranking.is_folded, Status.KINK)
+        details: dict[Status, str] = {Status.DEGENERATE: _ALL_TIE, Status.KINK: _FOLDED}
         if not mode().traced and failed.any():
             details[Status.FAILED_REPLICATES] = f"{failed.max():,} of {count:,}"
         p_value = ranking.p_value(self.side, exact)

@@ -4,11 +4,14 @@ from dataclasses import replace
 from functools import partial
 from typing import Literal, TypeAlias
 
+import numpy as np
+
 from jaxci import _options as options
 from jaxci._arrays import matmul
 from jaxci._designs import Groups, Schemes
 from jaxci._diagnostics.checks import diagnose
 from jaxci._diagnostics.evidence import Sectioned
+from jaxci._diagnostics.row_checks import memory_behind
 from jaxci._evaluation.in_batches import Batch
 from jaxci._evaluation.of_plan import OfPlan
 from jaxci._execution import Runner, interval_method
@@ -16,19 +19,22 @@ from jaxci._glossary import with_shared_options_and_flags
 from jaxci._inference.candidates import Candidates
 from jaxci._inference.choice import Choice, Need, decide
 from jaxci._inference.collecting import Found
-from jaxci._inference.linear import shape_of_rows
+from jaxci._inference.linear import influence_of_rows, shape_of_rows
 from jaxci._inference.rechecking import on_sections
 from jaxci._inference.splitting import run_method
-from jaxci._mode import fetch
+from jaxci._mode import fetch, mode
 from jaxci._results.kinds import SectioningResult
 from jaxci._results.level import MOST_COVARIED_OUTPUTS, Level
 from jaxci._results.replicates import mean_and_error
+from jaxci._results.storage import read_only
 from jaxci._results.transforms import Scale
 from jaxci._schemes.frequencies import Frequencies
 from jaxci._statistics.recognise import as_statistic
 from jaxci._types import Arrays, Function, Item, Kernel
 
-_Centre: TypeAlias = Literal["sections", "sample"]
+_Centre: TypeAlias = Literal["auto", "sections", "sample"]
+_MOST_SECTIONS, _FEWEST = 10, 3  # that are chosen; with two, t is three times as wide as with three
+_MEMORIES = 20  # in a chosen section: more than the bias calls for, as their estimate is rough
 
 
 def _reordered(choice: Choice, need: Need, runner: Runner, rows: Arrays) -> Arrays:
@@ -45,8 +51,21 @@ def _reordered(choice: Choice, need: Need, runner: Runner, rows: Arrays) -> Arra
 
 
 def _by_sections(
-    need: Need, level: Level, on_sample: bool, choice: Choice, runner: Runner
+    need: Need, level: Level, on_sample: bool, may_choose: bool, choice: Choice, runner: Runner
 ) -> Found:
+    best, influence = choice.best, influence_of_rows(choice.best)
+    is_series = all(layout.are_rows for layout in best.layouts)
+    memory = memory_behind(best, influence) if is_series else 0
+    if may_choose and not mode().traced:
+        longest = np.max(np.atleast_1d(memory), axis=-1)
+        counts = np.clip(
+            1 // np.maximum(_MEMORIES * longest, 1 / 2 / need.count), _FEWEST, need.count
+        )
+        if isinstance(best, Batch):
+            best.unsure |= counts < need.count  # those groups then go alone
+        else:
+            need = replace(need, count=int(counts))
+
     values = on_sections(choice.evaluation, need.count, runner)
     whole = fetch(choice.best.estimate)
     estimate, error = mean_and_error(values, whole if on_sample else None)
@@ -60,7 +79,8 @@ def _by_sections(
         arrays["covariance"] = matmul(deviations.swapaxes(-1, -2), deviations)
     evidence = Sectioned(
         choice.best,
-        shape=shape_of_rows(choice.best),
+        shape=shape_of_rows(best, influence),
+        memory=memory,
         grows=choice.grows,
         takes_slope=False,
         sections=need.count,
@@ -70,7 +90,7 @@ def _by_sections(
         scaled=None if level.transform is None else (centre - scale.centre, spread),
         reordered=partial(_reordered, choice, need, runner),
     )
-    return Found(choice.evaluation.output, arrays, diagnose(evidence))
+    return Found(choice.evaluation.output, arrays, diagnose(evidence), {"sections": need.count})
 
 
 @with_shared_options_and_flags
@@ -78,8 +98,8 @@ def _by_sections(
 def sectioning(
     statistic: Function,
     *data: Item,
-    sections: int = 10,
-    center: _Centre = "sections",
+    sections: int | Literal["auto"] = "auto",
+    center: _Centre = "auto",
     confidence_level: float = 0.95,
     alternative: options.Alternative = "two-sided",
     simultaneous: options.Simultaneous | None = None,
@@ -97,15 +117,16 @@ def sectioning(
 ) -> SectioningResult:
     """A t interval from the statistic on each contiguous section of the rows (batch means).
 
-    It suits one long run of a simulation, if its memory is much shorter than a section.
+    It suits one long run of a simulation, and says if the run is too short for its memory.
 
     Parameters
     ----------
-    sections : int
-        Their number. No row is dropped: the first `n % sections` have one more.
-    center : {"sections", "sample"}
-        Whether the estimate is the mean over the sections, or the statistic of all rows, which
-        lacks the sections' bias.
+    sections : int or "auto"
+        Their number. "auto" takes ten, or as few as three if the run's memory is long; under `jit`
+        it takes ten. No row is dropped: the first `n % sections` have one more.
+    center : {"auto", "sections", "sample"}
+        Whether the estimate is the mean over the sections, as in the textbook, or the statistic of
+        all rows. "auto" is the second, which lacks the sections' bias.
     scheme : Strata, Clusters, or list of them
         A section takes a contiguous share of each stratum, and whole clusters.
 
@@ -134,10 +155,11 @@ def sectioning(
     2.667 ± 1.333
     """
     level = Level.of(confidence_level, alternative, simultaneous, transform)
-    on_sample = options.choice("center", center, _Centre) == "sample"
+    on_sample = options.choice("center", center, _Centre) != "sections"
     runner = Runner.of(batch, devices, progress, workers)
     recognised = as_statistic(statistic, data, "sectioning", vectorized, kernel)
-    count = options.count("sections", sections, least=2)
+    may_choose = isinstance(sections, str) and options.choice("sections", sections, Literal["auto"])
+    count = _MOST_SECTIONS if may_choose else options.count("sections", sections, least=2)
     need = Need("sectioning", "sections", kernel, count, takes_totals=False)
     schemes = scheme if isinstance(scheme, list | tuple) else [scheme]
     if any(isinstance(each, Frequencies) for each in schemes):
@@ -146,10 +168,13 @@ def sectioning(
             "jackknife, delta or bootstrap."
         )
     checked = recognised.prepare(data, paired, nan_policy)
-    groups, method = Groups.if_any(by, data, checked), partial(_by_sections, need, level, on_sample)
+    groups = Groups.if_any(by, data, checked)
+    method = partial(_by_sections, need, level, on_sample, bool(may_choose))
     found = run_method(method, need, recognised, checked, scheme, groups, runner)
-    level = level.joined(found.output.size, lambda: found.by_group("covariance", axes=2), count - 1)
+    degrees = found.count("sections", filler=count) - 1
+    level = level.joined(found.output.size, lambda: found.by_group("covariance", axes=2), degrees)
     scaled = found.flat("centre"), found.flat("spread")
-    draft = found.draft(level, degrees=count - 1, scaled=scaled)
+    draft = found.draft(level, degrees=degrees, scaled=scaled)
     fields = draft.shaped(**{name: found.flat(name) for name in ("section_estimates", "plug_in")})
+    fields |= {"sections": read_only(degrees + 1), "center": "sample" if on_sample else "sections"}
     return draft.result(SectioningResult, "sectioning", found.n, **fields)

@@ -14,6 +14,8 @@ from jaxci._glossary import with_shared_options_and_flags
 from jaxci._inference.acceleration import shape_from_sums
 from jaxci._inference.bootstrap_result import BootstrapResult, interval_from
 from jaxci._inference.candidates import require_same_formula
+from jaxci._inference.freedom import widening_of_groups
+from jaxci._inference.limits import limits_of
 from jaxci._inference.resampling import require_room_for_replicates
 from jaxci._kernels.draws import RARE_DEVIATIONS
 from jaxci._kernels.sums import ResampledSums
@@ -62,8 +64,8 @@ def bootstrap_stream(
         array, such as a memory map, will also do. The result does not depend on where chunks end.
     n_resamples : int
         More make the ends steadier from seed to seed.
-    method : {"auto", "bca", "bc", "percentile", "basic", "pivot", "normal"}
-        As for `bootstrap`; "auto" is BCa.
+    method : {"auto", "bca+t", "bca", "bc", "percentile", "basic", "pivot", "normal"}
+        As for `bootstrap`; "auto" is "bca+t".
 
     Returns
     -------
@@ -94,7 +96,7 @@ def bootstrap_stream(
     level = Level.of(confidence_level, alternative, simultaneous, transform)
     count = options.count("n_resamples", n_resamples, least=2)
     if (name := resolve_method(method)) == "studentized":
-        raise ValueError('The studentized interval needs the rows in memory: use method="bca".')
+        raise ValueError("The studentized interval needs the rows in memory: leave method out.")
     runner = Runner.of(batch, devices)
     seed = make_seed(rng, runner.devices)
 
@@ -142,7 +144,18 @@ def bootstrap_stream(
     shape = shape_from_sums(evaluation, groups[groups[:, -1] > 0])
     flags = flag(shape.is_doubtful(min(n, _GROUPS)), Status.SKEWED)
     flags |= flag(shape.is_heaviest(min(n, _GROUPS)), Status.LOW_EFFECTIVE_SIZE)
-    found = flags, shape.acceleration
-    freedom = Freedom(n, 1, has_lone_unit=False)
-    run = Run(evaluation.output, replicates, n, seed.number, "means", None, *found, freedom=freedom)
+    widening = widening_of_groups(shape, n, min(n, _GROUPS))
+    widening = widening._replace(limits=limits_of(evaluation, replicates.values, widening))
+    run = Run(
+        evaluation.output,
+        replicates,
+        n,
+        seed.number,
+        "means",
+        None,
+        flags,
+        shape.acceleration,
+        widening=widening.stacked(),
+        freedom=Freedom(n, 1, has_lone_unit=False),
+    )
     return interval_from(run, name, level)

@@ -316,19 +316,19 @@ def from_the_one_before(change: Function) -> Function:
     return rule
 
 
-def _chosen(better: Function, *values: Array) -> Array:
+def _chosen(extreme: Function, *values: Array) -> Array:
     """As Python's `max` and `min` choose, also among NaN."""
-    return reduce(lambda best, new: jnp.where(better(new, best), new, best), values)
+    return reduce(lambda best, new: jnp.where(jnp.isnan(new), best, extreme(best, new)), values)
 
 
 def extreme(formula: Function) -> Function:
     """The rule for Python's `max` or `min`."""
-    better = operator.gt if formula is formulas.largest else operator.lt
+    of_two = jnp.maximum if formula is formulas.largest else jnp.minimum
 
     def rule(call: Call, /, *args: Foreign) -> Value:
         if len(args) == 1 and isinstance(args[0], Value):
             return _along(call, formula, _vectors(call, *args), 0, False)
-        return call.aggregate(_chosen, better, *(args if len(args) > 1 else args[0]))
+        return call.aggregate(_chosen, of_two, *(args if len(args) > 1 else args[0]))
 
     return rule
 

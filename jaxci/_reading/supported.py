@@ -270,7 +270,7 @@ _add("numpy.linalg", "solve", of_estimates(jnp.linalg.solve, 2), "np.linalg.{0}(
 _OF_A_MATRIX = lambda name: of_estimates(getattr(jnp.linalg, name), 1)
 _each("numpy.linalg", "inv det", _OF_A_MATRIX, "np.linalg.{0}(np.cov(X.T))")
 _OF_ESTIMATES = lambda name: of_estimates(getattr(jnp, name), 1)
-_each("numpy", "diag trace diff prod", _OF_ESTIMATES, "np.{0}(np.cov(X.T))")
+_each("numpy", "diag trace diff prod ptp", _OF_ESTIMATES, "np.{0}(np.cov(X.T))")
 
 for _name, _formula in {"diff": jnp.subtract, "pct_change": lambda a, b: a / b - 1}.items():
     _rule = summaries.from_the_one_before(_formula)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxci import _normal
-from jaxci._arrays import matmul
+from jaxci._arrays import SIGNS, matmul
 from jaxci._kernels.restricted import Pivots
 from jaxci._results import joint
 from jaxci._results.flags import NO_FLAGS, Flags, flag, gradient_flags
@@ -21,10 +21,10 @@ from jaxci._results.replicates import Distribution, Replicates
 from jaxci._results.status import Status
 from jaxci._results.terms import Terms
 from jaxci._results.transforms import Scale
-from jaxci._types import Array, Ends, Kernel, Mask, Operand, Outputs, Values, Vector
+from jaxci._results.widened import Widened, Widening
+from jaxci._types import Array, Ends, Kernel, Mask, Matrix, Operand, Outputs, Values, Vector
 
-_SIGNS = np.array([[-1.0], [1.0]])  # of the low and the high end
-_INVARIANT = "percentile", "bc", "bca"  # their ends are the same on every scale
+_INVARIANT = "percentile", "bc", "bca", "bca+t"  # their quantiles are the same on every scale
 
 
 class Freedom(NamedTuple):
@@ -53,6 +53,7 @@ class Run:
     restricted: Pivots | None = None  # in place of the pivots, if they change with the null
     # Beyond the quantile that an output is: infinite if it is smooth, and NaN if that is unknown.
     rows_beyond: Outputs | None = None
+    widening: Matrix | None = None  # the fields of a `Widening`, stacked
     freedom: Freedom | None = None
     terms: Terms = Terms()
     groups: GroupLabels | None = None
@@ -125,12 +126,19 @@ class EndsOf:
     def _expansion(self) -> tuple[Operand, int | Array] | None:
         """The factor on Student's t, and its degrees of freedom (Hesterberg 2015)."""
         uses_t = self.run.terms.uses_t
-        if not (self.level.expand or uses_t) or self.method == "studentized":
+        if not (self.level.expand or uses_t) or self.method in ("studentized", "bca+t"):
             return None
         assert self.run.freedom is not None
         units, strata, _ = map(self.run.output.for_each_entry, self.run.freedom)
         degrees = np.maximum(units - strata, 1)
         return 1 if uses_t else np.sqrt(units / degrees), degrees
+
+    @cached_property
+    def _widened(self) -> Widened:
+        found, run = self.replicates, self.run
+        assert run.acceleration is not None and run.widening is not None
+        scale = Scale(self.level.transform, found.estimate, found.standard_error)
+        return Widened(found, run.acceleration, Widening.of_stacked(run.widening), scale)
 
     def ends(self) -> FoundEnds:
         found, scale = self._on_scale(), self.scale
@@ -151,7 +159,7 @@ class EndsOf:
             out_of_reach = 0.5 ** (self._expansion[1] + 1) > tail
             z = self._expansion[0] * score_of(tail, self._expansion[1])
             tail = tail_beyond(z, None)
-        p = (1 + _SIGNS) / 2 - _SIGNS * tail * np.ones(len(estimate))
+        p = (1 + SIGNS) / 2 - SIGNS * tail * np.ones(len(estimate))
 
         def at_either_end(condition: Array, status: Status) -> Flags:
             return flag((condition & level.closed).any(axis=0), status)
@@ -162,6 +170,7 @@ class EndsOf:
             too_few = too_few.without(Status.TOO_FEW_RESAMPLES, out_of_reach)
             return too_few | flag(varies & out_of_reach, Status.SAMPLE_TOO_SMALL)
 
+        ends: Ends
         match self.method:
             case "normal":
                 ends = either_side(self._centre, z * replicates.standard_error)
@@ -178,6 +187,9 @@ class EndsOf:
                     flags |= at_either_end(xp.isinf(ends), Status.FEW_CLUSTERS)
                 flags |= gradient_flags(estimate, scale, ~replicates.is_constant)
                 return FoundEnds(ends, flags, lambda: scale * pivots.quantile_error(p[::-1]))
+            case "bca+t":
+                widened = self._widened
+                return FoundEnds(widened.ends(z), scarce(replicates, p), lambda: widened.error(z))
             case "percentile":
                 ends, flags = replicates.quantiles(p), scarce(replicates, p)
                 return FoundEnds(ends, flags, lambda: replicates.quantile_error(p))
@@ -222,7 +234,7 @@ class EndsOf:
     def tails_at(self, null: Outputs) -> Ends:
         """The inverse of `ends`."""
         found, xp, null = self.replicates, self.xp, self.scale.to(null)
-        gaps = -_SIGNS * (self._centre - null)
+        gaps = -SIGNS * (self._centre - null)
         as_normal = tail_beyond(in_errors(gaps, found.standard_error), None)
         if self.method == "normal":
             return self._unexpanded(as_normal)
@@ -234,6 +246,8 @@ class EndsOf:
             tails = reached / count  # as a correction would magnify the one that is added
         if self.method in ("bc", "bca"):
             tails = found.uncorrected_tails(tails, xp.nan_to_num(self._acceleration))
+        if self.method == "bca+t":
+            tails, reached = self._widened.tails_at(null), np.ones(reached.shape)
         # Past the last replicate, only the distance says how much a small sample may be trusted.
         beyond = 0 if self._expansion is None else xp.fmin(as_normal, least)
         tails = xp.maximum(self._unexpanded(xp.where(reached == 0, beyond, tails)), least)

@@ -12,6 +12,9 @@ _ROUNDINGS = 16  # of the terms that it may be a difference of
 _SOME = 256  # rows or permutations, which show their size
 # Values that are all rounding noise have one that recurs in this share of the first so many.
 _OFTEN, _FIRST = 0.15, 32
+# A ratio's quantiles at this level lie as many times below and above the median. For a distance or
+# a chi-square of up to 3 degrees, the factor below is more than the one above to this power.
+_FAR_LEVEL, _CROWDING = 0.01, 1.6
 
 
 def _size_and_offset(data: Data) -> tuple[Scalar, Scalar]:
@@ -43,6 +46,7 @@ class Ranking:
         recurs = (first[:, None] == first).mean(axis=0).max(axis=0) > _OFTEN
         is_noise = recurs & (largest <= _ROUNDINGS * eps_of(values) * size)
         tie = xp.where(is_noise, 2 * largest, tie)
+        self._some = some_rows(finite, 4 * _SOME)
         self._reached = {
             "less": (values <= observed + tie).sum(axis=0),
             "greater": (values >= observed - tie).sum(axis=0),
@@ -52,6 +56,19 @@ class Ranking:
     @property
     def all_tie(self) -> Outputs:
         return namespace(self._count).minimum(*self._reached.values()) == self._count
+
+    @property
+    def is_folded(self) -> Outputs:
+        """Whether the statistic is a distance, which the lower side would call extreme if small.
+
+        Its values crowd against 0, where those of a ratio thin out as fast as they do above.
+        """
+        xp = namespace(self._some)
+        ordered = xp.sort(self._some, axis=0)
+        levels = np.array([0, _FAR_LEVEL, 0.5, 1 - _FAR_LEVEL])
+        least, low, middle, high = ordered[(levels * len(ordered)).astype(int)]
+        crowds = (least >= 0) & (middle > 0) & (low / middle < (middle / high) ** _CROWDING)
+        return crowds & (self._reached["less"] < self._reached["greater"])
 
     def p_value(self, side: str, exact: bool) -> Outputs:
         xp, added = namespace(self._count), not exact

@@ -23,7 +23,7 @@ from jaxci._results.output import Output
 from jaxci._results.status import Status
 from jaxci._results.storage import column, note, read_only, result_type, whole_status
 from jaxci._results.transforms import Scale, Transform
-from jaxci._types import Array, Ends, Numbers, Outputs, Sizes, Tree, static
+from jaxci._types import Array, Ends, Numbers, Outputs, Scalar, Sizes, Tree, static
 
 # A tuple for independent samples, and an array for groups.
 Observations: TypeAlias = int | Sizes | Array | tuple[Array, ...] | None
@@ -103,7 +103,7 @@ class Interval(Flagged):
     status : Status, or like estimate
         Each output's flags. It is 0, which is `Status.OK`, where none is set.
     method : str
-        The kind of interval.
+        The kind of interval. It is never "auto", but what that chose.
     confidence_level : float
         As it was asked for.
     alternative : str
@@ -141,8 +141,10 @@ class Interval(Flagged):
     group_names: tuple[Hashable, ...] = static(default=())
     _transform: Transform | None = static(default=None)
     _degrees: Degrees = static(default=None)  # of Student's t, for each group
+    _traced_degrees: Scalar | None = None  # in their place, if n was traced
     _scaled: Ends | None = None  # the centre and the error on the scale of the transform
     _correlation: Array | None = None  # for sup-t
+    _are_shares: Outputs | None = None  # and so have Wilson's interval, among others that have t
     _rank: int | None = static(default=None)  # of the first output, by which a stack is known
     _further_flags: Numbers | None = None  # that a `status` of 32 bits has no room for
 
@@ -217,7 +219,16 @@ class Interval(Flagged):
         scores = in_errors(gaps, spread)
         if self.method == "chebyshev":
             return xp.where(scores <= 0, 1, scores**-2.0 / level.sides)
-        return tail_beyond(scores, output.for_each_entry(self._degrees))
+        degrees, n = (
+            output.for_each_entry(self._degrees),
+            output.for_each_entry(cast(Array, self.n)),
+        )
+        if self._traced_degrees is not None:
+            degrees, n = fetch(self._traced_degrees), fetch(self._traced_degrees) + 1
+        tails = tail_beyond(scores, degrees)
+        if self._are_shares is None:
+            return tails
+        return xp.where(fetch(self._are_shares), proportions.wilson_tails(estimate, n, null), tails)
 
     def __repr__(self) -> str:
         leaves = jax.tree.leaves(self.estimate)

@@ -65,6 +65,13 @@ def correlations(covariance: Matrices) -> Matrices:
     return xp.nan_to_num(covariance / error[:, None] / error[:, :, None], posinf=0, neginf=0)
 
 
+def roots_of(correlation: Matrices) -> Matrices:
+    """The symmetric root is unique, so draws with it do not turn on the signs of the axes."""
+    xp = namespace(correlation)
+    values, axes = xp.linalg.eigh(correlation)
+    return matmul(axes * xp.sqrt(xp.maximum(values, 0))[:, None], axes.swapaxes(1, 2))
+
+
 def of_normals(correlation: Matrices, degrees: Degrees, sides: int) -> JointLaw:
     """Of normal vectors or, given each group's degrees of freedom, of their t statistics."""
     xp, (groups, size, _) = namespace(correlation), correlation.shape
@@ -74,9 +81,7 @@ def of_normals(correlation: Matrices, degrees: Degrees, sides: int) -> JointLaw:
     if xp is np:
         kept = live.any(axis=0)
         correlation, size = correlation[:, kept][:, :, kept], int(kept.sum())
-    values, axes = xp.linalg.eigh(correlation)
-    # The symmetric root is unique, so the draws do not turn on the signs of the axes.
-    roots = matmul(axes * xp.sqrt(xp.maximum(values, 0))[:, None], axes.swapaxes(1, 2))
+    roots = roots_of(correlation)
     count = int(np.clip(_MOST_NORMALS // (groups * size), _LEAST_DRAWS, _MOST_DRAWS))
     generator = np.random.default_rng(0)
     least: Vector = np.ones(count, widest_float())

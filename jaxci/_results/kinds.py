@@ -6,7 +6,7 @@ from jaxci._results.interval import Interval, degrees_of
 from jaxci._results.laws import in_errors, tail_beyond
 from jaxci._results.level import Level
 from jaxci._results.storage import column, note, result_type
-from jaxci._types import Ends, Numbers, Outputs, static
+from jaxci._types import Array, Ends, Numbers, Outputs, static
 
 
 @result_type
@@ -65,9 +65,13 @@ class SectioningResult(Interval):
     Attributes
     ----------
     section_estimates : ndarray
-        The statistic on each section, along axis 0.
+        The statistic on each section, along axis 0. A group that has fewer ends in NaN.
     plug_in : like estimate
         The statistic on all rows.
+    sections : int or ndarray
+        Their number, in each group if there are any.
+    center : str
+        "sample" or "sections".
 
     Examples
     --------
@@ -77,6 +81,8 @@ class SectioningResult(Interval):
 
     section_estimates: Numbers
     plug_in: Numbers
+    sections: int | Array = static()
+    center: str = static()
 
 
 @result_type

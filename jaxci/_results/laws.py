@@ -11,7 +11,7 @@ from jaxci import _normal, _student
 from jaxci._arrays import namespace
 from jaxci._types import Arrays, Elementwise, Operand
 
-Degrees: TypeAlias = int | Elementwise | None  # of freedom, never traced; None for the normal law
+Degrees: TypeAlias = int | Elementwise | None  # of freedom; None for the normal law
 
 _HALVINGS = 64  # which leave no digit of a float64 in doubt
 _LARGEST_LOG = 30.0  # of a quantile of t, or of the odds at one of the beta law
@@ -59,7 +59,7 @@ def tail_beyond(score: Operand, degrees: Degrees) -> Elementwise:
     """The chance of a larger score."""
     if degrees is None:
         return _normal.cdf(-score)
-    if namespace(score) is np:
+    if namespace(score, degrees) is np:
         from scipy.special import stdtr
 
         return np.asarray(stdtr(np.asarray(degrees), -np.asarray(score)))
@@ -74,10 +74,10 @@ def score_of(tail: Operand, degrees: Degrees) -> Elementwise:
     if degrees is None:
         return -_normal.quantile(tail)
     if isinstance(degrees, int) and isinstance(tail, float):
-        is_usual = _student.LEAST_TAIL <= tail <= 0.5 and 1 <= degrees <= _student.MOST_DEGREES
+        is_usual = _student.LEAST_TAIL <= tail <= 0.5 and degrees >= 1
         if is_usual:
             return np.asarray(_student.score_beyond(tail, degrees))
-    if namespace(tail) is np:
+    if namespace(tail, degrees) is np:
         from scipy.special import stdtrit
 
         if np.ndim(degrees) and not np.ndim(tail):  # many groups share few sizes

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxci._arrays import eps_of
@@ -37,6 +38,21 @@ def from_version_2(fields: dict[str, Any]) -> dict[str, Any]:
     status, *rest = fields["_run"]
     first = np.asarray(status, np.int32)
     return fields | {"_run": (np.stack([first, np.zeros_like(first)], axis=-1), *rest)}
+
+
+def from_version_3(fields: dict[str, Any]) -> dict[str, Any]:
+    """A sectioning did not say how many sections it had, nor where its centre was."""
+    if "section_estimates" not in fields:
+        return fields
+    estimate, each = (jax.tree.leaves(fields[name]) for name in ("estimate", "section_estimates"))
+    axis = -1 - (np.ndim(estimate[0]) if fields.get("_rank") is None else fields["_rank"])
+    place = each[0].ndim + axis  # the same in every leaf, after any axes of a stack
+    means = (np.mean(leaf, axis=place) for leaf in each)
+    is_their_mean = all(
+        map(partial(np.allclose, rtol=_NEAR, atol=0, equal_nan=True), estimate, means)
+    )
+    center = "sections" if is_their_mean else "sample"
+    return fields | {"sections": each[0].shape[place], "center": center}
 
 
 def _of_bracket(fields: dict[str, Any]) -> dict[str, Any]:

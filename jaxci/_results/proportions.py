@@ -1,28 +1,24 @@
 """Intervals for the share of successes in n trials, and the tests that they invert."""
 
-import numpy as np
-
-from jaxci._arrays import namespace
+from jaxci._arrays import SIGNS, namespace
 from jaxci._results.laws import beta_cdf, beta_quantile, score_of, tail_beyond
 from jaxci._types import Ends, Operand, Outputs
-
-_SIGNS = np.array([[-1.0], [1.0]])  # of the low and the high end
 
 
 def wilson_ends(share: Outputs, n: Operand, tail: Operand) -> Ends:
     z = score_of(tail, None)
     xp = namespace(share, z)
     reach = z * xp.sqrt(share * (1 - share) / n + (z / (2 * n)) ** 2)
-    ends = (share + z**2 / (2 * n) + _SIGNS * reach) / (1 + z**2 / n)
-    at_edge = (share == (1 + _SIGNS) / 2) & (z > 0)  # where rounding would leave a gap
+    ends = (share + z**2 / (2 * n) + SIGNS * reach) / (1 + z**2 / n)
+    at_edge = (share == (1 + SIGNS) / 2) & (z > 0)  # where rounding would leave a gap
     return xp.where(at_edge, share, xp.clip(ends, 0, 1))
 
 
 def wilson_tails(share: Outputs, n: Operand, null: Outputs) -> Ends:
     xp = namespace(share, null)
     score = (share - null) / xp.sqrt(xp.maximum(null * (1 - null), 0) / n)
-    tails = tail_beyond(-_SIGNS * xp.where(share == null, 0, score), None)
-    return xp.where((share == null) & (share == (1 + _SIGNS) / 2), 1, tails)
+    tails = tail_beyond(-SIGNS * xp.where(share == null, 0, score), None)
+    return xp.where((share == null) & (share == (1 + SIGNS) / 2), 1, tails)
 
 
 def _counts(share: Outputs, n: Operand) -> Ends:

@@ -8,13 +8,12 @@ from operator import mul
 import numpy as np
 
 from jaxci import _normal
-from jaxci._arrays import IN_CACHE, add_up, cross_products, namespace, norm, safe_ceil
+from jaxci._arrays import IN_CACHE, SIGNS, add_up, cross_products, namespace, norm, safe_ceil
 from jaxci._kernels.order_statistics import select
 from jaxci._results.flags import Flags, flag
 from jaxci._results.status import Status
 from jaxci._types import Array, Ends, Outputs, Values
 
-_SIGNS = np.array([[-1.0], [1.0]])  # of the low and the high end
 _ROUNDING = 16 * float(np.finfo(np.float64).eps)  # of a statistic that takes a few steps in float64
 _DATA_ROUNDINGS = 4  # in the data's own precision, by which a replicate may miss the estimate
 _COARSEST_TIE = 1 / 100  # of the spread: moves z₀ by 0.01 at most
@@ -135,26 +134,36 @@ class Replicates(Distribution):
     def _inner_share(self) -> Array:
         return self.xp.clip(self.share_below, 0.5 / self.count, 1 - 0.5 / self.count)
 
+    @property
+    def finite_bias_correction(self) -> Array:
+        return _normal.quantile(self._inner_share)
+
+    def variance_of_levels(self, scores: Array, slope: Array) -> Array:
+        """B times that of the levels at these normal scores, which have this slope in z₀.
+
+        z₀ comes from the same replicates, so its noise moves the level too.
+        """
+        xp, share, p = self.xp, self._inner_share, _normal.cdf(scores)
+        slope = slope * xp.exp((self.finite_bias_correction**2 - scores**2) / 2)
+        shared = xp.minimum(share, p) - share * p
+        return p * (1 - p) + slope**2 * share * (1 - share) - 2 * slope * shared
+
     def corrected_levels(self, z: Array, a: Array) -> tuple[Array, Array, Array]:
         """BCa's two levels, where the correction broke down, and the variance of the levels."""
-        xp, share = self.xp, self._inner_share
-        z0 = _normal.quantile(share)
-        shifted = z0 + _SIGNS * z
+        xp, z0 = self.xp, self.finite_bias_correction
+        shifted = z0 + SIGNS * z
         broken = a * shifted >= 1
         corrected = xp.where(broken, shifted * np.inf, z0 + shifted / (1 - a * shifted))
-        p = _normal.cdf(corrected)
-        # z₀ comes from the same replicates, so its noise moves the level too.
-        slope = xp.exp((z0**2 - corrected**2) / 2) * (1 + (1 - a * shifted) ** -2)
-        shared = xp.minimum(share, p) - share * p
-        return p, broken, p * (1 - p) + slope**2 * share * (1 - share) - 2 * slope * shared
+        variance = self.variance_of_levels(corrected, 1 + (1 - a * shifted) ** -2)
+        return _normal.cdf(corrected), broken, variance
 
     def uncorrected_tails(self, tails: Ends, a: Array) -> Ends:
         """The tails for which BCa would leave out these shares of the replicates."""
-        xp, z0 = self.xp, _normal.quantile(self._inner_share)
-        corrected = -_SIGNS * _normal.quantile(tails) - z0
+        xp, z0 = self.xp, self.finite_bias_correction
+        corrected = -SIGNS * _normal.quantile(tails) - z0
         # Past the pole lie the levels that no correction reaches.
         shifted = xp.where(a * corrected > -1, corrected / (1 + a * corrected), corrected * np.inf)
-        return xp.where(tails < 1, _normal.cdf(-_SIGNS * (shifted - z0)), 1)
+        return xp.where(tails < 1, _normal.cdf(-SIGNS * (shifted - z0)), 1)
 
     def standard_moment(self, power: int) -> Array:
         error = self.xp.where(self.standard_error > 0, self.standard_error, 1)
@@ -165,7 +174,7 @@ class Replicates(Distribution):
         """The Monte Carlo error of the ends of the normal interval."""
         xp, error = self.xp, self.standard_error
         third, fourth = map(self.standard_moment, (3, 4))
-        variance = 1 - _SIGNS * z * third + z**2 * (fourth - 1) / 4
+        variance = 1 - SIGNS * z * third + z**2 * (fourth - 1) / 4
         return error * xp.sqrt(xp.maximum(variance, 0) / self.count)
 
 

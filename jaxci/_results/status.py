@@ -67,3 +67,8 @@ class Status(enum.IntFlag):
     MERGED_COPIES = 1 << 28
     BIASED_SECTIONS = 1 << 29
     REPEATED_INDEX = 1 << 30
+    KINK = 1 << 31
+    ZERO_DENOMINATOR = 1 << 32
+    TWO_HEAPS = 1 << 33
+    DEPENDENT_ROWS = 1 << 34
+    LONG_MEMORY = 1 << 35

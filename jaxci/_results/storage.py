@@ -17,7 +17,7 @@ from jaxci._results.status import Status
 from jaxci._types import Array, Numbers, static
 
 T = TypeVar("T")
-VERSION = 3  # of the fields: a change to those of any result raises it
+VERSION = 4  # of the fields: a change to those of any result raises it
 _types: dict[str, Any] = {}
 
 
@@ -38,6 +38,7 @@ def restore(name: str, version: int, fields: dict[str, Any]) -> Any:
     if "status" in fields:
         fields = migration.from_version_1(name, fields) if version == 1 else fields
         fields = migration.from_version_2(fields) if version <= 2 else fields
+        fields = migration.from_version_3(fields) if version <= 3 else fields
         further = fields.pop("_further_flags", None)
         fields["status"] = as_flags(whole_status(fields["status"], further))
     fields = {name: jax.tree.map(read_only, value) for name, value in fields.items()}

@@ -16,7 +16,7 @@ from jaxci._types import Array, Sizes
 
 _MOST_ROWS = 12  # that fit a screen beside other output; of more, the first and last five show
 _FIXED_POINT = range(-8, 7)  # powers of ten of the last digit, beyond which zeros hide the number
-_NAMES = {"bca": "BCa", "bc": "BC", "abc": "ABC"}
+_NAMES = {"bca": "BCa", "bca+t": "BCa+t", "t or wilson": "t or Wilson", "bc": "BC", "abc": "ABC"}
 _NAMES |= {name: name.title() for name in ("chebyshev", "wilson", "bonferroni", "fisher")}
 
 

@@ -16,6 +16,7 @@ from jaxci._glossary import with_shared_options
 from jaxci._kernels.draws import CountedSums, Guarantees, Indices, ListDraw, Summer, Sums
 from jaxci._kernels.words import Streams, index_from_word, lane_count, uniform, word
 from jaxci._mode import Mode, mode, widen
+from jaxci._results.terms import Terms
 from jaxci._schemes.block_length import best_block_length, most_persistent_mix, standardised
 from jaxci._types import Array, Arrays, Elementwise, Matrix, Scalar, pytree, static
 
@@ -89,7 +90,7 @@ class Blocks(Scheme):
             )
         runs = _Runs(sample.rows, float(length), self.kind)
         why_not = "the acceleration and the standard errors assume independent rows"
-        return Sampling(Units.each_row(sample.rows), runs, why_not)
+        return Sampling(Units.each_row(sample.rows), runs, why_not, terms=Terms(expands=True))
 
 
 def _series_that_matter(sample: Sample) -> Iterator[Array]:

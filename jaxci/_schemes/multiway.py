@@ -18,6 +18,7 @@ from jaxci._kernels.draws import RARE_DEVIATIONS, Counts, Draw, Guarantees, Summ
 from jaxci._kernels.rows import Rows
 from jaxci._kernels.words import Streams, lane_count, word
 from jaxci._mode import Mode
+from jaxci._results.terms import Terms
 from jaxci._schemes.grouped import Grouped
 from jaxci._types import Array, Arrays, Dtype, Item, Matrix, Vector, pytree, static
 
@@ -81,7 +82,7 @@ class Multiway(Scheme):
         levels = tuple(each.units.unit_of_each_row()[a_row].astype(np.int32) for each in factors)
         draw = _Products(cells.count, tuple(each.units.count for each in factors), levels)
         why_not = "the acceleration and the standard errors assume one set of independent units"
-        return Sampling(cells, draw, why_not, factors=factors)
+        return Sampling(cells, draw, why_not, factors=factors, terms=Terms(expands=True))
 
 
 @pytree

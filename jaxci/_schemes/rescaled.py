@@ -11,13 +11,10 @@ from jaxci._kernels.some_rows import SomeRows
 from jaxci._kernels.words import Streams
 from jaxci._mode import Mode
 from jaxci._results.status import Status
-from jaxci._results.terms import Terms
+from jaxci._results.terms import LEAST_FOR_QUANTILES, Terms
 from jaxci._schemes.grouped import Grouped
 from jaxci._types import Item, Matrix, Vector, pytree, static
 
-# With fewer degrees of freedom, the quantiles of the replicates cannot reach as far as t does. The
-# percentile interval covers 82% with 4 strata of two, and 93% with 8.
-_LEAST_FOR_QUANTILES = 8
 _MOST_COPIES = 24  # of a unit that is drawn once, which serves strata of two to five in any mix
 _ANSWERS = Status.SMALL_STRATA | Status.FEW_CLUSTERS
 
@@ -84,7 +81,7 @@ class Rescaled(Scheme):
         draw = _Rescaled.of(sizes, sizes / (sizes - 1))
         methods = ["normal", "percentile", "basic", "bc"]
         why_not = "a resample lacks a unit of each stratum, and may show no variance within it"
-        if units.degrees < _LEAST_FOR_QUANTILES:
+        if units.degrees < LEAST_FOR_QUANTILES:
             methods = methods[:1]
             why_not = "so few units give resamples that show only their spread"
         terms = Terms(tuple(methods), uses_t=True, answers=_ANSWERS.value)

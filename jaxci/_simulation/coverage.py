@@ -196,7 +196,7 @@ def coverage(
     Examples
     --------
     >>> def bca(key, x):
-    ...     return jaxci.bootstrap(np.mean, x, n_resamples=999, rng=key)
+    ...     return jaxci.bootstrap(np.mean, x, n_resamples=999, method="bca", rng=key)
     >>> result = jaxci.coverage(bca, jax.random.exponential, truth=1, n=20, rng=0)
     >>> print(f"{result.estimate:.1f}")
     0.9

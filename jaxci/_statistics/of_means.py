@@ -169,7 +169,11 @@ def _evaluation(
     order = np.argsort(np.argsort(np.repeat(owners, widths), kind="stable"))
     shuffled = owners != sorted(owners)
     combine = OfMeansProgram(program, tuple(order.tolist()) if shuffled else None)
-    findings = Findings(find_rough_step(program.code, [0]), omits_effects=program.code.has_effects)
+    findings = Findings(
+        find_rough_step(program.code, [0]),
+        omits_effects=program.code.has_effects,
+        may_loop=program.code.may_loop or features is not None,
+    )
     samples = tuple(range(len(data.sizes)))
     plan = Plan(
         blocks,

@@ -87,7 +87,11 @@ class Weighted(OneReduction):
         reduction, constants, output = self._for_rows(widened, data.sizes[0])
         g = bound(_on_counts, constants, reduction=reduction)
         plan = Plan(lambda columns: [], (), (), g, LaterSteps(reduction.code.cost, resized))
-        findings = Findings(reduction.rough_step(()), omits_effects=reduction.code.has_effects)
+        findings = Findings(
+            reduction.rough_step(()),
+            omits_effects=reduction.code.has_effects,
+            may_loop=reduction.code.may_loop,
+        )
         evaluation = ByCounts(Subject(data, design, output, findings), plan, [])
         if not mode().traced:
             self._verify(evaluation)

@@ -17,11 +17,11 @@ import numpy as np
 from jax.extend import core
 
 from jaxci._arrays import NeedsJax, in_numpy, is_float, is_tracer, true_divide
-from jaxci._interpreter.interpreting import Step, Steps, step_of
+from jaxci._interpreter.interpreting import RULES, Step, Steps, step_of
 from jaxci._interpreter.operation import Operation
 from jaxci._mode import mode
 from jaxci._tracing import fingerprint, nested, primitives
-from jaxci._types import Array, Arrays, pytree, static
+from jaxci._types import Array, Arrays, Function, pytree, static
 
 # A product with sums at least this long, and at most this many of them, is done as plain sums.
 # `corrcoef` of two columns at n = 10⁴ then takes 69 ms in place of 115.
@@ -98,6 +98,10 @@ class Code:
         """Of its operations, at any depth."""
         return frozenset().union(*(op.names() for op in self.ops))
 
+    @property
+    def may_loop(self) -> bool:
+        return "while" in self.names
+
     def is_float(self, slot: int) -> bool:
         return bool(jnp.issubdtype(self.kinds[slot].dtype, jnp.inexact))
 
@@ -137,9 +141,10 @@ class Code:
         step = step_of(Operation(op.name, op.params, *kinds), op.inputs, op.outputs)
         if (through := op.through) is None:
             return step
-        if len(op.outputs) > 1 or op.name not in primitives.ELEMENTWISE:
+        if op.name not in RULES:
             raise NeedsJax("a derivative that has a rule of its own")
-        return step._replace(function=lambda *x: through(lambda *v: [step.function(*v)], list(x)))
+        plain: Function = lambda *x: y if type(y := step.function(*x)) is list else [y]
+        return step._replace(function=lambda *x: through(plain, list(x)))
 
     def apply(self, op: Op, values: Arrays) -> list[Array]:
         """Run one operation. Values may be wider than traced, or counts that became fractions."""

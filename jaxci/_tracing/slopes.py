@@ -68,7 +68,8 @@ def _of_some(plain: Plain, values: Arrays, chosen: Sequence[int]) -> Plain:
     return call
 
 
-def _with_rule(push: Plain, plain: Plain, values: list[Array]) -> list[Array]:
+def with_rule(push: Plain, plain: Plain, values: list[Array]) -> list[Array]:
+    """An operation whose slope is `push(function, at, along)`."""
     call = jax.custom_jvp(plain)
 
     def rule(primals: Arrays, tangents: Arrays) -> tuple[list[Array], list[Array]]:
@@ -94,7 +95,7 @@ def _from_reverse_mode(plain: Plain, values: list[Array]) -> list[Array]:
             return _times(jax.jacrev(function)(at), along)
         return jax.vjp(pull_back, results)[1]((along,))[0]  # type: ignore[no-any-return]
 
-    return _with_rule(push, plain, values)
+    return with_rule(push, plain, values)
 
 
 def _from_forward_mode(plain: Plain, values: list[Array]) -> list[Array]:
@@ -103,7 +104,7 @@ def _from_forward_mode(plain: Plain, values: list[Array]) -> list[Array]:
             return _times(jax.jacfwd(function)(at), along)
         return jax.jvp(function, (at,), (along,))[1]  # type: ignore[no-any-return]
 
-    return _with_rule(push, plain, values)
+    return with_rule(push, plain, values)
 
 
 def find_underivable(code: Code, estimated: Iterable[int]) -> str | None:

@@ -184,7 +184,7 @@ def test_large_arrays_are_not_copied_unless_the_function_writes_to_them():
         return float(k.mean())
 
     k = np.arange(2**18 + 1)
-    assert jaxci.sectioning(function, k, sections=2).plug_in == 2**17 + 1
+    assert quietly(jaxci.sectioning, function, k, sections=2).plug_in == 2**17 + 1
     assert k[0] == 0
 
 

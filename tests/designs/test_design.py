@@ -1,5 +1,7 @@
 """Schemes applied to data: labels, several samples, and what is refused or flagged."""
 
+from functools import partial
+
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -21,7 +23,9 @@ x, y = skewed(2, 150)
 ids = np.random.default_rng(0).integers(36, size=150)
 
 
-@pytest.mark.parametrize("method", [jaxci.bootstrap, jaxci.jackknife, jaxci.delta])
+@pytest.mark.parametrize(
+    "method", [partial(jaxci.bootstrap, method="bca"), jaxci.jackknife, jaxci.delta]
+)
 def test_thin_designs_are_flagged(method):
     with pytest.warns(IntervalWarning, match="strata are small"):
         assert method(np.mean, x, scheme=Strata(np.arange(150) == 0)).status & Status.SMALL_STRATA

@@ -25,6 +25,7 @@ def nearest_neighbour(x):
 
 
 BLOCKS = {"scheme": schemes.Blocks()}
+ON_THEM = {"center": "sections"}
 MEANINGLESS = {
     "closed-over weights": ("FIXED_ARRAY", bootstrap, lambda y: (y * w).sum() / w.sum(), z, {}),
     "closed over, on the host": ("FIXED_ARRAY", bootstrap, lambda y: np.polyfit(w, y, 1), z, {}),
@@ -53,10 +54,12 @@ MEANINGLESS = {
     "an inflection": ("ZERO_GRADIENT", delta, lambda x: x.mean() ** 3, near_zero, {}),
     "ties at a cut": ("TIES", delta, stats.trimmed_mean(0.19), tied, {}),
     "ties at a quantile": ("TIES", delta, stats.quantile(0.8), tied, {}),
-    "sections of a tail": ("BIASED_SECTIONS", sectioning, stats.quantile(0.99), normal(4000), {}),
-    "sections of a maximum": ("BIASED_SECTIONS", sectioning, np.max, normal(1000), {}),
+    "sections of a tail": (
+        "BIASED_SECTIONS", sectioning, stats.quantile(0.99), normal(4000), ON_THEM,
+    ),
+    "sections of a maximum": ("BIASED_SECTIONS", sectioning, np.max, normal(1000), ON_THEM),
     "sections of a biased variance": (
-        "BIASED_SECTIONS", sectioning, np.var, normal(400), {"sections": 100},
+        "BIASED_SECTIONS", sectioning, np.var, normal(400), {"sections": 100, **ON_THEM},
     ),
     "median by sections": ("NOT_SMOOTH", jackknife, stats.median, normal(200), {"sections": 10}),
     "own median by sections": (

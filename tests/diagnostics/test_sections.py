@@ -1,5 +1,7 @@
 """Sections that are too short for a quantile are flagged."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 
@@ -8,7 +10,7 @@ from jaxci import IntervalWarning, Status, stats
 from tests.support import normal, quietly, skewed
 
 
-@pytest.mark.parametrize("method", [jaxci.jackknife, jaxci.sectioning])
+@pytest.mark.parametrize("method", [jaxci.jackknife, partial(jaxci.sectioning, center="sections")])
 def test_sections_too_short_for_a_quantile_are_flagged(method):
     with pytest.warns(IntervalWarning, match="each section"):
         method(stats.quantile(0.99), normal(2000), sections=10)

@@ -58,10 +58,18 @@ def test_jit_frequencies_streams_and_groups_give_the_flag():
     for call in ("bca", "delta", "jackknife"):
         assert CALLS[call](stats.var, values, scheme=schemes.Frequencies(counts)) == {"SKEWED"}
         assert CALLS[call](stats.var, values, scheme=schemes.Frequencies(99 * counts)) == set()
-    assert quietly(jaxci.bootstrap_stream, stats.var, [heavy], rng=0).status == Status.SKEWED
+    assert (
+        quietly(jaxci.bootstrap_stream, stats.var, [heavy], method="bca", rng=0).status
+        == Status.SKEWED
+    )
     both, labels = np.r_[heavy, normal(200)], np.repeat([0, 1], 200)
     by_sections = partial(jaxci.jackknife, sections=10)
-    for method in (partial(jaxci.bootstrap, rng=0), jaxci.delta, jaxci.jackknife, by_sections):
+    for method in (
+        partial(jaxci.bootstrap, method="bca", rng=0),
+        jaxci.delta,
+        jaxci.jackknife,
+        by_sections,
+    ):
         assert list(quietly(method, stats.var, both, by=labels).status) == [Status.SKEWED, 0]
 
 
@@ -81,8 +89,9 @@ def test_one_wild_row_is_found_among_millions():
 def test_the_remedy_is_quiet_unless_it_falls_short_too():
     run = partial(jaxci.bootstrap, np.mean, n_resamples=999, rng=0)
     x = np.exp(normal(40, seed=5) * 0.8)
-    with pytest.warns(jaxci.IntervalWarning, match='^SKEWED.*method="studentized"'):
-        run(x)
+    with pytest.warns(jaxci.IntervalWarning, match="^SKEWED.*no method"):
+        run(x, method="bca")
+    assert run(x).status == Status.OK
     studentized = run(x, method="studentized")
     assert studentized.status == Status.OK
     assert quietly(studentized.interval, "bca").status == Status.SKEWED
@@ -146,7 +155,7 @@ def test_abc_says_why_an_end_is_nan():
 @pytest.mark.slow
 def test_the_share_flagged_follows_the_coverage(simulator, truth, covers, flagged):
     def procedure(key, x):
-        return jaxci.bootstrap(stats.var, x, n_resamples=999, rng=key)
+        return jaxci.bootstrap(stats.var, x, method="bca", n_resamples=999, rng=key)
 
     found = jaxci.coverage(procedure, simulator, truth=truth, n=200, n_experiments=2000, rng=0)
     assert covers[0] < found.estimate < covers[1]

@@ -174,7 +174,7 @@ def test_each_output_has_the_flags_of_its_own_quantiles():
     )
     a, b = normal(100), normal(3005, seed=1)
     flagged = lambda result, flag: (result.status & flag.value > 0).tolist()
-    result = quietly(jaxci.jackknife, function, a, b, paired=False)
+    result = quietly(jaxci.jackknife, function, a, b, paired=False, sections=50)
     assert flagged(result, jaxci.Status.SAMPLE_TOO_SMALL) == [True, False, False]
     assert flagged(result, jaxci.Status.NOT_SMOOTH) == [True, True, False]
     counts = np.random.default_rng(0).poisson(2.65, 200)

@@ -15,7 +15,7 @@ x, y = skewed(2, 60)
 groups = np.arange(60) % 30
 RESAMPLE = {"n_resamples": 999, "rng": 0}
 CALLS = {
-    "bca": lambda x, y: jaxci.bootstrap(stats.corr, x, y, **RESAMPLE),
+    "default": lambda x, y: jaxci.bootstrap(stats.corr, x, y, **RESAMPLE),
     "median": lambda x, y: jaxci.bootstrap(np.median, x, **RESAMPLE),
     "gather": lambda x, y: jaxci.bootstrap(lambda x: jnp.sort(x)[5:].mean(), x, **RESAMPLE),
     "two stages": lambda x, y: jaxci.bootstrap(lambda x: x.std() / x.mean(), x, **RESAMPLE),
@@ -53,7 +53,7 @@ def test_under_jit_and_vmap(name):
     for i, data in enumerate([(x, y), (y, x)]):
         expected = quietly(call, *data)
         same_interval(jax.tree.map(lambda leaf, i=i: np.asarray(leaf)[i], stacked), expected, 1e-7)
-        assert stacked.status[i] == int(expected.status)
+        assert np.asarray(stacked.status)[i] == int(expected.status)
 
 
 @pytest.mark.parametrize("name", CALLS)
@@ -67,7 +67,7 @@ def test_ends_have_the_gradient_of_finite_differences(name):
 
 
 @pytest.mark.parametrize(
-    "name", ["bca", "gather", "studentized", "jackknife", "root", "abc", "mean"]
+    "name", ["default", "gather", "studentized", "jackknife", "root", "abc", "mean"]
 )
 @pytest.mark.slow
 def test_the_callers_32_bit_precision_applies(name):
@@ -93,7 +93,7 @@ def test_eager_grad_and_a_closed_over_tracer():
 def test_checks_on_values_become_flags():
     run = jax.jit(lambda x: jaxci.bootstrap(np.mean, x, **RESAMPLE))
     assert run(np.r_[np.nan, x[1:]]).status & Status.NAN_INPUT.value
-    assert run(np.ones(60)).status & Status.DEGENERATE.value
+    assert run(np.full(60, 2.0)).status & Status.DEGENERATE.value
     assert jax.jit(lambda x: jaxci.jackknife(jnp.sum, x))(x).status & Status.GROWS_WITH_N.value
 
 

@@ -95,6 +95,7 @@ CALLS = {
     "float32": (resampled(stats.corr), X[:, 0].astype(np.float32), Y.astype(np.float32)),
     "whole numbers": (resampled(np.mean), LABELS),
     "a rare event": (resampled(np.mean), Y > 3.5),
+    "no event": (resampled(lambda a, b: a.mean() - b.mean()), 0.0 * Y, 1.0 * (Y > 3.5)),
     "an outlier": (lambda x: jaxci.jackknife(np.mean, x), np.append(Y, 1e12)),
     "omitted rows": (resampled(np.std, nan_policy="omit"), np.where(LABELS, Y, np.nan)),
     "a table": (lambda x, y: jaxci.delta(stats.mean, {"y": y, "x": x}), X[:, 0], Y),

@@ -52,10 +52,21 @@ STATISTICS = {
     "area": (roc_auc_score, ARM, X),
 }
 RESAMPLING = {"n_resamples": 199, "rng": 0}
+
+
+def left_out(statistic, *data, **options):
+    """A quantile needs clusters."""
+    try:
+        return jaxci.jackknife(statistic, *data, **options)
+    except ValueError as error:
+        assert "quantile" in str(error)
+        return jaxci.jackknife(statistic, *data, scheme=schemes.Clusters(np.arange(N) // 2))
+
+
 CALLS = {
     "bootstrap": lambda *given: jaxci.bootstrap(*given, **RESAMPLING),
     "delta": jaxci.delta,
-    "jackknife": jaxci.jackknife,
+    "jackknife": left_out,
     "sectioning": lambda *given: jaxci.sectioning(*given, sections=3),
     "groups": lambda *given: jaxci.bootstrap(*given, by=LABELS, **RESAMPLING),
     "strata": lambda *given: jaxci.bootstrap(*given, scheme=schemes.Strata(LABELS), **RESAMPLING),
@@ -66,7 +77,7 @@ CALLS = {
 FURTHER_CALLS = {
     "studentized": lambda *given: jaxci.bootstrap(*given, method="studentized", **RESAMPLING),
     "delta in groups": lambda *given: jaxci.delta(*given, by=LABELS),
-    "jackknife in strata": lambda *given: jaxci.jackknife(*given, scheme=schemes.Strata(LABELS)),
+    "jackknife in strata": lambda *given: left_out(*given, scheme=schemes.Strata(LABELS)),
     "clusters in groups": lambda *given: jaxci.bootstrap(
         *given, by=LABELS, scheme=schemes.Clusters(np.arange(N) // 6), **RESAMPLING
     ),

@@ -1,5 +1,7 @@
 """Many groups at once give what a call for each gives."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -218,7 +220,7 @@ def test_flags_fall_on_their_own_groups():
     rare = (np.arange(240) % 120 < 2 + 50 * by) * 1.0
     for call, *arguments in (
         (jaxci.delta, jaxci.metrics.roc_auc_score, rare, z),
-        (jaxci.bootstrap, np.mean, rare),
+        (partial(jaxci.bootstrap, method="bca"), np.mean, rare),
     ):
         assert (quietly(call, *arguments, by=by).status & Status.SAMPLE_TOO_SMALL > 0).tolist() == [
             1,

@@ -59,7 +59,7 @@ def test_the_frame_is_tidy_and_agrees_with_pandas():
 def test_a_result_with_groups_is_shown_stored_and_mapped():
     by = np.where(ARM, "<b>$a$", "b")
     result = jaxci.bootstrap(np.mean, X, by=by, **OPTIONS)
-    assert repr(result).splitlines()[0] == "80% BCa interval, 2 groups, 150 resamples"
+    assert repr(result).splitlines()[0] == "80% BCa+t interval, 2 groups, 150 resamples"
     assert "&lt;b&gt;" in result._repr_html_() and "<b>" not in result._repr_html_()
     assert [t.get_text() for t in result.plot().get_yticklabels()] == [r"<b>\$a\$", "b"]
     twin = pickle.loads(pickle.dumps(result))

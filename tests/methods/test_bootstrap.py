@@ -220,9 +220,13 @@ def test_infinite_pivots_keep_their_rank():
 
 
 def test_infinite_bias_correction_and_breakdown():
-    distinct = quietly(jaxci.bootstrap, lambda x: len(np.unique(x)), x, n_resamples=200, rng=0)
+    distinct = quietly(
+        jaxci.bootstrap, lambda x: len(np.unique(x)), x, method="bca", n_resamples=200, rng=0
+    )
     assert distinct.status & Status.INFINITE_BIAS_CORRECTION and distinct.bias_correction == np.inf
-    outlier = quietly(jaxci.bootstrap, np.mean, np.r_[x, 1e4], confidence_level=1 - 1e-11, rng=0)
+    outlier = quietly(
+        jaxci.bootstrap, np.mean, np.r_[x, 1e4], method="bca", confidence_level=1 - 1e-11, rng=0
+    )
     assert outlier.status & Status.BCA_BREAKDOWN
     assert outlier.high == outlier.replicates.max()
 

@@ -64,7 +64,13 @@ def test_independent_samples_add_their_variances():
     close(result.standard_error**2, x.var(ddof=1) / 200 + y[:70].var(ddof=1) / 70)
     ends = jaxci.abc(lambda a, b: a.mean() - b.mean(), x, y[:70], paired=False).confidence_interval
     bca = jaxci.bootstrap(
-        lambda a, b: a.mean() - b.mean(), x, y[:70], paired=False, n_resamples=10**6, rng=0
+        lambda a, b: a.mean() - b.mean(),
+        x,
+        y[:70],
+        paired=False,
+        n_resamples=10**6,
+        method="bca",
+        rng=0,
     )
     close(ends, bca.confidence_interval, 0, atol=0.03 * result.standard_error)
 
@@ -132,3 +138,21 @@ def test_propagate():
     ]:
         with pytest.raises(ValueError, match=message):
             jaxci.propagate(jnp.sum, [3, 2], bad)
+
+
+def test_a_fit_of_few_rows_takes_students_t():
+    import statsmodels.api as sm
+
+    fit = sm.OLS(y[:8], sm.add_constant(x[:8])).fit()
+    result = jaxci.propagate(lambda b: b, fit.params, fit.cov_params(), df=fit.df_resid)
+    close(np.transpose(result.confidence_interval), fit.conf_int())
+    close(result.p_value(), fit.pvalues)
+    with pytest.raises(ValueError, match="df must be at least 1"):
+        jaxci.propagate(lambda b: b, fit.params, fit.cov_params(), df=0)
+
+
+def test_a_covariance_need_only_hold_where_it_is_read():
+    covariance = np.array([[4, 1, np.nan], [1, -1, 0], [np.nan, 0, 1]])
+    close(jaxci.propagate(lambda b: 3 * b[0], [1, 2, 3], covariance).standard_error, 6)
+    with pytest.raises(ValueError, match="positive semi-definite"):
+        jaxci.propagate(lambda b: b[0] + b[1], [1, 2, 3], covariance)

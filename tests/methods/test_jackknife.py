@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from scipy.stats import norm, t
 
 import jaxci
-from jaxci import IntervalWarning, Status, stats
-from tests.support import CITIES, R, close, naive_leave_out, normal, skewed
+from jaxci import IntervalWarning, Status, schemes, stats
+from tests.support import CITIES, R, close, naive_leave_out, normal, quietly, skewed
 
 x, y = skewed(2, 43)
 
@@ -60,7 +60,7 @@ def test_unequal_sections(form):
     )
 
     alone = np.array([ratio(x[rows], y[rows]) for rows in sections])
-    result = jaxci.sectioning(FORMS[form], x, y, sections=5)
+    result = jaxci.sectioning(FORMS[form], x, y, sections=5, center="sections")
     close(result.section_estimates, alone)
     close(result.plug_in, ratio(x, y))
     close(result.confidence_interval, t.interval(0.95, 4, alone.mean(), alone.std(ddof=1) / 5**0.5))
@@ -109,7 +109,19 @@ def test_quantiles_cost_one_sort():
 
 
 @pytest.mark.parametrize(
-    "statistic", [np.median, stats.quantile(0.9), jnp.max, lambda x: np.sort(x)[-2]]
+    "statistic",
+    [np.median, stats.quantile(0.9), stats.mad, lambda x: jnp.quantile(x, 0.9) / x.mean()],
+)
+def test_a_quantile_is_refused_without_sections_or_clusters(statistic):
+    for options in ({}, {"by": np.arange(43) % 2}, {"scheme": schemes.Strata(np.arange(43) % 2)}):
+        with pytest.raises(ValueError, match=r"jaxci\.bootstrap.*quantile_interval"):
+            jaxci.jackknife(statistic, x, **options)
+    for options in ({"sections": 4}, {"scheme": schemes.Clusters(np.arange(43) // 11)}):
+        assert quietly(jaxci.jackknife, statistic, x, **options).standard_error > 0
+
+
+@pytest.mark.parametrize(
+    "statistic", [lambda x: np.median(np.sort(x)), jnp.max, lambda x: np.sort(x)[-2]]
 )
 def test_a_rough_statistic_is_pointed_to_the_bootstrap(statistic):
     with pytest.warns(IntervalWarning, match="Use bootstrap"):
@@ -140,7 +152,6 @@ def test_bad_sections(sections):
         stats.tail_mean(0.9),
         stats.trimmed_mean(0.1),
         lambda x: (x > x.mean()).mean(),
-        lambda x: jnp.quantile(x, 0.9) / x.mean(),
         lambda x: np.subtract(*np.quantile(np.sort(x), [0.75, 0.25])),
     ],
 )

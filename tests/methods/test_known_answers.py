@@ -29,7 +29,9 @@ from tests.support import (
 
 @pytest.mark.slow
 def test_spatial_variance():
-    result = jaxci.bootstrap(np.var, SPATIAL, confidence_level=0.9, n_resamples=400_000, rng=0)
+    result = jaxci.bootstrap(
+        np.var, SPATIAL, method="bca", confidence_level=0.9, n_resamples=400_000, rng=0
+    )
     assert result.estimate == approx(171.534, abs=1e-3)
     assert result.acceleration == approx(0.061, abs=1e-3)
     assert result.confidence_interval == approx((115.8, 261), rel=0.015)
@@ -83,7 +85,9 @@ def test_quantile_and_median_differ_on_an_even_count():
 @pytest.mark.parametrize("value", [3.0, 0.1])
 def test_constant_data_are_degenerate(kernel, value):
     with pytest.warns(IntervalWarning, match="degenerate") as caught:
-        result = jaxci.bootstrap(np.mean, [value] * 8, kernel=kernel, n_resamples=99, rng=0)
+        result = jaxci.bootstrap(
+            np.mean, [value] * 8, method="bca", kernel=kernel, n_resamples=99, rng=0
+        )
     close(result.confidence_interval, (value, value))
     assert result.status == Status.DEGENERATE | Status.ACCELERATION_UNDEFINED
     assert len(caught) == 1 and caught[0].filename == __file__
@@ -91,7 +95,7 @@ def test_constant_data_are_degenerate(kernel, value):
 
 def test_median_with_ties_has_no_acceleration():
     with pytest.warns(IntervalWarning, match="acceleration is undefined"):
-        result = jaxci.bootstrap(np.median, [1, 2, 3, 4, 4, 4, 6, 9, 15], rng=0)
+        result = jaxci.bootstrap(np.median, [1, 2, 3, 4, 4, 4, 6, 9, 15], method="bca", rng=0)
     assert -np.inf < result.low <= 4 <= result.high < np.inf
     assert result.status == Status.ACCELERATION_UNDEFINED and result.acceleration == 0
 

@@ -19,7 +19,9 @@ STATISTICS = {
 
 def check(name, scheme, section_of_row):
     statistic, kernel = STATISTICS[name]
-    result = quietly(jaxci.sectioning, statistic, x, sections=4, scheme=scheme, kernel=kernel)
+    result = quietly(
+        jaxci.sectioning, statistic, x, sections=4, center="sections", scheme=scheme, kernel=kernel
+    )
     values = [statistic(x[section_of_row == section]) for section in range(4)]
     close(result.section_estimates, values)
     close(result.confidence_interval, scipy.stats.ttest_1samp(values, 0).confidence_interval())

@@ -7,6 +7,7 @@ from scipy.stats import norm
 
 import jaxci
 from jaxci import schemes, stats
+from tests.support import quietly
 
 pytestmark = pytest.mark.filterwarnings("ignore:::jaxci", "ignore::UserWarning")
 slow = pytest.mark.slow
@@ -98,13 +99,15 @@ def test_delta_follows_hall_and_sheather():
 
 @slow
 def test_jackknife_and_sectioning_equal_loops():
-    left = np.array([in_numpy(np.delete(X, i), np.delete(W, i)) for i in range(120)])
-    found = jaxci.jackknife(MEDIAN, X, W)
+    sections = np.split(np.arange(120), 30)
+    left = np.array([in_numpy(np.delete(X, rows), np.delete(W, rows)) for rows in sections])
+    found = quietly(jaxci.jackknife, MEDIAN, X, W, sections=30)
     assert kernel_of(MEDIAN, X, W) == "weights"
-    np.testing.assert_allclose(found.standard_error, np.sqrt(119 * left.var()))
+    np.testing.assert_allclose(found.standard_error, np.sqrt(29 * left.var()))
     parts = np.array(list(map(in_numpy, np.split(X, 10), np.split(W, 10))))
     error = parts.std(ddof=1) / np.sqrt(10)
-    np.testing.assert_allclose(jaxci.sectioning(MEDIAN, X, W, sections=10).standard_error, error)
+    found = jaxci.sectioning(MEDIAN, X, W, sections=10, center="sections")
+    np.testing.assert_allclose(found.standard_error, error)
 
 
 @slow

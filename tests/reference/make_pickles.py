@@ -18,10 +18,10 @@ def one_of_each():
     return {
         "bootstrap": jaxci.bootstrap(jaxci.stats.mean, {"b": x, "a": -x}, **options),
         "jackknife": jaxci.jackknife(np.var, x),
-        "sectioning": jaxci.sectioning(np.mean, x),
+        "sectioning": jaxci.sectioning(np.mean, x, center="sections"),
         "delta": jaxci.delta(jaxci.stats.ratio, x, x + 1),
         "abc": jaxci.abc(np.mean, x),
-        "mean": jaxci.mean_interval(x),
+        "mean": jaxci.mean_interval(x, "normal"),
         "extreme": jaxci.extreme_quantile(x, 0.8, block=3, sections=2),
         "moments": jaxci.Moments.of(x),
         "run": jaxci.run_until(np.mean, normal, abs_error=0.5, rng=0),
@@ -52,11 +52,23 @@ def in_groups():
     flips = {"permutation_type": "samples", "by": by[:8]}
     return {
         "abc in groups": jaxci.abc(np.mean, x, by=by),
-        "sections in groups": jaxci.sectioning(np.mean, x, sections=4, by=by),
+        "sections in groups": jaxci.sectioning(np.mean, x, sections=4, center="sections", by=by),
         "permutations in groups": jaxci.permutation_test(np.mean, x[:8], **flips),
+    }
+
+
+def by_default():
+    """What version 4 added."""
+    x = np.linspace(1, 2, 40) ** 2
+    return {
+        "default": jaxci.bootstrap(lambda x: abs(x.mean() - 2.3), x, n_resamples=400, rng=0),
+        "blocks": jaxci.bootstrap(
+            np.mean, x, scheme=jaxci.schemes.Blocks(2), n_resamples=400, rng=0
+        ),
+        "t or wilson": jaxci.mean_interval({"x": x, "is large": x > 3}),
     }
 
 
 if __name__ == "__main__":
     with open(sys.argv[1], "xb") as file:
-        pickle.dump(one_of_each() | of_experiments() | in_groups(), file, protocol=4)
+        pickle.dump(one_of_each() | of_experiments() | in_groups() | by_default(), file, protocol=4)

@@ -124,8 +124,8 @@ def test_under_the_null_p_is_uniform():
     for result, side, risk in itertools.product(results, SIDES, (0.05, 0.5)):
         share = np.mean(result.p_value(5, side) <= risk)
         assert abs(share - risk) < 4 * np.sqrt(risk * (1 - risk) / count)
-    exact = jaxci.mean_interval(x > 6, "exact", by=by).p_value(scipy_stats.norm.sf(1))
-    wide = jaxci.mean_interval(x, "chebyshev", by=by).p_value(5)
+    exact = quietly(jaxci.mean_interval, x > 6, "exact", by=by).p_value(scipy_stats.norm.sf(1))
+    wide = quietly(jaxci.mean_interval, x, "chebyshev", by=by).p_value(5)
     assert np.mean(wide <= 0.05) < 0.001 and 0.02 < np.mean(exact <= 0.05) < 0.05
 
 

@@ -27,7 +27,7 @@ def covered(result, truth):
 
 @pytest.mark.parametrize("side", ["two-sided", "less"])
 def test_a_normal_band_holds_its_level(side):
-    result = quietly(jaxci.mean_interval, CURVES, simultaneous="sup-t", alternative=side)
+    result = quietly(jaxci.mean_interval, CURVES, "normal", simultaneous="sup-t", alternative=side)
     c = critical(result)
     lower = -c if side == "two-sided" else np.full(6, -9.0)
     held = scipy_stats.multivariate_normal(cov=np.corrcoef(CURVES.T), seed=0).cdf(
@@ -35,7 +35,9 @@ def test_a_normal_band_holds_its_level(side):
     )
     close(held, 0.95, 0, 4 * np.sqrt(0.05 / 2**16))
     with_constant = np.c_[CURVES, np.ones(80)]
-    other = quietly(jaxci.mean_interval, with_constant, simultaneous="sup-t", alternative=side)
+    other = quietly(
+        jaxci.mean_interval, with_constant, "normal", simultaneous="sup-t", alternative=side
+    )
     close(other.high[:6], result.high)
 
 
@@ -48,9 +50,13 @@ def test_a_t_band_divides_each_output_by_its_own_spread():
 
 
 def test_independent_groups_get_sidaks_level_and_copies_the_pointwise_one():
-    result = quietly(jaxci.mean_interval, X, by=np.arange(60) % 4, simultaneous="sup-t")
+    result = quietly(jaxci.mean_interval, X, "normal", by=np.arange(60) % 4, simultaneous="sup-t")
     close(critical(result), scipy_stats.norm.isf((1 - 0.95**0.25) / 2))
-    close(critical(quietly(jaxci.mean_interval, np.c_[X, -X], simultaneous="sup-t")), Z, 0.01)
+    close(
+        critical(quietly(jaxci.mean_interval, np.c_[X, -X], "normal", simultaneous="sup-t")),
+        Z,
+        0.01,
+    )
 
 
 def test_a_band_of_replicates_holds_its_share_whole_and_is_drawn():
@@ -128,7 +134,9 @@ def test_the_edges_of_a_transform():
     folded = quietly(jaxci.mean_interval, X[:4], transform=(np.square, np.sqrt))
     assert folded.p_value(-folded.estimate) == 0
     with pytest.warns(IntervalWarning, match="BIASED_SECTIONS"):
-        jaxci.sectioning(np.mean, skewed(200) ** 2, sections=100, transform="log")
+        jaxci.sectioning(
+            np.mean, skewed(200) ** 2, sections=100, center="sections", transform="log"
+        )
     assert pickle.loads(pickle.dumps(root)).p_value(0.5) == root.p_value(0.5)
     lost = pickle.loads(pickle.dumps(jaxci.delta(np.mean, X, transform=(lambda x: x, np.abs))))
     with pytest.raises(ValueError, match="could not be pickled"):
@@ -168,8 +176,8 @@ def test_an_expanded_band_in_groups_is_that_of_students_t():
 
 
 def test_quantiles_of_very_few_units_cannot_be_expanded():
-    with pytest.warns(IntervalWarning, match='SAMPLE_TOO_SMALL.*method="normal"'):
-        run = jaxci.bootstrap(np.mean, X[:4], expand=True, rng=0)
+    with pytest.warns(IntervalWarning, match="SAMPLE_TOO_SMALL.*no method"):
+        run = jaxci.bootstrap(np.mean, X[:4], method="bca", expand=True, rng=0)
     assert run.status == Status.SAMPLE_TOO_SMALL and run.interval("normal").status == Status.OK
 
 
@@ -189,8 +197,9 @@ def test_the_expanded_level_covers_in_small_samples():
 def test_sections_centred_on_the_sample():
     x, p99 = np.random.default_rng(0).exponential(size=2000), stats.quantile(0.99)
     with pytest.warns(IntervalWarning, match='center="sample"'):
-        sections = jaxci.sectioning(p99, x).section_estimates
-    result = jaxci.sectioning(p99, x, center="sample")
+        sections = jaxci.sectioning(p99, x, center="sections").section_estimates
+    result = jaxci.sectioning(p99, x)
+    assert (result.center, result.sections) == ("sample", 10)
     error = np.sqrt(((sections - p99(x)) ** 2).sum() / 90)
     close(result.confidence_interval, scipy_stats.t.interval(0.95, 9, p99(x), error))
 
@@ -219,6 +228,6 @@ def test_intervals_for_a_share_are_scipys(method):
 
 def test_a_bootstrap_of_few_successes_points_to_them():
     for successes in (0, 3, 98):
-        with pytest.warns(IntervalWarning, match='method="wilson" or "exact"'):
-            jaxci.bootstrap(np.mean, np.arange(100) < successes, rng=0)
-    assert jaxci.bootstrap(np.mean, np.arange(100) < 12, rng=0).status == Status.OK
+        with pytest.warns(IntervalWarning, match="mean_interval with no method"):
+            jaxci.bootstrap(np.mean, np.arange(100) < successes, method="bca", rng=0)
+    assert jaxci.bootstrap(np.mean, np.arange(100) < 12, method="bca", rng=0).status == Status.OK

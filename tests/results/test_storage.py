@@ -9,7 +9,7 @@ import pytest
 
 import jaxci
 from jaxci import Status
-from tests.reference.make_pickles import in_groups, of_experiments, one_of_each
+from tests.reference.make_pickles import by_default, in_groups, of_experiments, one_of_each
 from tests.support import ROOT, close, normal, quietly, same_interval
 
 
@@ -77,6 +77,22 @@ def test_stored_pickles_of_version_3_open(results):
         same_interval(stored[name], fresh[name])
     close(stored[name].p_value(stored[name].low), 0.05, 1e-4)
     assert stored["permutations in groups"].to_frame().pvalue.tolist() == [2 / 16] * 2
+
+
+def test_stored_pickles_of_version_4_open():
+    stored = pickle.loads((ROOT / "tests/reference/results_v4.pickle").read_bytes())
+    for name, fresh in by_default().items():
+        same_interval(stored[name], fresh, 1e-6)
+        close(jax.tree.leaves(stored[name].p_value(stored[name].high)), 0.05, 0.2)
+    same_interval(stored["default"].interval(), stored["default"])
+    assert stored["blocks"].expand and not stored["blocks"].interval("percentile").expand
+
+
+@pytest.mark.parametrize("version", [1, 2, 3])
+def test_older_pickles_say_what_they_chose(version):
+    stored = pickle.loads((ROOT / f"tests/reference/results_v{version}.pickle").read_bytes())
+    assert (stored["sectioning"].sections, stored["sectioning"].center) == (10, "sections")
+    assert stored["bootstrap"].interval("auto").method == "bca"
 
 
 @pytest.mark.slow

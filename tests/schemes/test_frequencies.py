@@ -27,7 +27,8 @@ counts = np.random.default_rng(1).integers(4, size=150)
 @pytest.mark.slow
 def test_frequencies_are_repeated_rows(statistic):
     expanded = np.repeat(x, counts)
-    for method in (jaxci.delta, jaxci.jackknife):
+    is_quantile = "quantile" in repr(statistic)  # which the jackknife refuses
+    for method in (jaxci.delta,) if is_quantile else (jaxci.delta, jaxci.jackknife):
         same_interval(
             quietly(method, statistic, x, scheme=Frequencies(counts)),
             quietly(method, statistic, expanded),

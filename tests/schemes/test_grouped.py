@@ -30,7 +30,9 @@ members = [np.flatnonzero(ids == each) for each in pd.unique(ids)]
 
 def test_strata_agree_with_r():
     u, x = CITIES
-    result = jaxci.bootstrap(np.mean, x, scheme=Strata(u > 70), n_resamples=200_000, rng=0)
+    result = jaxci.bootstrap(
+        np.mean, x, method="bca", scheme=Strata(u > 70), n_resamples=200_000, rng=0
+    )
     assert result.standard_error == approx(R["strata_error"][0], rel=0.01)
     assert (
         abs(result.confidence_interval - R["strata_bca"]) < 6 * np.array(result.monte_carlo_error())

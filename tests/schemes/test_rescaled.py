@@ -70,7 +70,7 @@ def test_it_uses_t_in_the_interval_the_p_value_and_the_stored_result():
 
 def test_it_answers_the_flag_that_names_it():
     with pytest.warns(jaxci.IntervalWarning, match="SMALL_STRATA.*schemes.Rescaled"):
-        jaxci.bootstrap(np.mean, x, scheme=Strata(pair), rng=0)
+        jaxci.bootstrap(np.mean, x, method="bca", scheme=Strata(pair), rng=0)
     assert not flags_of(jaxci.bootstrap, np.mean, x, scheme=Rescaled(strata=pair))
 
 

@@ -184,7 +184,7 @@ def test_each_group_has_the_interval_of_its_own_rows():
 @pytest.mark.slow
 def test_it_answers_few_clusters_unless_a_coefficient_rests_on_very_few():
     with pytest.warns(jaxci.IntervalWarning, match="FEW_CLUSTERS.*schemes.Wild"):
-        jaxci.bootstrap(np.mean, y, scheme=Clusters(ids), rng=0)
+        jaxci.bootstrap(np.mean, y, scheme=Clusters(ids), method="bca", rng=0)
     assert not flags_of(jaxci.bootstrap, stats.ols, design, y, scheme=Wild(ids), method="auto")
     school = np.arange(200) // 10
     for count in (1, 2, 5):

@@ -108,7 +108,7 @@ def test_a_closed_over_array_of_length_n_stays_in_place():
     def function(x):
         return (x * fixed).mean()
 
-    result = quietly(jaxci.bootstrap, function, x, n_resamples=32, rng=0)
+    result = quietly(jaxci.bootstrap, function, x, method="bca", n_resamples=32, rng=0)
     assert result.kernel == "gather" and result.status & jaxci.Status.ACCELERATION_UNDEFINED
     close(result.replicates, naive_replicates(function, x, count=32, rng=0))
     with pytest.raises(ValueError, match="close over"):

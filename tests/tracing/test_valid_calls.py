@@ -187,8 +187,8 @@ def test_a_regression_by_lstsq_on_the_rand_health_data():
         scores = (X * (y - X @ coefficients)[:, None]) @ np.linalg.inv(X.T @ X)
         sandwich = np.sqrt((scores**2).sum(axis=0))
         np.testing.assert_allclose(fit.standard_error, sandwich, rtol=4 / np.sqrt(2 * 999))
-        print(fit.kernel, fit.status.max())
+        print(fit.kernel, jaxci.Status(int(np.bitwise_or.reduce(fit.status))).name)
         """,
         seconds=200,
     )
-    assert intervals.split() == ["gather", "0"]
+    assert intervals.split() == ["gather", "DEPENDENT_ROWS"]  # a person's years follow each other
