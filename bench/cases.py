@@ -205,7 +205,7 @@ def trimmed():
 )
 def coverage():
     def bca(key, x):
-        return jaxci.bootstrap(np.mean, x, n_resamples=1999, rng=key)
+        return jaxci.bootstrap(np.mean, x, method="bca", n_resamples=1999, rng=key)
 
     def run():
         options = {"truth": np.exp(0.5), "n": 20, "n_experiments": 4000, "rng": 0}

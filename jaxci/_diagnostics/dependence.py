@@ -81,15 +81,14 @@ def follow_each_other(series: Matrix, layout: Layout, given: Data, sample: int) 
         root = len(series) ** 0.5
         found: Array = _of_neighbours(series) > max(_HARMFUL, _CHANCE / root)
         if len(series) < _LEAST_ROWS or not found.any():
-            return np.zeros_like(found)
+            return np.zeros(found.shape, bool)
         if _has_dates(given, sample):
             return found
         first, last = (math.ceil(share * len(series)) for share in _LAGS)
         signs = _correlations(1.0 * (is_above := series > series.mean(axis=0)))
         found &= (is_above[1:] != is_above[:-1]).sum(axis=0) >= _LEAST_CROSSINGS
         fades = np.abs(signs[first + 1 : last + 1]).max(axis=0) < signs[1] / 2
-        found &= fades & (signs[1] > max(_UNDATED, _UNDATED_CHANCE / root))
-        return found
+        return cast(Array, found & fades & (signs[1] > max(_UNDATED, _UNDATED_CHANCE / root)))
 
     if mode().traced or is_resident(series) or not layout.are_rows:
         return False

@@ -25,6 +25,7 @@ _NOISE = 2.5  # over √B, is added to each of these for its Monte Carlo error
 # The default interval bears a concentration of the first number over n, up to the second. Under 2%
 # of normal variances, correlations and slopes pass that.
 _HEAVY_KURTOSIS, _HEAVY = 30, 0.75
+_BY_AN_EVENT = 0.25  # of the standard error; an unseen one that moves less adds under 12%
 _TOO_FEW_FOR_RANKS = 3  # degrees of freedom, at which the whole sample holds a median in 87%
 _OF_PIVOTS = Status.TIES | Status.LOW_EFFECTIVE_SIZE
 ADVICE_OF_METHOD = {
@@ -122,7 +123,8 @@ def has_few_units(evidence: Bootstrapped) -> Mask:
     if evidence.method == "bca+t":
         is_quantile = run.rows_beyond is not None and run.replicates.xp.isfinite(run.rows_beyond)
         return (evidence.degrees <= _TOO_FEW_FOR_RANKS) & is_quantile
-    lacks_events = own is not None and (own.unseen > 0).any(axis=0) & ~run.replicates.is_constant
+    harm = _BY_AN_EVENT * run.replicates.standard_error
+    lacks_events = own is not None and (own.unseen > harm).any(axis=0) & ~run.replicates.is_constant
     if evidence.level.expand or evidence.method == "studentized":
         return lacks_events
     explained = evidence.flags.any_of(Status.FEW_CLUSTERS | Status.SMALL_STRATA)

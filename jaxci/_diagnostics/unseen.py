@@ -1,7 +1,10 @@
 """Finds events that the data lack, as an arm with no successes does, and that no resample shows."""
 
-from collections.abc import Callable, Iterator
-from functools import cache, reduce
+import contextlib
+import math
+from collections.abc import Iterator
+from functools import reduce
+from itertools import chain
 from operator import and_
 
 import numpy as np
@@ -23,46 +26,76 @@ _NONE = 1e-4  # of an event's effect: less is only rounding
 def unseen_events(evaluation: Evaluation) -> Ends | None:
     """For a function of shares: how far one such event would move it down, and up.
 
-    It befalls a row that has no effect as it stands, and would give it more than any row has.
+    That is how much more effect a row would have, with one of its values changed, than any has.
     """
     if not is_smooth(evaluation) or not isinstance(evaluation, OnSums):
         return None
     data, sums = evaluation.data.widened(), evaluation.sums
     is_large = sum(data.sizes) * evaluation.output.size > _MOST_VALUES
-    if is_large or len(data.columns) > _MOST_COLUMNS or sums.risky_up_to:
+    if is_large or sum(each[:1].size for each in data.columns) > _MOST_COLUMNS or sums.risky_up_to:
         return None
     blocks = [block for own in sums.blocks for block in own]
-    if not mode().traced and not all(_are_shares(block[:_FIRST_ROWS]) for block in blocks):
+    is_alone = evaluation.whole is evaluation and not mode().traced
+    if is_alone and not all(_are_signs(block[:_FIRST_ROWS]).all() for block in blocks):
+        return None
+    are_shares = reduce(and_, (_has_signs(evaluation, i) for i in range(len(sums.blocks))))
+    if not mode().traced and not are_shares.any():
         return None
     if (slopes := evaluation.slopes) is None:
         return None
 
-    @cache
-    def altered() -> list[list[list[Matrix]]]:
-        others = () if evaluation.findings.may_loop else _with_extremes(data.columns)
-        with unasked():
-            return list(map(sums.features, others))
-
+    with unasked():
+        others = chain(_with_extremes(data.columns), _from_other_events(evaluation))
+        altered = [] if evaluation.findings.may_loop else list(map(sums.features, others))
     each = (_in_sample(evaluation, *own, altered) for own in enumerate(slopes))
     found = reduce(namespace(*slopes).maximum, each)
-    return without_slope(namespace(found).where(reduce(and_, map(_are_shares, blocks)), found, 0))
+    return without_slope(namespace(found).where(are_shares, found, 0))
 
 
-def _are_shares(block: Matrix) -> Array:
-    return ((block == 0) | (block == 1)).all()
+def _are_signs(features: Matrix) -> Array:
+    """Those of events are, and so is the difference of two in one row."""
+    return (features == 0) | (features == 1) | (features == -1)
+
+
+def _has_signs(evaluation: OnSums, sample: int) -> Array:
+    """Whether all features of each group are such."""
+    others = ~_are_signs(evaluation.features(sample))
+    return (evaluation.layouts[sample].as_rows().largest(1.0 * others) == 0).all(-1, keepdims=True)
+
+
+def _are_bits(column: Array) -> Array:
+    return (column == 0) | (column == 1)
 
 
 def _with_extremes(columns: Arrays) -> Iterator[Arrays]:
     """With one column at a time all low, and then all high."""
     for number, column in enumerate(columns):
-        xp = namespace(column)
-        for bit, far in ((0, -_FAR), (1, _FAR)) if is_float(column) else ():
-            extreme = xp.zeros_like(column) + xp.where(_are_shares(column), bit, far)
-            yield [*columns[:number], extreme.astype(column.dtype), *columns[number + 1 :]]
+        xp, shape = namespace(column), column.shape[1:]
+        for entry in np.eye(math.prod(shape), dtype=bool) if is_float(column) else ():
+            for bit, far in ((0, -_FAR), (1, _FAR)):
+                extreme = xp.where(
+                    entry.reshape(shape), xp.where(_are_bits(column), bit, far), column
+                )
+                yield [*columns[:number], extreme.astype(column.dtype), *columns[number + 1 :]]
+
+
+def _from_other_events(evaluation: OnSums) -> Iterator[Arrays]:
+    """The same for the caller's columns of 0s and 1s, if the caller's library made one of two."""
+    reference, own = evaluation.whole.findings.reference, evaluation.data.widened()
+    if reference is None or mode().traced or own.is_resident or reference.data.sizes != own.sizes:
+        return
+    given = reference.data
+    pairs = zip(given.places, given.columns, strict=True)
+    events = {p: c for p, c in pairs if c.ndim == 1 and _are_bits(c).all()}
+    for place, column in events.items() if len(own.columns) < len(events) <= _MOST_COLUMNS else ():
+        for bit in (0, 1):
+            with contextlib.suppress(Exception):  # the caller's steps need not take such rows
+                other = given.altering({place: np.full_like(column, bit)})
+                yield reference.inputs_for(other).like(own).columns
 
 
 def _in_sample(
-    evaluation: OnSums, sample: int, slopes: Array, altered: Callable[[], list[list[list[Matrix]]]]
+    evaluation: OnSums, sample: int, slopes: Array, altered: list[list[list[Matrix]]]
 ) -> Ends:
     layout = evaluation.layouts[sample]
     rows, xp = layout.as_rows(), namespace(slopes)
@@ -80,14 +113,9 @@ def _in_sample(
         held = effects if layout.clustered else layout.counted(effects, 0)
         return xp.stack([rows.largest(xp.maximum(sign * held, 0)) for sign in (-1, 1)])
 
-    features, found = evaluation.features(sample), xp.zeros((2, *slopes.shape[:-1]))
-    effects, noise = effects_of(features), _NONE * xp.abs(slopes).max(axis=-1)
-    seen = outermost(effects)
-    # A row with no features is only outside a mask, unless no row at all has an effect.
-    counts = (features != 0).any(axis=1, keepdims=True) | rows.spread(seen.max(axis=0) <= noise)
-    is_idle = counts & (xp.abs(effects) <= rows.spread(noise))
-    for blocks in altered() if xp is not np or is_idle.any() else ():
+    found = seen = outermost(effects_of(evaluation.features(sample)))
+    for blocks in altered:
         other = layout.gathered(blocks[sample])
-        is_event = is_idle & ((other == 0) | (other == 1)).all(axis=1, keepdims=True)
+        is_event = _are_signs(other).all(axis=1, keepdims=True)
         found = xp.maximum(found, outermost(xp.where(is_event, effects_of(other), 0)))
-    return xp.where(found > seen + noise, found, 0)
+    return xp.where(found > seen + _NONE * xp.abs(slopes).max(axis=-1), found - seen, 0)

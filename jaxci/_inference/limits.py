@@ -17,6 +17,7 @@ _TRIALS, _ROWS = 16, 61  # data sets that are made up, and the rows after which 
 # So many values are all positive, or all below 1, by chance too seldom to cost any coverage.
 _LEAST_TO_SHOW_A_DOMAIN = 6
 _TOUCH = 0.02  # of the replicates' reach: so near a landmark, they are taken to be held back by it
+_TOP_RATING = 10  # whole numbers up to it are taken for a scale, which their quantile cannot leave
 _ROUNDINGS = 64  # by which a value may pass its limit
 _REACH = 40  # over the degrees of freedom: the share by which an end may pass all the replicates
 _FEW_DEGREES = 10  # of freedom, under which it may pass them by any amount
@@ -46,6 +47,12 @@ def limits_of(evaluation: Evaluation, values: Values, widening: Widening) -> End
         # What was kept as labels may be counts, whose size the trials then left as it is.
         is_known = is_known & ((found == 0) | (not keeps_labels))
         limits, may_pass = xp.where(is_known & may_pass, found, limits), may_pass & ~is_known
+    if xp is not np or widening.unseen.any():  # the plan's columns may not show what made them
+        limits = xp.where(
+            (widening.unseen > 0) & (edges >= limits), _beyond(edges + widening.unseen), limits
+        )
+    is_rating = evaluation.moves_in_steps & (edges == edges.round()) & (xp.abs(edges) <= _TOP_RATING)
+    limits = xp.where(is_rating, edges, limits)
     # An estimate may pass its limit by a rounding.
     return without_slope(signs * xp.maximum(limits, signs * estimate))
 
@@ -58,8 +65,7 @@ def _beyond(edges: Array) -> Array:
 
 
 def _on_wild_data(evaluation: Evaluation, keeps_labels: bool) -> Values | None:
-    is_safe = not (evaluation.findings.may_loop or evaluation.data.is_resident)
-    if not isinstance(evaluation, OfPlan) or not is_safe:
+    if not isinstance(evaluation, OfPlan) or evaluation.findings.may_loop:
         return None
     columns = evaluation.data.widened().columns
     with unasked():

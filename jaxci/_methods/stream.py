@@ -8,6 +8,7 @@ import numpy as np
 from jaxci import _options as options
 from jaxci._arrays import ceil_power_of_two, eps_of, segment_sum
 from jaxci._data.chunks import checked_chunks, in_blocks
+from jaxci._diagnostics.outlines import Outline
 from jaxci._evaluation.planned import by_sums
 from jaxci._execution import Job, Runner, entry_point, make_seed, progress_bar, require_untraced
 from jaxci._glossary import with_shared_options_and_flags
@@ -28,6 +29,7 @@ from jaxci._results.status import Status
 from jaxci._results.terms import resolve_method
 from jaxci._schemes.reweighting import PoissonCounts
 from jaxci._statistics.recognise import as_statistic
+from jaxci._tracing.secants import may_fold
 from jaxci._types import Function, Item
 
 _BLOCK = 16_384  # rows are regrouped into these, so that even rounding ignores the chunking
@@ -144,6 +146,10 @@ def bootstrap_stream(
     shape = shape_from_sums(evaluation, groups[groups[:, -1] > 0])
     flags = flag(shape.is_doubtful(min(n, _GROUPS)), Status.SKEWED)
     flags |= flag(shape.is_heaviest(min(n, _GROUPS)), Status.LOW_EFFECTIVE_SIZE)
+    if not evaluation.findings.is_linear:
+        outline = Outline(replicates.values, estimate)
+        flags |= flag(outline.has_wild_tails(), Status.ZERO_DENOMINATOR)
+        flags |= flag(may_fold(evaluation.g) and outline.has_hard_edge(), Status.KINK)
     widening = widening_of_groups(shape, n, min(n, _GROUPS))
     widening = widening._replace(limits=limits_of(evaluation, replicates.values, widening))
     run = Run(

@@ -138,7 +138,9 @@ class EndsOf:
         found, run = self.replicates, self.run
         assert run.acceleration is not None and run.widening is not None
         scale = Scale(self.level.transform, found.estimate, found.standard_error)
-        return Widened(found, run.acceleration, Widening.of_stacked(run.widening), scale)
+        is_quantile = run.rows_beyond is not None and self.xp.isfinite(run.rows_beyond)
+        widening = Widening.of_stacked(run.widening)
+        return Widened(found, run.acceleration, widening, scale, is_quantile)
 
     def ends(self) -> FoundEnds:
         found, scale = self._on_scale(), self.scale
@@ -170,7 +172,6 @@ class EndsOf:
             too_few = too_few.without(Status.TOO_FEW_RESAMPLES, out_of_reach)
             return too_few | flag(varies & out_of_reach, Status.SAMPLE_TOO_SMALL)
 
-        ends: Ends
         match self.method:
             case "normal":
                 ends = either_side(self._centre, z * replicates.standard_error)
@@ -194,12 +195,12 @@ class EndsOf:
                 ends, flags = replicates.quantiles(p), scarce(replicates, p)
                 return FoundEnds(ends, flags, lambda: replicates.quantile_error(p))
         a = self._acceleration
-        p, broken, variance = replicates.corrected_levels(z, xp.nan_to_num(a))
-        flags = scarce(replicates, p) | flag(xp.isnan(a), Status.ACCELERATION_UNDEFINED)
+        levels, broken, variance = replicates.corrected_levels(z, xp.nan_to_num(a))
+        flags = scarce(replicates, levels) | flag(xp.isnan(a), Status.ACCELERATION_UNDEFINED)
         flags |= flag(xp.isinf(replicates.bias_correction), Status.INFINITE_BIAS_CORRECTION)
         flags |= at_either_end(broken, Status.BCA_BREAKDOWN)
-        ends = replicates.quantiles(p)
-        return FoundEnds(ends, flags, lambda: replicates.quantile_error(p, variance))
+        ends = replicates.quantiles(levels)
+        return FoundEnds(ends, flags, lambda: replicates.quantile_error(levels, variance))
 
     @property
     def _centre(self) -> Outputs:

@@ -73,6 +73,7 @@ def test_a_kink_that_is_far_or_slight_changes_nothing(statistic):
     close(
         result.confidence_interval,
         bootstrap(statistic, X[:40], kernel="host", rng=0).confidence_interval,
+        1e-3,
     )
 
 

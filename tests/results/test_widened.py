@@ -236,3 +236,58 @@ def test_an_end_has_the_slope_of_a_shift_and_a_scale():
     x = jnp.asarray(skewed(10))
     high = lambda shift, scale: default(np.mean, shift + scale * x, n_resamples=499).high
     close(jax.grad(high, (0, 1))(0.0, 1.0), [1, high(0.0, 1.0)], 1e-4)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        (np.mean, np.arange(20) == 0),
+        (gap, np.arange(30) < 2, np.arange(30) < 9),
+        (np.median, skewed(9)),
+        (stats.var, skewed(10)),
+    ],
+)
+def test_a_higher_level_gives_a_wider_interval(call):
+    result = default(*call, n_resamples=999)
+    levels = 0.3, 0.8, 0.95, 0.99, 0.995, 0.999, 0.9999
+    ends = [quietly(result.interval, confidence_level=each).confidence_interval for each in levels]
+    assert (np.diff(ends, axis=0) * [-1, 1] >= 0).all()
+    assert result.p_value(0.1 * result.estimate + 0.9 * result.high) >= 0.05
+
+
+@pytest.mark.parametrize(("events", "n"), [(1, 20), (1, 500), (3, 40), (11, 12)])
+def test_a_share_of_few_events_reaches_as_far_as_the_exact_interval(events, n):
+    exact = scipy.stats.binomtest(events, n).proportion_ci()
+    for seed in range(3):
+        close(width(default(np.mean, np.arange(n) < events, rng=seed)), np.ptp(exact), 0.35)
+
+
+@pytest.mark.parametrize("better", [0, 2])
+def test_two_models_may_differ_where_no_row_shows_it(better):
+    old, new = 1.0 * (np.arange(30) < 20), 1.0 * (np.arange(30) < 20 + better)
+    for statistic in (gap, lambda a, b: (a - b).mean()):
+        assert -0.14 < default(statistic, new, old).low < -0.04
+    frame = pd.DataFrame({"new": new, "old": old}).astype(int)
+    assert -0.14 < default(lambda d: (d.new - d.old).mean(), frame).low < -0.04
+    assert default(lambda d: (d.new * (1 - d.old)).mean(), frame).low == 0
+
+
+def test_one_outlier_takes_an_end_no_further_than_the_studentized_interval_does():
+    x = np.array([99, 98, 60, 100, 97, 96, 99, 95, 98, 97.0])
+    assert default(np.mean, x, method="studentized").low - 5 < default(np.mean, x).low < 79
+
+
+def test_an_end_only_nears_a_bound_that_no_resample_reaches():
+    a, b = [1.4, 2.3, 1.4, 0.3, 2.5, 1.6, 0.6, 1.1], [0.5, 0.6, 0.8, 0.7, 1, 0.9, 1.2, 4]
+    assert default(lambda a, b: a.mean() / b.mean(), a, b, paired=False).low > 0.05
+    assert default(np.std, b).low > 0
+    assert default(np.median, [3, 5, 4, 4, 5, 1]).high == 5
+    plain, logged = (default(np.mean, [*b, 15], transform=each) for each in (None, "log"))
+    same_interval(logged, plain)
+
+
+def test_a_stream_is_flagged_where_rows_in_memory_are_mended():
+    z = normal(200) - normal(200).mean() + 0.02
+    ratio = quietly(jaxci.bootstrap_stream, stats.ratio, [(z**2, z)], rng=0)
+    distance = quietly(jaxci.bootstrap_stream, lambda z: abs(z.mean()), [z], rng=0)
+    assert (ratio.status, distance.status) == (Status.ZERO_DENOMINATOR, Status.KINK)
