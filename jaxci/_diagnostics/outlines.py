@@ -43,7 +43,8 @@ class Outline:
     def _sorted(self) -> Array:
         """Some moves from the estimate, along the last axis, in a scale of their own."""
         xp, moves = self.xp, (self._values[..., :_LOOKED_AT, :] - self._estimate).swapaxes(-1, -2)
-        return without_slope(xp.sort(xp.where(xp.isfinite(moves), moves, 0), axis=-1))
+        rows = moves.reshape(-1).reshape(moves.shape)  # which lays each out in one run
+        return without_slope(xp.sort(xp.where(xp.isfinite(rows), rows, 0), axis=-1))
 
     def _at(self, level: float) -> Outputs:
         return self._sorted[..., round(level * (self._sorted.shape[-1] - 1))]

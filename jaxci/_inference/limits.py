@@ -51,7 +51,9 @@ def limits_of(evaluation: Evaluation, values: Values, widening: Widening) -> End
         limits = xp.where(
             (widening.unseen > 0) & (edges >= limits), _beyond(edges + widening.unseen), limits
         )
-    is_rating = evaluation.moves_in_steps & (edges == edges.round()) & (xp.abs(edges) <= _TOP_RATING)
+    is_rating = (
+        evaluation.moves_in_steps & (edges == edges.round()) & (xp.abs(edges) <= _TOP_RATING)
+    )
     limits = xp.where(is_rating, edges, limits)
     # An estimate may pass its limit by a rounding.
     return without_slope(signs * xp.maximum(limits, signs * estimate))

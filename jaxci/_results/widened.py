@@ -133,9 +133,12 @@ class Widened:
     def _ends(self, z: Operand, at_levels: Callable[[Ends], Ends]) -> Ends:
         xp, own, found = self.xp, self.widening, self.found
         reach = self._reach(z, self.z0)
-        ends = at_levels(_normal.cdf(SIGNS * reach.scores))
+        levels = _normal.cdf(SIGNS * reach.scores)
         if xp is not np or (reach.stretch > 1).any():
-            ends = self._stretched(ends, reach.stretch)
+            with_median = at_levels(xp.concatenate([levels, xp.full_like(levels[:1], 0.5)]))
+            ends = self._stretched(with_median[:2], with_median[2], reach.stretch)
+        else:
+            ends = at_levels(levels)
 
         # A share moves in steps of about this size, and a good half of one corrects for that.
         step = xp.sqrt(xp.where(self.is_share, own.concentration, 1)) * found.standard_error
@@ -149,16 +152,12 @@ class Widened:
         ends = xp.where(wider > distance, found.estimate + SIGNS * wider, ends)
         return xp.clip(ends, self.limits[0], self.limits[1]) + 0.0  # which clears the sign of a 0
 
-    def _stretched(self, ends: Ends, stretch: Ends) -> Ends:
-        """From the median. What that adds dies away towards the end of the range."""
+    def _stretched(self, ends: Ends, median: Outputs, stretch: Ends) -> Ends:
+        """What the stretch adds dies away towards the end of the range."""
         xp, room = self.xp, SIGNS * (self.limits - ends)
-        more = SIGNS * (ends - self._median)
+        more = SIGNS * (ends - median)
         more = xp.where(xp.isfinite(more), more, 0) * (stretch - 1)
         return ends + SIGNS * more / (1 + more / xp.where(room > 0, room, np.inf))
-
-    @cached_property
-    def _median(self) -> Outputs:
-        return self.found.quantiles(np.full((1, len(self.a)), 0.5))[0]
 
     @cached_property
     def _last_score(self) -> Array:
@@ -186,10 +185,8 @@ class Widened:
     def tails_at(self, null: Outputs) -> Ends:
         """The risks at which each end meets the null, by bisection of the score."""
         xp, found = self.xp, self.found
-        ordered, _ = (
-            xp.sort(found.values, axis=0),
-            (self._median, self._farthest),
-        )  # before the scan
+        ordered = xp.sort(found.values, axis=0)
+        _ = self._farthest  # is kept, so it must not be made within the scan
 
         def at_levels(p: Ends) -> Ends:
             return xp.take_along_axis(ordered, found.ranks(p) - 1, axis=0)
