@@ -40,6 +40,7 @@ _LOOKED_AT, _OFTEN, _MOSTLY = 512, 0.25, 0.5
 _OUTSTANDING_IN_ALL, _OUTSTANDING = 1000, (5, 20)
 # The share of that effect which a copy of a maximum may have, and the most rows of a "top few".
 _BY_A_COPY, _MOST_TOP_ROWS = 0.02, 20
+_WITH_THE_TOP = 0.7  # of the standard error. A row that only moves a tree's split leaves all of it
 _RESOLVED = 1 / 64  # of the standard error: in float32, rounding may be as large as real moves
 
 
@@ -298,7 +299,7 @@ def rests_on_top_rows(probe: Probe, effects: Sequence[Sequence[Values]], error: 
         stands_out = top > np.maximum(factor * typical, probe.rounding)
         stands_out &= len(own) >= _LEAST_ROWS
         for output in np.flatnonzero(stands_out)[:_MOST_COLUMNS]:
-            found[output] |= _is_a_maximum(probe, sample, output, sizes[:, output])
+            found[output] |= _is_a_maximum(probe, sample, output, sizes[:, output], error[output])
 
         # If every row is there twice, the top ten are the top five. A total only doubles.
         are_few = (sizes > _BY_A_COPY**3 * top).sum(axis=0) <= min(_MOST_TOP_ROWS, len(own) // 4)
@@ -310,16 +311,17 @@ def rests_on_top_rows(probe: Probe, effects: Sequence[Sequence[Values]], error: 
     return found
 
 
-def _is_a_maximum(probe: Probe, sample: int, output: int, sizes: Vector) -> bool:
-    """A second copy of the top row does not move it, nor does any resample that holds that row."""
+def _is_a_maximum(probe: Probe, sample: int, output: int, sizes: Vector, error: float) -> bool:
+    """A second copy of the top row does not move it, and resamples that hold that row hardly do."""
     row, top, typical = int(sizes.argmax()), sizes.max(), np.median(sizes)
     by_copy = probe.change(probe.with_copies(sample, int(sizes.argmin()), row))[output]
     if not by_copy <= _BY_A_COPY * top + min(4 * typical, top / 2):
         return False
-    for _ in range(_TRIALS):
+    room = 2 * _TRIALS * (_WITH_THE_TOP * error) ** 2
+    for _ in range(2 * _TRIALS):
         rows = [probe.generator.integers(n, size=n) for n in probe.data.sizes]
         rows[sample][0] = row
-        if probe.change(probe.data.take(rows))[output] > top / 2 + 8 * typical * len(sizes) ** 0.5:
+        if not (room := room - probe.change(probe.data.take(rows))[output] ** 2) >= 0:
             return False
     return True
 

@@ -143,3 +143,16 @@ def test_a_residual_bootstrap_gets_the_one_flag_that_concerns_it():
     fitted = curve(x, *scipy.optimize.curve_fit(curve, x, y)[0])
     refit = lambda residuals: scipy.optimize.curve_fit(curve, x, fitted + residuals)[0]
     assert flags_of(bootstrap, refit, y - fitted, method="auto") == {"FIXED_ARRAY"}
+
+
+@pytest.mark.slow
+def test_a_row_that_moves_a_split_of_a_tree_is_no_maximum():
+    from sklearn.tree import DecisionTreeRegressor
+
+    def effect(X, y):
+        tree = DecisionTreeRegressor(max_depth=3, random_state=0).fit(X, y)
+        return tree.predict(X + np.array([1, 0])).mean() - tree.predict(X).mean()
+
+    for X in normal(4, 150, 3):
+        result = quietly(bootstrap, effect, X[:, :2], X[:, 0] + X[:, 2], n_resamples=199, rng=0)
+        assert not result.has(Status.EXTREME)
