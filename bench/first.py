@@ -151,7 +151,8 @@ def changing_constant(name):
 def other_method(method, name):
     work = WORK[name](10_000)
     given = work.data if method == "mean_interval" else (work.ours, *work.data)
-    return lambda: getattr(jaxci, method)(*given).confidence_interval, None
+    options = {"sections": 10} if (method, name) == ("jackknife", "median") else {}
+    return lambda: getattr(jaxci, method)(*given, **options).confidence_interval, None
 
 
 def in_groups(name):
