@@ -299,7 +299,9 @@ def rests_on_top_rows(probe: Probe, effects: Sequence[Sequence[Values]], error: 
         stands_out = top > np.maximum(factor * typical, probe.rounding)
         stands_out &= len(own) >= _LEAST_ROWS
         for output in np.flatnonzero(stands_out)[:_MOST_COLUMNS]:
-            found[output] |= _is_a_maximum(probe, sample, output, sizes[:, output], error[output])
+            found[output] |= _is_a_maximum(
+                probe, sample, output, sizes[:, output], float(error[output])
+            )
 
         # If every row is there twice, the top ten are the top five. A total only doubles.
         are_few = (sizes > _BY_A_COPY**3 * top).sum(axis=0) <= min(_MOST_TOP_ROWS, len(own) // 4)
@@ -317,11 +319,12 @@ def _is_a_maximum(probe: Probe, sample: int, output: int, sizes: Vector, error: 
     by_copy = probe.change(probe.with_copies(sample, int(sizes.argmin()), row))[output]
     if not by_copy <= _BY_A_COPY * top + min(4 * typical, top / 2):
         return False
-    room = 2 * _TRIALS * (_WITH_THE_TOP * error) ** 2
+    room = 2 * _TRIALS * _WITH_THE_TOP**2 * error * error
     for _ in range(2 * _TRIALS):
         rows = [probe.generator.integers(n, size=n) for n in probe.data.sizes]
         rows[sample][0] = row
-        if not (room := room - probe.change(probe.data.take(rows))[output] ** 2) >= 0:
+        move = float(probe.change(probe.data.take(rows))[output])
+        if not (room := room - move * move) >= 0:
             return False
     return True
 

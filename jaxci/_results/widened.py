@@ -118,7 +118,7 @@ class Widened:
         w = SIGNS * z0 + t
         bend = 2 * a * xp.minimum(w, _MOST_BENT_SCORE)
         bend = xp.where(bend == 0, eps_of(bend), bend)
-        score = SIGNS * z0 + w * xp.expm1(bend) / bend
+        score: Array = SIGNS * z0 + w * xp.expm1(bend) / bend
         farthest = own.gain * _students(xp.maximum(z, _USUAL_SCORE), own.degrees) * self._farthest
         score = xp.minimum(score, farthest)
 
