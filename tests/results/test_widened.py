@@ -111,6 +111,14 @@ def test_samples_of_two_sizes_keep_the_range_too():
         assert default(lambda a, b: a.var() / b.var(), a, b, paired=False).low >= 0
 
 
+def test_a_metric_of_many_classes_keeps_its_range():
+    # The data that are made up to find it hold codes beyond the last class.
+    true = np.arange(120) % 40
+    called = np.where(np.arange(120) < 2, 7, true)
+    result = default(metrics.cohen_kappa_score, true, called, n_resamples=499)
+    assert result.low < np.quantile(result.replicates, 0.1) and result.high <= 1
+
+
 def test_a_mean_is_not_held_back_by_zero_or_one():
     x = np.array([0.9, 0.2, 0.5, -0.1, 0.3, 0.95]) / 4 + [[0], [0.75], [30]]
     first, *others = (default(np.mean, each[:5]) for each in x)
