@@ -29,7 +29,7 @@ class _Coded(Prepared):
 
 @dataclass(frozen=True)
 class Tally(Reduction):
-    """Its operands are each row's class and its weight. Any other code is of no class."""
+    """Its operands are each row's class and its weight. A code out of range is of no class."""
 
     classes: int
     runs_in_numpy = True
@@ -40,6 +40,6 @@ class Tally(Reduction):
     def prepare(self, counts: Vector, *operands: Elementwise) -> Prepared:
         xp = namespace(*operands)
         codes, weights = operands
-        known = xp.where((codes >= 0) & (codes < self.classes), codes, 0).astype(np.int32)
         is_outside = (codes < 0) | (codes >= self.classes)  # NaN is not: its weight spoils the sum
+        known = xp.where(is_outside | xp.isnan(codes), 0, codes).astype(np.int32)
         return _Coded(known, xp.where(is_outside, 0, widen(weights)), self.classes)
