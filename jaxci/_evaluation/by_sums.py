@@ -34,7 +34,7 @@ from jaxci._kernels.pivots import InPasses, StratumMoves, StudentizedFromSums, S
 from jaxci._kernels.rows import MOST_GATHERED_COLUMNS, Rows
 from jaxci._kernels.sums import AroundMeans, Combine, ResampledSums, mean_from_sum, of_joined
 from jaxci._kernels.tiles import TiledSums, TileSummer
-from jaxci._mode import Mode, mode
+from jaxci._mode import Mode, mode, widen
 from jaxci._reductions import centring
 from jaxci._reductions.means import Means
 from jaxci._reductions.plan import Picked, Plan
@@ -288,7 +288,11 @@ class BySums(OnSums):
         slopes = self.slopes[sample].T
         is_on_host = namespace(*blocks, slopes) is np and not is_resident(blocks[0])
         if not is_on_host or (len(blocks[0]) <= IN_CACHE and not self.has_many_outputs):
-            return [matmul(self.tables[sample] - self.offsets[sample], slopes)]
+            shifts, g = self.tables[sample] - self.offsets[sample], self.sums.combine
+            if is_on_host and isinstance(g, Picked) and len(self.blocks) == 1:
+                # A product would wake BLAS's threads, which then take a core from the next kernel.
+                return [widen(g([shifts]))]
+            return [matmul(shifts, slopes)]
         # Cache-sized runs, and no table: this is all the work of the delta method.
         parts = list(starmap(slice, pairwise(np.cumsum([0, *(b.shape[1] for b in blocks)]))))
 
