@@ -145,7 +145,7 @@ def chart(rows):
     ax.set_yticks(places, [(FASTER | LEVEL)[work].replace("`", "") for _, work in races])
     ax.set(
         xscale="log",
-        xlim=(7e-4, 600),
+        xlim=(3e-4, 600),
         xlabel="Time of a call, on two cores; the ratio is of warm calls",
     )
     ax.xaxis.set_major_formatter(lambda value, _: seconds(value))
