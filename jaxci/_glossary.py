@@ -41,7 +41,8 @@ OPTIONS = """
         The devices that share the work. By default, large work runs on JAX's default device, and
         small work on the CPU.
     progress : bool
-        Whether to show a progress bar.
+        Whether to show a progress bar. With None, a long run shows one on a terminal or in a
+        notebook.
     vectorized : bool
         Whether a statistic that stays on the host takes batches along `axis`, as in SciPy. By
         default it gets them if it has a parameter of that name.

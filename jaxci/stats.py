@@ -10,23 +10,27 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from jaxci import _options as options
+from jaxci._glossary import with_shared_options
 from jaxci._kernels.deviations import MedianDeviation
+from jaxci._kernels.families import LINKS, Family, FamilyName, LinkName
 from jaxci._kernels.ranked import Quantiles, TailMean, TrimmedMean
 from jaxci._reductions import central_moments
+from jaxci._reductions.least_squares import LeastSquares
 from jaxci._reductions.rank_sums import Gini, Spearman
 from jaxci._reductions.reduction import Reduction
 from jaxci._reductions.sorted_columns import OfColumns
 from jaxci._reductions.weighted_quantile import weighted_quantile as _weighted_quantile
 from jaxci._statistics.builtin import OfItemMeans, OfMoments, Reducing, exported
-from jaxci._statistics.regression import Regression
+from jaxci._statistics.regression import GlmRegression, Regression
+from jaxci._statistics.statistic import Statistic
 from jaxci._types import Array
 
 _Definition: TypeAlias = Literal["inverted_cdf", "linear"]
 _Side: TypeAlias = Literal["upper", "lower"]
 
 __all__ = [
-    "corr", "cov", "gini", "iqr", "kurtosis", "mad", "mean", "median", "ols", "quantile", "ratio",
-    "skewness", "spearman", "std", "tail_mean", "trimmed_mean", "var", "weighted_quantile",
+    "corr", "cov", "gini", "glm", "iqr", "kurtosis", "mad", "mean", "median", "ols", "quantile",
+    "ratio", "skewness", "spearman", "std", "tail_mean", "trimmed_mean", "var", "weighted_quantile",
 ]  # fmt: skip
 
 mean = OfItemMeans(
@@ -183,6 +187,7 @@ gini = Reducing(
 )
 ols = Regression(
     "stats.ols",
+    LeastSquares(),
     doc="""The least-squares coefficients of `y` on the columns of `x`. It adds no intercept.
 
     Parameters
@@ -206,6 +211,41 @@ ols = Regression(
     array([3., 2.])
     """,
 )
+
+
+@with_shared_options
+def glm(family: FamilyName, link: LinkName | None = None) -> Statistic:
+    """The statistic that is the coefficients of a generalised linear model. It adds no intercept.
+
+    It takes a design `x` and a response `y`, as `ols` does. If the likelihood has no maximum, as
+    when a column separates the classes, the value is NaN and flagged.
+
+    Parameters
+    ----------
+    family : {"binomial", "poisson", "gamma", "gaussian"}
+        The law of `y`.
+    link : {"logit", "probit", "cloglog", "log", "identity", "inverse"}
+        By default the canonical one of each family: "logit", "log", "inverse" and "identity".
+
+    Returns
+    -------
+    callable
+        A statistic of two data items. `delta` gives its sandwich error.
+
+    References
+    ----------
+    Nelder and Wedderburn (1972). Generalized linear models. *Journal of the Royal Statistical
+    Society A*.
+
+    Examples
+    --------
+    >>> np.exp(stats.glm("poisson")([[1, 0], [1, 0], [1, 1], [1, 1]], [1, 3, 5, 7])).round(6)
+    array([2., 3.])
+    """
+    links = LINKS[options.choice("family", family, FamilyName)]
+    if link is not None and options.choice("link", link, LinkName) not in links:
+        raise ValueError(f"The {family} family takes one of the links {links}, not {link!r}.")
+    return GlmRegression(Family(family, link or links[0]))
 
 
 @exported

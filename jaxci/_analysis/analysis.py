@@ -132,7 +132,7 @@ def _verified(
 ) -> Iterator[Evaluation]:
     """Only the first that holds needs a trial resample, as a method checks its own values too."""
     output, has_held, has_failed = reference.caller.output, False, False
-    reference.use(reading.recording)
+    reference.use(reading.recording, reading.failures)
     for evaluation in reading.evaluations:
         labels = reading.recording.graph.output.axes if reading.recording else output.axes
         is_alike = (evaluation.output, labels) == (output, output.axes)

@@ -9,10 +9,11 @@ import numpy as np
 
 from jaxci._analysis.verification import OwnValues
 from jaxci._arrays import as_matrix, is_float
+from jaxci._calling.raising import OfMany
 from jaxci._data.checked import Data, Place
 from jaxci._designs import Design, Layout, Units
 from jaxci._evaluation.evaluation import Evaluation
-from jaxci._evaluation.host import ByCalling, OfMany, on_host
+from jaxci._evaluation.host import ByCalling, on_host
 from jaxci._evaluation.plain import NeedsEveryRow, OfFunction
 from jaxci._execution import Runner
 from jaxci._mode import mode

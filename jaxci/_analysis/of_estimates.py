@@ -79,13 +79,13 @@ def analyse_g(g: Function, at: Vector, kinds: Sequence[Arguments]) -> Traced:
         return _first(readers, lambda traced: None)
     at = np.asarray(at)
     with jax.ensure_compile_time_eval():
-        kind, own = _meaning(g, at, kinds)
+        kind, own = meaning_of_g(g, at, kinds)
     arrays = (examples for each in kinds if not library_of((examples := each(at))[0]))
     readers = [partial(read_g, g, kind(at), True), *(partial(trace_g, g, e) for e in arrays)]
     return _first(readers, partial(_verify, g, kind, at, own))
 
 
-def _meaning(g: Function, at: Vector, kinds: Sequence[Arguments]) -> tuple[Arguments, Outputs]:
+def meaning_of_g(g: Function, at: Vector, kinds: Sequence[Arguments]) -> tuple[Arguments, Outputs]:
     errors: list[Exception] = []
     for kind in kinds:
         try:

@@ -1,31 +1,33 @@
 """The two ways to find structure in a plain function: on proxies, and by JAX's trace."""
 
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import cache, partial
 from itertools import chain
 from typing import NamedTuple, TypeAlias
 
 import jax
+import numpy as np
 
 from jaxci._analysis.rewritten import rewritten
 from jaxci._calling.for_jax import for_traces
 from jaxci._calling.meaning import as_own
 from jaxci._calling.traces import Traced, trace_faithfully, trace_on
 from jaxci._data.checked import Data
-from jaxci._designs import Design
+from jaxci._designs import Design, Resamples
 from jaxci._evaluation.evaluation import Evaluation
 from jaxci._evaluation.fallback import gather_evaluations
-from jaxci._execution import compiled
+from jaxci._execution import bound, compiled, fetched, make_seed
 from jaxci._mode import mode
 from jaxci._reading.recording import Recording, record
 from jaxci._tracing import primitives
 from jaxci._tracing.faithful import RoundedClosure, require_full_precision
 from jaxci._tracing.isolation import TRACER_ERRORS
 from jaxci._tracing.reasons import AS_PLAIN, UNTRACEABLE, Cause, NoRewrite
-from jaxci._types import Function, Outputs
+from jaxci._types import Arrays, Function, Outputs
 
 _REDUCING = primitives.REDUCTIONS | {"dot_general", "reduction"}
 _MOST_REDUCTIONS = 256  # the means of 100 columns, each taken alone, compile in 10 to 20 s
+_TRIALS = 32  # resamples, which tell a half from nearly all
 
 
 class Reading(NamedTuple):
@@ -35,6 +37,7 @@ class Reading(NamedTuple):
     recording: Recording | None = None
     # Its value on the data. Under a transformation, an evaluation's own estimate is only a tracer.
     value: Callable[[], Outputs] | None = None
+    failures: Callable[[], Evaluation] | None = None  # that of the recording's
 
 
 # Gives its readings, likeliest first, or raises NoRewrite with the reason.
@@ -48,7 +51,9 @@ def by_proxies(function: Function, data: Data, design: Design) -> Iterator[Readi
         raise NoRewrite("would have its data copied to the host")
     data = as_own(data) if mode().traced and data.are_arrays else data
     given = data if mode().traced else data.as_given()
-    recording = record(function, given)
+    recording = record(
+        function, given, keeps_rows=bool(design.wild), trials=partial(_trials, design)
+    )
     graph, inputs = recording.graph, recording.inputs(data)
     inputs = inputs if given is data else inputs.widened()
     try:
@@ -62,7 +67,23 @@ def by_proxies(function: Function, data: Data, design: Design) -> Iterator[Readi
     if best.name == "gather" and "reduction" in traced[0].code.names and not mode().traced:
         # NumPy selects a quantile sooner than JAX sorts for it.
         raise NoRewrite(*best.findings.fallback or AS_PLAIN)
-    yield Reading(chain([best], evaluations), recording, lambda: recording.value)
+    failures = cache(partial(_of_failures, recording, inputs, design))
+    yield Reading(chain([best], evaluations), recording, lambda: recording.value, failures)
+
+
+def _trials(design: Design) -> Iterator[Arrays]:
+    """The rows' counts in a few resamples, which are the same in every call."""
+    resamples = design.resamples(make_seed(0).bits)
+    for number in np.arange(0 if design.wild else _TRIALS)[:, None]:
+        draw = bound(Resamples.row_counts, resamples)
+        yield [
+            each[0] for each in (draw(number) if design.runs_in_numpy else fetched(draw, number))
+        ]
+
+
+def _of_failures(recording: Recording, inputs: Data, design: Design) -> Evaluation:
+    assert recording.failures is not None
+    return rewritten(recording.failures, inputs, design, trace_on(recording.failures, inputs))
 
 
 def by_tracing(function: Function, data: Data, design: Design) -> Iterator[Reading]:

@@ -1,6 +1,6 @@
 """Compares whatever stands for a function with the function itself."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -16,7 +16,7 @@ from jaxci._evaluation.host import ByCalling
 from jaxci._evaluation.plain import OfFunction
 from jaxci._reading.recording import Recording
 from jaxci._tracing.reasons import DIFFERS, Unfaithful
-from jaxci._types import Array, Arrays, Operand, Outputs, Values
+from jaxci._types import Array, Arrays, Operand, Outputs, Values, Vector
 
 # Values agree to this share of their size, and this of their spread: far above rounding, and far
 # below what another formula changes. The second pair is for float32, or an ill-posed fit.
@@ -29,6 +29,7 @@ _ROWS_PER_COLUMN, _LEAST_TRIAL, _MOST_TRIAL = 4, 64, 1024
 _MOST_UNFLIPPED = 1e-4  # of a value: float32 rounds less, and a flipped comparison moves more
 _ODD = 3  # less than a power of two, which is a length that no other axis is likely to have
 _FEW_ROWS = 2**14  # a call on so many takes about as long as on a small resample
+_INEXACT_TRIALS = 4  # resamples, of which one is all but sure to move each output
 _MOST_FAILED = 4  # values that are not finite, on which the function is tried
 
 
@@ -66,12 +67,17 @@ class OwnValues(Reference):
         self._given, self.fallback = meaning.data, DIFFERS
         self.use(None)
 
-    def use(self, recording: Recording | None) -> None:
+    def use(
+        self, recording: Recording | None, failures: Callable[[], Evaluation] | None = None
+    ) -> None:
         """Start on the evaluations of another reading."""
-        self.recording, self._jumps = recording, False
+        self.recording, self._failures, self._jumps = recording, failures, False
+        self.overrules = bool(recording and recording.failures)
+        self._slack = recording.slack if recording else 0
+        self._reach: Operand = 0  # the farthest that the function has been seen to move
         self.has_guards = self.caller.has_handler or bool(recording and recording.has_guards)
         is_narrow = any(place.narrow for place in self.data.places)
-        self._is_rough = self.caller.uses_jax or is_narrow or bool(recording and recording.fits)
+        self._is_rough = self.caller.uses_jax or is_narrow or bool(recording and recording.is_rough)
 
     @property
     def compiles_for_each_size(self) -> bool:
@@ -107,8 +113,10 @@ class OwnValues(Reference):
         self, values: Values, resamples: Sequence[Arrays | None], own: Values | None = None
     ) -> bool:
         own = self._on_each(resamples) if own is None else own
-        spread = np.median(np.nan_to_num(np.abs(own - self.caller.estimate), posinf=0), axis=0)
-        if verify(values, own, spread, self._is_rough):
+        moves = np.nan_to_num(np.abs(own - self.caller.estimate), posinf=0)
+        spread = np.median(moves, axis=0)
+        self._reach = np.maximum(self._reach, moves.max(axis=0))
+        if verify(values, own, spread, self._is_rough, self._slack * self._reach):
             return True
         return verify(values, own, spread, self._is_rough, self._rounding(resamples, own, spread))
 
@@ -163,29 +171,35 @@ class OwnValues(Reference):
         is_dear = self.compiles_for_each_size and self.design.has_rows and max(full) <= _FEW_ROWS
         is_needless = isinstance(evaluation, OfFunction) or (is_dear and not self.data.is_resident)
         small = [] if is_needless else [(trial_size(self.data),) * len(full)]
-        for sizes in [*small, full]:
+        # A library's fit may fail on few rows, and an inexact one needs its moves measured.
+        trials = (
+            [full] * (_INEXACT_TRIALS if self._slack else 1) if self.overrules else [*small, full]
+        )
+        for sizes in trials:
             pools = zip(every or full, sizes, strict=True)
             rows = [generator.choice(pool, size) for pool, size in pools]
             ours, own = np.asarray(evaluation.on_rows(rows)), self._on(rows)
-            self.has_guards |= bool((np.isfinite(own) & ~np.isfinite(ours)).any())
+            self._note_gaps(ours, own)
             # The function may need more rows than a small resample has.
             known = np.isfinite(ours) & (np.isfinite(own) | (sizes is full))
             yield np.where(known, ours, np.nan), rows, np.where(known, own, np.nan)
-            if known[wanted].all():
+            if known[wanted].all() and not self._slack:
                 return
 
     def checked(
         self, values: Values, rows_of: RowsOf | None, ranks: Sequence[float]
     ) -> Values | None:
         wanted = np.isfinite(self.caller.estimate)
-        failed = np.flatnonzero(~np.isfinite(values[:, wanted | ~wanted.any()]).all(axis=1))
+        failed: Vector = np.flatnonzero(~np.isfinite(values[:, wanted | ~wanted.any()]).all(axis=1))
         if rows_of is None:
             return None if self.has_guards and len(failed) else values
+        if self.overrules:
+            failed = self._without_failed_fits(failed, rows_of)
         some_failed = failed[:0] if self.has_guards else failed[:: len(failed) // _MOST_FAILED + 1]
         if len(ids := np.union1d(_at_ranks(values, ranks), some_failed).astype(int)):
             resamples = list(rows_of(ids))
             ours, own = values[ids], self._on_each(resamples)
-            self.has_guards |= bool((np.isfinite(own) & ~np.isfinite(ours)).any())
+            self._note_gaps(ours, own)
             # A function raises where an evaluation lacks only some outputs, as those of one class.
             is_whole = np.isfinite(ours[:, wanted]).all(axis=1, keepdims=True)
             # It is never called on no rows, where a total is 0.
@@ -198,6 +212,18 @@ class OwnValues(Reference):
             values = np.array(values)
             values[failed] = self._on_each(rows_of(failed))
         return values
+
+    def _note_gaps(self, ours: Values, own: Values) -> None:
+        """If the function has a number where the evaluation has none, it gets such resamples."""
+        if not self.overrules and (np.isfinite(own) & ~np.isfinite(ours)).any():
+            self.has_guards = True
+
+    def _without_failed_fits(self, failed: Vector, rows_of: RowsOf) -> Vector:
+        """The library would go on with another reference level, or with a coefficient run wild."""
+        if not self.has_guards or not len(failed) or self._failures is None:
+            return failed[:0]
+        values = map(self._failures().on_rows, rows_of(failed))
+        return failed[[np.isfinite(each).all() for each in values]]
 
 
 def _at_ranks(values: Values, ranks: Sequence[float]) -> Array:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxci._calling.history import Forgetful
 from jaxci._execution.eviction import counted
 from jaxci._execution.threads import ForkedError
-from jaxci._results.output import flatten_value
+from jaxci._results.output import Output, flatten_value
 from jaxci._tracing.reasons import AS_PLAIN
 from jaxci._tracing.state import is_a_library
 from jaxci._types import Function, Outputs
@@ -80,11 +80,14 @@ def first_that_runs(attempts: Iterable[Callable[[], T]]) -> T:
 
 def on_real_values(function: Function, arguments: Sequence[object]) -> Outputs:
     """The flat value of a function of estimates, weights or one row, which leaves no trace."""
+    return with_structure(function, arguments)[0]
 
-    def attempt(adapted: Function) -> Outputs:
+
+def with_structure(function: Function, arguments: Sequence[object]) -> tuple[Outputs, Output]:
+    def attempt(adapted: Function) -> tuple[Outputs, Output]:
         with unasked():
             value = counted(Forgetful(adapted, AS_PLAIN), *copy.deepcopy(arguments))
-        return flatten_value(value)[0]
+        return flatten_value(value)
 
     return first_that_runs(partial(attempt, each) for each in adaptations(function))
 

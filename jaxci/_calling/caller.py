@@ -11,10 +11,12 @@ import jax
 import numpy as np
 
 from jaxci._calling.history import Forgetful, KeepsState, changed_state, forget, without_history
+from jaxci._calling.raising import Caught
 from jaxci._data.checked import Data
 from jaxci._data.containers import as_argument, copy_of, has_index, only_numbers_rows, take
 from jaxci._execution.eviction import counted
 from jaxci._execution.placement import card_is_in_use
+from jaxci._execution.progress import note_calls
 from jaxci._mode import mode
 from jaxci._results.labelled import as_tree, keyed, keys_of, labels_of, matched
 from jaxci._results.output import BadOutput, flatten_value
@@ -70,6 +72,7 @@ class Caller:
         self.function, self._eps = function, data.eps
         self._objects, self._samples, self._sizes = data.objects(), data.item_samples, data.sizes
         self._quicker: list[Foreign] | None = None
+        self._caught: Caught | None = None
         self._may_hold_a_model = card_is_in_use()
         start = Reach(function)
         self.rows, self.has_handler = rows, start.has_handler
@@ -106,6 +109,7 @@ class Caller:
 
     def _call(self, *arguments: object, **options: object) -> Foreign:
         """A JAX model on an accelerator runs there, as it does outside this call."""
+        note_calls()
         if not self._may_hold_a_model:
             return counted(self.function, *arguments, **options)
         with jax.default_device(mode().default):
@@ -149,7 +153,23 @@ class Caller:
             with contextlib.suppress(Exception):  # this resample may lead it to another column
                 if np.isfinite(value := self._flat(self._raw(rows, self._quicker))).all():
                     return value
-        return self._flat(self._raw(rows, self._objects))
+        return self._on_objects(rows, self._objects)
+
+    def _on_objects(self, rows: Arrays | None, objects: list[Foreign]) -> Outputs:
+        try:
+            value = self._raw(rows, objects)
+        except Exception as error:
+            if self._caught is None:
+                raise
+            self._caught.add(error)
+            return np.full(self.output.size, np.nan)
+        return self._flat(value)
+
+    def catching(self, caught: Caught) -> "Caller":
+        """One that gives NaN where the function raises."""
+        other = copy.copy(self)
+        other._caught = caught
+        return other
 
     def quietly_on(self, rows: Arrays | None) -> Outputs:
         """For a trial that the user did not ask for. It is NaN if the function raises."""
@@ -171,7 +191,7 @@ class Caller:
         return other
 
     def on_data(self, data: Data) -> Outputs:
-        return self._flat(self._raw(None, data.objects()))
+        return self._on_objects(None, data.objects())
 
     def holding(self, objects: list[Foreign]) -> "Caller":
         other = copy.copy(self)
@@ -222,7 +242,7 @@ class Caller:
 
     def on_each(self, resamples: Sequence[Arrays]) -> Values:
         if self.batch_axis is not None:
-            return np.concatenate([self._on_batch(each) for each in self._batches(resamples)])
+            return np.concatenate(list(map(self._together, self._batches(resamples))))
         values = np.array(list(map(self.on, resamples)))
         if self._quicker is not None:
             farthest = np.nan_to_num(np.abs(values - self.estimate)).sum(axis=1).argmax()
@@ -230,6 +250,12 @@ class Caller:
                 self._quicker = None
                 return self.on_each(resamples)
         return values
+
+    def _together(self, resamples: list[Arrays]) -> Values:
+        """One resample that raises must not fail its whole batch."""
+        with contextlib.suppress(*[Exception] if self._caught else []):
+            return self._on_batch(resamples)
+        return np.array(list(map(self.on, resamples)))
 
     def _batches(self, resamples: Sequence[Arrays]) -> Iterator[list[Arrays]]:
         size = max(_BATCH_VALUES // sum(array.size for array in self._arrays), 1)

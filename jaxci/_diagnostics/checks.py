@@ -51,9 +51,10 @@ CHECKS = {
         "and infinities, and the statistic for a division by zero"
     ),
     Status.FAILED_REPLICATES: Check(
-        "the statistic failed (gave NaN) on some resamples, which were left out. If a rare class "
-        "is missing from them, resample within schemes.Strata(labels). A label that a resample "
-        "lacks fails too: a count or a share needs .reindex(labels, fill_value=0)"
+        "the statistic failed (gave NaN, or raised) on some resamples, which were left out. If a "
+        "rare class or level is missing from them, resample within schemes.Strata(labels). If one "
+        "separates a model's outcomes, pool it with another. A label that a resample lacks fails "
+        "too: a count or a share needs .reindex(labels, fill_value=0)"
     ),
     Status.INFINITE_REPLICATES: Check(
         "some replicates or pivots are infinite; they keep their rank. If a denominator can "
@@ -90,7 +91,8 @@ CHECKS = {
         supersedes=Status.NONFINITE,
     ),
     Status.NO_CONVERGENCE: Check(
-        "the solver did not converge: there may be no root or minimum. Try another starting point",
+        "the solver did not converge: there may be no root or minimum. Drop any column that "
+        "separates a model's outcomes, or try another starting point",
         supersedes=Status.NONFINITE,
     ),
     Status.SINGULAR: Check(
@@ -181,10 +183,12 @@ CHECKS = {
         supersedes=_OF_THE_TAILS | Status.KINK | Status.TWO_HEAPS | Status.BIASED,
     ),
     Status.BIASED: Check(
-        "the estimate lies far out among its replicates, so they are biased. If copies of a row "
-        "change the statistic (cross-validation, neighbours, distinct values), score each row "
-        "first and resample the scores, or draw new rows with schemes.Parametric. For a best, a "
-        'gap or a distance, bound the inner quantities with simultaneous="sup-t"',
+        "the estimate lies far out among its replicates, so they are biased. For a model's "
+        "cross-validated score, use jaxci.validate. If copies of a row change the statistic in "
+        "another way (trees, neighbours, distinct values), score each row first, with a model that "
+        "was fitted to other rows, and resample the scores; or draw new rows with "
+        "schemes.Parametric. For a best, a gap or a distance, bound the inner quantities with "
+        'simultaneous="sup-t"',
         {Resampled: estimate.is_biased, Bootstrapped: intervals.is_biased},
         supersedes=_OF_THE_TAILS,
     ),
@@ -234,7 +238,8 @@ CHECKS = {
         "join), or it sorts or groups them by time, which undoes the blocks. Sort the rows, and "
         "sum up each period, beforehand. Pass lags as columns, as in x[1:], x[:-1], with "
         "schemes.Blocks, or use sectioning; for a whole path, as in a drawdown, use longer "
-        "blocks. If position tells groups or folds apart, pass their labels as data",
+        "blocks. If position tells groups apart, pass their labels as data. For a "
+        "cross-validated score, use jaxci.validate",
         {Probed: lambda evidence: evidence.trials.row_order},
         supersedes=_OF_THE_OUTLINE | Status.DEPENDENT_ROWS,
     ),

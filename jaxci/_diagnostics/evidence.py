@@ -94,6 +94,7 @@ class Probed(Estimated):
 class Resampled(Probed):
     replicates: Callable[[], Replicates]
     outline: Outline
+    left_out: probes.LeftOut = ()
     resamples_counts = True
 
     @property
@@ -103,7 +104,7 @@ class Resampled(Probed):
 
     @cached_property
     def trials(self) -> probes.Trials:
-        return probes.for_resampling(self.evaluation, self.replicates, self.effects)
+        return probes.for_resampling(self.evaluation, self.replicates, self.left_out)
 
 
 @dataclass(kw_only=True)

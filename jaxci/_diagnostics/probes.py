@@ -3,7 +3,7 @@
 import contextlib
 import itertools
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple, cast
+from typing import NamedTuple, TypeAlias, cast
 
 import numpy as np
 
@@ -44,6 +44,10 @@ _WITH_THE_TOP = 0.7  # of the standard error. A row that only moves a tree's spl
 _RESOLVED = 1 / 64  # of the standard error: in float32, rounding may be as large as real moves
 
 
+# For each sample: the effects of its units and, if those are random groups, each row's group.
+LeftOut: TypeAlias = Sequence[tuple[Values, Vector | None]]
+
+
 class Trials(NamedTuple):
     """Where the trials show each fault."""
 
@@ -64,7 +68,7 @@ def may_jump(evaluation: Evaluation) -> bool:
 def for_resampling(
     evaluation: Evaluation,
     replicates: Callable[[], Replicates],
-    effects: Sequence[Sequence[Values]],
+    effects: LeftOut,
 ) -> Trials:
     found, answers = Trials(), evaluation.design.terms.answers
     if isinstance(evaluation, OfFunction) and evaluation.design.sampler is None:
@@ -78,9 +82,7 @@ def for_resampling(
     )
 
 
-def _on_resamples(
-    probe: "Probe", replicates: Replicates, effects: Sequence[Sequence[Values]]
-) -> Trials:
+def _on_resamples(probe: "Probe", replicates: Replicates, effects: LeftOut) -> Trials:
     error = replicates.standard_error
     harmful: Mask = True
     if in_blocks := any(draw.guarantees().keeps_order for draw in probe.evaluation.design.draws):
@@ -102,7 +104,9 @@ def for_leaving_out(
     if not isinstance(evaluation, OfFunction):
         return Trials()
     probe = Probe(evaluation)
-    extreme = probe.rests_on_an_end(error) | rests_on_top_rows(probe, effects, error)
+    extreme = probe.rests_on_an_end(error) | rests_on_top_rows(
+        probe, [(own, None) for own, *_ in effects], error
+    )
     found = Trials(extreme, fixed_array=joins_a_fixed_array(evaluation))
     if not any(units.clustered for units in evaluation.design.units):
         by_order, by_array = probe.depends_on_order(error, True)
@@ -286,22 +290,21 @@ class Probe:
         return self.data.take(rows)
 
 
-def rests_on_top_rows(probe: Probe, effects: Sequence[Sequence[Values]], error: Array) -> Array:
+def rests_on_top_rows(probe: Probe, effects: LeftOut, error: Array) -> Array:
     """Whether a fixed number of rows decide an output by their rank, in whatever they rank."""
     evaluation, found = probe.evaluation, probe.nowhere.copy()
     are_rows = all(layout.are_rows for layout in evaluation.layouts)
     if probe.xp is not np or not are_rows or not evaluation.may_use(ORDER_OPERATIONS):
         return found
-    for sample, (own, *_) in enumerate(effects):
+    for sample, (own, group_of_row) in enumerate(effects):
         sizes = np.abs(own - np.median(own, axis=0))
         top, typical = sizes.max(axis=0), np.median(sizes, axis=0)
         factor = np.clip(_OUTSTANDING_IN_ALL / len(own), *_OUTSTANDING)
         stands_out = top > np.maximum(factor * typical, probe.rounding)
         stands_out &= len(own) >= _LEAST_ROWS
         for output in np.flatnonzero(stands_out)[:_MOST_COLUMNS]:
-            found[output] |= _is_a_maximum(
-                probe, sample, output, sizes[:, output], float(error[output])
-            )
+            how = sizes[:, output], group_of_row, float(error[output])
+            found[output] |= _is_a_maximum(probe, sample, output, *how)
 
         # If every row is there twice, the top ten are the top five. A total only doubles.
         are_few = (sizes > _BY_A_COPY**3 * top).sum(axis=0) <= min(_MOST_TOP_ROWS, len(own) // 4)
@@ -313,10 +316,33 @@ def rests_on_top_rows(probe: Probe, effects: Sequence[Sequence[Values]], error: 
     return found
 
 
-def _is_a_maximum(probe: Probe, sample: int, output: int, sizes: Vector, error: float) -> bool:
+def _top_row(probe: Probe, sample: int, output: int, suspects: Vector) -> int:
+    """The one among them whose absence matters most, by halves."""
+    rows = [np.arange(n) for n in probe.data.sizes]
+
+    def matters(some: Vector) -> float:
+        left = [*rows[:sample], np.delete(rows[sample], some), *rows[sample + 1 :]]
+        return float(probe.change(probe.data.take(left))[output])
+
+    while len(suspects) > 1:
+        suspects = max(np.array_split(suspects, 2), key=matters)
+    return int(suspects[0])
+
+
+def _is_a_maximum(
+    probe: Probe, sample: int, output: int, sizes: Vector, group_of_row: Vector | None, error: float
+) -> bool:
     """A second copy of the top row does not move it, and resamples that hold that row hardly do."""
-    row, top, typical = int(sizes.argmax()), sizes.max(), np.median(sizes)
-    by_copy = probe.change(probe.with_copies(sample, int(sizes.argmin()), row))[output]
+    row, idle, top, typical = (
+        int(sizes.argmax()),
+        int(sizes.argmin()),
+        sizes.max(),
+        np.median(sizes),
+    )
+    if group_of_row is not None:
+        row = _top_row(probe, sample, output, np.flatnonzero(group_of_row == row))
+        idle = int((group_of_row == idle).argmax())
+    by_copy = probe.change(probe.with_copies(sample, idle, row))[output]
     if not by_copy <= _BY_A_COPY * top + min(4 * typical, top / 2):
         return False
     room = 2 * _TRIALS * _WITH_THE_TOP**2 * error * error

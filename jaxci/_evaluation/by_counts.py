@@ -143,16 +143,8 @@ class ByCounts(OnCounts):
         unit: str = "resamples",
         in_numpy: InNumpy | None = None,
     ) -> Array:
-        """The task's rows; if any are NaN, those that a more thorough plan gives."""
-
-        def rows_in(context: Context) -> Array:
-            work, few = Partial(operator.call, task, context), self.output.size <= FEW_OUTPUTS
-            return runner.run(Job(work, cost, small_output=few, in_numpy=in_numpy), count, unit)
-
-        rows = rows_in(context)
-        if (thorough := context.plan.more_thorough()) is not None and np.isnan(rows).any():
-            return rows_in(replace(context, plan=thorough))
-        return rows
+        work, few = Partial(operator.call, task, context), self.output.size <= FEW_OUTPUTS
+        return runner.run(Job(work, cost, small_output=few, in_numpy=in_numpy), count, unit)
 
     def at(self, counts: Arrays) -> Outputs:
         units = tuple(sampling.coarsest for sampling in self.design.samplings)

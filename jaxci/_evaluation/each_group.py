@@ -119,8 +119,9 @@ class EachGroup(PaddedGroups):
         return super().ask(question)
 
     def _failures(self) -> Sequence[Flags]:
-        """Only a reduction that searches can fail, and that is compiled."""
-        return [NO_FLAGS] if self._suits_numpy else super()._failures()
+        """One that has a value in each group has not failed."""
+        has_values = self._suits_numpy and not any(np.isnan(each).any() for each in self.values)
+        return [NO_FLAGS] if has_values else super()._failures()
 
     def once(self, task: Function, given: Arrays = (), by_unit: Sequence[Arrays] = ()) -> Any:
         with contextlib.suppress(NeedsJax):

@@ -31,6 +31,7 @@ class Reference(ABC):
 
     data: Data  # as the function gets them
     has_guards: bool  # it may give a number where the evaluation gives NaN or an infinity
+    overrules: bool  # it fits a model, and where that fails, the evaluation's NaN counts
 
     @property
     @abstractmethod

@@ -1,9 +1,10 @@
 """Evaluates any Python function, by calling it."""
 
+import copy
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any, TypeAlias, cast
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -11,6 +12,7 @@ from jax.tree_util import Partial
 
 from jaxci._calling.adapters import adaptations, first_that_runs
 from jaxci._calling.caller import Caller
+from jaxci._calling.raising import OfMany, Tolerance
 from jaxci._calling.unread import unread_columns
 from jaxci._data.checked import Data, Place
 from jaxci._data.containers import Listed
@@ -19,24 +21,28 @@ from jaxci._evaluation import numpy_jobs
 from jaxci._evaluation.evaluation import Findings, Request, Subject
 from jaxci._evaluation.plain import NeedsEveryRow, OfFunction, sample_from_model
 from jaxci._evaluation.resampled_rows import listed, rows_without, sections
-from jaxci._execution import Job, Runner, spread
+from jaxci._execution import Job, Runner, progress_bar, spread
 from jaxci._kernels.words import replicate_keys
 from jaxci._tracing.reasons import AS_PLAIN, FallbackReason
 from jaxci._types import Array, Arrays, Function, Kernel, Outputs, Values
 
-OfMany: TypeAlias = Callable[[Any], Values]  # of a list, or of the rows of a matrix
 _SAME_VALUE = 1e-4  # float32 rounds far less than this, and a flipped comparison moves far more
 
 _KEYS_AT_ONCE = 32  # a key takes no memory, so this only sets how often progress is shown
 _ROWS_AT_ONCE = 2**17  # of the leave-out sets that are held, which then stay in the cache
 # Workers get this many rows, or resamples, at a time: a second's work at 1 ms a call.
 _ROWS_FOR_WORKERS, _MOST_AT_ONCE = 2**23, 2048
+_REPEATED_LABELS = (
+    "A resample repeats labels of the index. If that is the cause, call .reset_index() first."
+)
 
 
 class ByCalling(OfFunction):
     """Calls the function itself on a copy of each resample."""
 
     name = "host"
+    tolerance: Tolerance | None = None  # of errors, in the copy that runs the resamples
+    first_error: str | None = None  # on a resample of the last run
 
     def __init__(
         self,
@@ -120,7 +126,9 @@ class ByCalling(OfFunction):
     def spread_over(self, runner: Runner, function: OfMany) -> OfMany:
         """The function of a list, shared among the runner's workers."""
         workers = 1 if runner.workers == 1 or self.caller.draws_numbers else runner.workers
-        return partial(spread, function, workers=workers)
+        return partial(
+            self.tolerance.spread if self.tolerance else spread, function, workers=workers
+        )
 
     def on_many_units(self, runner: Runner) -> OfMany:
         on_rows = self.spread_over(runner, self._quick_caller(self.data).on_each)
@@ -131,7 +139,8 @@ class ByCalling(OfFunction):
         (sizes,) = self.design.sizes_drawn()
         caller, edges = self._quick_caller(self.data), np.cumsum(sizes)[:-1]
         if runner.workers == 1:
-            return lambda rows: caller.on_each(list(zip(*rows, strict=True)))
+            on_each = self.spread_over(runner, caller.on_each)
+            return lambda rows: on_each(list(zip(*rows, strict=True)))
         each: OfMany = lambda both: caller.on_each([*zip(*np.split(both, edges, 1), strict=True)])
         on_rows, narrow = self.spread_over(runner, each), np.min_scalar_type(max(self.data.sizes))
         return lambda rows: on_rows(np.concatenate(rows, 1, dtype=narrow, casting="unsafe"))
@@ -141,6 +150,15 @@ class ByCalling(OfFunction):
         return max(min(rows // sum(self.design.observations), _MOST_AT_ONCE), 1)
 
     def replicates(self, request: Request) -> Values:
+        notes = [_REPEATED_LABELS] if self.caller.may_repeat_labels else []
+        bearing = copy.copy(self)
+        bearing.tolerance = tolerance = Tolerance(request.count, notes)
+        bearing.caller, bearing.unread = self.caller.catching(tolerance.caught), self.unread
+        values = bearing._replicates(request)
+        self.first_error = tolerance.first
+        return values
+
+    def _replicates(self, request: Request) -> Values:
         runner, resamples = request.runner, self.design.resamples(request.seed)
         if self.design.sampler is not None:
             task, finish = Partial(_key_bits, request.seed), self.spread_over(runner, self._on_keys)
@@ -153,33 +171,17 @@ class ByCalling(OfFunction):
         lanes = _KEYS_AT_ONCE if self.design.sampler else None
         if runner.workers > 1:
             lanes = max(self._fitting(_ROWS_FOR_WORKERS), runner.workers)
-        noting = partial(self._noting, finish)
         form = numpy_jobs.on_rows(self.design) if self.design.has_rows else None
         form = form and form._replace(lanes=lanes or form.lanes)
-        job = Job(task, sum(self.data.sizes), lanes, noting, finish_on_host=True, in_numpy=form)
+        job = Job(task, sum(self.data.sizes), lanes, finish, finish_on_host=True, in_numpy=form)
         with self.caller.without_drift():
             return runner.run(job, request.count)
-
-    def _noting(self, function: Function, resamples: object) -> object:
-        try:
-            return function(resamples)
-        except Exception as error:
-            error.add_note(
-                "The statistic ran on the data, and raised this on a resample. Return NaN to have "
-                "such resamples counted and left out, or keep rare classes with schemes.Strata."
-            )
-            if self.caller.may_repeat_labels:
-                error.add_note(
-                    "A resample repeats labels of the index. If that is the cause, call "
-                    ".reset_index() first."
-                )
-            raise
 
     def _on_keys(self, bits: Any) -> Array:
         values = []
         for key in jax.random.wrap_key_data(bits, impl="threefry2x32"):
-            copy = self.data.with_columns([column.copy() for column in self.data.columns])
-            values.append(self.evaluate(sample_from_model(self.design, copy, key).on_host()))
+            fresh = self.data.with_columns([column.copy() for column in self.data.columns])
+            values.append(self.evaluate(sample_from_model(self.design, fresh, key).on_host()))
         return np.array(values)
 
     def without_each(self, sample: int, layout: Layout, runner: Runner) -> Values:
@@ -191,14 +193,16 @@ class ByCalling(OfFunction):
             runs = (numbers[start : start + step] for start in range(0, len(numbers), step))
             return np.concatenate([caller.on_each(list(map(without, run))) for run in runs])
 
-        with self.caller.without_drift():
+        bar = progress_bar(runner.progress, units.count, "leave-out sets", counts_calls=True)
+        with self.caller.without_drift(), bar:
             try:
                 return self.spread_over(runner, leave_out)(range(units.count))
             except Exception as error:
                 raise NeedsEveryRow from error
 
     def on_sections(self, count: int, runner: Runner) -> Values:
-        with self.caller.without_drift():
+        bar = progress_bar(runner.progress, count, "sections", counts_calls=True)
+        with self.caller.without_drift(), bar:
             return self.spread_over(runner, self.caller.on_each)(sections(self.design, count))
 
 

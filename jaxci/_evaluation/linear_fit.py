@@ -47,7 +47,7 @@ def linear_fit(evaluation: Evaluation) -> tuple[Fits, Outputs] | None:
     found = _linear(Partial(_of_one_value, evaluation.plan.g, evaluation.sizes), binding.value)
     if found is None or (found.over >= 0).any():
         return None
-    return of_coefficients(fit, evaluation.design.units[0], found.slopes)
+    return _of_coefficients(fit, evaluation.design.units[0], found.slopes)
 
 
 def _of_sums(evaluation: BySums) -> tuple[Fits, Outputs] | None:
@@ -144,7 +144,7 @@ def _of_ratios(evaluation: BySums, found: _Linear) -> tuple[Fits, Outputs] | Non
     return Fits(score, share * directions[:, None], directions), lengths
 
 
-def of_coefficients(fit: Fit, units: Units, slopes: Matrix) -> tuple[Fits, Outputs]:
+def _of_coefficients(fit: Fit, units: Units, slopes: Matrix) -> tuple[Fits, Outputs]:
     xp, basis, (outputs, size) = namespace(fit.basis), fit.basis, slopes.shape
     require_room("Wild's sums", units.count, outputs * size, "Return fewer of the coefficients.")
     by_target = slopes.reshape(outputs, len(fit.scale), -1) / fit.scale[:, None]

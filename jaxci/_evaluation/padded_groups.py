@@ -112,7 +112,7 @@ class PaddedGroups(Batch, OnCounts):
         counts = [r if u.clustered else u.frequencies for r, u in zip(reals, units, strict=True)]
         return _Stack(groups, filled, length, Context(plan, units, counts, draws=draws), answers)
 
-    def _by_group(self, of_stack: Callable[[_Stack], Any], progress: bool = False) -> Any:
+    def _by_group(self, of_stack: Callable[[_Stack], Any], progress: bool | None = False) -> Any:
         """Arrays with a row for each group, from those with a row for each of a stack."""
         parts = []
         with progress_bar(progress, self.groups, "groups") as advance:
@@ -177,10 +177,7 @@ class PaddedGroups(Batch, OnCounts):
         least = min(_LEAST_IN_A_BLOCK, _MOST_VALUES / cost)
         width = floor_power_of_two(min(max(_VALUES_IN_A_BLOCK / cost, least), _MOST_IN_A_BLOCK))
         how = (len(stack.groups), count), width, cost, replace(runner, progress=False)
-        rows = in_blocks(bound(_in_group, task, context), *how)
-        if (thorough := context.plan.more_thorough()) is not None and np.isnan(rows).any():
-            return in_blocks(bound(_in_group, task, replace(context, plan=thorough)), *how)
-        return rows
+        return in_blocks(bound(_in_group, task, context), *how)
 
     def each(
         self,

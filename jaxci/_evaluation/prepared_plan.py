@@ -1,7 +1,6 @@
 """A plan whose reductions are prepared, as a function of counts of the rows in compiled code."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -74,12 +73,6 @@ class PreparedPlan:
         """For a row of counts in each lane: what g takes, with the sizes last."""
         values = [prepared.on_lanes(own.T) for prepared, own in self.each(counts)]
         return join([*values, *(each.sum(axis=1, keepdims=True) for each in counts)], axis=1)
-
-    def more_thorough(self) -> "PreparedPlan | None":
-        """A slower one to try where this one gives NaN, if there is one."""
-        slower = tuple(each.more_thorough() for each in self.prepared)
-        is_same = all(new is old for new, old in zip(slower, self.prepared, strict=True))
-        return None if is_same else replace(self, prepared=slower)
 
     def without_noise(self, counts: Arrays) -> Callable[[Arrays], Outputs]:
         """The statistic near these counts, with its own bends but not the noise of its ranks."""

@@ -7,8 +7,9 @@ from jaxci._execution.host_sort import SortingOnHost, has_long_sort
 from jaxci._execution.job import FEW_OUTPUTS, InNumpy, Job, tuned_jit
 from jaxci._execution.memory import require_room
 from jaxci._execution.placement import mode_for
+from jaxci._execution.progress import progress_bar
 from jaxci._execution.rowwise import computed, evaluated, fits_numpy, in_place, map_rows, on_rows
-from jaxci._execution.runner import Runner, progress_bar
+from jaxci._execution.runner import Runner
 from jaxci._execution.seeds import Seed, make_seed
 from jaxci._execution.tiers import interpreted, repays
 from jaxci._execution.workers import spread

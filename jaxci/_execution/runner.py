@@ -1,7 +1,7 @@
 """Runs a job over items 0 … count − 1, in the way that the mode of the call asks for."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass
 
@@ -17,6 +17,7 @@ from jaxci._execution.devices import resolve_devices
 from jaxci._execution.halving import halving
 from jaxci._execution.job import Chunks, Job
 from jaxci._execution.pool import in_numpy, kernel_of, on_threads
+from jaxci._execution.progress import progress_bar
 from jaxci._execution.traced import in_trace
 from jaxci._execution.workers import count_workers
 from jaxci._mode import in_mode, mode
@@ -27,16 +28,17 @@ from jaxci._types import Array, Devices
 class Runner:
     batch: int | None = None
     devices: Devices = ()
-    progress: bool = False
+    progress: bool | None = False  # with None, a long run shows it by itself
     workers: int = 1  # processes for the user's Python
     meanwhile: Callable[[], object] = lambda: None  # other work, for while the chunks run
 
     @staticmethod
     def of(
-        batch: int | None, devices: object, progress: bool = False, workers: int = 1
+        batch: int | None, devices: object, progress: bool | None = False, workers: int = 1
     ) -> "Runner":
         batch = None if batch is None else options.count("batch", batch)
-        return Runner(batch, resolve_devices(devices), bool(progress), count_workers(workers))
+        shows = None if progress is None else bool(progress)
+        return Runner(batch, resolve_devices(devices), shows, count_workers(workers))
 
     def run(self, job: Job, count: int, unit: str = "resamples") -> Array:
         """All rows of a job whose output is one array."""
@@ -44,7 +46,10 @@ class Runner:
             return in_trace(job, count, plan_lanes(job, self.batch, self.devices), self.devices)
         out = np.empty(0)
         chunks = self.chunks(job, count)
-        with progress_bar(self.progress, count, unit) as advance, closing(chunks):
+        with (
+            progress_bar(self.progress, count, unit, job.finish_on_host) as advance,
+            closing(chunks),
+        ):
             for start, rows in chunks:
                 if start == 0:
                     out = np.empty((count, *rows.shape[1:]), rows.dtype)
@@ -96,15 +101,3 @@ class Runner:
         # One host cannot change the chunk without the others.
         alone = not self.devices or jax.process_count() == 1
         return halving(run, items, lanes) if alone else run(items, lanes)
-
-
-@contextlib.contextmanager
-def progress_bar(show: bool, total: int | None, unit: str) -> Iterator[Callable[[int], object]]:
-    """Yields the function to call with each amount of work done."""
-    if not show:
-        yield lambda done: None
-        return
-    from tqdm.auto import tqdm
-
-    with tqdm(total=total, unit=f" {unit}", unit_scale=True) as bar:
-        yield bar.update

@@ -11,6 +11,7 @@ import numpy as np
 from jaxci import _options as options
 from jaxci._execution import memory
 from jaxci._execution.entry import entry_point
+from jaxci._execution.progress import note_calls
 from jaxci._types import Values
 
 T = TypeVar("T")
@@ -45,9 +46,13 @@ def spread(function: Callable[[Sequence[T]], Values], items: Sequence[T], worker
 
     edges = np.linspace(0, len(items), min(_RUNS_EACH * workers, len(items)) + 1).astype(int)
     runs = (delayed(_work)(function, items[first:last]) for first, last in pairwise(edges))
-    pool = Parallel(workers, backend="loky", batch_size=1, initializer=_keep_to_the_cpu)
+    how = {"batch_size": 1, "initializer": _keep_to_the_cpu, "return_as": "generator"}
     try:
-        return np.concatenate(pool(runs))
+        parts = []
+        for part in Parallel(workers, backend="loky", **how)(runs):
+            parts.append(part)
+            note_calls(len(part), by_workers=True)
+        return np.concatenate(parts)
     except pickle.PicklingError as error:
         raise TypeError(
             "The statistic, or something that it closes over, cannot be sent to another process. "

@@ -11,6 +11,7 @@ from jaxci._designs import Layout, Units
 from jaxci._diagnostics.shape import Shape
 from jaxci._evaluation.by_sums import BySums
 from jaxci._evaluation.evaluation import Evaluation
+from jaxci._evaluation.host import ByCalling
 from jaxci._evaluation.of_plan import is_smooth
 from jaxci._evaluation.on_counts import OnCounts
 from jaxci._evaluation.plain import NeedsEveryRow
@@ -24,6 +25,9 @@ _ROUNDINGS = 4  # of the estimate: values that agree but for these have no skewn
 # Beyond its budget, a statistic with no shortcut leaves out random groups of units. The
 # acceleration from g groups has a noise of about 0.41 / g, which at 200 moves no end.
 LEAST_GROUPS, MOST_GROUPS = 200, 1000
+# A function on the host may be a slow fit. It gets this share of the budget, which with the trials
+# of the flags stays under a fifth, or else so many calls.
+_OF_THE_CALLS, _LEAST_CALLS = 1 / 6, 20
 
 
 def _are_closed(evaluation: Evaluation) -> list[bool]:
@@ -80,6 +84,9 @@ def _is_too_wide(evaluation: Evaluation) -> bool:
 
 
 def _from_jackknife(evaluation: Evaluation, budget: int, runner: Runner) -> Iterator[Effects]:
+    least = LEAST_GROUPS
+    if isinstance(evaluation, ByCalling):
+        budget = least = max(int(_OF_THE_CALLS * budget / len(evaluation.layouts)), _LEAST_CALLS)
     for sample, layout in enumerate(evaluation.layouts):
         if (found := evaluation.distinct_changes(sample)) is not None:
             (changes, rows), n = found, layout.rows
@@ -90,7 +97,7 @@ def _from_jackknife(evaluation: Evaluation, budget: int, runner: Runner) -> Iter
         if isinstance(layout, Units):
             is_slow = layout.count > budget and not evaluation.leaves_out_at_once(sample, layout)
             if is_slow or (layout.count > MOST_GROUPS and _is_too_wide(evaluation)):
-                layout = layout.in_random_groups(min(max(budget, LEAST_GROUPS), MOST_GROUPS))
+                layout = layout.in_random_groups(min(max(budget, least), MOST_GROUPS))
         changes = left_out(evaluation, sample, layout, runner, changes=True, is_shown=False)
         peers = layout.peers()
         values = layout.centred(changes) * ((1 - peers) / peers)

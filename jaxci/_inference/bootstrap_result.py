@@ -239,7 +239,8 @@ def interval_from(run: Run, method: str, level: Level) -> BootstrapResult:
     flags = diagnose(Bootstrapped(run, method, level, is_defined))
     flags |= (found.flags | ends.flags).only(is_defined)
     if xp is np and (failed := found.failed * flags.any_of(Status.FAILED_REPLICATES)).any():
-        details[Status.FAILED_REPLICATES] = f"{failed.max():,} of {count:,}"
+        told = f"{failed.max():,} of {count:,}", details.get(Status.FAILED_REPLICATES)
+        details[Status.FAILED_REPLICATES] = "; ".join(filter(None, told))
     if run.restricted is not None:
         details |= _UNDER_WILD
     if xp is np and (rule.replicates.has_infinity & ~found.has_infinity).any():

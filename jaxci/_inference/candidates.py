@@ -97,6 +97,8 @@ def require_smooth(evaluation: Evaluation, method: str) -> OfPlan:
         f"{method} needs the derivative of the statistic, but the statistic "
         f"{fallback.with_line}. Use bootstrap with its default method, or write it with "
         "jaxci.stats, of_means, weighted or root."
+        + " Or pass its own error as standard_error=."
+        * ("studentized" in method)
     )
 
 

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Literal, NamedTuple, TypeVar
 
+import numpy as np
+
 from jaxci import _options as options
 from jaxci._data.checked import Data
 from jaxci._designs import Design, Schemes, Units
@@ -20,13 +22,14 @@ from jaxci._inference.candidates import Candidates, require_same_formula, requir
 from jaxci._inference.copying import in_whole_copies
 from jaxci._inference.linear import influence_values
 from jaxci._inference.merging import merged
+from jaxci._inference.rechecking import rows_are_known
 from jaxci._inference.refitting import require_fit
 from jaxci._kernels.restricted import Fits
 from jaxci._kernels.words import SeedBits
 from jaxci._mode import mode
-from jaxci._results.terms import resolve_method
+from jaxci._results.terms import Terms, resolve_method
 from jaxci._statistics.statistic import Statistic
-from jaxci._types import Arrays, Kernel, Mask, Outputs, Sizes
+from jaxci._types import Arrays, Function, Kernel, Mask, Outputs, Sizes
 
 E = TypeVar("E", bound=Evaluation)
 _MOST_WIDENING = 8  # of the data, as by an indicator for each of 16 groups
@@ -43,10 +46,18 @@ class Need:
     count: int = 0  # of resamples, or of sections
     interval: str = "auto"  # the bootstrap's method
     takes_totals: bool = True  # a statistic that grows with n does it no harm
+    error: Statistic | None = None  # the caller's own standard error, which studentizes
 
     def __post_init__(self) -> None:
         if self.kernel is not None:
             vars(self)["kernel"] = options.choice("kernel", self.kernel, Kernel)
+
+    def terms(self, design: Design) -> Terms:
+        """A scheme may refuse the delta method's error, but the caller's own can suit it."""
+        if self.error is None or not design.refusal:
+            return design.terms
+        others = design.terms.methods or ("percentile", "bc", "basic", "normal")
+        return design.terms._replace(methods=("studentized", *others))
 
 
 class Choice(NamedTuple):
@@ -56,6 +67,7 @@ class Choice(NamedTuple):
     candidates: Candidates  # that it was chosen from
     grows: Mask = False  # with n, if that matters and cannot be an error
     pivots: tuple[OfPlan, Kernel] | None = None  # what gives each resample's standard error
+    errors: tuple[Evaluation, Kernel] | None = None  # the same, by the caller's own function
     fit: tuple[Fits, Outputs] | None = None  # that the wild bootstrap refits
     is_merged: bool = False  # a row of each kind stands for all of that kind
     marks: SeedBits | None = None  # by which each group's seed differs from the call's
@@ -90,7 +102,7 @@ def _design_for(statistic: Statistic, data: Data, scheme: Schemes, need: Need) -
             return influence_values(evaluation) if is_smooth(evaluation) else None
 
         design = Design.of(data, scheme, cache(influence))
-        resolve_method(need.interval, design.refusal, design.terms.methods)
+        resolve_method(need.interval, design.refusal, need.terms(design).methods)
         return design
     design = Design.without_resampling(data, scheme, need.method)
     for units in design.units if need.count else ():
@@ -119,12 +131,14 @@ def decide(given: Candidates, need: Need, for_groups: bool = False) -> Choice:
     if need.work in ("slopes", "curvatures"):
         smooth = _in_sums(require_smooth(best, need.method), need, for_groups)
         return Choice(smooth, smooth.name, smooth, given)
+    if need.error is not None:
+        return _with_own_error(given, need)
     if design.wild:
         if forced not in (None, "means"):  # a resample is weighted sums over the clusters
             raise ValueError(
                 f"kernel={forced!r} cannot compute Wild's resamples: leave kernel out."
             )
-        return Choice(best, "means", best, given, fit=require_fit(given))
+        return Choice(best, "means", best, given, fit=require_fit(best))
 
     candidates, sizes, fewer = given, [] if for_groups else _sizes_taken(design, need), None
     if need.work == "resamples" and not for_groups:
@@ -151,6 +165,32 @@ def decide(given: Candidates, need: Need, for_groups: bool = False) -> Choice:
         pivots = smooth, kernel if evaluation is smooth else smooth.kernels()[0]
         evaluation, kernel = (evaluation, kernel) if forced else pivots
     return Choice(evaluation, kernel, best, given, grows, pivots, is_merged=fewer is not None)
+
+
+def _with_own_error(given: Candidates, need: Need) -> Choice:
+    """Both functions must get the very same rows, which the quickest kernels never list."""
+    assert need.error is not None
+    best, design = given.best, given.best.design
+    if design.wild or not design.whole_counts:
+        raise ValueError(
+            "standard_error is a function of each resample's rows, which this scheme only weights "
+            "or keeps as they are. Leave it out, or use another scheme."
+        )
+    sizes, of_error = design.sizes_drawn(), Candidates(need.error, given.data, design)
+    offers: Function = lambda each: tuple(k for k in each.kernels() if rows_are_known(each, k))
+    (evaluation, kernel), errors = (
+        given.first(need.kernel, sizes, offers),
+        of_error.first(None, sizes, offers),
+    )
+    if errors[0].output.size != best.output.size:
+        raise ValueError(
+            f"standard_error gives {errors[0].output.size} values, but the statistic gives "
+            f"{best.output.size}. Return one error for each, in the same structure."
+        )
+    if not mode().traced and not (errors[0].estimate >= 0)[np.isfinite(best.estimate)].all():
+        raise ValueError(f"standard_error must be 0 or more, but gives {errors[0].estimate}.")
+    grows = design.shrink != 1 and refuse_scaling(best, "Subsample")
+    return Choice(evaluation, kernel, best, given, grows, errors=errors)
 
 
 def _refuse_quantiles(evaluation: Evaluation) -> None:

@@ -18,7 +18,7 @@ from jaxci._evaluation.resampled_rows import resamples_of, rows_without, section
 from jaxci._execution import Runner
 from jaxci._kernels.tiles import SAME_ROWS_UP_TO
 from jaxci._mode import fetch
-from jaxci._types import Values
+from jaxci._types import Kernel, Values
 
 _ENDS, _EXTREMES = (0, 0.025, 0.975, 1), (0, 1)  # the ranks of the values that are compared
 # With more rows, a few calls would cost as much as a whole run on sums, so only failures are tried.
@@ -26,10 +26,10 @@ _MOST_CHEAP_ROWS = 2**18
 _MOST_LISTED_ROWS = 2**26  # frequencies may stand for more rows than would fit
 
 
-def rows_are_known(evaluation: Evaluation, request: Request) -> bool:
+def rows_are_known(evaluation: Evaluation, kernel: Kernel) -> bool:
     """Whether a kernel's resamples are those that the design lists."""
     is_tiled = max(units.count for units in evaluation.design.units) > SAME_ROWS_UP_TO
-    return request.kernel != "order" and not (request.kernel == "means" and is_tiled)
+    return kernel != "order" and not (kernel == "means" and is_tiled)
 
 
 def _is_cheap(evaluation: Evaluation) -> bool:
@@ -54,7 +54,7 @@ def checked_replicates(evaluation: Evaluation, request: Request, values: Values)
         return values
     rows_of = partial(resamples_of, design, request.seed)
     is_cheap = design.has_rows or (_is_cheap(evaluation) and not reference.compiles_for_each_size)
-    known = rows_are_known(evaluation, request)
+    known = rows_are_known(evaluation, request.kernel)
     return _checked(evaluation, values, rows_of if known else None, _ENDS if is_cheap else ())
 
 

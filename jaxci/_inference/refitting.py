@@ -1,6 +1,5 @@
 """The wild bootstrap of a linear fit."""
 
-import contextlib
 import math
 
 import numpy as np
@@ -10,15 +9,12 @@ from jaxci._designs.design import FEW_CLUSTERS
 from jaxci._diagnostics.checks import diagnose
 from jaxci._diagnostics.evidence import Refitted
 from jaxci._evaluation.evaluation import Evaluation
-from jaxci._evaluation.host import ByCalling
 from jaxci._evaluation.linear_fit import linear_fit
-from jaxci._evaluation.probed_fit import probed_fit
 from jaxci._execution import Job, Runner, require_room
-from jaxci._inference.candidates import Candidates
 from jaxci._inference.collecting import Found
 from jaxci._kernels.restricted import POINTS, Fits, RestrictedPivots
 from jaxci._kernels.words import SeedBits
-from jaxci._mode import fetch, mode
+from jaxci._mode import fetch
 from jaxci._results.flags import flag
 from jaxci._results.status import Status
 from jaxci._types import Mask, Outputs
@@ -34,19 +30,15 @@ _MOST_LEVERAGE, _MOST_OF_THE_VARIANCE = 3 / 4, 2 / 3
 _LEAST_ERRORS = 5  # between zero and a denominator of both signs; at a third of one, 32% cover
 
 
-def require_fit(candidates: Candidates) -> tuple[Fits, Outputs]:
-    evaluation = candidates.best
-    if (found := linear_fit(evaluation)) is None and not mode().traced:
-        with contextlib.suppress(ValueError):  # it may not run on the host
-            host = candidates.first("host")[0]
-            found = probed_fit(host) if isinstance(host, ByCalling) else None
-    if found is None:
+def require_fit(evaluation: Evaluation) -> tuple[Fits, Outputs]:
+    if (found := linear_fit(evaluation)) is None:
         fallback = evaluation.findings.fallback
         reason = f" This one {fallback.with_line}." if fallback else ""
         raise ValueError(
             "Wild refits a linear model, so the statistic must be least-squares coefficients (with "
             "no collinear columns), means, or sums and differences of either."
-            f"{reason} For a regression, pass the design as data to stats.ols. For an increasing "
+            f"{reason} For a regression, call stats.ols, statsmodels' OLS or WLS, or "
+            "scikit-learn's LinearRegression. For an increasing "
             "function of one, apply it to the ends. For a total over unequal clusters, use "
             "Rescaled(ids). For others, use Clusters(ids) with expand=True."
         )

@@ -3,23 +3,25 @@
 import math
 from dataclasses import replace
 from functools import cache, partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from jaxci._arrays import namespace
-from jaxci._designs import Layout, Sampling
+from jaxci._designs import Layout, Sampling, Units
 from jaxci._diagnostics.checks import diagnose
 from jaxci._diagnostics.evidence import Resampled
 from jaxci._diagnostics.intervals import rows_beyond
 from jaxci._diagnostics.kinks import Kinks
 from jaxci._diagnostics.outlines import Outline
+from jaxci._diagnostics.probes import LeftOut
 from jaxci._diagnostics.row_checks import memory_behind
 from jaxci._diagnostics.unseen import unseen_events
 from jaxci._evaluation.evaluation import Evaluation, Request
+from jaxci._evaluation.host import ByCalling
 from jaxci._evaluation.of_plan import OfPlan, is_smooth
 from jaxci._execution import Runner, Seed, require_room
-from jaxci._inference.acceleration import effects_of, is_cheap, shape_of
+from jaxci._inference.acceleration import Effects, effects_of, is_cheap, shape_of
 from jaxci._inference.choice import Choice, Need, decide
 from jaxci._inference.collecting import Collected, Found
 from jaxci._inference.freedom import widening_of
@@ -32,9 +34,10 @@ from jaxci._mode import fetch
 from jaxci._results.bootstrap_ends import Freedom, Run
 from jaxci._results.flags import in_any
 from jaxci._results.replicates import Replicates
+from jaxci._results.status import Status
 from jaxci._results.terms import resolve_method
 from jaxci._results.widened import Widening
-from jaxci._types import Array, Count, Operand
+from jaxci._types import Array, Count, Operand, Outputs, Values
 
 _MOST_ROWS_TO_OVERLAP = 2**20  # beyond, finding the acceleration while resampling costs memory
 _STILL = 1e-9  # of the standard error: a move that is only rounding
@@ -50,11 +53,14 @@ def resample(need: Need, seed: Seed, choice: Choice, runner: Runner) -> Found:
     bits = seed.bits if choice.marks is None else seed.bits ^ choice.marks
     if choice.fit is not None:  # all groups must have as many replicates
         return refit(best, choice.fit, need.count, bits, runner, may_enumerate=choice.marks is None)
-    require_room_for_replicates(need.count, best.output.size * (3 if choice.pivots else 1))
+    require_room_for_replicates(
+        need.count, best.output.size * (3 if choice.pivots or need.error else 1)
+    )
 
     source = evaluation if need.kernel else best
-    effects = cache(partial(effects_of, source, need.count, replace(runner, progress=False)))
     cheap = is_cheap(source) and not design.refusal
+    quiet = replace(runner, progress=None if runner.progress is None and not cheap else False)
+    effects = cache(partial(effects_of, source, need.count, quiet))
     overlaps = cheap and sum(best.data.sizes) <= _MOST_ROWS_TO_OVERLAP
     busy = replace(runner, meanwhile=effects) if overlaps else runner
     request, arrays = Request(choice.kernel, bits, need.count, busy), {}
@@ -66,11 +72,15 @@ def resample(need: Need, seed: Seed, choice: Choice, runner: Runner) -> Found:
         return resample(need, seed, _more_faithful(choice, need, request), runner)
 
     values, estimate = fetch(checked), fetch(evaluation.estimate)
+    if choice.errors is not None:
+        errors, scale = _own_errors(choice, replace(request, runner=runner))
+        values = namespace(values).where(errors == errors, values, np.nan)
+        arrays = _pivots(values, errors, estimate, scale)
     if design.shrink != 1:
         values = estimate + design.shrink * (values - estimate)
     arrays |= {"estimate": estimate, "replicates": values, "rows_beyond": rows_beyond(best)}
     outline, kinks = Outline(values, estimate), kinks_in(best)
-    name = resolve_method(need.interval, design.refusal, design.terms.methods)
+    name = resolve_method(need.interval, design.refusal, need.terms(design).methods)
     is_wanted = cheap or name in ("bca", "bca+t")
     known = [each.with_finite_slope() for each in effects()] if is_wanted else []
     shape = shape_of(known) if known else None
@@ -88,9 +98,20 @@ def resample(need: Need, seed: Seed, choice: Choice, runner: Runner) -> Found:
         takes_slope=choice.pivots is not None,
         replicates=partial(Replicates, values, estimate, best.data.eps),
         outline=outline,
+        left_out=_left_out(known, source),
     )
-    facts = {"kernel": choice.kernel, "allows": (design.refusal, design.terms)}
-    return Found(evaluation.output, arrays, diagnose(evidence), _freedom(best), facts)
+    facts = {"kernel": choice.kernel, "allows": (design.refusal, need.terms(design))}
+    hosts = (each for each in (evaluation, *(choice.errors or ())) if isinstance(each, ByCalling))
+    error = next(filter(None, (each.first_error for each in hosts)), None)
+    details = {Status.FAILED_REPLICATES: error} if error else {}
+    return Found(evaluation.output, arrays, diagnose(evidence), _freedom(best), facts, details)
+
+
+def _left_out(known: list[Effects], source: Evaluation) -> LeftOut:
+    """Only on the host can a group's rows be tried apart without compiling."""
+    if not all(each.are_own or isinstance(source, ByCalling) for each in known):
+        return ()
+    return [(a.values, cast(Units, a.layout).of_row if a.are_grouped else None) for a in known]
 
 
 def _with_plan(
@@ -114,7 +135,9 @@ def _memory_in_blocks(evaluation: Evaluation) -> Operand:
 def _more_faithful(choice: Choice, need: Need, request: Request) -> Choice:
     """For replicates that the function itself did not confirm, or could not be asked about."""
     evaluation, candidates = choice.evaluation, choice.candidates
-    lists_rows = "weights" in evaluation.kernels() and not rows_are_known(evaluation, request)
+    lists_rows = "weights" in evaluation.kernels() and not rows_are_known(
+        evaluation, request.kernel
+    )
     if need.kernel is None and lists_rows:
         return decide(candidates, replace(need, kernel="weights"))._replace(marks=choice.marks)
     reference = candidates.best.findings.reference or evaluation.findings.reference
@@ -124,10 +147,28 @@ def _more_faithful(choice: Choice, need: Need, request: Request) -> Choice:
 
 
 def _studentize(evaluation: OfPlan, request: Request) -> dict[str, Array]:
-    """The replicates, their pivots, and the standard error on the data."""
     both, scale = evaluation.studentized(request), Spread(evaluation).error
-    values, errors, xp = both[..., 0, :], both[..., 1, :], namespace(both)
-    moves = values - evaluation.estimate[..., None, :]
+    return _pivots(both[..., 0, :], both[..., 1, :], evaluation.estimate, scale)
+
+
+def _own_errors(choice: Choice, request: Request) -> tuple[Values, Outputs]:
+    """What the caller's function gives on each resample and on the data, matched by label."""
+    assert choice.errors is not None
+    evaluation, kernel = choice.errors
+    request = replace(request, kernel=kernel)
+    errors = checked_replicates(evaluation, request, evaluation.replicates(request))
+    if errors is None:
+        assert evaluation.findings.reference is not None
+        errors = evaluation.findings.reference.host.replicates(request)
+    own, wanted = evaluation.output.labels(), choice.evaluation.output.labels()
+    are_alike = len(set(own)) == len(own) and set(own) == set(wanted)
+    order = np.argsort(own)[np.argsort(np.argsort(wanted))] if are_alike else slice(None)
+    return fetch(errors)[:, order], fetch(evaluation.estimate)[order]
+
+
+def _pivots(values: Values, errors: Values, estimate: Outputs, scale: Outputs) -> dict[str, Array]:
+    """The replicates, their pivots, and the standard error on the data."""
+    moves, xp = values - estimate[..., None, :], namespace(values)
     pivots = moves / errors
     if xp is not np or not errors.all():
         # A resample that neither moves nor varies says nothing against the estimate.

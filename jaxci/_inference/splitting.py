@@ -199,7 +199,7 @@ class _Split:
     def _choice(self) -> Choice | None:
         """The choice on all rows together, if its plan can serve their groups."""
         has_plan = isinstance(self._trial, OfPlan | None)
-        if mode().traced or not self._is_grouping or not has_plan:
+        if mode().traced or not self._is_grouping or not has_plan or self.need.error:
             return None
         with unasked(), contextlib.suppress(Exception):  # each group then shows its own error
             candidates = Candidates(self.statistic, self.data, self.design)
@@ -238,7 +238,7 @@ class _Split:
     def _has_gaps(self, batch: Batch, found: Found) -> Vector | bool:
         """Where NaN may stand for another branch of the function, or for digits that were lost."""
         reference = self._choice and self._choice.best.findings.reference
-        if not batch.may_fail and (reference is None or not reference.has_guards):
+        if not batch.may_fail and not (reference and (reference.has_guards or reference.overrules)):
             return False
         values = (found.arrays[name] for name in _MUST_BE_FINITE if name in found.arrays)
         return ~np.all([np.isfinite(x).reshape(len(x), -1).all(axis=1) for x in values], axis=0)

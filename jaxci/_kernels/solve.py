@@ -1,6 +1,7 @@
 """Roots of weighted estimating equations, differentiated implicitly.
 
-Plain Newton steps settle most of them. Where they do not, optimistix searches.
+Damped Newton steps settle the resamples, and most data. Where they do not find the data's own
+solution from the user's start, optimistix searches.
 """
 
 from collections.abc import Callable
@@ -14,6 +15,7 @@ import numpy as np
 from jax import lax
 
 from jaxci._arrays import eps_of
+from jaxci._kernels.newton import VANISHED, Equated, newton
 from jaxci._types import Arrays, Matrix, Scalar, Vector, pytree, static
 
 # On a step, in the rows' own spread of θ. Newton's method squares it, so the root is right to the
@@ -21,7 +23,7 @@ from jaxci._types import Arrays, Matrix, Scalar, Vector, pytree, static
 _TOLERANCE_64, _TOLERANCE_32, _FLOOR_ROUNDINGS = 1e-6, 1e-3, 1e3
 _MOST_LOST = 1e-2  # the relative error of an inverse beyond which its matrix counts as singular
 # Steps along the frame's slope, then the limits of each search. They only bound a failure's time.
-_CHORD_STEPS, _NEWTON_STEPS, _DAMPED_STEPS, _BFGS_STEPS = 5, 40, 200, 500
+_CHORD_STEPS, _DAMPED_STEPS, _BFGS_STEPS = 5, 200, 500
 _MOST_DRIFT = 0.25  # of the slope in one more step: 0 at a simple root, 1/2 or more at a double one
 # A jump is sought in this many steps over this many standard errors, and counts if it is this
 # share of ψ's spread.
@@ -33,7 +35,7 @@ class Equations:
     row_function: Callable[..., Arrays]  # of θ and one row: ψ, or a loss
     columns: Arrays
     minimise: bool = static()
-    thorough: bool = static()  # a damped search follows where Newton's method fails
+    thorough: bool = static()  # from afar, another search follows where Newton's method fails
 
     def _of_rows(self, theta: Vector) -> Matrix:
         return jax.vmap(lambda *row: self.row_function(theta, *row)[0], out_axes=1)(*self.columns)
@@ -87,35 +89,64 @@ def _tolerance(theta: Vector) -> float:
     return _TOLERANCE_64 if theta.dtype == np.float64 else _TOLERANCE_32
 
 
-def _newton_steps(residual: Callable[[Vector], Vector], start: Vector, tolerance: float) -> Arrays:
-    """Where they end, and whether that is a root. Through optimistix they double a first call."""
-
-    def step(state: Arrays) -> Arrays:
-        u, _, count = state
-        slope, left = jax.jacfwd(lambda u: (residual(u),) * 2, has_aux=True)(u)
-        move = jnp.linalg.solve(slope, left)
-        return u - move, jnp.maximum(jnp.abs(move).max(), jnp.abs(left).max()), count + 1
-
-    goes_on = lambda state: (state[1] >= tolerance) & (state[2] < _NEWTON_STEPS)  # NaN ends it
-    first: Arrays = start, jnp.full((), jnp.inf, start.dtype), jnp.zeros((), np.int32)
-    u, miss, _ = lax.while_loop(goes_on, step, first)
-    return u, miss < tolerance
+def _residual(equations: Equations, frame: Frame, weights: Vector, u: Vector) -> Vector:
+    theta = frame.start + frame.scale * u
+    return frame.inverse @ equations.mean_psi(theta, weights) / frame.scale
 
 
-def search(equations: Equations, frame: Frame, weights: Vector) -> Vector:
+def _equated(equations: Equations, frame: Frame, weights: Vector, u: Vector) -> Equated:
+    residual = partial(_residual, equations, frame, weights)
+    slope, value = jax.jacfwd(lambda u: (residual(u),) * 2, has_aux=True)(u)
+    if not equations.minimise:
+        return Equated(value, slope)
+    # Where the loss is not convex, Newton's step may lead uphill, but the frame's does not.
+    root = jnp.linalg.cholesky(slope * frame.scale[:, None] / frame.scale @ frame.inverse)
+    slope = jnp.where(jnp.isfinite(root).all(), slope, jnp.eye(len(u)))
+    return Equated(value, slope, equations.mean(frame.start + frame.scale * u, weights)[0])
+
+
+def _chord_steps(equations: Equations, frame: Frame, weights: Vector) -> Vector:
+    """The frame's own slope is nearly right, and steps along it cost a fraction of Newton's."""
+    residual = partial(_residual, equations, frame, weights)
+
+    def step(_: Scalar, state: Arrays) -> Arrays:
+        u, left = state
+        ahead = residual(u - left)
+        gains = jnp.abs(ahead).max() < jnp.abs(left).max() / 2
+        return jnp.where(gains, u - left, u), jnp.where(gains, ahead, left)
+
+    origin = jnp.zeros_like(frame.start)
+    return cast(Vector, lax.fori_loop(0, _CHORD_STEPS, step, (origin, residual(origin)))[0])
+
+
+def _newton(
+    equations: Equations, frame: Frame, weights: Matrix, starts: Matrix, is_near: bool
+) -> Matrix:
+    """Only if the frame `is_near` the solution does a slope far below its own mean failure."""
+    system = lambda given, u: jax.vmap(partial(_equated, equations, frame))(given[0], u)
+    least_slope = eps_of(starts) ** VANISHED * is_near
+    return newton(system, [weights], starts, _tolerance(starts), least_slope)
+
+
+def on_lanes(equations: Equations, frame: Frame, weights: Matrix) -> Matrix:
+    """The solutions near the frame's start, for a row of weights in each lane, or NaN."""
+    starts = jax.vmap(partial(_chord_steps, equations, frame))(weights)
+    return frame.start + frame.scale * _newton(equations, frame, weights, starts, True)
+
+
+def _from_afar(equations: Equations, frame: Frame, weights: Vector) -> Vector:
     """The solution nearest the frame's start, or NaN if none is found."""
     tolerance = _tolerance(frame.start)
 
     def residual(u: Vector, _: object) -> Vector:
-        theta = frame.start + frame.scale * u
-        return frame.inverse @ equations.mean_psi(theta, weights) / frame.scale
+        return _residual(equations, frame, weights, u)
 
-    def newton(u: Vector) -> Vector:
-        u, found = _newton_steps(lambda u: residual(u, None), u, tolerance)
-        if equations.minimise:
-            hessian = equations.slope(frame.start + frame.scale * u, weights)
-            found &= jnp.isfinite(jnp.linalg.cholesky(hessian)).all()
-        return jnp.where(found, u, jnp.nan)
+    def plain(u: Vector) -> Vector:
+        u = _newton(equations, frame, weights[None], u[None], False)[0]
+        if not equations.minimise:
+            return u
+        hessian = equations.slope(frame.start + frame.scale * u, weights)
+        return jnp.where(jnp.isfinite(jnp.linalg.cholesky(hessian)).all(), u, jnp.nan)
 
     def damped(u: Vector) -> Vector:
         import optimistix as optx
@@ -133,31 +164,23 @@ def search(equations: Equations, frame: Frame, weights: Vector) -> Vector:
         bfgs: Any = optx.BFGS(rtol=0, atol=tolerance)
         return optx.minimise(loss, bfgs, u, max_steps=_BFGS_STEPS, throw=False).value
 
-    def chord_step(_: Scalar, state: Arrays) -> Arrays:
-        u, left = state
-        ahead = residual(u - left, None)
-        gains = jnp.abs(ahead).max() < jnp.abs(left).max() / 2
-        return jnp.where(gains, u - left, u), jnp.where(gains, ahead, left)
-
-    # The frame's own slope is nearly right, and steps along it cost a fraction of Newton's.
-    origin = jnp.zeros_like(frame.start)
-    origin = lax.fori_loop(0, _CHORD_STEPS, chord_step, (origin, residual(origin, None)))[0]
+    origin = _chord_steps(equations, frame, weights)
     if not equations.thorough:
-        return frame.start + frame.scale * newton(origin)
+        return frame.start + frame.scale * plain(origin)
     # A loop, not a cond: under vmap it runs only if some resample of the chunk needs it.
     u, _ = lax.while_loop(
         lambda state: ~jnp.isfinite(state[0]).all() & ~state[1],
-        lambda state: (newton(damped(origin)), jnp.ones((), bool)),
-        (newton(origin), ~jnp.isfinite(frame.start).all()),
+        lambda state: (plain(damped(origin)), jnp.ones((), bool)),
+        (plain(origin), ~jnp.isfinite(frame.start).all()),
     )
     return frame.start + frame.scale * u
 
 
 def solve(equations: Equations, frame: Frame, weights: Vector) -> Vector:
-    """`search`, with derivatives of any order by the implicit function theorem."""
+    """One lane's solution, with derivatives of any order by the implicit function theorem."""
     residual = partial(equations.mean_psi, weights=weights)
     invert = lambda linear, y: jnp.linalg.solve(jax.jacfwd(linear)(y), y)
-    find = lambda *_: search(equations, frame, weights)
+    find = lambda *_: on_lanes(equations, frame, weights[None])[0]
     return cast(Vector, lax.custom_root(residual, frame.start, find, invert))
 
 
@@ -165,7 +188,7 @@ def solve_from_afar(equations: Equations, start: Vector, weights: Vector) -> tup
     """The frame at the solution, whether the search failed, and whether the slope is singular."""
 
     def closer(_: Scalar, frame: Frame) -> Frame:
-        return _frame_at(equations, search(equations, frame, weights), weights)
+        return _frame_at(equations, _from_afar(equations, frame, weights), weights)
 
     # The second pass has the solution's own scale for its tolerance.
     frame = lax.fori_loop(0, 2, closer, _frame_at(equations, start, weights))

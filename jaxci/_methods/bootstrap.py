@@ -31,6 +31,7 @@ def bootstrap(
     simultaneous: options.Simultaneous | None = None,
     transform: options.Transform = None,
     expand: bool = False,
+    standard_error: Function | None = None,
     paired: bool = True,
     nan_policy: options.NanPolicy = "raise",
     scheme: Schemes = None,
@@ -39,7 +40,7 @@ def bootstrap(
     batch: int | None = None,
     kernel: Kernel | None = None,
     devices: options.DeviceChoice = None,
-    progress: bool = False,
+    progress: bool | None = None,
     vectorized: bool | None = None,
     workers: int = 1,
 ) -> BootstrapResult:
@@ -55,6 +56,10 @@ def bootstrap(
         others are the textbook's; "bca" is SciPy's, and "pivot" is "basic".
     expand : bool
         Whether to widen a textbook method's level as Student's t does, for few rows or clusters.
+    standard_error : callable, optional
+        `standard_error(*data)` gives the statistic's error, in the same structure, as a model's
+        own `bse` does. It studentizes a statistic that has no derivative, and makes "studentized"
+        the default method.
     scheme : scheme or list
         How the rows arose, if they are not independent: one of `jaxci.schemes`. With
         `paired=False`, a list with a scheme or None for each sample.
@@ -68,7 +73,7 @@ def bootstrap(
     ------
     ValueError
         If the scheme does not allow the method, the statistic does not allow the `kernel`, or
-        "studentized" is asked of a statistic that has no derivative.
+        "studentized" is asked of a statistic that has no derivative and no `standard_error`.
 
     See Also
     --------
@@ -95,7 +100,12 @@ def bootstrap(
     runner = Runner.of(batch, devices, progress, workers)
     require_room_for_replicates(count, 1)
     interval = options.choice("method", method, options.Resampled)
-    need = Need("bootstrap", "resamples", kernel, count, interval)
+    error = None
+    if standard_error is not None:
+        options.function("standard_error", standard_error, "of the data")
+        error = as_statistic(standard_error, data, "bootstrap", vectorized, kernel)
+        interval = "studentized" if interval == "auto" else interval
+    need = Need("bootstrap", "resamples", kernel, count, interval, error=error)
     checked = recognised.prepare(data, paired, nan_policy)
     groups, seed = Groups.if_any(by, data, checked), make_seed(rng, runner.devices)
     checked = checked.for_work(count) if groups is None else checked

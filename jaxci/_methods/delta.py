@@ -4,14 +4,21 @@ import math
 from collections import OrderedDict
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
 
 from jaxci import _options as options
-from jaxci._analysis.of_estimates import Arguments, OfMeansProgram, analyse_g, unflattened
+from jaxci._analysis.of_estimates import (
+    Arguments,
+    OfMeansProgram,
+    analyse_g,
+    meaning_of_g,
+    unflattened,
+)
 from jaxci._arrays import is_tracer, namespace
+from jaxci._calling.adapters import on_real_values, with_structure
 from jaxci._data.axes import in_order_of, labels_of_vector
 from jaxci._data.foreign import as_numpy
 from jaxci._data.nulls import library_of
@@ -23,6 +30,7 @@ from jaxci._glossary import with_shared_options, with_shared_options_and_flags
 from jaxci._inference.choice import Choice, Need, choose
 from jaxci._inference.collecting import Found
 from jaxci._inference.delta_method import LinearisedG, by_slopes, delta_result, through_jacobian
+from jaxci._inference.differences import ByCalls, slopes_of
 from jaxci._inference.linear import influence_values
 from jaxci._inference.splitting import run_method
 from jaxci._mode import fetch, mode, widest_float
@@ -114,20 +122,34 @@ def delta(
     return delta_result(found, level)
 
 
-def _linearised(g: Function, at: Vector, kinds: Sequence[Arguments]) -> LinearisedG:
+def _linearised(
+    g: Function, at: Vector, kinds: Sequence[Arguments], covariance: Matrix
+) -> LinearisedG:
     try:
         program, output = analyse_g(g, at, kinds)
+        if name := find_underivable(program.code, [0]):
+            raise NoRewrite(f"uses `{name}`, which JAX cannot differentiate")
     except NoRewrite as reason:
-        if mode().traced and not isinstance(reason.__cause__, (*TRACER_ERRORS, type(None))):
+        if not mode().traced:
+            return _by_differences(g, np.asarray(at), kinds, np.asarray(covariance), reason)
+        if not isinstance(reason.__cause__, (*TRACER_ERRORS, type(None))):
             raise reason.__cause__ from None  # a bug, which no call on real values could show
         raise TypeError(
-            f"g cannot be differentiated, as it {reason.fallback.with_line}: write that with "
-            "jax.numpy."
+            f"g cannot be differentiated under jit, vmap or grad, as it "
+            f"{reason.fallback.with_line}: write that with jax.numpy, or call it outside."
         ) from None
-    if name := find_underivable(program.code, [0]):
-        raise TypeError(f"g uses `{name}`, which JAX cannot differentiate.")
     combine = OfMeansProgram(program)
     return LinearisedG(output, Near(combine, at), evaluated(bound(jacobian, combine), (at,), ()))
+
+
+def _by_differences(
+    g: Function, at: Vector, kinds: Sequence[Arguments], covariance: Matrix, reason: NoRewrite
+) -> LinearisedG:
+    kind, _ = meaning_of_g(g, at, kinds)
+    _, output = with_structure(g, kind(at))
+    near = ByCalls(lambda point: on_real_values(g, kind(point)), at, output.size)
+    errors = np.sqrt(np.nan_to_num(abs(np.diag(covariance)), posinf=0))
+    return LinearisedG(output, cast(Near, near), slopes_of(near, errors, reason.fallback))
 
 
 def _on_moments(statistic: Statistic, sums: PowerSums, level: Level) -> DeltaResult:
@@ -137,8 +159,9 @@ def _on_moments(statistic: Statistic, sums: PowerSums, level: Level) -> DeltaRes
             "without features. Give any features to Moments.of as items."
         )
     arguments = sums.checked().arguments
-    g = _linearised(statistic.g, sums.mean, [partial(unflattened, arguments)])
-    covariance, flags = sums.covariance / sums.n, sums.skew_flags(g.jacobian)
+    covariance = sums.covariance / sums.n
+    g = _linearised(statistic.g, sums.mean, [partial(unflattened, arguments)], covariance)
+    flags = sums.skew_flags(g.jacobian)
     gradient = by_argument(g.jacobian, arguments, g.output)
     return through_jacobian(g, level, covariance, flags, sums.known_n, gradient)
 
@@ -163,7 +186,8 @@ def propagate(
     Parameters
     ----------
     g : callable
-        Of one argument, which is like `estimate`. It may be written with NumPy, pandas or JAX.
+        Of one argument, which is like `estimate`. Any smooth function will do: what autodiff
+        cannot follow gets finite differences.
     estimate : float, array_like, series or dict
         The fitted parameters.
     covariance : array_like or data frame
@@ -183,7 +207,7 @@ def propagate(
         If `covariance` has the wrong size, or is not symmetric and positive semi-definite in the
         parameters that `g` reads.
     TypeError
-        If `g` cannot be differentiated.
+        If `g` jumps or is noisy near the estimate.
 
     References
     ----------
@@ -214,7 +238,7 @@ def propagate(
     if names is not None and labelled is not None:  # a g for JAX gets a vector, or else a dict
         by_name = Output.of(OrderedDict.fromkeys(names, 0.0))
         kinds = [partial(_like, labelled), *kinds, partial(unflattened, [by_name])]
-    linear = _linearised(g, at, kinds)
+    linear = _linearised(g, at, kinds, matrix)
     gradient = by_argument(linear.jacobian, [argument], linear.output)[0]
     matrix = _checked_covariance(matrix, linear.jacobian)
     return through_jacobian(linear, level, matrix, NO_FLAGS, None, gradient, degrees)

@@ -47,6 +47,9 @@ _FOR_A_CAUSE = {
     Cause.PRINTS: "Remove the print.",
     Cause.RANDOM: "Draw the numbers beforehand, and pass them as a column of the data.",
     Cause.STATE: "Make it start afresh at each call. Now, jaxci puts that state back each time.",
+    Cause.NO_FIT: "Drop the redundant column, or the one that predicts the outcome perfectly.",
+    Cause.STOPS_SHORT: "Scale the columns beforehand, or raise the solver's limit on its steps.",
+    Cause.FORMULA: "Make that column beforehand, if it need not be made anew for each resample.",
     Cause.CLUSTER_IDS: (
         "Sum each cluster's rows beforehand, and resample those totals with no scheme."
     ),
@@ -54,7 +57,6 @@ _FOR_A_CAUSE = {
 _FOR_AN_OPERATION = {
     **dict.fromkeys(["median", "quantile", "percentile", "sort", "argsort", "sort_values"], _ORDER),
     **dict.fromkeys(["apply", "apply_along_axis"], _ON_COLUMNS),
-    "assign": "Keep that in a variable, as in z = d.y - d.y.mean(), not a column.",
     "value_counts": 'Write d.groupby("column").size().',
     "query": "Write the mask itself, as in d[d.x > 0].",
     "agg": 'Write each one alone, as in d.groupby("g")["x"].mean().',

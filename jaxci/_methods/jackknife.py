@@ -34,7 +34,7 @@ def jackknife(
     batch: int | None = None,
     kernel: Kernel | None = None,
     devices: options.DeviceChoice = None,
-    progress: bool = False,
+    progress: bool | None = None,
     vectorized: bool | None = None,
     workers: int = 1,
 ) -> JackknifeResult:
@@ -104,7 +104,7 @@ def leave_one_out(
     batch: int | None = None,
     kernel: Kernel | None = None,
     devices: options.DeviceChoice = None,
-    progress: bool = False,
+    progress: bool | None = None,
     vectorized: bool | None = None,
     workers: int = 1,
 ) -> Numbers:
@@ -142,7 +142,7 @@ def leave_section_out(
     batch: int | None = None,
     kernel: Kernel | None = None,
     devices: options.DeviceChoice = None,
-    progress: bool = False,
+    progress: bool | None = None,
     vectorized: bool | None = None,
     workers: int = 1,
 ) -> Numbers:

@@ -61,7 +61,7 @@ def permutation_test(
     batch: int | None = None,
     kernel: Kernel | None = None,
     devices: options.DeviceChoice = None,
-    progress: bool = False,
+    progress: bool | None = None,
     vectorized: bool | None = None,
     workers: int = 1,
 ) -> PermutationResult:

@@ -111,7 +111,7 @@ def sectioning(
     batch: int | None = None,
     kernel: Kernel | None = None,
     devices: options.DeviceChoice = None,
-    progress: bool = False,
+    progress: bool | None = None,
     vectorized: bool | None = None,
     workers: int = 1,
 ) -> SectioningResult:

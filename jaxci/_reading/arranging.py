@@ -2,6 +2,7 @@
 
 import operator
 import re
+import sys
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -80,6 +81,8 @@ def indexed(call: Call, /, x: Value, key: Foreign) -> Value:
     if has_index(x.example):
         call.tape.names.update(column_names(x.example) or () if "iloc" in call.name else ())
         call.tape.names.update(_names_in(keys[1:]))
+    if x.columns is not None and call.name == ".loc" and len(keys) == 2:
+        return columns(call, x, keys[1])
     key = tuple(keys) if len(keys) > 1 else keys[0]
     call = replace(call, args=(x, key))
     twin = operator.getitem if not has_index(x.example) or x.is_native else call.refuse()
@@ -119,6 +122,13 @@ def columns(call: Call, x: Value, key: Foreign) -> Value:
         call.refuse(_BY_POSITION)
     call.tape.names.update(wanted)
     assert x.rows is not None
+    if x.columns is not None and key is not wanted:
+        return replace(x.columns[key], mask=x.mask)
+    if x.columns is not None:
+        kept = {name: x.columns[name] for name in wanted}
+        if not all(each.is_native for each in kept.values()):
+            return replace(x, example=x.example[key], columns=kept)
+        return Value(call.tape.native(_frame_of, kept), x.example[key], x.rows, x.mask)
     if x.is_native:
         return Value(call.tape.native(operator.getitem, x, key), x.example[key], x.rows, x.mask)
     places = np.array([list(names).index(name) for name in wanted])
@@ -126,7 +136,11 @@ def columns(call: Call, x: Value, key: Foreign) -> Value:
     return Value(step, x.example[key], x.rows, x.mask)
 
 
-def _picked(x: Array, places: Array) -> Array:
+def _frame_of(columns: dict[Any, Any]) -> Foreign:
+    return sys.modules["pandas"].concat(columns, axis=1)
+
+
+def picked(x: Array, places: Array) -> Array:
     flat = jnp.ravel(x)
     return flat[int(places)] if places.ndim == 0 else flat[places]
 
@@ -144,7 +158,7 @@ def rearranged(
     if not (places >= 1).all():
         call.refuse("to make new entries")
     source = replace(x, gaps=None) if by_label else x
-    step = call.tape.symbolic(_picked, source, places.astype(int) - 1)
+    step = call.tape.symbolic(picked, source, places.astype(int) - 1)
     return Value(step, example, gaps=x.gaps if by_label and places.ndim else None)
 
 
@@ -166,7 +180,7 @@ def reshaped(call: Call, /, x: Value, *shape: Foreign) -> Value:
     return call.keeping_rows(x, wanted.index(-1), jnp.reshape, x, tuple(map(int, wanted)))
 
 
-def _joined(join: Function, members: Foreign, *args: object) -> Array:
+def join_floats(join: Function, members: Foreign, *args: object) -> Array:
     floats = [jnp.asarray(member, widest_float()) for member in members]
     return join(floats, *args)  # type: ignore[no-any-return]
 
@@ -192,7 +206,7 @@ def joined(twin: Function) -> Function:
         if not isinstance(members, list | tuple):
             call.refuse()
         if all(value.rows is None for value in call.values):
-            return call.aggregate(_joined, twin, members, *more)
+            return call.aggregate(join_floats, twin, members, *more)
         first = members[0]
         if not all(isinstance(each, Value) and each.rows for each in members):
             call.refuse(FIXED_ARRAY)
@@ -203,7 +217,7 @@ def joined(twin: Function) -> Function:
         shape = call.real(list(map(np.zeros, shapes)), *more).shape
         if shape.count(length) != 1:
             call.refuse("to join rows")
-        return call.keeping_rows(first, shape.index(length), _joined, twin, members, *more)
+        return call.keeping_rows(first, shape.index(length), join_floats, twin, members, *more)
 
     return rule
 
@@ -216,7 +230,7 @@ def as_series(call: Call, /, data: Foreign, index: object = None, *, name: objec
     members = list(data.values()) if isinstance(data, dict) and index is None else data
     if any(value.rows or value.shape for value in call.values) or isinstance(members, dict):
         call.refuse()
-    return call.aggregate(_joined, jnp.array, members)
+    return call.aggregate(join_floats, jnp.array, members)
 
 
 def size_along(call: Call, x: Value, axis: int) -> Value | int:
@@ -286,24 +300,6 @@ def _complete(x: Foreign, subset: Foreign) -> Array:
     return present if present.ndim == 1 else present.all(axis=1)
 
 
-def _with_columns(frame: Foreign, new: dict[Any, Any]) -> Foreign:
-    frame = frame.copy(deep=False)
-    for name, column in new.items():
-        frame[name] = column
-    return frame
-
-
-def assigned(call: Call, x: Value, new: dict[Any, Any]) -> Value:
-    """A frame with more columns."""
-    if not has_index(x.example) or len(x.shape) != 2 or x.rows is None:
-        call.refuse()
-    if not all((isinstance(c, Value) and c.rows) or np.isscalar(c) for c in new.values()):
-        call.refuse("with something that is not a column")
-    call = replace(call, real=_with_columns, args=(x, new), options={})
-    call.require_same_rows(call.values)
-    return call.natively(x.rows, x.mask)
-
-
 def queried(call: Call, /, x: Value, expr: str) -> Value:
     """Of columns and constants alone: a call or a variable might look across the rows."""
     bare = re.sub(r"'[^']*'|\"[^\"]*\"|`[^`]*`", "0", expr)
@@ -327,5 +323,5 @@ def renumbered(call: Call, /, x: Value, *, drop: bool = False) -> Value:
 def as_dict(call: Call, /, x: Value) -> dict[Any, Value]:
     if x.rows is not None or len(x.shape) != 1:
         call.refuse()
-    entry: Function = lambda i: call.tape.symbolic(_picked, x, np.array(i))
+    entry: Function = lambda i: call.tape.symbolic(picked, x, np.array(i))
     return {key: Value(entry(i), value) for i, (key, value) in enumerate(call.example().items())}

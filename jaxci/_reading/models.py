@@ -19,24 +19,15 @@ from jaxci._metrics.definition import (
     numbers,
 )
 from jaxci._mode import widen
-from jaxci._reading.arranging import as_value
+from jaxci._reading import summaries
+from jaxci._reading.fits import of_the_same_rows, solved
 from jaxci._reading.graph import Step, found_in, replaced
 from jaxci._reading.ranks import reduced
-from jaxci._reading.summaries import summary_step
+from jaxci._reading.summaries import Fields, summary_step
 from jaxci._reading.tape import FIXED_ARRAY, Call, Value, parts_of
 from jaxci._reductions.least_squares import LeastSquares
-from jaxci._tracing.marking import reduce_rows
+from jaxci._reductions.reduction import Reduction
 from jaxci._types import Array, Foreign, Function
-
-
-def _of_the_same_rows(call: Call, *given: Foreign) -> list[Value]:
-    if not all(found_in(Value, each) for each in given):
-        call.refuse(FIXED_ARRAY)
-    values = [as_value(call, each) for each in given]
-    if any(value.rows is None or value.rows.axis for value in values):
-        call.refuse("on something whose first axis is not the rows")
-    call.require_same_rows(values)
-    return values
 
 
 def _with_labels(call: Call, step: Step, axis: int) -> Value | dict[object, Value]:
@@ -51,7 +42,7 @@ def builtin(formula: Function, **options: Foreign) -> Function:
     """The rule for a built-in statistic, from its formula over a mask."""
 
     def rule(call: Call, /, *items: Foreign) -> object:
-        values = _of_the_same_rows(call, *items)
+        values = of_the_same_rows(call, *items)
         step = summary_step(call, formula, values, (0,), False, pads=True, **options)
         return _with_labels(call, step, -1)
 
@@ -71,7 +62,7 @@ def of_reduction(arguments: Function, otherwise: Function | None) -> Function:
         except TypeError:
             return otherwise(call, *args, **named) if otherwise else call.refuse()
         reduction, *operands = arguments(*args, **named)
-        values = _of_the_same_rows(call, *operands)
+        values = of_the_same_rows(call, *operands)
         if any(len(value.shape) > 1 for value in values):
             call.refuse("on a matrix")
         step = summary_step(call, reduced, values, (0,), False, reduction=reduction)
@@ -96,23 +87,23 @@ def declared(among: Function) -> Function:
     def rule(call: Call, /, *items: Foreign) -> object:
         if not all(found_in(Value, item) for item in items):
             call.refuse(FIXED_ARRAY)
-        first, *_ = _of_the_same_rows(call, *call.values)
+        first, *_ = of_the_same_rows(call, *call.values)
         flat = call.tape.symbolic(_Traced(among), first.mask, *items)
+        call.tape.note_fit(flat)
         return parts_of(call.tape, flat, call.example(masked=True))
 
     return rule
 
 
-def _fit(mask: Array | None, design: Array, targets: Array, weights: Array | None = None) -> Array:
-    if mask is not None:
-        weights = jnp.where(mask == 1, 1.0 if weights is None else weights, 0)
-    more = [] if weights is None else [weights]
-    return reduce_rows(LeastSquares(), as_matrix(design), targets, *more)
+def regression(reduction: Reduction) -> Function:
+    """The rule for `stats.ols` or `stats.glm`."""
 
+    def rule(call: Call, /, design: Foreign, targets: Foreign) -> object:
+        x, y = of_the_same_rows(call, design, targets)
+        call.tape.note_fit(step := call.tape.symbolic(solved, reduction, x.mask, x, y))
+        return _with_labels(call, step, 0)
 
-def ols(call: Call, /, design: Foreign, targets: Foreign) -> object:
-    x, y = _of_the_same_rows(call, design, targets)
-    return _with_labels(call, call.tape.symbolic(_fit, x.mask, x, y), 0)
+    return rule
 
 
 def _inside(mask: Array | None, x: Array) -> Array:
@@ -135,9 +126,9 @@ def _singular_values(mask: Array | None, design: Array) -> Array:
 def lstsq(call: Call, /, a: Foreign, b: Foreign, rcond: float | None = None) -> tuple[Value, ...]:
     if rcond is not None and rcond > 0:
         call.refuse("with a cut-off for singular values")
-    (x, y), tape = _of_the_same_rows(call, a, b), call.tape
-    tape.fits = tape.defers = True  # NumPy has an answer for a singular resample too
-    fit = tape.symbolic(_fit, x.mask, x, y)
+    (x, y), tape = of_the_same_rows(call, a, b), call.tape
+    tape.is_rough = tape.defers = True  # NumPy has an answer for a singular resample too
+    fit = tape.symbolic(solved, LeastSquares(), x.mask, x, y)
     residuals = tape.symbolic(_squared_residuals, x.mask, x, y, fit)
     steps = fit, residuals, tape.symbolic(_rank, fit), tape.symbolic(_singular_values, x.mask, x)
     return tuple(map(Value, steps, call.example(masked=True)))
@@ -145,13 +136,26 @@ def lstsq(call: Call, /, a: Foreign, b: Foreign, rcond: float | None = None) -> 
 
 def _polynomial(mask: Array | None, x: Array, y: Array, w: Array | None, degree: int) -> Array:
     powers = jnp.stack([widen(x) ** power for power in range(degree, -1, -1)], axis=1)
-    return _fit(mask, powers, y, None if w is None else w * w)
+    return solved(LeastSquares(), mask, powers, y, None if w is None else w * w)
 
 
 def polyfit(call: Call, /, x: Foreign, y: Foreign, deg: int, *, w: Foreign = None) -> Value:
-    x, y, *weights = _of_the_same_rows(call, x, y, *([] if w is None else [w]))
-    call.tape.fits = call.tape.defers = True
+    x, y, *weights = of_the_same_rows(call, x, y, *([] if w is None else [w]))
+    call.tape.is_rough = call.tape.defers = True
     return call.aggregate(_polynomial, x.mask, x, y, next(iter(weights), None), int(deg))
+
+
+def linregress(call: Call, /, x: Foreign, y: Foreign) -> Fields:
+    """Sums are quicker than a fit, but `Wild` needs that."""
+    fields = summaries.linregress(call, x, y)
+    if not call.tape.keeps_rows:
+        return fields
+    x, y = of_the_same_rows(call, x, y)
+    line = call.tape.symbolic(_polynomial, x.mask, x, y, None, 1)
+    steps = {name: value.step for name, value in vars(fields).items() if name != "_fields"}
+    for place, name in enumerate(("slope", "intercept")):
+        steps[name] = call.tape.symbolic(lax.index_in_dim, line, place, 0, False)
+    return summaries.with_fields(call.example(masked=True), steps)
 
 
 def _all_there(scores: Array) -> Array:
@@ -162,7 +166,7 @@ def planned(planner: Callable[..., Metric]) -> Function:
     """The rule for a metric. Its features stay with the host, where labels may be text."""
 
     def rule(call: Call, /, *args: Foreign, **options: Foreign) -> Value:
-        tape, (first, *_) = call.tape, _of_the_same_rows(call, *call.values)
+        tape, (first, *_) = call.tape, of_the_same_rows(call, *call.values)
 
         def argument(value: Value) -> Argument:
             return Argument(value, as_rows(value.shown()), value.is_native or tape.has_host)

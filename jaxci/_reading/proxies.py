@@ -6,7 +6,7 @@ from collections import OrderedDict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from types import EllipsisType, FunctionType
+from types import EllipsisType, FunctionType, MethodType
 from typing import NoReturn
 
 import jax.numpy as jnp
@@ -16,7 +16,8 @@ from jaxci._data.columns import split_table, to_array, why_not_numbers
 from jaxci._data.containers import has_index
 from jaxci._data.nulls import library_of
 from jaxci._mode import mode
-from jaxci._reading import arranging, groups
+from jaxci._reading import arranging, frames, groups
+from jaxci._reading.fits import Held
 from jaxci._reading.graph import as_numbers, found_in, replaced
 from jaxci._reading.jax_calls import in_jax
 from jaxci._reading.row_wise import entry_wise
@@ -59,7 +60,7 @@ class Twin(Proxy):
 
     def __getattr__(self, name: str) -> object:
         member = np.dtype(self.real) if name == "dtype" else getattr(self.real, name)
-        return Twin(member) if isinstance(member, FunctionType) else member
+        return Twin(member) if isinstance(member, FunctionType | MethodType) else member
 
 
 def _apply(real: Function, /, *args: object, **options: object) -> Foreign:
@@ -145,7 +146,7 @@ def as_proxies(tape: Tape, tree: Foreign) -> Foreign:
         vars(fields).update(as_proxies(tape, vars(tree)))
         return fields
     wrap = partial(DataProxy, tape)
-    return wrap(tree) if isinstance(tree, groups.Grouped) else replaced(Value, wrap, tree)
+    return wrap(tree) if isinstance(tree, groups.Grouped | Held) else replaced(Value, wrap, tree)
 
 
 def held_by(proxy: "DataProxy") -> Foreign:
@@ -155,6 +156,8 @@ def held_by(proxy: "DataProxy") -> Foreign:
 def _owner(held: Foreign) -> str:
     if isinstance(held, groups.Grouped):
         return "groupby"
+    if isinstance(held, Held):
+        return held.owner
     return "labelled" if has_index(held.example) else _OWNERS.get(library_of(held.example), "")
 
 
@@ -178,10 +181,13 @@ class DataProxy(Proxy):
         if name.startswith("_"):
             raise AttributeError(name)
         path, example = f"{self._path}.{name}".lstrip("."), self._held.example
-        member, owner = operator.attrgetter(path)(example), _owner(self._held)
+        owner = _owner(self._held)
+        if isinstance(self._held, Held) and (owner, path) not in methods():
+            self._tape.refuse(f"uses `.{path}`", operation=path)  # which may take long to compute
+        member = operator.attrgetter(path)(example)
         if owner == "labelled" and path in ("str", "dt", "loc", "iloc"):
             return DataProxy(self._tape, self._held, path)
-        if not self._path and not hasattr(type(example), name):
+        if not self._path and not hasattr(type(example), name) and not isinstance(self._held, Held):
             return self[name]
         if (entry := methods().get((owner, path))) is None:
             self._tape.refuse(f"uses `.{path}`", operation=path)
@@ -199,7 +205,7 @@ class DataProxy(Proxy):
 
     def __setitem__(self, key: Foreign, new: object) -> None:
         if isinstance(key, str) and not self._path:
-            self._held = self._by("[] =", arranging.assigned, operator.setitem, {key: new})._held
+            self._held = self._by("[] =", frames.assigned, operator.setitem, {key: new})._held
             return
         keys = key if isinstance(key, tuple) else (key,)
         is_basic = all(isinstance(each, int | np.integer | slice | EllipsisType) for each in keys)

@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from operator import getitem
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,13 +14,14 @@ from jaxci._data.checked import Data, Place
 from jaxci._data.containers import Listed
 from jaxci._data.items import read_items
 from jaxci._mode import mode, widest_float
+from jaxci._reading.failing import failing_with_fits, where_fits_fail
 from jaxci._reading.graph import Graph, Input, Item, Step, as_numbers, replaced, replay
 from jaxci._reading.proxies import DataProxy, as_proxies, held_by
 from jaxci._reading.summaries import Fields
 from jaxci._reading.tape import Source, Tape, Value, parts_of
-from jaxci._reading.twins import line_of, twin_of
+from jaxci._reading.twins import in_scope, line_of, twin_of
 from jaxci._results.labelled import as_tree
-from jaxci._results.output import flatten_value
+from jaxci._results.output import Output, flatten_value
 from jaxci._tracing.isolation import isolation
 from jaxci._tracing.reasons import Cause, FallbackReason, NoRewrite
 from jaxci._tracing.row_axis import RowAxis
@@ -36,7 +38,10 @@ class Recording:
     has_guards: bool  # the graph gives NaN where the function would go another way
     names: frozenset[Hashable]
     groups: bool
-    fits: bool
+    is_rough: bool
+    slack: float
+    # If a library fits a model: a graph that is NaN where the function comes to a fit that fails.
+    failures: Graph | None
 
     def may_group_by(self, place: Place, groups: int) -> bool:
         """Without `groupby`, it needs a mask of its own for each group."""
@@ -67,10 +72,10 @@ def _as_data(columns: list[list[Array]], data: Data) -> Data:
     return replace(inputs, places=floats, has_nan=data.has_nan)
 
 
-def record(function: Function, data: Data, only_sums: bool = False) -> Recording:
-    """Raises NoRewrite, with the line that stopped it."""
+def record(function: Function, data: Data, **known: Any) -> Recording:
+    """Raises NoRewrite, with the line that stopped it. What is `known` are fields of a `Tape`."""
     has_host = not mode().traced
-    tape = Tape([[] for _ in data.sizes], data.is_part, has_host=has_host, only_sums=only_sums)
+    tape = Tape([[] for _ in data.sizes], data.is_part, has_host, scope=in_scope, **known)
     pairs = zip(data.places, data.as_read or data.columns, strict=True)
     traced = {place[:2]: column for place, column in pairs if is_tracer(column)}
 
@@ -83,7 +88,8 @@ def record(function: Function, data: Data, only_sums: bool = False) -> Recording
             return {key: root(steps[key], example[key], (place[0], key), sample) for key in example}
         if place in traced:
             step = tape.input(sample, Source(None, 0, traced[place]))
-        return Value(step, example, RowAxis(sample, 0))
+        tape.roots.setdefault(sample, value := Value(step, example, RowAxis(sample, 0)))
+        return value
 
     each = enumerate(zip(data.on_host().objects(), data.item_samples, strict=True))
     values = [root(tape.native(Item(i)), item, (i, ...), sample) for i, (item, sample) in each]
@@ -113,7 +119,10 @@ def _recorded(function: Function, values: list[Foreign], tape: Tape) -> Recordin
             tape.refuse("returns rows")
         examples = [leaf.example if isinstance(leaf, Value) else leaf for leaf in held]
         value, output = flatten_value(jax.tree.unflatten(tree, examples))
-        parts = [replace(x, gaps=None) if isinstance(x, Value) else as_numbers(x) for x in held]
+        parts: list[Foreign] = [
+            replace(x, gaps=None) if isinstance(x, Value) else as_numbers(x) for x in held
+        ]
+        parts = [failing_with_fits(tape, x) if isinstance(x, Value) else x for x in parts]
         result = tape.symbolic(_flat, parts, [*tape.guards, *tape.may_raise])
     except Exception as error:
         cause = tape.refusal or error
@@ -121,7 +130,9 @@ def _recorded(function: Function, values: list[Foreign], tape: Tape) -> Recordin
         raise NoRewrite(*fallback._replace(line=line_of(cause))) from None
     has_guards = bool(tape.guards) or tape.defers or tape.has_handler
     graph, names = Graph(result, output), frozenset(tape.names)
-    return Recording(graph, value, tape.sources, has_guards, names, tape.groups, tape.fits)
+    failures = Graph(where_fits_fail(tape), Output.of(0.0)) if tape.overrules else None
+    of_fits = tape.is_rough, tape.slack, failures
+    return Recording(graph, value, tape.sources, has_guards, names, tape.groups, *of_fits)
 
 
 def _is_dict(tree: object) -> bool:

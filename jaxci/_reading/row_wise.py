@@ -164,6 +164,8 @@ def converted(call: Call, /, x: Foreign, dtype: Foreign = None, *, copy: object 
     if x.rows is not None and x.is_native:
         return call.natively(x.rows, x.mask)
     example = call.example()
+    if x.columns is not None and call.name == ".copy":
+        return replace(x, example=example)
     before, after = np.asarray(x.example).dtype, np.asarray(example).dtype
     if after.kind not in "biuf" or (after != before and after.kind == "f" and after.itemsize < 8):
         call.refuse(f"to make {after}")

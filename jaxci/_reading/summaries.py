@@ -230,7 +230,7 @@ class Fields(tuple[Any, ...]):
         return OrderedDict(zip(self._fields, self, strict=True))
 
 
-def _fields(example: Foreign, steps: Mapping[str, Step]) -> Fields:
+def with_fields(example: Foreign, steps: Mapping[str, Step]) -> Fields:
     names = {*example._fields, *steps}
     values = {name: Value(steps.get(name), getattr(example, name)) for name in names}
     result = Fields(values[name] for name in example._fields)
@@ -240,7 +240,7 @@ def _fields(example: Foreign, steps: Mapping[str, Step]) -> Fields:
 
 def pearsonr(call: Call, /, x: Foreign, y: Foreign, *, axis: int = 0) -> Fields:
     step = _of_pair(call, formulas.corr, x, y)
-    return _fields(call.example(masked=True), {"statistic": step, "correlation": step})
+    return with_fields(call.example(masked=True), {"statistic": step, "correlation": step})
 
 
 def _pairs(over: Over, x: Array, y: Array) -> Array:
@@ -253,13 +253,15 @@ def spearmanr(
     pair, skips = _vectors(call, a, b), nan_policy == "omit"
     r, n = (summary_step(call, formula, pair, (0,), skips) for formula in (ranks.spearman, _pairs))
     p_value = call.tape.symbolic(ranks.correlation_p_value, r, n)
-    return _fields(call.example(masked=True), {"statistic": r, "correlation": r, "pvalue": p_value})
+    return with_fields(
+        call.example(masked=True), {"statistic": r, "correlation": r, "pvalue": p_value}
+    )
 
 
 def linregress(call: Call, /, x: Foreign, y: Foreign) -> Fields:
     parts = "slope", "intercept", "rvalue", "stderr", "intercept_stderr"
     steps = {part: _of_pair(call, formulas.regression, x, y, part=part) for part in parts}
-    return _fields(call.example(masked=True), steps)
+    return with_fields(call.example(masked=True), steps)
 
 
 def product(call: Call, /, a: Foreign, b: Foreign) -> Value:

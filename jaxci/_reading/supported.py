@@ -10,14 +10,26 @@ import math
 import operator
 import sys
 from functools import cache, partial
+from types import MethodType
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxci._metrics.listing import PLANNERS
-from jaxci._reading import arranging, formulas, groups, models, ranks, row_wise, summaries
+from jaxci._reading import (
+    arranging,
+    formulas,
+    frames,
+    groups,
+    models,
+    of_statsmodels,
+    ranks,
+    row_wise,
+    summaries,
+)
 from jaxci._reading.formulas import Over
+from jaxci._reading.model_table import OF_MODELS
 from jaxci._reading.row_wise import entry_wise, natively
 from jaxci._reading.summaries import of_estimates, reduction
 from jaxci._reading.tape import Call, Value
@@ -36,11 +48,18 @@ MODULES = {
     "numpy": "NumPy", "numpy.linalg": "NumPy's `linalg`", "scipy.stats": "SciPy's `stats`",
     "scipy.special": "SciPy's `special`", "pandas": "pandas", "math": "`math`",
     "sklearn.metrics": "scikit-learn's `metrics`",
+    "sklearn.linear_model": "scikit-learn's `linear_model`",
+    "statsmodels.regression.linear_model": "statsmodels' linear models",
+    "statsmodels.discrete.discrete_model": "statsmodels' discrete models",
+    "statsmodels.genmod.generalized_linear_model": "statsmodels' generalised models",
+    "statsmodels.tools.tools": "statsmodels' tools",
     "builtins": "Python", "operator": "Python's operators",
 }  # fmt: skip
 OBJECTS = {
     "array": "arrays", "labelled": "pandas' series and frames", "groupby": "pandas' groups",
     "polars": "Polars' series and frames", "arrow": "Arrow's tables",
+    "sklearn_model": "scikit-learn's fitted models", "statsmodels_model": "statsmodels' models",
+    "statsmodels_result": "statsmodels' results", "statsmodels_margins": "its marginal effects",
 }  # fmt: skip
 TABLE: list[Entry] = []
 
@@ -208,8 +227,13 @@ _add("labelled", "loc", arranging.indexed, _LOCATED)
 _add("labelled", "iloc", arranging.indexed, "d.{0}[:, 1].mean() + d[['x', 'y']].corr().{0}[0, 1]")
 _add("polars", "filter", arranging.masked, "p.{0}(p['x'] > 1.5)['y'].mean()")
 _add("labelled", "dropna", arranging.without_nan, "d.{0}().x.mean() + len(d.gaps.{0}())")
-_ASSIGN = lambda call, x, **new: arranging.assigned(call, x, new)
-_add("labelled", "assign", _ASSIGN, "d.{0}(z=d.x * d.y).z.mean()")
+_ASSIGN = lambda call, x, **new: frames.assigned(call, x, new)
+_add("labelled", "assign", _ASSIGN, "d.{0}(z=d.x * d.y, w=d.x - d.y.mean())[['z', 'w']].std()")
+_add("labelled", "drop", frames.dropped, "d[['x', 'y', 't']].{0}(columns='t').mean()")
+_add("labelled", "to_frame", frames.to_frame, "(d.x - d.y.mean()).{0}('z').z.mean()")
+_add("pandas", "DataFrame", frames.as_frame, "pd.{0}(dict(a=x, b=y / y.mean(), c=1)).std()")
+_add("pandas", "concat", frames.side_by_side, "pd.{0}([d[['x']], d.y / d.y.mean()], axis=1).std()")
+_add("pandas", "get_dummies", frames.dummies, "pd.{0}(d[['x', 't']], drop_first=True).mean()")
 _add("labelled", "query", arranging.queried, "d.{0}('t == \"a\" or (x > 1.5 and b)').y.mean()")
 _add("labelled", "reset_index", arranging.renumbered, "d[d.b].{0}(drop=True).x.mean()")
 _add("labelled", "to_dict", arranging.as_dict, "d.groupby('t').x.mean().{0}()")
@@ -304,7 +328,7 @@ _add(
     "scipy.stats", "pearsonr", summaries.pearsonr, "stats.{0}(x, y)[0] * stats.{0}(x, u).statistic"
 )
 _FIT = "[(r := stats.{0}(x, y)).slope, r.intercept, r.rvalue, r.stderr, r.intercept_stderr]"
-_add("scipy.stats", "linregress", summaries.linregress, _FIT)
+_add("scipy.stats", "linregress", models.linregress, _FIT)
 
 # Quantiles and ranks.
 _OF_RANKS = "np.{0}(x@) + np.{0}(X[b]@, axis=0) + np.{0}(d.gaps.fillna(1)@)"
@@ -360,6 +384,9 @@ for _name, _planner in PLANNERS.items():
         f"metrics.{{0}}({_given}, sample_weight=x)",
     )
 
+for _row in OF_MODELS:
+    _add(*_row)
+
 
 def _with_weights(
     a: Foreign, q: Foreign, axis: int | None = None, *, weights: Foreign, method: str
@@ -380,7 +407,11 @@ def methods() -> dict[tuple[str, str], Entry]:
 
 def entry_for(function: object) -> tuple[Entry, Function] | None:
     """With the function that gives its examples. It is known by identity, never by its name."""
-    return _by_identity(tuple(filter(sys.modules.__contains__, MODULES))).get(id(function))
+    known = _by_identity(tuple(filter(sys.modules.__contains__, MODULES)))
+    if type(function) is MethodType and function.__name__ == "from_formula":
+        found = known.get(id(function.__self__))
+        return found and (found[0]._replace(rule=of_statsmodels.by_formula), function)
+    return known.get(id(function))
 
 
 @cache

@@ -1,18 +1,20 @@
 """The values that a function holds while it is read, and the tape that records their steps."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, NoReturn
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxci._data.containers import has_index
 from jaxci._data.nulls import library_of
+from jaxci._mode import widen
 from jaxci._reading.graph import Input, Size, Step, as_numbers, found_in, key_of, replaced
 from jaxci._tracing.reasons import Cause, FallbackReason, NoRewrite
 from jaxci._tracing.row_axis import RowAxis
-from jaxci._types import Array, Foreign, Function
+from jaxci._types import Array, Arrays, Foreign, Function
 
 FIXED_ARRAY = FallbackReason(
     "with an array that has an entry for each row, but is not part of the data", Cause.FIXED_ARRAY
@@ -34,6 +36,8 @@ class Value:
     mask: "Value | None" = None
     gaps: Step | None = None  # of a value by group: whether a resample has all the groups
     length_of: "Value | None" = None  # of a number of rows: what has so many
+    # Of a frame that holds estimates beside its own columns. It then has no step.
+    columns: "Mapping[Hashable, Value] | None" = None
 
     @property
     def is_native(self) -> bool:
@@ -73,7 +77,15 @@ class Tape:
     defers: bool = False  # the library may give a number where the graph has NaN
     has_handler: bool = False  # the function may catch an error there
     groups: bool = False
-    fits: bool = False  # by least squares, whose own rounding may be large
+    is_rough: bool = False  # it fits a model, whose own rounding may be large
+    slack: float = 0  # the share of a resample's move that a library's solver may be off by
+    fits: dict[Step, int] = field(default_factory=dict)  # each, and the guards that precede it
+    overrules: bool = False  # a library gives numbers where a fit fails, which must not count
+    keeps_rows: bool = False  # as `Wild` does, which needs a regression as a fit
+    trials: Callable[[], Iterable[Arrays]] = tuple  # the rows' counts in a few resamples
+    # The values of some names where the function now stands, for a formula.
+    scope: Callable[[Collection[str]], dict[str, Any]] = lambda names: {}
+    roots: dict[int, Value] = field(default_factory=dict)  # an item of each sample
     guards: list[Step] = field(default_factory=list)  # true where the function goes the same way
     may_raise: list[Step] = field(default_factory=list)  # true where a handler would not run
     names: set[Hashable] = field(default_factory=set)  # of the columns that were asked for
@@ -103,6 +115,8 @@ class Tape:
 
     def operand(self, value: Value) -> Step:
         """The value in the graph, where a group that a resample lacks would go unnoticed."""
+        if value.columns is not None:
+            return self.symbolic(_side_by_side, list(value.columns.values()))
         if value.step is None:
             self.refuse("uses a p-value")
         if value.gaps is not None:
@@ -120,6 +134,15 @@ class Tape:
         self.sources[sample].append(source)
         return self.symbolic(Input(sample, len(self.sources[sample]) - 1, source.axis))
 
+    def ones(self, rows: RowAxis) -> Value:
+        root = self.roots[rows.sample]
+        return Value(self.native(_ones, root), _ones(root.example), RowAxis(rows.sample, 0))
+
+    def note_fit(self, step: Step, by_a_library: bool = False) -> None:
+        """If it is NaN on a resample, so is all that rests on it."""
+        self.fits.setdefault(step, len(self.guards))
+        self.overrules |= by_a_library
+
     def may_hold_nan(self, value: Value) -> bool:
         if self.is_part or not value.is_native:
             return True
@@ -132,6 +155,14 @@ class Tape:
             self.refuse("branches on a value")
         if holds not in self.guards:
             self.guards.append(holds)
+
+
+def _ones(like: Foreign) -> Array:
+    return np.ones(len(like))
+
+
+def _side_by_side(columns: Arrays) -> Array:
+    return jnp.stack([widen(column) for column in columns], axis=1)
 
 
 def parts_of(tape: Tape, vector: Step, examples: Foreign) -> Foreign:

@@ -5,14 +5,16 @@ import contextlib
 import inspect
 import linecache
 import traceback
+from collections.abc import Collection
 from functools import partial
 from pathlib import Path
 from types import CellType, FunctionType, MethodType, ModuleType
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
-from jaxci._reading.proxies import Twin, has_proxy, package_of
+from jaxci._reading import of_sklearn
+from jaxci._reading.proxies import Twin, has_proxy, package_of, read_call
 from jaxci._reading.supported import entry_for
 from jaxci._reading.tape import Tape
 from jaxci._tracing.state import LIBRARIES, NOT_USERS, Proxy, codes_in, has_handler
@@ -35,6 +37,41 @@ class _Columns(Proxy):
         return Twin(np.column_stack)(members) if has_proxy(members) else np.c_[key]
 
 
+class _Estimator(Twin):
+    """A model of scikit-learn's. A fit to proxies stays here, and the model itself is untouched."""
+
+    _fitted: object = None
+
+    def fit(self, /, *args: object, **options: object) -> "_Estimator":
+        if has_proxy((args, options)):
+            self._fitted = read_call(
+                of_sklearn.fit, type(self.real).fit, self.real, *args, **options
+            )
+        else:
+            self._fitted = None
+            self.real.fit(*args, **options)
+        return self
+
+    def __getattr__(self, name: str) -> object:
+        return getattr(self.real if self._fitted is None else self._fitted, name)
+
+
+class _Maker(Twin):
+    """A function or class of scikit-learn's, which may give a model."""
+
+    def __init__(self, real: Foreign, twins: "_Twins") -> None:
+        super().__init__(real)
+        self._twins = twins
+
+    def __call__(self, /, *args: object, **options: object) -> object:
+        made = super().__call__(*args, **options)
+        return self._twins.of(made) if _is_estimator(made) else made
+
+
+def _is_estimator(value: object) -> bool:
+    return package_of(type(value)) == "sklearn" and entry_for(type(value)) is not None
+
+
 class _Globals(dict[str, Any]):
     """Looks names up as they are wanted, so a module's other functions cost nothing."""
 
@@ -52,18 +89,22 @@ class _Twins:
     def __init__(self, tape: Tape) -> None:
         self._tape = tape
         self._copies: dict[FunctionType, FunctionType] = {}
+        self._estimators: dict[int, _Estimator] = {}
 
     def of(self, value: Foreign) -> Foreign:
         if isinstance(value, ModuleType):
             return _Module(value, self)
         if value is np.c_:
             return _Columns()
+        if _is_estimator(value):
+            return self._estimators.setdefault(id(value), _Estimator(value))
         if not callable(value) or isinstance(value, np.ufunc):  # which notices them by itself
             return value
         if entry_for(value) or (package_of(value) in LIBRARIES and _is_routine(value)):
-            return Twin(value)
+            return _Maker(value, self) if package_of(value) == "sklearn" else Twin(value)
         if isinstance(value, partial):
-            return partial(self.of(value.func), *value.args, **value.keywords)
+            named = {name: self.of(each) for name, each in value.keywords.items()}
+            return partial(self.of(value.func), *map(self.of, value.args), **named)
         if isinstance(value, MethodType) and _is_users(value.__func__):
             return MethodType(self.of(value.__func__), value.__self__)
         if _is_users(value):
@@ -100,6 +141,16 @@ def _is_users(function: object) -> bool:
 def twin_of(function: Function, tape: Tape) -> Function:
     call = type(function).__call__
     return _Twins(tape).of(MethodType(call, function) if _is_users(call) else function)  # type: ignore[no-any-return]
+
+
+def in_scope(names: Collection[str]) -> dict[str, Any]:
+    """What those of these names that are defined mean in the caller's innermost function."""
+    frames = (frame for frame, _ in traceback.walk_stack(None))
+    frame = next((each for each in frames if isinstance(each.f_globals, _Globals)), None)
+    if frame is None:
+        return {}
+    known = cast(_Globals, frame.f_globals)._real | dict(frame.f_locals)
+    return {name: known[name] for name in names if name in known}
 
 
 def line_of(error: BaseException) -> str | None:

@@ -54,7 +54,7 @@ def independent_columns(triangle: Matrix) -> Vector:
     return xp.greater(xp.abs(xp.diagonal(triangle)), eps_of(triangle) ** _COLLINEAR * lengths)
 
 
-def _inverse(triangle: Matrix) -> Matrix:
+def inverse_of(triangle: Matrix) -> Matrix:
     """NaN if the design is singular."""
     xp, regular = namespace(triangle), independent_columns(triangle).all()
     safe = xp.where(regular, triangle, np.eye(len(triangle), dtype=triangle.dtype))
@@ -81,6 +81,25 @@ def _products(basis: Matrix, targets: Matrix) -> Matrix:
     for i, j, product in zip(left, right, products, strict=True):  # five times as fast as indexing
         np.multiply(columns[i], columns[j], out=product)
     return products.T
+
+
+def products_if_few(basis: Matrix, targets: Matrix) -> Matrix | None:
+    fits = _products(basis[:0], targets[:0]).shape[1] * len(basis) <= _MOST_PRODUCTS
+    return _products(basis, targets) if fits else None
+
+
+def column_scales(design: Matrix) -> Vector:
+    """Powers of two, so that nothing is rounded when they divide the columns."""
+    xp, largest = namespace(design), largest_magnitude(design)
+    return xp.ldexp(xp.ones_like(largest), xp.frexp(largest)[1])
+
+
+def rests_on_one_row(basis: Matrix, inverse: Matrix, counts: Vector) -> Vector:
+    """The coefficients that a row of leverage 1 moves. The sandwich misses all of its noise."""
+    slack = eps_of(basis) ** 0.5
+    alone = basis * (((basis**2).sum(axis=1) > 1 - slack) & (counts > 0))[:, None]
+    shares = ((inverse @ alone.T) ** 2).sum(axis=1) / (inverse**2).sum(axis=1)
+    return namespace(shares).greater(shares, slack)
 
 
 def _bread(inverse: Matrix, sums: Matrix) -> Matrix:
@@ -118,7 +137,7 @@ class Fit(Prepared):
         """One that is orthonormal under these counts, and the inverse of its R."""
         xp = namespace(counts, self.design)
         rows = self.design * xp.sqrt(xp.abs(counts))[:, None]
-        inverse = _inverse(triangle_of(rows if xp is np else lax.stop_gradient(rows)))
+        inverse = inverse_of(triangle_of(rows if xp is np else lax.stop_gradient(rows)))
         return matmul(self.design, inverse), inverse
 
     def _own_fit(self, counts: Vector) -> tuple[Outputs, Matrix]:
@@ -226,12 +245,8 @@ class Fit(Prepared):
         return values, self._influence(counts, values, breads)
 
     def rests_on_few(self, counts: Vector, cluster: Vector | None) -> Mask:
-        """A row of leverage 1 has no residual, so the sandwich misses all of its noise."""
-        basis, inverse = self._own_basis(counts)
-        slack = eps_of(basis) ** 0.5
-        alone = basis * (((basis**2).sum(axis=1) > 1 - slack) & (counts > 0))[:, None]
-        shares = ((inverse @ alone.T) ** 2).sum(axis=1) / (inverse**2).sum(axis=1)
-        return namespace(shares).repeat(shares > slack, self.targets.shape[1])
+        few = rests_on_one_row(*self._own_basis(counts), counts)
+        return namespace(few).repeat(few, self.targets.shape[1])
 
 
 def _scaled(*features: Elementwise) -> tuple[Matrix, Matrix, Vector]:
@@ -240,8 +255,7 @@ def _scaled(*features: Elementwise) -> tuple[Matrix, Matrix, Vector]:
     design, targets = widen(design), widen(targets)
     for root in (xp.sqrt(widen(each)) for each in weights):
         design, targets = (xp.where(root != 0, each * root, 0) for each in (design, targets))
-    largest = largest_magnitude(design)
-    scale = xp.ldexp(xp.ones_like(largest), xp.frexp(largest)[1])  # so that nothing is rounded
+    scale = column_scales(design)
     return design / scale, targets, scale
 
 
@@ -260,14 +274,12 @@ class LeastSquares(Reduction):
         # One R of both holds Q's products with the targets, so Q itself is not needed.
         design, targets, scale = _scaled(*map(np.asfortranarray, operands))
         k, triangle = len(scale), triangle_of(np.concatenate([design, targets], axis=1))
-        solution = _inverse(triangle[:k, :k]) @ triangle[:k, k:] / scale[:, None]
+        solution = inverse_of(triangle[:k, :k]) @ triangle[:k, k:] / scale[:, None]
         return solution.reshape(self.shape_on(operands))
 
     def prepare(self, counts: Vector, *operands: Elementwise) -> Fit:
         xp = namespace(*operands)
         design, targets, scale = _scaled(*operands)
         basis, triangle = xp.linalg.qr(_tall(design))
-        basis, inverse = basis[: len(design)], _inverse(triangle)
-        fits = _products(basis[:0], targets[:0]).shape[1] * len(design) <= _MOST_PRODUCTS
-        products = _products(basis, targets) if fits else None
-        return Fit(design, targets, scale, basis, inverse, products)
+        basis, inverse = basis[: len(design)], inverse_of(triangle)
+        return Fit(design, targets, scale, basis, inverse, products_if_few(basis, targets))

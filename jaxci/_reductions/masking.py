@@ -68,10 +68,6 @@ class _Inside(Prepared):
     def failures(self) -> Flags:
         return self.inner.failures()
 
-    def more_thorough(self) -> Self:
-        inner = self.inner.more_thorough()
-        return self if inner is self.inner else replace(self, inner=inner)
-
 
 @dataclass(frozen=True)
 class _Masked(Reduction):

@@ -100,10 +100,6 @@ class Prepared(ABC):
         """Why there is no value on the data, if there is none."""
         return NO_FLAGS
 
-    def more_thorough(self) -> Self:
-        """A slower one to try where this one gives NaN, or this one itself."""
-        return self
-
 
 class Sums(NamedTuple):
     """A reduction as a function of sums, which add across clusters, chunks and machines."""

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxci._arrays import in_numpy
 from jaxci._designs import Units
 from jaxci._execution import bound, fetched
 from jaxci._kernels import solve
@@ -22,7 +23,19 @@ from jaxci._tracing.primitives import KINKS
 from jaxci._tracing.program import Code, Program
 from jaxci._tracing.reasons import FallbackReason
 from jaxci._tracing.steps import find_step
-from jaxci._types import Array, Arrays, Mask, Outputs, Scalar, Sizes, Values, Vector, pytree, static
+from jaxci._types import (
+    Array,
+    Arrays,
+    ByLane,
+    Mask,
+    Outputs,
+    Scalar,
+    Sizes,
+    Values,
+    Vector,
+    pytree,
+    static,
+)
 
 T = TypeVar("T")
 
@@ -46,6 +59,11 @@ class _Solution(Prepared):
             return self.frame.start
         return solve.solve(self.equations, self.frame, counts / counts.sum())
 
+    def on_lanes(self, counts: ByLane) -> Values:
+        if mode().traced or in_numpy(counts):  # the caller may want a derivative
+            return super().on_lanes(counts)
+        return solve.on_lanes(self.equations, self.frame, (counts / counts.sum(axis=0)).T)
+
     def influence(self, counts: Vector) -> Values:
         return self.with_influence(counts)[1]
 
@@ -57,11 +75,6 @@ class _Solution(Prepared):
 
     def failures(self) -> Flags:
         return flag(self.failed, Status.NO_CONVERGENCE) | flag(self.singular, Status.SINGULAR)
-
-    def more_thorough(self) -> Self:
-        if self.equations.thorough:
-            return self
-        return replace(self, equations=replace(self.equations, thorough=True))
 
 
 @dataclass(frozen=True)

@@ -132,6 +132,34 @@ class AbcResult(Interval):
 
 
 @result_type
+class ValidationResult(Interval):
+    """The result of `validate`. Its `estimate` is the score to expect on new data.
+
+    Attributes
+    ----------
+    apparent : like estimate
+        The score on the data that the model was fitted to.
+    n_failed : like estimate
+        How many resamples gave no score, and so were left out.
+    n_resamples : int
+        How many were drawn.
+    seed : int or None
+        `rng=seed` repeats the run.
+
+    Examples
+    --------
+    >>> loss = lambda mean, x: np.mean((x - mean) ** 2)
+    >>> print(f"{jaxci.validate(np.mean, loss, np.arange(50), rng=0).apparent:.2f}")
+    208.25
+    """
+
+    apparent: Numbers = column()
+    n_failed: Numbers
+    n_resamples: int = note("{} resamples")
+    seed: int | None = static()
+
+
+@result_type
 class SimulationResult(Interval):
     """The result of `run_until`. Its `n` is the number of draws behind the estimate.
 

@@ -1,4 +1,4 @@
-"""The coefficients of least squares, as a built-in statistic."""
+"""The coefficients of least squares and of generalised linear models, as built-in statistics."""
 
 from collections import OrderedDict
 from collections.abc import Iterator
@@ -12,11 +12,14 @@ from jaxci._designs import Design
 from jaxci._evaluation.evaluation import Evaluation, Subject
 from jaxci._evaluation.fallback import plain_evaluations
 from jaxci._evaluation.planned import evaluation_of
+from jaxci._kernels.families import Family
 from jaxci._mode import mode
 from jaxci._reading import models
 from jaxci._reading.proxies import read_call
-from jaxci._reductions.least_squares import LeastSquares, independent_columns, triangle_of
+from jaxci._reductions.glm import Glm
+from jaxci._reductions.least_squares import independent_columns, triangle_of
 from jaxci._reductions.plan import Plan
+from jaxci._reductions.reduction import Reduction
 from jaxci._results.output import Output
 from jaxci._statistics.builtin import Reducing
 from jaxci._types import Array, Arrays, Tree
@@ -35,14 +38,14 @@ def _labelled(coefficients: Array, design: object) -> Tree:
 class Regression(Reducing):
     """The columns of its design label the first axis of its value."""
 
-    def __init__(self, name: str, doc: str) -> None:
-        super().__init__(name, LeastSquares(), doc, items=2)
+    def __init__(self, name: str, reduction: Reduction, doc: str | None = None) -> None:
+        super().__init__(name, reduction, doc, items=2)
 
     def plain(self, *items: object) -> Tree:
         return _labelled(self.formula(*_operands(items)), items[0])  # type: ignore[arg-type]
 
     def on_proxies(self, *items: object) -> object:
-        return read_call(models.ols, self, *items)
+        return read_call(models.regression(self.reduction), self, *items)
 
     def value_on(self, data: Data) -> Tree:
         self.check(data)
@@ -77,4 +80,25 @@ class Regression(Reducing):
                 f"Column {name!r} of X is zero, or a combination of the columns before it, so "
                 f"{self} has no unique solution. Drop it; beside an intercept, leave out one "
                 "dummy of each factor."
+            )
+
+
+class GlmRegression(Regression):
+    def __init__(self, family: Family) -> None:
+        super().__init__(f"stats.glm({family.name!r}, {family.link!r})", Glm(family))
+        self._family = family
+
+    def check(self, data: Data) -> None:
+        super().check(data)
+        y, name = as_arrays(data.items()[1:])[0], self._family.name
+        if y.ndim > 1:
+            raise ValueError(f"{self} takes a vector y, not one of shape {y.shape}.")
+        if mode().traced or name == "gaussian":
+            return
+        is_outside = (y <= 0) if name == "gamma" else (y < 0) | ((y > 1) & (name == "binomial"))
+        if is_outside.any():
+            wanted = {"binomial": "from 0 to 1", "poisson": "0 or more", "gamma": "above 0"}[name]
+            raise ValueError(
+                f"{self} needs a y that is {wanted}, but it holds {y[is_outside.argmax()]}. "
+                "Recode it, or take another family."
             )

@@ -27,6 +27,9 @@ class Cause(Enum):
     GROUP_ORDER = auto()
     MANY_GROUPS = auto()
     CLUSTER_IDS = auto()
+    NO_FIT = auto()  # a model is collinear or separated on the data themselves
+    STOPS_SHORT = auto()
+    FORMULA = auto()
 
 
 class FallbackReason(NamedTuple):

@@ -32,6 +32,7 @@ _MOST_FORMULAS = 128  # more functions than a program cycles through
 _LEAST_TRACED_ROWS = 3  # at fewer, JAX may take other steps to broadcast
 _PROBE_GAP = 6  # between the samples' probe sizes, so that none is mistaken for another ± 1 or 2
 _MOST_TRACED_ROWS_64, _MOST_TRACED_ROWS_32 = 2**48, 2**30  # JAX counts elements in its integers
+_SORTS = FallbackReason("sorts values that change with an estimate", Cause.SORTS)
 TraceAt = Callable[[Sizes], Program]
 
 
@@ -264,8 +265,11 @@ def rewrite(
     estimated = code.downstream([*filled, *laws])
     marks = [op for op in sum_ops if op.name == "reduction"]
     sums = {op: _describe(op, rows, program) for op in sum_ops if op not in marks}
+    fitted = code.downstream(
+        op.outputs[0] for op in marks if op.params["reduction"].takes_estimates
+    )
     later: dict[Op, RowSum | int] = {
-        op: rows[op.inputs[0]].sample for op in marks if _comes_later(op, estimated)
+        op: rows[op.inputs[0]].sample for op in marks if _comes_later(op, estimated, fitted)
     }
     fits = table_fits(code, [base.sizes[t.sample] * math.prod(t.shape) for t in sums.values()])
     if later or not fits or any(estimated.intersection(op.inputs) for op in sums):
@@ -301,16 +305,19 @@ def rewrite(
     )
 
 
-def _comes_later(mark: Op, estimated: set[int]) -> bool:
+def _comes_later(mark: Op, estimated: set[int], fitted: set[int]) -> bool:
     """Whether g must take a reduction itself, as it cannot be prepared once for any counts."""
     reduction, takes_estimates = mark.params["reduction"], not estimated.isdisjoint(mark.inputs)
-    if takes_estimates and not reduction.takes_estimates:
-        raise NoRewrite("sorts values that change with an estimate", Cause.SORTS)
+    # NumPy sorts sooner than JAX does, but not so soon that it could fit a model again too.
+    if takes_estimates and not reduction.takes_estimates and fitted.isdisjoint(mark.inputs):
+        raise NoRewrite(*_SORTS)
     return takes_estimates or bool(reduction.has_fixed_rows)
 
 
 def _rough_step_in(mark: Op, estimated: set[int]) -> FallbackReason | None:
     moving = [place for place, slot in enumerate(mark.inputs) if slot in estimated]
+    if moving and not mark.params["reduction"].takes_estimates:
+        return _SORTS
     return cast(FallbackReason | None, mark.params["reduction"].rough_step(moving))
 
 

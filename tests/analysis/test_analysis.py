@@ -257,8 +257,7 @@ def test_g_has_its_own_value(g, gradient):
 
 def test_what_no_reader_follows_is_refused_or_run_as_it_is():
     by_type = lambda value: 2 * value if value.__class__ is np.ndarray else value
-    with pytest.raises(TypeError, match="other values"):
-        jaxci.propagate(lambda p: by_type(p).sum(), [1.0, 2], np.eye(2))
+    close(jaxci.propagate(lambda p: by_type(p).sum(), [1.0, 2], np.eye(2)).gradient, [2, 2])
     with pytest.raises(TypeError, match="other values"):
         jaxci.delta(jaxci.root(lambda t, row: by_type(row)[0] - t, 0.0), skewed(20, 2))
     doubled = jaxci.weighted(lambda w, x: w @ by_type(x))

@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pyarrow as pa
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
 from scipy import special, stats
-from sklearn import metrics
+from sklearn import linear_model, metrics
 
 from jaxci._data.containers import take
 from jaxci._execution import entry_point
@@ -18,6 +20,7 @@ from tests.support import close
 
 MODULES = {"np": np, "pd": pd, "math": math, "operator": operator}
 MODULES |= {"stats": stats, "special": special, "metrics": metrics}
+MODULES |= {"sm": sm, "smf": smf, "linear_model": linear_model}
 
 
 def items(n=40, seed=0, owner="array"):

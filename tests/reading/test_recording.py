@@ -233,13 +233,14 @@ def test_propagate_reads_numpy_and_pandas():
         lambda p: p @ weights,
         lambda p: (p * weights).sum(),
         lambda p: p.std(),
+        lambda p: p.cumsum().std(),
         lambda p: math.exp(p["a"]) if p["b"] > 0 else 0.0,
     ):
         close(jaxci.propagate(g, estimate, covariance).estimate, g(estimate))
-    with pytest.raises(TypeError, match="cannot be differentiated"):
-        jaxci.propagate(lambda p: p.cumsum().std(), estimate, covariance)
-    with pytest.raises(TypeError, match=r"`cumprod`.*test_recording.py"):
-        jaxci.propagate(lambda p: np.cumprod(np.asarray(p)), [1.0, 2.0], covariance)
+    with pytest.raises(TypeError, match=r"under jit.*`cumprod`.*test_recording.py"):
+        jax.jit(
+            lambda: jaxci.propagate(lambda p: np.cumprod(np.asarray(p)), [1.0, 2], covariance)
+        )()
 
 
 @pytest.mark.slow

@@ -7,6 +7,8 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import linregress, ttest_1samp
@@ -102,7 +104,8 @@ PLAIN = {
     "groupby": (lambda f: f.groupby("arm").y.mean()["b"], (frame,), 2, [1, 1]),
     "lstsq": (lambda a, y: np.linalg.lstsq(a, y)[0] @ [0, 2, -1], (design, y), 3, [0, 2, -1]),
     "linregress": (lambda t, y: linregress(t, y).slope, (treated, y), 2, [0, 1]),
-    "solve": (lambda y, a: np.linalg.solve(a.T @ a, a.T @ y)[2], (y, design), 3, [0, 0, 1]),
+    "statsmodels": (lambda y, a: sm.OLS(y, a).fit().params[2], (y, design), 3, [0, 0, 1]),
+    "a formula": (lambda f: smf.ols("y ~ arm", f).fit().params.iloc[1], (frame,), 2, [0, 1]),
     "a model": (lambda f: fitted(f).coef_[1], (frame.assign(z=x**2),), 3, [0, 0, 1]),
 }
 
@@ -117,10 +120,9 @@ def test_a_plain_function_is_tested_as_the_regression_that_it_is(function, data,
 
 
 @pytest.mark.slow
-def test_integers_may_be_fixed_effects():
-    within = lambda f: f - f.groupby("id").transform("mean")
-    slope = lambda f: np.polyfit(*within(f)[["x", "y"]].to_numpy().T, 1)[0]
-    result = wild(slope, pd.DataFrame({"x": x, "y": y, "id": ids.astype(int)}))
+def test_fixed_effects_may_have_floats_for_levels():
+    slope = lambda f: smf.ols("y ~ x + C(id)", f).fit().params["x"]
+    result = wild(slope, pd.DataFrame({"x": x, "y": y, "id": ids * 1.0}))
     tails = refitted_tails(np.c_[x, np.eye(10)[ids]], np.eye(11)[0], result.low + 0.05)
     close(result.p_value(result.low + 0.05), 2 * min(tails))
 
