@@ -23,18 +23,11 @@ from jaxci._reductions.plan import G, LaterSteps, Picked, Plan
 from jaxci._tracing import primitives
 from jaxci._tracing.build import written_out
 from jaxci._tracing.expansion import Expansion
+from jaxci._tracing.formula import Formula, RowSum, samples_of
 from jaxci._tracing.program import Code, Program
 from jaxci._tracing.reasons import NoRewrite
 from jaxci._tracing.resizing import LEAST_ROWS, filled, resized
-from jaxci._tracing.rewrite import (
-    Formula,
-    OneValuePerRow,
-    Rewrite,
-    RowSum,
-    TraceAt,
-    rewrite,
-    samples_of,
-)
+from jaxci._tracing.rewrite import OneValuePerRow, Rewrite, TraceAt, rewrite
 from jaxci._tracing.row_axis import Trace
 from jaxci._types import Arrays, Function, Sizes
 

@@ -244,12 +244,24 @@ class ByCounts(OnCounts):
                 return apply_g(self.plan.g, cast(Arrays, values), sizes)
         return super().on_sections(count, runner)
 
+    def _with_influence(self) -> Arrays:
+        """Each reduction's value and influence in turn, if all know theirs."""
+        explicit = self.ask("influence")
+        if any(each is None for each in explicit):
+            return ()
+        return [each for pair in zip(self.values, explicit, strict=True) for each in pair]
+
+    def size_effect(self, sample: int) -> Outputs:
+        given = self._with_influence() if self.plan.later else ()
+        return fetch(self.once(bound(tasks.size_effects), given)[sample])
+
     def influence(self, for_error: bool = False) -> Sequence[Sequence[Values]]:
         self.require_room_for_influence()
-        has_all = self.plan.later is None and len(set(self.plan.samples)) == len(self.layouts)
-        explicit = self.ask("influence") if has_all else cast(Any, [None])
-        if any(each is None for each in explicit):
-            return [[rows] for rows in self.once(bound(tasks.influence, for_error=for_error))]
+        given = self._with_influence()
+        if not given or self.plan.later or len(set(self.plan.samples)) < len(self.layouts):
+            found = self.once(bound(tasks.influence, for_error=for_error), given)
+            return [[rows] for rows in found]
+        explicit = given[1::2]
         scaled = [for_error and each for each in tasks.has_divisor(self.design.units)]
         gains = [gain_of(each, self.sizes, scaled) for each in self.traits]
         found = []

@@ -20,7 +20,7 @@ from jaxci._arrays import (
 from jaxci._designs import Resamples, Units
 from jaxci._designs.half_samples import MOVES, move_of_rows
 from jaxci._evaluation import prepared_plan
-from jaxci._evaluation.prepared_plan import PreparedPlan
+from jaxci._evaluation.prepared_plan import Linearised, PreparedPlan
 from jaxci._execution import bound, interpreted, on_rows
 from jaxci._kernels.draws import Draw
 from jaxci._kernels.sums import second_derivative
@@ -89,16 +89,22 @@ def with_values(context: Context) -> Values:
     return on_rows(at if in_numpy(*context.given) else jax.vmap(at), *context.given)
 
 
+def _linearised(context: Context, scaled: Sequence[bool]) -> Linearised:
+    """It may be given each reduction's value and influence in turn, and then solves nothing."""
+    found = list(zip(context.given[::2], context.given[1::2], strict=True))
+    return context.plan.linearised(context.counts, scaled, found)
+
+
 def influence(context: Context, for_error: bool) -> Sequence[Values]:
     scaled = [for_error and each for each in has_divisor(context.units)]
-    return context.plan.linearised(context.counts, scaled).influence
+    return _linearised(context, scaled).influence
 
 
 def size_effects(context: Context) -> Arrays:
     if context.plan.columns is None:
         values = [prepared.value(own) for prepared, own in context.plan.each(context.counts)]
         return prepared_plan.size_effects(context.plan.g, values, [n.sum() for n in context.counts])
-    return context.plan.linearised(context.counts, [False] * len(context.units)).size_effects()
+    return _linearised(context, [False] * len(context.units)).size_effects()
 
 
 def on_both_sides(context: Context) -> Annotated[Array, "moves 2 outputs"]:

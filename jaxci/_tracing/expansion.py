@@ -20,10 +20,11 @@ from jaxci._arrays import split_last_axis
 from jaxci._mode import widest_float
 from jaxci._tracing import primitives
 from jaxci._tracing.build import trace
+from jaxci._tracing.formula import Formula, RowSum
 from jaxci._tracing.program import Op, Program
 from jaxci._tracing.reasons import NoRewrite
 from jaxci._tracing.resizing import resized
-from jaxci._tracing.rewrite import Formula, RowSteps, RowSum
+from jaxci._tracing.rewrite import RowSteps
 from jaxci._types import Array, Arrays, Shaped, Sizes
 
 _LINEAR = primitives.LINEAR - {"dynamic_slice", "split", "unstack"}

@@ -3,20 +3,17 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import lru_cache, partial
-from typing import Any, cast
+from functools import partial
+from typing import cast
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from jaxci._arrays import NeedsJax, as_matrix, in_numpy, last_axis_as, namespace, pad_rows
-from jaxci._interpreter.along_axes import product
-from jaxci._interpreter.interpreting import Steps
-from jaxci._kernels.sums import sum_from_mean
-from jaxci._mode import mode, widen, widest_int
+from jaxci._arrays import NeedsJax, as_matrix, namespace, pad_rows
+from jaxci._mode import mode, widest_int
+from jaxci._tracing.formula import Formula, RowSum, samples_of
 from jaxci._tracing.marking import Reduction
-from jaxci._tracing.program import Code, Kind, Op, Program
+from jaxci._tracing.program import Code, Op, Program
 from jaxci._tracing.reasons import Cause, FallbackReason, NoRewrite
 from jaxci._tracing.row_axis import RowAxis, Trace, follow_rows
 from jaxci._tracing.sizes import SizeLaw, find_size_laws, follow_sizes_plainly, laws_far_from
@@ -27,8 +24,6 @@ from jaxci._types import Array, Arrays, Sizes, pytree, static
 # A table of features may have this many values (64 MB), or this many times those of the data.
 _MOST_PRODUCT_VALUES, _MOST_PRODUCT_GROWTH = 2**23, 4
 _OPERAND_ROOM = 2  # times that, for the operands of other reductions, which have no other kernel
-_HELD_AT_ONCE = 4  # arrays of a resample: its counts, a step's operands and its result
-_MOST_FORMULAS = 128  # more functions than a program cycles through
 _LEAST_TRACED_ROWS = 3  # at fewer, JAX may take other steps to broadcast
 _PROBE_GAP = 6  # between the samples' probe sizes, so that none is mistaken for another ± 1 or 2
 _MOST_TRACED_ROWS_64, _MOST_TRACED_ROWS_32 = 2**48, 2**30  # JAX counts elements in its integers
@@ -38,61 +33,6 @@ TraceAt = Callable[[Sizes], Program]
 
 class OneValuePerRow(Exception):
     """The program never reduces its rows."""
-
-
-@dataclass(frozen=True)
-class RowSum:
-    """A `reduce_sum` or `dot_general` over the rows of one sample."""
-
-    sample: int
-    axes: tuple[int, ...]  # the observation axis of each operand
-    over: Any  # reduce_sum's axes, or dot_general's dimension numbers
-    shape: tuple[int, ...]
-    by_indicator: bool = False  # the second operand is 0 or 1
-    ranks: tuple[int, ...] = (2,)  # of the operands
-
-    def terms(self, operands: Arrays) -> Array:
-        """What each row adds to the sum."""
-        if len(operands) == 1:
-            (axis,) = self.axes
-            others = tuple(a for a in self.over if a != axis)
-            summed = widen(operands[0]).sum(others, keepdims=True) if others else widen(operands[0])
-            return as_matrix(namespace(summed).moveaxis(summed, axis, 0))
-        contracted, batched = (list(zip(*dims, strict=True)) for dims in self.over)
-        contracted.remove(self.axes)
-        numbers = (_unzip(contracted), _unzip([self.axes, *batched]))
-        return as_matrix(_product(widen(operands[0]), widen(operands[1]), numbers, self.ranks))
-
-    def weighted(self, weights: Array, *operands: Array) -> Array:
-        xp, n = namespace(weights, *operands), weights.shape[-1]
-        pairs = zip(self.axes, self.ranks, strict=True)
-        along = [
-            last_axis_as(weights, (1,) * a + (n,) + (1,) * (rank - a - 1)) for a, rank in pairs
-        ]
-
-        def held(weights: Array, x: Array) -> Array:
-            """A row that is left out may hold a value that is not finite."""
-            is_finite = isinstance(x, np.ndarray) and np.isfinite(x.sum())
-            return widen(x) if is_finite else xp.where(weights != 0, widen(x), 0)
-
-        first = held(along[0], operands[0]) * along[0]
-        if len(operands) == 1:
-            return first.sum(tuple(axis - self.ranks[0] for axis in self.over))
-        # Resamples share an indicator.
-        second = widen(operands[1]) if self.by_indicator else held(along[1], operands[1])
-        return _product(first, second, self.over, self.ranks)
-
-
-def _product(a: Array, b: Array, numbers: Any, ranks: Sizes) -> Array:
-    """`lax.dot_general` of arrays with these ranks."""
-    if not in_numpy(a, b):
-        return lax.dot_general(a, b, numbers)
-    kinds = [Kind(x.shape[x.ndim - rank :], x.dtype) for x, rank in zip((a, b), ranks, strict=True)]
-    return cast(Array, product(kinds, numbers, a.dtype)(a, b))
-
-
-def _unzip(pairs: list[tuple[int, ...]]) -> tuple[list[int], list[int]]:
-    return [pair[0] for pair in pairs], [pair[1] for pair in pairs]
 
 
 @pytree
@@ -147,78 +87,6 @@ class RowSteps:
             terms = as_matrix(values[0]) if self.is_selection else total.terms(values)
             blocks[total.sample].append(terms)
         return [*blocks.values(), *([next(operands) for _ in range(n)] for n in self.arities)]
-
-
-def samples_of(sums: Sequence[RowSum]) -> list[int]:
-    return sorted({total.sample for total in sums})
-
-
-@pytree
-class Formula:
-    """g: the rest of a program, as a function of the values of its reductions.
-
-    The program takes the columns if it has `later` steps, then the sums, the values of the other
-    reductions, and the constants that follow the sizes.
-    """
-
-    program: Program
-    laws: tuple[SizeLaw, ...] = static()
-    sums: tuple[RowSum, ...] = static()
-    shapes: tuple[Sizes, ...] = static(default=())  # of the other reductions
-    # Reductions that it takes itself, as they use earlier ones: each slot, and the sum or sample.
-    later: tuple[tuple[int, RowSum | int], ...] = static(default=())
-
-    def __call__(
-        self, values: Arrays, sizes: Arrays, counts: Arrays = (), columns: Arrays = ()
-    ) -> Array:
-        samples, later = samples_of(self.sums), dict(self.later)
-        pairs = zip(samples, values, strict=False)
-        left = {sample: sum_from_mean(means, sizes[sample][..., None]) for sample, means in pairs}
-        inputs = list(columns)
-        for total in self.sums:
-            width = math.prod(total.shape)
-            inputs.append(last_axis_as(left[total.sample][..., :width], total.shape))
-            left[total.sample] = left[total.sample][..., width:]
-        inputs += map(last_axis_as, values[len(samples) :], self.shapes)
-        is_numpy = in_numpy(*values, *sizes, *counts)
-        inputs += [law(sizes, np if is_numpy else jnp) for law in self.laws]
-        if not later:
-            return self.program(*inputs)[0]
-        if is_numpy:
-            steps = _later_in_numpy(self.program.code, self.later, len(counts))
-            return self.program.run_in_numpy([*inputs, *counts], steps)[0]
-
-        def apply(op: Op, operands: list[Array]) -> list[Array]:
-            if (how := later.get(op.outputs[0])) is None:
-                return self.program.code.apply(op, operands)
-            if isinstance(how, RowSum):
-                return [how.weighted(counts[how.sample], *operands)]
-            return [op.params["reduction"].on_counts(counts[how], *map(jnp.asarray, operands))]
-
-        return self.program.run(inputs, apply)[0]
-
-    def cost_within(self, whole: int) -> int:
-        """What one resample holds, if the `whole` cost includes indicators that all share."""
-        code, sums = self.program.code, {s: t for s, t in self.later if isinstance(t, RowSum)}
-        if len(sums) < len(self.later):
-            return _HELD_AT_ONCE * whole  # a reduction's own arrays do not show in the program
-        if not any(total.by_indicator for total in sums.values()):
-            return whole if sums else 0
-        summing = [(op, sums[op.outputs[0]]) for op in code.ops if op.outputs[0] in sums]
-        weighted = (s for op, total in summing for s in op.inputs[: 1 if total.by_indicator else 2])
-        sizes = (math.prod(code.kinds[slot].shape) for slot in {*weighted, *code.downstream(sums)})
-        return min(whole, _HELD_AT_ONCE * max(sizes))
-
-
-@lru_cache(_MOST_FORMULAS)
-def _later_in_numpy(code: Code, later: tuple[tuple[int, RowSum | int], ...], samples: int) -> Steps:
-    """Each sample's counts are further inputs."""
-    steps, sums = list(map(code.step_in_numpy, code.ops)), dict(later)
-    for place, step in enumerate(steps):
-        if isinstance(total := sums.get(cast(int, step.outputs[0])), RowSum):
-            inputs = total.sample - samples, *step.inputs
-            steps[place] = step._replace(function=total.weighted, inputs=inputs)
-    return Steps(steps, code.literals, code.outputs)
 
 
 @dataclass(frozen=True)

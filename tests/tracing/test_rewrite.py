@@ -9,7 +9,7 @@ import pytest
 
 import jaxci
 from jaxci import schemes
-from jaxci._tracing.rewrite import RowSum
+from jaxci._tracing.formula import RowSum
 from tests.support import (
     close,
     compilations,
