@@ -7,7 +7,8 @@ OPTIONS = """
     ----------
     statistic : callable
         `statistic(*data)` returns a number, an array, a series, or a dict or tuple of them. It may
-        be written with NumPy, SciPy, pandas, scikit-learn or JAX, or be one of `jaxci.stats`.
+        be written with NumPy, SciPy, pandas, statsmodels, scikit-learn or JAX, or be one of
+        `jaxci.stats`.
     *data : array_like or table
         An item for each argument of the statistic. Axis 0 counts observations. Pass here all that
         has an entry for each row: what the statistic closes over stays as it is.

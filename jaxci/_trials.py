@@ -124,6 +124,7 @@ def _of_rows(x: Any, y: Any) -> Iterator[Trial]:
     yield _on_rows("least squares", "weights", stats.ols, fit, design, y)
     solved = jaxci.root(lambda b, x, y: x * (y - jax.nn.sigmoid(x @ b)), np.zeros(2))
     yield _on_rows("logistic regression", "weights", solved, _logit, design, labels)
+    yield _on_rows("stats.glm", "weights", stats.glm("binomial"), _logit, design, labels)
     gaps = lambda xp, x: xp.diff(xp.sort(x))[100:-100].std()
     few = {"n_resamples": _COMPARED, "method": "percentile"}
     yield _on_rows(

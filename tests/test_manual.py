@@ -68,6 +68,18 @@ def test_the_experiment_agrees_with_a_loop_over_families(run_page):
 
 
 @pytest.mark.slow
+def test_the_effects_of_smoking_and_their_errors_are_statas(run_page):
+    from statsmodels.treatment.tests.results import results_teffects as stata
+
+    names = run_page(ROOT / "docs/tutorials/smoking.md")
+    result = jaxci.delta(names["effects"], names["births"])
+    tables = stata.results_ipw, stata.results_ra, stata.results_aipw
+    for name, own in zip(["weighting", "g-computation", "AIPW"], tables, strict=True):
+        close(result.estimate[name], own.table[0, 0], 1e-6)
+        close(result.standard_error[name], own.table[0, 1], 1 / result.n)
+
+
+@pytest.mark.slow
 def test_the_models_agree_with_scikit_learn(run_page):
     names = run_page(ROOT / "docs/tutorials/models.md")
     data, result = (

@@ -51,9 +51,8 @@ def by_proxies(function: Function, data: Data, design: Design) -> Iterator[Readi
         raise NoRewrite("would have its data copied to the host")
     data = as_own(data) if mode().traced and data.are_arrays else data
     given = data if mode().traced else data.as_given()
-    recording = record(
-        function, given, keeps_rows=bool(design.wild), trials=partial(_trials, design)
-    )
+    needs = {"keeps_rows": bool(design.wild), "needs_all_fits": design.needs_all}
+    recording = record(function, given, trials=partial(_trials, design), **needs)
     graph, inputs = recording.graph, recording.inputs(data)
     inputs = inputs if given is data else inputs.widened()
     try:

@@ -62,6 +62,7 @@ def _inverse(order: Vector) -> Vector:
 class Design:
     samplings: tuple[Sampling, ...]
     refusal: str | None = None  # names a scheme that has no acceleration, and gives its reason
+    needs_all: bool = False  # of the values on parts of the data: none that fails can be left out
 
     @staticmethod
     def of(data: Data, scheme: Schemes = None, influence: Influence = lambda: None) -> "Design":

@@ -48,7 +48,8 @@ CHECKS = {
     ),
     Status.NONFINITE: Check(
         "the estimate, its standard error or an end is NaN or infinite. Check the data for NaN "
-        "and infinities, and the statistic for a division by zero"
+        "and infinities, and the statistic for a division by zero or a model that a part of the "
+        "rows cannot fit"
     ),
     Status.FAILED_REPLICATES: Check(
         "the statistic failed (gave NaN, or raised) on some resamples, which were left out. If a "
@@ -93,7 +94,8 @@ CHECKS = {
     Status.NO_CONVERGENCE: Check(
         "the solver did not converge: there may be no root or minimum. Drop any column that "
         "separates a model's outcomes, or try another starting point",
-        supersedes=Status.NONFINITE,
+        {OnData: estimate.is_separated},
+        supersedes=Status.NONFINITE | Status.ZERO_DENOMINATOR | Status.TWO_HEAPS,
     ),
     Status.SINGULAR: Check(
         "the derivative of the equations is zero or singular, so the parameters are not "
@@ -202,7 +204,8 @@ CHECKS = {
     ),
     Status.ZERO_DENOMINATOR: Check(
         "a denominator may be zero, so no finite interval holds the ratio a / b. Collect more "
-        "data or, to test a value r, make an interval for a - r * b",
+        "data or, to test a value r, make an interval for a - r * b. A model's coefficient runs as "
+        "wild where a rare outcome separates some resamples: pool it, or add a penalty",
         {Resampled: estimate.has_wild_tails, Bootstrapped: intervals.may_divide_by_zero},
         supersedes=_OF_THE_OUTLINE & ~Status.ZERO_DENOMINATOR | Status.EXTREME,
     ),

@@ -25,6 +25,7 @@ from jaxci._evaluation.plain import OfFunction
 from jaxci._mode import fetch
 from jaxci._results.flags import in_any
 from jaxci._tracing.primitives import ORDER_OPERATIONS
+from jaxci._tracing.reasons import Cause
 from jaxci._types import Array, Count, Mask
 
 _ROWS_IN_A_TAIL = 2 + 1e-9  # no more, and the quantile is one of the last few; 1e-9 is slack
@@ -39,6 +40,12 @@ _UNITS_PER_VALUE, _FEW_VALUES = 6, (3, 12)
 
 def has_nan(evidence: OnData) -> Mask:
     return evidence.evaluation.data.has_nan
+
+
+def is_separated(evidence: OnData) -> Mask:
+    """A library gives a number for such a model, which only says where its solver gave up."""
+    fallback = evidence.evaluation.findings.fallback
+    return fallback is not None and fallback.cause is Cause.SEPARATED
 
 
 def has_thin_tails(evidence: Estimated) -> Mask:

@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Literal, NamedTuple, TypeVar
 
@@ -114,8 +114,8 @@ def _design_for(statistic: Statistic, data: Data, scheme: Schemes, need: Need) -
                 "use fewer."
             )
     if need.work == "leave-outs" and need.count:
-        return Design.of_units(Units.in_sections(rows, need.count) for rows in data.sizes)
-    return design
+        design = Design.of_units(Units.in_sections(rows, need.count) for rows in data.sizes)
+    return replace(design, needs_all=need.work in ("leave-outs", "sections"))
 
 
 def _sizes_taken(design: Design, need: Need) -> Sequence[Sizes]:

@@ -56,7 +56,7 @@ def bootstrap(
         others are the textbook's; "bca" is SciPy's, and "pivot" is "basic".
     expand : bool
         Whether to widen a textbook method's level as Student's t does, for few rows or clusters.
-    standard_error : callable, optional
+    standard_error : callable
         `standard_error(*data)` gives the statistic's error, in the same structure, as a model's
         own `bse` does. It studentizes a statistic that has no derivative, and makes "studentized"
         the default method.

@@ -192,7 +192,7 @@ def propagate(
         The fitted parameters.
     covariance : array_like or data frame
         Theirs. It is matched to `estimate` by label if both have labels, and otherwise by position.
-    df : float, optional
+    df : float
         The fit's degrees of freedom, such as its `df_resid`, for Student's t. Without them the
         interval is normal, which is too short for a fit of few rows. A fraction is rounded down.
 
@@ -207,7 +207,7 @@ def propagate(
         If `covariance` has the wrong size, or is not symmetric and positive semi-definite in the
         parameters that `g` reads.
     TypeError
-        If `g` jumps or is noisy near the estimate.
+        If `g` needs finite differences, and those do not settle.
 
     References
     ----------

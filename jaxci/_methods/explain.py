@@ -43,11 +43,15 @@ _FOR_A_CAUSE = {
     Cause.FIXED_ARRAY: "Pass that array as data, so that it is resampled with its rows.",
     Cause.AS_A_LENGTH: "Pick rows by a mask, and make a constant column with np.ones_like(x).",
     Cause.BY_POSITION: "Pick rows by a mask, as in x[g == 1]. Pass lags as columns: x[1:], x[:-1].",
-    Cause.ASSIGNS: "Write np.where(mask, new, x) in place of x[mask] = new.",
+    Cause.ASSIGNS: "Write np.where(mask, new, x) in place of the assignment.",
     Cause.PRINTS: "Remove the print.",
     Cause.RANDOM: "Draw the numbers beforehand, and pass them as a column of the data.",
     Cause.STATE: "Make it start afresh at each call. Now, jaxci puts that state back each time.",
-    Cause.NO_FIT: "Drop the redundant column, or the one that predicts the outcome perfectly.",
+    Cause.COLLINEAR: "Drop a redundant column; beside an intercept, one dummy of each factor.",
+    Cause.SEPARATED: "Drop the column that predicts some outcomes perfectly, or pool its levels.",
+    Cause.OF_A_MODEL: (
+        "Return that from a function of its own, or compute it from params, resid and predict."
+    ),
     Cause.STOPS_SHORT: "Scale the columns beforehand, or raise the solver's limit on its steps.",
     Cause.FORMULA: "Make that column beforehand, if it need not be made anew for each resample.",
     Cause.CLUSTER_IDS: (

@@ -26,8 +26,11 @@ LINEAR = Family("gaussian", "identity")
 # The share of a resample's move by which a library's value may differ: if it takes Newton's steps,
 # and if it stops near the optimum, where a predicted class may flip too.
 _OF_NEWTON, _OF_A_SEARCH = 0.01, 0.5
-_MOSTLY = 0.75  # of the resamples: so many lack a level of fixed effects, and not of a rare one
-_NO_FIT = FallbackReason("on data that are collinear or separated", Cause.NO_FIT)
+# A design has fixed effects, and not just a rare level, if this share of the resamples lack a
+# level, or if any does and it has so many dummies.
+_MOSTLY, _MANY_DUMMIES = 0.75, 8
+_COLLINEAR = FallbackReason("on columns that are collinear", Cause.COLLINEAR)
+_SEPARATED = FallbackReason("on data that are separated", Cause.SEPARATED)
 _STOPS_SHORT = FallbackReason("with a solver that stops short of the optimum", Cause.STOPS_SHORT)
 
 
@@ -112,17 +115,19 @@ def solved(
     return reduce_among(None if mask is None else mask == 1, reduction, *operands)
 
 
-def _mostly_lacks_levels(call: Call, design: Value) -> bool:
-    """Whether most resamples leave a column all zero, as they do one of many fixed effects."""
+def _may_lack_levels(call: Call, design: Value) -> bool:
+    """Whether too much would be lost if a fit failed as a whole wherever a level is lacking."""
     is_set = as_matrix(as_numbers(design.example)) != 0
     if design.mask is not None:
         is_set &= (as_numbers(design.mask.example) == 1)[:, None]
+    if call.tape.needs_all_fits:
+        return not (is_set == is_set.any(axis=1, keepdims=True)).all()
     is_set = is_set[:, is_set.mean(axis=0) < 0.5]
     if is_set.shape[1] < 2 or design.rows is None:
         return False
     resamples = (each[design.rows.sample] for each in call.tape.trials())
     lacks = [not is_set[counts > 0].any(axis=0).all() for counts in resamples]
-    return bool(lacks) and bool(np.mean(lacks) > _MOSTLY)
+    return sum(lacks) > (0 if is_set.shape[1] >= _MANY_DUMMIES else _MOSTLY * len(lacks))
 
 
 def fitted(
@@ -133,7 +138,7 @@ def fitted(
     if not tape.has_host:
         call.refuse("on traced data")
     is_plain = problem.penalties is None or not problem.penalties.any()
-    lacks_levels = is_plain and own.ndim == 1 and _mostly_lacks_levels(call, design)
+    lacks_levels = is_plain and own.ndim == 1 and _may_lack_levels(call, design)
     reduction: Reduction = Glm(family, lacks_levels)
     if family == LINEAR and is_plain and problem.offsets is None and not lacks_levels:
         reduction = LeastSquares()
@@ -143,7 +148,11 @@ def fitted(
     optimum = np.asarray(solved(reduction, None, *shown))
     optimum = optimum[0] if lacks_levels else optimum
     if not np.isfinite(optimum).all():
-        call.refuse(_NO_FIT)
+        if not all(np.isfinite(each).all() for each in shown if each is not None):
+            call.refuse("on values that are not finite")
+        is_regular = np.isfinite(solved(LeastSquares(), None, *shown[:3])).all()
+        can_run_off = family.name in ("binomial", "poisson") and not family.has_edges
+        call.refuse(_COLLINEAR if not is_regular else _SEPARATED if can_run_off else _STOPS_SHORT)
     if not has_converged or (not is_exact and _is_far(family, shown, own, optimum)):
         call.refuse(_STOPS_SHORT)
     step = tape.symbolic(solved, reduction, design.mask, *problem[1:])

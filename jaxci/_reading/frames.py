@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxci._data.containers import has_index
-from jaxci._reading.arranging import columns, joined
+from jaxci._reading.arranging import columns, joined, masked, rearranged
 from jaxci._reading.graph import as_numbers, found_in
-from jaxci._reading.tape import ON_ESTIMATES, Call, Value
+from jaxci._reading.row_wise import shape_of
+from jaxci._reading.tape import FIXED_ARRAY, ON_ESTIMATES, Call, Value
 from jaxci._types import Array, Foreign
 
 Columns = Mapping[Hashable, Foreign]  # each is a value with rows, or a constant
@@ -82,9 +83,41 @@ def assigned(call: Call, x: Value, new: Columns) -> Value:
     return _put_together(call, new if is_native else {**_columns_of(call, x), **new})
 
 
+def _where(mask: Foreign, new: Foreign, old: Foreign) -> Foreign:
+    column = sys.modules["pandas"].Series(old, mask.index)
+    return column.mask(mask, new)
+
+
+def _chosen(mask: Array, new: Array, old: Array) -> Array:
+    return jnp.where(mask == 1, new, old)
+
+
+def located(call: Call, /, x: Value, rows: Foreign, name: str, new: Foreign) -> Value:
+    """`x.loc[rows, name] = new`, for all the rows or those of a mask."""
+    if isinstance(rows, slice) and rows == slice(None):
+        return assigned(call, x, {name: new})
+    if not _is_frame(x) or not has_index(rows.example) or len(shape_of(new)) > 1:
+        call.refuse()
+    inside = masked(call, x, rows).mask
+    if isinstance(new, Value) and new.mask and inside and new.mask.step is inside.step:
+        new = replace(new, mask=x.mask)
+    old = column_of(call, x, name) if name in x.example.columns else np.nan
+    call = replace(call, real=_where, args=(rows, new, old), options={})
+    call.require_same_rows([each for each in call.values if each.rows])
+    if not isinstance(new, Value) and not np.isscalar(new):
+        call.refuse(FIXED_ARRAY)
+    return assigned(call, x, {name: call.keeping_rows(x, 0, _chosen, rows, new, old)})
+
+
+def of_types(call: Call, /, x: Value, include: Foreign = None, exclude: Foreign = None) -> Value:
+    return columns(call, x, list(call.example().columns)) if _is_frame(x) else call.refuse()
+
+
 def dropped(
     call: Call, /, x: Value, labels: Foreign = None, *, axis: Foreign = 0, columns: Foreign = None
 ) -> Value:
+    if x.rows is None:
+        return rearranged(call, x, by_label=True)
     if not _is_frame(x) or (labels is not None and axis not in (1, "columns")):
         call.refuse("on rows")
     return _put_together(call, {} if x.is_native else _columns_of(call, x))
@@ -125,38 +158,41 @@ def with_constant(
     return joined(jnp.column_stack)(stacking, pair)  # type: ignore[no-any-return]
 
 
-def _dummies(x: Foreign, names: list[Hashable], **options: Foreign) -> Foreign:
-    every = sys.modules["pandas"].get_dummies(x, **{**options, "drop_first": False})
-    if len(unknown := every.columns.difference(names)):
-        raise ValueError(
-            f"The level of {unknown[0]!r} is not among those of the first rows. Make the column "
-            "categorical, with all its categories."
-        )
+def _dummies(x: Foreign, mask: Foreign, names: list[Hashable], **options: Foreign) -> Foreign:
+    every = sys.modules["pandas"].get_dummies(x, **options)
+    kept = every if mask is None else every[as_numbers(mask) == 1]
+    for name in every.columns.difference(names):
+        if kept[name].any():
+            raise ValueError(
+                f"The level of {name!r} is not among those of the first rows. Make the column "
+                "categorical, with all its categories."
+            )
     return every.reindex(columns=names, fill_value=every.dtypes.iloc[-1].type(0))
 
 
-def _all_there(dummies: Array) -> Array:
-    return jnp.all(dummies.sum(axis=0) > 0)
+def _all_there(mask: Array | None, dummies: Array) -> Array:
+    counted = dummies if mask is None else jnp.where((mask == 1)[:, None], dummies, 0)
+    return jnp.all(counted.sum(axis=0) > 0)
 
 
 def dummies(
     call: Call, /, data: Value, *, prefix: Foreign = None, columns: Foreign = None, **how: Foreign
 ) -> Value:
     """A resample that lacks a level would get other columns."""
-    if not data.is_native or not has_index(data.example) or len(call.values) > 1:
+    tape, mask, options = call.tape, data.mask, {**call.options, "drop_first": False}
+    if not data.is_native or (mask and not mask.is_native) or len(call.values) > 1:
         call.refuse(ON_ESTIMATES)
-    if not how.keys() <= {"drop_first", "dtype"} or data.mask is not None:
+    if not has_index(data.example) or not how.keys() <= {"drop_first", "dtype"}:
         call.refuse()
-    tape, options = call.tape, {**call.options, "drop_first": False}
-    every = call.real(data.example, **options)
-    tape.names.update(getattr(data.example, "columns", ()))
-    step = tape.native(_dummies, data, list(every.columns), **options)
-    whole, kept = Value(step, every, data.rows), list(getattr(data.example, "columns", ()))
-    new = [name for name in every.columns if name not in kept and every[name].any()]
+    shown, given = call.real(data.shown(), **options), list(getattr(data.example, "columns", ()))
+    tape.names.update(given)
+    step = tape.native(_dummies, data, mask, list(shown.columns), **options)
+    every = _dummies(data.example, mask and mask.example, list(shown.columns), **options)
 
     def pick(names: list[Hashable]) -> Value:
-        return Value(tape.native(getitem, whole, names), every[names], data.rows)
+        return Value(tape.native(getitem, step, names), every[names], data.rows, mask)
 
-    tape.may_raise.append(tape.symbolic(_all_there, pick(new)))
+    levels = [name for name in shown.columns if name not in given and shown[name].any()]
+    tape.may_raise.append(tape.symbolic(_all_there, mask, pick(levels)))
     tape.defers = True
-    return pick(list(call.example().columns))
+    return pick(list(call.example(masked=True).columns))

@@ -276,7 +276,7 @@ def _adjusted(plain: Array, n: Array, constants: int, columns: int) -> Array:
 def _require_all_levels(call: Call, result: Result) -> None:
     """For what counts the columns."""
     if result.coefficients.shown is not result.coefficients.used:
-        call.refuse("with fixed effects that resamples lack")
+        call.refuse("of a model whose levels may be lacking in parts of the data")
 
 
 def r_squared(call: Call, /, result: Result) -> Value:
@@ -321,6 +321,7 @@ def _effects(
     mask: Array | None,
     family: Family,
     design: Matrix,
+    shown: Vector,
     fit: Vector,
     at_the_mean: bool,
     method: str,
@@ -342,7 +343,7 @@ def _effects(
         return jnp.log(mean) if "ey" in method else mean
 
     each = (average(at(j, 1) - at(j, 0))[0] if j in dummies else effects[j] for j in columns)
-    return jnp.stack(list(each))
+    return jnp.stack(list(each)) + 0 * shown[np.array(columns)]  # NaN if that is undetermined
 
 
 def margins(
@@ -350,7 +351,6 @@ def margins(
 ) -> Margins:
     if at not in ("overall", "mean"):
         call.refuse(f"with at={at!r}")
-    _require_all_levels(call, result)
     own, (family, design, *_) = (
         result.example.get_margeff(at, method, dummy=dummy),
         result.model.problem,
@@ -358,7 +358,7 @@ def margins(
     columns = tuple(np.flatnonzero(result.model.example.exog.var(axis=0)).tolist())
     dummies = () if own.dummy_idx is None else tuple(own.dummy_idx.tolist())
     how = at == "mean", method.lower(), columns, dummies
-    given = design.mask, family, design, result.coefficients.used
+    given = design.mask, family, design, *result.coefficients
     return Margins(own, call.tape.symbolic(_effects, *given, *how))
 
 

@@ -1,6 +1,7 @@
 """What a function gets in place of its data while it is read."""
 
 import operator
+import sys
 import weakref
 from collections import OrderedDict
 from collections.abc import Iterator, Mapping, Sequence
@@ -164,12 +165,13 @@ def _owner(held: Foreign) -> str:
 class DataProxy(Proxy):
     """Its own attributes are all private, so that any name may be a column's."""
 
-    __slots__ = "__weakref__", "_held", "_path", "_tape"
+    __slots__ = "__weakref__", "_frame", "_held", "_path", "_tape"
     __hash__ = None  # type: ignore[assignment]
     __pandas_priority__ = 10_000  # above a frame's, so that pandas leaves arithmetic to us
 
     def __init__(self, tape: Tape, held: Foreign, path: str = "") -> None:
         self._tape, self._held, self._path = tape, held, path  # a path such as "str" or "loc"
+        self._frame: DataProxy | None = None  # of a `loc`, which may be assigned to
         tape.proxies.append(weakref.ref(self))
 
     def _by(
@@ -183,13 +185,17 @@ class DataProxy(Proxy):
         path, example = f"{self._path}.{name}".lstrip("."), self._held.example
         owner = _owner(self._held)
         if isinstance(self._held, Held) and (owner, path) not in methods():
-            self._tape.refuse(f"uses `.{path}`", operation=path)  # which may take long to compute
+            self._tape.refuse(f"uses `.{path}`", Cause.OF_A_MODEL, path)
         member = operator.attrgetter(path)(example)
         if owner == "labelled" and path in ("str", "dt", "loc", "iloc"):
-            return DataProxy(self._tape, self._held, path)
+            member = DataProxy(self._tape, self._held, path)
+            member._frame = self if path == "loc" else None
+            return member
         if not self._path and not hasattr(type(example), name) and not isinstance(self._held, Held):
             return self[name]
         if (entry := methods().get((owner, path))) is None:
+            if sys._getframe(1).f_globals.get("__name__", "").startswith("sklearn."):
+                self._tape.refuse("hands its rows to a model or a step that jaxci does not know")
             self._tape.refuse(f"uses `.{path}`", operation=path)
         if callable(member):
             return partial(self._by, f".{path}", entry.rule, _Member(path, "call"))
@@ -208,6 +214,10 @@ class DataProxy(Proxy):
             self._held = self._by("[] =", frames.assigned, operator.setitem, {key: new})._held
             return
         keys = key if isinstance(key, tuple) else (key,)
+        if self._frame is not None and len(keys) == 2 and isinstance(keys[1], str):
+            located = self._by(".loc[] =", frames.located, operator.setitem, *keys, new)
+            self._frame._held = self._held = located._held
+            return
         is_basic = all(isinstance(each, int | np.integer | slice | EllipsisType) for each in keys)
         if not is_basic or type(self._held.example) is not np.ndarray:
             self._tape.refuse(_ASSIGNS, Cause.ASSIGNS)

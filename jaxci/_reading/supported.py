@@ -59,7 +59,8 @@ OBJECTS = {
     "array": "arrays", "labelled": "pandas' series and frames", "groupby": "pandas' groups",
     "polars": "Polars' series and frames", "arrow": "Arrow's tables",
     "sklearn_model": "scikit-learn's fitted models", "statsmodels_model": "statsmodels' models",
-    "statsmodels_result": "statsmodels' results", "statsmodels_margins": "its marginal effects",
+    "statsmodels_result": "statsmodels' results",
+    "statsmodels_margins": "statsmodels' marginal effects",
 }  # fmt: skip
 TABLE: list[Entry] = []
 
@@ -230,6 +231,7 @@ _add("labelled", "dropna", arranging.without_nan, "d.{0}().x.mean() + len(d.gaps
 _ASSIGN = lambda call, x, **new: frames.assigned(call, x, new)
 _add("labelled", "assign", _ASSIGN, "d.{0}(z=d.x * d.y, w=d.x - d.y.mean())[['z', 'w']].std()")
 _add("labelled", "drop", frames.dropped, "d[['x', 'y', 't']].{0}(columns='t').mean()")
+_add("labelled", "select_dtypes", frames.of_types, "d[['x', 'y', 't']].{0}('number').mean()")
 _add("labelled", "to_frame", frames.to_frame, "(d.x - d.y.mean()).{0}('z').z.mean()")
 _add("pandas", "DataFrame", frames.as_frame, "pd.{0}(dict(a=x, b=y / y.mean(), c=1)).std()")
 _add("pandas", "concat", frames.side_by_side, "pd.{0}([d[['x']], d.y / d.y.mean()], axis=1).std()")

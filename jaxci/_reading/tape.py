@@ -82,6 +82,7 @@ class Tape:
     fits: dict[Step, int] = field(default_factory=dict)  # each, and the guards that precede it
     overrules: bool = False  # a library gives numbers where a fit fails, which must not count
     keeps_rows: bool = False  # as `Wild` does, which needs a regression as a fit
+    needs_all_fits: bool = False  # as the jackknife does, which can leave no failure out
     trials: Callable[[], Iterable[Arrays]] = tuple  # the rows' counts in a few resamples
     # The values of some names where the function now stands, for a formula.
     scope: Callable[[Collection[str]], dict[str, Any]] = lambda names: {}

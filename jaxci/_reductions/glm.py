@@ -156,7 +156,8 @@ class _Model(Prepared):
     def on_lanes(self, counts: ByLane) -> Values:
         if mode().traced:  # the caller may want a derivative
             return super().on_lanes(counts)
-        return self._values(*self._search(self._weighted(counts.T)))
+        by_lane = np.ascontiguousarray(counts.T) if in_numpy(counts) else counts.T
+        return self._values(*self._search(self._weighted(by_lane)))
 
     def influence(self, counts: Vector) -> Values:
         return self.with_influence(counts)[1]

@@ -27,7 +27,9 @@ class Cause(Enum):
     GROUP_ORDER = auto()
     MANY_GROUPS = auto()
     CLUSTER_IDS = auto()
-    NO_FIT = auto()  # a model is collinear or separated on the data themselves
+    COLLINEAR = auto()  # a model's design is, on the data themselves
+    SEPARATED = auto()
+    OF_A_MODEL = auto()  # an attribute that is not read
     STOPS_SHORT = auto()
     FORMULA = auto()
 

@@ -52,6 +52,12 @@ def logistic(x, y):
     return jaxci.bootstrap(fit, x.reshape(-1, 2), y[::2] > 1, n_resamples=8, rng=0)
 
 
+def weighted_by_a_fit(x, y):
+    design = jnp.column_stack([jnp.ones_like(x), x])
+    chance = jax.scipy.special.ndtr(design @ stats.glm("binomial", "probit")(design, y > 1))
+    return stats.glm("gamma", "log")(design / chance[:, None], y)
+
+
 def areas(x, y):
     return metrics.roc_auc_score(y > 1, x) + metrics.average_precision_score(y > 1, x)
 
@@ -94,6 +100,8 @@ ON_DATA = {
     "two orders": resampled(lambda a, b: np.median(a) - np.percentile(b, 90), 2, paired=False),
     "orders by group": resampled(lambda x, y: np.median(x[y > 1]) - np.median(x[y <= 1]), 2),
     "root": logistic,
+    "glm": lambda x, y: resampled(stats.glm("binomial"), 2)(x.reshape(-1, 2), y[::2] > 1),
+    "weighted by a fit": resampled(weighted_by_a_fit, 2),
     "strata": resampled(np.mean, scheme=schemes.Strata(ids % 7)),
     "clusters": resampled(stats.ratio, 2, scheme=schemes.Clusters(ids), method="studentized"),
     "frequencies": resampled(np.mean, scheme=schemes.Frequencies(ids)),
@@ -257,7 +265,7 @@ NOT_UNDER_JIT = {"tallies", "orders by group"}
 REPEATS = {"means in tiles", "many means", "studentized means", "gathered blocks", "sorting"}
 REPEATS |= {"numpy", "stages as sums", "studentized areas"}
 # As a whole call, each takes up to a minute to compile, and its kernels are compiled in chunks.
-LOWERED = {"ranks", "areas", "root", "sections", "strata"}
+LOWERED = {"ranks", "areas", "root", "sections", "strata", "glm", "weighted by a fit"}
 WHOLE = [(name, np.float32) for name in ON_DATA if name not in NOT_UNDER_JIT | REPEATS | LOWERED]
 WHOLE += [(name, np.float64) for name in ("means", "order", "no resampling")]
 

@@ -160,9 +160,10 @@ def test_bonferroni_shares_the_risk(method):
 
 def test_an_untraceable_function_runs_on_the_same_resamples():
     label, gain = y > 1, lambda label, x: dcg_score([label * 1], [x])
-    result = jaxci.bootstrap(gain, label, x, n_resamples=200, rng=0)
+    count = 6 * len(x)  # so that the jackknife leaves out single rows
+    result = jaxci.bootstrap(gain, label, x, n_resamples=count, rng=0)
     assert result.kernel == "host"
-    close(result.replicates, naive_replicates(gain, label, x, count=200, rng=0))
+    close(result.replicates, naive_replicates(gain, label, x, count=count, rng=0))
     close(result.acceleration, naive_acceleration(naive_leave_out(gain, label, x)))
 
 

@@ -82,6 +82,23 @@ def with_dummies(d):
     return sm.OLS(d.y, sm.add_constant(X)).fit().params
 
 
+def by_location(d):
+    d = d.copy()
+    d["p"] = smf.logit("t ~ a + b", d).fit(disp=0).predict()
+    d.loc[d.t == 1, "odds"] = 1.0
+    d.loc[d.t == 0, "odds"] = d.loc[d.t == 0, "p"] / (1 - d.p[d.t == 0])
+    fit, treated = smf.wls("y ~ t + a", d, weights=d.odds).fit(), d.copy()
+    treated.loc[:, "t"] = 1
+    treated.loc[treated.a > 1, "a"] = 1
+    return (fit.predict(treated) - d.y).mean()
+
+
+def decomposed(d):
+    X0, X1 = (pd.get_dummies(d.loc[d.t == t, ["a", "g"]], drop_first=True) * 1.0 for t in (0, 1))
+    slopes = sm.OLS(d.y[d.t == 0], sm.add_constant(X0)).fit().params.drop("const")
+    return (X1.mean() - X0.mean()) @ slopes
+
+
 def with_a_local_name(d):
     squashed = lambda x: np.tanh(x)  # noqa: F841 (the formula reads it)
     return smf.ols("np.log(cost) ~ squashed(a) + I(b ** 2)", d).fit().params
@@ -139,6 +156,8 @@ SMOOTH = {
     "a structural model": structural_model,
     "partialled out": partialled_out,
     "dummies": with_dummies,
+    "by location": by_location,
+    "decomposed": decomposed,
     "a local name": with_a_local_name,
     "scikit-learn": in_sklearn,
     "at points": at_points,

@@ -1,6 +1,7 @@
 """The fits of statsmodels and scikit-learn, against a plain loop over the same function."""
 
 import warnings
+from functools import partial
 
 import jax
 import numpy as np
@@ -20,7 +21,7 @@ from jaxci import Status, schemes
 from jaxci._results.output import flatten_value
 from tests.reading import studies
 from tests.reading.studies import ROUGH, SMOOTH, study
-from tests.support import as_on_an_accelerator, close, quietly, run_python
+from tests.support import as_on_an_accelerator, close, quietly, run_python, same_interval
 
 pytestmark = [pytest.mark.compiles_much, pytest.mark.filterwarnings("ignore:::statsmodels")]
 D, COUNT = study(), 24
@@ -272,6 +273,18 @@ def test_a_fixed_effect_needs_its_own_level_and_the_reference():
         close(ours["a"][number], params(each)["a"], 1e-6)
 
 
+@pytest.mark.slow
+def test_parts_that_lack_a_level_leave_the_slope_to_the_jackknife_and_sections():
+    d, slope = RARE[1:80], lambda d: smf.ols("y ~ a + g", d).fit().params["a"]
+    for method in (jaxci.jackknife, partial(jaxci.sectioning, sections=4)):
+        same_interval(quietly(method, slope, d), quietly(method, slope, d, kernel="host"), 1e-6)
+
+
+def test_data_that_are_separated_are_flagged():
+    result = run(lambda d: smf.logit("t ~ z", d).fit(disp=0).params["z"], D.assign(t=D.t * D.z))
+    assert result.kernel == "host" and result.has(Status.NO_CONVERGENCE)
+
+
 XY = lambda d: (d[["a", "b"]], d.t)
 UNREAD = {
     "looks at all rows": lambda d: smf.ols("y ~ center(a)", d).fit().params,
@@ -279,7 +292,7 @@ UNREAD = {
     "curve in an estimated": lambda d: (
         smf.ols("y ~ I(e**2)", d.assign(e=d.a - d.a.mean())).fit().params
     ),
-    "collinear or separated": lambda d: smf.ols("y ~ z + I(1 - z)", d).fit().params,
+    "collinear": lambda d: smf.ols("y ~ z + I(1 - z)", d).fit().params,
     "fit_regularized": lambda d: smf.ols("y ~ a", d).fit_regularized(alpha=0.1).params,
     "pvalues": lambda d: smf.ols("y ~ w", d).fit().pvalues,
     "InverseGaussian": lambda d: sm.GLM(d.cost, d.w, sm.families.InverseGaussian()).fit().params,
@@ -289,8 +302,8 @@ UNREAD = {
         LogisticRegression(l1_ratio=1, solver="liblinear", random_state=0).fit(*XY(d)).coef_
     ),
     "two classes": lambda d: LogisticRegression().fit(d[["a"]], d.g).coef_,
-    "does not know": lambda d: Lasso(0.01).fit(*XY(d)).coef_,
-    "jaxci": lambda d: make_pipeline(StandardScaler(), Ridge(50)).fit(*XY(d))[-1].coef_,
+    "that jaxci does not know": lambda d: Lasso(0.01).fit(*XY(d)).coef_,
+    "a model or a step": lambda d: make_pipeline(StandardScaler(), Ridge(50)).fit(*XY(d))[-1].coef_,
 }
 
 
@@ -335,6 +348,6 @@ def test_no_library_is_imported_for_a_caller_who_did_not():
         import sys
         X, y = np.random.default_rng(0).normal(size=(50, 2)), np.arange(50) % 2
         jaxci.delta(lambda X, y: np.exp(stats.glm("binomial")(X, y)), X, y)
-        print([each for each in ("statsmodels", "sklearn", "patsy", "pandas") if each in sys.modules])
+        print([*{"statsmodels", "sklearn", "patsy", "pandas"} & set(sys.modules)])
     """
     assert run_python(code).strip() == "[]"
