@@ -24,9 +24,6 @@ FASTER = {
     "permutation test of two means, 5,000 rows each": "permutation test of two means",
     "ratio, 10⁶ rows in 10⁴ clusters, B = 10⁴": "ratio, 10⁶ rows in 10⁴ clusters",
     "stationary bootstrap of a mean, n = B = 10⁴, blocks of 20": "mean of a series, n = B = 10⁴",
-    "logistic regression, n = 2,000, 5 coefficients, B = 1,000, percentile": (
-        "logistic regression, n = 2,000, B = 1,000"
-    ),
     "jackknife of a mean, n = 10⁵": "jackknife of a mean, n = 10⁵",
 }
 LEVEL = {
@@ -109,6 +106,11 @@ def table(works, rows):
     return "\n".join(lines)
 
 
+def fits(rows):
+    own = [row for row in rows if row["suite"] == "bench.fits"]
+    return table({row["work"]: row["work"] for row in own}, own)
+
+
 def first_calls(rows):
     lines = ["| Work | First ever | In a later process | SciPy | Ratio |", "|---|--:|--:|--:|--:|"]
     for row in map({row["work"]: row for row in rows}.get, FIRST):
@@ -160,4 +162,4 @@ if __name__ == "__main__":
     recorded = record.read()
     chart(recorded).savefig(record.PATH.with_name("speed.png"), dpi=110)
     print(first_calls(record.read(record.FIRST_CALLS)), end="\n\n")
-    print(table(FASTER, recorded), table(LEVEL, recorded), sep="\n\n")
+    print(table(FASTER, recorded), fits(recorded), table(LEVEL, recorded), sep="\n\n")

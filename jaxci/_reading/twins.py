@@ -29,12 +29,19 @@ class _Module(Proxy):
         return self._twins.of(getattr(self._module, name))
 
 
-class _Columns(Proxy):
-    """`np.c_`."""
+class _Joiner(Proxy):
+    """`np.c_` or `np.r_`."""
+
+    def __init__(self, real: Foreign) -> None:
+        self._real = real
 
     def __getitem__(self, key: Foreign) -> object:
         members = list(key) if isinstance(key, tuple) else [key]
-        return Twin(np.column_stack)(members) if has_proxy(members) else np.c_[key]
+        if not has_proxy(members):
+            return self._real[key]
+        is_flat = self._real is np.r_ and all(getattr(each, "ndim", 0) < 2 for each in members)
+        join = np.column_stack if self._real is np.c_ else np.hstack if is_flat else np.concatenate
+        return Twin(join)(members)
 
 
 class _Estimator(Twin):
@@ -94,8 +101,8 @@ class _Twins:
     def of(self, value: Foreign) -> Foreign:
         if isinstance(value, ModuleType):
             return _Module(value, self)
-        if value is np.c_:
-            return _Columns()
+        if value is np.c_ or value is np.r_:
+            return _Joiner(value)
         if _is_estimator(value):
             return self._estimators.setdefault(id(value), _Estimator(value))
         if not callable(value) or isinstance(value, np.ufunc):  # which notices them by itself

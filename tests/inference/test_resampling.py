@@ -26,9 +26,9 @@ x, y = skewed(2, 40)
 def test_acceleration_at_large_n_comes_from_groups(function):
     data = np.random.default_rng(0).lognormal(size=3000)
     result = jaxci.bootstrap(function, data, n_resamples=999, rng=0)
-    assert result.acceleration == approx(
-        naive_acceleration(naive_leave_out(function, data)), abs=0.004
-    )
+    groups = 999 // 6 if result.kernel == "host" else 999
+    exact = naive_acceleration(naive_leave_out(function, data))
+    assert result.acceleration == approx(exact, abs=3 * 0.41 / groups)
 
 
 @pytest.mark.parametrize(

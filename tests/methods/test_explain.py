@@ -45,7 +45,7 @@ def in_pandas(s):
         (np.mean, X, schemes.Blocks(4), ["A block has 4 rows"]),
         (lambda x: np.percentile(x, 90), X.reshape(20, 3), None, ["several axes", "Clusters"]),
         (lambda d: d.groupby("g").x.sum().std(), FRAME, None, ["at most 64", "by="]),
-        (lambda d: d.assign(z=d.x - d.x.mean()).z.std(), FRAME, None, ["in a variable"]),
+        (lambda d: d.assign(z=d.x - d.x.mean()).z.std(), FRAME, None, ["Kernel: means"]),
     ],
 )
 @pytest.mark.mostly_slow

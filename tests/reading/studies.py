@@ -141,7 +141,9 @@ def at_points(d):
 def of_two_targets(kind):
     def coefficients(d):
         model = kind().fit(d[["a", "b"]], d[["y", "m"]], d.w)
-        return [*model.coef_.ravel(), *model.intercept_, model.score(d[["a", "b"]], d[["y", "m"]])]
+        return np.r_[
+            model.coef_.ravel(), model.intercept_, model.score(d[["a", "b"]], d[["y", "m"]])
+        ]
 
     return coefficients
 
