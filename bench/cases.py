@@ -130,6 +130,21 @@ def delta():
     }
 
 
+@case(
+    "logistic regression, n = 2,000, 5 coefficients, B = 1,000, percentile",
+    {"statsmodels": 5},
+    most_first=2,
+)
+def logistic():
+    generator = np.random.default_rng(0)
+    X = np.c_[np.ones(2000), generator.normal(size=(2000, 4))]
+    y = 1.0 * (generator.logistic(size=2000) < X @ [0.2, 1, -0.5, 0.3, 0])
+    fit = jaxci.root(lambda b, x, y: x * (y - jax.nn.sigmoid(x @ b)), np.zeros(5))
+    return ours(fit, (X, y), 1000, method="percentile"), {
+        "statsmodels": partial(peers.statsmodels_logits, X, y, 1000)
+    }
+
+
 @case("studentized mean, n = B = 10⁴", {"arch": 10})
 def studentized():
     x = lognormal(N)

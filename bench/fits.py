@@ -102,7 +102,7 @@ CASES = [
     Case("AIPW", aipw, 50),
     Case("two-stage least squares", two_stages, None),
     Case("the AUC of a fit", area, None, "t", False),
-    Case("a logit as a `root`", by_root, 5, "t", in_the_loop=logit),
+    Case("a logit as a `root`", by_root, None, "t", in_the_loop=logit),
     Case("`sm.Logit`, 5% separated", logit, None, "t", separates=True),
     Case("weighting, 5% separated", weighting, None, separates=True),
     Case("AIPW, 5% separated", aipw, None, separates=True),

@@ -56,6 +56,21 @@ def resample_jackknife(x):
     return lambda: normal_interval(x.mean(), jackknife.variance(np.mean, x) ** 0.5)
 
 
+def statsmodels_logits(X, y, count):
+    from statsmodels.api import Logit
+
+    def run():
+        start, generator = Logit(y, X).fit(disp=0).params, np.random.default_rng(0)
+        resamples = (generator.integers(len(y), size=len(y)) for _ in range(count))
+        options = {"start_params": start, "disp": 0, "skip_hessian": True}
+        fits = [
+            Logit(y[rows], X[rows], check_rank=False).fit(**options).params for rows in resamples
+        ]
+        return np.quantile(fits, [0.025, 0.975], axis=0)
+
+    return run
+
+
 def normal_interval(estimate, error):
     return estimate - 1.959963984540054 * error, estimate + 1.959963984540054 * error
 

@@ -24,6 +24,9 @@ FASTER = {
     "permutation test of two means, 5,000 rows each": "permutation test of two means",
     "ratio, 10⁶ rows in 10⁴ clusters, B = 10⁴": "ratio, 10⁶ rows in 10⁴ clusters",
     "stationary bootstrap of a mean, n = B = 10⁴, blocks of 20": "mean of a series, n = B = 10⁴",
+    "logistic regression, n = 2,000, 5 coefficients, B = 1,000, percentile": (
+        "a logistic `root`, n = 2,000, B = 1,000"
+    ),
     "jackknife of a mean, n = 10⁵": "jackknife of a mean, n = 10⁵",
 }
 LEVEL = {

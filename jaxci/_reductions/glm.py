@@ -30,6 +30,7 @@ from jaxci._reductions.least_squares import (
     inverse_of,
     products_if_few,
     rests_on_one_row,
+    sums_of_products,
     triangle_of,
 )
 from jaxci._reductions.reduction import Prepared, Reduction
@@ -79,7 +80,8 @@ class _Model(Prepared):
     @property
     def cost(self) -> int:
         rows, size = self.basis.shape
-        return (rows if self.products is not None else 2 * rows * size) + size * size
+        by_products = self.products is not None or mode().card is not None
+        return (rows if by_products else 2 * rows * size) + size * size
 
     @property
     def work(self) -> float:
@@ -96,16 +98,14 @@ class _Model(Prepared):
 
     def system(self, given: Arrays, points: Matrix, expected: bool = False) -> Equated:
         """The gradient and the Hessian of the penalised loss."""
-        (counts, *unseen), size = given, len(self.start)
+        counts, *unseen = given
         scores, weights = (counts * each for each in self._terms(points, expected))
         if self.family.has_edges:
             scores, weights = (namespace(x).where(counts != 0, x, 0) for x in (scores, weights))
-        if self.products is None:
+        if self.products is None and (in_numpy(weights) or not mode().accelerator):
             hessians = matmul(weights[:, None] * self.basis.T, self.basis)
         else:
-            place = np.zeros((size, size), int)
-            place[np.triu_indices(size)] = np.arange(self.products.shape[1])
-            hessians = matmul(weights, self.products)[:, np.maximum(place, place.T)]
+            hessians = sums_of_products(weights.T, self.basis, self.basis[:, :0], self.products)
         gradients = matmul(points, self.penalty) - matmul(scores, self.basis)
         return Equated(gradients, sum(unseen, hessians + self.penalty))
 

@@ -88,6 +88,30 @@ def products_if_few(basis: Matrix, targets: Matrix) -> Matrix | None:
     return _products(basis, targets) if fits else None
 
 
+def _in_blocks(weights: ByLane, basis: Matrix, targets: Matrix) -> Matrix:
+    def of_block(first: Scalar | int, rows: int) -> Matrix:
+        whole = weights, basis, targets
+        own, *columns = (lax.dynamic_slice_in_dim(each, first, rows) for each in whole)
+        return matmul(own.T, _products(*columns))
+
+    step = min(max(_MOST_PRODUCTS // _products(basis[:0], targets[:0]).shape[1], 1), len(weights))
+    blocks, rest = divmod(len(weights), step)
+    add = lambda block, total: total + of_block(block * step, step)
+    return cast(Matrix, lax.fori_loop(0, blocks, add, of_block(blocks * step, rest)))
+
+
+def sums_of_products(
+    weights: ByLane, basis: Matrix, targets: Matrix, products: Matrix | None
+) -> Annotated[Array, "lanes columns both"]:
+    """If the products are not kept, they are made for a block of rows at a time."""
+    k, m = basis.shape[1], targets.shape[1]
+    place, (left, right) = np.zeros((k, k + m), int), np.triu_indices(k, m=k + m)
+    place[left, right] = np.arange(len(left))
+    place[:, :k] = np.maximum(place[:, :k], place[:, :k].T)
+    sums = _in_blocks(weights, basis, targets) if products is None else matmul(weights.T, products)
+    return sums[:, place]
+
+
 def column_scales(design: Matrix) -> Vector:
     """Powers of two, so that nothing is rounded when they divide the columns."""
     xp, largest = namespace(design), largest_magnitude(design)
@@ -158,30 +182,10 @@ class Fit(Prepared):
         solution = jax.scipy.linalg.cho_solve((root, True), sums[:, k:])
         return jnp.where(sound.all(), self._coefficients(self.inverse, solution), jnp.nan)
 
-    def _sums_of_products(self, counts: ByLane) -> Matrix:
-        """If the products are not kept, they are made for a block of rows at a time."""
-        if self.products is not None:
-            return matmul(counts.T, self.products)
-
-        def of_block(first: Scalar | int, rows: int) -> Matrix:
-            whole = counts, self.basis, self.targets
-            own, *columns = (lax.dynamic_slice_in_dim(each, first, rows) for each in whole)
-            return matmul(own.T, _products(*columns))
-
-        width = _products(self.basis[:0], self.targets[:0]).shape[1]
-        step = min(max(_MOST_PRODUCTS // width, 1), len(counts))
-        blocks, rest = divmod(len(counts), step)
-        add = lambda block, total: total + of_block(block * step, step)
-        return cast(Matrix, lax.fori_loop(0, blocks, add, of_block(blocks * step, rest)))
-
     def _normal_equations(self, counts: ByLane) -> Annotated[Array, "lanes columns both"]:
         if self.products is None and not mode().accelerator:
             return jax.vmap(partial(self._sums, self.basis))(counts.T)
-        k, m = len(self.scale), self.targets.shape[1]
-        place, (left, right) = np.zeros((k, k + m), int), np.triu_indices(k, m=k + m)
-        place[left, right] = np.arange(len(left))
-        place[:, :k] = np.maximum(place[:, :k], place[:, :k].T)
-        return self._sums_of_products(counts)[:, place]
+        return sums_of_products(counts, self.basis, self.targets, self.products)
 
     def _on_lanes_in_numpy(self, counts: ByLane) -> Values:
         """NumPy raises for a whole stack if one matrix is singular, so it is given none."""

@@ -329,9 +329,10 @@ def test_counts_of_rounded_data_never_wait_for_the_host(h100):
     assert waits(compiled) == 0
 
 
-def test_least_squares_on_a_million_rows_takes_few_chunks(h100):
+@pytest.mark.parametrize("fit", [stats.ols, stats.glm("poisson")], ids=repr)
+def test_a_fit_to_a_million_rows_takes_few_chunks(fit, h100):
     x = skewed(10**6, 11)
-    call = partial(resampled(stats.ols, 2, method="normal"), x[:, 1:], x[:, 0])
+    call = partial(resampled(fit, 2, method="normal"), x[:, 1:], x[:, 0])
     ((lanes, _),) = check_each_job(call, h100, count=10_000, crossing=np.inf)
     assert lanes >= 500
 

@@ -101,9 +101,10 @@ def test_units_and_offsets_of_the_columns_do_not_matter():
 @pytest.mark.slow
 def test_products_that_are_not_kept_give_the_same(monkeypatch):
     expected = replicates_of(logit, X, labels)
-    monkeypatch.setattr(least_squares, "_MOST_PRODUCTS", 0)
-    with all_compiled():
-        close(replicates_of(logit, X, labels), expected, 1e-7)
+    monkeypatch.setattr(least_squares, "_MOST_PRODUCTS", 700)
+    for form in (all_compiled, as_on_an_accelerator):
+        with form():
+            close(replicates_of(logit, X, labels), expected, 1e-7)
 
 
 def test_columns_label_the_coefficients_also_inside_a_function():
