@@ -24,6 +24,7 @@ class _Bar:
         self._start, self._done, self._calls = time.monotonic(), 0, 0
         self._could_share = False
         self._shown: Foreign = None
+        self._first: tuple[float, int] | None = None  # the time of the first step, and its items
 
     def show(self, kind: Foreign) -> None:
         self._shown = kind(total=self._total, unit=f" {self._unit}", unit_scale=True)
@@ -33,10 +34,17 @@ class _Bar:
     def _elapsed(self) -> float:
         return time.monotonic() - self._start
 
+    def _will_be_long(self, done: int) -> bool:
+        """Judged from its first step on, as compiling comes before that."""
+        self._first = self._first or (self._elapsed, done)
+        seconds, items = self._elapsed - self._first[0], done - self._first[1]
+        total = self._total or sys.maxsize
+        return done < total and seconds >= max(DELAY, LONG_RUN * items / total)
+
     def _update(self) -> None:
         done = min(self._done + self._calls, self._total or sys.maxsize)
         if self._shown is None:
-            if self._elapsed < max(DELAY, LONG_RUN * done / (self._total or sys.maxsize)):
+            if not self._will_be_long(done):
                 return
             from tqdm import tqdm  # a notebook's own bar needs widgets, and warns without them
 

@@ -6,8 +6,9 @@ from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-from jaxci._arrays import as_matrix, namespace, norm
+from jaxci._arrays import as_matrix, eps_of, namespace, norm
 from jaxci._data.containers import has_index
 from jaxci._kernels.families import Family
 from jaxci._reading.arranging import as_value, masked
@@ -56,6 +57,7 @@ class Problem(NamedTuple):
 class Coefficients(NamedTuple):
     shown: Step  # NaN for one that a resample does not determine
     used: Step  # for predictions
+    free: Step | None = None  # a way in which those may move, if levels may be lacking
 
 
 def of_the_same_rows(call: Call, *given: Foreign) -> list[Value]:
@@ -130,6 +132,26 @@ def _may_lack_levels(call: Call, design: Value) -> bool:
     return sum(lacks) > (0 if is_set.shape[1] >= _MANY_DUMMIES else _MOSTLY * len(lacks))
 
 
+def _why_no_fit(family: Family, shown: list[Foreign]) -> FallbackReason:
+    if not all(np.isfinite(each).all() for each in shown if each is not None):
+        return FallbackReason("on values that are not finite")
+    if not np.isfinite(solved(LeastSquares(), None, *shown[:3])).all():
+        return _COLLINEAR
+    can_run_off = family.name in ("binomial", "poisson") and not family.has_edges
+    return _SEPARATED if can_run_off else _STOPS_SHORT
+
+
+def _is_far(family: Family, shown: list[Foreign], own: OnHost, optimum: OnHost) -> bool:
+    """Whether the library's solution is a standard error or more from the optimum."""
+    design, targets, weights, offsets, penalties = shown
+    design, weights = as_matrix(design), 1 if weights is None else weights
+    scores, slopes = family.terms(design @ optimum + (0 if offsets is None else offsets), targets)
+    hessian = design.T * (weights * slopes) @ design
+    hessian += 0 if penalties is None else np.diag(penalties)
+    errors = norm([design * (weights * scores)[:, None] @ np.linalg.inv(hessian)])
+    return bool((abs(own - optimum) > errors).any())
+
+
 def fitted(
     call: Call, problem: Problem, own: OnHost, has_converged: bool = True, is_exact: bool = True
 ) -> Coefficients:
@@ -142,45 +164,32 @@ def fitted(
     reduction: Reduction = Glm(family, lacks_levels)
     if family == LINEAR and is_plain and problem.offsets is None and not lacks_levels:
         reduction = LeastSquares()
-    shown: list[Foreign] = [
-        as_numbers(x.shown()) if isinstance(x, Value) else x for x in problem[1:]
-    ]
+
+    shown = list(replaced(Value, lambda x: as_numbers(x.shown()), problem[1:]))
     optimum = np.asarray(solved(reduction, None, *shown))
     optimum = optimum[0] if lacks_levels else optimum
     if not np.isfinite(optimum).all():
-        if not all(np.isfinite(each).all() for each in shown if each is not None):
-            call.refuse("on values that are not finite")
-        is_regular = np.isfinite(solved(LeastSquares(), None, *shown[:3])).all()
-        can_run_off = family.name in ("binomial", "poisson") and not family.has_edges
-        call.refuse(_COLLINEAR if not is_regular else _SEPARATED if can_run_off else _STOPS_SHORT)
+        call.refuse(_why_no_fit(family, shown))
     if not has_converged or (not is_exact and _is_far(family, shown, own, optimum)):
         call.refuse(_STOPS_SHORT)
+
     step = tape.symbolic(solved, reduction, design.mask, *problem[1:])
+    parts = [step, step]
+    if lacks_levels:
+        parts = [tape.symbolic(lax.index_in_dim, step, row, 0, False) for row in range(3)]
     if not is_exact:  # so that the estimate is the library's own, and no jackknife magnifies a gap
-        step = tape.symbolic(jnp.add, step, own - optimum)
+        parts[:2] = [tape.symbolic(jnp.add, each, own - optimum) for each in parts[:2]]
     slack = _OF_A_SEARCH if not is_exact else 0 if family == LINEAR else _OF_NEWTON
     tape.is_rough, tape.slack = True, max(tape.slack, slack)
-    parts = [tape.symbolic(_row, step, i) for i in (0, 1)] if lacks_levels else [step, step]
     tape.note_fit(parts[1], by_a_library=True)
     return Coefficients(*parts)
 
 
-def _row(matrix: Matrix, number: int) -> Vector:
-    return matrix[number]
-
-
-def _is_far(family: Family, shown: list[Foreign], own: OnHost, optimum: OnHost) -> bool:
-    """Whether the library's solution is a standard error or more from the optimum."""
-    design, targets, weights, offsets, penalties = shown
-    design, ones = as_matrix(design), np.ones(len(design))
-    eta = design @ optimum + (0 if offsets is None else offsets)
-    scores, slopes = (
-        x * (ones if weights is None else weights) for x in family.terms(eta, targets)
-    )
-    hessian = design.T * slopes @ design + np.diag(0 * own if penalties is None else penalties)
-    return bool(
-        (abs(own - optimum) > norm([design * scores[:, None] @ np.linalg.inv(hessian)])).any()
-    )
+def _if_determined(mask: Array | None, design: Matrix, free: Vector) -> Array:
+    """0, or NaN if a prediction is wanted at a level that the fit has not seen."""
+    moves = jnp.where(design == design, design, 0).reshape(len(design), -1) @ free
+    squares = over_rows(mask, moves).total(moves**2)[0]
+    return jnp.where(squares < eps_of(squares), 0, jnp.nan)
 
 
 def _predictor(
@@ -200,7 +209,11 @@ def _predictor(
 def predictor(call: Call, design: Value, fit: Coefficients, offsets: Foreign = None) -> Step:
     """The linear predictor, on the design's rows or at points of its own."""
     has_nan = call.tape.is_part or bool(np.isnan(as_numbers(design.example)).any())
-    return call.tape.symbolic(_predictor, design.mask, design, fit.used, offsets, has_nan)
+    eta = call.tape.symbolic(_predictor, design.mask, design, fit.used, offsets, has_nan)
+    if fit.free is None:
+        return eta
+    call.tape.note_fit(known := call.tape.symbolic(_if_determined, design.mask, design, fit.free))
+    return call.tape.symbolic(jnp.add, eta, known)
 
 
 def mean_at(family: Family, eta: Array) -> Array:

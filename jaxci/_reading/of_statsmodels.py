@@ -275,7 +275,7 @@ def _adjusted(plain: Array, n: Array, constants: int, columns: int) -> Array:
 
 def _require_all_levels(call: Call, result: Result) -> None:
     """For what counts the columns."""
-    if result.coefficients.shown is not result.coefficients.used:
+    if result.coefficients.free is not None:
         call.refuse("of a model whose levels may be lacking in parts of the data")
 
 
@@ -358,7 +358,7 @@ def margins(
     columns = tuple(np.flatnonzero(result.model.example.exog.var(axis=0)).tolist())
     dummies = () if own.dummy_idx is None else tuple(own.dummy_idx.tolist())
     how = at == "mean", method.lower(), columns, dummies
-    given = design.mask, family, design, *result.coefficients
+    given = design.mask, family, design, *result.coefficients[:2]
     return Margins(own, call.tape.symbolic(_effects, *given, *how))
 
 

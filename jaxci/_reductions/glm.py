@@ -81,12 +81,17 @@ class _Model(Prepared):
     def cost(self) -> int:
         rows, size = self.basis.shape
         by_products = self.products is not None or mode().card is not None
-        return (rows if by_products else 2 * rows * size) + size * size
+        return 2 * rows * (1 if by_products else size) + size * size
 
     @property
     def work(self) -> float:
         rows, size = self.basis.shape
         return _TURNS * (rows * (_PASSES + size * size / PRODUCTS_IN_A_PASS) + size**3)
+
+    @property
+    def _copies(self) -> int:
+        """The rows of its value."""
+        return 3 if self.may_lack_levels else 1
 
     def _weighted(self, counts: Array) -> Array:
         return counts if self.weights is None else counts * self.weights
@@ -114,17 +119,13 @@ class _Model(Prepared):
         system, unseen = partial(self.system, expected=expected), []
         gradients, hessians, _ = system([counts], self.start[None])
         if self.may_lack_levels:
-            size = (
-                namespace(hessians).abs(hessians).max(axis=(1, 2), keepdims=True)
-                * eps_of(hessians) ** _SPANNED
-            )
+            largest = namespace(hessians).abs(hessians).max(axis=(1, 2), keepdims=True)
+            size = largest * eps_of(hessians) ** _SPANNED
             little = size * np.eye(len(self.start), dtype=hessians.dtype)
             unseen = [size * inverses(hessians + little)]
         starts = namespace(gradients).broadcast_to(self.start, gradients.shape)
-        limits, first = (
-            (self.tolerance, self.least_slope),
-            Equated(gradients, sum(unseen, hessians)),
-        )
+        first = Equated(gradients, sum(unseen, hessians))
+        limits = self.tolerance, self.least_slope
         return newton(system, [counts, *unseen], starts, *limits, first), unseen
 
     def _values(self, points: Matrix, unseen: Arrays) -> Values:
@@ -134,7 +135,9 @@ class _Model(Prepared):
         xp, lengths = namespace(coefficients), (self.inverse**2).sum(axis=1)
         shares = (matmul(self.inverse, unseen[0]) ** 2).sum(axis=2) / lengths
         determined = xp.where(shares < eps_of(shares) ** _SPANNED, coefficients, np.nan)
-        return xp.concatenate([determined, coefficients], axis=1)
+        anywhere = np.sqrt(np.arange(len(lengths), dtype=shares.dtype) + 2)
+        blind = matmul(matmul(matmul(unseen[0], unseen[0]), anywhere), self.inverse.T)
+        return xp.concatenate([determined, coefficients, blind], axis=1)
 
     def _solution(self, counts: Vector) -> tuple[Matrix, Arrays]:
         """Of one lane, with derivatives of any order by the implicit function theorem."""
@@ -168,14 +171,14 @@ class _Model(Prepared):
         bread = matmul(self.inverse, inverses(self.system(given, point)[1])[0])
         scores = self._weighted(self._terms(point)[0][0]) * counts.sum()
         influence = matmul(self.basis * scores[:, None] - matmul(point, self.penalty), bread.T)
-        influence = namespace(influence).tile(influence, 1 + self.may_lack_levels)
+        influence = namespace(influence).tile(influence, self._copies)
         return self._values(point, unseen)[0], influence
 
     def rests_on_few(self, counts: Vector, cluster: Vector | None) -> Mask:
         xp = namespace(self.basis, counts)
         roots = xp.sqrt(abs(self._weighted(self._terms(self.start[None])[1][0])))
         few = rests_on_one_row(self.basis * roots[:, None], self.inverse, counts)
-        return xp.tile(few, 1 + self.may_lack_levels)
+        return xp.tile(few, self._copies)
 
     def failures(self) -> Flags:
         xp = namespace(self.start)
@@ -222,8 +225,9 @@ class Glm(Reduction):
     """Its operands are a design and its targets, and may go on with three more.
 
     Those are each row's weight and its offset, and each column's λ in a penalty of λβ²/2 on the
-    summed loss. If it `may_lack_levels`, a singular design is no failure, and the value has two
-    rows: the coefficients that are determined, and some that give the right fitted values.
+    summed loss. If it `may_lack_levels`, a singular design is no failure, and the value has three
+    rows: the coefficients that are determined; some that give the right fitted values; and a
+    direction along which those are free, to which each determined prediction is blind.
     """
 
     family: Family
@@ -231,7 +235,7 @@ class Glm(Reduction):
     divides_by_n = runs_in_numpy = takes_estimates = True
 
     def shape(self, *rows: Sizes) -> Sizes:
-        return (2, *rows[0]) if self.may_lack_levels else rows[0]
+        return (3, *rows[0]) if self.may_lack_levels else rows[0]
 
     def with_rows(self, operands: Sequence[T]) -> Sequence[T]:
         return operands[:4]

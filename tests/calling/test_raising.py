@@ -89,7 +89,7 @@ def test_a_long_run_shows_its_progress_and_names_workers(place, capsys, monkeypa
         quietly(run, slow_mean, n_resamples=50, **options)
         return capsys.readouterr().err
 
-    monkeypatch.setattr(progress, "DELAY", 0)
+    monkeypatch.setattr(progress, "DELAY", 0.002)
     monkeypatch.setattr(progress, "LONG_RUN", 0.01)
     assert not shown()  # into a file or a pipe
     if place == "notebook":

@@ -274,6 +274,18 @@ def test_a_fixed_effect_needs_its_own_level_and_the_reference():
 
 
 @pytest.mark.slow
+def test_a_prediction_at_a_fixed_effect_that_was_not_fitted_fails():
+    d = D.assign(level=D.index // 16)
+    d["t"] = 1 * (d.index % 16 < 5)
+    function = lambda d: smf.ols("y ~ a + C(level)", d[d.t == 1]).fit().predict(d).mean()
+    result = run(function, d, 100)
+    lacks = [set(each.level) != set(each.level[each.t == 1]) for each in resamples(d, 100)]
+    assert result.kernel == "weights" and 3 < sum(lacks) < 25
+    assert list(np.isnan(result.replicates)) == lacks
+    assert quietly(jaxci.delta, function, d).standard_error > 0
+
+
+@pytest.mark.slow
 def test_parts_that_lack_a_level_leave_the_slope_to_the_jackknife_and_sections():
     d, slope = RARE[1:80], lambda d: smf.ols("y ~ a + g", d).fit().params["a"]
     for method in (jaxci.jackknife, partial(jaxci.sectioning, sections=4)):
