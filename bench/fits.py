@@ -204,7 +204,7 @@ def main(words):
         print(title, in_a_fresh_process("bench.fits", "--million", title), flush=True)
     for title, score in VALIDATED.items() if asks_for("validate", words) else ():
         for n in (60, 150, 600):
-            covered = {m: validated(score, n, m) for m in ("optimism", ".632+", "oob")}
+            covered = {m: f"{validated(score, n, m):.1f}" for m in ("optimism", ".632+", "oob")}
             print(f"{title}, n = {n}: {covered}", flush=True)
 
 

@@ -72,12 +72,10 @@ def by_proxies(function: Function, data: Data, design: Design) -> Iterator[Readi
 
 def _trials(design: Design) -> Iterator[Arrays]:
     """The rows' counts in a few resamples, which are the same in every call."""
-    resamples = design.resamples(make_seed(0).bits)
+    draw = bound(Resamples.row_counts, design.resamples(make_seed(0).bits))
     for number in np.arange(0 if design.wild else _TRIALS)[:, None]:
-        draw = bound(Resamples.row_counts, resamples)
-        yield [
-            each[0] for each in (draw(number) if design.runs_in_numpy else fetched(draw, number))
-        ]
+        counts = draw(number) if design.runs_in_numpy else fetched(draw, number)
+        yield [each[0] for each in counts]
 
 
 def _of_failures(recording: Recording, inputs: Data, design: Design) -> Evaluation:

@@ -172,10 +172,8 @@ class OwnValues(Reference):
         is_needless = isinstance(evaluation, OfFunction) or (is_dear and not self.data.is_resident)
         small = [] if is_needless else [(trial_size(self.data),) * len(full)]
         # A library's fit may fail on few rows, and an inexact one needs its moves measured.
-        trials = (
-            [full] * (_INEXACT_TRIALS if self._slack else 1) if self.overrules else [*small, full]
-        )
-        for sizes in trials:
+        of_a_fit = [full] * (_INEXACT_TRIALS if self._slack else 1)
+        for sizes in of_a_fit if self.overrules else [*small, full]:
             pools = zip(every or full, sizes, strict=True)
             rows = [generator.choice(pool, size) for pool, size in pools]
             ours, own = np.asarray(evaluation.on_rows(rows)), self._on(rows)

@@ -333,12 +333,8 @@ def _is_a_maximum(
     probe: Probe, sample: int, output: int, sizes: Vector, group_of_row: Vector | None, error: float
 ) -> bool:
     """A second copy of the top row does not move it, and resamples that hold that row hardly do."""
-    row, idle, top, typical = (
-        int(sizes.argmax()),
-        int(sizes.argmin()),
-        sizes.max(),
-        np.median(sizes),
-    )
+    row, idle = int(sizes.argmax()), int(sizes.argmin())
+    top, typical = sizes.max(), np.median(sizes)
     if group_of_row is not None:
         row = _top_row(probe, sample, output, np.flatnonzero(group_of_row == row))
         idle = int((group_of_row == idle).argmax())

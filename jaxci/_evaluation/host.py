@@ -126,9 +126,8 @@ class ByCalling(OfFunction):
     def spread_over(self, runner: Runner, function: OfMany) -> OfMany:
         """The function of a list, shared among the runner's workers."""
         workers = 1 if runner.workers == 1 or self.caller.draws_numbers else runner.workers
-        return partial(
-            self.tolerance.spread if self.tolerance else spread, function, workers=workers
-        )
+        shared = self.tolerance.spread if self.tolerance else spread
+        return partial(shared, function, workers=workers)
 
     def on_many_units(self, runner: Runner) -> OfMany:
         on_rows = self.spread_over(runner, self._quick_caller(self.data).on_each)

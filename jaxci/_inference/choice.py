@@ -178,10 +178,8 @@ def _with_own_error(given: Candidates, need: Need) -> Choice:
         )
     sizes, of_error = design.sizes_drawn(), Candidates(need.error, given.data, design)
     offers: Function = lambda each: tuple(k for k in each.kernels() if rows_are_known(each, k))
-    (evaluation, kernel), errors = (
-        given.first(need.kernel, sizes, offers),
-        of_error.first(None, sizes, offers),
-    )
+    evaluation, kernel = given.first(need.kernel, sizes, offers)
+    errors = of_error.first(None, sizes, offers)
     if errors[0].output.size != best.output.size:
         raise ValueError(
             f"standard_error gives {errors[0].output.size} values, but the statistic gives "

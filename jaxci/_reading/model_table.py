@@ -1,5 +1,6 @@
 """The rows of the table in `supported` that belong to statsmodels and to scikit-learn's models."""
 
+from jaxci._reading import fit_results as results
 from jaxci._reading import frames
 from jaxci._reading import of_sklearn as sk
 from jaxci._reading import of_statsmodels as sm
@@ -22,20 +23,20 @@ OF_MODELS: list[tuple[str, str, Function, str]] = [
     (_GENERAL, "GLM", sm.by_arrays, _GAMMA),
     (_TOOLS, "add_constant", frames.with_constant, "(sm.{0}(X) + sm.{0}(X / x.mean())).mean(0)"),
     (_MODEL, "fit", sm.fit, "sm.OLS(y, X).{0}().params"),
-    (_MODEL, "exog", sm.design_of, _WLS + "model.{0}.mean(axis=0)"),
-    (_MODEL, "exog_names", sm.names_of, "x.mean() * len(" + _WLS + "model.{0})"),
-    (_RESULT, "model", sm.model_of, _WLS + "{0}.fit().params"),
-    (_RESULT, "params", sm.params, _WLS + "{0}['x']"),
-    (_RESULT, "fittedvalues", sm.fitted_values, _LOGIT + "{0}.std()"),
-    (_RESULT, "mu", sm.fitted_values, "sm.GLM(y, X).fit().{0}.std()"),
-    (_RESULT, "resid", sm.residuals, _WLS + "{0}.std()"),
-    (_RESULT, "resid_response", sm.residuals, _LOGIT + "{0}.std()"),
-    (_RESULT, "predict", sm.predict, _WLS + "{0}(d.assign(t='a')).mean()"),
-    (_RESULT, "nobs", sm.observations, _WLS + "{0} * x.mean()"),
-    (_RESULT, "rsquared rsquared_adj", sm.r_squared, _WLS + "{0}"),
-    (_RESULT, "bse tvalues", sm.standard_errors, _WLS + "{0} + " + _LOGIT + "{0}[0]"),
-    (_RESULT, "get_margeff", sm.margins, _LOGIT + "{0}('mean', 'eyex').margeff"),
-    (sm.Margins.owner, "margeff", sm.effects, _LOGIT + "get_margeff().{0}"),
+    (_MODEL, "exog", results.design_of, _WLS + "model.{0}.mean(axis=0)"),
+    (_MODEL, "exog_names", results.names_of, "x.mean() * len(" + _WLS + "model.{0})"),
+    (_RESULT, "model", results.model_of, _WLS + "{0}.fit().params"),
+    (_RESULT, "params", results.params, _WLS + "{0}['x']"),
+    (_RESULT, "fittedvalues", results.fitted_values, _LOGIT + "{0}.std()"),
+    (_RESULT, "mu", results.fitted_values, "sm.GLM(y, X).fit().{0}.std()"),
+    (_RESULT, "resid", results.residuals, _WLS + "{0}.std()"),
+    (_RESULT, "resid_response", results.residuals, _LOGIT + "{0}.std()"),
+    (_RESULT, "predict", results.predict, _WLS + "{0}(d.assign(t='a')).mean()"),
+    (_RESULT, "nobs", results.observations, _WLS + "{0} * x.mean()"),
+    (_RESULT, "rsquared rsquared_adj", results.r_squared, _WLS + "{0}"),
+    (_RESULT, "bse tvalues", results.standard_errors, _WLS + "{0} + " + _LOGIT + "{0}[0]"),
+    (_RESULT, "get_margeff", results.margins, _LOGIT + "{0}('mean', 'eyex').margeff"),
+    (results.Margins.owner, "margeff", results.effects, _LOGIT + "get_margeff().{0}"),
     (
         "sklearn.linear_model",
         "LinearRegression Ridge",

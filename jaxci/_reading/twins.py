@@ -51,9 +51,8 @@ class _Estimator(Twin):
 
     def fit(self, /, *args: object, **options: object) -> "_Estimator":
         if has_proxy((args, options)):
-            self._fitted = read_call(
-                of_sklearn.fit, type(self.real).fit, self.real, *args, **options
-            )
+            given = type(self.real).fit, self.real, *args
+            self._fitted = read_call(of_sklearn.fit, *given, **options)
         else:
             self._fitted = None
             self.real.fit(*args, **options)
