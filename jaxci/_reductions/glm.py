@@ -57,6 +57,7 @@ T = TypeVar("T")
 _TOLERANCE, _ROUNDINGS = 1e-4, 256
 _FROM_AFAR = 0.1  # of that, for the data's own fit, as the errors are not known before it
 _SPANNED = 0.625  # a power of the precision: less information than this in a direction is none
+_HELD = 1.25  # elements for each row of a lane, to which XLA gives 28 bytes on a GPU
 _TURNS, _PASSES = 3, 8  # of Newton's method for a resample, and of NumPy over the rows in each
 
 
@@ -81,7 +82,7 @@ class _Model(Prepared):
     def cost(self) -> int:
         rows, size = self.basis.shape
         by_products = self.products is not None or mode().card is not None
-        return 2 * rows * (1 if by_products else size) + size * size
+        return int(rows * (_HELD if by_products else 2 * size)) + size * size
 
     @property
     def work(self) -> float:
