@@ -28,6 +28,7 @@ def _normal_tail(x: Elementwise) -> Elementwise:
         return ndtr(-x)
     from jax.scipy.special import erfc
 
+    # `_normal.cdf` calls JAX's `ndtr`, whose own derivative hides that it works row by row.
     return erfc(x * 0.5**0.5) / 2
 
 

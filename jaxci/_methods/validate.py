@@ -91,7 +91,7 @@ def _renumbered(item: Foreign) -> Foreign:
 
 
 def _632_plus(apparent: Outputs, left_out: Outputs, chance: Outputs) -> Outputs:
-    """Equations 27 to 32 of Efron and Tibshirani (1997), for a loss or a gain alike."""
+    """Efron and Tibshirani's (1997) estimate, for a loss or a gain alike."""
     overfit = np.clip(np.nan_to_num((left_out - apparent) / (chance - apparent)), 0, 1)
     weight = _IN_BAG / (1 - (1 - _IN_BAG) * overfit)
     plain = apparent + _IN_BAG * (left_out - apparent)

@@ -112,7 +112,7 @@ def matrix_of(call: Call, side: Side, frame: Foreign, is_tried: bool = False) ->
     for name, own in slopes.items():
         if np.nan_to_num(own.example).any():
             whole = by_row(call, _plus, whole, own, estimated[name])
-    for rows in _trials(frame)[: 0 if is_tried and not estimated else 2]:
+    for rows in () if is_tried and not estimated else _trials(frame):
         noise = np.random.default_rng(0).normal(size=(len(estimated), len(rows))).round(1)
         each = zip(estimated.items(), noise, strict=True)
         other = {k: z.astype(np.asarray(x.example).dtype) for (k, x), z in each}

@@ -1,7 +1,7 @@
 """Rules for what a fit of statsmodels offers: coefficients, predictions and their summaries."""
 
-from dataclasses import dataclass, replace
-from typing import ClassVar
+from dataclasses import dataclass
+from typing import ClassVar, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,11 +10,12 @@ from jaxci._arrays import as_matrix
 from jaxci._data.containers import has_index
 from jaxci._kernels.families import Family
 from jaxci._reading import fits
-from jaxci._reading.arranging import as_value
+from jaxci._reading.arranging import size_along
 from jaxci._reading.design_matrices import matrix_of
 from jaxci._reading.fits import LINEAR, Held, by_row, like_rows
 from jaxci._reading.graph import Step, as_numbers, found_in
 from jaxci._reading.of_statsmodels import Model, Result, offsets_of
+from jaxci._reading.summaries import value_or_constant
 from jaxci._reading.tape import Call, Value
 from jaxci._types import Array, Foreign, Function, Matrix, Vector
 
@@ -33,9 +34,8 @@ def names_of(call: Call, /, model: Model) -> list[str]:
     return list(model.example.exog_names)
 
 
-def _own_rows(result: Result | Model, step: Step, own: Foreign) -> Value:
-    model = result if isinstance(result, Model) else result.model
-    return like_rows(step, own, model.problem.design, model.index)
+def _own_rows(result: Result, step: Step, own: Foreign) -> Value:
+    return like_rows(step, own, result.model.problem.design, result.model.index)
 
 
 def design_of(call: Call, /, model: Model) -> Value:
@@ -74,14 +74,11 @@ def residuals(call: Call, /, result: Result) -> Value:
 def _points(call: Call, result: Result, exog: Foreign, transform: bool) -> Value:
     """The design at which it predicts."""
     side = result.model.side if transform else None
-    if side is not None and found_in(Value, exog):
-        return matrix_of(call, side, exog, is_tried=True)
-    if found_in(Value, exog):
-        points = as_value(call, exog)
-    else:
-        frame = type(result.model.example.data.frame)(exog) if side else None
-        fixed = side(frame) if side else as_numbers(exog)
-        points = Value(call.tape.symbolic(jnp.asarray, fixed), fixed)
+    if side is not None:
+        if found_in(Value, exog):
+            return matrix_of(call, side, exog, is_tried=True)
+        exog = side(type(result.model.example.data.frame)(exog))
+    points = value_or_constant(call, exog)
     if points.rows is not None:
         return points if not points.rows.axis else call.refuse()
     shape = -1, len(result.example.params)
@@ -102,7 +99,7 @@ def predict(
 ) -> Value:
     if which not in ("mean", "linear") or (exog is None and (offset, exposure) != (None, None)):
         call.refuse()
-    own = replace(call, args=(result.example, *call.args[1:])).example(masked=True)
+    own = fits.on_the_library(call, result.example)
     points, index = result.model.problem.design, result.model.index
     if exog is None:
         eta = _own_predictor(call, result)
@@ -116,13 +113,9 @@ def predict(
     return like_rows(call.tape.symbolic(fits.mean_at, family, eta), own, points, index)
 
 
-def _rows_in(mask: Array | None, y: Vector) -> Array:
-    return fits.over_rows(mask, y).count.reshape(())
-
-
 def observations(call: Call, /, result: Result) -> Value:
-    y = result.model.problem.targets
-    return Value(call.tape.symbolic(_rows_in, y.mask, y), result.example.nobs)
+    rows = cast(Value, size_along(call, result.model.problem.targets, 0))
+    return Value(rows.step, result.example.nobs)
 
 
 def _adjusted(plain: Array, n: Array, constants: int, columns: int) -> Array:

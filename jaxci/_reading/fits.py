@@ -70,6 +70,11 @@ def of_the_same_rows(call: Call, *given: Foreign) -> list[Value]:
     return values
 
 
+def on_the_library(call: Call, own: Foreign) -> Foreign:
+    """What a method gives on the library's `own` object, in place of its first argument."""
+    return replace(call, args=(own, *call.args[1:])).example(masked=True)
+
+
 def by_row(call: Call, function: Foreign, *args: Foreign) -> Value:
     """A function of each row alone, which is written for NumPy's arrays and JAX's alike."""
     like, numbers = found_in(Value, args)[0], _OnNumbers(function)
@@ -187,7 +192,7 @@ def fitted(
 
 def _if_determined(mask: Array | None, design: Matrix, free: Vector) -> Array:
     """0, or NaN if a prediction is wanted at a level that the fit has not seen."""
-    moves = jnp.where(design == design, design, 0).reshape(len(design), -1) @ free
+    moves = as_matrix(jnp.where(design == design, design, 0)) @ free
     squares = over_rows(mask, moves).total(moves**2)[0]
     return jnp.where(squares < eps_of(squares), 0, jnp.nan)
 

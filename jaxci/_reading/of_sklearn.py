@@ -10,9 +10,9 @@ import numpy as np
 from jaxci._arrays import namespace
 from jaxci._kernels.families import Family
 from jaxci._reading import fits
-from jaxci._reading.arranging import as_value
 from jaxci._reading.fits import LINEAR, Coefficients, Held, Problem, by_row
-from jaxci._reading.graph import Step, as_numbers, found_in
+from jaxci._reading.graph import Step
+from jaxci._reading.summaries import value_or_constant
 from jaxci._reading.tape import Call, Value
 from jaxci._types import Array, Foreign, Matrix, OnHost, Vector
 
@@ -69,10 +69,6 @@ def _column(matrix: Matrix, number: int) -> Vector:
     return matrix[:, number]
 
 
-def _stacked(columns: list[Vector]) -> Matrix:
-    return jnp.stack(columns, axis=1)
-
-
 def fit(
     call: Call, /, model: Foreign, X: Foreign, y: Foreign, sample_weight: Foreign = None
 ) -> Fitted:
@@ -82,7 +78,7 @@ def fit(
         if getattr(model, name, usual) != usual:
             call.refuse(f"with `{name}`")
     strength, own = _penalty(call, model), sys.modules["sklearn.base"].clone(model)
-    replace(call, args=(own, *call.args[1:])).example(masked=True)
+    fits.on_the_library(call, own)
     solver = getattr(own, "solver_", getattr(own, "solver", _DIRECT[0]))
     if solver in ("sag", "saga"):
         call.refuse("with a solver that draws random numbers")
@@ -111,7 +107,7 @@ def fit(
     if solution.ndim == 1 or not strength:
         return Fitted(own, family, of(y, solution))
     each = [of(by_row(call, _column, y, i), own).used for i, own in enumerate(solution.T)]
-    return Fitted(own, family, Coefficients(*[call.tape.symbolic(_stacked, each)] * 2))
+    return Fitted(own, family, Coefficients(*[call.tape.symbolic(jnp.stack, each, 1)] * 2))
 
 
 def _part(fit: Array, first: int, last: int | None, shape: tuple[int, ...]) -> Array:
@@ -136,10 +132,7 @@ def classes(call: Call, /, model: Fitted) -> Foreign:
 
 def _predictor(call: Call, model: Fitted, x: Foreign) -> tuple[Step, Value]:
     """With the points at which it is taken."""
-    if found_in(Value, x):
-        points = as_value(call, x)
-    else:
-        points = Value(call.tape.symbolic(jnp.asarray, as_numbers(x)), as_numbers(x))
+    points = value_or_constant(call, x)
     if points.rows is not None and points.rows.axis:
         call.refuse("on something whose first axis is not the rows")
     if model.example.fit_intercept and points.rows is None:
@@ -147,10 +140,6 @@ def _predictor(call: Call, model: Fitted, x: Foreign) -> tuple[Step, Value]:
     elif model.example.fit_intercept:
         points = by_row(call, _with_ones, points)
     return fits.predictor(call, points, model.coefficients), points
-
-
-def _own(call: Call, model: Fitted) -> Foreign:
-    return replace(call, args=(model.example, *call.args[1:])).example(masked=True)
 
 
 def _chances(eta: Vector) -> Matrix:
@@ -162,12 +151,8 @@ def _labels(eta: Vector, first: Foreign, second: Foreign) -> Vector:
     return jnp.where(eta > 0, second, first)
 
 
-def _flat(matrix: Matrix) -> Vector:
-    return matrix.reshape(len(matrix))
-
-
 def predict(call: Call, /, model: Fitted, X: Foreign) -> Value:
-    own, (step, points) = _own(call, model), _predictor(call, model, X)
+    own, (step, points) = fits.on_the_library(call, model.example), _predictor(call, model, X)
     if call.name == ".predict_proba":
         step = call.tape.symbolic(_chances, step)
     elif call.name == ".predict" and model.family == _LOGISTIC:
@@ -178,7 +163,7 @@ def predict(call: Call, /, model: Fitted, X: Foreign) -> Value:
             _labels, step, *(labels * (True if own.dtype == bool else 1.0)).tolist()
         )
     elif own.ndim == 1:
-        step = call.tape.symbolic(_flat, step)
+        step = call.tape.symbolic(jnp.ravel, step)
     return fits.like_rows(step, own, points, None)
 
 
@@ -198,4 +183,4 @@ def score(
     else:
         each = (_in_class(call, y, label) for label in model.example.classes_)
         step = call.tape.symbolic(_accuracy, y.mask, eta, *each, w)
-    return Value(step, _own(call, model))
+    return Value(step, fits.on_the_library(call, model.example))

@@ -120,7 +120,7 @@ def within_rows(call: Call, /, x: Value, axis: int) -> Value:
 
 
 def average(call: Call, /, a: Foreign, axis: Foreign = None, weights: Foreign = None) -> Value:
-    x, w = (_value_or_constant(call, each) for each in (a, 1 if weights is None else weights))
+    x, w = (value_or_constant(call, each) for each in (a, 1 if weights is None else weights))
     if weights is None:
         return _along(call, Over.mean, [x], axis, False)
     if w.rows is not None and (len(w.shape), len(x.shape), axis) == (1, 2, 0):
@@ -128,7 +128,7 @@ def average(call: Call, /, a: Foreign, axis: Foreign = None, weights: Foreign = 
     return _along(call, formulas.average, [x, w], axis, False)
 
 
-def _value_or_constant(call: Call, x: Foreign) -> Value:
+def value_or_constant(call: Call, x: Foreign) -> Value:
     if found_in(Value, x):
         return as_value(call, x)
     return Value(call.tape.symbolic(jnp.asarray, as_numbers(x)), np.asarray(x))
@@ -300,7 +300,7 @@ def of_estimates(twin: Function, arity: int) -> Function:
             call.refuse("across rows")
         if len(args) != arity:
             call.refuse()
-        return call.aggregate(twin, *(_value_or_constant(call, x) for x in args))
+        return call.aggregate(twin, *(value_or_constant(call, x) for x in args))
 
     return rule
 
