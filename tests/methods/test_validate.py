@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.model_selection import cross_val_score
 from sklearn.neighbors import KNeighborsClassifier
 
 import jaxci
@@ -42,6 +43,12 @@ def test_a_model_that_remembers_its_rows_is_flagged_and_the_remedy_works():
         assert jaxci.validate(*given, n_resamples=40, rng=0).estimate > 0.75
     result = jaxci.validate(*given, method=".632+", n_resamples=40, rng=0)
     assert result.apparent == 1 and result.low < 0.5 < result.high
+
+
+def test_the_warning_on_a_cross_validated_score_names_it():
+    score = lambda X, y: cross_val_score(KNeighborsClassifier(1), X, y, cv=2).mean()
+    with pytest.warns(jaxci.IntervalWarning, match="cross-validated score, use jaxci.validate"):
+        jaxci.bootstrap(score, X, normal(80, seed=2) > 0, n_resamples=60, rng=0)
 
 
 def test_clusters_are_left_out_whole_and_frames_keep_their_labels():

@@ -138,6 +138,14 @@ def at_points(d):
     return [*fit.predict(points), fit.predict().mean(), fit.resid.std(), fit.fittedvalues.mean()]
 
 
+def at_points_by_arrays(d):
+    X, y = d[d.t == 1][["a", "w"]].values, d.y[d.t == 1].values
+    fit = sm.OLS(y, X).fit()
+    return np.r_[
+        fit.rsquared_adj, fit.predict([1, 2]), LinearRegression().fit(X, y).predict([[0, 3]])
+    ]
+
+
 def of_two_targets(kind):
     def coefficients(d):
         model = kind().fit(d[["a", "b"]], d[["y", "m"]], d.w)
@@ -163,6 +171,7 @@ SMOOTH = {
     "a local name": with_a_local_name,
     "scikit-learn": in_sklearn,
     "at points": at_points,
+    "at points by arrays": at_points_by_arrays,
     "no intercept": lambda d: [(f := sm.WLS(d.y, d.a, d.w).fit()).rsquared, *f.bse],
     "margins": lambda d: smf.logit("t ~ a + g", d).fit(disp=0).get_margeff(dummy=True).margeff,
     "margins of counts": lambda d: smf.poisson("k ~ a + w", d).fit(disp=0).get_margeff().margeff,
