@@ -105,7 +105,7 @@ def small_call():
 
 
 def first_example():
-    """The README's, which must print there what it prints on a CPU."""
+    """The README's, which must print what it does on a CPU. Its size alone would keep it there."""
     import pandas as pd
 
     def fewer_visits(d):
@@ -114,7 +114,7 @@ def first_example():
 
     years = pd.read_csv(HEALTH, comment="#")
     run = partial(jaxci.bootstrap, fewer_visits, years, scheme=jaxci.schemes.Clusters(years.family))
-    with watching_chunks() as watched:
+    with watching_chunks() as watched, worker.insisting():
         found = run(rng=0)
     with jax.default_device("cpu"):
         expected = run(rng=0)

@@ -2,7 +2,6 @@
 
 import sys
 import time
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -13,7 +12,6 @@ import jaxci
 from bench.gpu import peers, worker
 from bench.record import figure
 from jaxci import metrics, stats
-from jaxci._mode import Mode, in_mode
 
 GROUPS, ROWS_IN_A_CLUSTER = 1000, 100
 WARM_SECONDS, MOST_WARM_CALLS = 0.3, 9  # for each contender; at least one call
@@ -170,7 +168,7 @@ def on_the_cpu(call, count, most):
 
 def insisting(call):
     """Against the call on the CPU, this shows the size from which the device wins."""
-    with in_mode(replace(Mode.decide(), insists=True)):
+    with worker.insisting():
         return warm(call)
 
 

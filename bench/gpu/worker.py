@@ -2,6 +2,7 @@
 
 import contextlib
 import warnings
+from dataclasses import replace
 from importlib.metadata import version
 
 import jax
@@ -9,6 +10,7 @@ import jax
 import jaxci
 from bench.gpu.rehearsal import rehearsal
 from jaxci._execution.memory import cpu_count
+from jaxci._mode import Mode, in_mode
 from jaxci.selftest import in_one_cell
 
 
@@ -27,6 +29,11 @@ def run(function):
         warnings.catch_warnings(action="ignore", category=jaxci.IntervalWarning),
     ):
         return function()
+
+
+def insisting():
+    """Sends work of any size to the device."""
+    return in_mode(replace(Mode.decide(), insists=True))
 
 
 def machine():
