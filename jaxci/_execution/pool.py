@@ -24,7 +24,7 @@ _BRIEF = 2**21  # elements, or a millisecond: handing them to threads would take
 def on_each_core(function: Callable[[int], R], count: int) -> list[R]:
     """Of 0 … count − 1. It is for NumPy's work, which lets go of the interpreter."""
     workers = memory.cpu_count()
-    if min(workers, count) == 1:
+    if min(workers, count) == 1 or threads.is_in_a_pool():
         return list(map(function, range(count)))
     elsewhere = threads.with_callers_settings(function)
     pending = [threads.submit(workers, elsewhere, number) for number in range(count)]
@@ -35,9 +35,9 @@ def on_each_core(function: Callable[[int], R], count: int) -> list[R]:
             future.cancel()
 
 
-def in_shares(function: Callable[[int], R], count: int) -> list[R]:
-    """The same for many short pieces of work, which each thread takes in one long run."""
-    shares = min(memory.cpu_count(), count // _LEAST_IN_A_SHARE)
+def in_shares(function: Callable[[int], R], count: int, least: int = _LEAST_IN_A_SHARE) -> list[R]:
+    """The same for many short pieces of work. A thread takes a run of `least` or more."""
+    shares = min(memory.cpu_count(), count // least)
     if shares <= 1:
         return list(map(function, range(count)))
     runs = [range(count * i // shares, count * (i + 1) // shares) for i in range(shares)]

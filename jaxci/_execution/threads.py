@@ -20,6 +20,7 @@ _SETTINGS = [value for value in vars(jax).values() if isinstance(value, type(jax
 # A child that uses under this share of a core for this long is waiting for threads that are gone.
 _STALL_SHARE, _STALL_SECONDS = 1 / 500, 3
 
+_NAME = "jaxci"  # of the pools' threads
 _pools: dict[int, ThreadPoolExecutor] = {}
 lock = threading.Lock()  # for brief bookkeeping; a forked child gets a new one
 _xla_threads_are_gone = False
@@ -39,10 +40,15 @@ def with_callers_settings(function: Callable[P, R]) -> Callable[P, R]:
     return call
 
 
+def is_in_a_pool() -> bool:
+    """Such a thread must not wait for more work from its pool, whose threads may all be busy."""
+    return threading.current_thread().name.startswith(_NAME)
+
+
 def submit(workers: int, function: Callable[[int], R], argument: int) -> Future[R]:
     with lock:
         if workers not in _pools:
-            _pools[workers] = ThreadPoolExecutor(workers, thread_name_prefix="jaxci")
+            _pools[workers] = ThreadPoolExecutor(workers, thread_name_prefix=_NAME)
     try:
         return _pools[workers].submit(function, argument)
     except RuntimeError:  # Python is shutting down, and starts no more work on threads

@@ -103,7 +103,9 @@ def select(values: Values, ranks: Values) -> Values:
 
 def _select_on_host(values: Values, index: Values) -> Values:
     if len(values) < (_LEAST_SELECTED if values.shape[1] <= _FEW_COLUMNS else _LEAST_FOR_MANY):
-        return np.take_along_axis(np.sort(values.T, axis=1), np.asarray(index).T, axis=1).T
+        ordered = values.T.copy()
+        ordered.sort()
+        return np.take_along_axis(ordered, np.asarray(index).T, axis=1).T
     chosen = np.empty(index.shape, values.dtype)
     for column in range(values.shape[1]):
         for row, place in enumerate(index[:, column].tolist()):

@@ -1,7 +1,7 @@
 """From replicates to the ends of an interval. Axis 0 counts replicates, and axis 1 outputs."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property, reduce
 from operator import mul
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxci import _normal
 from jaxci._arrays import IN_CACHE, SIGNS, add_up, cross_products, namespace, norm, safe_ceil
+from jaxci._execution.pool import in_shares
 from jaxci._kernels.order_statistics import select
 from jaxci._results.flags import Flags, flag
 from jaxci._results.status import Status
@@ -19,6 +20,7 @@ _DATA_ROUNDINGS = 4  # in the data's own precision, by which a replicate may mis
 _COARSEST_TIE = 1 / 100  # of the spread: moves z₀ by 0.01 at most
 _SPREAD_FROM = 32  # replicates, whose upper quartile gives the spread: no wild one moves it
 _ONE_REPLICATE = 1 + 1e-9  # beyond an end, with slack for the rounding of B × p
+_LEAST_SORTED_AT_ONCE = 32  # outputs; fewer are selected one by one, which takes longer
 LEAST_TO_JUDGE = 20  # replicates; with fewer, a share of them says nothing
 # Chance rarely leaves under the first share of the replicates beyond the estimate (with the rule of
 # three for its Monte Carlo error), or under the second at a bias of this many standard errors. The
@@ -49,7 +51,13 @@ class Distribution:
 
     def quantiles(self, p: Ends) -> Ends:
         """The ⌈Bp⌉-th smallest, for each row of `p`."""
-        return select(self.values, self.ranks(p))
+        values, ranks = self.values, self.ranks(p)
+        step = max(IN_CACHE // len(values), _LEAST_SORTED_AT_ONCE)
+        if namespace(values, ranks) is not np or values.shape[1] <= step:
+            return select(values, ranks)
+        runs = [slice(first, first + step) for first in range(0, values.shape[1], step)]
+        found = in_shares(lambda i: select(values[:, runs[i]], ranks[:, runs[i]]), len(runs), 1)
+        return np.concatenate(found, axis=1)
 
     def is_too_few(self, p: Ends) -> Ends:
         return self.count * self.xp.minimum(p, 1 - p) <= _ONE_REPLICATE
@@ -70,21 +78,28 @@ class Replicates(Distribution):
         super().__init__(values)
         self.estimate, self.eps = estimate, eps
 
-    def _less(self, centre: Array) -> Iterator[Array]:
-        """The deviations from `centre`, in pieces that stay in the cache; 0 for a failure."""
-        xp, (count, outputs) = self.xp, self.values.shape
-        step = max(2 * IN_CACHE // outputs, 1) if xp is np else count
-        for piece in (self.values[start : start + step] for start in range(0, count, step)):
-            deviations = piece - centre
-            yield deviations if self.all_finite else xp.where(xp.isnan(piece), 0, deviations)
+    def _of_pieces(self, function: Callable[[Values], Array]) -> list[Array]:
+        """Of each run of the replicates. On the host they stay in the cache, and use all cores."""
+        if self.xp is not np:
+            return [function(self.values)]
+        step = max(2 * IN_CACHE // self.values.shape[1], 1)
+        pieces = -(-len(self.values) // step)
+        return in_shares(lambda i: function(self.values[i * step :][:step]), pieces)
+
+    def _less(self, piece: Values, centre: Array) -> Values:
+        """The deviations from `centre`; 0 for a failure."""
+        deviations = piece - centre
+        return deviations if self.all_finite else self.xp.where(self.xp.isnan(piece), 0, deviations)
 
     @cached_property
     def bias(self) -> Array:
-        return add_up(piece.sum(axis=0) for piece in self._less(self.estimate)) / self.count
+        sums = self._of_pieces(lambda piece: self._less(piece, self.estimate).sum(axis=0))
+        return add_up(sums) / self.count
 
     @cached_property
     def standard_error(self) -> Array:
-        norms = [norm([piece]) for piece in self._less(self.estimate + self.bias)]
+        mean = self.estimate + self.bias
+        norms = self._of_pieces(lambda piece: norm([self._less(piece, mean)]))
         whole = norms[0] if len(norms) == 1 else norm([np.stack(norms)])
         spread = self.xp.where(self.count < 2, np.nan, whole / self.xp.sqrt(self.count - 1.0))
         return self.xp.where(self.has_infinity, np.inf, spread)
@@ -108,9 +123,9 @@ class Replicates(Distribution):
         coarse = xp.where(self.is_constant, np.inf, spread * _COARSEST_TIE)
         rounding = xp.minimum(_DATA_ROUNDINGS * self.eps * size, coarse)
         tie = self.eps**0.5 * spread + rounding + _ROUNDING * size
-        below = xp.count_nonzero(self.values < self.estimate - tie, axis=0)
-        not_above = xp.count_nonzero(self.values <= self.estimate + tie, axis=0)
-        return (below + not_above) / (2 * self.count)
+        low, high = self.estimate - tie, self.estimate + tie
+        twice = self._of_pieces(lambda own: (own < low).sum(axis=0) + (own <= high).sum(axis=0))
+        return add_up(twice) / (2 * self.count)
 
     @property
     def are_biased(self) -> Array:
@@ -167,8 +182,12 @@ class Replicates(Distribution):
 
     def standard_moment(self, power: int) -> Array:
         error = self.xp.where(self.standard_error > 0, self.standard_error, 1)
-        scores = (piece / error for piece in self._less(self.estimate + self.bias))
-        return add_up(reduce(mul, [each] * power).sum(axis=0) for each in scores) / self.count
+        mean = self.estimate + self.bias
+
+        def total(piece: Values) -> Array:
+            return reduce(mul, [self._less(piece, mean) / error] * power).sum(axis=0)
+
+        return add_up(self._of_pieces(total)) / self.count
 
     def normal_error(self, z: Array) -> Array:
         """The Monte Carlo error of the ends of the normal interval."""
