@@ -144,7 +144,8 @@ class AmongSamples(Counted):
         places[strata.starts] = np.cumsum(self._parts(), axis=1)[:, :-1]
         left = (strata.spread(strata.sizes) - strata.within()).astype(np.int32)
         start = strata.spread(strata.starts)
-        return Dealt(seed, start, self.sample_of_unit, left, places, by_sorting)
+        by_cuts = by_sorting and len(strata) == 1
+        return Dealt(seed, start, self.sample_of_unit, left, places, by_sorting, by_cuts)
 
     def counts(self, arranged: Arranged) -> Arrays:
         return [widen(self.units.to_rows(arranged) == sample) for sample in range(len(self.sizes))]

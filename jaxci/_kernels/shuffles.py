@@ -1,6 +1,6 @@
 """Random arrangements of units, within strata that are runs of them, for permutation tests.
 
-A CPU goes through the units once, with the permutations as lanes. An accelerator sorts random
+A CPU goes through the units once, with the permutations as lanes. An accelerator ranks random
 keys instead, which has the same law but another stream.
 """
 
@@ -61,6 +61,28 @@ def _by_sorting(states: Streams, start: Vector) -> Arranged:
     return lax.sort_key_val(keys, jnp.broadcast_to(position, keys.shape))[1]
 
 
+def _by_cuts(states: Streams, units: int, places: Vector) -> Arranged:
+    """How many cuts lie at or below each unit's key, if each cut has its `places` keys below it.
+
+    A stream's words are distinct and uniform, so interpolation finds the cuts in about twenty
+    passes. Those store nothing, and take an H100 a sixth of the time of a sort.
+    """
+    keys: Function = lambda: word(states[:, None, None], jnp.arange(units, dtype=np.int32))
+    wanted = jnp.broadcast_to(places.astype(np.uint64), (len(states), len(places)))
+
+    def narrow(bounds: Arrays) -> Arrays:
+        low, below_low, high, below_high = bounds
+        cut = low + (high - low) // (below_high - below_low) * (wanted - below_low)
+        below = (keys() < cut[..., None]).sum(axis=-1, dtype=np.int32).astype(np.uint64)
+        raised, lowered = (cut, below, high, below_high), (low, below_low, cut, below)
+        return tuple(jnp.where(below <= wanted, *two) for two in zip(raised, lowered, strict=True))
+
+    zero = jnp.zeros_like(wanted)
+    start: Arrays = zero, zero, ~zero, zero + units
+    cuts = lax.while_loop(lambda bounds: (bounds[1] < wanted).any(), narrow, start)[0]
+    return jnp.sum(keys() >= cuts[..., None], axis=1, dtype=np.int32)
+
+
 @pytree
 class Shuffled:
     """The unit that comes to each position (Fisher and Yates, from the inside out)."""
@@ -100,6 +122,7 @@ class Dealt:
     left: Vector  # the units from each to the end of its stratum
     places: Matrix  # at a stratum's first unit, those in the first sample, the first two, and so on
     by_sorting: bool = static()
+    by_cuts: bool = static(default=False)  # which spare the sort if there is one stratum
 
     def padded(self) -> "Dealt":
         """The same deals, padded with idle units to a length that many sizes share."""
@@ -144,6 +167,8 @@ class Dealt:
         return last, each
 
     def __call__(self, ids: Ids) -> Arranged:
+        if self.by_cuts and widest_int() == np.int64:
+            return _by_cuts(streams(self.seed, 0, ids), len(self.left), self.places[0])
         if self.by_sorting:
             return take_rows(self.samples, _by_sorting(streams(self.seed, 0, ids), self.start))
         passed = lambda _, taken, run: (None, (~jnp.stack(taken)).sum(axis=1, dtype=np.int32))

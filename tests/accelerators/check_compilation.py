@@ -339,9 +339,14 @@ def test_a_fit_to_a_million_rows_takes_few_chunks(fit, h100):
 
 def test_a_shuffle_sorts_by_one_key(h100):
     """With a card present, XLA makes that a radix sort."""
-    ((_, compiled),) = check_each_job(lambda: IN_EXPERIMENTS["dealt"](*skewed(2, N)), h100)
+    ((_, compiled),) = check_each_job(lambda: IN_EXPERIMENTS["shuffled"](*skewed(2, N)), h100)
     (sort,) = re.findall(r"= \((.*)\) sort\(", compiled.as_text())
     assert re.findall(r"(\w+)\[", sort) == ["u64", "s32"]
+
+
+def test_a_deal_neither_sorts_nor_stores_its_keys(h100):
+    ((lanes, compiled),) = check_each_job(lambda: IN_EXPERIMENTS["dealt"](*skewed(2, N)), h100)
+    assert " sort(" not in compiled.as_text() and temporary_bytes(compiled) < lanes * 2 * N * 8
 
 
 RESIDENT = {
