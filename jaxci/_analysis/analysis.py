@@ -56,10 +56,15 @@ def analyse(
     if data.is_resident and data.are_floats and readers:
         # A plan keeps the data on the accelerator. All else needs them on the host.
         with contextlib.suppress(Exception):
-            evaluations = _on_real_data(function, data, design, readers, gets_own)
-            if isinstance(best := next(evaluations), OfPlan):
-                return chain([best], evaluations)
-    return _on_real_data(function, data.on_host(), design, readers, gets_own)
+            evaluations, reference = _on_real_data(function, data, design, readers, gets_own)
+            if isinstance(best := next(evaluations, None), OfPlan):
+                return _then_the_host(chain([best], evaluations), reference)
+    return _then_the_host(*_on_real_data(function, data.on_host(), design, readers, gets_own))
+
+
+def _then_the_host(evaluations: Iterator[Evaluation], reference: OwnValues) -> Iterator[Evaluation]:
+    yield from evaluations
+    yield reference.host
 
 
 def _distinct_rows(design: Design) -> list[Array] | None:
@@ -71,7 +76,8 @@ def _distinct_rows(design: Design) -> list[Array] | None:
 
 def _on_real_data(
     function: Function, data: Data, design: Design, readers: Sequence[Reader], gets_own: bool
-) -> Iterator[Evaluation]:
+) -> tuple[Iterator[Evaluation], OwnValues]:
+    """The evaluations that stand for the function, and the function's own values."""
     generators, given = find_generators(function), data.as_given()
     before = states_of(generators)
     meaning = meaning_of(function, given, _distinct_rows(design), gets_own)
@@ -88,8 +94,8 @@ def _on_real_data(
         reason = "writes to a file, which must get real values"
         reference.fallback = FallbackReason(reason, Cause.PRINTS)
     else:
-        yield from _first_verified(meaning.function, reference, readers)
-    yield reference.host
+        return _first_verified(meaning.function, reference, readers), reference
+    return iter(()), reference
 
 
 def _first_verified(

@@ -15,7 +15,7 @@ from jaxci._designs import Layout, Units
 from jaxci._evaluation.evaluation import Evaluation, Request, RowsOf
 from jaxci._evaluation.of_plan import OfPlan
 from jaxci._evaluation.resampled_rows import resamples_of, rows_without, sections
-from jaxci._execution import Runner
+from jaxci._execution import Runner, mode_for
 from jaxci._kernels.tiles import SAME_ROWS_UP_TO
 from jaxci._mode import fetch
 from jaxci._types import Kernel, Values
@@ -54,6 +54,8 @@ def checked_replicates(evaluation: Evaluation, request: Request, values: Values)
         return values
     rows_of = partial(resamples_of, design, request.seed)
     is_cheap = design.has_rows or (_is_cheap(evaluation) and not reference.compiles_for_each_size)
+    if not _is_cheap(evaluation):  # an accelerator does all resamples in the time of those calls
+        is_cheap &= not mode_for(request.count * sum(design.observations)).accelerator
     known = rows_are_known(evaluation, request.kernel)
     return _checked(evaluation, values, rows_of if known else None, _ENDS if is_cheap else ())
 

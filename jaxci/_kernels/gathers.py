@@ -36,7 +36,9 @@ def _in_any_order(change: ByLane, rows: Vector) -> ByLane:
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _with_slope(linear: _Linear, array: ByLane, rows: Vector) -> ByLane:
-    return take_rows(array, rows)
+    # XLA would read from wherever the array was made, often with a row's values far apart.
+    in_rows = jax.lax.optimization_barrier(array.ravel()).reshape(array.shape)
+    return take_rows(in_rows, rows)
 
 
 @_with_slope.defjvp
