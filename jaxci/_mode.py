@@ -15,7 +15,7 @@ import numpy as np
 import numpy.typing as npt
 
 from jaxci._jax_internals import is_tracing
-from jaxci._types import Array, Devices, Dtype
+from jaxci._types import Array, Arrays, Devices, Dtype
 
 PLAYING_ACCELERATORS: set[jax.Device] = set()  # CPU devices, in a rehearsal of the code for one
 
@@ -29,9 +29,13 @@ def has_cpu() -> bool:
     return "cpu" in (jax.config.jax_platforms or "cpu")
 
 
-def compiles_for_the_only_cpu() -> bool:
-    """Whether JAX's default device is now the CPU, which it has not split into several."""
-    return jax.config.jax_default_device == "cpu" and jax.device_count("cpu") == 1
+def has_one_device(arrays: Arrays) -> bool:
+    """Whether a program on these is sure to run on the mode's card, or on the only CPU device."""
+    default = jax.config.jax_default_device
+    if not mode().accelerator:
+        return default == "cpu" and jax.device_count("cpu") == 1
+    held = {device for x in arrays if isinstance(x, jax.Array) for device in x.devices()}
+    return held | {default} == {mode().card}
 
 
 @dataclass(frozen=True)

@@ -20,12 +20,14 @@ from jaxci._execution.expressions import Argument
 from jaxci._execution.fixed_kernels import FixedKernel, description_of
 from jaxci._execution.placement import on_the_card
 from jaxci._jax_internals import is_tracing
-from jaxci._mode import compiles_for_the_only_cpu, fetch, mode, widest_float
+from jaxci._mode import fetch, has_one_device, mode, widest_float
 from jaxci._tracing import lapack
 from jaxci._types import Array, Arrays, Foreign, Function, Shaped
 
 _LEAST_PADDED_ROWS = 4096  # so that short runs of rows share compiled code
 _MOST_FIXED_KERNELS = 128  # that stay loaded
+
+ON_A_CARD = {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": False}
 
 R = TypeVar("R")
 _only_traces = contextvars.ContextVar("only_traces", default=False)
@@ -46,7 +48,12 @@ class safe_jit(Generic[R]):
         self._for_structure = functools.lru_cache(MOST_COMPILATIONS)(self._new)
 
     def _new(
-        self, tree: PyTreeDef, held: PyTreeDef | None, static: Sequence[object], accelerator: bool
+        self,
+        tree: PyTreeDef,
+        held: PyTreeDef | None,
+        static: Sequence[object],
+        accelerator: bool,
+        is_outermost: bool,
     ) -> "Jitted":
         def flat(*leaves: Array) -> R:
             arrays = leaves if held is None else jax.tree.unflatten(held, leaves)
@@ -64,15 +71,18 @@ class safe_jit(Generic[R]):
             return lapack.without_batches(flat, *leaves)
 
         staged.__name__ = self._function.__name__
-        parts = self._function, repr(self._options), tree, static
-        return Jitted(jax.jit(staged, **self._options), None if accelerator else parts)
+        options = self._options | ({"compiler_options": ON_A_CARD} if is_outermost else {})
+        parts = self._function, repr(options), tree, held, static
+        return Jitted(jax.jit(staged, **options), parts)
 
     def _split(self, args: Sequence[object]) -> tuple[list[Array], PyTreeDef, Sequence[object]]:
         traced = [each for i, each in enumerate(args) if i not in self._static_argnums]
         return *jax.tree.flatten(traced), tuple(args[i] for i in self._static_argnums)
 
     def _jitted(self, tree: PyTreeDef, held: PyTreeDef | None, static: object) -> "Jitted":
-        key = tree, held, static, mode().accelerator
+        # JAX takes the compiler's options only from a program that is part of no other.
+        is_outermost = mode().accelerator and not mode().traced and not is_tracing()
+        key = tree, held, static, mode().accelerator, is_outermost
         with threads.lock:  # so that two threads share one compilation
             return self._for_structure(*key)
 
@@ -92,14 +102,14 @@ class safe_jit(Generic[R]):
 
 
 class Jitted:
-    """A function of flat arrays. On a CPU, its `parts` say what it computes."""
+    """A function of flat arrays. Its `parts` say what it computes."""
 
-    def __init__(self, function: Foreign, parts: Sequence[object] | None) -> None:
+    def __init__(self, function: Foreign, parts: Sequence[object]) -> None:
         self._function, self._parts = function, parts
 
     @functools.cached_property
     def _description(self) -> str | None:
-        return self._parts and description_of(*self._parts)  # type: ignore[return-value]
+        return description_of(*self._parts)
 
     def fixed_kernel(self, leaves: Arrays) -> FixedKernel | None:
         """None if it may not be kept on disk."""
@@ -108,6 +118,7 @@ class Jitted:
         key = (
             self._function,
             self._description,
+            mode().card if mode().accelerator else None,
             types_of(leaves),
             jax.config.read("jax_disable_most_optimizations"),
         )
@@ -118,7 +129,7 @@ class Jitted:
         if mode().traced:
             return self._function(*leaves)
         kernel = None if is_tracing() else self.fixed_kernel(leaves)
-        is_stored = kernel is not None and not mode().devices and compiles_for_the_only_cpu()
+        is_stored = kernel is not None and not mode().devices and has_one_device(leaves)
         return counted(cast(Function, kernel) if is_stored else self._function, *leaves)
 
     def traced(self, leaves: Sequence[Shaped]) -> Foreign:
@@ -135,8 +146,10 @@ def types_of(leaves: Arrays) -> Hashable:
 
 
 @functools.lru_cache(_MOST_FIXED_KERNELS)
-def _fixed_kernel(function: Function, description: str, *arguments: Hashable) -> FixedKernel:
-    return FixedKernel(function, description + repr(arguments))
+def _fixed_kernel(
+    function: Function, description: str, card: jax.Device | None, *arguments: Hashable
+) -> FixedKernel:
+    return FixedKernel(function, description + repr(arguments), card)
 
 
 @functools.cache

@@ -81,8 +81,12 @@ def _setting() -> str:
 class FixedKernel:
     """One program on arguments of one shape. It is loaded, or else compiled, when first called."""
 
-    def __init__(self, jitted: Foreign, description: str) -> None:
+    def __init__(self, jitted: Foreign, description: str, card: jax.Device | None) -> None:
+        """Without a `card`, it is for the CPU."""
+        if card is not None:
+            description += repr([card.id, card.device_kind, card.client.platform_version])
         self._jitted, self._description, self._lock = jitted, description, threading.Lock()
+        self._where = ("cpu", None) if card is None else (card.client, [card])
         self._executable: Function | None = None
 
     @functools.cached_property
@@ -110,7 +114,7 @@ class FixedKernel:
         if (content := disk.read(self._name)) is not None:
             with contextlib.suppress(Exception):  # JAX names no errors for code that it refuses
                 code, inputs, outputs = pickle.loads(content)
-                executable: Function = deserialize_and_load(code, inputs, outputs, "cpu")
+                executable: Function = deserialize_and_load(code, inputs, outputs, *self._where)
                 found, self._executable = jax.block_until_ready(executable(*leaves)), executable
                 return found
         return None

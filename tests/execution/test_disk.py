@@ -18,7 +18,14 @@ import jaxci
 from jaxci import schemes, stats
 from jaxci._execution import compiling, disk, fixed_kernels, tiers
 from jaxci._kernels.rows import Rows
-from tests.support import in_numpy, replicates_of, run_python, skewed, start_python
+from tests.support import (
+    as_on_an_accelerator,
+    in_numpy,
+    replicates_of,
+    run_python,
+    skewed,
+    start_python,
+)
 
 X = skewed(500) + 12345.678
 
@@ -51,6 +58,15 @@ def test_another_statistic_of_other_data_loads_the_kernel(folder):
     again, compiled = afresh()
     assert compiled == 0 and np.array_equal(again, replicates)
     assert afresh(lambda x: np.exp(np.log(x).mean()), X[:400])[1] == 0
+
+
+def test_an_accelerators_kernels_are_kept_apart_from_the_cpus(folder):
+    afresh()
+    with as_on_an_accelerator():
+        replicates, compiled = afresh()
+        again, none = afresh()
+    assert (compiled > 0, none) == (True, 0) and np.array_equal(again, replicates)
+    assert len(list(folder.iterdir())) == 1 + compiled
 
 
 def test_a_long_job_on_counts_is_kept_without_its_g(folder):
