@@ -71,7 +71,7 @@ class safe_jit(Generic[R]):
             return lapack.without_batches(flat, *leaves)
 
         staged.__name__ = self._function.__name__
-        options = self._options | ({"compiler_options": ON_A_CARD} if is_outermost else {})
+        options: Any = self._options | ({"compiler_options": ON_A_CARD} if is_outermost else {})
         parts = self._function, repr(options), tree, held, static
         return Jitted(jax.jit(staged, **options), parts)
 
