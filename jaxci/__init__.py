@@ -15,7 +15,7 @@ with without_collections():
     from jaxci._methods.permutation import permutation_test
     from jaxci._methods.quantiles import ecdf, extreme_quantile, quantile_interval
     from jaxci._methods.sectioning import sectioning
-    from jaxci._methods.stream import bootstrap_stream
+    from jaxci._methods.stream import bootstrap_stream, delta_stream
     from jaxci._methods.validate import validate
     from jaxci._moments import Moments
     from jaxci._results.interval import Interval
@@ -47,9 +47,9 @@ __all__ = [
     "Interval", "IntervalWarning", "JackknifeResult", "MinimumResult", "Moments",
     "PermutationResult", "SectioningResult", "SimulationResult", "Status", "UnbiasedResult",
     "ValidationResult", "abc", "argmin", "bootstrap", "bootstrap_indices", "bootstrap_stream",
-    "coverage", "delta", "ecdf", "explain", "extreme_quantile", "host_simulator", "influence",
-    "jackknife", "leave_one_out", "leave_section_out", "lower_prevision", "mean_interval",
-    "metrics", "minimum", "of_means", "permutation_test", "propagate", "quantile_interval",
-    "required_samples", "root", "run_until", "schemes", "sectioning", "simulate", "stats",
-    "unbiased", "upper_prevision", "validate", "weighted",
+    "coverage", "delta", "delta_stream", "ecdf", "explain", "extreme_quantile", "host_simulator",
+    "influence", "jackknife", "leave_one_out", "leave_section_out", "lower_prevision",
+    "mean_interval", "metrics", "minimum", "of_means", "permutation_test", "propagate",
+    "quantile_interval", "required_samples", "root", "run_until", "schemes", "sectioning",
+    "simulate", "stats", "unbiased", "upper_prevision", "validate", "weighted",
 ]  # fmt: skip

@@ -26,6 +26,7 @@ from jaxci._data.axes import inner_axes, require_one_order
 from jaxci._data.checked import Data
 from jaxci._data.columns import split_table
 from jaxci._data.preparation import prepare
+from jaxci._designs import GroupedUnits
 from jaxci._execution import entry_point, require_room
 from jaxci._glossary import with_shared_options
 from jaxci._mode import fetch, in_mode, widen, widest_int
@@ -250,6 +251,26 @@ class PowerSums:
         count = fetch(np.asarray(n, widest_int()))[()]
         return PowerSums(count, fetch(pivot), d, second, third, fourth, layout)
 
+    @staticmethod
+    def of_groups(table: Array, layout: GroupedUnits, pairs: bool = True) -> "PowerSums":
+        """With a first axis for the groups."""
+        # From a value of the group's own, so that the mean of equal values is exact.
+        xp, first, n = namespace(table), layout.some_of(table)[0], layout.observations
+        pivot = xp.where(xp.isfinite(first), first, 0)
+        table = table - layout.spread(pivot)
+        offset = layout.sum(table) / np.maximum(n, 1)
+        table = table - layout.spread(offset)
+        squares = table * table
+        second = layout.products(table) if pairs else layout.sum(squares)
+        third, fourth = layout.sum(squares * table), layout.sum(squares * squares)
+        return PowerSums(n, pivot, offset, second, third, fourth, ())
+
+    def side_by_side(self, output: Output) -> "PowerSums":
+        """Those of all groups as flat vectors, each of which has this output."""
+        parts = np.tile(self.n, output.size), self.pivot, self.offset, self._squares
+        flat = map(output.side_by_side, (*parts, self.third, self.fourth))
+        return PowerSums(*flat, layout=())  # type: ignore[misc, arg-type]
+
     def merged(self, other: "PowerSums") -> "PowerSums":
         xp, n = namespace(self.n), self.n + other.n
         pivot = xp.where(self.n > 0, self.pivot, other.pivot)
@@ -268,10 +289,12 @@ class PowerSums:
     def _about(self, shift: Array) -> tuple[Array, Array, Array]:
         """The sums of powers about the mean plus `shift`."""
         n, squares = widen(self.n), self._squares
-        products = shift[:, None] * shift if self.second.ndim == 2 else shift**2
+        products = n * shift**2
+        if self.second.ndim > shift.ndim:
+            products = (n * shift)[..., None] * shift[..., None, :]
         third = self.third - shift * (3 * squares + n * shift**2)
         fourth = self.fourth - shift * (4 * self.third - shift * (6 * squares + n * shift**2))
-        return self.second + n * products, third, fourth
+        return self.second + products, third, fourth
 
     @property
     def arguments(self) -> list[Output]:
@@ -298,7 +321,8 @@ class PowerSums:
 
     @property
     def _squares(self) -> Array:
-        return self.second.diagonal() if self.second.ndim == 2 else self.second
+        has_pairs = self.second.ndim > self.offset.ndim
+        return self.second.diagonal(axis1=-2, axis2=-1) if has_pairs else self.second
 
     def _over(self, sums: Array, divisor: Array) -> Array:
         xp = namespace(sums, divisor)

@@ -22,6 +22,8 @@ ROOT = Path(__file__).parents[2]
 # Seconds: by which the checks end, and all rows; and that one row may take.
 CHECKS_END, END, LONGEST_ROW = 180, 525, 90
 MOST_CHECKERS = 8  # processes that share the card, each with a twentieth of its memory
+# With no kernels on disk, a first call is the first on this machine.
+ENVIRONMENT = {"XLA_PYTHON_CLIENT_PREALLOCATE": "false", "JAXCI_CACHE_DIR": "off"}
 COLUMNS = {
     "work": "Work", "contender": "Contender", "first_s": "First call, s", "warm_s": "Warm, s",
     "ratio": "Times jaxci's", "gap": "Gap", "note": "Note", "verdict": "Verdict",
@@ -32,7 +34,7 @@ class Process:
     """A worker, which is replaced if a row kills it or runs out of time."""
 
     def __init__(self, **environment):
-        self._environment = {"XLA_PYTHON_CLIENT_PREALLOCATE": "false", **environment}
+        self._environment = ENVIRONMENT | environment
         self._pool = None
 
     def call(self, function, seconds):

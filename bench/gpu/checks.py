@@ -1,7 +1,9 @@
 """Whether the device gives the right answers, for every kind of array, and when memory runs out."""
 
+import os
 from functools import partial
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from unittest import mock
 
 import jax
@@ -11,7 +13,7 @@ import jaxci
 from bench.gpu import worker
 from bench.record import figure
 from jaxci import stats
-from jaxci._execution import device_queue, memory
+from jaxci._execution import compiling, device_queue, disk, memory
 from jaxci._trials import trials
 from jaxci.selftest import try_out
 
@@ -95,6 +97,31 @@ def same_bits():
     return [worker.contended(name, partial(cells, *call)) for name, call in calls.items()]
 
 
+def same_buckets():
+    x = np.random.default_rng(0).random(300_000)
+    run = partial(jaxci.bootstrap, np.mean, n_resamples=100, rng=0, method="normal")
+    found = run(worker.in_jax(x))
+    with jax.default_device("cpu"):
+        expected = run(x)
+    is_same = np.allclose(found.replicates, expected.replicates, 1e-12)
+    return [verdict(is_same and found.buckets == expected.buckets, f"{found.buckets} buckets")]
+
+
+def kernels_on_disk():
+    """The second call forgets all that was compiled or loaded, as a new process would have."""
+    x = worker.in_jax(np.random.default_rng(0).random(1000 if worker.rehearses() else 200_000))
+    runs = []
+    with TemporaryDirectory() as folder, mock.patch.dict(os.environ, {disk.VARIABLE: folder}):
+        for _ in range(2):
+            jax.clear_caches()
+            compiling._fixed_kernel.cache_clear()
+            with worker.compilations() as compiled:
+                runs.append((jaxci.bootstrap(np.mean, x, rng=0).replicates, compiled))
+    (first, many), (again, few) = runs
+    note = f"{len(many)} compilations, then {len(few)}"
+    return [verdict(np.array_equal(first, again) and len(few) < len(many), note)]
+
+
 def small_call():
     """It allocates nothing on the device. A CPU counts none, so a rehearsal only runs it."""
     allocations = lambda: (worker.card().memory_stats() or {}).get("num_allocs")
@@ -129,6 +156,8 @@ def rows():
     others = {
         "a chunk halves when memory runs out": halving,
         "two runs give the same bits": same_bits,
+        "the CPU's buckets": same_buckets,
+        "kernels load from disk": kernels_on_disk,
         "a small call leaves the device alone": small_call,
         "the README's first example": first_example,
     }

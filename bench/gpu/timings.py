@@ -52,9 +52,11 @@ def groups_in(x):
     return min(GROUPS, len(x) // 100)
 
 
-def resampled(statistic, options=lambda x: {}):
+def resampled(statistic, options=lambda x: {}, kernel=None):
+    """With its `kernel` named, a call draws each unit, as the peers do."""
+
     def call(count, *data):
-        given = {"n_resamples": count, "rng": 0, **options(data[0])}
+        given = {"n_resamples": count, "rng": 0, "kernel": kernel, **options(data[0])}
         return jaxci.bootstrap(statistic, *data, **given).confidence_interval
 
     return call
@@ -83,14 +85,18 @@ def by_hand(statistic):
 ONE_PASS = [(6, None), (3, None), (8, None)]
 WORKS = {
     "mean": Work(
-        resampled(np.mean),
+        resampled(np.mean, kernel="means"),
         skewed(1),
         [(6, 4), (4, 4), (8, 2), (3, 4), (3, 3), (5, 4), (7, 3)],
         by_hand(peers.mean),
     ),
     "ratio": Work(
-        resampled(stats.ratio), skewed(2), [(6, 4), (4, 4), (8, 2)], by_hand(peers.ratio)
+        resampled(stats.ratio, kernel="means"),
+        skewed(2),
+        [(6, 4), (4, 4), (8, 2)],
+        by_hand(peers.ratio),
     ),
+    "ratio in buckets": Work(resampled(stats.ratio), skewed(2), [(7, 4), (8, 4)]),
     "500 columns": Work(
         resampled(stats.mean),
         lambda generator, n: [generator.random((n, 500))],
@@ -102,7 +108,7 @@ WORKS = {
         resampled(np.median), skewed(1), [(6, 3), (4, 4), (8, 4)], by_hand(peers.median)
     ),
     "least squares": Work(
-        resampled(stats.ols),
+        resampled(stats.ols, kernel="weights"),
         regression,
         [(6, 3), (4, 4), (6, 4)],
         by_hand(peers.least_squares),
@@ -190,7 +196,7 @@ def contenders(name, data, count):
         found["jaxci, NumPy data sent to the device"] = partial(insisting, on_host), 0
     most = count // 2 if worker.rehearses() and work.on_cpu < np.inf else work.on_cpu / len(data[0])
     on_cpu = partial(on_the_cpu, lambda count: work.call(count, *data), count, most)
-    found["jaxci on the CPU"] = on_cpu, OVER_THE_CPU * (draws >= LARGE)
+    found["jaxci on the CPU"] = on_cpu, OVER_THE_CPU * (draws >= LARGE and "buckets" not in name)
     if work.peer and count * sum(x.size for x in data) <= MOST_FOR_PEERS:
         given = count, work.peer(*data)
         found["torch.randint"] = partial(at_its_best, peers.torch_randint, *given), OVER_PEERS

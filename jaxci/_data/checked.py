@@ -171,7 +171,7 @@ class Data:
         pairs = zip(self.places, columns, strict=True)
         exact = {p: c for p, c in pairs if c.dtype.kind in "iu" and is_beyond_floats(c)}
         data = self.with_columns([widen(c) if c.dtype.kind in "biu" else c for c in columns])
-        origin = None if self.are_arrays else (np.zeros(data.sizes[0], np.intp),)
+        origin = None if self.are_arrays else tuple(np.zeros(n, np.intp) for n in data.sizes)
         data = replace(data, origin=origin, altered=frozenset(self.places), is_part=True)
         return replace(data, exact_integers=exact, kept=(), axes={})
 

@@ -1,54 +1,113 @@
 """Reads the chunks of a stream, so that how the rows were cut up changes nothing."""
 
 import contextlib
-import itertools
-from collections.abc import Callable, Collection, Hashable, Iterable, Iterator
-from dataclasses import replace
-from typing import Any
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
+import jax
 import numpy as np
 
-from jaxci import _options as options
+from jaxci._arrays import join
 from jaxci._data.axes import inner_axes, require_one_order
-from jaxci._data.checked import Data
-from jaxci._data.columns import refuse_sparse, split_table
+from jaxci._data.checked import Data, Place
+from jaxci._data.columns import split_table, why_not_numbers
 from jaxci._data.items import check_sizes, read_items
-from jaxci._data.preparation import Unread, with_nan_policy
+from jaxci._data.preparation import with_nan_policy
+from jaxci._types import Array, Arrays, Axes, Foreign
 
-_ROWS_OF_A_MAP = 2**18  # read at once: 2 MB a column, so reading costs little time or memory
+
+class Chunk(NamedTuple):
+    """Some rows of one sample, in the caller's objects."""
+
+    name: str  # for an error
+    items: Sequence[Foreign]
+    labels: Sequence[Foreign] = ()  # that are no columns of the items
+    device: jax.Device | None = None  # that holds them
 
 
-def checked_chunks(
-    chunks: object, unread: Unread, nan_policy: str, trial_rows: int
-) -> Iterator[Data]:
-    """Columns that are not read must go: text that is all null looks like missing numbers.
+@contextlib.contextmanager
+def within(chunk: Chunk) -> Iterator[None]:
+    try:
+        yield
+    except (TypeError, ValueError) as error:
+        kind = TypeError if isinstance(error, TypeError) else ValueError
+        raise kind(f"In {chunk.name}: {error}") from None
 
-    The first `trial_rows` show which those are.
-    """
-    policy = options.choice("nan_policy", nan_policy, options.NanPolicy)
-    ignored: set[Hashable] = set()
-    pieces, held = _pieces(chunks, ignored), list[tuple[int, Data]]()
-    for number, piece in pieces:
-        held.append((number, _copy(piece)))
-        rows = sum(each.sizes[0] for _, each in held)
-        if rows >= trial_rows or not any(place.in_table for place in piece.places):
+
+def _read(chunk: Chunk, ignored: Collection[Hashable]) -> Data:
+    items = list(chunk.items)
+    for i, item in enumerate(items if ignored else ()):
+        if (table := split_table(item, f"Data item {i}")) is not None:
+            items[i] = {k: c for k, c in table.items() if (i, k) not in ignored} or table
+    data = read_items(items)
+    check_sizes(data, 0, "")
+    return _without(data, ignored)
+
+
+def first_rows(chunks: Iterable[Chunk], rows: int) -> tuple[Data, list[Axes]] | None:
+    """So many at most, with all their columns, and the labels within a row of each item."""
+    pieces, axes = list[Data](), list[Axes]()
+    for chunk in chunks:
+        with within(chunk):
+            piece = _read(chunk, ())
+        if n := min(piece.sizes[0], rows - sum(each.sizes[0] for each in pieces)):
+            pieces.append(piece.only([np.arange(n)]).on_host())
+            axes = axes or list(map(inner_axes, chunk.items))
+        if sum(each.sizes[0] for each in pieces) == rows:
             break
-    if not held:
-        return
-    trial = _together([piece for _, piece in held]).take([slice(trial_rows)])
-    ignored.update(p[:2] for p in unread(trial, [p for p in trial.places if p.in_table]))
-    first = _without(held[0][1], ignored)
-    for number, piece in itertools.chain(held, pieces):
-        piece = replace(_without(piece, ignored), containers=())
-        if _layout(piece) != _layout(first):
-            own, wanted = (list(_layout(each).items()) for each in (piece, first))
-            raise ValueError(f"Chunk {number} has the columns {own}, but the first had {wanted}.")
-        with _in_chunk(number):
-            piece = with_nan_policy(piece, policy, lambda data, places: ())
-        if piece.sizes[0]:
-            columns = piece.with_exact_integers().widened().by_place()
-            arrays = [np.asarray(columns[key]) for key in first.by_place()]
-            yield _with_nulls_of([piece], first).with_columns(arrays)
+    return (together(pieces), axes) if pieces else None
+
+
+@dataclass(frozen=True)
+class ChunkReader:
+    """Columns that are not read must go: text that is all null looks like missing numbers."""
+
+    like: Data  # one row of the columns that are read, in the first chunk's kinds of objects
+    ignored: frozenset[Hashable]  # the item and the name of each other column
+    axes: Sequence[Axes]
+    policy: str
+
+    @staticmethod
+    def of(
+        first: Data, axes: list[Axes], ignored: Collection[Hashable], policy: str
+    ) -> "ChunkReader":
+        like = _without(first, ignored)
+        one = like.holding([column[:1].copy() for column in like.columns])
+        held = tuple(each.only(np.zeros(1, int)) for each in one.containers)
+        return ChunkReader(replace(one, containers=held), frozenset(ignored), axes, policy)
+
+    def read(self, chunk: Chunk) -> Data | None:
+        """With `nan_policy` applied, so that it may have no rows left. None if it had none."""
+        with within(chunk):
+            piece = replace(_read(chunk, self.ignored), containers=())
+            if not piece.sizes[0]:
+                return None
+            for pair in zip(self.axes, map(inner_axes, chunk.items), strict=False):
+                require_one_order(pair, "this chunk and the first")
+        if _layout(piece) != _layout(self.like):
+            own, wanted = (list(_layout(each).items()) for each in (piece, self.like))
+            name = chunk.name.capitalize()
+            raise ValueError(f"{name} has the columns {own}, but the first had {wanted}.")
+        with within(chunk):
+            firsts = self.like.by_place()
+            for place, column in zip(piece.places, piece.columns, strict=True):
+                _require_same_kind(place, column, firsts[place[:2]])
+            return with_nan_policy(piece, self.policy, lambda data, places: ())
+
+    def like_the_first(self, piece: Data) -> Data:
+        columns = piece.with_exact_integers().widened().by_place()
+        arrays = [columns[key] for key in self.like.by_place()]
+        return _with_nulls_of([piece], self.like).holding(arrays)
+
+
+def _require_same_kind(place: Place, column: Array, first: Array) -> None:
+    if (why := why_not_numbers(column)) and not why_not_numbers(first):
+        raise TypeError(f"{place.name} held numbers in the first rows, but here it {why}.")
+    if why_not_numbers(first) and not why and not np.isnan(column).all():
+        raise TypeError(
+            f"{place.name} holds numbers, but the first rows did not. Give it one type throughout."
+        )
 
 
 def _layout(data: Data) -> dict[str, tuple[int, ...]]:
@@ -59,77 +118,65 @@ def _without(data: Data, ignored: Collection[Hashable]) -> Data:
     return data.without([place for place in data.places if place[:2] in ignored])
 
 
-def _copy(piece: Data) -> Data:
-    """As the source may fill the same buffer again."""
-    exact = {place: column.copy() for place, column in piece.exact_integers.items()}
-    return replace(piece, columns=tuple(map(np.array, piece.columns)), exact_integers=exact)
-
-
-def _together(pieces: list[Data]) -> Data:
-    """With the columns that they all have."""
+def together(pieces: Sequence[Data]) -> Data:
+    """Their rows in turn, with the columns that they all have."""
     layouts, first = list(map(_layout, pieces)), pieces[0]
     shared: Callable[[str], bool] = lambda k: all(own.get(k) == layouts[0][k] for own in layouts)
     first = first.without([place for place in first.places if not shared(place.name)])
-    each = [piece.by_place() for piece in pieces]
     if not first.places:
         return pieces[0]
+    each = [piece.with_exact_integers().by_place() for piece in pieces]
     columns = [np.concatenate([own[key] for own in each]) for key in first.by_place()]
     return _with_nulls_of(pieces, first).holding(columns)
 
 
-def _with_nulls_of(pieces: list[Data], data: Data) -> Data:
+def side_by_side(samples: Sequence[Data], rows: int) -> Data:
+    """Independent samples of one item each, whose rows are repeated or cut to this number."""
+    if len(samples) == 1:
+        return samples[0]
+    numbered = list(enumerate(each.with_exact_integers() for each in samples))
+    places = [p._replace(item=s, sample=s) for s, each in numbered for p in each.places]
+    columns = [c[np.arange(rows) % len(c)] for _, each in numbered for c in each.columns]
+    containers = tuple(each.containers[0] for each in samples)
+    return Data((), tuple(places), (), containers=containers).holding(columns)
+
+
+def _with_nulls_of(pieces: Sequence[Data], data: Data) -> Data:
     """Polars and Arrow tell a null from NaN."""
     holed = {place[:2] for piece in pieces for place in piece.places if place.nulls}
     return replace(data, places=tuple(p._replace(nulls=p[:2] in holed) for p in data.places))
 
 
-@contextlib.contextmanager
-def _in_chunk(number: int) -> Iterator[None]:
-    try:
-        yield
-    except (TypeError, ValueError) as error:
-        raise type(error)(f"In chunk {number}: {error}") from None
+class Block(NamedTuple):
+    """Rows that are ready for the statistic."""
+
+    data: Data
+    marks: Arrays = ()  # further vectors, with an entry for each row
+    chunk: Chunk = Chunk("", ())  # that holds the last of them
+
+    def take(self, rows: slice) -> "Block":
+        return Block(self.data.take([rows]), [each[rows] for each in self.marks], self.chunk)
 
 
-def _pieces(chunks: Any, ignored: Collection[Hashable]) -> Iterator[tuple[int, Data]]:
-    """The chunks that have rows. `ignored` may grow as they are read."""
-    refuse_sparse(chunks, "chunks")
-    if hasattr(chunks, "dtype") and hasattr(chunks, "shape"):
-        whole, step = chunks, _ROWS_OF_A_MAP
-        chunks = (whole[start : start + step] for start in range(0, len(whole), step))
-    elif not np.iterable(chunks) or split_table(chunks, "chunks") is not None:
-        raise TypeError(
-            f"chunks must be an iterable of pieces of the data, not a {type(chunks).__name__}. "
-            "For data that are in memory, use bootstrap."
-        )
-    first_axes = None
-    for number, chunk in enumerate(chunks):
-        with _in_chunk(number):
-            items = list(chunk) if isinstance(chunk, tuple) else [chunk]
-            axes = list(map(inner_axes, items))
-            for pair in zip(first_axes := first_axes or axes, axes, strict=False):
-                require_one_order(pair, "this chunk and the first")
-            for i, item in enumerate(items if ignored else ()):
-                if (table := split_table(item, f"Data item {i}")) is not None:
-                    items[i] = {k: c for k, c in table.items() if (i, k) not in ignored} or table
-            data = read_items(items)
-            check_sizes(data, 0, "")
-        if data.sizes[0]:
-            yield number, data
+def _joined(blocks: list[Block]) -> Block:
+    marks = [join(each) for each in zip(*(block.marks for block in blocks), strict=True)]
+    return Block(together([block.data for block in blocks]), marks, blocks[-1].chunk)
 
 
-def in_blocks(pieces: Iterable[Data], rows: int) -> Iterator[Data]:
-    """The rows of pieces of one sample, regrouped into blocks. Only the last may be short."""
-    held: list[Data] = []
+def in_blocks(pieces: Iterable[Block], rows: int) -> Iterator[Block]:
+    """Regrouped into blocks of so many rows, but for the last. Those on a card stay as they are."""
+    held: list[Block] = []
     missing = rows
-
     for piece in pieces:
-        while piece.sizes[0] >= missing:
-            held.append(piece.take([slice(missing)]))
-            yield _together(held)
-            held, piece, missing = [], piece.take([slice(missing, None)]), rows
-        if piece.sizes[0]:
-            held.append(_copy(piece))
-            missing -= piece.sizes[0]
+        if piece.data.is_resident:
+            yield piece
+            continue
+        start, n = 0, piece.data.sizes[0]
+        while n - start >= missing:
+            yield _joined([*held, piece.take(slice(start, start + missing))])
+            held, start, missing = [], start + missing, rows
+        if start < n:  # a copy, as the source may fill the same buffer again
+            held.append(_joined([piece.take(slice(start, None))]))
+            missing -= n - start
     if held:
-        yield _together(held)
+        yield _joined(held)

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxci._arrays import is_resident, is_tracer, on_every_device
+from jaxci._data.elsewhere import is_a_scan, is_of_dask
 from jaxci._data.foreign import as_numpy, is_constant_on_the_card
 from jaxci._data.nulls import library_of, split_nulls
 from jaxci._mode import mode, widest_float
@@ -32,8 +33,12 @@ def split_table(item: Any, name: str) -> dict[Any, Any] | None:
     refuse_sparse(item, name)
     if isinstance(item, Mapping):
         return dict(item)
-    if library_of(item) == "polars" and hasattr(item, "collect"):
-        raise TypeError(f"{name} is a lazy frame: call .collect() first.")
+    if is_of_dask(item) or is_a_scan(item):
+        raise TypeError(
+            f"{name} is not in memory, and this call needs its rows: load it first, with "
+            ".compute(), .collect() or .to_table(). bootstrap, delta and mean_interval take it as "
+            "it is, for a statistic that adds."
+        )
     if isinstance(item, np.ndarray) and item.dtype.names:
         keys = list(item.dtype.names)
     elif library_of(item) == "pyarrow" and hasattr(item, "column_names"):

@@ -12,6 +12,7 @@ from jaxci._data.axes import axes_of, require_one_order, require_same_dimensions
 from jaxci._data.checked import MOST_ROWS, WHOLE_ITEM, Data, Place, is_beyond_floats
 from jaxci._data.columns import as_float, read, split_table, why_not_numbers, with_holes
 from jaxci._data.containers import container_of
+from jaxci._data.elsewhere import is_a_scan
 from jaxci._data.foreign import where_they_lie
 from jaxci._mode import mode
 from jaxci._types import Array, Axes, Dtype
@@ -23,7 +24,7 @@ def read_items(items: Sequence[object], paired: bool = True) -> Data:
         raise TypeError(f"paired must be True or False, not {paired!r}.")
     if not items:
         raise TypeError("No data were given. Pass them after the statistic: method(statistic, x).")
-    items = [list(item) if isinstance(item, Iterator) else item for item in items]
+    items = [list(x) if isinstance(x, Iterator) and not is_a_scan(x) else x for x in items]
     sources = _sources(items, paired)
     columns, places = [], []
     exact: dict[Place, Array] = {}

@@ -37,9 +37,13 @@ class Groups:
     places: tuple[Place, ...] = ()  # the columns of the data that `by` names
 
     @staticmethod
-    def of(by: object, items: Sequence[object], data: Data) -> "Groups":
+    def of(
+        by: object, items: Sequence[object], data: Data, what: str = "The labels of by"
+    ) -> "Groups":
         keys = _keys(by, items, data)
-        columns = [[_Column.of(c, data, s) for s, c in enumerate(key.columns)] for key in keys]
+        columns = [
+            [LabelColumn.of(c, data, s, what) for s, c in enumerate(key.columns)] for key in keys
+        ]
         # A group all of whose rows were omitted is still one, with no rows.
         labelled = [
             None if kept is None else ~np.any([key[s].labels.missing() for key in columns], axis=0)
@@ -52,7 +56,7 @@ class Groups:
             pairs, codes = _in_order(codes * len(labels) + own)
             parts = [*(part[pairs // len(labels)] for part in parts), labels[pairs % len(labels)]]
         if len(keys) > 1:
-            labels = np.fromiter(zip(*map(_listed, parts), strict=True), object, len(parts[0]))
+            labels = np.fromiter(zip(*map(listed, parts), strict=True), object, len(parts[0]))
         given = [key.name for key in keys]
         names = [
             name if name is not None and given.count(name) == 1
@@ -109,13 +113,13 @@ class Groups:
     @cached_property
     def marks(self) -> Matrix:
         """64 bits for each group that follow from its label alone, whatever type holds that."""
-        labels = map(_plain, _listed(self.named.labels))
+        labels = map(_plain, listed(self.named.labels))
         texts = (repr(label).encode(errors="replace") for label in labels)
         digests = b"".join(hashlib.blake2b(text, digest_size=8).digest() for text in texts)
         return np.frombuffer(digests, "<u4").astype(np.uint32).reshape(-1, 2)
 
 
-def _listed(labels: Vector) -> list[Any]:
+def listed(labels: Vector) -> list[Any]:
     return list(labels) if labels.dtype.kind in "mM" else labels.tolist()
 
 
@@ -180,7 +184,7 @@ def _keys(by: Any, items: Sequence[object], data: Data) -> list[_Key]:
     return list(map(one, by)) if are_names or are_keys else [one(list(by))]
 
 
-def _categories(column: Foreign) -> tuple[Foreign, Vector | None, bool]:
+def categories_of(column: Foreign) -> tuple[Foreign, Vector | None, bool]:
     """The codes and the labels of a column that has them, and whether their order is its own."""
     library, kind = library_of(column), str(getattr(column, "dtype", ""))
     if library == "pandas" and kind == "category":
@@ -194,10 +198,13 @@ def _categories(column: Foreign) -> tuple[Foreign, Vector | None, bool]:
     if library == "pyarrow" and getattr(column.type, "ordered", False):
         whole = column.combine_chunks() if hasattr(column, "chunks") else column
         return whole.indices, whole.dictionary.to_numpy(zero_copy_only=False), True
+    if library == "polars" and kind.startswith(("String", "Categorical")):
+        labels = (text := column.cast(str)).unique().drop_nulls()
+        return text.cast(sys.modules["polars"].Enum(labels)).to_physical(), labels.to_numpy(), False
     return column, None, False
 
 
-class _Column(NamedTuple):
+class LabelColumn(NamedTuple):
     """One key of one sample."""
 
     labels: RowLabels  # or their codes
@@ -205,15 +212,15 @@ class _Column(NamedTuple):
     has_own_order: bool
 
     @staticmethod
-    def of(column: Foreign, data: Data, sample: int) -> "_Column":
-        values, categories, has_own_order = _categories(column)
-        labels = RowLabels(values, "The labels of by")
+    def of(column: Foreign, data: Data, sample: int, what: str) -> "LabelColumn":
+        values, categories, has_own_order = categories_of(column)
+        labels = RowLabels(values, what)
         labels.axes = axes_of(column)
         labels.for_rows(Sample(data, sample, lambda: None))  # which checks them
-        return _Column(labels, categories, has_own_order)
+        return LabelColumn(labels, categories, has_own_order)
 
 
-def _coded(columns: list[_Column], labelled: Sequence[Vector | None]) -> tuple[Vector, Vector]:
+def _coded(columns: list[LabelColumn], labelled: Sequence[Vector | None]) -> tuple[Vector, Vector]:
     """The labels that occur, in order, and the codes of all samples' labelled rows."""
     found, categories = [], columns[0].categories
     for (checked, own, is_ordered), rows in zip(columns, labelled, strict=True):
@@ -225,8 +232,8 @@ def _coded(columns: list[_Column], labelled: Sequence[Vector | None]) -> tuple[V
     alike = len({labels.dtype.kind for labels, _ in found}) == 1
     every = np.concatenate([labels if alike else labels.astype(object) for labels, _ in found])
     if ordered and categories is not None:
-        place = {label: i for i, label in enumerate(_listed(categories))}
-        used, numbers = _in_order(np.array([place[label] for label in _listed(every)]))
+        place = {label: i for i, label in enumerate(listed(categories))}
+        used, numbers = _in_order(np.array([place[label] for label in listed(every)]))
         labels = categories[used]
     else:
         labels, numbers = _in_order(every)

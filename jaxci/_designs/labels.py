@@ -1,6 +1,7 @@
 """Reads a scheme's labels, which go with the rows of the data."""
 
 import copy
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,14 +9,18 @@ import numpy as np
 from jaxci._arrays import is_tracer
 from jaxci._data.axes import axes_of, require_same_rows
 from jaxci._data.columns import is_missing, refuse_sparse
+from jaxci._data.elsewhere import is_of_dask, is_on_other_hosts
 from jaxci._data.foreign import as_numpy
 from jaxci._data.nulls import split_nulls
 from jaxci._designs.scheme import OfRows, Sample
-from jaxci._types import Array, Vector
+from jaxci._types import Array, Foreign, Vector
 
 
 class RowLabels(OfRows):
-    """One value for each row, copied so that a scheme cannot change after it is made."""
+    """One value for each row, copied so that a scheme cannot change after it is made.
+
+    A column's name, or labels that are not at hand, are only kept as they were `given`.
+    """
 
     def __init__(self, values: Any, name: str) -> None:
         if is_tracer(values):
@@ -23,20 +28,26 @@ class RowLabels(OfRows):
                 f"{name} decide the shapes of the computation, so they cannot be traced. "
                 "Close over a NumPy array in place of passing them through jit."
             )
-        self.name, self.axes = name, axes_of(values)
+        self.name, self.given = name, values
+        self.is_at_hand = not (
+            type(values) is str or is_of_dask(values) or is_on_other_hosts(values)
+        )
+        self.axes = axes_of(values) if self.is_at_hand else ()
+        if not self.is_at_hand:
+            return
         refuse_sparse(values, name)
         values = as_numpy(values)
         values, nulls = split_nulls(values) or (values, None)
-        if not hasattr(values, "__array__") and np.iterable(values) and type(values) is not str:
+        if not hasattr(values, "__array__") and np.iterable(values):
             values = _from_python(list(values))
         self.values = np.array(values)
+        self.given = self.values if nulls is None else np.ma.masked_array(self.values, nulls.copy())
         self._nulls = None if nulls is None else nulls.copy()
         if self.values.ndim != 1:
-            named = isinstance(values, str)
-            given = f"its name: write df[{values!r}]" if named else f"shape {self.values.shape}"
             raise ValueError(
                 f"{name} must be one value for each row, such as a column of the data frame, "
-                f"not {given}. For several columns, pass df.groupby(columns).ngroup()."
+                f"not shape {self.values.shape}. For several columns, pass "
+                "df.groupby(columns).ngroup()."
             )
 
     def take(self, rows: Vector) -> "RowLabels":
@@ -45,11 +56,17 @@ class RowLabels(OfRows):
         other._nulls = None if self._nulls is None else self._nulls[rows]
         return other
 
+    def found_in(self, column: Callable[[str], Foreign]) -> "RowLabels":
+        return RowLabels(column(self.given), self.name) if type(self.given) is str else self
+
     def missing(self) -> Vector:
         found = _missing_among(self.values)
         return found if self._nulls is None else found | self._nulls
 
     def for_rows(self, sample: Sample) -> Array:
+        if not self.is_at_hand:
+            fix = f"write df[{self.given!r}]" if type(self.given) is str else "load them"
+            raise ValueError(f"{self.name} must be one value for each row in memory here: {fix}.")
         kept = sample.data.kept[sample.number] if sample.data.kept else None
         rows = sample.data.given_sizes[sample.number]
         if len(self.values) != rows:

@@ -101,6 +101,10 @@ class Layout(ABC):
         """The number of units, each as often as its frequency says."""
         return self.count if self.clustered else self.observations
 
+    def sizes_behind(self) -> Vector:
+        """The caller's rows in each unit."""
+        return self.rows_in_unit()
+
     def counted(self, values: Matrix, power: float = 1) -> Matrix:
         """Each unit's values times a power of its frequency. One of frequency 0 gives 0."""
         if self.frequencies is None:

@@ -2,7 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from itertools import combinations
@@ -13,7 +13,7 @@ from jaxci._designs.units import Units
 from jaxci._kernels.draws import Draw
 from jaxci._kernels.rows import Rows
 from jaxci._results.terms import Terms
-from jaxci._types import Array, Arrays, Function, Vector
+from jaxci._types import Array, Arrays, Foreign, Function, Vector
 
 # Finds the statistic's influence values in each sample, if it has any.
 Influence: TypeAlias = Callable[[], Arrays | None]
@@ -73,6 +73,10 @@ class OfRows(ABC):
     @abstractmethod
     def take(self, rows: Vector) -> "OfRows": ...
 
+    def found_in(self, column: Callable[[str], Foreign]) -> "OfRows":
+        """With the column of that name, wherever it holds only a name."""
+        return self
+
 
 class Scheme(ABC):
     """A way to resample, for `scheme=`."""
@@ -86,11 +90,20 @@ class Scheme(ABC):
 
     def on_rows(self, rows: Vector, among: int) -> "Scheme":
         """For jaxci's own use: the scheme of these rows alone, of so many that the caller has."""
+        return self.changed(lambda held: held.take(rows))
+
+    def changed(self, change: Callable[[OfRows], OfRows]) -> "Scheme":
+        """For jaxci's own use: a copy, with this change to all that it holds for each row."""
         other = copy.copy(self)
-        taken: Function = lambda held: held.take(rows) if isinstance(held, OfRows) else held
+        one: Function = lambda held: change(held) if isinstance(held, OfRows) else held
         for name, held in vars(self).items():
-            vars(other)[name] = tuple(map(taken, held)) if type(held) is tuple else taken(held)
+            vars(other)[name] = tuple(map(one, held)) if type(held) is tuple else one(held)
         return other
+
+    @property
+    def labels(self) -> Mapping[str, Foreign]:
+        """For jaxci's own use: its "strata", "ids" or "counts", if totals can take them."""
+        return {}
 
     @property
     def describes_rows(self) -> bool:

@@ -52,6 +52,7 @@ class Units(Layout):
     n_strata: int = static(default=1)
     frequencies: Array | None = None  # how many observations each row stands for
     clustered: bool = static(default=False)
+    stand_for: Array | None = None  # the rows behind each unit, if it has only their totals
 
     @staticmethod
     def each_row(rows: int) -> "Units":
@@ -118,6 +119,9 @@ class Units(Layout):
 
     def rows_in_unit(self) -> Array:
         return np.bincount(self.unit_of_each_row(), minlength=self.count)
+
+    def sizes_behind(self) -> Array:
+        return self.rows_in_unit() if self.stand_for is None else self.stand_for
 
     def members(self) -> Callable[[Array], Array]:
         """From a list of units to their rows, one whole unit after another."""

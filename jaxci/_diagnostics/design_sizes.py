@@ -6,6 +6,7 @@ from jaxci._designs import Layout
 from jaxci._designs.design import FEW_CLUSTERS
 from jaxci._diagnostics.evidence import Estimated, Linear, Sectioned
 from jaxci._diagnostics.shape import TOO_FEW_FOR_AN_ERROR
+from jaxci._evaluation.totalled import Totalled
 from jaxci._results.flags import in_any
 from jaxci._results.status import Status
 from jaxci._types import Count, Mask
@@ -43,5 +44,7 @@ def are_too_few(rows: Sequence[Count], most: int = TOO_FEW_FOR_AN_ERROR) -> Mask
 
 
 def has_few_rows(evidence: Linear) -> Mask:
-    rows = [layout.observations for layout in evidence.evaluation.layouts]
+    evaluation = evidence.evaluation
+    own = [layout.observations for layout in evaluation.layouts]
+    rows = evaluation.n if isinstance(evaluation, Totalled) else own
     return not evidence.sections and are_too_few(rows, evidence.too_few)

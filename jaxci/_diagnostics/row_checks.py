@@ -9,10 +9,16 @@ import numpy as np
 from jaxci._arrays import as_matrix, is_float, namespace
 from jaxci._data.checked import Data
 from jaxci._designs import Layout
-from jaxci._diagnostics.dependence import are_no_rows, follow_each_other, memory_of
+from jaxci._diagnostics.dependence import (
+    MOST_ROWS_IN_TIME,
+    are_no_rows,
+    follow_each_other,
+    memory_of,
+)
 from jaxci._diagnostics.evidence import Estimated
 from jaxci._evaluation.evaluation import Evaluation
 from jaxci._evaluation.host import ByCalling
+from jaxci._evaluation.totalled import Totalled
 from jaxci._mode import mode
 from jaxci._results.flags import in_any
 from jaxci._types import Mask, Matrix, Operand, Values
@@ -46,9 +52,12 @@ def are_dependent(evidence: Estimated) -> Mask:
     evaluation, design = evidence.evaluation, evidence.evaluation.design
     if mode().traced or design.sampler is not None:
         return False
-    found: list[Mask] = [are_no_rows(given := given_data(evaluation))]
+    found: list[Mask] = [are_no_rows(given := given_data(evaluation.of_rows))]
     for sample, (layout, draw) in enumerate(zip(evaluation.layouts, design.draws, strict=True)):
-        if layout.are_rows and not evidence.sections and not draw.guarantees().keeps_order:
+        if isinstance(evaluation, Totalled):
+            if (first := evaluation.first_effects(sample, MOST_ROWS_IN_TIME)) is not None:
+                found.append(follow_each_other(first, layout, given, sample))
+        elif layout.are_rows and not evidence.sections and not draw.guarantees().keeps_order:
             if evidence.effects:
                 found.append(follow_each_other(evidence.effects[sample][0], layout, given, sample))
             elif (columns := _columns(evaluation, sample, layout)) is not None:

@@ -9,12 +9,13 @@ from operator import and_
 
 import numpy as np
 
-from jaxci._arrays import add_up, is_float, matmul, namespace, without_slope
+from jaxci._arrays import SIGNS, add_up, is_float, join, matmul, namespace, without_slope
 from jaxci._evaluation.evaluation import Evaluation
 from jaxci._evaluation.of_plan import is_smooth
 from jaxci._evaluation.on_sums import OnSums
+from jaxci._evaluation.totalled import Totalled
 from jaxci._mode import mode
-from jaxci._types import Array, Arrays, Ends, Matrix, Values
+from jaxci._types import Array, Arrays, Ends, Function, Matrix, Values
 from jaxci._unasked import unasked
 
 _FIRST_ROWS = 64  # mostly show that a feature has other values than 0 and 1
@@ -28,6 +29,7 @@ def unseen_events(evaluation: Evaluation) -> Ends | None:
 
     That is how much more effect a row would have, with one of its values changed, than any has.
     """
+    given, evaluation = evaluation, evaluation.of_rows
     if not is_smooth(evaluation) or not isinstance(evaluation, OnSums):
         return None
     data, sums = evaluation.data.widened(), evaluation.sums
@@ -41,13 +43,16 @@ def unseen_events(evaluation: Evaluation) -> Ends | None:
     are_shares = reduce(and_, (_has_signs(evaluation, i) for i in range(len(sums.blocks))))
     if not mode().traced and not are_shares.any():
         return None
-    if (slopes := evaluation.slopes) is None:
+    if not isinstance(given, OnSums) or (slopes := given.slopes) is None:
         return None
 
     with unasked():
         others = chain(_with_extremes(data.columns), _from_other_events(evaluation))
         altered = [] if evaluation.findings.may_loop else list(map(sums.features, others))
-    each = (_in_sample(evaluation, *own, altered) for own in enumerate(slopes))
+    if isinstance(given, Totalled):
+        each = (_in_totals(given, sample, [sums.blocks, *altered]) for sample in range(len(slopes)))
+    else:
+        each = (_in_sample(evaluation, *own, altered) for own in enumerate(slopes))
     found = reduce(namespace(*slopes).maximum, each)
     return without_slope(namespace(found).where(are_shares, found, 0))
 
@@ -92,6 +97,18 @@ def _from_other_events(evaluation: OnSums) -> Iterator[Arrays]:
             with contextlib.suppress(Exception):  # the caller's steps need not take such rows
                 other = given.altering({place: np.full_like(column, bit)})
                 yield reference.inputs_for(other).like(own).columns
+
+
+def _in_totals(evaluation: Totalled, sample: int, tried: list[list[list[Matrix]]]) -> Ends:
+    """The rows at hand may not be its own, so what was seen is the effect of a whole cell."""
+    assert evaluation.slopes is not None
+    slopes = evaluation.slopes[sample] / evaluation.sizes[sample]
+    outermost: Function = lambda effects: (SIGNS[..., None] * effects).max(axis=1, initial=0)
+    found = seen = outermost((evaluation.features(sample) - evaluation.means[sample]) @ slopes.T)
+    for rows in (join(blocks[sample], axis=1) for blocks in tried):
+        events = rows[_are_signs(rows).all(axis=1)]
+        found = np.maximum(found, outermost(evaluation.effects_of(sample, events)))
+    return np.where(found > seen + _NONE * np.abs(slopes).max(axis=-1), found - seen, 0)
 
 
 def _in_sample(

@@ -26,7 +26,6 @@ from jaxci._execution import (
     map_rows,
     mode_for,
     on_rows,
-    padded_size,
 )
 from jaxci._execution.pool import in_shares
 from jaxci._kernels.draws import Summer
@@ -266,13 +265,8 @@ class BySums(OnSums):
 
     def table_of(self, data: Data) -> Matrix:
         """The centred features of other rows of the one sample."""
-        if self.findings.reference is not None:
-            data = self.findings.reference.inputs_for(data)
-        rows, data = data.sizes[0], data.with_exact_integers()
-        length = padded_size(rows) if self.sums.compiles_features else rows
-        alike = data.like(self.data.widened()).padded(length)
-        blocks = [np.asarray(block)[:rows] for block in self.sums.features(alike.columns)[0]]
-        return join(blocks, axis=1) - np.asarray(self.centres[0])
+        blocks = map(np.asarray, self.sums.of_other_rows(self, data, 0))
+        return join(list(blocks), axis=1) - np.asarray(self.centres[0])
 
     def influence(self, for_error: bool = False) -> Sequence[Sequence[Values]]:
         return [self._influence(sample) for sample in range(len(self.blocks))]

@@ -113,6 +113,11 @@ class Evaluation(ABC):
         return self
 
     @property
+    def of_rows(self) -> "Evaluation":
+        """That of the caller's rows, or of the first of them, if this one has only totals."""
+        return self
+
+    @property
     def coarsest(self) -> Sequence[Layout]:
         """The fewest independent units of each sample: of crossed factors, the shortest."""
         return [sampling.coarsest for sampling in self.design.samplings]

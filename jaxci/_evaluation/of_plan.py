@@ -31,6 +31,10 @@ class OfPlan(Evaluation):
         """The observations in each sample, as g takes them."""
         return tuple(np.asarray(layout.observations, widest_float()) for layout in self.layouts)
 
+    @property
+    def of_rows(self) -> "OfPlan":
+        return self
+
     @abstractmethod
     def influence(self, for_error: bool = False) -> Sequence[Sequence[Values]]:
         """For each sample, each row's influence, in runs that need not all be in memory at once.

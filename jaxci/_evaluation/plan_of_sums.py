@@ -7,7 +7,10 @@ from itertools import chain
 import numpy as np
 
 from jaxci._arrays import join, some_rows, typical_magnitude
+from jaxci._data.checked import Data
 from jaxci._designs import Design, GroupedUnits, Layout
+from jaxci._evaluation.evaluation import Evaluation
+from jaxci._execution import padded_size
 from jaxci._kernels.sums import Combine, Repeats
 from jaxci._reductions.plan import G, Plan
 from jaxci._reductions.reduction import Finish
@@ -23,6 +26,7 @@ _SOME = 128  # rows, which show a feature's size
 class PlanOfSums:
     blocks: list[list[Matrix]]  # for each sample, matrices whose column means `combine` takes
     features: Callable[[Arrays], list[list[Matrix]]]  # the same from the columns of other rows
+    of_operands: Callable[[Sequence[Arrays]], list[list[Matrix]]]  # and from their operands
     in_groups: Callable[[int, GroupedUnits], Matrix]  # one sample's, side by side, in some groups
     combine: Combine
     checked: Combine | None  # as in `Sums`
@@ -32,9 +36,13 @@ class PlanOfSums:
     is_expanded: bool = False  # from sums in stages, so that features may repeat each other
 
     @staticmethod
-    def of(plan: Plan, operands: Sequence[Arrays], design: Design) -> "PlanOfSums | None":
+    def of(
+        plan: Plan, operands: Sequence[Arrays], design: Design, at_any_width: bool = False
+    ) -> "PlanOfSums | None":
         numbers = [np.flatnonzero(np.equal(plan.samples, s)) for s in range(len(design.units))]
         if plan.later is not None or not all(map(len, numbers)):
+            return None
+        if not at_any_width and any(each.has_wide_sums for each in plan.reductions):
             return None
         every = []
         for reduction, sample, own in zip(plan.reductions, plan.samples, operands, strict=True):
@@ -63,6 +71,7 @@ class PlanOfSums:
         return PlanOfSums(
             by_sample(blocks),
             lambda columns: by_sample(of_each(plan.steps(columns))),
+            lambda operands: by_sample(of_each(operands)),
             in_groups,
             finished([sums.finish for sums in every]),
             finished([sums.checked or sums.finish for sums in every]) if shows_loss else None,
@@ -70,6 +79,15 @@ class PlanOfSums:
             plan.compiles_steps,
             plan.arguments,
         )
+
+    def of_other_rows(self, evaluation: Evaluation, data: Data, sample: int) -> list[Matrix]:
+        """The features of one sample of the caller's. Each other must have as many rows."""
+        if (reference := evaluation.findings.reference) is not None:
+            data = reference.inputs_for(data)
+        rows, alike = data.sizes[sample], data.with_exact_integers().like(evaluation.data.widened())
+        if self.compiles_features and not alike.is_resident:
+            alike = alike.padded(padded_size(rows))
+        return [block[:rows] for block in self.features(alike.columns)[sample]]
 
 
 @pytree

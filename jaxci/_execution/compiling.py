@@ -27,6 +27,8 @@ from jaxci._types import Array, Arrays, Foreign, Function, Shaped
 _LEAST_PADDED_ROWS = 4096  # so that short runs of rows share compiled code
 _MOST_FIXED_KERNELS = 128  # that stay loaded
 
+# XLA would time many ways to run each step, which takes seconds and much memory, and may choose
+# others in the next process, whose last bits differ.
 ON_A_CARD = {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": False}
 
 R = TypeVar("R")

@@ -1,4 +1,4 @@
-"""Spreads calls of the user's Python over processes, from joblib's pool."""
+"""Spreads calls of the user's Python over processes: of joblib's pool, or of its cluster."""
 
 import pickle
 from collections.abc import Callable, Sequence
@@ -18,9 +18,18 @@ T = TypeVar("T")
 _RUNS_EACH = 8  # so that sending one overlaps the work on another, and no process waits long
 
 
+def _has_a_cluster() -> bool:
+    """Whether the caller has given joblib other machines, as Dask's. Its threads would not do."""
+    from joblib.parallel import get_active_backend
+
+    return not type(get_active_backend()[0]).__module__.startswith("joblib._parallel_backends")
+
+
 def count_workers(workers: int) -> int:
     if workers == -1:
-        return memory.cpu_count()
+        from joblib import effective_n_jobs
+
+        return max(int(effective_n_jobs(-1)), 2) if _has_a_cluster() else memory.cpu_count()
     try:
         return options.count("workers", workers)
     except (TypeError, ValueError) as error:
@@ -46,10 +55,10 @@ def spread(function: Callable[[Sequence[T]], Values], items: Sequence[T], worker
 
     edges = np.linspace(0, len(items), min(_RUNS_EACH * workers, len(items)) + 1).astype(int)
     runs = (delayed(_work)(function, items[first:last]) for first, last in pairwise(edges))
-    how = {"batch_size": 1, "initializer": _keep_to_the_cpu, "return_as": "generator"}
+    pool = {} if _has_a_cluster() else {"backend": "loky", "initializer": _keep_to_the_cpu}
     try:
         parts = []
-        for part in Parallel(workers, backend="loky", **how)(runs):
+        for part in Parallel(workers, batch_size=1, return_as="generator", **pool)(runs):
             parts.append(part)
             note_calls(len(part), by_workers=True)
         return np.concatenate(parts)

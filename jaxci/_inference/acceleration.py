@@ -4,22 +4,19 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jax.tree_util import Partial
 
-from jaxci._arrays import eps_of, is_tracer, namespace, scaled_power_sums, without_slope
+from jaxci._arrays import eps_of, is_tracer, namespace, without_slope
 from jaxci._designs import Layout, Units
 from jaxci._diagnostics.shape import Shape
-from jaxci._evaluation.by_sums import BySums
 from jaxci._evaluation.evaluation import Evaluation
 from jaxci._evaluation.host import ByCalling
 from jaxci._evaluation.of_plan import is_smooth
 from jaxci._evaluation.on_counts import OnCounts
 from jaxci._evaluation.plain import NeedsEveryRow
-from jaxci._execution import Runner, map_rows
+from jaxci._execution import Runner
 from jaxci._inference.linear import centred_effects
 from jaxci._inference.rechecking import left_out
-from jaxci._kernels.sums import AroundMeans
-from jaxci._types import Matrix, Values
+from jaxci._types import Values
 
 _ROUNDINGS = 4  # of the estimate: values that agree but for these have no skewness to speak of
 # Beyond its budget, a statistic with no shortcut leaves out random groups of units. The
@@ -107,17 +104,3 @@ def _from_jackknife(evaluation: Evaluation, budget: int, runner: Runner) -> Iter
             values = xp.where(layout.spread(layout.largest(values) <= noise), 0, values)
         are_own = layout is evaluation.layouts[sample]
         yield Effects(values, layout, are_own, are_grouped=not are_own)
-
-
-def shape_from_sums(evaluation: BySums, groups: Matrix) -> Shape:
-    """From the sums of the centred features in groups of rows. The last column is the size."""
-    sizes, n = groups[:, -1], groups[:, -1].sum()
-    if evaluation.findings.fallback:
-        changes = evaluation.from_sums(groups.sum(axis=0) - groups)
-    else:
-        (centre,), offset = evaluation.centres, groups[:, :-1].sum(axis=0) / n
-        means, combine = [centre + offset], evaluation.sums.combine
-        around = AroundMeans(combine, means, [np.asarray(n)], centre, 0)
-        deviations = groups[:, :-1] - sizes[:, None] * offset
-        changes = map_rows(Partial(AroundMeans.changes, around), deviations, sizes)
-    return Shape.of([scaled_power_sums(changes.mean(axis=0) - changes)])

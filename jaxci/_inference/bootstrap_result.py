@@ -72,6 +72,9 @@ class BootstrapResult(Interval):
         How many replicates are NaN, and so were left out.
     n_resamples : int
         How many were drawn.
+    buckets : int or None
+        The number of random buckets that stood for the units of a large sample, in all its strata,
+        samples and groups. It is None if each unit was drawn.
     seed : int or None
         `rng=seed` repeats the run. It is None for a traced key.
     kernel : str
@@ -93,6 +96,7 @@ class BootstrapResult(Interval):
     bias_correction: Numbers
     n_failed: Numbers
     n_resamples: int = note("{} resamples")
+    buckets: int | None = note("{} buckets")
     seed: int | None = static()
     kernel: Kernel = static()
     expand: bool = static(default=False)
@@ -113,7 +117,8 @@ class BootstrapResult(Interval):
         groups = None if self.groups is None else GroupLabels(self.groups, self.group_names)
         origin = self.n, self.seed, self.kernel, self._refusal
         run = Run(output, replicates, *origin, *kept)
-        return replace(run, freedom=freedom, groups=groups, terms=Terms(*self._terms))
+        run = replace(run, freedom=freedom, groups=groups, buckets=self.buckets)
+        return replace(run, terms=Terms(*self._terms))
 
     def joined(self, level: Level) -> Level:
         return EndsOf(self._as_run(), self.method, level).level
@@ -251,7 +256,7 @@ def interval_from(run: Run, method: str, level: Level) -> BootstrapResult:
     z0, known = xp.where(void, np.nan, found.bias_correction), a if a is None else xp.nan_to_num(a)
     fields = draft.shaped(replicates=found.values, bias=found.bias, mse=found.mse)
     fields |= draft.shaped(acceleration=known, bias_correction=z0, n_failed=found.failed)
-    fields |= {"n_resamples": count, "seed": run.seed, "kernel": run.kernel}
+    fields |= {"n_resamples": count, "seed": run.seed, "kernel": run.kernel, "buckets": run.buckets}
     of_pivots = run.pivots, run.pivot_scale, run.pivoted, run.restricted
     arrays = run.flags.words((run.output.size,)), a, *of_pivots, run.rows_beyond, run.widening
     kept, fields["_terms"] = jax.tree.map(frozen, arrays), tuple(run.terms)

@@ -18,6 +18,7 @@ from jaxci._evaluation.evaluation import Evaluation
 from jaxci._evaluation.host import ByCalling
 from jaxci._evaluation.of_plan import OfPlan, is_smooth
 from jaxci._evaluation.planned import FEW_FEATURES, by_sums, expansion_of
+from jaxci._inference.bucketing import Bucketing, are_many
 from jaxci._inference.candidates import Candidates, require_same_formula, require_smooth
 from jaxci._inference.copying import in_whole_copies
 from jaxci._inference.linear import influence_values
@@ -33,6 +34,7 @@ from jaxci._types import Arrays, Function, Kernel, Mask, Outputs, Sizes
 
 E = TypeVar("E", bound=Evaluation)
 _MOST_WIDENING = 8  # of the data, as by an indicator for each of 16 groups
+_MOST_FOR_BUCKETS = 2**27  # values of an expansion: 1 GB
 _LEAST_ROWS = 4096  # with fewer, weighting every row takes less time than compiling many sums
 
 
@@ -70,6 +72,7 @@ class Choice(NamedTuple):
     errors: tuple[Evaluation, Kernel] | None = None  # the same, by the caller's own function
     fit: tuple[Fits, Outputs] | None = None  # that the wild bootstrap refits
     is_merged: bool = False  # a row of each kind stands for all of that kind
+    bucketing: Bucketing | None = None  # if random buckets are to stand for the units
     marks: SeedBits | None = None  # by which each group's seed differs from the call's
 
     @property
@@ -164,7 +167,9 @@ def decide(given: Candidates, need: Need, for_groups: bool = False) -> Choice:
         require_same_formula(smooth, sizes, "the studentized bootstrap")
         pivots = smooth, kernel if evaluation is smooth else smooth.kernels()[0]
         evaluation, kernel = (evaluation, kernel) if forced else pivots
-    return Choice(evaluation, kernel, best, given, grows, pivots, is_merged=fewer is not None)
+    choice = Choice(evaluation, kernel, best, given, grows, pivots, is_merged=fewer is not None)
+    may_total = need.work == "resamples" and not (forced or for_groups) and evaluation is best
+    return choice._replace(bucketing=Bucketing.of(best, need.count)) if may_total else choice
 
 
 def _with_own_error(given: Candidates, need: Need) -> Choice:
@@ -213,6 +218,8 @@ def _in_sums(evaluation: E, need: Need, for_groups: bool) -> E | BySums:
         repays = is_narrow or is_large
     elif need.work == "resamples":
         repays = is_narrow or (is_large and not evaluation.design.has_rows)
+        fits = expansion.width * sum(evaluation.data.sizes) <= _MOST_FOR_BUCKETS
+        repays |= fits and not need.kernel and are_many(evaluation.design, need.count)
     else:  # plain sums give influence values in runs of rows, and curvatures in one pass
         repays = evaluation.has_many_outputs or (is_narrow and need.work == "curvatures")
     return (by_sums(evaluation) if repays else None) or evaluation

@@ -87,6 +87,11 @@ class Collected:
         """How many groups have each value of a fact."""
         return Counter([self._found[0].facts[name]])
 
+    @property
+    def buckets(self) -> int | None:
+        """The random buckets that stood for units, in all groups together."""
+        return sum(int(np.sum(each.counts.get("buckets", 0))) for each in self._found) or None
+
     def draft(self, level: Level, **more: Any) -> Draft:
         values = self.flat("estimate"), self.flat("error"), self.flags
         more |= {"details": self.details, "groups": self.labels}

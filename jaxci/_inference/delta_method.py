@@ -66,11 +66,16 @@ def delta_result(found: Collected, level: Level) -> DeltaResult:
         gradient = by_argument(found.by_group("gradient", axes=0), arguments, found.whole_output)
         if found.labels is not None and not isinstance(gradient, tuple):
             gradient = gradient.swapaxes(0, 1)
-    return _result(found.draft(level), found.output, covariance, gradient, found.n)
+    return _result(found.draft(level), found.output, covariance, gradient, found.n, found.buckets)
 
 
 def _result(
-    draft: Draft, output: Output, covariance: Array | None, gradient: object, n: Observations
+    draft: Draft,
+    output: Output,
+    covariance: Array | None,
+    gradient: object,
+    n: Observations,
+    buckets: int | None = None,
 ) -> DeltaResult:
     """`output` is that of one group."""
     covariance = None if covariance is None else frozen(covariance)
@@ -79,7 +84,7 @@ def _result(
         shape = output.shapes[0] * 2 if output.is_array else (output.size, output.size)
         covariance = covariance.reshape((*covariance.shape[:-2], *shape))[()]
     fields = {"covariance": covariance, "gradient": jax.tree.map(read_only, gradient)}
-    return draft.result(DeltaResult, "delta", n, **fields)
+    return draft.result(DeltaResult, "delta", n, buckets=buckets, **fields)
 
 
 class LinearisedG(NamedTuple):

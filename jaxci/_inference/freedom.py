@@ -38,8 +38,8 @@ def _effective_units(layout: Layout) -> Operand:
     """Clusters of unequal sizes are worth fewer, by Kish's (1965) formula."""
     if not layout.clustered or layout.is_stratified:
         return layout.independent
-    squares = layout.sum(layout.rows_in_unit()[:, None] ** 2.0)
-    return np.maximum(np.square(layout.rows * 1.0) / squares, 2)
+    sizes = layout.sizes_behind()[:, None] * 1.0
+    return np.maximum(layout.sum(sizes) ** 2 / layout.sum(sizes**2), 2)
 
 
 def _variance(effects: Effects, norm: Outputs, share: Outputs, given: Layout) -> _Variance:
@@ -80,12 +80,6 @@ def widening_of(effects: Sequence[Effects], shape: Shape, layouts: Sequence[Layo
     found = _with_kurtosis(gain, degrees, shape, if_even)
     are_few = reduce(and_, map(_have_few_values, effects, layouts))
     return found._replace(is_discrete=found.is_discrete + (are_few & is_known))
-
-
-def widening_of_groups(shape: Shape, rows: int, groups: int) -> Widening:
-    """For independent rows, whose effects are known only in random groups."""
-    degrees = np.full(shape.concentration.shape, rows - 1.0)
-    return _with_kurtosis(np.sqrt(rows / degrees), degrees, shape, 1 / groups)
 
 
 def _with_kurtosis(gain: Outputs, degrees: Outputs, shape: Shape, if_even: Operand) -> Widening:

@@ -38,7 +38,7 @@ def limits_of(evaluation: Evaluation, values: Values, widening: Widening) -> End
     may_pass |= widening.has_kink | (widening.unseen > 0) | (widening.pole < np.inf)
     for keeps_labels in (False, True) if xp is np else (False,):
         is_asked = xp is not np or may_pass.any()
-        if not is_asked or (tried := _on_wild_data(evaluation, keeps_labels)) is None:
+        if not is_asked or (tried := _on_wild_data(evaluation.of_rows, keeps_labels)) is None:
             break
         is_finite = xp.isfinite(tried)
         outermost = xp.where(is_finite, SIGNS[..., None] * tried, -np.inf).max(axis=1)

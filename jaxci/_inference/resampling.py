@@ -20,8 +20,10 @@ from jaxci._diagnostics.unseen import unseen_events
 from jaxci._evaluation.evaluation import Evaluation, Request
 from jaxci._evaluation.host import ByCalling
 from jaxci._evaluation.of_plan import OfPlan, is_smooth
+from jaxci._evaluation.totalled import Totalled
 from jaxci._execution import Runner, Seed, require_room
 from jaxci._inference.acceleration import Effects, effects_of, is_cheap, shape_of
+from jaxci._inference.bucketing import candidates_of
 from jaxci._inference.choice import Choice, Need, decide
 from jaxci._inference.collecting import Collected, Found
 from jaxci._inference.freedom import widening_of
@@ -41,6 +43,7 @@ from jaxci._types import Array, Count, Operand, Outputs, Values
 
 _MOST_ROWS_TO_OVERLAP = 2**20  # beyond, finding the acceleration while resampling costs memory
 _STILL = 1e-9  # of the standard error: a move that is only rounding
+_EPS = float(np.finfo(np.float64).eps)  # of totals
 _KEPT = "acceleration", "pivots", "pivot_scale", "pivoted", "restricted", "rows_beyond", "widening"
 
 
@@ -53,6 +56,8 @@ def resample(need: Need, seed: Seed, choice: Choice, runner: Runner) -> Found:
     bits = seed.bits if choice.marks is None else seed.bits ^ choice.marks
     if choice.fit is not None:  # all groups must have as many replicates
         return refit(best, choice.fit, need.count, bits, runner, may_enumerate=choice.marks is None)
+    if choice.bucketing is not None:
+        return _in_buckets(need, seed, choice, choice.bucketing.totalled(bits), runner)
     require_room_for_replicates(
         need.count, best.output.size * (3 if choice.pivots or need.error else 1)
     )
@@ -105,6 +110,15 @@ def resample(need: Need, seed: Seed, choice: Choice, runner: Runner) -> Found:
     error = next(filter(None, (each.first_error for each in hosts)), None)
     details = {Status.FAILED_REPLICATES: error} if error else {}
     return Found(evaluation.output, arrays, diagnose(evidence), _freedom(best), facts, details)
+
+
+def _in_buckets(need: Need, seed: Seed, choice: Choice, cells: Totalled, runner: Runner) -> Found:
+    own = decide(candidates_of(cells), need)._replace(marks=choice.marks, bucketing=None)
+    found, reference = resample(need, seed, own, runner), choice.best.findings.reference
+    if reference is not None and reference.checked(found.arrays["replicates"], None, ()) is None:
+        # The function takes another branch on some resamples, and so needs their rows.
+        return resample(need, seed, choice._replace(bucketing=None), runner)
+    return replace(found, counts={**found.counts, "buckets": sum(cells.data.sizes)})
 
 
 def _left_out(known: list[Effects], source: Evaluation) -> LeftOut:
@@ -198,7 +212,7 @@ def _freedom(evaluation: Evaluation) -> dict[str, Count]:
     }
 
 
-def run_of(found: Collected, seed: Seed, eps: float) -> Run:
+def run_of(found: Collected, seed: Seed, eps: float = _EPS) -> Run:
     """Where groups' schemes allow different intervals, the run allows what the strictest does."""
     strictest = lambda each: (not each[1].methods, len(each[1].methods), not each[0])
     refusal, terms = min(found.facts("allows"), key=strictest)
@@ -216,5 +230,6 @@ def run_of(found: Collected, seed: Seed, eps: float) -> Run:
         terms=terms,
         groups=found.labels,
         details=found.details,
+        buckets=found.buckets,
         **kept,
     )

@@ -7,6 +7,7 @@ from jax.tree_util import Partial
 from jaxci import _options as options
 from jaxci._data.checked import MOST_ROWS
 from jaxci._designs import Design, Groups, Resamples, Schemes, Units
+from jaxci._designs.named import with_named_labels
 from jaxci._evaluation import numpy_jobs
 from jaxci._execution import Job, Runner, interval_method, make_seed, require_room
 from jaxci._glossary import with_shared_options, with_shared_options_and_flags
@@ -14,6 +15,8 @@ from jaxci._inference.bootstrap_result import BootstrapResult, interval_from
 from jaxci._inference.choice import Need
 from jaxci._inference.resampling import require_room_for_replicates, resample, run_of
 from jaxci._inference.splitting import run_method
+from jaxci._partitions.finding import run_on_totals
+from jaxci._partitions.passes import Partitioned
 from jaxci._results.level import Level
 from jaxci._statistics.recognise import as_statistic
 from jaxci._types import Array, Function, Item, Kernel
@@ -106,7 +109,14 @@ def bootstrap(
         error = as_statistic(standard_error, data, "bootstrap", vectorized, kernel)
         interval = "studentized" if interval == "auto" else interval
     need = Need("bootstrap", "resamples", kernel, count, interval, error=error)
+    if partitioned := Partitioned.of(data, paired, nan_policy, scheme, by):
+        seed = make_seed(rng, runner.devices or partitioned.devices)
+        with partitioned.unless_rows_serve():
+            resampling = partial(resample, need, seed)
+            found = run_on_totals(resampling, need, recognised, partitioned, seed.bits, runner)
+            return interval_from(run_of(found, seed), interval, level)
     checked = recognised.prepare(data, paired, nan_policy)
+    scheme, checked = with_named_labels(scheme, data, checked, not recognised.names_columns)
     groups, seed = Groups.if_any(by, data, checked), make_seed(rng, runner.devices)
     checked = checked.for_work(count) if groups is None else checked
     resampling = partial(resample, need, seed)

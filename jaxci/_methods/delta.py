@@ -23,9 +23,10 @@ from jaxci._data.axes import in_order_of, labels_of_vector
 from jaxci._data.foreign import as_numpy
 from jaxci._data.nulls import library_of
 from jaxci._designs import Groups, Schemes
+from jaxci._designs.named import with_named_labels
 from jaxci._diagnostics.curvature import Near
 from jaxci._evaluation.on_sums import jacobian
-from jaxci._execution import Runner, bound, evaluated, interval_method
+from jaxci._execution import Runner, bound, evaluated, interval_method, make_seed
 from jaxci._glossary import with_shared_options, with_shared_options_and_flags
 from jaxci._inference.choice import Choice, Need, choose
 from jaxci._inference.collecting import Found
@@ -35,6 +36,8 @@ from jaxci._inference.linear import influence_values
 from jaxci._inference.splitting import run_method
 from jaxci._mode import fetch, mode, widest_float
 from jaxci._moments import Moments, PowerSums, sums_of
+from jaxci._partitions.finding import run_on_totals
+from jaxci._partitions.passes import Partitioned
 from jaxci._results.flags import NO_FLAGS
 from jaxci._results.kinds import DeltaResult
 from jaxci._results.level import Level
@@ -47,6 +50,7 @@ from jaxci._tracing.reasons import NoRewrite
 from jaxci._tracing.slopes import find_underivable
 from jaxci._types import Array, Foreign, Function, Item, Matrix, Numbers, OnHost, Vector
 
+_SLOPES = Need("delta", "slopes")
 _COVARIANCE_SLACK = 1e-5  # of a correlation: what float32, or a printed table, may leave
 
 
@@ -111,15 +115,25 @@ def delta(
                 "A Moments stands in for all the data: pass it alone, with no scheme and no by."
             )
         return _on_moments(recognised, sums_of(moments[0]), level)
+    if partitioned := Partitioned.of(data, paired, nan_policy, scheme, by):
+        with partitioned.unless_rows_serve():
+            return delta_on_totals(recognised, partitioned, level)
     checked = recognised.prepare(data, paired, nan_policy)
-    groups = Groups.if_any(by, data, checked)
-
-    def method(choice: Choice, runner: Runner) -> Found:
-        return by_slopes(choice.of_plan, level)
-
-    need = Need("delta", "slopes")
-    found = run_method(method, need, recognised, checked, scheme, groups, Runner())
+    scheme, checked = with_named_labels(scheme, data, checked, not recognised.names_columns)
+    groups, method = Groups.if_any(by, data, checked), partial(_by_slopes, level)
+    found = run_method(method, _SLOPES, recognised, checked, scheme, groups, Runner())
     return delta_result(found, level)
+
+
+def _by_slopes(level: Level, choice: Choice, runner: Runner) -> Found:
+    return by_slopes(choice.of_plan, level)
+
+
+def delta_on_totals(statistic: Statistic, data: Partitioned, level: Level) -> DeltaResult:
+    if any(each.is_poisson for each in data.labellings):
+        raise ValueError("Poisson is a way to resample, so it needs bootstrap.")
+    method, seed = partial(_by_slopes, level), make_seed(0).bits
+    return delta_result(run_on_totals(method, _SLOPES, statistic, data, seed, Runner()), level)
 
 
 def _linearised(

@@ -5,6 +5,7 @@ import textwrap
 from jaxci import _options as options
 from jaxci._analysis.verification import as_written
 from jaxci._designs import Schemes
+from jaxci._designs.named import with_named_labels
 from jaxci._evaluation.host import ByCalling
 from jaxci._evaluation.of_plan import is_smooth
 from jaxci._evaluation.plain import OfFunction
@@ -26,6 +27,7 @@ _WHY: dict[Kernel, str] = {
 }
 _WILD = "The statistic is linear in a least-squares fit, so a resample costs O(clusters)."
 _MERGED = "The rows are of only a few kinds, so it draws just how many there are of each."
+_IN_BUCKETS = "The units are so many that it totals them in random buckets, and resamples those."
 _ORDER = (
     "Take np.median, np.quantile, stats.mad or stats.gini of what depends on each row alone, "
     "and combine them afterwards."
@@ -101,11 +103,14 @@ def explain(
     require_untraced("explain")
     recognised = as_statistic(statistic, data, "explain", vectorized)
     checked = recognised.prepare(data, paired, nan_policy)
+    scheme, checked = with_named_labels(scheme, data, checked, not recognised.names_columns)
     choice = choose(recognised, checked, scheme, Need("bootstrap", "resamples"))
     evaluation, best, kernel = choice.evaluation, choice.best, choice.kernel
     if choice.fit is not None:
         return print(f"Kernel: {kernel}\n{_WILD}")
+    kernel = "means" if choice.bucketing else kernel
     lines = [f"Kernel: {kernel}", _WHY[kernel], *[_MERGED] * choice.is_merged]
+    lines += [_IN_BUCKETS] * (choice.bucketing is not None)
     for n, draw in zip(checked.sizes, evaluation.design.draws, strict=True):
         if (own := draw.guarantees()).keeps_order:
             lines.append(f"A block has {n / own.pieces:.4g} rows.")

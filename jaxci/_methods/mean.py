@@ -4,20 +4,25 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Literal, NamedTuple, TypeAlias
 
+import jax
 import numpy as np
 
 from jaxci import _options as options
+from jaxci import stats
 from jaxci._arrays import as_matrix, join, namespace
 from jaxci._data.checked import Data
 from jaxci._data.preparation import prepare
 from jaxci._designs import Design, GroupedUnits, Groups, Schemes, Segments, Units
+from jaxci._designs.named import with_named_labels
 from jaxci._diagnostics.dependence import MOST_ROWS_IN_TIME, follow_each_other
 from jaxci._diagnostics.design_sizes import are_too_few
-from jaxci._execution import interval_method
+from jaxci._execution import interval_method, make_seed
 from jaxci._glossary import with_shared_options_and_flags
 from jaxci._inference.draft import Draft
 from jaxci._mode import fetch, mode
 from jaxci._moments import Moments, PowerSums, sums_of
+from jaxci._partitions.finding import groups_of
+from jaxci._partitions.passes import Partitioned
 from jaxci._results import proportions
 from jaxci._results.flags import NO_FLAGS, Flags, flag
 from jaxci._results.interval import Interval, Observations, frozen
@@ -62,7 +67,7 @@ def mean_interval(
     Parameters
     ----------
     x : array_like, table or Moments
-        Observations along axis 0.
+        Observations along axis 0. They may be Dask's, sharded, a Parquet dataset or a lazy frame.
     method : {"auto", "normal", "t", "chebyshev", "wilson", "exact"}
         "auto" is Wilson's for a column of 0s and 1s, and t for any other. "normal" and "t" are
         flagged when the skewness is too large for n. "chebyshev" is wide, but assumes no shape.
@@ -116,14 +121,17 @@ def mean_interval(
             )
         sums = sums_of(x).checked()
         found = _Summary(sums.output, sums, sums.known_n, lambda: sums.second)
+    elif partitioned := Partitioned.of([x], True, nan_policy, scheme, by):
+        found, groups = _on_totals(partitioned, method)
     else:
         data = prepare([x], nan_policy=nan_policy, least=1 if scheme or method in _OF_SHARES else 2)
+        named, data = with_named_labels(scheme, [x], data, drops=True)
         groups, flags = Groups.if_any(by, [x], data), flag(data.has_nan, Status.NAN_INPUT)
         data = groups.dropped_from(data) if groups else data
         data.require_numbers()
         checked = _of_zeros_and_ones(data, method) if method in _OF_SHARES else data
-        found = _summary(checked, scheme, groups)
-        flags |= flag(found.are_dependent, Status.DEPENDENT_ROWS)
+        found = _summary(checked, named, groups)
+    flags |= flag(found.are_dependent, Status.DEPENDENT_ROWS)
     if level.simultaneous == "sup-t" and method in ("chebyshev", "exact") and found.output.size > 1:
         raise ValueError(
             f'simultaneous="sup-t" takes the outputs to be normal, which would void the promise of '
@@ -210,26 +218,36 @@ def _of_zeros_and_ones(data: Data, method: str) -> Data:
 def _summary(data: Data, scheme: Schemes, groups: Groups | None) -> _Summary:
     if scheme is None and groups is None:
         sums = PowerSums.of_data(data, pairs=False)
-        head = join([as_matrix(column[:MOST_ROWS_IN_TIME]) for column in data.columns], axis=1)
-        each_row = Units.each_row(len(head))
-        follow = not data.is_resident and follow_each_other(head, each_row, data, 0)
         covariance: Function = lambda: PowerSums.of_data(data).second
-        return _Summary(sums.output, sums, data.sizes[0], covariance, follow)
+        return _Summary(sums.output, sums, data.sizes[0], covariance, _are_dependent(data))
     rows = slice(None), Segments(np.array(data.sizes))
     rows = groups.rows(0, np.arange(len(groups))) if groups else rows  # type: ignore[assignment]
     layout = GroupedUnits.of(*rows, Design.of(data, scheme).units[0])
     table = layout.gathered([fetch(as_matrix(column)) for column in data.widened().columns])
-    # Two passes from a value of the group's own, so that the mean of equal values is exact.
-    xp, first, n = namespace(table), layout.some_of(table)[0], layout.observations
-    pivot = xp.where(xp.isfinite(first), first, 0)
-    table = table - layout.spread(pivot)
-    offset = layout.sum(table) / n
-    table = table - layout.spread(offset)
-    output, squares = PowerSums.of_data(data.take([slice(1)]), pairs=False).output, table * table
-    powers = map(layout.sum, (squares, squares * table, squares * squares))
-    of_groups = np.tile(n, output.size), pivot, offset, *powers
-    sums = PowerSums(*map(output.side_by_side, of_groups), layout=())  # type: ignore[misc, arg-type]
+    output = PowerSums.of_data(data.take([slice(1)]), pairs=False).output
+    sums, n = PowerSums.of_groups(table, layout, pairs=False), layout.observations
+    follow = np.broadcast_to(follow_each_other(table, layout, data, 0), sums.pivot.shape)
+    covariance = lambda: PowerSums.of_groups(table, layout).second
     sizes = n[:, 0] if groups else int(n[0, 0])
-    follow = np.broadcast_to(follow_each_other(table, layout, data, 0), pivot.shape)
-    covariance = lambda: layout.products(table)
-    return _Summary(output, sums, sizes, covariance, output.side_by_side(follow))
+    return _Summary(
+        output, sums.side_by_side(output), sizes, covariance, output.side_by_side(follow)
+    )
+
+
+def _on_totals(data: Partitioned, method: str) -> tuple[_Summary, Groups | None]:
+    passed = data.passed(stats.mean, "moments", make_seed(0).bits)
+    (tally,), output = passed.tallies, passed.summing.of_rows.output
+    groups = groups_of(data, passed.tallies)
+    order = np.argsort(groups.codes[0]) if groups else slice(None)
+    powers = jax.tree.map(lambda part: part[order], tally.powers)
+    sums, sizes = powers.side_by_side(output), powers.n[:, 0] if groups else int(powers.n[0, 0])
+    if method in _OF_SHARES and not (sums.are_shares | (sums.n == 0)).all():
+        raise ValueError(f'method="{method}" is for data of 0s and 1s. Pass a test such as x > 0.')
+    is_plain = not groups and not data.labellings[0].of_scheme
+    follow = is_plain and _are_dependent(passed.head.data.on_host())
+    return _Summary(output, sums, sizes, lambda: powers.second, follow), groups
+
+
+def _are_dependent(data: Data) -> Mask:
+    first = join([as_matrix(column[:MOST_ROWS_IN_TIME]) for column in data.columns], axis=1)
+    return not data.is_resident and follow_each_other(first, Units.each_row(len(first)), data, 0)

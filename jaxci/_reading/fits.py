@@ -165,7 +165,8 @@ def fitted(
     if not tape.has_host:
         call.refuse("on traced data")
     is_plain = problem.penalties is None or not problem.penalties.any()
-    lacks_levels = is_plain and own.ndim == 1 and _may_lack_levels(call, design)
+    is_whole = is_plain and own.ndim == 1 and not tape.is_part
+    lacks_levels = is_whole and _may_lack_levels(call, design)
     reduction: Reduction = Glm(family, lacks_levels)
     if family == LINEAR and is_plain and problem.offsets is None and not lacks_levels:
         reduction = LeastSquares()

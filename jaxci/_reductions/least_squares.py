@@ -18,13 +18,15 @@ from jaxci._arrays import (
     NeedsJax,
     as_matrix,
     eps_of,
+    flat_after,
     in_numpy,
     largest_magnitude,
     matmul,
     namespace,
 )
+from jaxci._designs import Units
 from jaxci._mode import mode, widen
-from jaxci._reductions.reduction import Prepared, Reduction
+from jaxci._reductions.reduction import Prepared, Reduction, Sums
 from jaxci._types import (
     Array,
     ByLane,
@@ -44,6 +46,8 @@ from jaxci._types import (
 _COLLINEAR, _ILL = 0.75, 0.3
 _MOST_PRODUCTS = 2**24  # 128 MB; beyond, they are not kept
 _SOLVING = 500  # values that NumPy goes through while LAPACK takes one column of a small system
+# The first lets a pilot's rows lack a level. Below the second, a pivot of sums may be rounding.
+_RIDGE, _LEAST_PIVOT = 1e-6, 1e-10
 _PARTS = 8  # that the lanes are split into, again and again, to find the few ill-conditioned ones
 
 
@@ -104,12 +108,16 @@ def sums_of_products(
     weights: ByLane, basis: Matrix, targets: Matrix, products: Matrix | None
 ) -> Annotated[Array, "lanes columns both"]:
     """If the products are not kept, they are made for a block of rows at a time."""
-    k, m = basis.shape[1], targets.shape[1]
+    sums = _in_blocks(weights, basis, targets) if products is None else matmul(weights.T, products)
+    return sums[:, _places(basis.shape[1], targets.shape[1])]
+
+
+def _places(k: int, m: int) -> Matrix:
+    """Of each entry of the normal equations among the products, for k columns and m targets."""
     place, (left, right) = np.zeros((k, k + m), int), np.triu_indices(k, m=k + m)
     place[left, right] = np.arange(len(left))
     place[:, :k] = np.maximum(place[:, :k], place[:, :k].T)
-    sums = _in_blocks(weights, basis, targets) if products is None else matmul(weights.T, products)
-    return sums[:, place]
+    return place
 
 
 def column_scales(design: Matrix) -> Vector:
@@ -253,24 +261,66 @@ class Fit(Prepared):
         return namespace(few).repeat(few, self.targets.shape[1])
 
 
-def _scaled(*features: Elementwise) -> tuple[Matrix, Matrix, Vector]:
-    """The weighted design and targets, and the power of two that divides each design column."""
+def _weighted(*features: Elementwise) -> tuple[Matrix, Matrix]:
+    """The design and the targets, times the root of any weights."""
     xp, (design, targets, *weights) = namespace(*features), map(as_matrix, features)
     design, targets = widen(design), widen(targets)
     for root in (xp.sqrt(widen(each)) for each in weights):
         design, targets = (xp.where(root != 0, each * root, 0) for each in (design, targets))
+    return design, targets
+
+
+def _scaled(*features: Elementwise) -> tuple[Matrix, Matrix, Vector]:
+    """The same, and the power of two that divides each column of the design."""
+    design, targets = _weighted(*features)
     scale = column_scales(design)
     return design / scale, targets, scale
+
+
+@pytree
+class _Pilot:
+    """A fit to a few rows. In its basis, the normal equations of any others keep their digits."""
+
+    to_basis: Matrix
+    solution: Matrix  # in that basis
+
+    @staticmethod
+    def of(*operands: Elementwise) -> "_Pilot":
+        design, targets, scale = _scaled(*(np.nan_to_num(x, posinf=0, neginf=0) for x in operands))
+        ridge = _RIDGE * len(design) ** 0.5 * np.eye(len(scale))
+        basis, triangle = np.linalg.qr(np.concatenate([design, ridge]))
+        return _Pilot(np.linalg.inv(triangle) / scale[:, None], basis[: len(design)].T @ targets)
+
+    def features(self, *operands: Elementwise) -> list[Matrix]:
+        design, targets = _weighted(*map(np.asarray, operands))
+        basis = design @ self.to_basis
+        return [_products(basis, targets - basis @ self.solution)]
+
+    def __call__(self, means: Vector, size: Scalar) -> Outputs:
+        """The coefficients, or NaN if the design is singular."""
+        if in_numpy(means):
+            raise NeedsJax("the slope of a linear solve")
+        k, sums = len(self.solution), means[..., _places(*self.solution.shape)]
+        lengths = jnp.sqrt(jnp.diagonal(sums, axis1=-2, axis2=-1))[..., None]
+        root = jnp.linalg.cholesky(sums[..., :k] / (lengths * lengths.mT))
+        is_regular = (jnp.diagonal(root, axis1=-2, axis2=-1) ** 2 > _LEAST_PIVOT).all(axis=-1)
+        step = jax.scipy.linalg.cho_solve((root, True), sums[..., k:] / lengths) / lengths
+        found = flat_after(matmul(self.to_basis, self.solution + step), 2)
+        return jnp.where(is_regular[..., None], found, jnp.nan)
 
 
 @dataclass(frozen=True)
 class LeastSquares(Reduction):
     """Its operands are a design and its targets, and each row's weight if there is one."""
 
-    divides_by_n = runs_in_numpy = takes_estimates = True
+    divides_by_n = runs_in_numpy = takes_estimates = has_wide_sums = True
 
     def shape(self, *rows: Sizes) -> Sizes:
         return *rows[0], *rows[1]
+
+    def as_sums(self, units: Units, *operands: Elementwise) -> Sums:
+        pilot = _Pilot.of(*operands)
+        return Sums(pilot.features, pilot)
 
     def plain(self, *operands: Elementwise) -> Elementwise:
         if namespace(*operands) is not np:

@@ -121,6 +121,7 @@ class Reduction(ABC):
     searches: ClassVar[bool] = False  # in a loop, so that its resamples are always compiled
     takes_mask: ClassVar[bool] = False  # as a last operand, which may differ between columns
     takes_estimates: ClassVar[bool] = False  # it has a slope in its operands, which may then vary
+    has_wide_sums: ClassVar[bool] = False  # so `as_sums` serves only for totals, not for rows
     has_fixed_rows: ClassVar[bool] = False  # it holds code for one number of rows
 
     @abstractmethod

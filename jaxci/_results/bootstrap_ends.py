@@ -57,6 +57,7 @@ class Run:
     freedom: Freedom | None = None
     terms: Terms = Terms()
     groups: GroupLabels | None = None
+    buckets: int | None = None
     details: Mapping[Status, str] = field(default_factory=dict)  # for the warning of a flag
 
 

@@ -96,6 +96,8 @@ class DeltaResult(Interval):
     gradient : ndarray, tuple or None
         The slope in each argument of an `of_means` function, or in the parameters of `propagate`.
         Other statistics may have None.
+    buckets : int or None
+        The number of random buckets that stood for very many clusters that were not in memory.
 
     Examples
     --------
@@ -105,6 +107,7 @@ class DeltaResult(Interval):
 
     covariance: Numbers
     gradient: Numbers
+    buckets: int | None = note("{} buckets")
 
 
 @result_type

@@ -55,6 +55,11 @@ def from_version_3(fields: dict[str, Any]) -> dict[str, Any]:
     return fields | {"sections": each[0].shape[place], "center": center}
 
 
+def from_version_4(name: str, fields: dict[str, Any]) -> dict[str, Any]:
+    """Each unit was drawn, as there were no buckets."""
+    return fields | {"buckets": None} if name in ("BootstrapResult", "DeltaResult") else fields
+
+
 def _of_bracket(fields: dict[str, Any]) -> dict[str, Any]:
     """Its standard error is the larger of its two estimators', so it takes both ends to tell."""
     halves = np.array([[fields["lower"] - fields["low"]], [fields["high"] - fields["upper"]]])

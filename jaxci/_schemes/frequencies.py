@@ -1,5 +1,7 @@
 """Rows that each stand for several identical observations."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from jaxci._data.columns import to_array, why_not_numbers
@@ -9,7 +11,7 @@ from jaxci._kernels.draws import CountedSums, Counts, Draw, Guarantees, Summer
 from jaxci._kernels.samplers import multinomial
 from jaxci._kernels.words import Streams
 from jaxci._mode import Mode
-from jaxci._types import Item, Matrix, Vector, pytree, static
+from jaxci._types import Foreign, Item, Matrix, Vector, pytree, static
 
 # A binomial is drawn again until every lane has accepted one, so a CPU is quicker with few. A mean
 # of 50 kinds of rows takes 47, 42 and 54 ms with 16, 64 and 1,024.
@@ -41,19 +43,28 @@ class Frequencies(Grouping):
         self._counts = RowLabels(counts, "The counts of Frequencies")
 
     def sampling(self, sample: Sample) -> Sampling:
-        counts = to_array(self._counts.for_rows(sample), "Frequencies")
-        if why := why_not_numbers(counts):
-            raise TypeError(f"Frequencies {why}.")
-        counts = counts.astype(np.float64)
-        if (wrong := ~np.isfinite(counts) | (counts < 0) | (counts != np.floor(counts))).any():
-            raise ValueError(
-                f"Frequencies must be whole numbers of at least 0, but row {wrong.argmax()} has "
-                f"{counts[wrong.argmax()]:g}. For survey weights, pass them as data and use "
-                "jnp.average(x, weights=w)."
-            )
+        counts = checked_counts(self._counts.for_rows(sample))
         if counts.sum() < 2:
             raise ValueError("Frequencies must add up to at least two observations.")
         return by_frequency(Units(sample.rows, sample.rows, frequencies=counts))
+
+    @property
+    def labels(self) -> Mapping[str, Foreign]:
+        return {"counts": self._counts.given}
+
+
+def checked_counts(given: Vector) -> Vector:
+    counts = to_array(given, "Frequencies")
+    if why := why_not_numbers(counts):
+        raise TypeError(f"Frequencies {why}.")
+    counts = counts.astype(np.float64)
+    if (wrong := ~np.isfinite(counts) | (counts < 0) | (counts != np.floor(counts))).any():
+        raise ValueError(
+            f"Frequencies must be whole numbers of at least 0, but row {wrong.argmax()} has "
+            f"{counts[wrong.argmax()]:g}. For survey weights, pass them as data and use "
+            "jnp.average(x, weights=w)."
+        )
+    return counts
 
 
 def by_frequency(units: Units) -> Sampling:

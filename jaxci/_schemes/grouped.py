@@ -1,7 +1,7 @@
 """Strata and clusters: the ordinary bootstrap, of units that the labels make of the rows."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +11,7 @@ from jaxci._data.checked import Data
 from jaxci._designs import Grouping, RowLabels, Sample, Sampling, Scheme, Units, codes_of
 from jaxci._designs.scheme import OfRows
 from jaxci._glossary import with_shared_options
-from jaxci._types import Array, Item, Vector
+from jaxci._types import Array, Foreign, Item, Vector
 
 
 def _by_stratum(stratum: Array) -> tuple[Array, Array]:
@@ -40,6 +40,18 @@ class Grouped(OfRows):
         other = copy.copy(self)
         other.ids, other.strata = (each and each.take(rows) for each in (self.ids, self.strata))
         return other
+
+    def found_in(self, column: Callable[[str], Foreign]) -> "Grouped":
+        other = copy.copy(self)
+        other.ids, other.strata = (
+            each and each.found_in(column) for each in (self.ids, self.strata)
+        )
+        return other
+
+    @property
+    def given(self) -> dict[str, Foreign]:
+        both = {"ids": self.ids, "strata": self.strata}
+        return {role: each.given for role, each in both.items() if each is not None}
 
     def stratum_of(self, sample: Sample, row: int) -> object:
         return self.strata and self.strata.for_rows(sample)[row]
@@ -89,8 +101,9 @@ class Strata(Grouping):
 
     Parameters
     ----------
-    labels : array_like
-        Each row's stratum: numbers, text, categories or dates, in any order.
+    labels : array_like or str
+        Each row's stratum: numbers, text, categories or dates, in any order. `bootstrap`, `delta`
+        and streams also take the name of a column.
 
     Raises
     ------
@@ -117,6 +130,10 @@ class Strata(Grouping):
     def sampling(self, sample: Sample) -> Sampling:
         return self._grouped.ordinary(sample)
 
+    @property
+    def labels(self) -> Mapping[str, Foreign]:
+        return self._grouped.given
+
 
 @with_shared_options
 class Clusters(Grouping):
@@ -126,10 +143,10 @@ class Clusters(Grouping):
 
     Parameters
     ----------
-    ids : array_like
+    ids : array_like or str
         Each row's cluster: numbers, text, categories or dates, in any order. For nested levels,
-        pass the outermost.
-    strata : array_like
+        pass the outermost. `bootstrap`, `delta` and streams also take the name of a column.
+    strata : array_like or str
         Each row's stratum, within which the clusters are then drawn.
 
     Raises
@@ -156,6 +173,10 @@ class Clusters(Grouping):
 
     def sampling(self, sample: Sample) -> Sampling:
         return self._grouped.ordinary(sample)
+
+    @property
+    def labels(self) -> Mapping[str, Foreign]:
+        return self._grouped.given
 
 
 def of_all_samples(schemes: Sequence[Scheme | None], data: Data) -> Units:

@@ -7,11 +7,11 @@ from jaxci._kernels.draws import RARE_DEVIATIONS, Counts, Draw, Guarantees
 from jaxci._kernels.samplers import poisson_one
 from jaxci._kernels.words import Streams, uniform, word
 from jaxci._mode import widest_int
-from jaxci._types import Operand, pytree, static
+from jaxci._types import pytree, static
 
 
 class Poisson(Scheme):
-    """Count each row an independent Poisson(1) number of times, as `bootstrap_stream` does.
+    """Count each row an independent Poisson(1) number of times, so that n is random too.
 
     References
     ----------
@@ -32,10 +32,9 @@ class Poisson(Scheme):
 
 @pytree
 class PoissonCounts(Draw):
-    """An independent Poisson(1) count for each row. `first_row` numbers a stream's blocks on."""
+    """An independent Poisson(1) count for each row."""
 
     n: int = static()
-    first_row: Operand = 0
 
     def guarantees(self) -> Guarantees:
         reach = RARE_DEVIATIONS * self.n**0.5
@@ -43,7 +42,7 @@ class PoissonCounts(Draw):
         return Guarantees(totals, whole_counts=True, pieces=self.n, keeps_order=False)
 
     def counts(self, states: Streams) -> Counts:
-        rows = self.first_row + jnp.arange(self.n, dtype=widest_int())
+        rows = jnp.arange(self.n, dtype=widest_int())
         return poisson_one(word(states[:, None], rows))
 
 

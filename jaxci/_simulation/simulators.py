@@ -14,7 +14,7 @@ from jax.tree_util import Partial
 from jaxci import _options as options
 from jaxci._arrays import as_matrix, floor_power_of_two, is_float
 from jaxci._data.checked import Data
-from jaxci._data.chunks import in_blocks
+from jaxci._data.chunks import Block, in_blocks
 from jaxci._data.columns import split_table, to_array, why_not_numbers
 from jaxci._data.nulls import library_of
 from jaxci._data.preparation import prepare
@@ -171,7 +171,8 @@ class Simulation(ABC):
         return min(max(floor_power_of_two(_BLOCK_VALUES / self.width), _LEAST_BLOCK), _MOST_BLOCK)
 
     def blocks(self, stream: int, start: int, count: int) -> Iterator[Data]:
-        return in_blocks(map(self.data, self.pieces(stream, start, count)), self.block)
+        pieces = (Block(self.data(each)) for each in self.pieces(stream, start, count))
+        return (each.data for each in in_blocks(pieces, self.block))
 
 
 class JaxSimulation(Simulation):

@@ -62,7 +62,7 @@ class Regression(Reducing):
         output = Output.of(_labelled(np.zeros(self.reduction.shape_on(_operands(first))), first[0]))
         plan = Plan(lambda columns: [_operands(data.items(columns))], (self.reduction,), (0,))
         evaluation = evaluation_of(plan, Subject(data, design, output))
-        if not mode().traced and np.isnan(evaluation.estimate).all():
+        if not mode().traced and not data.is_part and np.isnan(evaluation.estimate).all():
             self._refuse_collinear(data.on_host().widened(), design)
         yield evaluation
         yield from plain_evaluations(self.plain, data, design)

@@ -356,6 +356,7 @@ RESIDENT = {
     ),
     "ranks": lambda x, y: (resampled(np.median)(x, y), jaxci.delta(stats.gini, x)),
     "a fit": lambda x, y: jaxci.delta(stats.ols, x, y),
+    "buckets": lambda x, y: resampled(np.mean)(*on_the_device(*skewed(2, 30 * N))),
 }
 
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import jaxci
 from jaxci import schemes, stats
-from tests.support import close, same_interval, skewed
+from tests.support import close, same_interval, same_law, skewed
 
 x, y = skewed(2, 40_000)
 OPTIONS = {"n_resamples": 200, "rng": 0}
@@ -23,16 +23,18 @@ def whole():
 @pytest.mark.parametrize("n", [300, 40_000])
 @pytest.mark.parametrize(
     "statistic",
-    [stats.corr, lambda x, y: (x * y).sum() / len(x), jaxci.of_means(lambda a, b: a / b)],
+    [stats.corr, lambda x, y: (x * y).sum(), jaxci.of_means(lambda a, b: a / b)],
 )
+@pytest.mark.parametrize("scheme", [None, schemes.Poisson()], ids=repr)
 @pytest.mark.mostly_slow
-def test_it_is_the_poisson_bootstrap(statistic, n):
-    streamed = jaxci.bootstrap_stream(statistic, [(x[:n], y[:n])], **OPTIONS)
-    held = jaxci.bootstrap(statistic, x[:n], y[:n], scheme=schemes.Poisson(), **OPTIONS)
-    close(streamed.replicates, held.replicates)
+def test_it_has_the_law_of_the_bootstrap_in_memory(statistic, n, scheme):
+    options = {"n_resamples": 2000, "rng": 0, "scheme": scheme}
+    streamed = jaxci.bootstrap_stream(statistic, [(x[:n], y[:n])], **options)
+    held = jaxci.bootstrap(statistic, x[:n], y[:n], **options)
+    same_law(streamed.replicates, held.replicates)
     close(streamed.estimate, held.estimate)
-    close(streamed.acceleration, held.acceleration, atol=1e-9 if n == 300 else 1e-3)
-    assert streamed.n == n
+    close(streamed.acceleration, held.acceleration, 0.02)
+    assert (streamed.n, streamed.buckets) == (n, None)
 
 
 @settings(max_examples=8)

@@ -294,8 +294,8 @@ def test_an_end_only_nears_a_bound_that_no_resample_reaches():
     same_interval(logged, plain)
 
 
-def test_a_stream_is_flagged_where_rows_in_memory_are_mended():
+def test_a_stream_is_mended_as_rows_in_memory_are():
     z = normal(200) - normal(200).mean() + 0.02
     ratio = quietly(jaxci.bootstrap_stream, stats.ratio, [(z**2, z)], rng=0)
-    distance = quietly(jaxci.bootstrap_stream, lambda z: abs(z.mean()), [z], rng=0)
-    assert (ratio.status, distance.status) == (Status.ZERO_DENOMINATOR, Status.KINK)
+    assert (ratio.status, ratio.low, ratio.high) == (Status.ZERO_DENOMINATOR, -np.inf, np.inf)
+    assert jaxci.bootstrap_stream(lambda z: abs(z.mean()), [z], rng=0).low == 0
