@@ -277,7 +277,8 @@ case("RAND health data: ratio", {"SciPy": 20})(
 
 @case("mean, n = 10⁷, B = 200", {"foostrap": 6, "as many draws at n = 10⁴": 1 / 2.5})
 def large_mean():
-    run, others = mean_against(10**7, 200, "foostrap")
+    _, others = mean_against(10**7, 200, "foostrap")
+    run = ours(np.mean, (lognormal(10**7),), 200, kernel="means")  # which draws each row
     return run, {**others, "as many draws at n = 10⁴": partial(repeated, N, 200_000, 1)}
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import jaxci
-from bench import coverage, defaults, designs, machine, record, report
+from bench import coverage, defaults, designs, machine, record, report, scale
 from bench.gpu import __main__ as gpu
 from tests.support import ROOT, quietly
 
@@ -51,6 +51,13 @@ def test_the_default_covers_a_hard_case(title):
 @pytest.mark.slow
 def test_sound_data_stay_unflagged(title):
     assert defaults.measure(defaults.SOUND[title], 60)[1] <= 0.05
+
+
+@pytest.mark.slow
+def test_buckets_cover_rare_events_as_each_row_does():
+    case = scale.CASES["10 rare events of any size"]
+    in_buckets, of_rows, widths = quietly(scale.covered, case, 40)
+    assert min(in_buckets, of_rows) >= 80 and abs(widths - 1) < 0.08
 
 
 @pytest.mark.parametrize("design", designs.DESIGNS)

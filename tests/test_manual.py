@@ -2,6 +2,7 @@
 
 import re
 import runpy
+import subprocess
 import sys
 import warnings
 
@@ -160,7 +161,18 @@ def test_the_experiment_finds_the_lift_where_there_is_one(tmp_path, monkeypatch)
     assert ((table.p_value < 0.05) == (truth > 0)).all() and (tmp_path / "ab_test.png").exists()
 
 
-SIMULATED = sorted(path for path in (ROOT / "examples").glob("*.py") if path.stem != "ab_test")
+@pytest.mark.slow
+def test_the_report_on_a_cluster_finds_the_lift_on_phones():
+    command = [sys.executable, ROOT / "examples/many_workers.py"]
+    title, _, *rows, _ = subprocess.check_output(command, text=True, timeout=300).splitlines()
+    assert "buckets" in title and [row.split()[0] for row in rows] == ["desktop", "phone"]
+    for row, truth in zip(rows, (0, 0.05), strict=True):
+        estimate, _, _, error = map(float, re.findall(r"-?\d+\.\d+", row)[:4])
+        assert abs(estimate - truth) < 3 * error < 0.02
+
+
+OF_EXPERIMENTS = "ab_test", "many_workers"
+SIMULATED = sorted(p for p in (ROOT / "examples").glob("*.py") if p.stem not in OF_EXPERIMENTS)
 
 
 @pytest.mark.parametrize("path", SIMULATED, ids=lambda p: p.stem)

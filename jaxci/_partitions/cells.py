@@ -19,6 +19,7 @@ from jaxci._types import Matrix, OnHost, Vector
 
 ALL_BITS = 64  # so that each unit has a cell of its own
 _MOST_VALUES = 2**24  # in all buckets: 134 MB. Beyond, very many segments get fewer buckets each
+_RUN = 2**13  # entries, whose temporaries are too small for the system to be asked
 _LEAST_PENDING = 2**22  # values that may wait to be added up
 
 
@@ -91,8 +92,12 @@ class Cells:
     ) -> tuple[int, Vector, Vector, Vector]:
         """With as many bits as leave few enough cells: each entry's cell, and each cell's place."""
         bits, folding = self.bits, self.folding
-        if folding.are_rows and len(unit) > folding.most_units:
-            bits = min(bits, folding.bits)
+        if bits == ALL_BITS and len(unit) > folding.most_units:
+            # If even the buckets are too many, the units need not be sorted to be counted.
+            found = _cells_of(segment, unit, folding.bits)
+            is_over = folding.are_rows or len(found[1]) > folding.most_units
+            if is_over and len(found[1]) <= folding.most_cells(folding.bits, width):
+                return folding.bits, *found
         while len((found := _cells_of(segment, unit, bits))[1]) > folding.most_cells(bits, width):
             bits = min(bits - 1, folding.bits)
         return bits, *found
@@ -106,11 +111,19 @@ class Cells:
 def _cells_of(segment: Vector, unit: Vector, bits: int) -> tuple[Vector, Vector, Vector]:
     spare = ALL_BITS - bits
     if spare and (int(segment.max()) + 1) << bits <= MOST_SPARSE * len(unit):
-        keys = (unit >> spare).view(np.int64) | np.left_shift(segment, bits, dtype=np.int64)
-        is_used = np.bincount(keys) > 0
+        # In place where it can be: Dask's workers give each new array fresh pages from the system.
+        keys = np.left_shift(segment, bits, dtype=np.int64)
+        for start in range(0, len(keys), _RUN):
+            keys[start : start + _RUN] |= (unit[start : start + _RUN] >> spare).view(np.int64)
+        is_used = np.zeros(keys.max() + 1, bool)
+        is_used[keys] = True
         used = np.flatnonzero(is_used)
-        codes = keys if len(used) == len(is_used) else (np.cumsum(is_used) - 1)[keys]
-        return codes, (used >> bits).astype(np.int32), used.astype(np.uint64) << spare
+        if len(used) < len(is_used):
+            number = np.empty(len(is_used), np.int32)
+            number[used] = np.arange(len(used), dtype=np.int32)
+            for start in range(0, len(keys), _RUN):
+                keys[start : start + _RUN] = number[keys[start : start + _RUN]]
+        return keys, (used >> bits).astype(np.int32), used.view(np.uint64) << spare
     unit = unit >> spare << spare
     keys = unit + segment.astype(np.uint64) * np.uint64(1 if spare else GAMMA)
     order = keys.argsort()

@@ -39,12 +39,6 @@ def _reduce(of_part: OfPart[T], chunk: Chunk, number: int) -> T:
     return of_part([chunk], number * _ROWS_OF_A_PARTITION)
 
 
-def _merge(merge: Callable[[T, T], T], first: T, *others: T) -> T:
-    for other in others:
-        first = merge(first, other)
-    return first
-
-
 class OfDask(Source):
     to_memory = "Call .compute() on the columns that it reads, or on a random sample of the rows"
     is_here = False
@@ -102,13 +96,13 @@ class OfDask(Source):
             self._firsts += found
             yield from found
 
-    def reduced(self, of_part: OfPart[T], merge: Callable[[T, T], T], columns: Columns) -> T:
+    def reduced(self, of_part: OfPart[T], merge: Callable[..., T], columns: Columns) -> T:
         from dask import delayed
 
         shared = delayed(of_part, traverse=False)  # one task, so that each worker gets it once
         found = [delayed(_reduce)(shared, x, i) for i, x in enumerate(self._chunks(columns))]
         while len(found) > 1:
             starts = range(0, len(found), _MERGED_AT_ONCE)
-            found = [delayed(_merge)(merge, *found[i : i + _MERGED_AT_ONCE]) for i in starts]
+            found = [delayed(merge)(*found[i : i + _MERGED_AT_ONCE]) for i in starts]
         whole: T = found[0].compute()
         return whole

@@ -83,7 +83,7 @@ class OfShards(Source):
 
         return iter(self._from_all(firsts))
 
-    def reduced(self, of_part: OfPart[T], merge: Callable[[T, T], T], columns: Columns) -> T:
+    def reduced(self, of_part: OfPart[T], merge: Callable[..., T], columns: Columns) -> T:
         def of_shard(shard: Foreign) -> T:
             stays = is_accelerator(shard.device)
             chunks = self._chunks(shard, _ROWS_ON_A_CARD if stays else ROWS_AT_ONCE, not stays)
@@ -93,7 +93,7 @@ class OfShards(Source):
             first = [shard.index[0].start for shard in self._shards[:1]]
             return [(start, reduce(merge, map(of_shard, self._shards))) for start in first]
 
-        return reduce(merge, self._from_all(own))
+        return merge(*self._from_all(own))
 
 
 def _gathered(value: object) -> list[Foreign]:

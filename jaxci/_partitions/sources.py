@@ -33,8 +33,8 @@ class Source(ABC):
         """Its first chunks, each when it is asked for. One may be cut to so many rows."""
 
     @abstractmethod
-    def reduced(self, of_part: OfPart[T], merge: Callable[[T, T], T], columns: Columns) -> T:
-        """One pass over all the rows."""
+    def reduced(self, of_part: OfPart[T], merge: Callable[..., T], columns: Columns) -> T:
+        """One pass over all the rows. `merge` takes any number of results, and changes none."""
 
 
 class Stream(Source):
@@ -86,7 +86,7 @@ class Stream(Source):
             self._seen.append(chunk._replace(items=items))
             yield self._seen[-1]
 
-    def reduced(self, of_part: OfPart[T], merge: Callable[[T, T], T], columns: Columns) -> T:
+    def reduced(self, of_part: OfPart[T], merge: Callable[..., T], columns: Columns) -> T:
         chunks = self._read(columns[0]) if self.repeats else itertools.chain(self._seen, self._rest)
         return of_part(chunks, 0)
 

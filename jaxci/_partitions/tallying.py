@@ -4,7 +4,7 @@ import threading
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 
 import jax
 import numpy as np
@@ -49,7 +49,11 @@ class Tally:
     error: Exception | None = None
 
     @entry_point  # as a worker runs it outside any call
-    def merged(self, other: "Tally") -> "Tally":
+    def merged(self, *others: "Tally") -> "Tally":
+        whole = reduce(Tally._with, others, self)
+        return _tally(whole.labels, whole.cells, whole.powers) if whole.error is None else whole
+
+    def _with(self, other: "Tally") -> "Tally":
         number = {label: i for i, label in enumerate(dict.fromkeys([*self.labels, *other.labels]))}
         if (error := self.error or other.error) is not None:
             found = witnesses.with_more(self.witnesses, other.witnesses)
@@ -57,10 +61,10 @@ class Tally:
         theirs = np.array([number[label] for label in other.labels], np.int32)
         cells = self.cells and other.cells and self.cells.merged(other.cells.renumbered(theirs))
         powers = _merged(self.powers, other.powers and _placed(other.powers, theirs, len(number)))
-        return _tally(list(number), cells, powers)
+        return Tally(list(number), cells, powers)
 
 
-def _tally(labels: list[Label], cells: Cells | None, powers: PowerSums | None) -> Tally:
+def _tally(labels: Sequence[Label], cells: Cells | None, powers: PowerSums | None) -> Tally:
     """The last segments may have no rows."""
     every = powers and _placed(powers, np.arange(len(labels)), len(labels))
     return Tally(labels, cells and cells.added_up(), every)

@@ -69,6 +69,13 @@ def by_default():
     }
 
 
+def in_buckets():
+    """What version 5 added."""
+    x = np.linspace(1, 2, 300_000) ** 2
+    return {"buckets": jaxci.bootstrap(np.mean, x, n_resamples=400, rng=0)}
+
+
 if __name__ == "__main__":
     with open(sys.argv[1], "xb") as file:
-        pickle.dump(one_of_each() | of_experiments() | in_groups() | by_default(), file, protocol=4)
+        results = one_of_each() | of_experiments() | in_groups() | by_default() | in_buckets()
+        pickle.dump(results, file, protocol=4)

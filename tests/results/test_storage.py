@@ -9,7 +9,13 @@ import pytest
 
 import jaxci
 from jaxci import Status
-from tests.reference.make_pickles import by_default, in_groups, of_experiments, one_of_each
+from tests.reference.make_pickles import (
+    by_default,
+    in_buckets,
+    in_groups,
+    of_experiments,
+    one_of_each,
+)
 from tests.support import ROOT, close, normal, quietly, same_interval
 
 
@@ -86,6 +92,18 @@ def test_stored_pickles_of_version_4_open():
         close(jax.tree.leaves(stored[name].p_value(stored[name].high)), 0.05, 0.2)
     same_interval(stored["default"].interval(), stored["default"])
     assert stored["blocks"].expand and not stored["blocks"].interval("percentile").expand
+
+
+def test_stored_pickles_of_version_5_open():
+    stored = pickle.loads((ROOT / "tests/reference/results_v5.pickle").read_bytes())["buckets"]
+    same_interval(stored, in_buckets()["buckets"], 1e-6)
+    assert stored.interval("percentile").buckets == stored.buckets > 60_000
+
+
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
+def test_older_pickles_drew_each_unit(version):
+    stored = pickle.loads((ROOT / f"tests/reference/results_v{version}.pickle").read_bytes())
+    assert stored["bootstrap"].buckets is stored["delta"].buckets is None
 
 
 @pytest.mark.parametrize("version", [1, 2, 3])
