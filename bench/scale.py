@@ -1,7 +1,7 @@
 """python -m bench.scale [words …]: random buckets, streams and a local Dask cluster.
 
-The words are "memory", "stream", "dask" and "coverage". The second and third write 0.7 GB of Parquet
-to a temporary folder.
+The words are "memory", "stream", "dask" and "coverage". The second and third write 0.7 GB of
+Parquet to a temporary folder.
 """
 
 import json

@@ -11,7 +11,8 @@ OPTIONS = """
         `jaxci.stats`.
     *data : array_like or table
         An item for each argument of the statistic. Axis 0 counts observations. Pass here all that
-        has an entry for each row: what the statistic closes over stays as it is.
+        has an entry for each row: what the statistic closes over stays as it is. `bootstrap` and
+        `delta` also take Dask's, a Parquet dataset or a lazy frame, for a statistic that adds.
     simulator : callable
         `simulator(key)` returns one independent observation, with `jax.random`: an array, or a
         tuple with an entry for each data item. Wrap a NumPy or SimPy model in `host_simulator`.
@@ -37,7 +38,7 @@ OPTIONS = """
         The most resamples or draws in one chunk of work. It is not needed to fit in memory.
     kernel : {"means", "order", "weights", "gather", "host"}
         Forces a way to compute, in place of the fastest. "host" calls the statistic itself each
-        time.
+        time. With any, each unit is drawn, and never a bucket of them.
     devices : "all", int, or list of jax.Device
         The devices that share the work. By default, large work runs on JAX's default device, and
         small work on the CPU.
@@ -48,7 +49,8 @@ OPTIONS = """
         Whether a statistic that stays on the host takes batches along `axis`, as in SciPy. By
         default it gets them if it has a parameter of that name.
     workers : int
-        The processes that share a statistic that stays on the host; −1 is one for each core.
+        The processes that share a statistic that stays on the host; −1 is one for each core, or
+        for each thread of joblib's Dask cluster.
     abs_error : float
         The half-width that is wanted of the interval, for every output.
     rel_error : float
