@@ -142,7 +142,9 @@ CASES = {
         0.1 * np.exp(0.5),
     ),
     "10 rare events of any size": Case(
-        lambda g: [g.exponential(size=N) * (g.random(N) < 10 / N)], np.mean, 10 / N
+        lambda g: (g.exponential(size=N) * (g.random(N) < 10 / N), g.exponential(size=N)),
+        stats.ratio,  # a mean of them has few distinct rows, which are counted with no buckets
+        10 / N,
     ),
     "a Pareto mean, with a tail index of 2": Case(lambda g: [g.pareto(2, N)], np.mean, 1),
     "a lognormal mean, with σ = 3": Case(lambda g: [g.lognormal(0, 3, N)], np.mean, np.exp(4.5)),

@@ -32,7 +32,7 @@ def unread_columns(function: Function, data: Data, places: list[Place]) -> list[
     """
     if not places:
         return []
-    data = _filled(data.on_host())
+    data = without_nan(data.on_host())
     function = _abstractly(function) if mode().traced else function
     for reading in chain([as_own(data)], for_calls(data)):
         with contextlib.suppress(Exception):
@@ -42,7 +42,7 @@ def unread_columns(function: Function, data: Data, places: list[Place]) -> list[
     return []
 
 
-def _filled(data: Data) -> Data:
+def without_nan(data: Data) -> Data:
     """With no NaN, which would hide every change of the value."""
     filled = {}
     for place, column in zip(data.places, data.columns, strict=True):

@@ -33,6 +33,9 @@ def within(chunk: Chunk) -> Iterator[None]:
     except (TypeError, ValueError) as error:
         kind = TypeError if isinstance(error, TypeError) else ValueError
         raise kind(f"In {chunk.name}: {error}") from None
+    except Exception as error:
+        error.add_note(f"In {chunk.name}.")
+        raise
 
 
 def _read(chunk: Chunk, ignored: Collection[Hashable]) -> Data:
@@ -86,9 +89,10 @@ class ChunkReader:
             for pair in zip(self.axes, map(inner_axes, chunk.items), strict=False):
                 require_one_order(pair, "this chunk and the first")
         if _layout(piece) != _layout(self.like):
-            own, wanted = (list(_layout(each).items()) for each in (piece, self.like))
-            name = chunk.name.capitalize()
-            raise ValueError(f"{name} has the columns {own}, but the first had {wanted}.")
+            own, wanted = _layout(piece), _layout(self.like)
+            odd = next(name for name in (*wanted, *own) if own.get(name) != wanted.get(name))
+            has, had = (f"rows of shape {x[odd]}" if odd in x else "none" for x in (own, wanted))
+            raise ValueError(f"{chunk.name.capitalize()} has {has} of {odd}; the first had {had}.")
         with within(chunk):
             firsts = self.like.by_place()
             for place, column in zip(piece.places, piece.columns, strict=True):

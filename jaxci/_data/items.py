@@ -12,7 +12,7 @@ from jaxci._data.axes import axes_of, require_one_order, require_same_dimensions
 from jaxci._data.checked import MOST_ROWS, WHOLE_ITEM, Data, Place, is_beyond_floats
 from jaxci._data.columns import as_float, read, split_table, why_not_numbers, with_holes
 from jaxci._data.containers import container_of
-from jaxci._data.elsewhere import is_a_scan
+from jaxci._data.elsewhere import is_a_scan, is_of_dask
 from jaxci._data.foreign import where_they_lie
 from jaxci._mode import mode
 from jaxci._types import Array, Axes, Dtype
@@ -61,7 +61,10 @@ def read_items(items: Sequence[object], paired: bool = True) -> Data:
 def _sources(items: Sequence[Any], paired: bool) -> dict[Place, Any]:
     sources = {}
     for number, item in enumerate(items):
-        if isinstance(item, tuple) and item and getattr(item[0], "shape", ())[:1] > (len(item),):
+        first = item[0] if isinstance(item, tuple) and item else None
+        if is_of_dask(first) or (
+            first is not None and getattr(first, "shape", ())[:1] > (len(item),)
+        ):
             raise TypeError(
                 f"Data item {number} is a tuple of arrays. Pass each as an argument of its own: "
                 "method(statistic, x, y)."

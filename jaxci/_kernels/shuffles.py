@@ -65,7 +65,7 @@ def _by_cuts(states: Streams, units: int, places: Vector) -> Arranged:
     """How many cuts lie at or below each unit's key, if each cut has its `places` keys below it.
 
     A stream's words are distinct and uniform, so interpolation finds the cuts in about twenty
-    passes. Those store nothing, and take an H100 a sixth of the time of a sort.
+    passes. Those store nothing, where a sort would move every key several times.
     """
     keys: Function = lambda: word(states[:, None, None], jnp.arange(units, dtype=np.int32))
     wanted = jnp.broadcast_to(places.astype(np.uint64), (len(states), len(places)))

@@ -23,9 +23,10 @@ from jaxci._inference.splitting import Method
 from jaxci._kernels.words import SeedBits
 from jaxci._moments import PowerSums
 from jaxci._partitions.cells import ALL_BITS
+from jaxci._partitions.heads import FIRST_ROWS
 from jaxci._partitions.labelling import Labelling
 from jaxci._partitions.passes import Partitioned, Passed, Work
-from jaxci._partitions.tallying import FIRST_ROWS, Tally
+from jaxci._partitions.tallying import Tally
 from jaxci._statistics.statistic import Statistic
 from jaxci._types import Foreign, Vector
 
@@ -170,7 +171,9 @@ def run_on_totals(
 ) -> Collected:
     if need.kernel is not None or need.error is not None:
         option = "kernel" if need.kernel else "standard_error"
-        raise data.refusal(f"{option}= needs the rows in memory: leave it out. Or:")
+        raise data.sources[0].refusal(
+            f"{option}= needs the rows in memory, so leave it out. Or else:"
+        )
     work: Work = "resamples" if need.work == "resamples" else "slopes"
     passed = data.passed(statistic, work, seed, need.count, runner.progress)
     return _Finding(method, need, data, passed).collect(runner)

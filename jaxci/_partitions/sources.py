@@ -12,6 +12,7 @@ from jaxci._data.columns import refuse_sparse, split_table
 from jaxci._data.containers import copy_of
 from jaxci._data.elsewhere import is_a_scan, is_of_dask
 from jaxci._data.nulls import library_of
+from jaxci._partitions.labelling import NeedsRows
 from jaxci._types import Foreign
 
 T = TypeVar("T")
@@ -27,6 +28,9 @@ class Source(ABC):
     to_memory: ClassVar[str]  # how the caller gets all the rows, for a statistic that needs them
     is_here: ClassVar[bool] = True  # this process reads each of its parts itself
     repeats = True  # it can be read more than once
+
+    def refusal(self, reason: str) -> NeedsRows:
+        return NeedsRows(f"{reason} {self.to_memory}.")
 
     @abstractmethod
     def start(self, rows: int) -> Iterator[Chunk]:
@@ -53,7 +57,7 @@ class Stream(Source):
                 "For data that are in memory, use bootstrap."
             )
         self.repeats = isinstance(chunks, Sequence) or is_known
-        self.repeats &= not hasattr(chunks, "read_next_batch")
+        self.repeats &= not any(hasattr(chunks, way) for way in ("read_next_batch", "to_reader"))
         self._chunks, self._labels, self._is_array = chunks, labels, is_array
         self._seen: list[Chunk] = []
         self._rest = self._read(None)
@@ -102,8 +106,8 @@ def _batches(scan: Foreign, columns: list[Hashable] | None) -> Iterator[Foreign]
         chosen = scan if columns is None else scan.select(columns)
         yield from chosen.collect_batches(chunk_size=ROWS_AT_ONCE)
         return
-    if hasattr(scan, "read_next_batch"):
-        batches = scan
+    if hasattr(scan, "read_next_batch") or hasattr(scan, "to_reader"):
+        batches = scan.to_reader() if hasattr(scan, "to_reader") else scan
     elif hasattr(scan, "iter_batches"):
         batches = scan.iter_batches(ROWS_AT_ONCE, columns=columns)
     else:
@@ -111,4 +115,14 @@ def _batches(scan: Foreign, columns: list[Hashable] | None) -> Iterator[Foreign]
         if not hasattr(scan, "scanner"):  # a ParquetDataset, which has no way to give batches
             scan, how["filter"] = (vars(scan)[name] for name in ("_dataset", "_filter_expression"))
         batches = scan.to_batches(columns=columns, **how)
-    yield from (batch.to_pandas() for batch in batches)
+    rows = 0
+    try:
+        for batch in batches:
+            rows += len(batch)
+            yield batch.to_pandas()
+    except ValueError as error:
+        error.add_note(
+            f"Arrow raised this after {rows:,} rows. If the files differ in a column's type, give "
+            "the dataset a schema= that holds them all."
+        )
+        raise

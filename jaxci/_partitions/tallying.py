@@ -4,32 +4,27 @@ import threading
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import reduce
 
 import jax
 import numpy as np
 
 from jaxci._arrays import floor_power_of_two, join
 from jaxci._data.checked import Data
-from jaxci._data.chunks import Block, Chunk, ChunkReader, in_blocks, side_by_side, within
+from jaxci._data.chunks import Block, Chunk, ChunkReader, in_blocks, within
 from jaxci._designs import GroupedUnits, Segments, Units
 from jaxci._designs.segments import stable_order
-from jaxci._evaluation.evaluation import Evaluation
-from jaxci._evaluation.planned import by_sums
-from jaxci._evaluation.summing import Summing
 from jaxci._execution import entry_point
-from jaxci._execution.resident import residents
 from jaxci._kernels.bucket_sums import salt_of
 from jaxci._kernels.words import SeedBits, word
 from jaxci._mode import in_mode, mode
 from jaxci._moments import PowerSums
 from jaxci._partitions import witnesses
 from jaxci._partitions.cells import Cells, Folding
+from jaxci._partitions.heads import FIRST_ROWS, ONLY_ONCE, Head
 from jaxci._partitions.labelling import Labelling, kind_of
-from jaxci._statistics.statistic import Statistic
 from jaxci._types import Matrix, Vector
 
-FIRST_ROWS = 2**14  # on which the statistic is read
 # Rows are regrouped into blocks, so that even rounding ignores the chunking. Each costs a
 # millisecond to start, and holds so many features at most.
 _MOST_IN_A_BLOCK, _VALUES_IN_A_BLOCK = 2**17, 2**21
@@ -44,30 +39,28 @@ class Tally:
     labels: Sequence[Label]  # of its segments
     cells: Cells | None = None
     powers: PowerSums | None = None  # of the features, with a first axis for the segments
-    # Rows that the statistic failed on, which have labels that the first rows lack; and its error.
-    witnesses: Data | None = None
-    error: Exception | None = None
+    witnesses: Sequence[Data] = ()
+    error: Exception | None = None  # that a label raised which the first rows lack
 
     @entry_point  # as a worker runs it outside any call
     def merged(self, *others: "Tally") -> "Tally":
-        whole = reduce(Tally._with, others, self)
-        return _tally(whole.labels, whole.cells, whole.powers) if whole.error is None else whole
+        return reduce(Tally._with, others, self).finished()
 
     def _with(self, other: "Tally") -> "Tally":
-        number = {label: i for i, label in enumerate(dict.fromkeys([*self.labels, *other.labels]))}
+        seen = witnesses.merged(self.witnesses, other.witnesses)
         if (error := self.error or other.error) is not None:
-            found = witnesses.with_more(self.witnesses, other.witnesses)
-            return Tally((), witnesses=found, error=error)
+            return Tally((), witnesses=seen, error=error)
+        number = {label: i for i, label in enumerate(dict.fromkeys([*self.labels, *other.labels]))}
         theirs = np.array([number[label] for label in other.labels], np.int32)
         cells = self.cells and other.cells and self.cells.merged(other.cells.renumbered(theirs))
         powers = _merged(self.powers, other.powers and _placed(other.powers, theirs, len(number)))
-        return Tally(list(number), cells, powers)
+        return Tally(list(number), cells, powers, seen)
 
-
-def _tally(labels: Sequence[Label], cells: Cells | None, powers: PowerSums | None) -> Tally:
-    """The last segments may have no rows."""
-    every = powers and _placed(powers, np.arange(len(labels)), len(labels))
-    return Tally(labels, cells and cells.added_up(), every)
+    def finished(self) -> "Tally":
+        """With each cell once, and with powers for the last segments too, if they have no rows."""
+        count = len(self.labels)
+        powers = self.powers and _placed(self.powers, np.arange(count), count)
+        return replace(self, cells=self.cells and self.cells.added_up(), powers=powers)
 
 
 def _placed(powers: PowerSums, segments: Vector, count: int) -> PowerSums:
@@ -88,38 +81,6 @@ def _merged(earlier: PowerSums | None, later: PowerSums | None) -> PowerSums | N
     return _placed(earlier, np.arange(len(later.n)), len(later.n)).merged(later)
 
 
-@dataclass
-class Head:
-    """The statistic on the first rows. A worker gets these, and reads it again by itself."""
-
-    statistic: Statistic
-    samples: Sequence[Data]
-    on_a_card: bool = False
-
-    @cached_property
-    def data(self) -> Data:
-        data = side_by_side(self.samples, max(each.sizes[0] for each in self.samples))
-        stays = self.on_a_card and data.are_floats and not data.non_numeric()
-        return replace(data, columns=tuple(residents(data.columns))) if stays else data
-
-    @cached_property
-    def best(self) -> Evaluation:
-        return self.statistic.best_evaluation(self.data)
-
-    @cached_property
-    def summing(self) -> Summing | None:
-        return Summing.of(by_sums(self.best, may_lack_value=True) or self.best)
-
-    def __reduce__(self) -> tuple[object, ...]:
-        return Head, (self.statistic, self.samples)
-
-    def features(self, block: Data, sample: int) -> list[Matrix]:
-        assert self.summing is not None
-        samples = [*self.samples[:sample], block, *self.samples[sample + 1 :]]
-        data = side_by_side(samples, block.sizes[0])
-        return self.summing.sums.of_other_rows(self.summing.of_rows, data, sample)
-
-
 @dataclass(frozen=True)
 class Tallying:
     """A pass over the rows of one sample."""
@@ -132,38 +93,35 @@ class Tallying:
     seed: SeedBits
     folding: Folding | None  # None if no cells are wanted
     with_powers: bool
-    may_repeat: bool  # with more rows in the head, if it lacks some labels
-    error: Exception | None = None  # that the head raised, so that only witnesses are wanted
+    may_repeat: bool  # the pass, with more rows in the head, if that lacks some labels
     advance: Callable[[int], object] | None = None
 
     @entry_point
     def __call__(self, chunks: Iterable[Chunk], first: int) -> Tally:
         number: dict[Label, int] = {}
         cells, powers = self.folding and Cells(self.folding), None
-        found, error, rows = None, self.error, FIRST_ROWS
-        if error is None:
-            with _reading:
-                assert self.head.summing is not None
-                centre = self.head.summing.centres[self.sample]
-            rows = floor_power_of_two(_VALUES_IN_A_BLOCK / len(centre))
-        rows = min(max(rows, FIRST_ROWS), _MOST_IN_A_BLOCK)
-        for block in in_blocks(self._pieces(chunks, first, number), rows):
+        seen, error = list[Data](), None
+        with _reading:
+            assert self.head.summing is not None
+            centre = self.head.summing.centres[self.sample]
+        rows = np.clip(_VALUES_IN_A_BLOCK / len(centre), FIRST_ROWS, _MOST_IN_A_BLOCK)
+        for block in in_blocks(self._pieces(chunks, first, number), floor_power_of_two(rows)):
             with _on_its_device(block.chunk):
-                features = self.error or self._features(block)
+                features, (segment, marks) = self._features(block), block.marks
+                fails = isinstance(features, Exception)
+                if self.head.statistic.names_columns:
+                    seen = witnesses.merged(seen, [witnesses.among(block.data, of_labels=fails)])
                 if isinstance(features, Exception):
-                    error, new = error or features, self._witnesses(block, features)
-                    found = witnesses.with_more(found, new)
+                    error = error or features
                 elif error is None:
-                    segment, marks = block.marks
                     cells = cells and cells.with_rows(segment, marks, features, centre)
                     if self.with_powers:
-                        new_powers = self._powers(features, segment, marks, len(number))
-                        powers = _merged(powers, new_powers)
+                        powers = _merged(powers, self._powers(features, block, len(number)))
             if self.advance:
                 self.advance(block.data.sizes[0])
         if error is not None:
-            return Tally((), witnesses=found, error=error)
-        return _tally(list(number), cells, powers)
+            return Tally((), witnesses=seen, error=error)
+        return Tally(list(number), cells, powers, seen).finished()
 
     def _pieces(
         self, chunks: Iterable[Chunk], first: int, number: dict[Label, int]
@@ -203,19 +161,15 @@ class Tallying:
             with within(block.chunk):
                 return self.head.features(block.data, self.sample)
         except Exception as error:
+            if not witnesses.has_new_label(self.head.samples[self.sample], block.data):
+                raise
             if not self.may_repeat:
+                error.add_note(ONLY_ONCE)
                 raise
             return error
 
-    def _witnesses(self, block: Block, error: Exception) -> Data | None:
-        found = witnesses.unlike(self.head.samples[self.sample], block.data)
-        if found is None and error is not self.error:
-            raise error
-        return found
-
-    def _powers(
-        self, features: list[Matrix], segment: Vector, marks: Vector, count: int
-    ) -> PowerSums:
+    def _powers(self, features: list[Matrix], block: Block, count: int) -> PowerSums:
+        segment, marks = block.marks
         sizes = np.bincount(segment)
         present, counts = np.flatnonzero(sizes), None if self.labelling.counts is None else marks
         if len(present) == 1 and counts is None:

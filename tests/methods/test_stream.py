@@ -72,7 +72,7 @@ def test_parquet_memory_maps_and_a_reused_buffer(tmp_path):
     ("statistic", "chunks", "message"),
     [
         (np.median, [x], "function of finite means"),
-        (np.mean, [], "used up"),
+        (np.mean, iter([]), "used up"),
         (np.mean, [x, [1, np.nan]], "chunk 1: NaN"),
         (np.mean, [x, np.ones((3, 2))], "Chunk 1"),
         (np.mean, {"x": x}, "use bootstrap"),

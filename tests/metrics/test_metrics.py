@@ -192,11 +192,13 @@ def test_large_labels_are_told_apart():
 def test_a_class_that_comes_late_in_a_stream_is_named():
     true = np.resize(["a", "b"], 17_000)
     called = np.append(np.resize(["a", "b", "b"], 16_999), "c")
-    stream = lambda f: jaxci.bootstrap_stream(f, [(true, called)], n_resamples=200, rng=0)
+    stream = partial(quietly, jaxci.bootstrap_stream, n_resamples=200, rng=0)
+    macro = partial(theirs.f1_score, average="macro")
     with pytest.raises(ValueError, match="class 'c' is not among"):
-        stream(partial(theirs.f1_score, average="macro"))
-    named = partial(theirs.f1_score, average="macro", labels=list("abc"))
-    close(stream(named).estimate, named(true, called))
+        stream(macro, iter([(true, called)]))
+    named = partial(macro, labels=list("abc"))
+    close(stream(named, iter([(true, called)])).estimate, macro(true, called))
+    close(stream(macro, [(true, called)]).estimate, macro(true, called))  # a list is read again
 
 
 @pytest.mark.slow

@@ -11,6 +11,7 @@ import pyarrow.parquet as pq
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
+from scipy.stats import pearsonr
 
 import jaxci
 from jaxci import Status, stats
@@ -51,7 +52,7 @@ def test_delta_is_that_of_the_whole_data_and_the_bootstrap_has_its_error(design,
     found = quietly(jaxci.delta_stream, statistic, cut(FRAME, 7000), **DESIGNS[design])
     same_result(found, expected)
     close(found.covariance, expected.covariance, 1e-7)
-    result = streamed(statistic, cut(FRAME, 7000), **DESIGNS[design])
+    result = quietly(streamed, statistic, cut(FRAME, 7000), **DESIGNS[design])
     close(flat(result.estimate), flat(expected.estimate))
     close(flat(result.standard_error), flat(expected.standard_error), ERRORS)
 
@@ -138,6 +139,39 @@ def test_labels_that_first_appear_late_get_another_pass(statistic):
     same_result(found, jaxci.delta(statistic, frame), 1e-7)
 
 
+def _with_a_constant(d):
+    return sm.OLS(d.spend, sm.add_constant(d[["is_new", "visits"]])).fit().params["is_new"]
+
+
+SORTED = sessions(40_000, 3000).sort_values("arm")
+SORTED = SORTED.assign(is_new=1.0 * (SORTED.arm == "new"), unused=np.nan)
+
+
+@pytest.mark.mostly_slow
+@pytest.mark.parametrize("policy", ["raise", "omit"])
+@pytest.mark.parametrize(
+    "statistic",
+    [
+        _with_a_constant,
+        lift,
+        lambda d: smf.ols("spend ~ is_new * visits", d).fit().params,
+        lambda d: np.polyfit(d.is_new, d.spend, 1),
+        lambda d: np.average(d.spend, weights=1 - d.is_new),
+        lambda d: pearsonr(d.is_new, d.spend)[0],
+    ],
+)
+@pytest.mark.filterwarnings("error")
+def test_a_column_that_is_constant_in_the_first_rows(statistic, policy):
+    found = jaxci.delta_stream(statistic, list(cut(SORTED, 5000)), nan_policy=policy)
+    same_result(found, jaxci.delta(statistic, SORTED), 1e-7)
+
+
+@pytest.mark.parametrize("statistic", [_with_a_constant, lift])
+def test_an_iterator_of_sorted_rows_says_why_it_fails(statistic):
+    with pytest.raises((KeyError, ValueError), match="cannot be read again"):
+        jaxci.delta_stream(statistic, cut(SORTED, 5000))
+
+
 def test_a_late_group_empty_chunks_and_a_group_of_nothing_but_nan():
     frame = FRAME.sort_values("country")
     frame["spend"] = frame.spend.where(frame.country != "de")
@@ -184,6 +218,7 @@ SCANS = {
     "ParquetDataset": lambda path: pq.ParquetDataset(path, filters=[("site", ">", 0)]),
     "lazy frame": lambda path: pl.scan_parquet(path).filter(pl.col("site") > 0),
     "reader": lambda path: SCANS["dataset"](path).scanner().to_reader(),
+    "scanner": lambda path: SCANS["dataset"](path).scanner(),
 }
 
 
