@@ -5,6 +5,7 @@ Parquet to a temporary folder.
 """
 
 import json
+import logging
 import os
 import sys
 import tempfile
@@ -97,7 +98,7 @@ def on_dask(folder, count, workers):
     import dask.dataframe as dd
     from distributed import Client
 
-    how = {"threads_per_worker": 1, "dashboard_address": None, "silence_logs": "error"}
+    how = {"threads_per_worker": 1, "dashboard_address": None, "silence_logs": logging.ERROR}
     with Client(n_workers=int(workers), **how) as client:
         cores = sorted(os.sched_getaffinity(0))
         for core, worker in zip(cores, client.nthreads(), strict=False):
