@@ -149,7 +149,9 @@ CASES = {
     ),
     "a Pareto mean, with a tail index of 2": Case(lambda g: [g.pareto(2, N)], np.mean, 1),
     "a lognormal mean, with σ = 3": Case(lambda g: [g.lognormal(0, 3, N)], np.mean, np.exp(4.5)),
-    "a subgroup of 30": Case(_with_a_subgroup, lambda x, among: x[among].mean(), 1),
+    "a subgroup of 30, less the rest": Case(
+        _with_a_subgroup, lambda x, among: x[among].mean() - x[~among].mean(), 0
+    ),
     "sorted rows": Case(lambda g: [np.sort(g.exponential(size=N))], np.mean, 1),
 }
 
