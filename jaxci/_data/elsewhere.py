@@ -15,7 +15,7 @@ def is_a_scan(value: object) -> bool:
     """Whether it reads a table in batches: a lazy frame of Polars, or a dataset of Arrow's."""
     ways = {
         "polars": ["collect_batches"],
-        "pyarrow": ["scanner", "fragments", "iter_batches", "read_next_batch", "to_reader"],
+        "pyarrow": ["scanner", "fragments", "iter_batches", "read_next_batch", "scan_batches"],
     }
     return any(hasattr(type(value), way) for way in ways.get(library_of(value), ()))
 
