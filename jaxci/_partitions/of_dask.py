@@ -8,21 +8,12 @@ import numpy as np
 
 from jaxci._data.chunks import Chunk
 from jaxci._data.elsewhere import is_of_dask
-from jaxci._partitions.sources import Columns, OfPart, Source
+from jaxci._partitions.sources import Columns, OfPart, Source, columns_in, on_columns
 from jaxci._types import Foreign, Function
 
 T = TypeVar("T")
 _ROWS_OF_A_PARTITION = 2**40  # more than any has, so that each row of all has its own number
 _MERGED_AT_ONCE = 4  # totals, which a worker must then hold together
-
-
-def _is_dict(node: object) -> bool:
-    return isinstance(node, Mapping)
-
-
-def _mapped(function: Function, item: Foreign) -> Foreign:
-    """To an item, or to each column of a dict."""
-    return {key: function(x) for key, x in item.items()} if _is_dict(item) else function(item)
 
 
 def _chunk(number: int, items: list[Foreign], labels: list[Foreign]) -> Chunk:
@@ -31,7 +22,7 @@ def _chunk(number: int, items: list[Foreign], labels: list[Foreign]) -> Chunk:
 
 def _first_rows(chunk: Chunk, rows: int) -> Chunk:
     cut: Function = lambda x: (x.iloc if hasattr(x, "iloc") else x)[:rows].copy()
-    items, labels = ([_mapped(cut, x) for x in each] for each in (chunk.items, chunk.labels))
+    items, labels = ([on_columns(cut, x) for x in each] for each in (chunk.items, chunk.labels))
     return chunk._replace(items=items, labels=labels)
 
 
@@ -45,9 +36,7 @@ class OfDask(Source):
 
     def __init__(self, items: Sequence[Foreign], labels: Sequence[Foreign]) -> None:
         self._items, self._labels = items, labels
-        every = [
-            x for each in (*items, *labels) for x in (each.values() if _is_dict(each) else [each])
-        ]
+        every = columns_in([*items, *labels])
         if not all(map(is_of_dask, every)):
             raise TypeError(
                 "Some of the data or the labels are Dask's, and some are not. Make them columns of "
@@ -69,8 +58,8 @@ class OfDask(Source):
         from dask import delayed
 
         pairs = zip(self._items, columns, strict=True)
-        items = [x if names is None or _is_dict(x) else x[list(names)] for x, names in pairs]
-        each = [_mapped(self._partitions, x) for x in (*items, *self._labels)]
+        items = [x if own is None or isinstance(x, Mapping) else x[list(own)] for x, own in pairs]
+        each = [on_columns(self._partitions, x) for x in (*items, *self._labels)]
         counts = set(map(len, jax.tree.leaves(each, lambda x: x is not each and type(x) is list)))
         if len(counts) > 1:
             raise ValueError(
@@ -79,7 +68,7 @@ class OfDask(Source):
             )
         chunks = []
         for number in range(counts.pop()):
-            own = [_mapped(lambda parts, i=number: parts[i], x) for x in each]
+            own = [on_columns(lambda parts, i=number: parts[i], x) for x in each]
             chunks.append(delayed(_chunk)(number, own[: len(items)], own[len(items) :]))
         return chunks
 

@@ -1,7 +1,7 @@
 """JAX arrays whose rows are sharded. Each process reduces its own shards, on their devices."""
 
 import pickle
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial, reduce
 from typing import TypeVar
 
@@ -11,16 +11,11 @@ import numpy as np
 from jaxci._data.chunks import Chunk
 from jaxci._data.elsewhere import has_sharded_rows
 from jaxci._mode import is_accelerator
-from jaxci._partitions.sources import ROWS_AT_ONCE, Columns, OfPart, Source, rows_of
-from jaxci._types import Foreign, Function
+from jaxci._partitions.sources import ROWS_AT_ONCE, Columns, OfPart, Source, on_columns, rows_of
+from jaxci._types import Foreign
 
 T = TypeVar("T")
 _ROWS_ON_A_CARD = 2**24  # at once: 134 MB a column, of which its features make a few copies
-
-
-def _mapped(function: Function, item: Foreign) -> Foreign:
-    is_dict = isinstance(item, Mapping)
-    return {key: function(x) for key, x in item.items()} if is_dict else function(item)
 
 
 class OfShards(Source):
@@ -38,7 +33,7 @@ class OfShards(Source):
                     f"The sharded data have {len(lead)} rows, but another item or the labels have "
                     f"{rows_of(each)}. For independent samples, pass paired=False."
                 )
-        self._each = [_mapped(self._alike, each) for each in (*items, *labels)]
+        self._each = [on_columns(self._alike, each) for each in (*items, *labels)]
         own = (shard for shard in self._alike(lead).addressable_shards if not shard.replica_id)
         self._shards = sorted(own, key=lambda shard: shard.index[0].start)
 
@@ -57,7 +52,7 @@ class OfShards(Source):
             return np.asarray(rows) if to_host else rows
 
         for start in range(first, last, step):
-            own = [_mapped(partial(part, start=start), each) for each in self._each]
+            own = [on_columns(partial(part, start=start), each) for each in self._each]
             name, device = f"the shard on device {shard.device.id}", shard.device
             yield Chunk(name, own[: self._count], own[self._count :], device)
 

@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple, TypeAlias
 
@@ -26,7 +26,7 @@ from jaxci._partitions.heads import FIRST_ROWS, ONLY_ONCE, Head, Reading
 from jaxci._partitions.labelling import Labelling, NeedsRows, keys_of, kind_of
 from jaxci._partitions.of_dask import OfDask
 from jaxci._partitions.of_shards import OfShards
-from jaxci._partitions.sources import Columns, Source, Stream
+from jaxci._partitions.sources import Columns, Source, Stream, columns_in
 from jaxci._partitions.tallying import Tally, Tallying
 from jaxci._statistics.statistic import Statistic
 from jaxci._types import Devices, Foreign
@@ -60,7 +60,7 @@ class Partitioned:
         items: Sequence[Foreign], paired: bool, policy: str, scheme: Schemes, by: object
     ) -> "Partitioned | None":
         """None for data in memory."""
-        columns = [x for each in items for x in (each.values() if type(each) is dict else [each])]
+        columns = columns_in(items)
         is_away = any(is_of_dask(x) or is_a_scan(x) or is_on_other_hosts(x) for x in columns)
         is_large = any(has_sharded_rows(x) and len(x) > LEAST_GAIN << LEAST_BITS for x in columns)
         if mode().traced or not (is_away or is_large):
@@ -169,9 +169,7 @@ def _of_samples(
 
 
 def _source_of(items: list[Foreign], labels: list[Foreign]) -> Source:
-    columns = [
-        x for each in items for x in (each.values() if isinstance(each, Mapping) else [each])
-    ]
+    columns = columns_in(items)
     if any(map(is_of_dask, columns)):
         return OfDask(items, labels)
     if any(map(has_sharded_rows, columns)):

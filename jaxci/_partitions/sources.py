@@ -2,7 +2,7 @@
 
 import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import ClassVar, TypeAlias, TypeVar
 
 import numpy as np
@@ -13,7 +13,7 @@ from jaxci._data.containers import copy_of
 from jaxci._data.elsewhere import is_a_scan, is_of_dask
 from jaxci._data.nulls import library_of
 from jaxci._partitions.labelling import NeedsRows
-from jaxci._types import Foreign
+from jaxci._types import Foreign, Function
 
 T = TypeVar("T")
 Columns: TypeAlias = Sequence[Sequence[Hashable] | None]  # that are needed of each item, or all
@@ -93,6 +93,17 @@ class Stream(Source):
     def reduced(self, of_part: OfPart[T], merge: Callable[..., T], columns: Columns) -> T:
         chunks = self._read(columns[0]) if self.repeats else itertools.chain(self._seen, self._rest)
         return of_part(chunks, 0)
+
+
+def columns_in(items: Iterable[Foreign]) -> list[Foreign]:
+    """The items, with a dict's columns in its place."""
+    return [x for item in items for x in (item.values() if isinstance(item, Mapping) else [item])]
+
+
+def on_columns(function: Function, item: Foreign) -> Foreign:
+    """Applies it to an item, or to each column of a dict."""
+    is_dict = isinstance(item, Mapping)
+    return {key: function(x) for key, x in item.items()} if is_dict else function(item)
 
 
 def rows_of(item: Foreign) -> int:
