@@ -81,11 +81,14 @@ class Stream(Source):
                 raise ValueError(f"There are {len(each)} labels for {first} rows of data.")
 
     def start(self, rows: int) -> Iterator[Chunk]:
-        if self.repeats:
+        """Those of a scan are kept too, as each start reads files or runs a query again."""
+        if self.repeats and not is_a_scan(self._chunks):
             yield from self._read(None)
             return
         yield from self._seen
-        for chunk in self._rest:  # copies, as the source may fill the same buffer again
+        again = itertools.islice(self._read(None), len(self._seen), None)
+        for chunk in again if self.repeats else self._rest:
+            # Copies, as the source may fill the same buffer again.
             items = [copy_of(x) if hasattr(x, "copy") else x for x in chunk.items]
             self._seen.append(chunk._replace(items=items))
             yield self._seen[-1]

@@ -15,7 +15,7 @@ from scipy.stats import pearsonr
 
 import jaxci
 from jaxci import Status, stats
-from jaxci._partitions import cells
+from jaxci._partitions import cells, sources
 from jaxci.schemes import Blocks, Clusters, Frequencies, Strata
 from tests.partitions.experiment import cut, flat, lift, per_visit, same_result, sessions
 from tests.support import autoregressive, close, normal, quietly
@@ -234,6 +234,13 @@ def test_a_dataset_or_a_lazy_frame_goes_in_as_it_is(scan, folder):
     close(result.standard_error, expected.standard_error, ERRORS)
     with pytest.raises(TypeError, match="load it first"):
         jaxci.jackknife(ratio, SCANS[scan](folder))
+
+
+def test_a_scan_is_started_once_for_its_first_rows_and_once_for_the_pass(monkeypatch):
+    starts, batches = [], sources._batches
+    monkeypatch.setattr(sources, "_batches", lambda *given: starts.append(1) or batches(*given))
+    jaxci.delta(per_visit, ds.dataset(pa.table(FRAME)), **DESIGNS["clusters in groups"])
+    assert len(starts) == 2
 
 
 def test_a_parquet_file(tmp_path):
