@@ -35,9 +35,10 @@ from jaxci._inference.differences import ByCalls, slopes_of
 from jaxci._inference.linear import influence_values
 from jaxci._inference.splitting import run_method
 from jaxci._mode import fetch, mode, widest_float
-from jaxci._moments import Moments, PowerSums, sums_of
+from jaxci._moments import Moments, sums_of
 from jaxci._partitions.finding import run_on_totals
 from jaxci._partitions.passes import Partitioned
+from jaxci._power_sums import PowerSums
 from jaxci._results.flags import NO_FLAGS
 from jaxci._results.kinds import DeltaResult
 from jaxci._results.level import Level

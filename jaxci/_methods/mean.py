@@ -20,9 +20,10 @@ from jaxci._execution import interval_method, make_seed
 from jaxci._glossary import with_shared_options_and_flags
 from jaxci._inference.draft import Draft
 from jaxci._mode import fetch, mode
-from jaxci._moments import Moments, PowerSums, sums_of
+from jaxci._moments import Moments, sums_of
 from jaxci._partitions.finding import groups_of
 from jaxci._partitions.passes import Partitioned
+from jaxci._power_sums import PowerSums
 from jaxci._results import proportions
 from jaxci._results.flags import NO_FLAGS, Flags, flag
 from jaxci._results.interval import Interval, Observations, frozen

@@ -21,12 +21,12 @@ from jaxci._inference.collecting import Collected, Found, OfGroups
 from jaxci._inference.resampling import require_room_for_replicates
 from jaxci._inference.splitting import Method
 from jaxci._kernels.words import SeedBits
-from jaxci._moments import PowerSums
 from jaxci._partitions.cells import ALL_BITS
 from jaxci._partitions.heads import FIRST_ROWS
 from jaxci._partitions.labelling import Labelling
 from jaxci._partitions.passes import Partitioned, Passed, Work
 from jaxci._partitions.tallying import Tally
+from jaxci._power_sums import PowerSums
 from jaxci._statistics.statistic import Statistic
 from jaxci._types import Foreign, Vector
 

@@ -18,11 +18,11 @@ from jaxci._execution import entry_point
 from jaxci._kernels.bucket_sums import salt_of
 from jaxci._kernels.words import SeedBits, word
 from jaxci._mode import in_mode, mode
-from jaxci._moments import PowerSums
 from jaxci._partitions import witnesses
 from jaxci._partitions.cells import Cells, Folding
 from jaxci._partitions.heads import FIRST_ROWS, ONLY_ONCE, Head
 from jaxci._partitions.labelling import Labelling, kind_of
+from jaxci._power_sums import PowerSums
 from jaxci._types import Matrix, Vector
 
 # Rows are regrouped into blocks, so that even rounding ignores the chunking. Each costs a

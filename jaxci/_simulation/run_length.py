@@ -31,7 +31,7 @@ from jaxci._inference.choice import Need, choose
 from jaxci._inference.collecting import Collected
 from jaxci._inference.delta_method import LinearisedG, by_slopes, delta_result, through_jacobian
 from jaxci._inference.draft import Draft
-from jaxci._moments import PowerSums
+from jaxci._power_sums import PowerSums
 from jaxci._results.flags import Flags, flag
 from jaxci._results.interval import Interval, level_of
 from jaxci._results.kinds import SimulationResult
