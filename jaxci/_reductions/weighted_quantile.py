@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxci import _options as options
-from jaxci._arrays import as_matrix, matmul, namespace, take_rows
+from jaxci._arrays import as_matrix, namespace, take_rows
 from jaxci._kernels.ranked import bandwidth
 from jaxci._reductions.reduction import Prepared, Reduction
 from jaxci._types import (
@@ -26,14 +26,17 @@ _BLOCK = 64  # rows: near √n for the usual n, so that both running sums are sh
 _PASSES = 12  # of NumPy over a resample's counts
 
 
-def _by_blocks(x: Vector, weights: Vector, counts: ByLane, levels: Vector) -> Matrix:
-    """Levels × lanes, of sorted values. A running sum over every row is slow, so it finds the
-    block first, and then looks inside it.
+def _by_blocks(x: Vector, order: Vector, weights: Vector, counts: ByLane, levels: Vector) -> Matrix:
+    """Levels × lanes. A running sum over every row is slow, so it finds the block first, and then
+    looks inside it.
     """
     xp, lanes, more = namespace(counts, x), counts.shape[1], (0, -len(x) % _BLOCK)
-    blocks = xp.pad(counts, (more, (0, 0))).reshape(-1, _BLOCK, lanes)
     is_spoiled = xp.isnan(weights) | (xp.isnan(x) & (weights > 0))
-    weights = xp.pad(xp.nan_to_num(weights), more).reshape(-1, _BLOCK)
+    # Such a row makes the total negative wherever it is drawn, which spares a pass to look for it.
+    weights = xp.where(is_spoiled, np.finfo(weights.dtype).min, weights)
+    weights = xp.pad(weights[order], more).reshape(-1, _BLOCK)
+    order = xp.pad(order, more).reshape(-1, _BLOCK)
+    blocks = take_rows(counts, order)
     totals = (
         (weights[:, :, None] * blocks).sum(axis=1)
         if xp is not np
@@ -42,13 +45,12 @@ def _by_blocks(x: Vector, weights: Vector, counts: ByLane, levels: Vector) -> Ma
     ends, levels = xp.cumsum(totals, axis=0), levels[:, None, None]
     block = ((ends / ends[-1] >= levels) & (totals > 0) | (ends == ends[-1])).argmax(axis=1)
     lane = np.arange(lanes)
-    mass = weights[block] * blocks[block, :, lane]  # levels × lanes × rows
+    mass = weights[block] * counts[order[block], lane[:, None]]  # levels × lanes × rows
     upto = xp.where(block > 0, ends[block - 1, lane], 0)[..., None] + xp.cumsum(mass, axis=-1)
     upto = xp.where(mass > 0, upto, -1)
     reached = (upto / ends[-1][:, None] >= levels) | (upto == upto.max(axis=-1, keepdims=True))
-    found = xp.pad(x, more)[block * _BLOCK + reached.argmax(axis=-1)]
-    is_sound = (matmul(is_spoiled.astype(counts.dtype), counts) == 0) & (ends[-1] > 0)
-    return xp.where(is_sound, found, np.nan)
+    found = x[order[block, reached.argmax(axis=-1)]]
+    return xp.where(ends[-1] > 0, found, np.nan)
 
 
 @pytree
@@ -84,10 +86,7 @@ class _Sorted(Prepared):
     def on_lanes(self, counts: ByLane) -> Values:
         xp, levels = namespace(counts, self.x), np.array(self.levels)
         columns = zip(self.x.T, self.order.T, strict=True)
-        found = [
-            _by_blocks(x[order], self.weights[order], take_rows(counts, order), levels)
-            for x, order in columns
-        ]
+        found = [_by_blocks(x, order, self.weights, counts, levels) for x, order in columns]
         return xp.stack(found, axis=1).reshape(-1, counts.shape[1]).T
 
     @property

@@ -161,3 +161,14 @@ def test_other_methods_are_not_read_as_it():
         jaxci.bootstrap(lambda x, w: np.quantile(x, 0.5, weights=w, method="linear"), X, W, rng=0)
     found = jaxci.bootstrap(lambda x: np.quantile(x, 0.5, method="linear"), X, rng=0)
     assert (found.kernel, found.estimate) == ("order", pytest.approx(np.median(X)))
+
+
+def test_only_resamples_that_draw_a_nan_fail():
+    x = np.append(np.arange(99.0), np.nan)
+    given = {"paired": True, "nan_policy": "propagate", "method": "percentile", "rng": 0}
+    ours, own = (
+        jaxci.bootstrap(MEDIAN, x, np.ones(100), n_resamples=60, kernel=kernel, **given).replicates
+        for kernel in ("weights", "host")
+    )
+    assert 20 < np.isnan(own).sum() < 55
+    np.testing.assert_array_equal(ours, own)
