@@ -73,7 +73,9 @@ def by_proxies(function: Function, data: Data, design: Design) -> Iterator[Readi
         # NumPy selects a quantile sooner than JAX sorts for it.
         raise NoRewrite(*best.findings.fallback or AS_PLAIN)
     if recording.groups > max(_FEW_GROUPS, min(design.observations) / _LEAST_IN_A_GROUP):
-        best.findings = replace(best.findings, fallback=_THIN_GROUPS)
+        known = best.findings.fallback
+        thin = known._replace(cause=Cause.STEP) if known and known.is_a_step else _THIN_GROUPS
+        best.findings = replace(best.findings, fallback=thin)
     failures = cache(partial(_of_failures, recording, inputs, design))
     yield Reading(chain([best], evaluations), recording, lambda: recording.value, failures)
 

@@ -32,6 +32,9 @@ _ODD = 3  # less than a power of two, which is a length that no other axis is li
 _FEW_ROWS = 2**14  # a call on so many takes about as long as on a small resample
 _INEXACT_TRIALS = 4  # resamples, of which one is all but sure to move each output
 _MOST_FAILED = 4  # values that are not finite, on which the function is tried
+# A decimal often ties with a mean of decimals, and then the order of the sum decides a comparison.
+# The values at these ranks show that, unless it is too rare to move an interval.
+_RANKS_FOR_TIES = tuple(np.linspace(0, 1, 41))
 
 
 def verify(ours: Values, own: Values, spread: Operand, is_rough: bool, more: Operand = 0) -> bool:
@@ -73,7 +76,8 @@ class OwnValues(Reference):
         self, recording: Recording | None, failures: Callable[[], Evaluation] | None = None
     ) -> None:
         """Start on the evaluations of another reading."""
-        self.recording, self._failures, self._jumps = recording, failures, False
+        self.recording, self._failures = recording, failures
+        self._jumps = self._may_tie = False
         self.overrules = bool(recording and recording.failures)
         self._slack = recording.slack if recording else 0
         self._reach: Operand = 0  # the farthest that the function has been seen to move
@@ -153,6 +157,7 @@ class OwnValues(Reference):
         """Whether it gives the function's value on the data and, if asked, on a resample."""
         rows, estimate = self.caller.rows, self.caller.estimate
         self._jumps = (fallback := evaluation.findings.fallback) is not None and fallback.jumps
+        self._may_tie |= fallback is not None and fallback.is_a_step
         if rows is not None and not np.isfinite(evaluation.estimate).any() and self.has_guards:
             return False  # it has left the branch that was read, on each row once
         value = evaluation.estimate if rows is None else evaluation.on_rows(rows)
@@ -200,6 +205,7 @@ class OwnValues(Reference):
             return None if self.has_guards and len(failed) else values
         if self.overrules:
             failed = self._without_failed_fits(failed, rows_of)
+        ranks = _RANKS_FOR_TIES if ranks and self._may_tie else ranks
         some_failed = failed[:0] if self.has_guards else failed[:: len(failed) // _MOST_FAILED + 1]
         if len(ids := np.union1d(_at_ranks(values, ranks), some_failed).astype(int)):
             resamples = list(rows_of(ids))

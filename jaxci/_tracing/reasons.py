@@ -56,6 +56,10 @@ class FallbackReason(NamedTuple):
         return FallbackReason(f"{reason}, and autodiff sees no slope in it", Cause.STEP)
 
     @property
+    def is_a_step(self) -> bool:
+        return self.cause in (Cause.STEP, Cause.THRESHOLD)
+
+    @property
     def with_line(self) -> str:
         return f"{self.reason} ({self.line})" if self.line else self.reason
 

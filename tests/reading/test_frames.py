@@ -222,3 +222,23 @@ def test_bins_whose_edges_move_are_matched_by_their_order(shape):
 def test_a_group_of_one_row_has_no_width():
     result = jaxci.delta(lambda d: d.groupby("store").x.mean(), VISITS[VISITS.store > 80])
     assert result[200].has(jaxci.Status.DEGENERATE) and not result[85].has(jaxci.Status.DEGENERATE)
+
+
+@pytest.mark.parametrize(
+    ("expression", "users"),
+    [
+        ("(d.price >= d.groupby('user').price.transform('mean')).mean()", 40),
+        ("(d.groupby('user').price.mean() > 0.3).mean()", 40),
+        ("(d.groupby('user').price.mean() > 0.3).mean()", 90),
+    ],
+)
+def test_a_decimal_that_ties_with_a_mean_compares_as_in_pandas(expression, users):
+    function = statistic_of(expression, ["d"])
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        data = pd.DataFrame({"price": rng.integers(1, 6, 200) / 10, "user": np.arange(200) % users})
+        ours, own = (
+            jaxci.bootstrap(function, data, n_resamples=60, method="percentile", rng=0, kernel=each)
+            for each in (None, "host")
+        )
+        close(ours.replicates, own.replicates)
