@@ -20,6 +20,7 @@ from jaxci._results.terms import Terms
 from jaxci._types import Arrays, Function, Ids, Sizes, Vector, pytree
 
 FEW_CLUSTERS = 30  # the usual rule (Cameron and Miller 2015); the t quantile is 4% above z there
+_DIGITS = 9  # of a block's length, which is the quotient of two numbers that came from it
 
 
 @pytree
@@ -148,6 +149,15 @@ class Design:
         """The sizes of the smallest and the largest section. With clusters they are rough."""
         rounded = (tuple((n + up) // count for n in self.observations) for up in (0, count - 1))
         return list(dict.fromkeys(rounded))
+
+    def block_lengths(self) -> dict[int, float]:
+        """By the number of each sample that is drawn in blocks."""
+        each = zip(self.units, (draw.guarantees() for draw in self.draws), strict=True)
+        return {
+            sample: round(units.rows / own.pieces, _DIGITS)
+            for sample, (units, own) in enumerate(each)
+            if own.keeps_order
+        }
 
     @property
     def sampler(self) -> Function | None:

@@ -89,11 +89,6 @@ def require_smooth(evaluation: Evaluation, method: str) -> OfPlan:
             f'{method} needs the derivative of the statistic, but kernel="host" calls it on real '
             "values alone. Leave kernel out."
         )
-    if fallback.cause is Cause.TOO_LONG:
-        raise ValueError(
-            f"{method} must compile the statistic, but it {fallback.reason}. Write the loop as one "
-            "operation on a matrix, as in X.mean(axis=0), or use bootstrap with its default method."
-        )
     others = "bootstrap with its default method" + ", or delta" * has_slopes(evaluation)
     own_error = "Or pass its own error as standard_error=." if "studentized" in method else None
     problem = f"{method} needs the derivative of the statistic, but the statistic"

@@ -45,7 +45,6 @@ from jaxci._types import Array, Count, Operand, Outputs, Values
 _MOST_ROWS_TO_OVERLAP = 2**20  # beyond, finding the acceleration while resampling costs memory
 _STILL = 1e-9  # of the standard error: a move that is only rounding
 _EPS = float(np.finfo(np.float64).eps)  # of totals
-_DIGITS = 9  # of a block's length, which is the quotient of two numbers that came from it
 _KEPT = "acceleration", "pivots", "pivot_scale", "pivoted", "restricted", "rows_beyond", "widening"
 
 
@@ -216,14 +215,8 @@ def _freedom(evaluation: Evaluation) -> dict[str, Count]:
 
 
 def _block_lengths(evaluation: Evaluation) -> dict[str, Count]:
-    each = zip(
-        evaluation.design.units, (d.guarantees() for d in evaluation.design.draws), strict=True
-    )
-    return {
-        f"block length {sample}": np.round(np.array(units.rows / own.pieces), _DIGITS)
-        for sample, (units, own) in enumerate(each)
-        if own.keeps_order
-    }
+    each = evaluation.design.block_lengths().items()
+    return {f"block length {sample}": np.array(length) for sample, length in each}
 
 
 def _block_length(found: Collected) -> BlockLength:

@@ -69,9 +69,7 @@ def explain(
     kernel = "means" if choice.bucketing else kernel
     lines = [f"Kernel: {kernel}", _WHY[kernel], *[_MERGED] * choice.is_merged]
     lines += [_IN_BUCKETS] * (choice.bucketing is not None)
-    for n, draw in zip(checked.sizes, evaluation.design.draws, strict=True):
-        if (own := draw.guarantees()).keeps_order:
-            lines.append(f"A block has {n / own.pieces:.4g} rows.")
+    lines += [f"A block has {n:.4g} rows." for n in evaluation.design.block_lengths().values()]
     if is_smooth(best):
         if not evaluation.design.refusal:
             lines.append("delta and the studentized interval can use it too.")

@@ -17,7 +17,7 @@ from jaxci._reading.by_key import among
 from jaxci._reading.graph import Step, as_list, replaced
 from jaxci._reading.groups import Groups
 from jaxci._reading.rearranging import rearranged, unordered, with_labels_of
-from jaxci._reading.tape import ON_ESTIMATES, Call, Held, Value, in_no_known_order
+from jaxci._reading.tape import ON_ESTIMATES, Call, Held, Value, in_no_known_order, side_by_side
 from jaxci._types import Array, Foreign, Function
 
 _NEW = -2  # the code of a group that the data lack
@@ -250,10 +250,6 @@ def _columns_asked(
     return [(name, own) for name, each in by_column.items() for own in _listed(each)]
 
 
-def _side_by_side(parts: list[Array]) -> Array:
-    return jnp.stack([part.astype(float) for part in parts], axis=1)
-
-
 def aggregated(
     call: Call, /, by: GroupBy, func: Foreign = None, *args: Foreign, **named: Foreign
 ) -> Foreign:
@@ -266,7 +262,7 @@ def aggregated(
         own = x if len(x.shape) == 1 else column(call, by.table, name)
         function = _as_function(call, how, *args, **options)
         steps.append(groups.of_each_group(call, by.groups, own, function))
-    step = steps[0] if len(steps) == 1 else call.tape.symbolic(_side_by_side, steps)
+    step = steps[0] if len(steps) == 1 else call.tape.symbolic(side_by_side, steps)
     return _finished(call, by, step, example)
 
 

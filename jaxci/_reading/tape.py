@@ -204,7 +204,7 @@ class Tape:
     def operand(self, value: Value) -> Step:
         """The value in the graph, where a group that a resample lacks would go unnoticed."""
         if value.columns is not None:
-            return self.symbolic(_side_by_side, list(value.columns.values()))
+            return self.symbolic(side_by_side, list(value.columns.values()))
         if value.step is None:
             self.refuse("uses a p-value")
         if value.keys is not None:
@@ -258,7 +258,7 @@ def _ones(like: Foreign) -> Array:
     return np.ones(len(like))
 
 
-def _side_by_side(columns: Arrays) -> Array:
+def side_by_side(columns: Arrays) -> Array:
     return jnp.stack([widen(column) for column in columns], axis=1)
 
 
