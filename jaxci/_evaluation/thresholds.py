@@ -30,9 +30,11 @@ def slopes_in_thresholds(
     held = [jnp.where(n[:, None] > 0, rows, 0) for rows, n in zip(influence, counts, strict=True)]
     pairs = zip(held, counts, strict=True)
     covariance = add_up(matmul(rows.T * n, rows) / n.sum() ** 2 for rows, n in pairs)
-    error = jnp.sqrt(jnp.diagonal(covariance))
+    error = jnp.sqrt(covariance.ravel()[:: len(covariance) + 1])
     scale = jnp.where(error > 0, error, 1)
-    variances, axes = jnp.linalg.eigh(jnp.nan_to_num(covariance / scale / scale[:, None]))
+    correlation = jnp.nan_to_num(covariance / scale / scale[:, None])
+    is_alone = len(error) == 1  # so that NumPy can run it: eigh and a loop must be compiled
+    variances, axes = (correlation[0], jnp.eye(1)) if is_alone else jnp.linalg.eigh(correlation)
     is_kept = variances > _LEAST_VARIANCE
     roots = jnp.sqrt(jnp.where(is_kept, variances, 1))
     ways = matmul(axes * (is_kept * roots), axes.T) * scale
@@ -46,4 +48,5 @@ def slopes_in_thresholds(
         return matmul(steps, rises) / matmul(2 * steps**2, is_known.astype(steps.dtype))
 
     inverse = matmul(axes * (is_kept / roots), axes.T) / scale
-    return jax.lax.stop_gradient(matmul(jax.lax.map(secant, ways).T, inverse))
+    secants = secant(ways[0])[None] if is_alone else jax.lax.map(secant, ways)
+    return jax.lax.stop_gradient(matmul(secants.T, inverse))
