@@ -2,7 +2,7 @@
 
 import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import partial
@@ -43,11 +43,12 @@ _HOST_CALL = 2**16  # the most observations asked of a host simulator at once; p
 _BLOCK_VALUES, _LEAST_BLOCK, _MOST_BLOCK = 2**19, 2**10, 2**16  # 4 MB, within these numbers of rows
 _VALUES_AT_ONCE = 2**18  # from one call of compiled code: 2 MB
 _SHAPE_TRIALS = 32  # draws, which show a varying shape unless it is rare
+_TRIED_SIZES = 16, 17  # two, as the outcome of one run may have one of these lengths
 
 
 @dataclass(frozen=True)
 class HostSimulator:
-    function: Callable[[np.random.Generator, int], Any]
+    function: Callable[..., Any]
 
 
 Simulator: TypeAlias = Callable[[jax.Array], object] | HostSimulator
@@ -61,10 +62,10 @@ def host_simulator(fn: Callable[..., Any]) -> HostSimulator:
     ----------
     fn : callable
         `fn(generator)` makes one run, and returns its outcome: a number, an array, a dict or a
-        tuple. One that can take a second argument is called as `fn(generator, size)`, and returns
-        so many independent outcomes: along axis 0 of an array, a table or each entry of a tuple, or
-        as a list of dicts. Either takes all its randomness from the NumPy `generator`. A pandas or
-        Polars frame reaches a statistic as such.
+        tuple. `fn(generator, size)` returns so many independent outcomes: along axis 0 of an array,
+        a table or each entry of a tuple, or as a list of dicts. A second argument with a default
+        is the size only if it sets the value's length. Either takes all its randomness from the
+        NumPy `generator`. A pandas or Polars frame reaches a statistic as such.
 
     Returns
     -------
@@ -81,13 +82,30 @@ def host_simulator(fn: Callable[..., Any]) -> HostSimulator:
     (5,)
     """
     options.function("fn", fn, "fn(generator), or fn(generator, size)")
-    try:
-        inspect.signature(fn).bind("generator", "size")
-    except TypeError:
-        return HostSimulator(partial(_run_by_run, fn))
-    except ValueError:  # compiled code may have no signature
-        pass
     return HostSimulator(fn)
+
+
+def _takes_a_size(fn: Function) -> bool:
+    """A second argument with a default may be a setting of the model, so it is tried."""
+    try:
+        signature = inspect.signature(fn)
+        *_, name = signature.bind("generator", "size").arguments
+    except TypeError:
+        return False
+    except ValueError:  # compiled code may have no signature
+        return True
+    if name == "size" or signature.parameters[name].default is signature.empty:
+        return True
+    try:
+        return all(_length(fn(np.random.default_rng(0), size)) == size for size in _TRIED_SIZES)
+    except Exception:  # of a number's length, or of a setting that the model refuses
+        return False
+
+
+def _length(value: Foreign) -> int:
+    if isinstance(value, tuple | Mapping):
+        return _length(value[0] if isinstance(value, tuple) else next(iter(value.values())))
+    return len(value)
 
 
 def _run_by_run(fn: Function, generator: np.random.Generator, size: int) -> object:
@@ -266,7 +284,8 @@ def _look_for_changing_shape(simulator: Function, seed: Seed) -> None:
 class _HostSimulation(Simulation):
     def __init__(self, simulator: HostSimulator, seed: Seed, runner: Runner) -> None:
         super().__init__(seed, runner)
-        self.function, self.tree = simulator.function, None
+        fn, self.tree = simulator.function, None
+        self.function = fn if _takes_a_size(fn) else partial(_run_by_run, fn)
         self._frames: list[Function | None] = []  # for each item that was a frame, what makes one
 
     def data(self, leaves: list[Array]) -> Data:

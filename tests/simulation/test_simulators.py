@@ -150,11 +150,26 @@ def test_a_function_of_one_run_and_a_list_of_dicts():
 
 
 @pytest.mark.parametrize(
+    ("model", "plain"),
+    [
+        (lambda g, hours=8: g.poisson(hours), lambda g: g.poisson(8)),
+        (lambda g, rate=2: g.exponential(rate, 16), lambda g: g.exponential(2, 16)),
+        (lambda g, how="fast": g.poisson({"fast": 3}[how]), lambda g: g.poisson(3)),
+        (lambda g, n=10: g.normal(size=n), lambda g, size: g.normal(size=size)),
+        (lambda g, n=1: ({"x": g.random(n)},), lambda g, size: ({"x": g.random(size)},)),
+    ],
+)
+def test_an_optional_argument_is_the_size_only_if_it_sets_the_length(model, plain):
+    found = (jaxci.simulate(jaxci.host_simulator(each), 16, rng=0) for each in (model, plain))
+    np.testing.assert_equal(*found)
+
+
+@pytest.mark.parametrize(
     ("model", "message"),
     [
         (lambda generator: {"ab"[generator.integers(2)]: 1.0}, "changed shape at draw"),
         (lambda generator: np.ones(generator.integers(1, 3)), "changed shape at draw"),
-        (lambda generator, hours=8: generator.poisson(hours), "pass lambda generator"),
+        (lambda generator, hours: generator.poisson(hours), "pass lambda generator"),
     ],
 )
 def test_a_run_that_cannot_serve_says_why(model, message):
