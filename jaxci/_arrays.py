@@ -324,6 +324,9 @@ def true_divide(a: Array, b: Array) -> Array:
 
 def largest_magnitude(matrix: Matrix) -> Vector:
     """The largest magnitude in each column, as a constant to rescale by."""
+    if isinstance(matrix, np.ndarray) and not matrix.flags.f_contiguous:
+        # NumPy copies a few row-major columns many times faster than it reduces them.
+        return cast(Vector, np.abs(matrix, order="F").max(axis=0))
     if namespace(matrix) is np:
         return np.maximum(matrix.max(axis=0), -matrix.min(axis=0))
     return jax.lax.stop_gradient(jnp.abs(matrix).max(axis=0))
