@@ -16,6 +16,7 @@ from jaxci._arrays import (
     eps_of,
     flat_after,
     join,
+    largest_magnitude,
     namespace,
     split_last_axis,
     typical_magnitude,
@@ -138,7 +139,7 @@ class CentralMoments(Reduction):
         for array in operands:
             pivots.append(typical_value(array[rows]))
             typical = typical_magnitude(array[rows] - pivots[-1])
-            largest = xp.abs(array - pivots[-1]).max(axis=0)
+            largest = largest_magnitude(array - pivots[-1])
             scales.append(_power_of_two_near(xp.maximum(typical, constant(largest) / room)))
             if not mode().traced:
                 is_in_range &= not ((typical > 0) & (typical * room < scales[-1])).any()
